@@ -1,0 +1,38 @@
+//! The checks that the first URL and every redirect must pass before a fetch.
+
+use std::sync::Arc;
+
+use crate::guard::Guard;
+use crate::host;
+use crate::refusal::Refusal;
+use crate::rules::Ruleset;
+use crate::target::Target;
+
+pub(crate) struct Admission {
+    pub(crate) rules: Ruleset,
+    pub(crate) guard: Arc<Guard>,
+    pub(crate) allow_credentials: bool,
+}
+
+/// A target that has passed. Nothing else can be fetched.
+pub(crate) struct Admitted(Target);
+
+impl Admission {
+    pub(crate) fn admit(&self, target: Target) -> Result<Admitted, Refusal> {
+        if target.has_credentials() && !self.allow_credentials {
+            return Err(Refusal::Credentials);
+        }
+        self.rules.judge(target.url()).map_err(Refusal::Rules)?;
+        // A name is guarded in the resolver, which a literal address never reaches.
+        match host::address_of(target.url()) {
+            Some(address) if !self.guard.permits(address) => Err(Refusal::Address(address)),
+            _ => Ok(Admitted(target)),
+        }
+    }
+}
+
+impl Admitted {
+    pub(crate) fn target(&self) -> &Target {
+        &self.0
+    }
+}

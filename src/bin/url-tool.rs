@@ -1,0 +1,5 @@
+//! The `url-tool` binary.
+
+fn main() -> std::process::ExitCode {
+    camod::cli::url_tool()
+}

@@ -1,0 +1,116 @@
+//! Flags from the command line, then from `CAMOD_*`, then from `GOCAMO_*`.
+
+use std::env;
+
+use clap::error::{ContextKind, ContextValue, ErrorKind};
+use clap::{Arg, ArgAction, Command, Parser};
+
+/// go-camo's own flags. Only these read its variables.
+const GO_CAMO_FLAGS: &[&str] = &[
+    "allow-content-audio",
+    "allow-content-video",
+    "allow-credential-urls",
+    "expose-server-version",
+    "filter-ruleset",
+    "header",
+    "idletimeout",
+    "listen",
+    "max-redirects",
+    "max-size",
+    "max-size-redirect",
+    "no-bk",
+    "no-fk",
+    "no-log-ts",
+    "readtimeout",
+    "server-name",
+    "timeout",
+    "user-agent",
+    "verbose",
+];
+
+/// The variables that a flag reads, the strongest first.
+pub(super) fn variables(flag: &str) -> Vec<String> {
+    let suffix = flag.to_uppercase().replace('-', "_");
+    let go_camo = match flag {
+        "version" => return Vec::new(),
+        "key" => Some("HMAC"),
+        "xfwd4" => Some("XFWD_FOR"),
+        _ => GO_CAMO_FLAGS.contains(&flag).then_some(suffix.as_str()),
+    };
+    let go_camo = go_camo.map(|suffix| format!("GOCAMO_{suffix}"));
+    [format!("CAMOD_{suffix}")]
+        .into_iter()
+        .chain(go_camo)
+        .collect()
+}
+
+/// Ends the process after printing help, or a usage error.
+pub(super) fn parse<Flags: Parser>() -> Flags {
+    let mut command = Flags::command()
+        .mut_args(read_environment)
+        .mut_args(accept_boolean_value);
+    let parsed = command.try_get_matches_from_mut(env::args_os());
+    match parsed.and_then(|matches| Flags::from_arg_matches(&matches)) {
+        Ok(flags) => flags,
+        Err(error) if error.kind() == ErrorKind::DisplayHelp => {
+            // The plain definitions give help without `[=<BOOL>]`, and without the key.
+            Flags::command()
+                .try_get_matches()
+                .err()
+                .unwrap_or(error)
+                .exit()
+        }
+        Err(error) => name_the_variable(error, &command).exit(),
+    }
+}
+
+fn read_environment(flag: Arg) -> Arg {
+    let is_set = |name: &String| env::var_os(name).is_some_and(|value| !value.is_empty());
+    match flag
+        .get_long()
+        .map(variables)
+        .into_iter()
+        .flatten()
+        .find(is_set)
+    {
+        Some(name) => flag.env(name).hide_env(true),
+        None => flag,
+    }
+}
+
+/// go-camo takes `--flag=false`, which also lets a launch line overrule a variable.
+fn accept_boolean_value(flag: Arg) -> Arg {
+    if !matches!(flag.get_action(), ArgAction::SetTrue) {
+        return flag;
+    }
+    flag.action(ArgAction::Set)
+        .value_parser(super::values::boolean)
+        .value_name("BOOL")
+        .num_args(0..=1)
+        .require_equals(true)
+        .default_value("false")
+        .default_missing_value("true")
+}
+
+/// Without this, an operator would look for the bad value on the command line.
+fn name_the_variable(mut error: clap::Error, command: &Command) -> clap::Error {
+    let shown = |kind| error.get(kind).map(ToString::to_string);
+    let (flag, value) = (
+        shown(ContextKind::InvalidArg),
+        shown(ContextKind::InvalidValue),
+    );
+    let culprit = command
+        .get_arguments()
+        .find(|candidate| Some(candidate.to_string()) == flag);
+    let holds_value = |name: &_| {
+        env::var(name).is_ok_and(|held| value.as_ref().is_some_and(|v| held.contains(v)))
+    };
+    if let Some(name) = culprit.and_then(Arg::get_env).filter(holds_value) {
+        let tip = format!("the value comes from {}", name.display());
+        error.insert(
+            ContextKind::Suggested,
+            ContextValue::StyledStrs(vec![tip.into()]),
+        );
+    }
+    error
+}

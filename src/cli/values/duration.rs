@@ -1,0 +1,86 @@
+//! Durations in Go's syntax.
+
+use std::time::Duration;
+
+use super::Parsed;
+
+/// Go's limit, about 292 years. It also keeps a deadline from overflowing.
+const MOST_NANOSECONDS: u128 = i64::MAX as u128;
+/// Further digits are worth less than a nanosecond.
+const MOST_FRACTION_DIGITS: usize = 15;
+
+pub(in crate::cli) fn duration(text: &str) -> Parsed<Duration> {
+    parse(text).ok_or("expected a duration with a unit, such as 500ms, 1.5s or 1m30s")
+}
+
+fn parse(text: &str) -> Option<Duration> {
+    let mut rest = text.strip_prefix('+').unwrap_or(text);
+    if rest == "0" {
+        return Some(Duration::ZERO);
+    }
+    let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
+    let mut total = 0;
+    loop {
+        let (number, after) = rest.split_at_checked(rest.find(|c| !is_numeric(c))?)?;
+        let (unit, after) =
+            after.split_at_checked(after.find(is_numeric).unwrap_or(after.len()))?;
+        total =
+            Some(total + nanoseconds(number, unit)?).filter(|&total| total <= MOST_NANOSECONDS)?;
+        if after.is_empty() {
+            return total.try_into().ok().map(Duration::from_nanos);
+        }
+        rest = after;
+    }
+}
+
+fn nanoseconds(number: &str, unit: &str) -> Option<u128> {
+    let unit: u128 = match unit {
+        "ns" => 1,
+        "us" | "\u{b5}s" | "\u{3bc}s" => 1_000,
+        "ms" => 1_000_000,
+        "s" => 1_000_000_000,
+        "m" => 60_000_000_000,
+        "h" => 3_600_000_000_000,
+        _ => return None,
+    };
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let kept = fraction.get(..MOST_FRACTION_DIGITS).unwrap_or(fraction);
+    let digits: u128 = format!("{whole}{kept}")
+        .parse()
+        .ok()
+        .filter(|_| !fraction.contains('.'))?;
+    Some(digits.checked_mul(unit)? / 10_u128.pow(kept.len() as u32))
+        .filter(|&sum| sum <= MOST_NANOSECONDS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_go_durations() {
+        for (text, micros) in [
+            ("0", 0),
+            ("0s", 0),
+            ("+4s", 4_000_000),
+            ("1m30s", 90_000_000),
+            ("1.5s", 1_500_000),
+            (".5ms", 500),
+            ("2.s", 2_000_000),
+            ("1µs1us1000ns", 3),
+            ("0.25000000000000000000000000000000000000001h", 900_000_000),
+        ] {
+            assert_eq!(parse(text), Some(Duration::from_micros(micros)), "{text}");
+        }
+    }
+
+    #[test]
+    fn refuses_the_rest() {
+        let huge = "9".repeat(38) + "ns";
+        for text in [
+            "", "4", "s", ".s", "-1s", "1d", "1 s", "1m30", "1.2.3s", "1S", "3000000h", &huge,
+        ] {
+            assert_eq!(parse(text), None, "{text}");
+        }
+    }
+}

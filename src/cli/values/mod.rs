@@ -1,0 +1,67 @@
+//! Parsers for the values of flags. Each error shows a value that would do.
+
+mod duration;
+mod header_list;
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use http::HeaderValue;
+
+pub(super) use duration::duration;
+pub(super) use header_list::HeaderList;
+
+type Parsed<T> = Result<T, &'static str>;
+
+/// A value that may be left empty, as launch scripts do with an unset variable.
+#[derive(Clone)]
+pub(super) struct Optional<T>(pub(super) Option<T>);
+
+impl<T: FromStr> FromStr for Optional<T> {
+    type Err = T::Err;
+
+    fn from_str(text: &str) -> Result<Self, T::Err> {
+        let text = Some(text.trim()).filter(|text| !text.is_empty());
+        text.map(str::parse).transpose().map(Self)
+    }
+}
+
+/// Unlike clap's own parser, this lets a path be empty.
+pub(super) fn path() -> impl TypedValueParser<Value = PathBuf> {
+    OsStringValueParser::new().map(PathBuf::from)
+}
+
+pub(super) fn boolean(text: &str) -> Parsed<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "1" | "yes" | "on" => Ok(true),
+        "false" | "0" | "no" | "off" => Ok(false),
+        _ => Err("expected true or false"),
+    }
+}
+
+pub(super) fn count(text: &str) -> Parsed<u32> {
+    text.parse()
+        .map_err(|_| "expected a whole number, such as 3")
+}
+
+/// The size in bytes.
+pub(super) fn kibibytes(text: &str) -> Parsed<u64> {
+    let bytes = text
+        .parse::<u64>()
+        .ok()
+        .and_then(|size| size.checked_mul(1024));
+    bytes.ok_or("expected a whole number of KiB, such as 5120")
+}
+
+pub(super) fn header_text(text: &str) -> Parsed<HeaderValue> {
+    text.trim()
+        .parse()
+        .map_err(|_| "expected one line of text, such as camod")
+}
+
+pub(super) fn location(text: &str) -> Parsed<Optional<HeaderValue>> {
+    let is_plausible = text.is_empty() || text.starts_with('/') || url::Url::parse(text).is_ok();
+    let location = text.parse().ok().filter(|_| is_plausible);
+    location.ok_or("expected a URL or a path, such as https://example.com/too-large.png")
+}

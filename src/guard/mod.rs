@@ -1,0 +1,36 @@
+//! Which addresses may be dialled. Pure: no sockets and no names.
+
+mod network;
+mod registry;
+
+use std::net::IpAddr;
+
+pub(crate) use network::Network;
+
+#[derive(Debug, Default)]
+pub(crate) struct Guard {
+    pub(crate) allowed: Vec<Network>,
+    /// Wins over `allowed`.
+    pub(crate) denied: Vec<Network>,
+}
+
+impl Guard {
+    pub(crate) fn permits(&self, address: IpAddr) -> bool {
+        let address = address.to_canonical();
+        let embedded = || registry::embedded_ipv4(address).map(IpAddr::V4);
+        let is_denied = |address| self.denied.iter().any(|network| network.contains(address));
+        if is_denied(address) || embedded().any(is_denied) {
+            return false;
+        }
+        self.allowed.iter().any(|network| network.contains(address))
+            || registry::is_global(address) && embedded().all(|inner| self.permits(inner))
+    }
+}
+
+/// Whether the address is public, whatever the operator has opened or closed.
+pub(crate) fn is_public(address: IpAddr) -> bool {
+    Guard::default().permits(address)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,41 @@
+//! A range of addresses as an operator writes it.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use ipnet::IpNet;
+
+const MAPPED_PREFIX_LENGTH: u8 = 96;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Network(IpNet);
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("expected a network such as 192.0.2.0/24 or 2001:db8::/32, or one address")]
+pub(crate) struct BadNetwork;
+
+impl Network {
+    pub(crate) fn contains(&self, address: IpAddr) -> bool {
+        self.0.contains(&address)
+    }
+}
+
+impl FromStr for Network {
+    type Err = BadNetwork;
+
+    // `IpNet`'s own parser reads `010` as ten, where other tools read eight.
+    fn from_str(text: &str) -> Result<Self, BadNetwork> {
+        let address = |text: &str| text.parse::<IpAddr>().map_err(|_| BadNetwork);
+        let Some((base, length)) = text.split_once('/') else {
+            return Ok(Self(address(text)?.to_canonical().into()));
+        };
+        let base = address(base)?;
+        let length: u8 = length.parse().map_err(|_| BadNetwork)?;
+        // The guard sees a mapped address as IPv4, so a mapped range must be IPv4 too.
+        let network = match length.checked_sub(MAPPED_PREFIX_LENGTH) {
+            Some(length) if base.to_canonical() != base => IpNet::new(base.to_canonical(), length),
+            _ => IpNet::new(base, length),
+        };
+        network.map(Self).map_err(|_| BadNetwork)
+    }
+}

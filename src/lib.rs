@@ -1,0 +1,35 @@
+//! A signed-URL image proxy that replaces go-camo.
+//!
+//! The public API signs and verifies URLs:
+//!
+//! ```
+//! use camod::{Key, Shape};
+//!
+//! let key = Key::new("test")?;
+//! let path = key.sign("http://golang.org/doc/gopher/frontpage.png", Shape::Base64);
+//! assert!(path.starts_with("/D23vHLFHsOhPOcvdxeoQyAJTpvM/"));
+//! assert_eq!(key.verify(&path)?, b"http://golang.org/doc/gopher/frontpage.png");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+// The way of a request: server → proxy → signature → target → admission (rules, guard)
+// → upstream, and back through proxy. Each step may end it with a `refusal`.
+mod admission;
+mod guard;
+mod host;
+mod proxy;
+mod refusal;
+mod rules;
+mod server;
+mod signature;
+mod target;
+mod telemetry;
+mod upstream;
+
+#[cfg(test)]
+mod seeded;
+
+#[doc(hidden)]
+pub mod cli;
+
+pub use signature::{BadSignature, EmptyKey, Key, Shape};

@@ -1,0 +1,5 @@
+//! The `camod` binary.
+
+fn main() -> std::process::ExitCode {
+    camod::cli::camod()
+}

@@ -1,0 +1,83 @@
+//! The headers that an origin sees. Nothing in them identifies the reader, unless asked for.
+
+use std::net::IpAddr;
+
+use http::header::{self, HeaderName};
+use http::{HeaderMap, HeaderValue};
+
+use super::Kinds;
+use crate::guard;
+
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+
+static FORWARDED: [HeaderName; 7] = [
+    header::ACCEPT_CHARSET,
+    header::ACCEPT_LANGUAGE,
+    header::CACHE_CONTROL,
+    header::IF_MODIFIED_SINCE,
+    header::IF_NONE_MATCH,
+    header::IF_RANGE,
+    header::RANGE,
+];
+
+pub(crate) struct Outbound {
+    pub(crate) user_agent: HeaderValue,
+    pub(crate) server_name: HeaderValue,
+    pub(crate) kinds: Kinds,
+    pub(crate) forward_address: bool,
+}
+
+impl Outbound {
+    pub(super) fn has_passed_through(&self, from_reader: &HeaderMap) -> bool {
+        from_reader
+            .get_all(header::VIA)
+            .iter()
+            .any(|via| via == self.server_name)
+    }
+
+    pub(super) fn headers(&self, from_reader: &HeaderMap, reader: Option<IpAddr>) -> HeaderMap {
+        let mut headers = HeaderMap::with_capacity(6);
+        headers.insert(header::USER_AGENT, self.user_agent.clone());
+        headers.insert(header::ACCEPT, self.kinds.accept_header());
+        headers.insert(header::VIA, self.server_name.clone());
+        for (name, value) in from_reader
+            .iter()
+            .filter(|(name, _)| FORWARDED.contains(name))
+        {
+            headers.append(name, value.clone());
+        }
+        if self.forward_address
+            && let Some(chain) = forwarded_for(from_reader, reader)
+        {
+            headers.insert(X_FORWARDED_FOR, chain);
+        }
+        headers
+    }
+}
+
+fn forwarded_for(from_reader: &HeaderMap, reader: Option<IpAddr>) -> Option<HeaderValue> {
+    let lines = from_reader
+        .get_all(X_FORWARDED_FOR)
+        .into_iter()
+        .filter(|line| !line.is_empty());
+    let lines: Vec<_> = lines.map(HeaderValue::as_bytes).collect();
+    if lines.is_empty() {
+        let public = reader.filter(|&address| guard::is_public(address))?;
+        public.to_canonical().to_string().try_into().ok()
+    } else {
+        lines.join(&b", "[..]).try_into().ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_public_reader_is_named() {
+        let named = |reader: &str| forwarded_for(&HeaderMap::new(), reader.parse().ok());
+        assert_eq!(named("::ffff:8.8.8.8").unwrap(), "8.8.8.8");
+        assert_eq!(named("2a00::1").unwrap(), "2a00::1");
+        assert_eq!(named("10.0.0.1"), None);
+    }
+}

@@ -1,0 +1,127 @@
+//! Judging an origin's answer by its status, size and type.
+
+use std::future::poll_fn;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE};
+use http::response::Parts;
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+
+use super::inbound::{self, LeadingRange};
+use super::{Body, Kinds, reply, sniff};
+use crate::refusal::Refusal;
+use crate::upstream::OriginBody;
+
+const LONGEST_QUOTED_LABEL: usize = 100;
+
+pub(crate) struct Vetting {
+    pub(crate) kinds: Kinds,
+    pub(crate) sniff: bool,
+    /// In bytes.
+    pub(crate) max_size: Option<u64>,
+}
+
+impl Vetting {
+    pub(super) async fn vet(
+        &self,
+        answer: Response<OriginBody>,
+        from_reader: &HeaderMap,
+    ) -> Result<Response<Body>, Refusal> {
+        let (head, body) = answer.into_parts();
+        match head.status {
+            StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
+                self.vet_content(head, body, from_reader.contains_key(RANGE))
+                    .await
+            }
+            StatusCode::NOT_MODIFIED => Ok(reply::new(
+                head.status,
+                inbound::for_reader(&head.headers),
+                Body::Empty,
+            )),
+            StatusCode::RANGE_NOT_SATISFIABLE => {
+                Ok(reply::unsatisfiable_range(head.headers.get(CONTENT_RANGE)))
+            }
+            other => Err(Refusal::OriginStatus(other)),
+        }
+    }
+
+    async fn vet_content(
+        &self,
+        mut head: Parts,
+        mut body: OriginBody,
+        range_was_asked: bool,
+    ) -> Result<Response<Body>, Refusal> {
+        let mut length = inbound::declared_length(&head.headers);
+        // A browser shows no image that came as a 206 it did not ask for.
+        if head.status == StatusCode::PARTIAL_CONTENT
+            && !range_was_asked
+            && let Some(whole) =
+                LeadingRange::of(&head.headers).and_then(|range| range.whole_length())
+            && length.is_none_or(|length| length == whole)
+        {
+            head.status = StatusCode::OK;
+            head.headers.remove(CONTENT_RANGE);
+            length = Some(whole);
+        }
+        if length
+            .zip(self.max_size)
+            .is_some_and(|(length, max)| length > max)
+        {
+            return Err(Refusal::TooLarge);
+        }
+
+        let label = head
+            .headers
+            .get(CONTENT_TYPE)
+            .map(HeaderValue::as_bytes)
+            .unwrap_or_default();
+        let (content_type, start) = match self.kinds.permit(label) {
+            Some(content_type) => (content_type, Bytes::new()),
+            None if self.sniff && shows_its_first_bytes(&head) => recognise(&mut body)
+                .await?
+                .ok_or_else(|| wrong_label(label))?,
+            None => return Err(wrong_label(label)),
+        };
+
+        let mut headers = inbound::for_reader(&head.headers);
+        headers.insert(CONTENT_TYPE, content_type);
+        if let Some(length) = length {
+            headers.insert(CONTENT_LENGTH, length.into());
+        }
+        Ok(reply::new(
+            head.status,
+            headers,
+            Body::relay(start, body, length, self.max_size),
+        ))
+    }
+}
+
+fn shows_its_first_bytes(head: &Parts) -> bool {
+    let is_from_start = head.status == StatusCode::OK || LeadingRange::of(&head.headers).is_some();
+    is_from_start && !inbound::is_compressed(&head.headers)
+}
+
+/// The type that the body shows, and the bytes that were read to find it.
+async fn recognise(body: &mut OriginBody) -> Result<Option<(HeaderValue, Bytes)>, Refusal> {
+    let mut start = Bytes::new();
+    while start.len() < sniff::WINDOW
+        && let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx)).await?
+    {
+        start = if start.is_empty() {
+            chunk
+        } else {
+            [start, chunk].concat().into()
+        };
+        if let Some(image_type) = sniff::image_type(&start) {
+            return Ok(Some((HeaderValue::from_static(image_type), start)));
+        }
+    }
+    Ok(None)
+}
+
+fn wrong_label(label: &[u8]) -> Refusal {
+    match label.get(..LONGEST_QUOTED_LABEL).unwrap_or(label) {
+        [] => Refusal::NoType,
+        quoted => Refusal::BadType(String::from_utf8_lossy(quoted).into_owned()),
+    }
+}

@@ -1,0 +1,128 @@
+//! The one spelling in which paths and patterns are compared.
+//!
+//! Dot segments are resolved and escapes decoded. Only `/`, `\`, `%`, `*` and bytes that
+//! are not UTF-8 stay escaped, so every `%` starts an escape and every `*` is a wildcard.
+
+use std::borrow::Cow;
+
+use percent_encoding::{percent_decode_str, percent_encode_byte};
+
+/// A path as one kind of origin understands it.
+pub(super) struct Reading<'a> {
+    exact: Cow<'a, str>,
+    /// Only where it differs from `exact`.
+    folded: Option<String>,
+    is_lenient: bool,
+}
+
+impl<'a> Reading<'a> {
+    pub(super) fn as_sent(path: &'a str) -> Self {
+        Self::new(spell(path), false)
+    }
+
+    /// The other reading, if origins could disagree about this path.
+    pub(super) fn lenient(&self) -> Option<Self> {
+        Some(Self::new(read_leniently(&self.exact)?.into(), true))
+    }
+
+    pub(super) fn exact(&self) -> &str {
+        &self.exact
+    }
+
+    pub(super) fn folded(&self) -> &str {
+        self.folded.as_deref().unwrap_or(&self.exact)
+    }
+
+    pub(super) fn is_lenient(&self) -> bool {
+        self.is_lenient
+    }
+
+    fn new(exact: Cow<'a, str>, is_lenient: bool) -> Self {
+        let folded = match fold_case(&exact) {
+            Cow::Borrowed(_) => None,
+            Cow::Owned(folded) => Some(folded),
+        };
+        Self {
+            exact,
+            folded,
+            is_lenient,
+        }
+    }
+}
+
+pub(super) fn spell(path: &str) -> Cow<'_, str> {
+    if !path.contains(['%', '*', '\\']) && !path.contains("/.") {
+        return path.into();
+    }
+    let segments: Vec<_> = path.split('/').map(spell_literal).collect();
+    resolve_dots(segments.iter().map(String::as_str)).into()
+}
+
+pub(super) fn spell_pattern(pattern: &str) -> String {
+    let spell_segment = |segment: &str| {
+        let pieces: Vec<_> = segment.split('*').map(spell_literal).collect();
+        pieces.join("*")
+    };
+    let segments: Vec<_> = pattern.split('/').map(spell_segment).collect();
+    resolve_dots(segments.iter().map(String::as_str))
+}
+
+/// Takes `//`, `%2F` and `%5C` in spelled text as single slashes. `None` if it has none.
+pub(super) fn read_leniently(spelled: &str) -> Option<String> {
+    if !["//", "%2F", "%5C"]
+        .iter()
+        .any(|slash| spelled.contains(slash))
+    {
+        return None;
+    }
+    let mut merged = String::with_capacity(spelled.len());
+    for character in spelled.replace("%2F", "/").replace("%5C", "/").chars() {
+        if character != '/' || !merged.ends_with('/') {
+            merged.push(character);
+        }
+    }
+    Some(resolve_dots(merged.split('/')))
+}
+
+/// Character by character, so that a piece folds the same alone as in a whole path.
+pub(super) fn fold_case(text: &str) -> Cow<'_, str> {
+    if !text.is_ascii() {
+        // By way of upper case, which joins forms such as σ and ς.
+        let upper = text.chars().flat_map(char::to_uppercase);
+        upper.flat_map(char::to_lowercase).collect()
+    } else if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        text.to_ascii_lowercase().into()
+    } else {
+        text.into()
+    }
+}
+
+fn spell_literal(text: &str) -> String {
+    let mut spelled = String::with_capacity(text.len());
+    for chunk in Cow::from(percent_decode_str(text)).utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match character {
+                '/' | '\\' | '%' | '*' => spelled.push_str(percent_encode_byte(character as u8)),
+                _ => spelled.push(character),
+            }
+        }
+        spelled.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
+    }
+    spelled
+}
+
+/// RFC 3986, section 5.2.4. What precedes the first slash always stays.
+fn resolve_dots<'a>(mut segments: impl Iterator<Item = &'a str>) -> String {
+    let mut kept = Vec::from_iter(segments.next());
+    let mut ends_in_dots = false;
+    for segment in segments {
+        ends_in_dots = matches!(segment, "." | "..");
+        if !ends_in_dots {
+            kept.push(segment);
+        } else if segment == ".." && kept.len() > 1 {
+            kept.pop();
+        }
+    }
+    kept.extend(ends_in_dots.then_some(""));
+    kept.join("/")
+}

@@ -1,0 +1,131 @@
+//! The trie and the globs, held against a matcher too simple to be wrong.
+
+use proptest::prelude::*;
+
+use super::tests::ruleset;
+use super::*;
+
+const PATTERN: &str = "[/*]([abA/*]|%E9|E|9){0,5}";
+const PATH: &str = "(/([abAE9]|%E9){1,2}){0,3}/?";
+
+#[derive(Clone, Debug)]
+struct NaiveRule {
+    allow: bool,
+    subdomains: bool,
+    domain: String,
+    ignore_case: bool,
+    pattern: String,
+}
+
+impl NaiveRule {
+    fn line(&self) -> String {
+        let action = if self.allow { "allow" } else { "deny" };
+        let s = if self.subdomains { "s" } else { "" };
+        let i = if self.ignore_case { "i" } else { "" };
+        format!("{action}|{s}|{}|{i}|{}\n", self.domain, self.pattern)
+    }
+
+    fn matches(&self, host: &str, path: &str) -> bool {
+        let host_matches = match self.domain.strip_prefix('*') {
+            Some(suffix) => host.ends_with(suffix),
+            None => {
+                host == self.domain
+                    || self.subdomains && host.ends_with(&format!(".{}", self.domain))
+            }
+        };
+        host_matches
+            && (self.pattern.is_empty() || naive_glob(&self.pattern, path, self.ignore_case))
+    }
+}
+
+fn naive_glob(pattern: &str, path: &str, ignore_case: bool) -> bool {
+    fn backtrack(pattern: &[u8], path: &[u8]) -> bool {
+        match pattern.split_first() {
+            None => path.is_empty(),
+            Some((b'*', rest)) => (0..=path.len()).any(|skip| backtrack(rest, &path[skip..])),
+            Some((byte, rest)) => path.first() == Some(byte) && backtrack(rest, &path[1..]),
+        }
+    }
+    let prepare = |text: &str| match (text.replace("%E9", "~"), ignore_case) {
+        (text, true) => text.to_lowercase(),
+        (text, false) => text,
+    };
+    backtrack(prepare(pattern).as_bytes(), prepare(path).as_bytes())
+}
+
+fn rules() -> impl Strategy<Value = Vec<NaiveRule>> {
+    let pattern = prop_oneof![1 => Just(String::new()), 4 => PATTERN, 2 => PATH];
+    let domain = "\\*|(\\*\\.)?([ab]\\.){0,2}[ab]";
+    let rule = (
+        prop::bool::weighted(0.2),
+        any::<bool>(),
+        domain,
+        any::<bool>(),
+        pattern,
+    );
+    let rule = rule.prop_map(
+        |(allow, subdomains, domain, ignore_case, pattern)| NaiveRule {
+            allow,
+            subdomains,
+            domain,
+            ignore_case,
+            pattern,
+        },
+    );
+    prop::collection::vec(rule, 0..10)
+}
+
+fn urls(path: &'static str) -> impl Strategy<Value = Vec<Url>> {
+    let url = ("([ab]\\.){0,3}[ab]", path).prop_map(|(host, path)| format!("http://{host}{path}"));
+    prop::collection::vec(url.prop_map(|url| url.parse().unwrap()), 20)
+}
+
+fn compile(rules: &[NaiveRule]) -> Ruleset {
+    ruleset(rules.iter().map(NaiveRule::line).collect::<String>())
+}
+
+proptest! {
+    #![proptest_config(crate::seeded::cases(300))]
+
+    #[test]
+    fn globs_agree_with_backtracking(pattern in PATTERN, paths in prop::collection::vec(PATH, 30)) {
+        for path in paths {
+            prop_assert_eq!(glob::matches(&pattern, &path), naive_glob(&pattern, &path, false), "{}", path);
+        }
+    }
+
+    #[test]
+    fn the_trie_agrees_with_trying_every_rule(rules in rules(), urls in urls(PATH)) {
+        let compiled = compile(&rules);
+        let (allows, denies): (Vec<_>, Vec<_>) = rules.iter().partition(|rule| rule.allow);
+        for url in urls {
+            let matches = |rule: &&NaiveRule| rule.matches(url.host_str().unwrap(), url.path());
+            let accepted = (allows.is_empty() || allows.iter().any(matches)) && !denies.iter().any(matches);
+            prop_assert_eq!(compiled.judge(&url).is_ok(), accepted, "{}", url);
+        }
+    }
+
+    #[test]
+    fn order_makes_no_difference(
+        (rules, shuffled) in rules().prop_flat_map(|rules| (Just(rules.clone()), Just(rules).prop_shuffle())),
+        urls in urls("/([abA/]|%2F){0,4}"),
+    ) {
+        let (first, second) = (compile(&rules), compile(&shuffled));
+        for url in urls {
+            prop_assert_eq!(first.judge(&url).is_ok(), second.judge(&url).is_ok(), "{}", url);
+        }
+    }
+
+    #[test]
+    fn spelling_is_idempotent(typed in "/([a/.*%\\\\ü25]|%2[eEfF5A]|%5c|%c3|%BC){0,12}") {
+        let once = path::spell(&typed);
+        prop_assert_eq!(&path::spell(&once), &once);
+        let pattern = path::spell_pattern(&typed);
+        prop_assert_eq!(&path::spell_pattern(&pattern), &pattern);
+        prop_assert!(pattern.contains('*') || pattern == once);
+        if let Some(lenient) = path::read_leniently(&once) {
+            prop_assert_eq!(path::read_leniently(&lenient), None);
+            prop_assert_eq!(&path::spell(&lenient), &lenient);
+        }
+    }
+}

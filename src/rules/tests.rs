@@ -1,0 +1,216 @@
+use super::load::Loader;
+use super::*;
+
+fn load(content: impl AsRef<[u8]>) -> Result<(Ruleset, Report), Report> {
+    let mut loader = Loader::default();
+    loader.read("rules.txt", content.as_ref());
+    loader.finish()
+}
+
+pub(super) fn ruleset(content: impl AsRef<[u8]>) -> Ruleset {
+    load(content).unwrap().0
+}
+
+fn errors(content: impl AsRef<[u8]>) -> String {
+    load(content).err().unwrap().to_string()
+}
+
+/// The URLs are given without `http://`, with spaces between them.
+#[track_caller]
+fn assert_judges(rules: &Ruleset, refused: &str, accepted: &str) {
+    for (urls, wanted) in [(refused, false), (accepted, true)] {
+        for url in urls.split_whitespace() {
+            let verdict = rules.judge(&format!("http://{url}").parse().unwrap());
+            assert_eq!(verdict.is_ok(), wanted, "{url}");
+        }
+    }
+}
+
+#[test]
+fn domain_forms() {
+    for (rule, refused, accepted) in [
+        (
+            "deny||a.test",
+            "a.test A.TEST.:81/x",
+            "x.a.test xa.test test",
+        ),
+        ("deny|s|a.test||*", "a.test x.y.a.test", "xa.test a.test.x"),
+        ("deny||*.a.test||", "x.a.test x.y.a.test", "a.test"),
+        ("deny|s|*.a.test||", "x.a.test", "a.test"),
+        ("DENY | S | .A.test. | | |", "a.test x.a.test", "b.test"),
+        ("deny||*||", "a a.test 192.0.2.1 [2001:db8::1]", ""),
+        (
+            "deny||BÜCHER.test",
+            "bücher.test xn--bcher-kva.test",
+            "bucher.test",
+        ),
+        (
+            "deny||0xc0.0.2.1",
+            "192.0.2.1 3221225985 [::ffff:192.0.2.1]",
+            "192.0.2.2",
+        ),
+        ("deny||2001:DB8:0::1", "[2001:db8::1]", "[2001:db8::2]"),
+    ] {
+        assert_judges(&ruleset(rule), refused, accepted);
+    }
+}
+
+#[test]
+fn path_forms() {
+    for (pattern, refused, accepted) in [
+        ("|/", "a/ a/?x", "a/x"),
+        (
+            "|/d/*",
+            "a/d/ a/d/x/y a/%64/x a/x/%2e%2E/d/x",
+            "a/d a/D/x a/x/d/",
+        ),
+        ("i|/Dir/*", "a/dIR/x a/%44ir/", "a/dirt"),
+        ("i|/ΟΔΟΣ/*", "a/οδος/x a/οδοσ/", "a/οδο/"),
+        ("|*/ü.png", "a/%c3%bc.png a/x/ü.png?q", "a/Ü.png a/ü.png.x"),
+        ("|/x/../%73 t/./*", "a/s%20t/1", "a/x/1"),
+        ("|/a%2Ab", "a/a*b a/a%2ab", "a/axb"),
+        ("|/100%", "a/100% a/100%25", "a/100%2525"),
+        ("|/caf%e9", "a/caf%E9", "a/caf%E8 a/café"),
+        ("|*F.png", "a/F.png", "a/%2F.png a/%FF.png"),
+        ("|/*25*", "a/%2525", "a/%25"),
+    ] {
+        assert_judges(&ruleset(format!("deny||a|{pattern}")), refused, accepted);
+    }
+}
+
+#[test]
+fn an_ambiguous_path_must_pass_in_both_readings() {
+    let sneaky = "a//secret/x a/secret%2fx a/secret%5Cx a/open/..%2Fsecret/x a/x/%2F../secret/y";
+    assert_judges(
+        &ruleset("deny||a||/secret/*"),
+        sneaky,
+        "a/open%2Fx a/secret%252Fx",
+    );
+    assert_judges(&ruleset("deny||a||*//*"), "a/x//y", "a/x%2Fy a/x/y");
+
+    let open = ruleset("allow||a||/open/*");
+    assert_judges(
+        &open,
+        "a/open/..%2Fsecret a/open%2Fx a//open/x",
+        "a/open//x a/open/x%2Fy",
+    );
+    let bucket = ruleset("allow||a||/o/img%2F*");
+    assert_judges(
+        &bucket,
+        "a/o/img/x a/o/img/x%2Fy a/o/img%2F..%2Fx",
+        "a/o/img%2fx",
+    );
+}
+
+#[test]
+fn a_denial_names_its_rule() {
+    let rules = ruleset("allow|s|a.test\r\n\r\ndeny||x.a.test\r\n");
+    let reason = |url: &str| rules.judge(&url.parse().unwrap()).unwrap_err().to_string();
+    assert_eq!(
+        reason("http://x.a.test/"),
+        "denied by the rule at rules.txt:3"
+    );
+    assert_eq!(reason("http://b.test/"), "no allow rule matches");
+}
+
+#[test]
+fn many_stars_finish() {
+    let rules = ruleset(format!("deny||a||/{}*b*", "*a".repeat(200)));
+    let long = "a".repeat(8000);
+    assert_judges(&rules, &format!("a/{long}b"), &format!("a/{long}"));
+}
+
+#[test]
+fn each_mistake_says_what_would_be_right() {
+    for (line, advice) in [
+        ("denny|s|a.test||", "`allow` or `deny`"),
+        ("||a.test^", "`allow` or `deny`"),
+        ("deny|a.test", "domain flag"),
+        ("deny|s||", "domain is missing"),
+        ("deny||a.test|/x", "path flag"),
+        ("deny||a.test||/x|y", "five fields"),
+        ("deny||ex*ample.test", "whole first label"),
+        ("deny||*example.test", "whole first label"),
+        ("deny||a.*.test", "whole first label"),
+        ("deny||*.*.test", "whole first label"),
+        ("deny||http://a.test", "no scheme, port or path"),
+        ("deny||a.test:80", "no scheme, port or path"),
+        ("deny||a..test", "no scheme, port or path"),
+        ("deny||*.2.1", "--deny-network"),
+    ] {
+        let errors = errors(format!("deny||ok.test\n{line}"));
+        assert!(errors.contains("rules.txt:2: "), "{errors}");
+        assert!(
+            errors.contains(advice) && errors.ends_with(line),
+            "{errors}"
+        );
+    }
+}
+
+#[test]
+fn errors_come_together_bounded_and_harmless() {
+    let errors = errors("no\x1b[2J|\n".repeat(150));
+    assert!(errors.contains("rules.txt:100: ") && errors.ends_with("and 50 more"));
+    assert!(errors.contains("no\\u{1b}[2J|") && !errors.contains('\x1b'));
+}
+
+#[test]
+fn prose_and_traps_are_warnings() {
+    let (rules, warnings) =
+        load("Title\n# a|b\n// a|b\n; a|b\ndeny||a||x.png\ndeny||a||/x?y").unwrap();
+    assert_eq!(rules.deny_count(), 2);
+    let places: Vec<_> = warnings
+        .lines()
+        .map(|line| line.split(": ").next().unwrap().to_owned())
+        .collect();
+    assert_eq!(places, ["rules.txt:1", "rules.txt:5", "rules.txt:6"]);
+}
+
+#[test]
+fn files_as_people_save_them() {
+    let text = "# list\ndeny||bücher.test\ndeny||a.test";
+    let marked = format!("\u{feff}{text}");
+    for content in [
+        marked.clone().into_bytes(),
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        text.replace('\n', "\r").into_bytes(),
+        text.replace('\n', "\u{a0}\n\u{feff}").into_bytes(),
+        [b"# caf\xe9\n", text.as_bytes()].concat(),
+    ] {
+        assert_judges(&ruleset(content), "bücher.test a.test", "b.test");
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_understood_is_refused() {
+    assert!(errors(b"deny||a||/caf\xe9").contains("UTF-8"));
+    assert!(errors(b"#\0 \0\n\0d\0e\0n\0y\0|\0").contains("NUL"));
+    assert!(errors("a.test\nb.test\n").contains("no line is a rule"));
+    assert!(errors(format!("\n#{}", "x".repeat(70_000))).contains("line 2 is longer"));
+    assert_eq!(ruleset("# nothing yet\n").deny_count(), 0);
+}
+
+#[test]
+fn the_example_of_every_form_does_what_it_says() {
+    let (rules, warnings) = load(include_str!("../../rulesets/example.txt")).unwrap();
+    assert!(warnings.is_empty());
+    assert_judges(
+        &rules,
+        "ads.example.com a.tracker.example tracker.example me.pages.example example.org/private/a
+         a.example.net/DRAFTS/a any.example/x/pixel.gif xn--bcher-kva.example 192.0.2.7
+         [2001:db8::7] example.org/users/me/scans/a.jpg short.example",
+        "x.ads.example.com pages.example example.org/Private/a any.example/a.gif",
+    );
+}
+
+#[test]
+fn the_allow_list_example_does_what_it_says() {
+    let (rules, warnings) = load(include_str!("../../rulesets/allow-list.txt")).unwrap();
+    assert!(warnings.is_empty());
+    assert_judges(
+        &rules,
+        "other.example cdn.example.net/them/a uploads.example.com/quarantine/a",
+        "example.com/a uploads.example.com/a cdn.example.net/our-team/a badges.example.org/a.SVG",
+    );
+}

@@ -1,0 +1,126 @@
+//! What a reader's connection is doing, and for how long it may.
+//!
+//! Requests and the socket only note the time. One timer for the whole connection reads
+//! the notes, so that a request sets none of its own.
+
+use std::future::pending;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+/// `None` is no limit.
+#[derive(Clone, Copy)]
+pub(crate) struct Timeouts {
+    /// For a request's head, from its first byte or from the start of the connection.
+    pub(crate) read: Option<Duration>,
+    pub(crate) idle: Option<Duration>,
+    /// For a reader who takes nothing.
+    pub(crate) write: Option<Duration>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Wait {
+    Head,
+    Idle,
+    Write,
+}
+
+#[derive(Clone)]
+pub(super) struct Activity(Arc<Mutex<State>>);
+
+struct State {
+    in_flight: usize,
+    /// What is awaited, and since when, while no request is in flight.
+    between_requests: (Wait, Instant),
+    write_blocked_since: Option<Instant>,
+    body_may_end_at_close: bool,
+}
+
+/// A request, until its response has been handed over.
+pub(super) struct InFlight(Activity);
+
+impl Activity {
+    pub(super) fn new() -> Self {
+        Self(Arc::new(Mutex::new(State {
+            in_flight: 0,
+            between_requests: (Wait::Head, Instant::now()),
+            write_blocked_since: None,
+            body_may_end_at_close: false,
+        })))
+    }
+
+    pub(super) fn begin_request(&self, version: http::Version) -> InFlight {
+        let mut state = self.state();
+        state.in_flight += 1;
+        state.body_may_end_at_close = version == http::Version::HTTP_10;
+        InFlight(self.clone())
+    }
+
+    pub(super) fn note_read(&self) {
+        let mut state = self.state();
+        if state.between_requests.0 == Wait::Idle {
+            state.between_requests = (Wait::Head, Instant::now());
+        }
+    }
+
+    pub(super) fn note_write(&self, is_blocked: bool) {
+        let mut state = self.state();
+        let now = Instant::now();
+        state.write_blocked_since = is_blocked.then_some(now);
+        // The tail of a response may go out long after it was handed over.
+        state.between_requests.1 = now;
+    }
+
+    pub(super) fn body_may_end_at_close(&self) -> bool {
+        self.state().body_may_end_at_close
+    }
+
+    /// Completes when a wait has lasted too long.
+    pub(super) async fn expiry(&self, timeouts: Timeouts) -> Wait {
+        let Some(shortest) = [timeouts.read, timeouts.idle, timeouts.write]
+            .into_iter()
+            .flatten()
+            .min()
+        else {
+            return pending().await;
+        };
+        loop {
+            let now = Instant::now();
+            // A wait that begins during this sleep cannot run out before the sleep ends.
+            let next_look = match self.deadline(timeouts) {
+                Some((wait, deadline)) if deadline <= now => return wait,
+                Some((_, deadline)) => deadline.min(now + shortest),
+                None => now + shortest,
+            };
+            sleep_until(next_look).await;
+        }
+    }
+
+    fn deadline(&self, timeouts: Timeouts) -> Option<(Wait, Instant)> {
+        let state = self.state();
+        let (wait, since) = match state.write_blocked_since {
+            Some(since) => (Wait::Write, since),
+            None if state.in_flight == 0 => state.between_requests,
+            None => return None,
+        };
+        let limit = match wait {
+            Wait::Head => timeouts.read,
+            Wait::Idle => timeouts.idle,
+            Wait::Write => timeouts.write,
+        };
+        Some((wait, since + limit?))
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        state.in_flight -= 1;
+        state.between_requests = (Wait::Idle, Instant::now());
+    }
+}

@@ -1,0 +1,186 @@
+//! A URL that has been parsed, once, into what a browser would fetch.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_encode_byte;
+use url::{ParseError, Url};
+
+use crate::host;
+use crate::refusal::Refusal;
+use crate::signature::Verified;
+
+/// An http or https URL with a well-formed host. It stems from a verified signature,
+/// directly or through redirects.
+#[derive(Clone, Debug)]
+pub(crate) struct Target(Url);
+
+impl Target {
+    pub(crate) fn from_signed(signed: &Verified) -> Result<Self, Refusal> {
+        Self::parse(signed.as_bytes())
+    }
+
+    /// Where a `Location` header in this target's answer leads.
+    pub(crate) fn redirected_to(&self, location: &[u8]) -> Result<Self, Refusal> {
+        Self::vet(self.0.join(&as_text(location)))
+    }
+
+    pub(crate) fn url(&self) -> &Url {
+        &self.0
+    }
+
+    pub(crate) fn has_credentials(&self) -> bool {
+        !self.0.username().is_empty() || self.0.password().is_some()
+    }
+
+    /// The URL as it may be sent or shown.
+    pub(crate) fn without_credentials(&self) -> Url {
+        let mut url = self.0.clone();
+        if self.has_credentials() {
+            // These fail only for a URL without a host.
+            let _ = (url.set_password(None), url.set_username(""));
+        }
+        url
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
+        let text = as_text(bytes.trim_ascii());
+        // The parser would drop or skip what follows, and so find a host other than the
+        // one that the signing site saw.
+        if text.bytes().any(|byte| byte.is_ascii_control()) {
+            return Err(Refusal::BadUrl);
+        }
+        let target = Self::vet(Url::parse(&text))?;
+        let authority = text
+            .split_once(':')
+            .and_then(|(_, rest)| rest.strip_prefix("//"));
+        match authority {
+            Some(authority) if !authority.starts_with(['/', '\\']) => Ok(target),
+            _ => Err(Refusal::BadHost),
+        }
+    }
+
+    fn vet(parsed: Result<Url, ParseError>) -> Result<Self, Refusal> {
+        let mut url = parsed.map_err(|error| match error {
+            ParseError::RelativeUrlWithoutBase => Refusal::BadScheme,
+            ParseError::EmptyHost => Refusal::BadHost,
+            _ => Refusal::BadUrl,
+        })?;
+        if !matches!(url.scheme(), "http" | "https") {
+            return Err(Refusal::BadScheme);
+        }
+        if url.domain().is_some() && !is_remote_name(&host::of(&url)) {
+            return Err(Refusal::BadHost);
+        }
+        url.set_fragment(None);
+        Ok(Self(url))
+    }
+}
+
+fn is_remote_name(name: &str) -> bool {
+    host::is_name(name)
+        && !host::is_within(name, "localhost")
+        && !host::is_within(name, "localdomain")
+}
+
+/// Escapes the bytes that are not UTF-8, so that a legacy file name reaches its origin.
+fn as_text(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.into();
+    }
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
+    }
+    text.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn spells_a_url_as_a_browser_would() {
+        for (typed, sent) in [
+            (&b"HTTP://A.example:80"[..], "http://a.example/"),
+            (
+                b" http://a.example/a b?c d#e\n",
+                "http://a.example/a%20b?c%20d",
+            ),
+            (
+                b"http://a.example/a%2fb%7E?s=a%3D+b",
+                "http://a.example/a%2fb%7E?s=a%3D+b",
+            ),
+            (
+                b"http://a.example/caf\xe9.png",
+                "http://a.example/caf%E9.png",
+            ),
+            (
+                "https://bücher.example/ü".as_bytes(),
+                "https://xn--bcher-kva.example/%C3%BC",
+            ),
+            (b"http://notlocalhost/100%", "http://notlocalhost/100%"),
+        ] {
+            assert_eq!(Target::parse(typed).unwrap().url().as_str(), sent);
+        }
+    }
+
+    #[test]
+    fn names_what_is_wrong() {
+        for (refusal, urls) in [
+            (
+                Refusal::BadUrl,
+                &[
+                    "http://[::1",
+                    "http://a:b/",
+                    "http://a b/",
+                    "http://a/\r\nX: y",
+                ][..],
+            ),
+            (
+                Refusal::BadScheme,
+                &["", "/a", "//a/b", "ftp://a/", "file:///a", "data:,a"],
+            ),
+            (
+                Refusal::BadHost,
+                &[
+                    "http://",
+                    "http:///a",
+                    "http:a",
+                    "http://a..b/",
+                    "http://a{b/",
+                ],
+            ),
+            (
+                Refusal::BadHost,
+                &[
+                    "http://localhost./",
+                    "http://a.LOCALDOMAIN/",
+                    "http://ⓛocalhost/",
+                ],
+            ),
+        ] {
+            for url in urls {
+                assert_eq!(Target::parse(url.as_bytes()).unwrap_err(), refusal, "{url}");
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded::cases(1024))]
+
+        // reqwest parses the URL again, and panics if it cannot.
+        #[test]
+        fn parsing_is_idempotent(
+            typed in "https?://[aÜ1_][aß1.:@]{0,4}(/([ -~ü]|/\\.\\.?|%2[eEfF]){0,12})?",
+        ) {
+            if let Ok(once) = Target::parse(typed.as_bytes()) {
+                let twice = Target::parse(once.url().as_str().as_bytes()).unwrap();
+                prop_assert_eq!(once.url(), twice.url());
+                prop_assert!(once.without_credentials().as_str().parse::<http::Uri>().is_ok());
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! An origin's body, with a limit on each of its silences.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body::Body;
+use tokio::time::{Instant, Sleep};
+
+use super::failure;
+use crate::refusal::Refusal;
+
+pub(crate) struct OriginBody {
+    body: reqwest::Body,
+    longest_silence: Option<Duration>,
+    /// Most bodies arrive with their head, and never need one.
+    timer: Option<Pin<Box<Sleep>>>,
+    is_waiting: bool,
+}
+
+impl OriginBody {
+    pub(super) fn new(body: reqwest::Body, longest_silence: Option<Duration>) -> Self {
+        Self {
+            body,
+            longest_silence,
+            timer: None,
+            is_waiting: false,
+        }
+    }
+
+    pub(crate) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, Refusal>> {
+        while let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
+            self.is_waiting = false;
+            let Some(frame) = frame.transpose().map_err(failure::classify)? else {
+                return Poll::Ready(Ok(None));
+            };
+            // Trailers are headers that nobody vetted.
+            if let Ok(chunk) = frame.into_data() {
+                return Poll::Ready(Ok(Some(chunk)));
+            }
+        }
+        ready!(self.poll_silence(cx));
+        Poll::Ready(Err(Refusal::Timeout))
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    /// The clock starts when we want more and there is none, so a slow reader never runs it.
+    fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(limit) = self.longest_silence else {
+            return Poll::Pending;
+        };
+        let timer = self
+            .timer
+            .get_or_insert_with(|| Box::pin(tokio::time::sleep(limit)));
+        if !self.is_waiting {
+            self.is_waiting = true;
+            timer.as_mut().reset(Instant::now() + limit);
+        }
+        timer.as_mut().poll(cx)
+    }
+}

@@ -1,0 +1,106 @@
+//! Fetching from origins, through redirects.
+
+mod body;
+mod client;
+mod cookies;
+mod failure;
+mod lookups;
+mod resolver;
+mod roots;
+mod trail;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::LOCATION;
+use http::{HeaderMap, HeaderValue, Method, Response};
+use tracing::debug;
+
+use crate::admission::{Admission, Admitted};
+use crate::guard::Guard;
+use crate::refusal::Refusal;
+pub(crate) use body::OriginBody;
+use client::{Client, SetupError};
+use trail::Trail;
+
+pub(crate) struct Settings {
+    /// For the final headers, and for each silence after them.
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) max_redirects: u32,
+    pub(crate) keep_alive: bool,
+}
+
+pub(crate) struct Upstream {
+    client: Client,
+    settings: Settings,
+}
+
+impl Upstream {
+    pub(crate) fn new(settings: Settings, guard: Arc<Guard>) -> Result<Self, SetupError> {
+        let client = Client::new(&settings, guard)?;
+        Ok(Self { client, settings })
+    }
+
+    /// The first answer that is no redirect. `headers` is called once for each hop.
+    pub(crate) async fn fetch(
+        &self,
+        first: &Admitted,
+        admission: &Admission,
+        method: &Method,
+        headers: impl Fn() -> HeaderMap,
+    ) -> Result<Response<OriginBody>, Refusal> {
+        let timeout = self.settings.timeout;
+        let deadline = async {
+            match timeout {
+                Some(timeout) => tokio::time::sleep(timeout).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            answer = self.follow(first, admission, method, headers) => {
+                Ok(answer?.map(|body| OriginBody::new(body, timeout)))
+            }
+            () = deadline => Err(Refusal::Timeout),
+        }
+    }
+
+    async fn follow(
+        &self,
+        first: &Admitted,
+        admission: &Admission,
+        method: &Method,
+        headers: impl Fn() -> HeaderMap,
+    ) -> Result<Response<reqwest::Body>, Refusal> {
+        let mut trail = Trail::default();
+        let mut redirected = None;
+        let mut redirects_left = self.settings.max_redirects;
+        loop {
+            let hop = redirected.as_ref().unwrap_or(first);
+            let mut headers = headers();
+            trail.add_headers(hop.target(), &mut headers);
+            debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
+            let mut answer = self.client.send(hop, method.clone(), headers).await?;
+            debug!(status = answer.status().as_u16(), "response from upstream");
+
+            let Some(location) = redirect_location(&answer) else {
+                trail.mark(answer.headers_mut());
+                return Ok(answer);
+            };
+            redirects_left = redirects_left
+                .checked_sub(1)
+                .ok_or(Refusal::TooManyRedirects)?;
+            trail.record(hop.target(), answer.headers());
+            let next = hop.target().redirected_to(location.as_bytes());
+            let next = next.and_then(|target| admission.admit(target));
+            redirected = Some(next.map_err(|refusal| Refusal::Redirect(refusal.into()))?);
+        }
+    }
+}
+
+fn redirect_location<B>(answer: &Response<B>) -> Option<&HeaderValue> {
+    match answer.status().as_u16() {
+        301 | 302 | 303 | 307 | 308 => answer.headers().get(LOCATION).filter(|to| !to.is_empty()),
+        _ => None,
+    }
+}

@@ -1,0 +1,119 @@
+//! The guard at the moment of dialling: the client learns only of acceptable addresses,
+//! and dials those very ones.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+
+use super::lookups::Lookups;
+use crate::guard::Guard;
+use crate::refusal::Refusal;
+
+#[derive(Clone)]
+pub(super) struct GuardedResolver {
+    lookups: Arc<Lookups>,
+    guard: Arc<Guard>,
+}
+
+impl GuardedResolver {
+    pub(super) fn new(guard: Arc<Guard>) -> Self {
+        Self {
+            lookups: Arc::new(Lookups::new(ask_the_system)),
+            guard,
+        }
+    }
+}
+
+impl Resolve for GuardedResolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        let Self { lookups, guard } = self.clone();
+        Box::pin(async move {
+            let found = lookups.find(name.as_str()).await.map_err(Refusal::Dns)?;
+            let addresses = acceptable(&guard, &found)?.into_iter();
+            // The client fills in the port.
+            Ok(Box::new(addresses.map(|address| SocketAddr::new(address, 0))) as Addrs)
+        })
+    }
+}
+
+/// `getaddrinfo` honours nsswitch, the hosts file and resolv.conf, and sees them change.
+fn ask_the_system(name: &str) -> io::Result<Vec<IpAddr>> {
+    Ok((name, 0)
+        .to_socket_addrs()?
+        .map(|found| found.ip())
+        .collect())
+}
+
+fn acceptable(guard: &Guard, found: &[IpAddr]) -> Result<Vec<IpAddr>, Refusal> {
+    let permitted: Vec<_> = found
+        .iter()
+        .copied()
+        .filter(|&address| guard.permits(address))
+        .collect();
+    match found.first() {
+        None => Err(Refusal::Dns("the name has no address".into())),
+        Some(&refused) if permitted.is_empty() => Err(Refusal::Address(refused)),
+        Some(_) => Ok(permitted),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::super::failure;
+    use super::*;
+
+    /// Fetches from a name that has `addresses`, with only 127.0.0.2 and 127.0.0.3 open.
+    async fn dial(addresses: &'static [[u8; 4]], port: u16) -> Refusal {
+        let guard = Guard {
+            allowed: vec!["127.0.0.2/31".parse().unwrap()],
+            denied: vec![],
+        };
+        let lookups = Lookups::new(|_| Ok(addresses.iter().copied().map(IpAddr::from).collect()));
+        let resolver = GuardedResolver {
+            lookups: lookups.into(),
+            guard: guard.into(),
+        };
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .dns_resolver(resolver);
+        let request = client
+            .build()
+            .unwrap()
+            .get(format!("http://name.test:{port}/"));
+        failure::classify(request.send().await.unwrap_err())
+    }
+
+    #[tokio::test]
+    async fn a_name_with_only_refused_addresses_is_not_dialled() {
+        let inside = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = inside.local_addr().unwrap().port();
+        assert_eq!(
+            dial(&[[127, 0, 0, 1]], port).await,
+            Refusal::Address([127, 0, 0, 1].into())
+        );
+        assert!(matches!(dial(&[], port).await, Refusal::Dns(_)));
+        inside.set_nonblocking(true).unwrap();
+        assert!(inside.accept().is_err());
+    }
+
+    #[tokio::test]
+    async fn skips_a_refused_address_and_a_dead_one() {
+        let inside = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = inside.local_addr().unwrap().port();
+        let outside = TcpListener::bind(("127.0.0.3", port)).unwrap();
+        std::thread::spawn(move || drop(outside.accept()));
+
+        let outcome = dial(&[[127, 0, 0, 1], [127, 0, 0, 2], [127, 0, 0, 3]], port).await;
+        assert!(
+            matches!(outcome, Refusal::Protocol(_)),
+            "not hung up on: {outcome}"
+        );
+        inside.set_nonblocking(true).unwrap();
+        assert!(inside.accept().is_err());
+    }
+}

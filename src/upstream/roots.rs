@@ -1,0 +1,71 @@
+//! The certificate authorities that origins are verified against.
+
+use std::env;
+use std::path::PathBuf;
+
+use rustls::RootCertStore;
+use rustls_native_certs::load_certs_from_paths;
+use tracing::warn;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use {variable}={}: {cause}", path.display())]
+pub(crate) struct RootsError {
+    variable: &'static str,
+    path: PathBuf,
+    cause: String,
+}
+
+/// Those that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or else the system's.
+pub(super) fn load() -> Result<RootCertStore, RootsError> {
+    let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
+    let file = variable("SSL_CERT_FILE").map(PathBuf::from);
+    let folders = variable("SSL_CERT_DIR").map(|list| env::split_paths(&list).collect());
+    let is_named = file.is_some() || folders.is_some();
+    let (file, folders) = if is_named {
+        (file, folders.unwrap_or_default())
+    } else {
+        let system = openssl_probe::probe();
+        (system.cert_file, system.cert_dir)
+    };
+
+    let from_file = file.iter().map(|path| {
+        (
+            "SSL_CERT_FILE",
+            path,
+            load_certs_from_paths(Some(path), None),
+        )
+    });
+    let folders = folders.iter().filter(|path| !path.as_os_str().is_empty());
+    let from_folders = folders.map(|path| {
+        (
+            "SSL_CERT_DIR",
+            path,
+            load_certs_from_paths(None, Some(path)),
+        )
+    });
+    let mut certificates = Vec::new();
+    for (variable, path, found) in from_file.chain(from_folders) {
+        let error = found.errors.first().map(ToString::to_string);
+        if is_named && found.certs.is_empty() && (error.is_some() || !path.is_dir()) {
+            let cause = error.unwrap_or_else(|| "it holds no PEM certificate".into());
+            return Err(RootsError {
+                variable,
+                path: path.clone(),
+                cause,
+            });
+        }
+        certificates.extend(found.certs);
+    }
+    // A system's bundle repeats the files in its folder.
+    certificates.sort_unstable_by(|a, b| a.as_ref().cmp(b.as_ref()));
+    certificates.dedup();
+
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates);
+    if roots.is_empty() {
+        warn!(
+            "no CA certificates found, so https origins will fail; install them or set SSL_CERT_FILE"
+        );
+    }
+    Ok(roots)
+}

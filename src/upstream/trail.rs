@@ -1,0 +1,113 @@
+//! What the hops of one fetch hand on: cookies, credentials, and a wish not to be cached.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, EXPIRES};
+use http::{HeaderMap, HeaderValue};
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use super::cookies::Jar;
+use crate::host;
+use crate::target::Target;
+
+#[derive(Default)]
+pub(super) struct Trail {
+    cookies: Jar,
+    /// The latest hop that had credentials.
+    login: Option<Url>,
+    no_cache: bool,
+    no_store: bool,
+}
+
+impl Trail {
+    pub(super) fn record(&mut self, hop: &Target, answer: &HeaderMap) {
+        self.cookies.store(hop.url(), answer);
+        self.no_cache |= has_directive(answer, "no-cache");
+        self.no_store |= has_directive(answer, "no-store");
+    }
+
+    pub(super) fn add_headers(&mut self, hop: &Target, request: &mut HeaderMap) {
+        if let Some(cookies) = self.cookies.header_for(hop.url()) {
+            request.insert(COOKIE, cookies);
+        }
+        if hop.has_credentials() {
+            self.login = Some(hop.url().clone());
+        }
+        let login = self
+            .login
+            .as_ref()
+            .filter(|login| is_same_service(login, hop.url()));
+        if let Some(credentials) = login.and_then(basic_auth) {
+            request.insert(AUTHORIZATION, credentials);
+        }
+    }
+
+    /// A status badge redirects to an image that never changes. If the reader kept that
+    /// under the badge's URL, the badge would stick.
+    pub(super) fn mark(&self, answer: &mut HeaderMap) {
+        if !self.no_cache && !self.no_store {
+            return;
+        }
+        let marks = [
+            ("private", false),
+            ("no-cache", self.no_cache),
+            ("no-store", self.no_store),
+        ];
+        let marks = marks
+            .iter()
+            .filter(|(name, from_hop)| *from_hop || has_directive(answer, name));
+        let marks: Vec<_> = marks.map(|(name, _)| *name).collect();
+        if let Ok(marks) = marks.join(", ").try_into() {
+            answer.insert(CACHE_CONTROL, marks);
+        }
+        answer.remove(EXPIRES);
+    }
+}
+
+/// A directive with an argument, such as `no-cache="Set-Cookie"`, is only about that header.
+fn has_directive(headers: &HeaderMap, wanted: &str) -> bool {
+    let lines = headers.get_all(CACHE_CONTROL).iter();
+    let mut directives = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    directives.any(|directive| {
+        directive
+            .trim_ascii()
+            .eq_ignore_ascii_case(wanted.as_bytes())
+    })
+}
+
+/// The same host and port, or that host's upgrade to https; never the way down.
+fn is_same_service(from: &Url, to: &Url) -> bool {
+    let keeps_security = from.scheme() == to.scheme() || to.scheme() == "https";
+    host::of(from) == host::of(to) && from.port() == to.port() && keeps_security
+}
+
+fn basic_auth(url: &Url) -> Option<HeaderValue> {
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    let pair: Vec<u8> = percent_decode_str(&pair).collect();
+    format!("Basic {}", BASE64_STANDARD.encode(pair))
+        .try_into()
+        .ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_follow_an_upgrade_and_nothing_else() {
+        for (from, to, follows) in [
+            ("http://a.test", "http://a.test:80/x", true),
+            ("http://a.test", "https://a.test", true),
+            ("https://a.test", "http://a.test", false),
+            ("http://a.test", "http://a.test:81", false),
+            ("http://a.test", "http://x.a.test", false),
+        ] {
+            assert_eq!(
+                is_same_service(&from.parse().unwrap(), &to.parse().unwrap()),
+                follows,
+                "{to}"
+            );
+        }
+    }
+}

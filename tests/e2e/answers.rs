@@ -1,0 +1,163 @@
+//! Routes, signatures, and what becomes of an origin's status.
+
+use camod::{Key, Shape};
+
+use crate::support::*;
+
+#[test]
+fn routes() {
+    let camod = Camod::start(&[]);
+    let health = camod.request("GET", "/healthcheck?probe=1", &[]);
+    assert_eq!((health.status, health.body.len()), (200, 0));
+    for path in ["/", "/favicon.ico", "/metrics", "/a/b/c", "/a/b/c/d", "*"] {
+        camod
+            .request("GET", path, &[])
+            .assert_refused(404, "404 Not Found");
+    }
+    for method in ["POST", "OPTIONS", "BREW"] {
+        let answer = camod.request(method, "/healthcheck", &[]);
+        answer.assert_refused(405, "Method Not Allowed");
+        assert_eq!(answer.header("allow"), Some("GET, HEAD"));
+    }
+}
+
+#[test]
+fn only_a_good_signature_reaches_the_origin() {
+    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
+    let url = origin.url("/a.png");
+    for path in [
+        sign_with("other", &url),
+        sign(&url) + "00",
+        sign(&url) + "0",
+        "/a/b".into(),
+    ] {
+        camod
+            .request("GET", &path, &[])
+            .assert_refused(403, "Bad Signature");
+    }
+    assert_eq!(origin.connections(), 0);
+    for path in [
+        sign(&url) + "?v=2",
+        Key::new(KEY).unwrap().sign(&url, Shape::Base64),
+    ] {
+        camod.request("GET", &path, &[]).assert_png();
+    }
+}
+
+#[test]
+fn a_request_loop_ends() {
+    let (camod, origin) = (Camod::start(&["--server-name", "mine"]), Origin::with_png());
+    let itself = format!("http://{}{}", camod.address, sign(&origin.url("/")));
+    camod.get(&itself).assert_refused(404, "Not Found");
+    camod
+        .get_with(&origin.url("/"), &["Via: mine"])
+        .assert_refused(404, "Request loop failure");
+    assert_eq!(origin.connections(), 0);
+    camod
+        .get_with(&origin.url("/"), &["Via: 1.1 cdn"])
+        .assert_png();
+}
+
+#[test]
+fn origin_statuses() {
+    let camod = Camod::start(&[]);
+    for (statuses, wanted, text) in [
+        (&[500, 502, 503, 504][..], 502, FETCH_ERROR),
+        (&[300], 404, "Multiple choices not supported"),
+        (
+            &[201, 204, 302, 305, 401, 403, 404, 429, 501, 999],
+            404,
+            "Not Found",
+        ),
+    ] {
+        for &status in statuses {
+            let origin = Origin::answering(response(status, &["Content-Type: image/png"], b""));
+            camod.get(&origin.url("/")).assert_refused(wanted, text);
+        }
+    }
+}
+
+#[test]
+fn head_is_passed_on() {
+    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
+    let answer = camod.request("HEAD", &sign(&origin.url("/")), &[]);
+    assert_eq!(
+        (answer.status, answer.header("content-length")),
+        (200, Some("32"))
+    );
+    assert_eq!(origin.last_request().word(0), "HEAD");
+}
+
+#[test]
+fn not_modified() {
+    let camod = Camod::start(&[]);
+    let origin = Origin::answering(response(
+        304,
+        &["ETag: \"1\"", "Content-Type: text/html"],
+        b"",
+    ));
+    let answer = camod.get_with(&origin.url("/"), &["If-None-Match: \"1\""]);
+    assert_eq!((answer.status, answer.header("etag")), (304, Some("\"1\"")));
+    assert_eq!(
+        (
+            answer.header("content-type"),
+            answer.header("cache-control")
+        ),
+        (None, None)
+    );
+}
+
+#[test]
+fn ranges() {
+    let camod = Camod::start(&[]);
+    for (range, asked, status) in [
+        ("bytes 0-1/9", &["Range: bytes=0-1"][..], 206),
+        ("bytes 0-1/2", &["Range: bytes=0-"], 206),
+        ("bytes 0-1/2", &[], 200),
+        ("bytes 0-1/9", &[], 206),
+        ("bytes 0-8/9", &[], 206),
+        ("bytes 0-18446744073709551615/0", &[], 206),
+    ] {
+        let headers = [
+            "Content-Type: image/png",
+            &format!("Content-Range: {range}"),
+        ];
+        let answer = camod.get_with(
+            &Origin::answering(response(206, &headers, b"ab")).url("/"),
+            asked,
+        );
+        assert_eq!(
+            (answer.status, answer.text()),
+            (status, "ab".into()),
+            "{range}"
+        );
+        assert_eq!(
+            answer.header("content-range"),
+            (status == 206).then_some(range)
+        );
+    }
+
+    let origin = Origin::answering(response(416, &["Content-Range: bytes */9"], b"<p>no"));
+    let answer = camod.get_with(&origin.url("/"), &["Range: bytes=99-"]);
+    assert_eq!(
+        (answer.status, answer.header("content-range")),
+        (416, Some("bytes */9"))
+    );
+    assert_eq!(answer.text(), "");
+}
+
+#[test]
+fn an_origin_that_is_absent_or_talks_nonsense() {
+    let camod = Camod::start(&[]);
+    camod
+        .get("http://127.0.0.1:1/")
+        .assert_refused(404, FETCH_ERROR);
+    for nonsense in [
+        &b""[..],
+        b"SSH-2.0-x\r\n",
+        b"HTTP/1.1 200 OK\r\nContent-Length: -1\r\n\r\n",
+    ] {
+        let origin = Origin::new(move |_, out| out.write_all(nonsense).and_then(|()| hang_up()));
+        camod.get(&origin.url("/")).assert_refused(404, FETCH_ERROR);
+    }
+}

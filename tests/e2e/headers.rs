@@ -1,0 +1,131 @@
+//! Which headers cross the proxy, and which it adds.
+
+use crate::support::*;
+
+const POLICY: &str = "default-src 'none'; img-src data:; style-src 'unsafe-inline'";
+
+fn sorted(lines: &[&[&str]]) -> Vec<String> {
+    let mut lines: Vec<_> = lines.concat().into_iter().map(str::to_owned).collect();
+    lines.sort();
+    lines
+}
+
+#[test]
+fn the_origin_learns_nothing_of_the_reader() {
+    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
+    let kept = [
+        "accept-charset: utf-8",
+        "accept-language: de",
+        "accept-language: fr",
+        "cache-control: max-age=0",
+        "if-modified-since: Mon, 01 Jan 2024 00:00:00 GMT",
+        "if-none-match: \"x\"",
+        "if-range: \"y\"",
+        "range: bytes=0-",
+    ];
+    let dropped = [
+        "Accept: */*",
+        "Accept-Encoding: gzip",
+        "Authorization: Basic eDp5",
+        "Cookie: a=b",
+        "Referer: http://site.test/",
+        "User-Agent: browser",
+        "Via: 1.1 cdn",
+        "X-Forwarded-For: 192.0.2.1",
+    ];
+    camod.get_with(&origin.url("/"), &[kept, dropped].concat());
+    let host = format!("host: {}", origin.address);
+    let added = [
+        "accept: image/*, image/svg+xml",
+        "user-agent: camod",
+        "via: camod",
+        &host,
+    ];
+    assert_eq!(origin.last_request().lines(), sorted(&[&kept, &added]));
+}
+
+#[test]
+fn the_reader_gets_only_listed_headers() {
+    let kept = [
+        "accept-ranges: bytes",
+        "cache-control: max-age=9",
+        "content-encoding: gzip",
+        "etag: \"1\"",
+        "expires: 0",
+        "last-modified: Mon, 01 Jan 2024 00:00:00 GMT",
+    ];
+    let dropped = [
+        "Set-Cookie: a=b",
+        "Link: </x>",
+        "Server: theirs",
+        "Content-Type: text/html",
+    ];
+    let origin = Origin::answering(png(&[&kept[..], &dropped].concat()));
+    let answer = Camod::start(&[]).get(&origin.url("/"));
+    answer.assert_png();
+    let ours = [
+        "content-length: 32",
+        "content-type: image/png",
+        "server: camod",
+        "x-content-type-options: nosniff",
+        "x-xss-protection: 1; mode=block",
+        &format!("content-security-policy: {POLICY}"),
+        &format!("date: {}", answer.header("date").unwrap()),
+    ];
+    assert_eq!(answer.head.lines(), sorted(&[&kept, &ours]));
+}
+
+#[test]
+fn added_headers_are_on_every_answer() {
+    let flags = [
+        "-H",
+        "X-A: GET, HEAD,X-B: 2",
+        "-H",
+        "x-xss-protection: 0",
+        "--expose-server-version",
+    ];
+    let (camod, origin) = (Camod::start(&flags), Origin::with_png());
+    for path in [&sign(&origin.url("/")), "/healthcheck", "/a/b", "/"] {
+        let answer = camod.request("GET", path, &[]);
+        assert_eq!(
+            (answer.header("x-a"), answer.header("x-b")),
+            (Some("GET, HEAD"), Some("2"))
+        );
+        assert_eq!(answer.header("x-xss-protection"), Some("0"));
+        assert_eq!(answer.header("content-security-policy"), Some(POLICY));
+        assert_eq!(
+            answer.header("server"),
+            Some(concat!("camod ", env!("CARGO_PKG_VERSION")))
+        );
+    }
+    assert_eq!(origin.last_request().header("via"), Some("camod"));
+}
+
+#[test]
+fn an_added_lifetime_does_not_apply_to_errors() {
+    let camod = Camod::start(&["-H", "Cache-Control: max-age=99"]);
+    assert_eq!(
+        camod
+            .get(&Origin::with_png().url("/"))
+            .header("cache-control"),
+        Some("max-age=99")
+    );
+    camod
+        .request("GET", "/a/b", &[])
+        .assert_refused(403, "Bad Signature");
+}
+
+#[test]
+fn the_reader_is_named_only_on_request() {
+    let (camod, origin) = (Camod::start(&["--xfwd4"]), Origin::with_png());
+    camod.get_with(
+        &origin.url("/"),
+        &["X-Forwarded-For: 192.0.2.1", "X-Forwarded-For: 192.0.2.2"],
+    );
+    assert_eq!(
+        origin.last_request().header("x-forwarded-for"),
+        Some("192.0.2.1, 192.0.2.2")
+    );
+    camod.get(&origin.url("/"));
+    assert_eq!(origin.last_request().header("x-forwarded-for"), None);
+}

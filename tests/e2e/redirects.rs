@@ -1,0 +1,116 @@
+//! Following redirects, and what one hop hands to the next.
+
+use crate::support::*;
+
+/// Answers `/start` with `first`, and every other path with `rest`.
+fn two_hops(first: Vec<u8>, rest: Vec<u8>) -> Origin {
+    Origin::new(move |request, out| {
+        out.write_all(if request.target() == "/start" {
+            &first
+        } else {
+            &rest
+        })
+    })
+}
+
+#[test]
+fn every_kind_is_followed_whatever_its_body() {
+    let camod = Camod::start(&["--max-size", "1"]);
+    for status in [301, 302, 303, 307, 308] {
+        let headers = ["Location: ü b.png?s=a%3D#top", "Content-Type: text/html"];
+        let origin = two_hops(response(status, &headers, &[b'x'; 5000]), png(&[]));
+        camod
+            .get_with(&origin.url("/start"), &["Accept-Language: de"])
+            .assert_png();
+        let second = origin.last_request();
+        assert_eq!(second.target(), "/%C3%BC%20b.png?s=a%3D");
+        assert_eq!(
+            (second.header("accept-language"), second.header("referer")),
+            (Some("de"), None)
+        );
+    }
+}
+
+#[test]
+fn as_many_as_the_flag_says() {
+    let countdown =
+        Origin::new(
+            |request, out| match request.target()[1..].parse::<u32>().unwrap() {
+                0 => out.write_all(&png(&[])),
+                left => out.write_all(&redirect(&(left - 1).to_string(), &[])),
+            },
+        );
+    for (flags, most) in [
+        (&[][..], 3),
+        (&["--max-redirects", "0"], 0),
+        (&["--max-redirects=12"], 12),
+    ] {
+        let camod = Camod::start(flags);
+        camod.get(&countdown.url(&format!("/{most}"))).assert_png();
+        camod
+            .get(&countdown.url(&format!("/{}", most + 1)))
+            .assert_refused(404, FETCH_ERROR);
+    }
+}
+
+#[test]
+fn a_hop_passes_the_checks_of_a_first_url() {
+    let (camod, beyond) = (Camod::start(&[]), Origin::with_png());
+    let port = beyond.address.port();
+    for location in [
+        format!("http://localhost:{port}/"),
+        format!("http://me:pw@127.0.0.1:{port}/"),
+        format!("ftp://127.0.0.1:{port}/"),
+        "http://[".into(),
+    ] {
+        camod
+            .get(&Origin::answering(redirect(&location, &[])).url("/"))
+            .assert_refused(404, FETCH_ERROR);
+    }
+    assert_eq!(beyond.connections(), 0);
+}
+
+#[test]
+fn cookies_and_credentials_stay_with_their_host_and_fetch() {
+    let camod = Camod::start(&["--allow-credential-urls", "--verbose"]);
+    let elsewhere = Origin::with_png_on("127.0.0.2", None);
+    let origin = two_hops(
+        redirect("/next", &["Set-Cookie: id=7; Path=/"]),
+        redirect(&elsewhere.url("/"), &[]),
+    );
+    camod
+        .get(&format!("http://me:p%40ss@{}/start", origin.address))
+        .assert_png();
+
+    let secrets = |request: Head| {
+        ["cookie", "authorization"].map(|name| request.header(name).map(str::to_owned))
+    };
+    assert_eq!(
+        secrets(origin.last_request()),
+        [Some("id=7".into()), Some("Basic bWU6cEBzcw==".into())]
+    );
+    assert_eq!(secrets(elsewhere.last_request()), [None, None]);
+    camod.get(&origin.url("/next")).assert_png();
+    assert_eq!(secrets(origin.last_request()), [None, None]);
+    assert!(camod.log().contains("/start") && !camod.log().contains("p%40ss"));
+}
+
+#[test]
+fn a_hop_that_forbids_caching_marks_the_answer() {
+    let camod = Camod::start(&[]);
+    for (hop, last, wanted) in [
+        ("max-age=0, No-Cache", "max-age=999, immutable", "no-cache"),
+        ("no-store", "private, max-age=999", "private, no-store"),
+        ("no-cache", "no-store", "no-cache, no-store"),
+        ("max-age=5", "max-age=999", "max-age=999"),
+    ] {
+        let first = redirect("/next", &[&format!("Cache-Control: {hop}")]);
+        let origin = two_hops(
+            first,
+            png(&[&format!("Cache-Control: {last}"), "Expires: later"]),
+        );
+        let answer = camod.get(&origin.url("/start"));
+        assert_eq!(answer.header("cache-control"), Some(wanted));
+        assert_eq!(answer.header("expires").is_some(), wanted == last);
+    }
+}

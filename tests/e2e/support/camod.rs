@@ -1,0 +1,133 @@
+//! A `camod` process.
+
+use std::fs::{self, File};
+use std::net::TcpStream;
+use std::process::{Child, Stdio};
+
+use camod::{Key, Shape};
+
+use super::{Answer, PATIENCE, Scratch, clean_command, eventually};
+
+pub const KEY: &str = "test-key";
+
+pub fn sign(url: &str) -> String {
+    sign_with(KEY, url)
+}
+
+pub fn sign_with(key: &str, url: &str) -> String {
+    Key::new(key).unwrap().sign(url, Shape::Hex)
+}
+
+pub struct Camod {
+    process: Child,
+    scratch: Scratch,
+    pub address: String,
+}
+
+impl Camod {
+    /// Listens on a free port, and may dial 127.0.0.1 and 127.0.0.2 but no other loopback host.
+    pub fn start(flags: &[&str]) -> Self {
+        Self::start_with(flags, &[])
+    }
+
+    pub fn start_with(flags: &[&str], variables: &[(&str, &str)]) -> Self {
+        let mut camod = Self::spawn(flags, variables);
+        camod.address = camod.logged_after("HTTP server on: tcp:");
+        camod
+    }
+
+    /// What a `camod` that will not start prints.
+    #[track_caller]
+    pub fn refusal_to_start(flags: &[&str], variables: &[(&str, &str)]) -> String {
+        let mut camod = Self::spawn(flags, variables);
+        let code = camod.exit_code();
+        let log = camod.log();
+        assert!(matches!(code, Some(1 | 2)), "exit code {code:?}: {log}");
+        assert_eq!(
+            log.lines()
+                .filter(|line| line.starts_with("error: "))
+                .count(),
+            1,
+            "{log}"
+        );
+        log
+    }
+
+    pub fn spawn(flags: &[&str], variables: &[(&str, &str)]) -> Self {
+        let scratch = Scratch::new();
+        let process = clean_command(env!("CARGO_BIN_EXE_camod"))
+            .args(flags)
+            .env("GOCAMO_HMAC", KEY)
+            .env("GOCAMO_LISTEN", "127.0.0.1:0")
+            .env("CAMOD_ALLOW_NETWORK", "127.0.0.1,127.0.0.2/32")
+            .envs(variables.iter().copied())
+            .stdin(Stdio::null())
+            .stderr(File::create(scratch.path("log")).unwrap())
+            .spawn()
+            .unwrap();
+        Self {
+            process,
+            scratch,
+            address: String::new(),
+        }
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.scratch.path("log")).unwrap()
+    }
+
+    /// Waits for a log line with `marker`, and gives the rest of that field.
+    #[track_caller]
+    pub fn logged_after(&self, marker: &str) -> String {
+        let mut found = None;
+        eventually(&format!("a log line with {marker}"), || {
+            let log = self.log();
+            assert!(
+                !log.lines().any(|line| line.starts_with("error: ")),
+                "{log}"
+            );
+            let rest = log
+                .split_once(marker)
+                .and_then(|(_, rest)| rest.split_once('\n'));
+            found = rest.map(|(line, _)| line.split('"').next().unwrap().to_owned());
+            found.is_some()
+        });
+        found.unwrap()
+    }
+
+    pub fn exit_code(&mut self) -> Option<i32> {
+        eventually("the exit", || self.process.try_wait().unwrap().is_some());
+        self.process.wait().unwrap().code()
+    }
+
+    pub fn connect(&self) -> TcpStream {
+        let stream = TcpStream::connect(&self.address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream
+    }
+
+    pub fn request(&self, method: &str, path: &str, headers: &[&str]) -> Answer {
+        Answer::ask(self.connect(), method, path, headers)
+    }
+
+    /// Signs `url` and asks for it.
+    pub fn get(&self, url: &str) -> Answer {
+        self.get_with(url, &[])
+    }
+
+    pub fn get_with(&self, url: &str, headers: &[&str]) -> Answer {
+        self.request("GET", &sign(url), headers)
+    }
+}
+
+impl Drop for Camod {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+        if std::thread::panicking() {
+            eprintln!("camod's log:\n{}", self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! A self-signed certificate, made afresh for each test.
+
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::pki_types::PrivatePkcs8KeyDer;
+
+use super::Scratch;
+
+pub struct Certificate {
+    /// The certificate as PEM.
+    pub file: String,
+    pub server: Arc<ServerConfig>,
+    _scratch: Scratch,
+}
+
+impl Certificate {
+    pub fn new(host: &str) -> Self {
+        let made = rcgen::generate_simple_self_signed([host.to_owned()]).unwrap();
+        let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        let server = ServerConfig::builder_with_provider(provider.into());
+        let server = server
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth();
+        let server = server
+            .with_single_cert(vec![made.cert.der().clone()], key.into())
+            .unwrap();
+        let scratch = Scratch::new();
+        Self {
+            file: scratch.write("cert.pem", made.cert.pem()),
+            server: server.into(),
+            _scratch: scratch,
+        }
+    }
+}

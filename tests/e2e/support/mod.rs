@@ -1,0 +1,82 @@
+//! A proxy, an origin and a reader for the tests to play with.
+
+mod camod;
+mod certificate;
+mod origin;
+mod reader;
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+pub use camod::*;
+pub use certificate::*;
+pub use origin::*;
+pub use reader::*;
+
+/// Long enough for a busy machine. Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const PNG: &[u8] = b"\x89PNG\r\n\x1a\nand the rest of an image";
+pub const FETCH_ERROR: &str = "Error Fetching Resource";
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A command that inherits no proxy, key or certificate variable.
+pub fn clean_command(program: &str) -> Command {
+    let mut command = Command::new(program);
+    command
+        .env_clear()
+        .env("PATH", env::var_os("PATH").unwrap_or_default());
+    command
+}
+
+/// Whether the outside programs that a test needs are here. In CI they must be.
+pub fn installed(programs: &[&str]) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let is_missing =
+        |program: &&&str| !env::split_paths(&path).any(|folder| folder.join(program).is_file());
+    let Some(missing) = programs.iter().find(is_missing) else {
+        return true;
+    };
+    assert!(
+        env::var_os("CAMOD_TEST_ALL_PEERS").is_none(),
+        "{missing} is not installed"
+    );
+    eprintln!("skipped: {missing} is not installed");
+    false
+}
+
+/// The fenced blocks of one language in one of the project's pages.
+pub fn code_blocks(page: &str, language: &str) -> Vec<String> {
+    let text = fs::read_to_string(PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(page)).unwrap();
+    let fenced = text.split("```").skip(1).step_by(2);
+    fenced
+        .filter_map(|block| block.strip_prefix(&format!("{language}\n")))
+        .map(str::to_owned)
+        .collect()
+}
+
+pub struct Scratch(tempfile::TempDir);
+
+impl Scratch {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        fs::write(self.path(name), content).unwrap();
+        self.path(name)
+    }
+}

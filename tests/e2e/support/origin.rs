@@ -1,0 +1,151 @@
+//! An origin that writes exactly the bytes a test tells it to.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use rustls::{ServerConnection, StreamOwned};
+
+use super::{Certificate, Head, PNG};
+
+pub const CHUNKED_PNG: &[u8] =
+    b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nTransfer-Encoding: chunked\r\n\r\n";
+
+/// An error closes the connection.
+type Handler = dyn Fn(&Head, &mut dyn Write) -> io::Result<()> + Send + Sync;
+
+pub struct Origin {
+    pub address: SocketAddr,
+    scheme: &'static str,
+    seen: Arc<Seen>,
+}
+
+#[derive(Default)]
+struct Seen {
+    requests: Mutex<Vec<Head>>,
+    connections: AtomicUsize,
+}
+
+impl Origin {
+    pub fn new(
+        handler: impl Fn(&Head, &mut dyn Write) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self::listen("127.0.0.1", None, Arc::new(handler))
+    }
+
+    pub fn answering(answer: Vec<u8>) -> Self {
+        Self::new(always(answer))
+    }
+
+    pub fn with_png() -> Self {
+        Self::with_png_on("127.0.0.1", None)
+    }
+
+    pub fn with_png_on(host: &str, tls: Option<&Certificate>) -> Self {
+        Self::listen(host, tls, Arc::new(always(png(&[]))))
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("{}://{}{path}", self.scheme, self.address)
+    }
+
+    pub fn requests(&self) -> Vec<Head> {
+        self.seen.requests.lock().unwrap().clone()
+    }
+
+    pub fn last_request(&self) -> Head {
+        self.requests().pop().expect("the origin was never asked")
+    }
+
+    pub fn connections(&self) -> usize {
+        self.seen.connections.load(Ordering::SeqCst)
+    }
+
+    fn listen(host: &str, tls: Option<&Certificate>, handler: Arc<Handler>) -> Self {
+        let listener = TcpListener::bind((host, 0)).unwrap();
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let origin = Self {
+            address: listener.local_addr().unwrap(),
+            scheme,
+            seen: Arc::default(),
+        };
+        let (seen, tls) = (
+            origin.seen.clone(),
+            tls.map(|certificate| certificate.server.clone()),
+        );
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                seen.connections.fetch_add(1, Ordering::SeqCst);
+                stream.set_nodelay(true).unwrap();
+                let (seen, handler, tls) = (seen.clone(), handler.clone(), tls.clone());
+                thread::spawn(
+                    move || match tls.map(|tls| ServerConnection::new(tls).unwrap()) {
+                        Some(tls) => converse(StreamOwned::new(tls, stream), &seen, &*handler),
+                        None => converse(stream, &seen, &*handler),
+                    },
+                );
+            }
+        });
+        origin
+    }
+}
+
+fn converse(stream: impl Read + Write, seen: &Seen, handler: &Handler) -> io::Result<()> {
+    let mut stream = BufReader::new(stream);
+    while !stream.fill_buf()?.is_empty() {
+        let request = Head::read(&mut stream)?;
+        seen.requests.lock().unwrap().push(request.clone());
+        handler(&request, stream.get_mut())?;
+    }
+    Ok(())
+}
+
+fn always(answer: Vec<u8>) -> impl Fn(&Head, &mut dyn Write) -> io::Result<()> {
+    move |request, out| match request.word(0) {
+        "HEAD" => {
+            let blank_line = answer
+                .windows(4)
+                .position(|bytes| bytes == b"\r\n\r\n")
+                .unwrap();
+            out.write_all(&answer[..blank_line + 4])
+        }
+        _ => out.write_all(&answer),
+    }
+}
+
+pub fn response(status: u16, headers: &[&str], body: &[u8]) -> Vec<u8> {
+    let headers: String = headers.iter().map(|line| format!("{line}\r\n")).collect();
+    let head = format!(
+        "HTTP/1.1 {status} X\r\n{headers}Content-Length: {}\r\n\r\n",
+        body.len()
+    );
+    [head.as_bytes(), body].concat()
+}
+
+pub fn png(headers: &[&str]) -> Vec<u8> {
+    response(200, &[&["Content-Type: image/png"], headers].concat(), PNG)
+}
+
+pub fn redirect(location: &str, headers: &[&str]) -> Vec<u8> {
+    response(
+        302,
+        &[&[format!("Location: {location}").as_str()], headers].concat(),
+        b"",
+    )
+}
+
+/// An empty chunk ends the body.
+pub fn chunk(content: &[u8]) -> Vec<u8> {
+    [
+        format!("{:x}\r\n", content.len()).as_bytes(),
+        content,
+        b"\r\n",
+    ]
+    .concat()
+}
+
+pub fn hang_up() -> io::Result<()> {
+    Err(io::ErrorKind::ConnectionAborted.into())
+}
