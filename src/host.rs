@@ -31,7 +31,9 @@ pub(crate) enum Typed<'a> {
 }
 
 pub(crate) fn parse(typed: &str) -> Option<Typed<'_>> {
-    if let Ok(bare) = typed.parse::<Ipv6Addr>() {
+    if typed.contains(':')
+        && let Ok(bare) = typed.parse::<Ipv6Addr>()
+    {
         return Some(Typed::Address(bare.to_canonical()));
     }
     if let Some(address) = may_be_address(typed)
@@ -52,11 +54,16 @@ pub(crate) fn parse(typed: &str) -> Option<Typed<'_>> {
 
 /// Whether DNS could hold this name. Underscores are not in the standard, but are in use.
 pub(crate) fn is_name(name: &str) -> bool {
-    let is_label = |label: &str| {
-        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
-        (1..=LONGEST_LABEL).contains(&label.len()) && label.bytes().all(allowed)
+    let is_label = |label: &[u8]| {
+        let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+        (1..=LONGEST_LABEL).contains(&label.len()) && label.iter().all(allowed)
     };
-    name.len() <= LONGEST_NAME && name.split('.').all(is_label)
+    name.len() <= LONGEST_NAME && name.as_bytes().split(|&byte| byte == b'.').all(is_label)
+}
+
+pub(crate) fn labels_from_root(name: &str) -> impl Iterator<Item = &str> {
+    // On short text, a set of one character is found faster than the character itself.
+    name.rsplit(['.'])
 }
 
 /// Whether `name` is `domain` or lies below it.
@@ -67,7 +74,7 @@ pub(crate) fn is_within(name: &str, domain: &str) -> bool {
 
 /// Spares nearly every name the full URL host parser, which allocates.
 fn may_be_address(host: &str) -> bool {
-    let last_label = host.rsplit('.').next().unwrap_or_default();
+    let last_label = labels_from_root(host).next().unwrap_or_default();
     host.starts_with('[') || last_label.starts_with(|c: char| c.is_ascii_digit())
 }
 

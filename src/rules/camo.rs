@@ -47,10 +47,10 @@ pub(super) fn parse(line: &str) -> Result<Line<'_>, Mistake> {
     if !line.contains('|') {
         return Ok(Line::Prose);
     }
-    if line.contains(char::REPLACEMENT_CHARACTER) {
+    if !line.is_ascii() && line.contains(char::REPLACEMENT_CHARACTER) {
         return Err(Mistake::Encoding);
     }
-    let mut fields = line.split('|').map(str::trim);
+    let mut fields = line.split(['|']).map(str::trim);
     let [action, domain_flag, domain, path_flag, path] =
         std::array::from_fn(|_| fields.next().unwrap_or_default());
     let action = parse_action(action)?;

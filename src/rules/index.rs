@@ -5,12 +5,11 @@
 //! other hosts nor those for other directories. Path labels start from `/`, which no
 //! domain label can be.
 
-use std::borrow::Cow;
-
 use super::glob;
 use super::path::{self, Reading};
 use super::rule::{Action, Reach, Rule, Source};
 use super::trie::{Full, NodeId, ROOT, Span, Strings, Trie};
+use crate::host;
 
 #[derive(Default)]
 pub(super) struct Index {
@@ -62,7 +61,7 @@ impl Index {
 
     pub(super) fn find(&self, host: &str, path: &Reading) -> Option<Source> {
         let mut node = ROOT;
-        for label in host.rsplit('.') {
+        for label in host::labels_from_root(host) {
             if let Some(source) = self.find_in_domain(node, Reach::Below, path) {
                 return Some(source);
             }
@@ -79,11 +78,7 @@ impl Index {
         comparison: Comparison,
     ) -> Result<(), Full> {
         let folded = path::fold_case(pattern);
-        let compared = if rule.ignore_case {
-            &folded
-        } else {
-            &Cow::from(pattern)
-        };
+        let compared = if rule.ignore_case { &folded } else { pattern };
         let pattern = self.patterns.push(compared)?;
         let entry = Entry {
             pattern,
@@ -93,7 +88,7 @@ impl Index {
             comparison,
         };
 
-        let domain = rule.host.rsplit('.').filter(|label| !label.is_empty());
+        let domain = host::labels_from_root(&rule.host).filter(|label| !label.is_empty());
         let segments = folded.split_inclusive('/');
         let literal =
             segments.take_while(|segment| folded.starts_with('/') && !segment.contains('*'));

@@ -2,6 +2,7 @@
 //!
 //! The file is streamed, so that loading takes no more memory than the rules do.
 
+use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Read};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -42,14 +43,12 @@ pub(super) fn for_each(
             return Err(Unreadable::LongLine(number));
         } else if size > LARGEST_FILE {
             return Err(Unreadable::LargeFile);
-        } else if line.contains(&0) {
+        } else if memchr::memchr(0, &line).is_some() {
             return Err(Unreadable::NotText(number));
         }
+        let text = str::from_utf8(&line).map_or_else(|_| String::from_utf8_lossy(&line), Cow::from);
         // Joining files leaves a mark at the start of each.
-        visit(
-            number,
-            String::from_utf8_lossy(&line).trim_start_matches('\u{feff}'),
-        );
+        visit(number, text.trim_start_matches('\u{feff}'));
         if !has_more {
             break;
         }
