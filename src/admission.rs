@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::egress::Egress;
 use crate::guard::Guard;
 use crate::host;
 use crate::refusal::Refusal;
@@ -11,6 +12,7 @@ use crate::target::Target;
 pub(crate) struct Admission {
     pub(crate) rules: Ruleset,
     pub(crate) guard: Arc<Guard>,
+    pub(crate) egress: Arc<Egress>,
     pub(crate) allow_credentials: bool,
 }
 
@@ -26,6 +28,7 @@ impl Admission {
         // A name is guarded in the resolver, which a literal address never reaches.
         match host::address_of(target.url()) {
             Some(address) if !self.guard.permits(address) => Err(Refusal::Address(address)),
+            _ if self.egress.is_named_by(target.url()) => Err(Refusal::EgressAsTarget),
             _ => Ok(Admitted(target)),
         }
     }

@@ -15,8 +15,11 @@
 // The way of a request: server → proxy → signature → target → admission (rules, guard)
 // → upstream, and back through proxy. Each step may end it with a `refusal`.
 mod admission;
+mod egress;
 mod guard;
 mod host;
+mod keyring;
+mod lines;
 mod proxy;
 mod refusal;
 mod rules;

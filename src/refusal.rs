@@ -1,14 +1,18 @@
-//! Every way to say no, and its one mapping to a status and a text.
+//! Every way to say no, and its one mapping to a status, a text, a metric and a log line.
 
+use std::io;
 use std::net::IpAddr;
 
 use http::StatusCode;
+use strum::{IntoStaticStr, VariantNames};
 
 use crate::rules::Denial;
 use crate::signature::BadSignature;
 
 /// `Display` gives the precise cause, for the operator alone: it may name internal addresses.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+/// A variant's name is its `reason` in metrics and logs, so it must not change.
+#[derive(Clone, Debug, PartialEq, thiserror::Error, IntoStaticStr, VariantNames)]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum Refusal {
     #[error("the method is neither GET nor HEAD")]
     Method,
@@ -30,16 +34,20 @@ pub(crate) enum Refusal {
     Rules(Denial),
     #[error("the address {0} may not be dialled")]
     Address(IpAddr),
-    #[error("after a redirect: {0}")]
-    Redirect(Box<Refusal>),
+    #[error("the URL names the egress proxy")]
+    EgressAsTarget,
+    #[error("after a redirect to {to}: {cause}")]
+    Redirect { to: String, cause: Box<Refusal> },
     #[error("too many redirects")]
     TooManyRedirects,
     #[error("DNS look-up failed: {0}")]
     Dns(String),
     #[error("cannot connect: {0}")]
-    Connect(String),
+    Connect(io::ErrorKind, String),
+    #[error("the egress proxy failed: {0}")]
+    Egress(String),
     #[error("the origin's certificate is not valid: {0}")]
-    Certificate(String),
+    Certificate(&'static str),
     #[error("TLS failed: {0}")]
     Tls(String),
     #[error("the origin's answer is broken: {0}")]
@@ -72,11 +80,14 @@ impl Refusal {
             Self::BadHost => (NOT_FOUND, "Bad url host\n"),
             Self::Credentials => (NOT_FOUND, "Userinfo URL rejected\n"),
             Self::Rules(_) => (NOT_FOUND, "Rejected due to filter-ruleset\n"),
+            Self::Redirect { cause, .. } if **cause == Self::Timeout => cause.answer(),
             Self::Address(_)
-            | Self::Redirect(_)
+            | Self::EgressAsTarget
+            | Self::Redirect { .. }
             | Self::TooManyRedirects
             | Self::Dns(_)
-            | Self::Connect(_)
+            | Self::Connect(..)
+            | Self::Egress(_)
             | Self::Certificate(_)
             | Self::Tls(_)
             | Self::Protocol(_) => (NOT_FOUND, FETCH_ERROR),
@@ -89,6 +100,79 @@ impl Refusal {
             Self::TooLarge => (NOT_FOUND, "Content length exceeded\n"),
             Self::NoType => (BAD_REQUEST, "Empty content-type returned\n"),
             Self::BadType(_) => (BAD_REQUEST, "Unsupported content-type returned\n"),
+        }
+    }
+
+    /// One of `reasons`, whatever the request held.
+    pub(crate) fn reason(&self) -> &'static str {
+        match self {
+            Self::Redirect { cause, .. } => cause.reason(),
+            _ => self.into(),
+        }
+    }
+
+    pub(crate) fn reasons() -> impl Iterator<Item = &'static str> {
+        Self::VARIANTS
+            .iter()
+            .copied()
+            .filter(|&name| name != "redirect")
+    }
+
+    /// The error type of RFC 9209. An origin's own status is no error of the proxy.
+    pub(crate) fn proxy_error(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::OriginStatus(_) => return None,
+            Self::Redirect { cause, .. } => return cause.proxy_error(),
+            Self::Method | Self::NoRoute | Self::BadUrl | Self::BadScheme => "http_request_error",
+            Self::BadSignature
+            | Self::BadHost
+            | Self::Credentials
+            | Self::Rules(_)
+            | Self::NoType
+            | Self::BadType(_) => "http_request_denied",
+            Self::Loop | Self::TooManyRedirects => "proxy_loop_detected",
+            Self::Address(_) | Self::EgressAsTarget => "destination_ip_prohibited",
+            Self::Dns(_) => "dns_error",
+            Self::Connect(io::ErrorKind::ConnectionRefused, _) => "connection_refused",
+            Self::Connect(
+                io::ErrorKind::HostUnreachable | io::ErrorKind::NetworkUnreachable,
+                _,
+            ) => "destination_ip_unroutable",
+            Self::Connect(..) | Self::Egress(_) => "destination_unavailable",
+            Self::Certificate(_) => "tls_certificate_error",
+            Self::Tls(_) => "tls_protocol_error",
+            Self::Protocol(_) => "http_protocol_error",
+            Self::Timeout => "http_response_timeout",
+            Self::TooLarge => "http_response_body_size",
+        })
+    }
+
+    /// The cause as a reader may see it: no address, no folder, and no text from a peer.
+    pub(crate) fn public_cause(&self) -> String {
+        match self {
+            Self::Redirect { cause, .. } => format!("after a redirect: {}", cause.public_cause()),
+            Self::Rules(denial) => denial.without_folder().to_string(),
+            Self::Address(_) | Self::EgressAsTarget => "the address may not be dialled".into(),
+            Self::Dns(_) => "DNS look-up failed".into(),
+            Self::Connect(..) => "cannot connect".into(),
+            Self::Egress(_) => "the egress proxy failed".into(),
+            Self::Tls(_) => "TLS failed".into(),
+            Self::Protocol(_) => "the origin's answer is broken".into(),
+            Self::BadType(_) => "the content type is not allowed".into(),
+            Self::Method
+            | Self::NoRoute
+            | Self::Loop
+            | Self::BadSignature
+            | Self::BadUrl
+            | Self::BadScheme
+            | Self::BadHost
+            | Self::Credentials
+            | Self::TooManyRedirects
+            | Self::Certificate(_)
+            | Self::Timeout
+            | Self::OriginStatus(_)
+            | Self::TooLarge
+            | Self::NoType => self.to_string(),
         }
     }
 }

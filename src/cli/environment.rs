@@ -1,28 +1,39 @@
 //! Flags from the command line, then from `CAMOD_*`, then from `GOCAMO_*`.
 
 use std::env;
+use std::ffi::OsString;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
-use clap::{Arg, ArgAction, Command, Parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, Parser};
 
 /// go-camo's own flags. Only these read its variables.
 const GO_CAMO_FLAGS: &[&str] = &[
     "allow-content-audio",
     "allow-content-video",
     "allow-credential-urls",
+    "automaxprocs",
     "expose-server-version",
     "filter-ruleset",
     "header",
     "idletimeout",
     "listen",
+    "log-json",
     "max-redirects",
     "max-size",
     "max-size-redirect",
+    "metrics",
     "no-bk",
+    "no-debug-vars",
     "no-fk",
     "no-log-ts",
+    "prof",
+    "quic",
     "readtimeout",
     "server-name",
+    "socket-listen",
+    "ssl-cert",
+    "ssl-key",
+    "ssl-listen",
     "timeout",
     "user-agent",
     "verbose",
@@ -32,7 +43,7 @@ const GO_CAMO_FLAGS: &[&str] = &[
 pub(super) fn variables(flag: &str) -> Vec<String> {
     let suffix = flag.to_uppercase().replace('-', "_");
     let go_camo = match flag {
-        "version" => return Vec::new(),
+        "help" | "version" => return Vec::new(),
         "key" => Some("HMAC"),
         "xfwd4" => Some("XFWD_FOR"),
         _ => GO_CAMO_FLAGS.contains(&flag).then_some(suffix.as_str()),
@@ -45,17 +56,17 @@ pub(super) fn variables(flag: &str) -> Vec<String> {
 }
 
 /// Ends the process after printing help, or a usage error.
-pub(super) fn parse<Flags: Parser>() -> Flags {
+pub(super) fn parse<Flags: Parser>(words: Vec<OsString>) -> (Flags, ArgMatches) {
     let mut command = Flags::command()
         .mut_args(read_environment)
         .mut_args(accept_boolean_value);
-    let parsed = command.try_get_matches_from_mut(env::args_os());
-    match parsed.and_then(|matches| Flags::from_arg_matches(&matches)) {
-        Ok(flags) => flags,
+    let parsed = command.try_get_matches_from_mut(&words);
+    match parsed.and_then(|matches| Ok((Flags::from_arg_matches(&matches)?, matches))) {
+        Ok(parsed) => parsed,
         Err(error) if error.kind() == ErrorKind::DisplayHelp => {
             // The plain definitions give help without `[=<BOOL>]`, and without the key.
             Flags::command()
-                .try_get_matches()
+                .try_get_matches_from(&words)
                 .err()
                 .unwrap_or(error)
                 .exit()

@@ -1,10 +1,10 @@
-//! `camod`'s flags. Help is made from this one table.
+//! `camod`'s flags. Help, the man page, completions and the reference are made from this table.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgAction, Args, Parser};
+use clap::{ArgAction, Args, Parser, Subcommand};
 use http::HeaderValue;
 
 use super::values::{self, HeaderList, Optional};
@@ -18,16 +18,18 @@ use crate::server::Address;
     args_override_self = true,
     max_term_width = 100,
     after_help = "Every flag also reads a variable: --max-size reads CAMOD_MAX_SIZE, or else go-camo's \
-                  GOCAMO_MAX_SIZE. Durations look like 1.5s or 1m30s, and a timeout of 0 is no limit."
+                  GOCAMO_MAX_SIZE. Durations look like 1.5s or 1m30s, and a limit of 0 is none."
 )]
 pub(super) struct Flags {
-    /// The secret that URLs are signed with (also GOCAMO_HMAC)
-    #[arg(short, long, allow_hyphen_values = true)]
-    pub(super) key: Option<OsString>,
+    #[command(subcommand)]
+    pub(super) task: Option<Task>,
 
-    /// Serve HTTP here; empty for off
-    #[arg(long, value_name = "HOST:PORT", default_value = "0.0.0.0:8080")]
-    pub(super) listen: Optional<Address>,
+    #[command(flatten)]
+    pub(super) keys: Keys,
+
+    /// Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty
+    #[arg(long, value_name = "HOST:PORT", global = true)]
+    pub(super) listen: Option<Optional<Address>>,
 
     /// A file of allow and deny rules; repeatable
     #[arg(long, value_name = "FILE", value_parser = values::path())]
@@ -41,6 +43,8 @@ pub(super) struct Flags {
     #[arg(short = 'V', long, action = ArgAction::Count)]
     pub(super) version: u8,
 
+    #[command(flatten, next_help_heading = "More listeners")]
+    pub(super) listeners: Listeners,
     #[command(flatten, next_help_heading = "What is served")]
     pub(super) content: Content,
     #[command(flatten, next_help_heading = "Origins")]
@@ -49,6 +53,48 @@ pub(super) struct Flags {
     pub(super) readers: Readers,
     #[command(flatten, next_help_heading = "Logs and metrics")]
     pub(super) telemetry: Telemetry,
+    #[command(flatten, next_help_heading = "The process")]
+    pub(super) process: Process,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Task {
+    /// Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well
+    Healthcheck,
+}
+
+#[derive(Args)]
+pub(super) struct Keys {
+    /// The secret that URLs are signed with (also GOCAMO_HMAC)
+    #[arg(short, long, allow_hyphen_values = true)]
+    pub(super) key: Option<OsString>,
+
+    /// A file with one key on each line, all of them accepted
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) key_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Listeners {
+    /// Serve HTTP on this Unix socket
+    #[arg(long, value_name = "PATH", value_parser = values::path(), global = true)]
+    pub(super) socket_listen: Option<PathBuf>,
+
+    /// Serve HTTP/1.1 and HTTP/2 over TLS here
+    #[arg(long, value_name = "HOST:PORT", global = true)]
+    pub(super) ssl_listen: Option<Optional<Address>>,
+
+    /// The certificate chain for --ssl-listen, as PEM
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) ssl_cert: Option<PathBuf>,
+
+    /// The private key for --ssl-listen, as PEM
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) ssl_key: Option<PathBuf>,
+
+    /// Serve HTTP/3 too, on the UDP port of --ssl-listen
+    #[arg(long)]
+    pub(super) quic: bool,
 }
 
 #[derive(Args)]
@@ -138,6 +184,26 @@ pub(super) struct Readers {
 
 #[derive(Args)]
 pub(super) struct Telemetry {
+    /// Serve /metrics and /debug/vars
+    #[arg(long)]
+    pub(super) metrics: bool,
+
+    /// Serve /metrics and /debug/vars here, and nowhere else
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(super) metrics_listen: Option<Optional<Address>>,
+
+    /// Leave out /debug/vars
+    #[arg(long)]
+    pub(super) no_debug_vars: bool,
+
+    /// Log one line for each request, with the cause of a refusal
+    #[arg(long)]
+    pub(super) access_log: bool,
+
+    /// Tell readers the cause of a refusal, in a Proxy-Status header
+    #[arg(long)]
+    pub(super) explain_errors: bool,
+
     /// Log each step of each request
     #[arg(short, long)]
     pub(super) verbose: bool,
@@ -145,4 +211,27 @@ pub(super) struct Telemetry {
     /// Leave the time out of log lines
     #[arg(long)]
     pub(super) no_log_ts: bool,
+
+    /// Write log lines as JSON
+    #[arg(long)]
+    pub(super) log_json: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Process {
+    /// After SIGTERM, keep serving for this long while /healthcheck answers 503
+    #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
+    pub(super) shutdown_delay: Duration,
+
+    /// After that, wait this long for downloads to finish; 0 cuts them at once
+    #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = values::duration)]
+    pub(super) shutdown_timeout: Duration,
+
+    /// Accepted for go-camo's sake: the workers always follow the CPU quota
+    #[arg(long)]
+    automaxprocs: bool,
+
+    /// Accepted for go-camo's sake, with a warning: there is no built-in profiler
+    #[arg(long)]
+    pub(super) prof: bool,
 }

@@ -2,24 +2,73 @@
 
 mod environment;
 mod flags;
-mod start;
+mod healthcheck;
+#[cfg(test)]
+mod manuals;
+mod settings;
 mod url_tool;
 mod values;
 
+use std::env;
 use std::error::Error;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use tracing::{error, warn};
+
+use crate::server::Process;
+use crate::telemetry::log::{self, Log};
+use flags::{Flags, Task};
+
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+const LICENCE: &str = include_str!("../../LICENSE");
 
 /// Runs `camod`.
 pub fn camod() -> ExitCode {
-    exit_code(start::run(environment::parse()))
+    let (flags, _) = environment::parse::<Flags>(env::args_os().collect());
+    match (flags.version, &flags.task) {
+        (1, _) => exit_code(print(format_args!("camod {VERSION}\n"))),
+        (2.., _) => exit_code(print(format_args!("camod {VERSION}\n\n{LICENCE}"))),
+        (0, Some(Task::Healthcheck)) => exit_code(healthcheck::run(flags)),
+        (0, None) => serve(&flags),
+    }
 }
 
 /// Runs `url-tool`.
 pub fn url_tool() -> ExitCode {
-    exit_code(url_tool::run(environment::parse()))
+    exit_code(url_tool::run())
+}
+
+fn serve(flags: &Flags) -> ExitCode {
+    let process = Process::new();
+    let log = log::start(settings::log(flags));
+    let outcome = process
+        .map_err(Box::from)
+        .and_then(|process| run_proxy(process, flags, &log));
+    if let Err(cause) = &outcome
+        && flags.telemetry.log_json
+    {
+        error!("{cause}");
+        return ExitCode::FAILURE;
+    }
+    // What was logged comes out before the error.
+    drop(log);
+    exit_code(outcome)
+}
+
+fn run_proxy(process: Process, flags: &Flags, log: &Log) -> Outcome {
+    if flags.process.prof {
+        warn!("--prof does nothing: docs/performance.md tells how to profile camod");
+    }
+    let server = settings::server(flags, process.inherits_tls_socket())?;
+    let metrics_apart = server.listen.metrics.is_some() || process.inherits_metrics_socket();
+    Ok(process.serve(server, settings::proxy(flags, metrics_apart, log)?)?)
+}
+
+fn print(text: std::fmt::Arguments) -> Outcome {
+    Ok(io::stdout().write_fmt(text)?)
 }
 
 fn exit_code(outcome: Outcome) -> ExitCode {

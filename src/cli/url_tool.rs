@@ -1,20 +1,34 @@
 //! `url-tool`: signs URLs, and reads signed ones back.
 
+use std::env;
 use std::ffi::OsString;
-use std::io::{self, Write};
+use std::io::{self, BufRead, IsTerminal, Read, Write};
 
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::parser::ValueSource;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{Outcome, start};
-use crate::signature::{BadSignature, Key, Shape};
+use super::flags::Keys;
+use super::{Outcome, environment, settings};
+use crate::keyring::Keyring;
+use crate::signature::{BadSignature, Shape, SignedPath};
+
+const LONGEST_LINE: u64 = 64 << 10;
+const ESCAPED_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
 /// Sign URLs for camod, and read signed ones back
 #[derive(Parser)]
-#[command(name = "url-tool", version, args_override_self = true)]
+#[command(
+    name = "url-tool",
+    version,
+    args_override_self = true,
+    max_term_width = 100,
+    mut_args = |flag| flag.global(true),
+    after_help = "The key may also come from CAMOD_KEY, GOCAMO_HMAC or CAMOD_KEY_FILE. Of several keys, the first signs."
+)]
 pub(super) struct Flags {
-    /// The secret that URLs are signed with (also CAMOD_KEY or GOCAMO_HMAC)
-    #[arg(short, long, global = true, allow_hyphen_values = true)]
-    key: Option<OsString>,
+    #[command(flatten)]
+    keys: Keys,
 
     #[command(subcommand)]
     task: Task,
@@ -24,57 +38,148 @@ pub(super) struct Flags {
 enum Task {
     /// Print the signed path of a URL
     #[command(visible_alias = "enc")]
-    Encode {
-        /// How the digest and the URL are written
-        #[arg(short, long, value_enum, default_value = "hex")]
-        base: Base,
-
-        /// What to put before the path, such as https://img.example.com
-        #[arg(short, long, default_value = "", hide_default_value = true)]
-        prefix: String,
-
-        /// The image's URL
-        url: OsString,
-    },
+    Encode(Encode),
 
     /// Print the target of a signed URL, or fail if the signature is wrong
     #[command(visible_alias = "dec")]
     Decode {
-        /// A signed URL or path
-        url: String,
+        /// A signed URL or path; with none or '-', one on each line of standard input
+        url: Option<OsString>,
     },
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Args)]
+struct Encode {
+    /// How the digest and the URL are written
+    #[arg(short, long, value_enum, default_value = "hex")]
+    base: Base,
+
+    /// Sign with HMAC-SHA256 instead of HMAC-SHA1; not with base64
+    #[arg(long)]
+    sha256: bool,
+
+    /// A file name to end the path with, which the proxy ignores; not with query
+    #[arg(long, value_name = "NAME")]
+    file_name: Option<String>,
+
+    /// What to put before the path, such as https://img.example.com
+    #[arg(short, long, default_value = "", hide_default_value = true)]
+    prefix: String,
+
+    /// The image's URL; with none or '-', one on each line of standard input
+    url: Option<OsString>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Base {
     Hex,
     Base64,
+    Query,
 }
 
-pub(super) fn run(flags: Flags) -> Outcome {
-    let key = start::key(flags.key.as_deref())?;
-    let line = match flags.task {
-        Task::Encode { url, .. } if url.is_empty() => return Err("the URL is empty".into()),
-        Task::Encode { base, prefix, url } => {
-            let shape = match base {
-                Base::Hex => Shape::Hex,
-                Base::Base64 => Shape::Base64,
-            };
-            (prefix.trim_end_matches('/').to_owned() + &key.sign(url.as_encoded_bytes(), shape))
-                .into()
+pub(super) fn run() -> Outcome {
+    let (Flags { mut keys, task }, matches) = environment::parse(env::args_os().collect());
+    // The command line wins, so a key from the environment must not sign in the file's place.
+    let is_typed = |id| matches.value_source(id) == Some(ValueSource::CommandLine);
+    if is_typed("key_file") && !is_typed("key") {
+        keys.key = None;
+    }
+    let keys = settings::keyring(&keys)?;
+    match task {
+        Task::Encode(encode) => {
+            let (key, shape, ending) = (keys.first()?, encode.shape()?, encode.ending()?);
+            let prefix = encode.prefix.trim_end_matches('/');
+            convert(encode.url, |url| {
+                Ok(format!("{prefix}{}{ending}", key.sign(url, shape)).into())
+            })
         }
-        Task::Decode { url } => decode(&key, &url)?,
-    };
-    Ok(io::stdout().write_all(&[&line, &b"\n"[..]].concat())?)
+        Task::Decode { url } => convert(url, |url| decode(&keys, &String::from_utf8_lossy(url))),
+    }
+}
+
+impl Encode {
+    fn shape(&self) -> Outcome<Shape> {
+        Ok(match (self.base, self.sha256) {
+            (Base::Hex, false) => Shape::Hex,
+            (Base::Hex, true) => Shape::HexSha256,
+            (Base::Query, false) => Shape::Query,
+            (Base::Query, true) => Shape::QuerySha256,
+            (Base::Base64, false) => Shape::Base64,
+            (Base::Base64, true) => return Err("--sha256 needs --base hex or --base query".into()),
+        })
+    }
+
+    fn ending(&self) -> Outcome<String> {
+        match &self.file_name {
+            None => Ok(String::new()),
+            Some(_) if self.base == Base::Query => {
+                Err("--file-name needs --base hex or --base base64".into())
+            }
+            Some(name) => Ok(format!("/{}", utf8_percent_encode(name, ESCAPED_IN_NAMES))),
+        }
+    }
 }
 
 /// The prefix is unknown and may have a path of its own, so each slash is tried as its end.
-fn decode(key: &Key, url: &str) -> Result<Vec<u8>, BadSignature> {
+fn decode(keys: &Keyring, url: &str) -> Result<Vec<u8>, BadSignature> {
     let url = url.trim().split('#').next().unwrap_or_default();
     let mut paths = url
         .match_indices('/')
-        .filter_map(|(start, _)| url.get(start..));
-    paths
-        .find_map(|path| key.verify(path).ok())
-        .ok_or(BadSignature)
+        .filter_map(|(start, _)| SignedPath::split(url.get(start..)?));
+    let target = paths
+        .find_map(|path| keys.verify(&path).ok())
+        .ok_or(BadSignature)?;
+    Ok(target.as_bytes().to_vec())
+}
+
+fn convert(
+    url: Option<OsString>,
+    each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>,
+) -> Outcome {
+    let outcome = match url {
+        Some(url) if url.is_empty() => Err("the URL is empty".into()),
+        Some(url) if url != "-" => print_line(each(url.as_encoded_bytes())?),
+        None if io::stdin().is_terminal() => Err("give a URL, or pipe in one on each line".into()),
+        _ => convert_lines(each),
+    };
+    // As after `| head`: the reader has all that it wants.
+    outcome.or_else(|error| match error.downcast_ref().map(io::Error::kind) {
+        Some(io::ErrorKind::BrokenPipe) => Ok(()),
+        _ => Err(error),
+    })
+}
+
+/// One line out for each line in, at once, so that a program can use us as a co-process.
+fn convert_lines(each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>) -> Outcome {
+    let mut input = io::stdin().lock();
+    let mut line = Vec::new();
+    for number in 1_u64.. {
+        line.clear();
+        match input
+            .by_ref()
+            .take(LONGEST_LINE)
+            .read_until(b'\n', &mut line)? as u64
+        {
+            0 => break,
+            LONGEST_LINE => return Err(format!("line {number} is longer than 64 KiB").into()),
+            _ if line.contains(&0) => {
+                return Err(format!("line {number} holds a NUL byte; send UTF-8").into());
+            }
+            _ => {}
+        }
+        match line
+            .strip_prefix("\u{feff}".as_bytes())
+            .unwrap_or(&line)
+            .trim_ascii()
+        {
+            [] => print_line(Vec::new())?,
+            url => print_line(each(url).map_err(|error| format!("line {number}: {error}"))?)?,
+        }
+    }
+    Ok(())
+}
+
+fn print_line(mut line: Vec<u8>) -> Outcome {
+    line.push(b'\n');
+    Ok(io::stdout().write_all(&line)?)
 }

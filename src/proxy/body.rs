@@ -9,63 +9,66 @@ use bytes::Bytes;
 use http_body::Frame;
 use tracing::debug;
 
+use super::relay::Relay;
 use crate::refusal::Refusal;
-use crate::upstream::OriginBody;
+use crate::telemetry::Record;
 
-pub(crate) enum Body {
+pub(crate) struct Body {
+    content: Content,
+    record: Record,
+}
+
+/// What is left to send.
+pub(super) enum Content {
     Empty,
     Fixed(Bytes),
     Relay(Relay),
     Failed(Refusal),
 }
 
-pub(crate) struct Relay {
-    /// Already read from the origin, to recognise the type.
-    start: Bytes,
-    rest: OriginBody,
-    received: u64,
-    length: Option<u64>,
-    max_size: Option<u64>,
-}
-
 impl Body {
-    pub(super) fn relay(
-        start: Bytes,
-        rest: OriginBody,
-        length: Option<u64>,
-        max_size: Option<u64>,
-    ) -> Self {
-        Self::Relay(Relay {
-            start,
-            rest,
-            received: 0,
-            length,
-            max_size,
-        })
+    pub(super) fn new(content: Content, record: Record) -> Self {
+        Self { content, record }
+    }
+
+    pub(crate) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, Refusal>> {
+        let (chunk, is_last) = match &mut self.content {
+            Content::Empty => (None, true),
+            Content::Failed(cause) => return Poll::Ready(Err(cause.clone())),
+            Content::Fixed(bytes) => (Some(mem::take(bytes)), true),
+            Content::Relay(relay) => match ready!(relay.poll_chunk(cx)) {
+                Ok(None) => (None, true),
+                Ok(chunk) => (chunk, relay.is_finished()),
+                Err(cause) => {
+                    debug!(%cause, "response to client aborted");
+                    self.record.aborted(&cause);
+                    self.content = Content::Failed(cause);
+                    // hyper drops what it has buffered on an error. Pausing lets it send
+                    // the head first, without which a load balancer would blame us.
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
+            },
+        };
+        if is_last {
+            self.content = Content::Empty;
+        }
+        self.record.sent(chunk.as_ref().map_or(0, Bytes::len));
+        Poll::Ready(Ok(chunk))
     }
 }
 
-impl Relay {
-    fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
-        let chunk = match mem::take(&mut self.start) {
-            start if start.is_empty() => ready!(self.rest.poll_chunk(cx))?,
-            start => Some(start),
-        };
-        self.received += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
-        let belies = |length| self.received > length || chunk.is_none() && self.received < length;
-        Poll::Ready(if self.length.is_some_and(belies) {
-            Err(Refusal::Protocol(
-                "the body does not have its declared length".into(),
-            ))
-        } else if self.max_size.is_some_and(|max| self.received > max) {
-            Err(Refusal::TooLarge)
-        } else {
-            Ok(chunk)
-        })
-    }
-
-    fn is_finished(&self) -> bool {
-        self.length == Some(self.received) && self.start.is_empty() && self.rest.is_finished()
+impl Drop for Body {
+    fn drop(&mut self) {
+        match &self.content {
+            Content::Empty => self.record.completed(),
+            // hyper asks for no more once it has the declared length.
+            Content::Relay(relay) if relay.has_reached_its_length() => self.record.completed(),
+            _ => {}
+        }
     }
 }
 
@@ -74,37 +77,15 @@ impl http_body::Body for Body {
     type Error = Refusal;
 
     fn poll_frame(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
-        let this = self.get_mut();
-        match this {
-            Self::Empty => Poll::Ready(None),
-            Self::Failed(refusal) => Poll::Ready(Some(Err(refusal.clone()))),
-            Self::Fixed(bytes) => {
-                let frame = Frame::data(mem::take(bytes));
-                *this = Self::Empty;
-                Poll::Ready(Some(Ok(frame)))
-            }
-            Self::Relay(relay) => match ready!(relay.poll_chunk(cx)) {
-                Ok(chunk) => Poll::Ready(chunk.map(Frame::data).map(Ok)),
-                Err(refusal) => {
-                    debug!(cause = %refusal, "response to client aborted");
-                    // hyper drops what it has buffered on an error. Pausing lets it send
-                    // the head first, without which a load balancer would blame us.
-                    *this = Self::Failed(refusal);
-                    cx.waker().wake_by_ref();
-                    Poll::Pending
-                }
-            },
-        }
+        self.poll_chunk(cx)
+            .map(Result::transpose)
+            .map_ok(Frame::data)
     }
 
     fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Empty => true,
-            Self::Relay(relay) => relay.is_finished(),
-            Self::Fixed(_) | Self::Failed(_) => false,
-        }
+        matches!(self.content, Content::Empty)
     }
 }

@@ -4,60 +4,77 @@ mod body;
 mod inbound;
 mod media_type;
 mod outbound;
+mod proxy_status;
+mod relay;
 mod reply;
+mod service;
 mod sniff;
 mod vet;
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Method, Response, StatusCode};
+use http::{Method, Response};
 use tracing::debug;
 
 use crate::admission::{Admission, Admitted};
+use crate::keyring::Keyring;
 use crate::refusal::Refusal;
-use crate::signature::{Key, SignedPath};
+use crate::signature::SignedPath;
 use crate::target::Target;
+use crate::telemetry::{Record, Telemetry};
 use crate::upstream::Upstream;
 pub(crate) use body::Body;
+use body::Content;
 pub(crate) use media_type::Kinds;
 pub(crate) use outbound::Outbound;
+pub(crate) use proxy_status::ProxyStatus;
 pub(crate) use reply::Replies;
+pub(crate) use service::ServicePages;
 pub(crate) use vet::Vetting;
 
+type Answer = Result<Response<Content>, Refusal>;
+
 pub(crate) struct Proxy {
-    pub(crate) key: Key,
+    pub(crate) keys: Keyring,
     pub(crate) admission: Admission,
     pub(crate) outbound: Outbound,
     pub(crate) upstream: Upstream,
     pub(crate) vetting: Vetting,
     pub(crate) replies: Replies,
+    pub(crate) pages: ServicePages,
+    pub(crate) telemetry: Arc<Telemetry>,
 }
 
 impl Proxy {
     /// `reader` is the peer's address, where the listener has such a thing.
     pub(crate) async fn handle(&self, request: &Parts, reader: Option<IpAddr>) -> Response<Body> {
-        let response = match self.route(request, reader).await {
-            Ok(response) => response,
-            Err(refusal) => {
-                debug!(cause = %refusal, "request refused");
-                self.replies.refuse(&refusal)
-            }
-        };
-        debug!(status = response.status().as_u16(), "response to client");
-        self.replies.finish(&request.method, response)
+        if self.pages.metrics_are_public
+            && let Some(page) = self.pages.scrape(request, &self.telemetry)
+        {
+            return self.finish(request, Ok(page), Record::default());
+        }
+        let mut record = self.telemetry.begin(&request.method);
+        let answer = self.route(request, reader, &mut record).await;
+        self.finish(request, answer, record)
     }
 
-    async fn route(
-        &self,
-        request: &Parts,
-        reader: Option<IpAddr>,
-    ) -> Result<Response<Body>, Refusal> {
+    /// For the listener that serves metrics and no images.
+    pub(crate) fn handle_scrape(&self, request: &Parts) -> Response<Body> {
+        let page = self
+            .pages
+            .scrape(request, &self.telemetry)
+            .or_else(|| self.pages.health(request));
+        self.finish(request, page.ok_or(Refusal::NoRoute), Record::default())
+    }
+
+    async fn route(&self, request: &Parts, reader: Option<IpAddr>, record: &mut Record) -> Answer {
         if request.method != Method::GET && request.method != Method::HEAD {
             return Err(Refusal::Method);
         }
-        if request.uri.path() == "/healthcheck" {
-            return Ok(reply::empty(StatusCode::OK));
+        if let Some(health) = self.pages.health(request) {
+            return Ok(health);
         }
         let path = request
             .uri
@@ -67,18 +84,20 @@ impl Proxy {
         if self.outbound.has_passed_through(&request.headers) {
             return Err(Refusal::Loop);
         }
-        let target = Target::from_signed(&self.key.open(&signed)?)?;
+        let target = Target::from_signed(&self.keys.verify(&signed)?)?;
         debug!(url = %target.without_credentials(), "signed client url");
-        self.relay(&self.admission.admit(target)?, request, reader)
+        record.target(&target);
+        self.fetch(&self.admission.admit(target)?, request, reader, record)
             .await
     }
 
-    async fn relay(
+    async fn fetch(
         &self,
         target: &Admitted,
         request: &Parts,
         reader: Option<IpAddr>,
-    ) -> Result<Response<Body>, Refusal> {
+        record: &mut Record,
+    ) -> Answer {
         let headers = || self.outbound.headers(&request.headers, reader);
         let mut method = &request.method;
         loop {
@@ -86,6 +105,7 @@ impl Proxy {
                 .upstream
                 .fetch(target, &self.admission, method, headers)
                 .await?;
+            record.origin_answered();
             match self.vetting.vet(answer, &request.headers).await {
                 // HEAD must agree with GET, and only a body can overrule a wrong label.
                 Err(Refusal::NoType | Refusal::BadType(_))
@@ -96,5 +116,19 @@ impl Proxy {
                 vetted => return vetted,
             }
         }
+    }
+
+    fn finish(&self, request: &Parts, answer: Answer, mut record: Record) -> Response<Body> {
+        let response = answer.unwrap_or_else(|refusal| {
+            debug!(cause = %refusal, "request refused");
+            let response = self.replies.refuse(&refusal);
+            record.refused(refusal);
+            response
+        });
+        debug!(status = response.status().as_u16(), "response to client");
+        record.answered(response.status());
+        self.replies
+            .finish(&request.method, response)
+            .map(|content| Body::new(content, record))
     }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
-use super::Body;
+use super::{Content, ProxyStatus, proxy_status};
 use crate::refusal::Refusal;
 
 const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
@@ -22,6 +22,7 @@ static DEFAULTS: [(HeaderName, &str); 3] = [
 pub(crate) struct Replies {
     on_every_answer: HeaderMap,
     too_large_redirect: Option<HeaderValue>,
+    explanations: Option<ProxyStatus>,
 }
 
 impl Replies {
@@ -30,6 +31,7 @@ impl Replies {
         server: HeaderValue,
         added: impl IntoIterator<Item = (HeaderName, HeaderValue)>,
         too_large_redirect: Option<HeaderValue>,
+        explanations: Option<ProxyStatus>,
     ) -> Self {
         let defaults = DEFAULTS
             .iter()
@@ -41,26 +43,39 @@ impl Replies {
         Self {
             on_every_answer,
             too_large_redirect,
+            explanations,
         }
     }
 
-    pub(super) fn refuse(&self, refusal: &Refusal) -> Response<Body> {
-        if let (Refusal::TooLarge, Some(location)) = (refusal, &self.too_large_redirect) {
-            return with_header(empty(StatusCode::FOUND), header::LOCATION, location.clone());
-        }
+    pub(super) fn refuse(&self, refusal: &Refusal) -> Response<Content> {
         let (status, text) = refusal.answer();
-        let response = fixed(status, "text/plain; charset=utf-8", text.into());
-        match refusal {
-            Refusal::Method => with_header(
-                response,
+        let error = || fixed(status, "text/plain; charset=utf-8", text.into());
+        let response = match (refusal, &self.too_large_redirect) {
+            (Refusal::TooLarge, Some(location)) => {
+                with_header(empty(StatusCode::FOUND), header::LOCATION, location.clone())
+            }
+            (Refusal::Method, _) => with_header(
+                error(),
                 header::ALLOW,
                 HeaderValue::from_static("GET, HEAD"),
             ),
-            _ => response,
+            _ => error(),
+        };
+        match self
+            .explanations
+            .as_ref()
+            .and_then(|status| status.explain(refusal))
+        {
+            Some(explanation) => with_header(response, proxy_status::NAME, explanation),
+            None => response,
         }
     }
 
-    pub(super) fn finish(&self, method: &Method, mut response: Response<Body>) -> Response<Body> {
+    pub(super) fn finish(
+        &self,
+        method: &Method,
+        mut response: Response<Content>,
+    ) -> Response<Content> {
         let is_error =
             !response.status().is_success() && response.status() != StatusCode::NOT_MODIFIED;
         let headers = response.headers_mut();
@@ -71,22 +86,22 @@ impl Replies {
             headers.insert(header::CACHE_CONTROL, NO_STORE);
         }
         if method == Method::HEAD {
-            *response.body_mut() = Body::Empty;
+            *response.body_mut() = Content::Empty;
         }
         response
     }
 }
 
-pub(super) fn new(status: StatusCode, headers: HeaderMap, body: Body) -> Response<Body> {
+pub(super) fn new(status: StatusCode, headers: HeaderMap, body: Content) -> Response<Content> {
     let mut response = Response::new(body);
     *response.status_mut() = status;
     *response.headers_mut() = headers;
     response
 }
 
-pub(super) fn empty(status: StatusCode) -> Response<Body> {
+pub(super) fn empty(status: StatusCode) -> Response<Content> {
     with_header(
-        new(status, HeaderMap::new(), Body::Empty),
+        new(status, HeaderMap::new(), Content::Empty),
         header::CONTENT_LENGTH,
         0.into(),
     )
@@ -96,15 +111,15 @@ pub(super) fn fixed(
     status: StatusCode,
     content_type: &'static str,
     content: Bytes,
-) -> Response<Body> {
+) -> Response<Content> {
     let headers = HeaderMap::from_iter([
         (header::CONTENT_TYPE, HeaderValue::from_static(content_type)),
         (header::CONTENT_LENGTH, content.len().into()),
     ]);
-    new(status, headers, Body::Fixed(content))
+    new(status, headers, Content::Fixed(content))
 }
 
-pub(super) fn unsatisfiable_range(content_range: Option<&HeaderValue>) -> Response<Body> {
+pub(super) fn unsatisfiable_range(content_range: Option<&HeaderValue>) -> Response<Content> {
     let response = empty(StatusCode::RANGE_NOT_SATISFIABLE);
     match content_range {
         Some(range) => with_header(response, header::CONTENT_RANGE, range.clone()),
@@ -113,10 +128,10 @@ pub(super) fn unsatisfiable_range(content_range: Option<&HeaderValue>) -> Respon
 }
 
 fn with_header(
-    mut response: Response<Body>,
+    mut response: Response<Content>,
     name: HeaderName,
     value: HeaderValue,
-) -> Response<Body> {
+) -> Response<Content> {
     response.headers_mut().insert(name, value);
     response
 }

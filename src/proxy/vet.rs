@@ -8,7 +8,8 @@ use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::inbound::{self, LeadingRange};
-use super::{Body, Kinds, reply, sniff};
+use super::relay::Relay;
+use super::{Content, Kinds, reply, sniff};
 use crate::refusal::Refusal;
 use crate::upstream::OriginBody;
 
@@ -26,7 +27,7 @@ impl Vetting {
         &self,
         answer: Response<OriginBody>,
         from_reader: &HeaderMap,
-    ) -> Result<Response<Body>, Refusal> {
+    ) -> Result<Response<Content>, Refusal> {
         let (head, body) = answer.into_parts();
         match head.status {
             StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
@@ -36,7 +37,7 @@ impl Vetting {
             StatusCode::NOT_MODIFIED => Ok(reply::new(
                 head.status,
                 inbound::for_reader(&head.headers),
-                Body::Empty,
+                Content::Empty,
             )),
             StatusCode::RANGE_NOT_SATISFIABLE => {
                 Ok(reply::unsatisfiable_range(head.headers.get(CONTENT_RANGE)))
@@ -50,7 +51,7 @@ impl Vetting {
         mut head: Parts,
         mut body: OriginBody,
         range_was_asked: bool,
-    ) -> Result<Response<Body>, Refusal> {
+    ) -> Result<Response<Content>, Refusal> {
         let mut length = inbound::declared_length(&head.headers);
         // A browser shows no image that came as a 206 it did not ask for.
         if head.status == StatusCode::PARTIAL_CONTENT
@@ -91,7 +92,7 @@ impl Vetting {
         Ok(reply::new(
             head.status,
             headers,
-            Body::relay(start, body, length, self.max_size),
+            Content::Relay(Relay::new(start, body, length, self.max_size)),
         ))
     }
 }

@@ -5,9 +5,9 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use super::camo::{self, Line};
-use super::lines::{self, Unreadable};
 use super::rule::Source;
 use super::{Report, Ruleset};
+use crate::lines::{self, Unreadable};
 
 #[derive(Default)]
 pub(super) struct Loader {
@@ -71,6 +71,8 @@ impl Loader {
                 name,
                 "no line is a rule; one looks like deny|s|example.com||",
             );
+        } else if !has_rules {
+            warnings.about_file(name, "the file holds no rules");
         }
     }
 

@@ -6,7 +6,6 @@
 mod camo;
 mod glob;
 mod index;
-mod lines;
 mod load;
 mod path;
 mod report;
@@ -83,6 +82,18 @@ impl Ruleset {
         match rule.action {
             Action::Allow => self.allow.add(rule, source),
             Action::Deny => self.deny.add(rule, source),
+        }
+    }
+}
+
+impl Denial {
+    pub(crate) fn without_folder(&self) -> Self {
+        match self {
+            Self::NotAllowed => Self::NotAllowed,
+            Self::Denied { file, line } => Self::Denied {
+                file: file.rsplit('/').next().unwrap_or_default().into(),
+                line: *line,
+            },
         }
     }
 }

@@ -188,7 +188,8 @@ fn a_file_that_cannot_be_understood_is_refused() {
     assert!(errors(b"#\0 \0\n\0d\0e\0n\0y\0|\0").contains("NUL"));
     assert!(errors("a.test\nb.test\n").contains("no line is a rule"));
     assert!(errors(format!("\n#{}", "x".repeat(70_000))).contains("line 2 is longer"));
-    assert_eq!(ruleset("# nothing yet\n").deny_count(), 0);
+    let (_, warnings) = load("# nothing yet\n").unwrap();
+    assert!(warnings.lines().eq(["rules.txt: the file holds no rules"]));
 }
 
 #[test]

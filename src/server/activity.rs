@@ -9,6 +9,9 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
+/// For a connection that is winding down and has nothing left to do.
+const FAREWELL: Duration = Duration::from_millis(500);
+
 /// `None` is no limit.
 #[derive(Clone, Copy)]
 pub(crate) struct Timeouts {
@@ -17,6 +20,16 @@ pub(crate) struct Timeouts {
     pub(crate) idle: Option<Duration>,
     /// For a reader who takes nothing.
     pub(crate) write: Option<Duration>,
+}
+
+impl Timeouts {
+    pub(super) fn for_farewell(self) -> Self {
+        Self {
+            read: Some(FAREWELL),
+            idle: Some(FAREWELL),
+            ..self
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,11 +47,21 @@ struct State {
     /// What is awaited, and since when, while no request is in flight.
     between_requests: (Wait, Instant),
     write_blocked_since: Option<Instant>,
+    unsent_chunks: usize,
+    /// When a chunk last moved, or the first began to wait.
+    chunk_moved_at: Instant,
+    is_multiplexed: bool,
     body_may_end_at_close: bool,
 }
 
 /// A request, until its response has been handed over.
-pub(super) struct InFlight(Activity);
+pub(super) struct InFlight {
+    activity: Activity,
+    has_window: bool,
+}
+
+/// A chunk that waits for an HTTP/2 reader's window.
+pub(super) struct Unsent(Activity);
 
 impl Activity {
     pub(super) fn new() -> Self {
@@ -46,6 +69,9 @@ impl Activity {
             in_flight: 0,
             between_requests: (Wait::Head, Instant::now()),
             write_blocked_since: None,
+            unsent_chunks: 0,
+            chunk_moved_at: Instant::now(),
+            is_multiplexed: false,
             body_may_end_at_close: false,
         })))
     }
@@ -54,12 +80,24 @@ impl Activity {
         let mut state = self.state();
         state.in_flight += 1;
         state.body_may_end_at_close = version == http::Version::HTTP_10;
-        InFlight(self.clone())
+        InFlight {
+            activity: self.clone(),
+            has_window: version == http::Version::HTTP_2,
+        }
+    }
+
+    /// From here on, bytes from the reader need not be the start of a request.
+    pub(super) fn note_multiplexing(&self) {
+        self.state().is_multiplexed = true;
+    }
+
+    pub(super) fn is_multiplexed(&self) -> bool {
+        self.state().is_multiplexed
     }
 
     pub(super) fn note_read(&self) {
         let mut state = self.state();
-        if state.between_requests.0 == Wait::Idle {
+        if state.between_requests.0 == Wait::Idle && !state.is_multiplexed {
             state.between_requests = (Wait::Head, Instant::now());
         }
     }
@@ -101,6 +139,7 @@ impl Activity {
         let state = self.state();
         let (wait, since) = match state.write_blocked_since {
             Some(since) => (Wait::Write, since),
+            None if state.unsent_chunks > 0 => (Wait::Write, state.chunk_moved_at),
             None if state.in_flight == 0 => state.between_requests,
             None => return None,
         };
@@ -117,10 +156,38 @@ impl Activity {
     }
 }
 
+impl InFlight {
+    /// Without a window, the socket alone tells whether the reader keeps up.
+    pub(super) fn queue_chunk(&self) -> Option<Unsent> {
+        let mut state = self.has_window.then(|| self.activity.state())?;
+        if state.unsent_chunks == 0 {
+            state.chunk_moved_at = Instant::now();
+        }
+        state.unsent_chunks += 1;
+        Some(Unsent(self.activity.clone()))
+    }
+}
+
 impl Drop for InFlight {
     fn drop(&mut self) {
-        let mut state = self.0.state();
+        let mut state = self.activity.state();
         state.in_flight -= 1;
         state.between_requests = (Wait::Idle, Instant::now());
+    }
+}
+
+impl Unsent {
+    pub(super) fn note_progress(&self) {
+        self.0.state().chunk_moved_at = Instant::now();
+    }
+}
+
+impl Drop for Unsent {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        let now = Instant::now();
+        state.unsent_chunks -= 1;
+        state.chunk_moved_at = now;
+        state.between_requests.1 = now;
     }
 }

@@ -1,77 +1,165 @@
-//! HTTP on one reader's connection.
+//! HTTP/1 and HTTP/2 on one reader's connection.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll};
-use std::time::Duration;
 
-use http_body::Frame;
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
+use http::header::ALT_SVC;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::Service;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tracing::debug;
 
-use super::Server;
-use super::activity::{Activity, InFlight, Wait};
+use super::activity::{Activity, Wait};
+use super::tracked::Tracked;
 use super::watched::{Stream, Watched};
-use crate::proxy::Body;
+use super::{BUFFER_SIZE, MOST_STREAMS, Server};
 
-/// Bounds a request's head, and what is queued for a slow reader.
-const BUFFER_SIZE: usize = 64 << 10;
-/// For taking leave of an idle reader.
-const FAREWELL: Duration = Duration::from_secs(1);
+pub(super) const H2: &[u8] = b"h2";
 
-pub(super) async fn serve(stream: impl Stream, reader: Option<IpAddr>, server: Arc<Server>) {
+#[derive(Clone)]
+pub(super) enum Protocol {
+    Plain,
+    Tls(TlsAcceptor),
+    Metrics,
+}
+
+struct Connection {
+    server: Arc<Server>,
+    protocol: Protocol,
+    reader: Option<IpAddr>,
+    activity: Activity,
+    /// A token of its own, so that connections do not contend for the server's.
+    stop: CancellationToken,
+}
+
+pub(super) async fn serve(
+    stream: impl Stream,
+    reader: Option<IpAddr>,
+    protocol: Protocol,
+    server: Arc<Server>,
+) {
     let activity = Activity::new();
-    let stream = TokioIo::new(Watched::new(stream, activity.clone()));
-    let service = service_fn(|request: http::Request<_>| {
-        let in_flight = activity.begin_request(request.version());
-        let server = Arc::clone(&server);
-        Box::pin(async move {
-            let response = server.proxy.handle(&request.into_parts().0, reader).await;
-            Ok::<_, Infallible>(response.map(|body| Tracked {
-                body,
-                _in_flight: in_flight,
-            }))
-        })
+    let stream = Watched::new(stream, activity.clone());
+    let stop = server.stop.child_token();
+    let connection = Arc::new(Connection {
+        server,
+        protocol,
+        reader,
+        activity,
+        stop,
     });
-    let mut connection = pin!(
-        http1::Builder::new()
-            .keep_alive(server.settings.keep_alive)
-            .title_case_headers(true)
-            .max_buf_size(BUFFER_SIZE)
-            .header_read_timeout(None)
-            .serve_connection(stream, service)
-    );
-    tokio::select! {
-        biased;
-        _ = &mut connection => {}
-        wait = activity.expiry(server.settings.timeouts) => if wait == Wait::Idle {
-            connection.as_mut().graceful_shutdown();
-            let _ = tokio::time::timeout(FAREWELL, connection).await;
+    match &connection.protocol {
+        // Boxed, or every plain connection would carry room for TLS and HTTP/2.
+        Protocol::Tls(acceptor) => Box::pin(serve_tls(stream, acceptor, &connection)).await,
+        Protocol::Plain | Protocol::Metrics => serve_http1(stream, &connection).await,
+    }
+}
+
+async fn serve_tls(
+    stream: Watched<impl Stream>,
+    acceptor: &TlsAcceptor,
+    connection: &Arc<Connection>,
+) {
+    let stream = tokio::select! {
+        shaken = acceptor.accept(stream) => match shaken {
+            Ok(stream) => stream,
+            Err(error) => return debug!(%error, "TLS handshake failed"),
+        },
+        _ = connection.activity.expiry(connection.server.settings.timeouts) => return,
+        () = connection.stop.cancelled() => return,
+    };
+    if stream.get_ref().1.alpn_protocol() != Some(H2) {
+        return serve_http1(stream, connection).await;
+    }
+    connection.activity.note_multiplexing();
+    let http = http2::Builder::new(TokioExecutor::new())
+        .max_concurrent_streams(MOST_STREAMS)
+        .max_header_list_size(BUFFER_SIZE)
+        .max_send_buf_size(BUFFER_SIZE as usize)
+        .serve_connection(TokioIo::new(stream), Handler(Arc::clone(connection)));
+    connection
+        .supervise(http, |http| http.graceful_shutdown())
+        .await;
+}
+
+async fn serve_http1(stream: impl AsyncRead + AsyncWrite + Unpin, connection: &Arc<Connection>) {
+    let http = http1::Builder::new()
+        .keep_alive(connection.server.settings.keep_alive)
+        .title_case_headers(true)
+        .max_buf_size(BUFFER_SIZE as usize)
+        .header_read_timeout(None)
+        .serve_connection(TokioIo::new(stream), Handler(Arc::clone(connection)));
+    connection
+        .supervise(http, |http| http.graceful_shutdown())
+        .await;
+}
+
+impl Connection {
+    /// Runs `http` until it ends, overstays a timeout, or has wound down.
+    async fn supervise<Http: Future>(&self, http: Http, wind_down: impl FnOnce(Pin<&mut Http>)) {
+        let timeouts = self.server.settings.timeouts;
+        let mut http = pin!(http);
+        tokio::select! {
+            biased;
+            _ = &mut http => return,
+            wait = self.activity.expiry(timeouts) => if wait != Wait::Idle { return },
+            () = self.stop.cancelled() => {}
+        }
+        wind_down(http.as_mut());
+        tokio::select! {
+            _ = http => {}
+            _ = self.activity.expiry(timeouts.for_farewell()) => {}
         }
     }
-}
 
-/// Keeps its request in flight for as long as hyper holds it.
-struct Tracked {
-    body: Body,
-    _in_flight: InFlight,
-}
-
-impl http_body::Body for Tracked {
-    type Data = <Body as http_body::Body>::Data;
-    type Error = <Body as http_body::Body>::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Self::Data>, Self::Error>>> {
-        Pin::new(&mut self.body).poll_frame(cx)
+    async fn answer(&self, request: Request<Incoming>) -> Response<crate::proxy::Body> {
+        let Server {
+            proxy,
+            alt_svc,
+            settings,
+            ..
+        } = &*self.server;
+        let (request, _) = request.into_parts();
+        // HTTP/2 has no `Connection: close`; it winds down instead.
+        if !settings.keep_alive && request.version == http::Version::HTTP_2 {
+            self.stop.cancel();
+        }
+        let mut response = match self.protocol {
+            Protocol::Metrics => proxy.handle_scrape(&request),
+            Protocol::Plain | Protocol::Tls(_) => proxy.handle(&request, self.reader).await,
+        };
+        if let (Protocol::Tls(_), Some(alt_svc)) = (&self.protocol, alt_svc) {
+            response
+                .headers_mut()
+                .entry(ALT_SVC)
+                .or_insert_with(|| alt_svc.clone());
+        }
+        response
     }
+}
 
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+struct Handler(Arc<Connection>);
+
+impl Service<Request<Incoming>> for Handler {
+    type Response = Response<Tracked>;
+    type Error = Infallible;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
+
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        let connection = Arc::clone(&self.0);
+        let in_flight = connection.activity.begin_request(request.version());
+        Box::pin(async move {
+            Ok(connection
+                .answer(request)
+                .await
+                .map(|body| Tracked::new(body, in_flight)))
+        })
     }
 }

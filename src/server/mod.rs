@@ -1,101 +1,74 @@
-//! Listeners, and the connections of readers.
+//! Listeners, the connections of readers, and the life of the process.
 
+mod accept;
+mod activation;
 mod activity;
+mod address;
 mod connection;
-mod listen;
+mod lifecycle;
+mod listeners;
+#[cfg(feature = "quic")]
+mod quic;
+mod tls;
+mod tracked;
+mod unix;
 mod watched;
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpListener;
-use tokio::signal::unix::{SignalKind, signal};
-use tracing::{info, warn};
+use http::HeaderValue;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::proxy::Proxy;
 pub(crate) use activity::Timeouts;
-pub(crate) use listen::Address;
+pub(crate) use address::Address;
+pub(crate) use lifecycle::Process;
+pub(crate) use listeners::Listen;
+pub(crate) use tls::Identity;
+pub(crate) use unix::socket_address;
 
-/// How long to wait for a descriptor to come free, instead of spinning.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// Bounds a request's head, and what is queued for a slow reader.
+const BUFFER_SIZE: u32 = 64 << 10;
+/// For each HTTP/2 or HTTP/3 connection.
+const MOST_STREAMS: u32 = 250;
 
 pub(crate) struct Settings {
-    pub(crate) listen: Address,
+    pub(crate) listen: Listen,
+    pub(crate) identity: Option<Arc<Identity>>,
     pub(crate) keep_alive: bool,
     pub(crate) timeouts: Timeouts,
+    pub(crate) shutdown_delay: Duration,
+    pub(crate) shutdown_timeout: Duration,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
-    #[error("cannot listen on {address} ({flag}): {cause}")]
+    #[error("cannot listen on {place} ({flag}): {cause}")]
     Listen {
         flag: &'static str,
-        address: String,
+        place: String,
         cause: io::Error,
     },
+    #[error("cannot use the socket that systemd passed as descriptor {0}: {1}")]
+    Inherited(usize, io::Error),
+    #[error("{0}")]
+    Flags(&'static str),
+    #[error("cannot set up TLS: {0}")]
+    Tls(#[from] rustls::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
 
+/// What every connection shares.
 struct Server {
     proxy: Proxy,
     settings: Settings,
-}
-
-/// Serves until a signal says to stop.
-pub(crate) fn run(settings: Settings, proxy: Proxy) -> Result<(), StartError> {
-    // A request takes two descriptors, and the usual soft limit is 1,024.
-    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
-        warn!("cannot raise the limit on open files: {error}");
-    }
-    // This count follows the CPU affinity and the container's quota.
-    let mut runtime = match std::thread::available_parallelism().map_or(1, usize::from) {
-        1 => tokio::runtime::Builder::new_current_thread(),
-        _ => tokio::runtime::Builder::new_multi_thread(),
-    };
-    let runtime = runtime.enable_all().build()?;
-    let outcome = runtime.block_on(serve(Arc::new(Server { proxy, settings })));
-    // A stuck name look-up must not hold up the exit.
-    runtime.shutdown_background();
-    outcome
-}
-
-async fn serve(server: Arc<Server>) -> Result<(), StartError> {
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
-    let address = &server.settings.listen;
-    let listener = address.bind_tcp().map_err(|cause| StartError::Listen {
-        flag: "--listen",
-        address: address.to_string(),
-        cause,
-    })?;
-    info!("Starting HTTP server on: tcp:{}", listener.local_addr()?);
-    tokio::spawn(accept(listener, server));
-    tokio::select! {
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
-    }
-}
-
-async fn accept(listener: TcpListener, server: Arc<Server>) {
-    loop {
-        match listener.accept().await {
-            Ok((stream, peer)) => {
-                let _ = stream.set_nodelay(true);
-                tokio::spawn(connection::serve(
-                    stream,
-                    Some(peer.ip()),
-                    Arc::clone(&server),
-                ));
-            }
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-            }
-        }
-    }
+    /// Tells readers on TLS where HTTP/3 is.
+    alt_svc: Option<HeaderValue>,
+    /// Closes the listeners, and each connection once it is idle.
+    stop: CancellationToken,
+    tasks: TaskTracker,
 }

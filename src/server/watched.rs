@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::SockRef;
@@ -93,7 +93,21 @@ impl<S: Stream> AsyncWrite for Watched<S> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.was_shut_down = true;
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        if !self.was_shut_down {
+            ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
+            self.was_shut_down = true;
+        }
+        // An HTTP/2 reader talks while it reads. If that met a closed socket, the kernel
+        // would reset the connection and drop the end of a download, so we hear it out.
+        while self.activity.is_multiplexed() {
+            let mut ignored = [0; 1024];
+            let mut ignored = ReadBuf::new(&mut ignored);
+            if ready!(Pin::new(&mut self.stream).poll_read(cx, &mut ignored)).is_err()
+                || ignored.filled().is_empty()
+            {
+                break;
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 }

@@ -7,6 +7,8 @@ use base64::alphabet::URL_SAFE;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use percent_encoding::percent_decode_str;
 
+use super::Algorithm;
+
 pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
     &URL_SAFE,
     GeneralPurposeConfig::new()
@@ -15,34 +17,67 @@ pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
 );
 
 const SHA1_HEX_LENGTH: usize = 40;
+const SHA256_HEX_LENGTH: usize = 64;
+/// Bare, with `=`, and with `%3D`.
+const SHA1_BASE64_LENGTHS: [usize; 3] = [27, 28, 30];
 
 /// A path that has the outline of a signed one.
 pub(crate) struct SignedPath<'a> {
     digest: &'a str,
     url: &'a str,
+    encoding: Encoding,
+}
+
+enum Encoding {
+    Hex,
+    Base64,
+    Query,
 }
 
 pub(super) struct Claim {
+    pub(super) algorithm: Algorithm,
     pub(super) digest: Vec<u8>,
     pub(super) url: Vec<u8>,
 }
 
 impl<'a> SignedPath<'a> {
     pub(crate) fn split(path_and_query: &'a str) -> Option<Self> {
-        let path = path_and_query.split('?').next()?;
-        let (digest, url) = path.strip_prefix('/')?.split_once('/')?;
-        (!url.contains('/')).then_some(Self { digest, url })
+        let (path, query) = path_and_query
+            .split_once('?')
+            .unwrap_or((path_and_query, ""));
+        let mut segments = path.strip_prefix('/')?.split('/');
+        let [digest, url, file_name, surplus] = std::array::from_fn(|_| segments.next());
+        let digest = digest?;
+        let is_hex = matches!(digest.len(), SHA1_HEX_LENGTH | SHA256_HEX_LENGTH);
+        let in_query = || query.split('&').find_map(|pair| pair.strip_prefix("url="));
+        let (url, encoding) = match url {
+            None | Some("") if is_hex && let Some(url) = in_query() => (url, Encoding::Query),
+            _ if is_hex => (url?, Encoding::Hex),
+            _ => (url?, Encoding::Base64),
+        };
+        // Any two segments are a signed path, as in go-camo. Three are if they start like one.
+        let has_digest = is_hex || SHA1_BASE64_LENGTHS.contains(&digest.len());
+        (surplus.is_none() && (file_name.is_none() || has_digest)).then_some(Self {
+            digest,
+            url,
+            encoding,
+        })
     }
 
     pub(super) fn decode(&self) -> Option<Claim> {
-        let decode = if self.digest.len() == SHA1_HEX_LENGTH {
-            from_hex
-        } else {
-            from_base64
+        let (digest, url) = match self.encoding {
+            Encoding::Hex => (from_hex(self.digest)?, from_hex(self.url)?),
+            Encoding::Base64 => (from_base64(self.digest)?, from_base64(self.url)?),
+            Encoding::Query => (from_hex(self.digest)?, from_form(self.url)),
+        };
+        let algorithm = match self.digest.len() {
+            SHA256_HEX_LENGTH => Algorithm::Sha256,
+            _ => Algorithm::Sha1,
         };
         Some(Claim {
-            digest: decode(self.digest)?,
-            url: decode(self.url)?,
+            algorithm,
+            digest,
+            url,
         })
     }
 }
@@ -56,4 +91,8 @@ fn from_hex(text: &str) -> Option<Vec<u8>> {
 /// Templates tend to write the padding as `%3D`.
 fn from_base64(text: &str) -> Option<Vec<u8>> {
     BASE64.decode(Cow::from(percent_decode_str(text))).ok()
+}
+
+fn from_form(text: &str) -> Vec<u8> {
+    percent_decode_str(&text.replace('+', " ")).collect()
 }

@@ -7,14 +7,17 @@ use std::fmt;
 use base64::Engine;
 use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
+use sha2::Sha256;
+use url::form_urlencoded::byte_serialize;
 
-use claim::BASE64;
 pub(crate) use claim::SignedPath;
+use claim::{BASE64, Claim};
 
 /// A secret that a site shares with its proxy.
 #[derive(Clone)]
 pub struct Key {
     sha1: Hmac<Sha1>,
+    sha256: Hmac<Sha256>,
 }
 
 /// How a signed path is written.
@@ -25,6 +28,18 @@ pub enum Shape {
     Hex,
     /// `/<digest>/<url>`, both in unpadded base64url.
     Base64,
+    /// `/<hex digest>?url=<escaped url>`.
+    Query,
+    /// As `Hex`, with HMAC-SHA256 in place of HMAC-SHA1.
+    HexSha256,
+    /// As `Query`, with HMAC-SHA256 in place of HMAC-SHA1.
+    QuerySha256,
+}
+
+#[derive(Clone, Copy)]
+enum Algorithm {
+    Sha1,
+    Sha256,
 }
 
 /// Anyone could sign with an empty key.
@@ -52,8 +67,8 @@ impl Key {
     /// Makes a key from a secret of any length but zero.
     pub fn new(secret: impl AsRef<[u8]>) -> Result<Self, EmptyKey> {
         let secret = secret.as_ref();
-        match Hmac::new_from_slice(secret) {
-            Ok(sha1) if !secret.is_empty() => Ok(Self { sha1 }),
+        match (Hmac::new_from_slice(secret), Hmac::new_from_slice(secret)) {
+            (Ok(sha1), Ok(sha256)) if !secret.is_empty() => Ok(Self { sha1, sha256 }),
             _ => Err(EmptyKey),
         }
     }
@@ -61,25 +76,72 @@ impl Key {
     /// The path at which the proxy serves `url`. It starts with a slash.
     pub fn sign(&self, url: impl AsRef<[u8]>, shape: Shape) -> String {
         let url = url.as_ref();
-        let digest = self.sha1.clone().chain_update(url).finalize().into_bytes();
+        let digest = match shape {
+            Shape::Hex | Shape::Base64 | Shape::Query => digest(&self.sha1, url),
+            Shape::HexSha256 | Shape::QuerySha256 => digest(&self.sha256, url),
+        };
         match shape {
-            Shape::Hex => format!("/{}/{}", hex::encode(digest), hex::encode(url)),
+            Shape::Hex | Shape::HexSha256 => {
+                format!("/{}/{}", hex::encode(digest), hex::encode(url))
+            }
             Shape::Base64 => format!("/{}/{}", BASE64.encode(digest), BASE64.encode(url)),
+            Shape::Query | Shape::QuerySha256 => {
+                format!(
+                    "/{}?url={}",
+                    hex::encode(digest),
+                    byte_serialize(url).collect::<String>()
+                )
+            }
         }
     }
 
     /// The URL in a signed path of any shape, byte for byte as it was signed.
     pub fn verify(&self, path_and_query: &str) -> Result<Vec<u8>, BadSignature> {
         let signed = SignedPath::split(path_and_query).ok_or(BadSignature)?;
-        Ok(self.open(&signed)?.0)
+        Ok(signed.verify(std::slice::from_ref(self))?.0)
     }
 
-    pub(crate) fn open(&self, signed: &SignedPath) -> Result<Verified, BadSignature> {
-        let claim = signed.decode().ok_or(BadSignature)?;
-        // `verify_slice` compares in constant time.
-        let mac = self.sha1.clone().chain_update(&claim.url);
-        mac.verify_slice(&claim.digest).map_err(|_| BadSignature)?;
-        Ok(Verified(claim.url))
+    /// `verify_slice` compares in constant time.
+    fn has_signed(
+        &self,
+        Claim {
+            algorithm,
+            digest,
+            url,
+        }: &Claim,
+    ) -> bool {
+        match algorithm {
+            Algorithm::Sha1 => self
+                .sha1
+                .clone()
+                .chain_update(url)
+                .verify_slice(digest)
+                .is_ok(),
+            Algorithm::Sha256 => self
+                .sha256
+                .clone()
+                .chain_update(url)
+                .verify_slice(digest)
+                .is_ok(),
+        }
+    }
+}
+
+fn digest(keyed: &(impl Mac + Clone), url: &[u8]) -> Vec<u8> {
+    keyed
+        .clone()
+        .chain_update(url)
+        .finalize()
+        .into_bytes()
+        .to_vec()
+}
+
+impl SignedPath<'_> {
+    pub(crate) fn verify(&self, keys: &[Key]) -> Result<Verified, BadSignature> {
+        let claim = self
+            .decode()
+            .filter(|claim| keys.iter().any(|key| key.has_signed(claim)));
+        claim.map(|claim| Verified(claim.url)).ok_or(BadSignature)
     }
 }
 

@@ -3,7 +3,13 @@ use proptest::prelude::*;
 use super::*;
 
 const URL: &str = "http://golang.org/doc/gopher/frontpage.png";
-const SHAPES: &[Shape] = &[Shape::Hex, Shape::Base64];
+const SHAPES: &[Shape] = &[
+    Shape::Hex,
+    Shape::Base64,
+    Shape::Query,
+    Shape::HexSha256,
+    Shape::QuerySha256,
+];
 
 fn key() -> Key {
     Key::new("test").unwrap()
@@ -26,10 +32,31 @@ fn accepts_every_spelling() {
         key().sign(url, Shape::Hex).to_uppercase(),
         key().sign(url, Shape::Hex) + "?v=2/3",
         format!("{digest}=/{encoded}=="),
+        format!("{base64}/name.png"),
+        key().sign(url, Shape::Hex) + "/name.png?url=other",
+        key().sign(url, Shape::Query).replace('?', "/?v=2&") + "&w=3",
         format!("{digest}%3D/{encoded}%3d%3D"),
     ] {
         assert_eq!(key().verify(&path), Ok(url.into()), "{path}");
     }
+}
+
+#[test]
+fn a_query_may_write_a_space_either_way() {
+    let path = key().sign("http://a.example/a b+c", Shape::Query);
+    assert!(path.ends_with("?url=http%3A%2F%2Fa.example%2Fa+b%2Bc"));
+    assert_eq!(
+        key().verify(&path.replace('+', "%20")).unwrap(),
+        b"http://a.example/a b+c"
+    );
+}
+
+#[test]
+fn signs_rfc_4231s_example_with_sha256() {
+    let path = Key::new("Jefe")
+        .unwrap()
+        .sign("what do ya want for nothing?", Shape::HexSha256);
+    assert!(path.starts_with("/5bdcc146bf60754e6a042426089575c75a003f089d2739839dec58b964ec3843/"));
 }
 
 #[test]

@@ -4,29 +4,48 @@ use std::fmt::{self, Write};
 
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Subscriber};
+use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
+/// Lines wait here for a thread of their own, so that a stuck log stalls no request.
+const MOST_QUEUED_LINES: usize = 8192;
+const LONGEST_VALUE: usize = 2048;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub(crate) verbose: bool,
     pub(crate) timestamps: bool,
+    pub(crate) json: bool,
 }
 
-pub(crate) fn start(settings: Settings) {
-    let level = if settings.verbose {
-        Level::DEBUG
-    } else {
-        Level::INFO
+/// Dropping this writes out what is still queued.
+pub(crate) struct Log {
+    pub(crate) dropped_lines: ErrorCounter,
+    _writer: WorkerGuard,
+}
+
+pub(crate) fn start(settings: Settings) -> Log {
+    let (queue, writer) = NonBlockingBuilder::default()
+        .buffered_lines_limit(MOST_QUEUED_LINES)
+        .finish(std::io::stderr());
+    let log = Log {
+        dropped_lines: queue.error_counter(),
+        _writer: writer,
     };
     let lines = tracing_subscriber::fmt::layer()
         // It would report a closed standard error there, and panic.
         .log_internal_errors(false)
         .event_format(settings)
-        .with_writer(std::io::stderr);
+        .with_writer(queue);
+    let level = if settings.verbose {
+        Level::DEBUG
+    } else {
+        Level::INFO
+    };
     // Only our own events are known to hold no credentials.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     // This fails only where a program that embeds us has a subscriber already.
@@ -34,6 +53,7 @@ pub(crate) fn start(settings: Settings) {
         .with(lines)
         .with(ours)
         .try_init();
+    log
 }
 
 impl<S, N> FormatEvent<S, N> for Settings
@@ -49,21 +69,48 @@ where
     ) -> fmt::Result {
         let mut fields = Fields::default();
         event.record(&mut fields);
-        if self.timestamps {
-            write!(line, "time=\"{:.9}\" ", jiff::Timestamp::now())?;
+        let time = self
+            .timestamps
+            .then(|| ("time", format!("{:.9}", jiff::Timestamp::now())));
+        let level = match *event.metadata().level() {
+            Level::ERROR => "F",
+            Level::WARN => "W",
+            Level::INFO => "I",
+            _ => "D",
+        };
+        let main = time
+            .into_iter()
+            .chain([("level", level.into()), ("msg", fields.message)]);
+        if !self.json {
+            write_pairs(&mut line, main.chain(fields.extra), false)?;
+            return writeln!(line);
         }
-        let level = event
-            .metadata()
-            .level()
-            .as_str()
-            .get(..1)
-            .unwrap_or_default();
-        write!(line, "level=\"{level}\" msg={}", Quoted(&fields.message))?;
-        for (name, value) in &fields.extra {
-            write!(line, " {name}={}", Quoted(value))?;
+        line.write_char('{')?;
+        write_pairs(&mut line, main, true)?;
+        if !fields.extra.is_empty() {
+            line.write_str(", \"extra\": {")?;
+            write_pairs(&mut line, fields.extra.into_iter(), true)?;
+            line.write_char('}')?;
         }
-        writeln!(line)
+        writeln!(line, "}}")
     }
+}
+
+fn write_pairs(
+    line: &mut Writer,
+    pairs: impl Iterator<Item = (&'static str, String)>,
+    json: bool,
+) -> fmt::Result {
+    for (place, (name, value)) in pairs.enumerate() {
+        if place > 0 {
+            line.write_str(if json { ", " } else { " " })?;
+        }
+        match json {
+            true => write!(line, "\"{name}\": {}", Quoted(&value))?,
+            false => write!(line, "{name}={}", Quoted(&value))?,
+        }
+    }
+    Ok(())
 }
 
 #[derive(Default)]
@@ -92,7 +139,8 @@ struct Quoted<'a>(&'a str);
 impl fmt::Display for Quoted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_char('"')?;
-        for character in self.0.chars() {
+        let mut characters = self.0.chars();
+        for character in characters.by_ref().take(LONGEST_VALUE) {
             match character {
                 '"' | '\\' => write!(f, "\\{character}")?,
                 '\n' => f.write_str("\\n")?,
@@ -106,7 +154,11 @@ impl fmt::Display for Quoted<'_> {
                 _ => f.write_char(character)?,
             }
         }
-        f.write_char('"')
+        f.write_str(if characters.next().is_some() {
+            "…\""
+        } else {
+            "\""
+        })
     }
 }
 

@@ -1,3 +1,28 @@
 //! What the operator sees of a running proxy.
 
 pub(crate) mod log;
+mod metrics;
+mod process;
+mod record;
+
+use std::sync::Arc;
+
+use http::Method;
+
+pub(crate) use metrics::Metrics;
+pub(crate) use record::Record;
+
+pub(crate) struct Telemetry {
+    pub(crate) metrics: Option<Metrics>,
+    pub(crate) access_log: bool,
+}
+
+impl Telemetry {
+    pub(crate) fn begin(self: &Arc<Self>, method: &Method) -> Record {
+        if self.metrics.is_some() || self.access_log {
+            Record::open(Arc::clone(self), method.clone())
+        } else {
+            Record::default()
+        }
+    }
+}

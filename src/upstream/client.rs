@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::CONNECTION;
-use http::{HeaderMap, HeaderValue, Method, Response};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use reqwest::{ClientBuilder, redirect, retry};
 
-use super::resolver::GuardedResolver;
+use super::resolver::Resolver;
 use super::{Settings, failure, roots};
 use crate::admission::Admitted;
+use crate::egress::Egress;
 use crate::guard::Guard;
 use crate::refusal::Refusal;
 
@@ -28,11 +29,18 @@ pub(crate) enum SetupError {
 
 pub(super) struct Client {
     direct: reqwest::Client,
+    /// Apart from `direct`, so that reaching a private proxy opens nothing to signed URLs.
+    proxied: reqwest::Client,
+    egress: Arc<Egress>,
     keep_alive: bool,
 }
 
 impl Client {
-    pub(super) fn new(settings: &Settings, guard: Arc<Guard>) -> Result<Self, SetupError> {
+    pub(super) fn new(
+        settings: &Settings,
+        guard: Arc<Guard>,
+        egress: Arc<Egress>,
+    ) -> Result<Self, SetupError> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let mut tls = rustls::ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
@@ -40,9 +48,18 @@ impl Client {
             .with_no_client_auth();
         tls.alpn_protocols = vec![b"http/1.1".to_vec()];
 
-        let direct = builder(settings, tls).dns_resolver(GuardedResolver::new(guard));
+        let direct = builder(settings, tls.clone()).dns_resolver(Resolver::guarded(guard));
+        let mut proxied = builder(settings, tls).dns_resolver(Resolver::for_proxies(&egress));
+        if let Some(proxy) = &egress.http {
+            proxied = proxied.proxy(reqwest::Proxy::http(proxy.clone())?);
+        }
+        if let Some(proxy) = &egress.https {
+            proxied = proxied.proxy(reqwest::Proxy::https(proxy.clone())?);
+        }
         Ok(Self {
             direct: direct.build()?,
+            proxied: proxied.build()?,
+            egress,
             keep_alive: settings.keep_alive,
         })
     }
@@ -50,18 +67,48 @@ impl Client {
     pub(super) async fn send(
         &self,
         hop: &Admitted,
-        method: Method,
-        mut headers: HeaderMap,
+        method: &Method,
+        mut headers: impl FnMut() -> HeaderMap,
     ) -> Result<Response<reqwest::Body>, Refusal> {
-        if !self.keep_alive {
-            headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        let is_proxied = self.egress.carries(hop.target().url());
+        let client = if is_proxied {
+            &self.proxied
+        } else {
+            &self.direct
+        };
+        let mut attempt = || {
+            let mut request =
+                reqwest::Request::new(method.clone(), hop.target().without_credentials());
+            *request.headers_mut() = headers();
+            if !self.keep_alive {
+                request
+                    .headers_mut()
+                    .insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            client.execute(request)
+        };
+        let mut outcome = attempt().await;
+        // An origin may close an idle connection just as we reuse it.
+        if self.keep_alive && outcome.as_ref().is_err_and(failure::is_hang_up) {
+            outcome = attempt().await;
         }
-        let mut request = reqwest::Request::new(method, hop.target().without_credentials());
-        *request.headers_mut() = headers;
-        match self.direct.execute(request).await {
-            Ok(answer) => Ok(answer.into()),
-            Err(error) => Err(failure::classify(error)),
+        let outcome = outcome.map(Response::from).map_err(failure::classify);
+        if is_proxied {
+            blame_the_proxy(outcome)
+        } else {
+            outcome
         }
+    }
+}
+
+/// Behind a proxy, the only name we look up and the only host we dial is the proxy's.
+fn blame_the_proxy<B>(outcome: Result<Response<B>, Refusal>) -> Result<Response<B>, Refusal> {
+    match outcome {
+        Err(Refusal::Dns(detail) | Refusal::Connect(_, detail)) => Err(Refusal::Egress(detail)),
+        Ok(answer) if answer.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+            Err(Refusal::Egress("proxy authorization required".into()))
+        }
+        other => other,
     }
 }
 

@@ -3,6 +3,8 @@
 use std::error::Error;
 use std::{io, iter};
 
+use rustls::CertificateError;
+
 use crate::refusal::Refusal;
 
 pub(super) fn classify(error: reqwest::Error) -> Refusal {
@@ -18,7 +20,10 @@ pub(super) fn classify(error: reqwest::Error) -> Refusal {
     if error.is_timeout() {
         Refusal::Timeout
     } else if error.is_connect() {
-        Refusal::Connect(detail)
+        let system = causes(&error)
+            .filter_map(|cause| cause.downcast_ref::<io::Error>())
+            .last();
+        Refusal::Connect(system.map_or(io::ErrorKind::Other, io::Error::kind), detail)
     } else {
         Refusal::Protocol(detail)
     }
@@ -26,11 +31,37 @@ pub(super) fn classify(error: reqwest::Error) -> Refusal {
 
 fn recognise(cause: &(dyn Error + 'static)) -> Option<Refusal> {
     match cause.downcast_ref::<rustls::Error>() {
-        Some(rustls::Error::InvalidCertificate(why)) => Some(Refusal::Certificate(why.to_string())),
+        Some(rustls::Error::InvalidCertificate(why)) => {
+            Some(Refusal::Certificate(certificate_fault(why)))
+        }
         Some(other) => Some(Refusal::Tls(other.to_string())),
         // The resolver's own verdict.
         None => cause.downcast_ref::<Refusal>().cloned(),
     }
+}
+
+/// rustls's own text lists the names and addresses in the certificate.
+fn certificate_fault(error: &CertificateError) -> &'static str {
+    use CertificateError::*;
+    match error {
+        Expired | ExpiredContext { .. } => "it has expired",
+        NotValidYet | NotValidYetContext { .. } => "its time has not come",
+        NotValidForName | NotValidForNameContext { .. } => "it is for another name",
+        UnknownIssuer | BadSignature => "no trusted authority signed it",
+        _ => "it is malformed or not meant for a server",
+    }
+}
+
+/// Whether a connection was closed on us before an answer came.
+pub(super) fn is_hang_up(error: &reqwest::Error) -> bool {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    !error.is_connect()
+        && causes(error).any(|cause| match cause.downcast_ref::<io::Error>() {
+            Some(system) => matches!(system.kind(), BrokenPipe | ConnectionReset | UnexpectedEof),
+            None => cause
+                .downcast_ref()
+                .is_some_and(hyper::Error::is_incomplete_message),
+        })
 }
 
 fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {

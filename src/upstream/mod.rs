@@ -17,8 +17,10 @@ use http::{HeaderMap, HeaderValue, Method, Response};
 use tracing::debug;
 
 use crate::admission::{Admission, Admitted};
+use crate::egress::Egress;
 use crate::guard::Guard;
 use crate::refusal::Refusal;
+use crate::target::Target;
 pub(crate) use body::OriginBody;
 use client::{Client, SetupError};
 use trail::Trail;
@@ -36,12 +38,16 @@ pub(crate) struct Upstream {
 }
 
 impl Upstream {
-    pub(crate) fn new(settings: Settings, guard: Arc<Guard>) -> Result<Self, SetupError> {
-        let client = Client::new(&settings, guard)?;
+    pub(crate) fn new(
+        settings: Settings,
+        guard: Arc<Guard>,
+        egress: Arc<Egress>,
+    ) -> Result<Self, SetupError> {
+        let client = Client::new(&settings, guard, egress)?;
         Ok(Self { client, settings })
     }
 
-    /// The first answer that is no redirect. `headers` is called once for each hop.
+    /// The first answer that is no redirect. `headers` is called for each request that is sent.
     pub(crate) async fn fetch(
         &self,
         first: &Admitted,
@@ -77,10 +83,14 @@ impl Upstream {
         let mut redirects_left = self.settings.max_redirects;
         loop {
             let hop = redirected.as_ref().unwrap_or(first);
-            let mut headers = headers();
-            trail.add_headers(hop.target(), &mut headers);
+            let headers = || trail.with_headers(hop.target(), headers());
             debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
-            let mut answer = self.client.send(hop, method.clone(), headers).await?;
+            let mut answer = match self.client.send(hop, method, headers).await {
+                Err(cause) if redirected.is_some() => {
+                    return Err(after_redirect(Some(hop.target()), cause));
+                }
+                answer => answer?,
+            };
             debug!(status = answer.status().as_u16(), "response from upstream");
 
             let Some(location) = redirect_location(&answer) else {
@@ -92,8 +102,9 @@ impl Upstream {
                 .ok_or(Refusal::TooManyRedirects)?;
             trail.record(hop.target(), answer.headers());
             let next = hop.target().redirected_to(location.as_bytes());
-            let next = next.and_then(|target| admission.admit(target));
-            redirected = Some(next.map_err(|refusal| Refusal::Redirect(refusal.into()))?);
+            let next = next.map_err(|cause| after_redirect(None, cause))?;
+            let admitted = admission.admit(next.clone());
+            redirected = Some(admitted.map_err(|cause| after_redirect(Some(&next), cause))?);
         }
     }
 }
@@ -102,5 +113,15 @@ fn redirect_location<B>(answer: &Response<B>) -> Option<&HeaderValue> {
     match answer.status().as_u16() {
         301 | 302 | 303 | 307 | 308 => answer.headers().get(LOCATION).filter(|to| !to.is_empty()),
         _ => None,
+    }
+}
+
+fn after_redirect(to: Option<&Target>, cause: Refusal) -> Refusal {
+    // A redirect's query often holds a token, which unlike the first URL's is on no page.
+    let place = |url: &url::Url| url.origin().ascii_serialization() + url.path();
+    let to = to.map_or_else(|| "a bad URL".into(), |target| place(target.url()));
+    Refusal::Redirect {
+        to,
+        cause: cause.into(),
     }
 }

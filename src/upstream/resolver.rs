@@ -8,30 +8,61 @@ use std::sync::Arc;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
 use super::lookups::Lookups;
+use crate::egress::Egress;
 use crate::guard::Guard;
 use crate::refusal::Refusal;
 
 #[derive(Clone)]
-pub(super) struct GuardedResolver {
+pub(super) struct Resolver {
     lookups: Arc<Lookups>,
-    guard: Arc<Guard>,
+    scope: Scope,
 }
 
-impl GuardedResolver {
-    pub(super) fn new(guard: Arc<Guard>) -> Self {
+#[derive(Clone)]
+enum Scope {
+    /// Any name, but only the addresses that the guard permits.
+    Origins(Arc<Guard>),
+    /// Any address, but only these names. Should the client ever bypass its proxy, it
+    /// finds no origin.
+    Proxies(Arc<[String]>),
+}
+
+impl Resolver {
+    pub(super) fn guarded(guard: Arc<Guard>) -> Self {
+        Self::new(Scope::Origins(guard))
+    }
+
+    pub(super) fn for_proxies(egress: &Egress) -> Self {
+        let names = egress.proxies().filter_map(|proxy| proxy.host_str());
+        Self::new(Scope::Proxies(names.map(str::to_owned).collect()))
+    }
+
+    fn new(scope: Scope) -> Self {
         Self {
             lookups: Arc::new(Lookups::new(ask_the_system)),
-            guard,
+            scope,
+        }
+    }
+
+    async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, Refusal> {
+        let find = async || self.lookups.find(name).await.map_err(Refusal::Dns);
+        match &self.scope {
+            Scope::Origins(guard) => acceptable(guard, &find().await?),
+            Scope::Proxies(names) if names.iter().any(|proxy| proxy == name) => {
+                Ok(find().await?.to_vec())
+            }
+            Scope::Proxies(_) => Err(Refusal::Dns(
+                "only the proxy's name may be looked up".into(),
+            )),
         }
     }
 }
 
-impl Resolve for GuardedResolver {
+impl Resolve for Resolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let Self { lookups, guard } = self.clone();
+        let resolver = self.clone();
         Box::pin(async move {
-            let found = lookups.find(name.as_str()).await.map_err(Refusal::Dns)?;
-            let addresses = acceptable(&guard, &found)?.into_iter();
+            let addresses = resolver.addresses(name.as_str()).await?.into_iter();
             // The client fills in the port.
             Ok(Box::new(addresses.map(|address| SocketAddr::new(address, 0))) as Addrs)
         })
@@ -73,9 +104,9 @@ mod tests {
             denied: vec![],
         };
         let lookups = Lookups::new(|_| Ok(addresses.iter().copied().map(IpAddr::from).collect()));
-        let resolver = GuardedResolver {
+        let resolver = Resolver {
             lookups: lookups.into(),
-            guard: guard.into(),
+            scope: Scope::Origins(guard.into()),
         };
         let client = reqwest::Client::builder()
             .no_proxy()

@@ -27,7 +27,7 @@ impl Trail {
         self.no_store |= has_directive(answer, "no-store");
     }
 
-    pub(super) fn add_headers(&mut self, hop: &Target, request: &mut HeaderMap) {
+    pub(super) fn with_headers(&mut self, hop: &Target, mut request: HeaderMap) -> HeaderMap {
         if let Some(cookies) = self.cookies.header_for(hop.url()) {
             request.insert(COOKIE, cookies);
         }
@@ -41,6 +41,7 @@ impl Trail {
         if let Some(credentials) = login.and_then(basic_auth) {
             request.insert(AUTHORIZATION, credentials);
         }
+        request
     }
 
     /// A status badge redirects to an image that never changes. If the reader kept that

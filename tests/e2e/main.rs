@@ -11,13 +11,21 @@
 )]
 
 mod answers;
+mod causes;
 mod connections;
 mod content;
+mod egress;
 mod headers;
-mod readme;
+#[cfg(feature = "quic")]
+mod http3;
+mod listeners;
+mod manual;
+mod metrics;
 mod redirects;
+mod signals;
 mod start_up;
 mod streaming;
 mod support;
 mod targets;
+mod tls;
 mod url_tool;

@@ -92,6 +92,7 @@ fn cookies_and_credentials_stay_with_their_host_and_fetch() {
     assert_eq!(secrets(elsewhere.last_request()), [None, None]);
     camod.get(&origin.url("/next")).assert_png();
     assert_eq!(secrets(origin.last_request()), [None, None]);
+    camod.logged_after("/next");
     assert!(camod.log().contains("/start") && !camod.log().contains("p%40ss"));
 }
 

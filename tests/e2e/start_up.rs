@@ -55,8 +55,8 @@ fn go_camos_variables_and_spellings_work() {
         ("GOCAMO_XFWD_FOR", "true"),
         ("GOCAMO_NO_FK", "1"),
         ("GOCAMO_NO_BK", "false"),
-        ("GOCAMO_USER_AGENT", "agent/1"),
-        ("GOCAMO_HEADER", "X-A: a\\, b,X-B: 2"),
+        ("GOCAMO_USER_AGENT", "bücher/1"),
+        ("GOCAMO_HEADER", "X-A: ä\\, b,X-B: 2"),
         ("GOCAMO_TIMEOUT", ""),
         ("GOCAMO_DENY_NETWORK", "127.0.0.1"),
     ];
@@ -70,11 +70,11 @@ fn go_camos_variables_and_spellings_work() {
     let answer = camod.get_with(&origin.url("/"), &["X-Forwarded-For: 192.0.2.1"]);
     assert_eq!(
         (answer.header("x-a"), answer.header("connection")),
-        (Some("a, b"), None)
+        (Some("ä, b"), None)
     );
     let request = origin.last_request();
     let sent = ["x-forwarded-for", "user-agent", "connection"].map(|name| request.header(name));
-    assert_eq!(sent, [Some("192.0.2.1"), Some("agent/1"), None]);
+    assert_eq!(sent, [Some("192.0.2.1"), Some("bücher/1"), None]);
 }
 
 #[test]
@@ -147,7 +147,7 @@ fn help_and_version_need_no_key_and_show_none() {
         ("-VV", "MIT License"),
     ] {
         for key in ["", "hush-hush"] {
-            let mut command = clean_command(env!("CARGO_BIN_EXE_camod"));
+            let mut command = clean_command(CAMOD);
             let output = command.arg(flag).env("CAMOD_KEY", key).output().unwrap();
             let text = String::from_utf8(output.stdout).unwrap();
             assert!(

@@ -1,7 +1,6 @@
 //! Bodies: their size, their pace, and how a broken one ends.
 
 use std::io::{Read, Write};
-use std::sync::mpsc;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -14,19 +13,6 @@ fn chunked(content: &[u8]) -> Vec<u8> {
 
 fn sized(content: &[u8]) -> Vec<u8> {
     response(200, &["Content-Type: image/png"], content)
-}
-
-/// Sends up to 1 GiB, and tells when the proxy has let go of it.
-fn flood() -> (Origin, mpsc::Receiver<()>) {
-    let (let_go, was_let_go) = mpsc::channel();
-    let origin = Origin::new(move |_, out| {
-        out.write_all(CHUNKED_PNG)?;
-        let piece = chunk(&[0; 1 << 16]);
-        (0..1 << 14)
-            .try_for_each(|_| out.write_all(&piece))
-            .inspect_err(|_| let_go.send(()).unwrap())
-    });
-    (origin, was_let_go)
 }
 
 #[test]
@@ -45,12 +31,12 @@ fn a_declared_length_over_the_limit_is_refused() {
 
     let camod = Camod::start(&[
         "--max-size=1",
-        "--max-size-redirect=https://site.test/big.png",
+        "--max-size-redirect=https://site.test/groß.png",
     ]);
     let answer = camod.get(&too_large.url("/"));
     assert_eq!(
         (answer.status, answer.header("location")),
-        (302, Some("https://site.test/big.png"))
+        (302, Some("https://site.test/gro%C3%9F.png"))
     );
     camod
         .get(&Origin::answering(response(404, &[], &[0; 1025])).url("/"))
@@ -164,7 +150,7 @@ fn a_slow_reader_is_not_taken_for_a_silent_origin() {
 
 #[test]
 fn a_reader_who_leaves_frees_the_origin() {
-    let (camod, (origin, was_let_go)) = (Camod::start(&[]), flood());
+    let (camod, (origin, was_let_go)) = (Camod::start(&[]), Origin::flooding());
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
     stream.read_exact(&mut [0; 1000]).unwrap();
@@ -174,7 +160,10 @@ fn a_reader_who_leaves_frees_the_origin() {
 
 #[test]
 fn a_reader_who_takes_nothing_is_dropped() {
-    let (camod, (origin, was_let_go)) = (Camod::start(&["--write-timeout", "200ms"]), flood());
+    let (camod, (origin, was_let_go)) = (
+        Camod::start(&["--write-timeout", "200ms"]),
+        Origin::flooding(),
+    );
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
     was_let_go.recv_timeout(PATIENCE).unwrap();

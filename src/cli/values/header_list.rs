@@ -52,7 +52,7 @@ fn starts_a_header(piece: &str) -> bool {
 fn parse_line(line: &str) -> Parsed<(HeaderName, HeaderValue)> {
     let (name, value) = line.split_once(':').ok_or(EXPECTED)?;
     let name: HeaderName = name.trim().parse().map_err(|_| EXPECTED)?;
-    let value = HeaderValue::from_str(value.trim())
+    let value = HeaderValue::from_bytes(value.trim().as_bytes())
         .ok()
         .filter(|value| !value.is_empty());
     if DESCRIBING_THE_BODY.contains(&name) {

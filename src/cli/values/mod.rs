@@ -8,6 +8,7 @@ use std::str::FromStr;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use http::HeaderValue;
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 pub(super) use duration::duration;
 pub(super) use header_list::HeaderList;
@@ -55,13 +56,13 @@ pub(super) fn kibibytes(text: &str) -> Parsed<u64> {
 }
 
 pub(super) fn header_text(text: &str) -> Parsed<HeaderValue> {
-    text.trim()
-        .parse()
+    HeaderValue::from_bytes(text.trim().as_bytes())
         .map_err(|_| "expected one line of text, such as camod")
 }
 
 pub(super) fn location(text: &str) -> Parsed<Optional<HeaderValue>> {
     let is_plausible = text.is_empty() || text.starts_with('/') || url::Url::parse(text).is_ok();
-    let location = text.parse().ok().filter(|_| is_plausible);
+    let escaped = utf8_percent_encode(text, CONTROLS).to_string();
+    let location = escaped.parse().ok().filter(|_| is_plausible);
     location.ok_or("expected a URL or a path, such as https://example.com/too-large.png")
 }

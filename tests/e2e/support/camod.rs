@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::net::TcpStream;
-use std::process::{Child, Stdio};
+use std::process::{Child, Command};
 
 use camod::{Key, Shape};
 
-use super::{Answer, PATIENCE, Scratch, clean_command, eventually};
+use super::{Answer, Certificate, PATIENCE, Scratch, clean_command, eventually};
 
+pub const CAMOD: &str = env!("CARGO_BIN_EXE_camod");
 pub const KEY: &str = "test-key";
 
 pub fn sign(url: &str) -> String {
@@ -32,8 +33,13 @@ impl Camod {
 
     pub fn start_with(flags: &[&str], variables: &[(&str, &str)]) -> Self {
         let mut camod = Self::spawn(flags, variables);
+        camod.logged_after("Ready");
         camod.address = camod.logged_after("HTTP server on: tcp:");
         camod
+    }
+
+    pub fn start_with_tls(certificate: &Certificate, flags: &[&str]) -> Self {
+        Self::start(&[&certificate.flags(), flags].concat())
     }
 
     /// What a `camod` that will not start prints.
@@ -54,14 +60,18 @@ impl Camod {
     }
 
     pub fn spawn(flags: &[&str], variables: &[(&str, &str)]) -> Self {
+        let mut command = clean_command(CAMOD);
+        command.args(flags);
+        Self::launch(command, variables)
+    }
+
+    pub fn launch(mut command: Command, variables: &[(&str, &str)]) -> Self {
         let scratch = Scratch::new();
-        let process = clean_command(env!("CARGO_BIN_EXE_camod"))
-            .args(flags)
+        let process = command
             .env("GOCAMO_HMAC", KEY)
             .env("GOCAMO_LISTEN", "127.0.0.1:0")
             .env("CAMOD_ALLOW_NETWORK", "127.0.0.1,127.0.0.2/32")
             .envs(variables.iter().copied())
-            .stdin(Stdio::null())
             .stderr(File::create(scratch.path("log")).unwrap())
             .spawn()
             .unwrap();
@@ -93,6 +103,29 @@ impl Camod {
             found.is_some()
         });
         found.unwrap()
+    }
+
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -s {name} {}", self.process.id());
+        assert!(
+            clean_command("sh")
+                .args(["-c", &kill])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    /// Sends SIGTERM, and waits until the listeners have closed.
+    pub fn stop_listening(&self) {
+        self.signal("TERM");
+        eventually("the listener closes", || {
+            TcpStream::connect(&self.address).is_err()
+        });
+    }
+
+    pub fn https_url(&self, path: &str) -> String {
+        format!("https://{}{path}", self.logged_after("TLS server on: tcp:"))
     }
 
     pub fn exit_code(&mut self) -> Option<i32> {

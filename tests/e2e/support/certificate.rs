@@ -10,6 +10,7 @@ use super::Scratch;
 pub struct Certificate {
     /// The certificate as PEM.
     pub file: String,
+    pub key_file: String,
     pub server: Arc<ServerConfig>,
     _scratch: Scratch,
 }
@@ -30,8 +31,21 @@ impl Certificate {
         let scratch = Scratch::new();
         Self {
             file: scratch.write("cert.pem", made.cert.pem()),
+            key_file: scratch.write("key.pem", made.signing_key.serialize_pem()),
             server: server.into(),
             _scratch: scratch,
         }
+    }
+
+    /// What makes a proxy serve with this certificate.
+    pub fn flags(&self) -> [&str; 6] {
+        [
+            "--ssl-listen",
+            "127.0.0.1:0",
+            "--ssl-cert",
+            &self.file,
+            "--ssl-key",
+            &self.key_file,
+        ]
     }
 }

@@ -3,16 +3,17 @@
 mod camod;
 mod certificate;
 mod origin;
+mod peer;
 mod reader;
 
 use std::path::PathBuf;
-use std::process::Command;
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::{fs, thread};
 
 pub use camod::*;
 pub use certificate::*;
 pub use origin::*;
+pub use peer::*;
 pub use reader::*;
 
 /// Long enough for a busy machine. Only a failing test waits this long.
@@ -27,31 +28,6 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "never happened: {what}");
         thread::sleep(Duration::from_millis(5));
     }
-}
-
-/// A command that inherits no proxy, key or certificate variable.
-pub fn clean_command(program: &str) -> Command {
-    let mut command = Command::new(program);
-    command
-        .env_clear()
-        .env("PATH", env::var_os("PATH").unwrap_or_default());
-    command
-}
-
-/// Whether the outside programs that a test needs are here. In CI they must be.
-pub fn installed(programs: &[&str]) -> bool {
-    let path = env::var_os("PATH").unwrap_or_default();
-    let is_missing =
-        |program: &&&str| !env::split_paths(&path).any(|folder| folder.join(program).is_file());
-    let Some(missing) = programs.iter().find(is_missing) else {
-        return true;
-    };
-    assert!(
-        env::var_os("CAMOD_TEST_ALL_PEERS").is_none(),
-        "{missing} is not installed"
-    );
-    eprintln!("skipped: {missing} is not installed");
-    false
 }
 
 /// The fenced blocks of one language in one of the project's pages.

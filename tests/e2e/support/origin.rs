@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
 use rustls::{ServerConnection, StreamOwned};
@@ -15,6 +15,9 @@ pub const CHUNKED_PNG: &[u8] =
 
 /// An error closes the connection.
 type Handler = dyn Fn(&Head, &mut dyn Write) -> io::Result<()> + Send + Sync;
+
+/// Holds a body back until it is dropped.
+pub type Gate = mpsc::Sender<()>;
 
 pub struct Origin {
     pub address: SocketAddr,
@@ -45,6 +48,39 @@ impl Origin {
 
     pub fn with_png_on(host: &str, tls: Option<&Certificate>) -> Self {
         Self::listen(host, tls, Arc::new(always(png(&[]))))
+    }
+
+    /// Hangs up where the last chunk should come.
+    pub fn breaking_off() -> Self {
+        Self::new(|_, out| {
+            out.write_all(&[CHUNKED_PNG, &chunk(PNG)].concat())
+                .and_then(|()| hang_up())
+        })
+    }
+
+    /// Sends up to 1 GiB, and tells when the proxy has let go of it.
+    pub fn flooding() -> (Self, mpsc::Receiver<()>) {
+        let (let_go, was_let_go) = mpsc::channel();
+        let origin = Self::new(move |_, out| {
+            out.write_all(CHUNKED_PNG)?;
+            let piece = chunk(&[0; 1 << 16]);
+            (0..1 << 14)
+                .try_for_each(|_| out.write_all(&piece))
+                .inspect_err(|_| _ = let_go.send(()))
+        });
+        (origin, was_let_go)
+    }
+
+    /// Sends its head at once, and `content` when the gate is dropped.
+    pub fn gated(content: Vec<u8>) -> (Self, Gate) {
+        let (gate, closed) = mpsc::channel();
+        let closed = Mutex::new(closed);
+        let origin = Self::new(move |_, out| {
+            out.write_all(CHUNKED_PNG)?;
+            let _ = closed.lock().unwrap().recv();
+            out.write_all(&[chunk(&content), chunk(b"")].concat())
+        });
+        (origin, gate)
     }
 
     pub fn url(&self, path: &str) -> String {

@@ -1,4 +1,4 @@
-//! The README's walk-through, run as it is written.
+//! The examples in the README and the docs, run as they are written.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -12,11 +12,7 @@ fn the_walk_through_serves_its_image() {
     }
     let checkout = Scratch::new();
     fs::create_dir_all(checkout.path("target/release")).unwrap();
-    symlink(
-        env!("CARGO_BIN_EXE_camod"),
-        checkout.path("target/release/camod"),
-    )
-    .unwrap();
+    symlink(CAMOD, checkout.path("target/release/camod")).unwrap();
     symlink(
         env!("CARGO_BIN_EXE_url-tool"),
         checkout.path("target/release/url-tool"),
@@ -47,5 +43,27 @@ fn the_walk_through_serves_its_image() {
             "{printed}{}",
             String::from_utf8_lossy(&output.stderr)
         );
+    }
+}
+
+#[test]
+fn each_signing_snippet_agrees_with_the_proxy() {
+    let wanted = format!(
+        "https://img.example.com{}\n",
+        sign_with("change-me", "http://example.org/büro.png")
+    );
+    for (language, interpreter) in [
+        ("python", "python3"),
+        ("javascript", "node"),
+        ("ruby", "ruby"),
+    ] {
+        if installed(&[interpreter]) {
+            let snippet = &code_blocks("docs/signing.md", language)[0];
+            let printed = run(
+                clean_command(interpreter).arg("-").env("LANG", "C.UTF-8"),
+                snippet.as_bytes(),
+            );
+            assert_eq!(printed.as_ref(), Ok(&wanted), "{language}");
+        }
     }
 }

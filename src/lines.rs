@@ -1,6 +1,6 @@
-//! A ruleset file as numbered lines of text, however it was saved.
+//! A file as numbered lines of text, however it was saved.
 //!
-//! The file is streamed, so that loading takes no more memory than the rules do.
+//! The file is streamed, so that loading takes no more memory than what is kept of it.
 
 use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Read};
@@ -11,7 +11,7 @@ const LONGEST_LINE: usize = 64 << 10;
 const LARGEST_FILE: usize = 1 << 30;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Unreadable {
+pub(crate) enum Unreadable {
     #[error("cannot read the file: {0}")]
     Io(#[from] io::Error),
     #[error("line {0} is longer than {limit} KiB", limit = LONGEST_LINE >> 10)]
@@ -24,7 +24,7 @@ pub(super) enum Unreadable {
 
 /// Honours a byte-order mark, and ends a line at LF, CRLF or CR. Bytes that are not UTF-8
 /// arrive as U+FFFD, since they do no harm in a comment.
-pub(super) fn for_each(
+pub(crate) fn for_each(
     file: impl Read,
     mut visit: impl FnMut(u32, &str),
 ) -> Result<(), Unreadable> {

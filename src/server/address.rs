@@ -1,14 +1,13 @@
 //! Addresses to listen on, read and bound as Go does.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
 use std::str::FromStr;
 use std::{fmt, io};
 
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
 
 /// The kernel lowers this to its own limit.
-const BACKLOG: i32 = 65535;
+pub(super) const BACKLOG: i32 = 65535;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Address {
@@ -25,7 +24,21 @@ impl Address {
     pub(super) fn bind_tcp(&self) -> io::Result<TcpListener> {
         let socket = self.bind(Type::STREAM)?;
         socket.listen(BACKLOG)?;
-        TcpListener::from_std(socket.into())
+        Ok(socket.into())
+    }
+
+    pub(super) fn bind_udp(&self) -> io::Result<UdpSocket> {
+        Ok(self.bind(Type::DGRAM)?.into())
+    }
+
+    /// Where this machine reaches a listener that has this address.
+    pub(crate) fn for_dialling(&self) -> io::Result<SocketAddr> {
+        let address = self.resolve()?;
+        Ok(if address.ip().is_unspecified() {
+            (Ipv4Addr::LOCALHOST, address.port()).into()
+        } else {
+            address
+        })
     }
 
     fn bind(&self, kind: Type) -> io::Result<Socket> {
@@ -44,7 +57,7 @@ impl Address {
             None => Socket::new(Domain::for_address(address), kind, None)?,
         };
         socket.set_reuse_address(kind == Type::STREAM)?;
-        socket.set_nonblocking(true)?;
+
         socket.bind(&address.into())?;
         Ok(socket)
     }
@@ -65,6 +78,15 @@ fn dual_stack_socket(kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::IPV6, kind, None)?;
     socket.set_only_v6(false)?;
     Ok(socket)
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self {
+            host: address.ip().to_string(),
+            port: address.port(),
+        }
+    }
 }
 
 impl FromStr for Address {

@@ -1,0 +1,77 @@
+# Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
+function __fish_camod_global_optspecs
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= V/version socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= no-fk metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json shutdown-delay= shutdown-timeout= automaxprocs prof h/help
+end
+
+function __fish_camod_needs_command
+    # Figure out if the current invocation already has a command.
+    set -l cmd (commandline -opc)
+    set -e cmd[1]
+    argparse -s (__fish_camod_global_optspecs) -- $cmd 2>/dev/null
+    or return
+    if set -q argv[1]
+        # Also print the command, so this can be used to figure out what it is.
+        echo $argv[1]
+        return 1
+    end
+    return 0
+end
+
+function __fish_camod_using_subcommand
+    set -l cmd (__fish_camod_needs_command)
+    test -z "$cmd"
+    and return 1
+    contains -- $cmd[1] $argv
+end
+
+complete -c camod -n "__fish_camod_needs_command" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
+complete -c camod -n "__fish_camod_needs_command" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
+complete -c camod -n "__fish_camod_needs_command" -l filter-ruleset -d 'A file of allow and deny rules; repeatable' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l max-size -d 'Refuse bodies larger than this many KiB; 0 for no limit' -r
+complete -c camod -n "__fish_camod_needs_command" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
+complete -c camod -n "__fish_camod_needs_command" -l ssl-cert -d 'The certificate chain for --ssl-listen, as PEM' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l ssl-key -d 'The private key for --ssl-listen, as PEM' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l max-size-redirect -d 'Redirect here when a declared length is over --max-size' -r
+complete -c camod -n "__fish_camod_needs_command" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_needs_command" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
+complete -c camod -n "__fish_camod_needs_command" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
+complete -c camod -n "__fish_camod_needs_command" -l max-redirects -d 'How many redirects to follow' -r
+complete -c camod -n "__fish_camod_needs_command" -l user-agent -d 'The User-Agent that origins see' -r
+complete -c camod -n "__fish_camod_needs_command" -s H -l header -d 'Add \'Name: value\' to every answer, or replace a default; repeatable' -r
+complete -c camod -n "__fish_camod_needs_command" -l server-name -d 'The name in Server and Via, by which a request loop is recognised' -r
+complete -c camod -n "__fish_camod_needs_command" -l readtimeout -d 'Limit on receiving a request\'s head' -r
+complete -c camod -n "__fish_camod_needs_command" -l idletimeout -d 'Limit on the wait for a connection\'s next request; 0 for the same as --readtimeout' -r
+complete -c camod -n "__fish_camod_needs_command" -l write-timeout -d 'Limit on the wait for a reader who takes nothing' -r
+complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics and /debug/vars here, and nowhere else' -r
+complete -c camod -n "__fish_camod_needs_command" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck answers 503' -r
+complete -c camod -n "__fish_camod_needs_command" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
+complete -c camod -n "__fish_camod_needs_command" -s V -l version -d 'Print the version; twice, the licence too'
+complete -c camod -n "__fish_camod_needs_command" -l quic -d 'Serve HTTP/3 too, on the UDP port of --ssl-listen'
+complete -c camod -n "__fish_camod_needs_command" -l allow-content-video -d 'Serve video/* too'
+complete -c camod -n "__fish_camod_needs_command" -l allow-content-audio -d 'Serve audio/* too'
+complete -c camod -n "__fish_camod_needs_command" -l no-sniff -d 'Refuse a mislabelled PNG, JPEG, GIF, WebP or AVIF instead of recognising it'
+complete -c camod -n "__fish_camod_needs_command" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
+complete -c camod -n "__fish_camod_needs_command" -l xfwd4 -l enable-xfwd4 -d 'Pass on X-Forwarded-For, or else a reader\'s public address (also GOCAMO_XFWD_FOR)'
+complete -c camod -n "__fish_camod_needs_command" -l no-bk -d 'No keep-alive to origins'
+complete -c camod -n "__fish_camod_needs_command" -l expose-server-version -d 'Append the version to Server'
+complete -c camod -n "__fish_camod_needs_command" -l no-fk -d 'No keep-alive to readers'
+complete -c camod -n "__fish_camod_needs_command" -l metrics -d 'Serve /metrics and /debug/vars'
+complete -c camod -n "__fish_camod_needs_command" -l no-debug-vars -d 'Leave out /debug/vars'
+complete -c camod -n "__fish_camod_needs_command" -l access-log -d 'Log one line for each request, with the cause of a refusal'
+complete -c camod -n "__fish_camod_needs_command" -l explain-errors -d 'Tell readers the cause of a refusal, in a Proxy-Status header'
+complete -c camod -n "__fish_camod_needs_command" -s v -l verbose -d 'Log each step of each request'
+complete -c camod -n "__fish_camod_needs_command" -l no-log-ts -d 'Leave the time out of log lines'
+complete -c camod -n "__fish_camod_needs_command" -l log-json -d 'Write log lines as JSON'
+complete -c camod -n "__fish_camod_needs_command" -l automaxprocs -d 'Accepted for go-camo\'s sake: the workers always follow the CPU quota'
+complete -c camod -n "__fish_camod_needs_command" -l prof -d 'Accepted for go-camo\'s sake, with a warning: there is no built-in profiler'
+complete -c camod -n "__fish_camod_needs_command" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_needs_command" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
+complete -c camod -n "__fish_camod_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
+complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
+complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
+complete -c camod -n "__fish_camod_using_subcommand healthcheck" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck help" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'

@@ -1,0 +1,50 @@
+# Expects a scrape job named camod. Broken origins are normal for an image proxy, so
+# these watch shares of all traffic, and what is the operator's to mend.
+groups:
+  - name: camod
+    rules:
+      - alert: CamodDown
+        expr: up{job="camod"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+
+      - alert: CamodCannotReachOrigins
+        expr: |
+          sum by (job) (rate(camo_proxy_refusals_total{reason=~"dns|connect|egress|certificate|timeout"}[5m]))
+            / sum by (job) (rate(camo_responses_total[5m])) > 0.25
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Over a quarter of requests cannot reach their origin. Check DNS, egress and CA roots.
+
+      - alert: CamodBadSignatures
+        expr: |
+          sum by (job) (rate(camo_proxy_refusals_total{reason="bad_signature"}[5m]))
+            / sum by (job) (rate(camo_responses_total[5m])) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over a quarter of requests have a wrong signature. Do the site and the proxy share a key?
+
+      - alert: CamodSlowOrigins
+        expr: |
+          histogram_quantile(0.5, sum by (job, le) (rate(camo_proxy_origin_duration_seconds_bucket[5m]))) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Half of all fetches wait over a second for their headers.
+
+      - alert: CamodNearOpenFileLimit
+        expr: process_open_fds{job="camod"} / process_max_fds{job="camod"} > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has used over 80% of its file descriptors."
+
+      - alert: CamodDropsLogLines
+        expr: increase(camo_log_lines_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Whatever reads the log of {{ $labels.instance }} cannot keep up."

@@ -1,0 +1,195 @@
+//! Makes the man pages, the completions and the flag reference from the flag definitions,
+//! and fails when the committed ones differ. `UPDATE_MANUALS=1 cargo test manuals` rewrites them.
+
+use std::fmt::Write;
+use std::path::Path;
+use std::{env, fs};
+
+use clap::{Arg, Command, CommandFactory};
+use clap_complete::Shell;
+use clap_mangen::Man;
+
+use super::{environment, flags, url_tool};
+
+const START_OF_TABLES: &str =
+    "<!-- The rest of this page is generated from src/cli/flags.rs. -->\n";
+
+const CAMOD_MAN_ENDING: &str = r".SH ENVIRONMENT
+.TP
+.BR HTTP_PROXY , \ HTTPS_PROXY , \ NO_PROXY
+Egress proxies, in either case, as Go reads them.
+A proxy resolves names itself, so it must keep them out of private networks.
+.TP
+.BR SSL_CERT_FILE , \ SSL_CERT_DIR
+The authorities that origins are verified against, in place of the system's.
+.TP
+.BR APP_INFO_VERSION , \ APP_INFO_REVISION , \ APP_INFO_BRANCH , \ APP_INFO_BUILD_DATE
+Labels of the metric camo_build_info.
+.SH SIGNALS
+.TP
+.B SIGHUP
+Read the key file and the certificate again.
+A bad file is logged, and the old state stays.
+.TP
+.BR SIGTERM , \ SIGINT
+Answer /healthcheck with 503 for \-\-shutdown\-delay, close the listeners,
+and let downloads finish within \-\-shutdown\-timeout.
+A second signal stops at once.
+.SH EXIT STATUS
+0 after a signal to stop, 1 if the start or a health check fails, 2 for a bad flag.
+.SH SEE ALSO
+.BR url\-tool (1),
+.BR camod\-filtering (5)
+";
+
+const URL_TOOL_MAN_ENDING: &str = r".SH SEE ALSO
+.BR camod (1)
+";
+
+fn keep_current(name: &str, wanted: &str) {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(name);
+    if env::var_os("UPDATE_MANUALS").is_some() {
+        fs::write(&path, wanted).unwrap();
+    }
+    let is_current = fs::read_to_string(path).is_ok_and(|committed| committed == wanted);
+    assert!(
+        is_current,
+        "{name} is stale: run UPDATE_MANUALS=1 cargo test manuals"
+    );
+}
+
+fn man_page(command: Command, ending: &str) -> String {
+    let mut command = command.disable_help_subcommand(true);
+    command.build();
+    let name = command.get_name();
+    let mut page = Vec::new();
+    let man = Man::new(command.clone())
+        .source("camod")
+        .manual("camod manual");
+    for section in [
+        Man::render_title,
+        Man::render_name_section,
+        Man::render_synopsis_section,
+        Man::render_options_section,
+    ] {
+        section(&man, &mut page).unwrap();
+    }
+    let mut page = String::from_utf8(page).unwrap() + ".SH COMMANDS\n";
+    for task in command.get_subcommands() {
+        let names = task.get_name_and_visible_aliases().join("|");
+        writeln!(page, ".SS {name} {names}\n{}.", task.get_about().unwrap()).unwrap();
+        let own = task
+            .get_arguments()
+            .filter(|flag| !flag.is_global_set() && flag.get_id() != "help");
+        let mut options = Vec::new();
+        let only_its_own = Command::new("task")
+            .disable_help_flag(true)
+            .args(own.cloned());
+        Man::new(only_its_own)
+            .render_options_section(&mut options)
+            .unwrap();
+        page += &String::from_utf8(options)
+            .unwrap()
+            .replace(".SH OPTIONS\n", "");
+    }
+    writeln!(page, ".SH NOTES\n{}", command.get_after_help().unwrap()).unwrap();
+    // Each section starts with the same two definitions.
+    let is_repeat = |number, line: &str| number > 1 && line.contains(".ds Aq");
+    let lines = page
+        .lines()
+        .enumerate()
+        .filter(|(number, line)| !is_repeat(*number, line));
+    lines
+        .map(|(_, line)| line.to_owned() + "\n")
+        .collect::<String>()
+        + ending
+}
+
+fn flag_tables(mut command: Command) -> String {
+    command.build();
+    let mut tables = String::new();
+    let mut heading = None;
+    for flag in command
+        .get_arguments()
+        .filter(|flag| flag.get_id() != "help")
+    {
+        let group = flag.get_help_heading().unwrap_or("The main flags");
+        if heading.replace(group) != Some(group) {
+            write!(tables, "\n## {group}\n\n| Flag | Default | Meaning | go-camo's variable |\n| --- | --- | --- | --- |\n").unwrap();
+        }
+        tables += &flag_row(flag);
+    }
+    tables
+}
+
+fn flag_row(flag: &Arg) -> String {
+    let code = |text: &str| format!("`{text}`");
+    let short = flag
+        .get_short()
+        .map(|letter| code(&format!("-{letter}")) + ", ");
+    let aliases = flag.get_visible_aliases().into_iter().flatten();
+    let aliases: String = aliases.map(|alias| format!(", `--{alias}`")).collect();
+    let default = flag
+        .get_default_values()
+        .first()
+        .filter(|_| flag.get_action().takes_values());
+    let help = flag.get_help().unwrap().to_string();
+    format!(
+        "| {}{}{aliases} | {} | {} | {} |\n",
+        short.unwrap_or_default(),
+        code(&flag.to_string()),
+        default
+            .map(|value| code(&value.to_string_lossy()))
+            .unwrap_or_default(),
+        help.split(" (also GOCAMO").next().unwrap(),
+        environment::variables(flag.get_long().unwrap())
+            .get(1)
+            .map(|name| code(name))
+            .unwrap_or_default(),
+    )
+}
+
+#[test]
+fn man_pages_are_current() {
+    keep_current(
+        "man/camod.1",
+        &man_page(flags::Flags::command(), CAMOD_MAN_ENDING),
+    );
+    keep_current(
+        "man/url-tool.1",
+        &man_page(url_tool::Flags::command(), URL_TOOL_MAN_ENDING),
+    );
+}
+
+#[test]
+fn completions_are_current() {
+    for mut command in [flags::Flags::command(), url_tool::Flags::command()] {
+        let name = command.get_name().to_owned();
+        for (shell, file) in [
+            (Shell::Bash, format!("{name}.bash")),
+            (Shell::Fish, format!("{name}.fish")),
+            (Shell::Zsh, format!("_{name}")),
+        ] {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut command, &name, &mut script);
+            keep_current(
+                &format!("completions/{file}"),
+                &String::from_utf8(script).unwrap(),
+            );
+        }
+    }
+}
+
+#[test]
+fn the_flag_reference_is_current() {
+    let (introduction, _) = include_str!("../../docs/configuration.md")
+        .split_once(START_OF_TABLES)
+        .unwrap();
+    let page = [
+        introduction,
+        START_OF_TABLES,
+        &flag_tables(flags::Flags::command()),
+    ]
+    .concat();
+    keep_current("docs/configuration.md", &page);
+}

@@ -1,0 +1,206 @@
+//! From flags as they were typed to each module's checked settings.
+
+use std::env;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderValue;
+use tracing::{info, warn};
+
+use super::flags::{Flags, Keys, Listeners, Readers};
+use super::values::Optional;
+use super::{Outcome, VERSION};
+use crate::admission::Admission;
+use crate::egress::Egress;
+use crate::guard::Guard;
+use crate::keyring::Keyring;
+use crate::proxy::{Kinds, Outbound, Proxy, ProxyStatus, Replies, ServicePages, Vetting};
+use crate::rules::Ruleset;
+use crate::server::{self, Identity, Listen, Timeouts};
+use crate::signature::Key;
+use crate::telemetry::log::{self, Log};
+use crate::telemetry::{Metrics, Telemetry};
+use crate::upstream::{self, Upstream};
+
+const DEFAULT_PORT: u16 = 8080;
+
+pub(super) fn log(Flags { telemetry, .. }: &Flags) -> log::Settings {
+    log::Settings {
+        verbose: telemetry.verbose,
+        timestamps: !telemetry.no_log_ts,
+        json: telemetry.log_json,
+    }
+}
+
+pub(super) fn keyring(keys: &Keys) -> Outcome<Keyring> {
+    let fixed = keys
+        .key
+        .as_ref()
+        .and_then(|secret| Key::new(secret.as_encoded_bytes()).ok());
+    Ok(Keyring::load(fixed, path(&keys.key_file))?)
+}
+
+pub(super) fn listen(flags: &Flags) -> Listen {
+    let default = || Some(SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT)).into());
+    Listen {
+        http: flags
+            .listen
+            .clone()
+            .map_or_else(default, |address| address.0),
+        http_is_default: flags.listen.is_none(),
+        unix: path(&flags.listeners.socket_listen),
+        https: value(&flags.listeners.ssl_listen),
+        quic: flags.listeners.quic,
+        metrics: value(&flags.telemetry.metrics_listen),
+    }
+}
+
+pub(super) fn server(flags: &Flags, inherits_tls: bool) -> Outcome<server::Settings> {
+    let Flags {
+        readers, process, ..
+    } = flags;
+    let listen = listen(flags);
+    // Like go-camo, we ignore a certificate that no listener needs.
+    let identity = (listen.https.is_some() || inherits_tls).then(|| identity(&flags.listeners));
+    Ok(server::Settings {
+        listen,
+        identity: identity.transpose()?.map(Arc::new),
+        keep_alive: !readers.no_fk,
+        timeouts: Timeouts {
+            read: limit(readers.readtimeout),
+            idle: limit(readers.idletimeout).or(limit(readers.readtimeout)),
+            write: limit(readers.write_timeout),
+        },
+        shutdown_delay: process.shutdown_delay,
+        shutdown_timeout: process.shutdown_timeout,
+    })
+}
+
+fn identity(listeners: &Listeners) -> Outcome<Identity> {
+    let certificate = path(&listeners.ssl_cert)
+        .ok_or("--ssl-listen needs --ssl-cert, such as --ssl-cert cert.pem")?;
+    let key = path(&listeners.ssl_key)
+        .ok_or("--ssl-listen needs --ssl-key, such as --ssl-key key.pem")?;
+    Ok(Identity::load(certificate, key)?)
+}
+
+pub(super) fn proxy(flags: &Flags, metrics_apart: bool, log: &Log) -> Outcome<Proxy> {
+    let Flags {
+        content,
+        origins,
+        readers,
+        telemetry,
+        ..
+    } = flags;
+    let keys = keyring(&flags.keys)?;
+    if keys.count() > 1 {
+        info!("Accepting {} keys", keys.count());
+    }
+    let egress = Arc::new(egress()?);
+    let metrics =
+        (telemetry.metrics || metrics_apart).then(|| Metrics::new(log.dropped_lines.clone()));
+    let guard = Arc::new(Guard {
+        allowed: given(&origins.allow_network),
+        denied: given(&origins.deny_network),
+    });
+    let kinds = Kinds {
+        video: content.allow_content_video,
+        audio: content.allow_content_audio,
+    };
+    let upstream = upstream::Settings {
+        timeout: limit(origins.timeout),
+        max_redirects: origins.max_redirects,
+        keep_alive: !origins.no_bk,
+    };
+    Ok(Proxy {
+        keys,
+        upstream: Upstream::new(upstream, Arc::clone(&guard), Arc::clone(&egress))?,
+        admission: Admission {
+            rules: rules(&flags.filter_ruleset)?,
+            guard,
+            egress,
+            allow_credentials: origins.allow_credential_urls,
+        },
+        outbound: Outbound {
+            user_agent: origins.user_agent.clone(),
+            server_name: readers.server_name.clone(),
+            kinds,
+            forward_address: origins.xfwd4,
+        },
+        vetting: Vetting {
+            kinds,
+            sniff: !content.no_sniff,
+            max_size: Some(flags.max_size).filter(|&size| size > 0),
+        },
+        replies: Replies::new(
+            server_header(readers)?,
+            readers.header.iter().flat_map(|list| list.0.clone()),
+            value(&content.max_size_redirect),
+            telemetry
+                .explain_errors
+                .then(|| ProxyStatus::new(&readers.server_name)),
+        ),
+        pages: ServicePages {
+            metrics_are_public: !metrics_apart,
+            debug_vars: !telemetry.no_debug_vars,
+            is_draining: false.into(),
+        },
+        telemetry: Arc::new(Telemetry {
+            metrics: metrics.transpose()?,
+            access_log: telemetry.access_log,
+        }),
+    })
+}
+
+fn egress() -> Outcome<Egress> {
+    let egress =
+        Egress::from_variables(|name| Some(env::var_os(name)?.to_string_lossy().into_owned()))?;
+    if egress.proxies().next().is_some() {
+        info!(
+            "Using an egress proxy: it resolves names, so it must keep them out of private networks"
+        );
+    }
+    Ok(egress)
+}
+
+fn rules(paths: &[PathBuf]) -> Outcome<Ruleset> {
+    let paths: Vec<_> = paths
+        .iter()
+        .filter(|path| !path.as_os_str().is_empty())
+        .cloned()
+        .collect();
+    let (rules, warnings) = Ruleset::load(&paths)?;
+    warnings.lines().for_each(|warning| warn!("{warning}"));
+    let (allow, deny) = (rules.allow_count(), rules.deny_count());
+    let noun = if allow + deny == 1 { "rule" } else { "rules" };
+    info!(allow, deny, "Loaded {} {noun}", allow + deny);
+    Ok(rules)
+}
+
+fn server_header(readers: &Readers) -> Outcome<HeaderValue> {
+    if !readers.expose_server_version {
+        return Ok(readers.server_name.clone());
+    }
+    Ok([readers.server_name.as_bytes(), b" ", VERSION.as_bytes()]
+        .concat()
+        .try_into()?)
+}
+
+/// As in Go, a timeout of zero is none.
+fn limit(timeout: Duration) -> Option<Duration> {
+    Some(timeout).filter(|timeout| !timeout.is_zero())
+}
+
+fn given<T: Copy>(values: &[Optional<T>]) -> Vec<T> {
+    values.iter().filter_map(|value| value.0).collect()
+}
+
+fn value<T: Clone>(flag: &Option<Optional<T>>) -> Option<T> {
+    flag.as_ref()?.0.clone()
+}
+
+fn path(flag: &Option<PathBuf>) -> Option<PathBuf> {
+    flag.clone().filter(|path| !path.as_os_str().is_empty())
+}

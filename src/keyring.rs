@@ -1,0 +1,108 @@
+//! The keys in force: one from a flag, and any number from a file that can be read again.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use arc_swap::ArcSwap;
+use tracing::warn;
+
+use crate::lines::{self, Unreadable};
+use crate::signature::{BadSignature, Key, SignedPath, Verified};
+
+/// A wrong signature costs one HMAC for each key.
+const MOST_KEYS: usize = 100;
+
+pub(crate) struct Keyring {
+    fixed: Option<Key>,
+    file: Option<PathBuf>,
+    keys: ArcSwap<Vec<Key>>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum KeyError {
+    #[error("no key: set CAMOD_KEY or GOCAMO_HMAC, or pass --key or --key-file")]
+    Missing,
+    #[error("cannot use --key-file {}: {cause}", path.display())]
+    File { path: PathBuf, cause: FileFault },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FileFault {
+    #[error(transparent)]
+    Unreadable(#[from] Unreadable),
+    #[error("line {0} is not UTF-8; a key in a file is text")]
+    Encoding(u32),
+    #[error("it holds no key; write one on each line")]
+    Empty,
+    #[error("it holds more than {MOST_KEYS} keys")]
+    TooMany,
+}
+
+impl Keyring {
+    pub(crate) fn load(fixed: Option<Key>, file: Option<PathBuf>) -> Result<Self, KeyError> {
+        if fixed.is_none() && file.is_none() {
+            return Err(KeyError::Missing);
+        }
+        let keyring = Self {
+            fixed,
+            file,
+            keys: ArcSwap::default(),
+        };
+        keyring.reload()?;
+        Ok(keyring)
+    }
+
+    /// On an error the old keys stay.
+    pub(crate) fn reload(&self) -> Result<(), KeyError> {
+        let mut keys = Vec::from_iter(self.fixed.clone());
+        if let Some(path) = &self.file {
+            keys.extend(read(path).map_err(|cause| KeyError::File {
+                path: path.clone(),
+                cause,
+            })?);
+        }
+        self.keys.store(keys.into());
+        Ok(())
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.keys.load().len()
+    }
+
+    /// The key to sign with.
+    pub(crate) fn first(&self) -> Result<Key, KeyError> {
+        self.keys.load().first().cloned().ok_or(KeyError::Missing)
+    }
+
+    pub(crate) fn verify(&self, signed: &SignedPath) -> Result<Verified, BadSignature> {
+        signed.verify(&self.keys.load())
+    }
+}
+
+fn read(path: &Path) -> Result<Vec<Key>, FileFault> {
+    let mut keys = Vec::new();
+    let mut fault = None;
+    lines::for_each(File::open(path).map_err(Unreadable::Io)?, |number, line| {
+        let Ok(key) = Key::new(line.trim()) else {
+            return;
+        };
+        if line.contains(char::REPLACEMENT_CHARACTER) {
+            fault.get_or_insert(FileFault::Encoding(number));
+        } else if keys.len() == MOST_KEYS {
+            fault.get_or_insert(FileFault::TooMany);
+        } else {
+            if line.trim().starts_with('#') {
+                warn!(
+                    "{}:{number}: a key file has no comments, so this line is a key",
+                    path.display()
+                );
+            }
+            keys.push(key);
+        }
+    })?;
+    match fault {
+        Some(fault) => Err(fault),
+        None if keys.is_empty() => Err(FileFault::Empty),
+        None => Ok(keys),
+    }
+}

@@ -1,0 +1,64 @@
+//! An origin's body on its way to the reader, held to its declared length and to the limit.
+
+use std::mem;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+
+use crate::refusal::Refusal;
+use crate::upstream::OriginBody;
+
+pub(super) struct Relay {
+    /// Already read from the origin, to recognise the type.
+    start: Bytes,
+    rest: OriginBody,
+    relayed: u64,
+    length: Option<u64>,
+    max_size: Option<u64>,
+}
+
+impl Relay {
+    pub(super) fn new(
+        start: Bytes,
+        rest: OriginBody,
+        length: Option<u64>,
+        max_size: Option<u64>,
+    ) -> Self {
+        Self {
+            start,
+            rest,
+            relayed: 0,
+            length,
+            max_size,
+        }
+    }
+
+    pub(super) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, Refusal>> {
+        let chunk = match mem::take(&mut self.start) {
+            start if start.is_empty() => ready!(self.rest.poll_chunk(cx))?,
+            start => Some(start),
+        };
+        self.relayed += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+        let belies = |length| self.relayed > length || chunk.is_none() && self.relayed < length;
+        Poll::Ready(if self.length.is_some_and(belies) {
+            Err(Refusal::Protocol(
+                "the body does not have its declared length".into(),
+            ))
+        } else if self.max_size.is_some_and(|max| self.relayed > max) {
+            Err(Refusal::TooLarge)
+        } else {
+            Ok(chunk)
+        })
+    }
+
+    pub(super) fn has_reached_its_length(&self) -> bool {
+        self.length == Some(self.relayed)
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.has_reached_its_length() && self.rest.is_finished()
+    }
+}

@@ -1,0 +1,164 @@
+//! The life of the process: its limits, its workers, and what signals do to it.
+
+use std::fmt::Display;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+
+use super::listeners::{Listeners, Role};
+use super::{Server, Settings, StartError, activation};
+use crate::proxy::Proxy;
+
+/// Time for cut connections to be closed properly. A stuck name look-up gets no longer.
+const LAST_ORDERS: Duration = Duration::from_millis(500);
+
+pub(crate) struct Process {
+    runtime: Runtime,
+    workers: usize,
+    inherited: Listeners,
+    hang_up: Signal,
+    stop: StopSignals,
+}
+
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Process {
+    /// Call this first: inherited sockets must be taken before there are threads, and a
+    /// SIGHUP must do no harm while a large ruleset loads.
+    pub(crate) fn new() -> Result<Self, StartError> {
+        let inherited = activation::inherited()?;
+        // This count follows the CPU affinity and the container's quota.
+        let workers = std::thread::available_parallelism().map_or(1, usize::from);
+        let mut runtime = match workers {
+            1 => Builder::new_current_thread(),
+            _ => Builder::new_multi_thread(),
+        };
+        let runtime = runtime.worker_threads(workers).enable_all().build()?;
+        let (hang_up, stop) = runtime.block_on(async {
+            let stop = StopSignals {
+                terminate: signal(SignalKind::terminate())?,
+                interrupt: signal(SignalKind::interrupt())?,
+            };
+            io::Result::Ok((signal(SignalKind::hangup())?, stop))
+        })?;
+        Ok(Self {
+            runtime,
+            workers,
+            inherited,
+            hang_up,
+            stop,
+        })
+    }
+
+    pub(crate) fn inherits_tls_socket(&self) -> bool {
+        self.inherited.has(Role::Https)
+    }
+
+    pub(crate) fn inherits_metrics_socket(&self) -> bool {
+        self.inherited.has(Role::Metrics)
+    }
+
+    /// Serves until a signal says to stop.
+    pub(crate) fn serve(mut self, settings: Settings, proxy: Proxy) -> Result<(), StartError> {
+        // A request takes two descriptors, and the usual soft limit is 1,024.
+        let open_files = rlimit::increase_nofile_limit(u64::MAX)
+            .inspect_err(|error| warn!("cannot raise the limit on open files: {error}"));
+        let listeners = self.inherited.complete(&settings.listen)?;
+        let server = Arc::new(Server {
+            proxy,
+            settings,
+            alt_svc: listeners.alt_svc(),
+            stop: Default::default(),
+            tasks: Default::default(),
+        });
+        let outcome = self.runtime.block_on(async {
+            super::accept::start(listeners, &server)?;
+            tokio::spawn(reload_on(self.hang_up, Arc::clone(&server)));
+            info!(
+                workers = self.workers,
+                open_files = open_files.ok(),
+                "Ready"
+            );
+            tell_systemd(NotifyState::Ready);
+
+            self.stop.next().await;
+            tokio::select! {
+                () = drain(&server) => {}
+                () = self.stop.next() => warn!("a second signal: stopping at once"),
+            }
+            Ok(())
+        });
+        self.runtime.shutdown_timeout(LAST_ORDERS);
+        outcome
+    }
+}
+
+impl StopSignals {
+    async fn next(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}
+
+async fn drain(server: &Server) {
+    server
+        .proxy
+        .pages
+        .is_draining
+        .store(true, Ordering::Relaxed);
+    info!("Starting graceful shutdown");
+    tell_systemd(NotifyState::Stopping);
+    sleep(server.settings.shutdown_delay).await;
+    server.stop.cancel();
+    server.tasks.close();
+    if timeout(server.settings.shutdown_timeout, server.tasks.wait())
+        .await
+        .is_err()
+    {
+        warn!("--shutdown-timeout has passed: cutting the remaining connections");
+    }
+}
+
+async fn reload_on(mut hang_up: Signal, server: Arc<Server>) {
+    while hang_up.recv().await.is_some() {
+        let server = Arc::clone(&server);
+        let _ = tokio::task::spawn_blocking(move || reload(&server)).await;
+    }
+}
+
+fn reload(server: &Server) {
+    let keep_the_old = |error: &dyn Display| warn!("Reload failed, keeping the old state: {error}");
+    match server.proxy.keys.reload() {
+        Ok(()) => info!(count = server.proxy.keys.count(), "Reloaded keys"),
+        Err(error) => keep_the_old(&error),
+    }
+    match server
+        .settings
+        .identity
+        .as_ref()
+        .map(|identity| identity.reload())
+    {
+        Some(Ok(())) => info!("Reloaded the certificate"),
+        Some(Err(error)) => keep_the_old(&error),
+        None => {}
+    }
+}
+
+/// Does nothing outside systemd.
+fn tell_systemd(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        warn!("cannot notify systemd: {error}");
+    }
+}

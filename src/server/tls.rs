@@ -1,0 +1,118 @@
+//! The certificate that readers see, which can be replaced while serving.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use rustls::ServerConfig;
+use rustls::crypto::aws_lc_rs;
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+const LARGEST_FILE: u64 = 1 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Identity {
+    certificate: PathBuf,
+    key: PathBuf,
+    current: ArcSwap<CertifiedKey>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use {flag} {}: {cause}", path.display())]
+pub(crate) struct IdentityError {
+    flag: &'static str,
+    path: PathBuf,
+    cause: String,
+}
+
+impl Identity {
+    pub(crate) fn load(certificate: PathBuf, key: PathBuf) -> Result<Self, IdentityError> {
+        let current = ArcSwap::from_pointee(read_pair(&certificate, &key)?);
+        Ok(Self {
+            certificate,
+            key,
+            current,
+        })
+    }
+
+    /// On an error the old certificate stays.
+    pub(super) fn reload(&self) -> Result<(), IdentityError> {
+        self.current
+            .store(read_pair(&self.certificate, &self.key)?.into());
+        Ok(())
+    }
+
+    pub(super) fn server_config(
+        self: &Arc<Self>,
+        protocols: &[&[u8]],
+    ) -> Result<ServerConfig, rustls::Error> {
+        let mut config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::clone(self) as _);
+        config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
+        Ok(config)
+    }
+}
+
+impl ResolvesServerCert for Identity {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.current.load_full())
+    }
+}
+
+fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, IdentityError> {
+    let blame = |flag, path: &Path, cause: &dyn Display| IdentityError {
+        flag,
+        path: path.to_owned(),
+        cause: cause.to_string(),
+    };
+    let bad_certificate = |cause: &dyn Display| blame("--ssl-cert", certificate, cause);
+    let bad_key = |cause: &dyn Display| blame("--ssl-key", key, cause);
+
+    let chain = read(certificate).map_err(|error| bad_certificate(&error))?;
+    let chain = match CertificateDer::pem_slice_iter(&chain).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if chain.is_empty() => {
+            return Err(bad_certificate(&"it holds no PEM certificate"));
+        }
+        Ok(chain) => chain,
+        Err(_) => return Err(bad_certificate(&"its PEM is cut short or damaged")),
+    };
+    // The parser's own errors quote the file.
+    let secret = match PrivateKeyDer::from_pem_slice(&read(key).map_err(|error| bad_key(&error))?) {
+        Ok(secret) => secret,
+        Err(pem::Error::NoItemsFound) => {
+            return Err(bad_key(&"it holds no unencrypted PEM private key"));
+        }
+        Err(_) => return Err(bad_key(&"its PEM is encrypted, cut short or damaged")),
+    };
+    CertifiedKey::from_der(chain, secret, &aws_lc_rs::default_provider()).map_err(|error| {
+        match error {
+            rustls::Error::InconsistentKeys(_) => bad_key(&format_args!(
+                "it does not match the first certificate in {}",
+                certificate.display()
+            )),
+            rustls::Error::InvalidCertificate(why) => bad_certificate(&format_args!(
+                "it is not a valid X.509 v3 certificate: {why}"
+            )),
+            other => bad_key(&other),
+        }
+    })
+}
+
+fn read(path: &Path) -> std::io::Result<Vec<u8>> {
+    let mut content = Vec::new();
+    File::open(path)?
+        .take(LARGEST_FILE)
+        .read_to_end(&mut content)?;
+    Ok(content
+        .strip_prefix("\u{feff}".as_bytes())
+        .unwrap_or(&content)
+        .to_vec())
+}

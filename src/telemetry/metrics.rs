@@ -1,0 +1,208 @@
+//! Prometheus metrics. go-camo's names stay, misspellings included, for its dashboards.
+
+use std::collections::HashMap;
+use std::env;
+use std::time::Duration;
+
+use http::Method;
+use prometheus::core::Collector;
+use prometheus::proto::{MetricFamily, MetricType};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
+};
+use tracing_appender::non_blocking::ErrorCounter;
+
+use super::process;
+use super::record::{Ending, Facts};
+use crate::refusal::Refusal;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    responses: IntCounterVec,
+    duration: Histogram,
+    size: Histogram,
+    length_exceeded: IntCounter,
+    failed: IntCounter,
+    truncated: IntCounter,
+    refusals: IntCounterVec,
+    in_flight: IntGauge,
+    origin_latency: Histogram,
+    dropped_log_lines: ErrorCounter,
+}
+
+impl Metrics {
+    pub(crate) fn new(dropped_log_lines: ErrorCounter) -> prometheus::Result<Self> {
+        let registry = Registry::new();
+        let counter = |name, help| register(&registry, IntCounter::new(name, help)?);
+        let counters = |name, help, labels| {
+            register(
+                &registry,
+                IntCounterVec::new(Opts::new(name, help), labels)?,
+            )
+        };
+        let histogram = |name, help, buckets| {
+            register(
+                &registry,
+                Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets))?,
+            )
+        };
+        let seconds = || prometheus::DEFAULT_BUCKETS.to_vec();
+        let sizes = prometheus::exponential_buckets(1024.0, 2.0, 10)?;
+
+        register(&registry, IntGauge::with_opts(build_info())?)?.set(1);
+        let metrics = Self {
+            responses: counters(
+                "camo_responses_total",
+                "Requests, scrapes aside.",
+                &["code", "method"],
+            )?,
+            duration: histogram(
+                "camo_response_duration_seconds",
+                "Time to the last byte.",
+                seconds(),
+            )?,
+            size: histogram("camo_response_size_bytes", "Bytes in each body.", sizes)?,
+            length_exceeded: counter(
+                "camo_proxy_content_length_exceeded_total",
+                "Declared lengths over --max-size.",
+            )?,
+            failed: counter(
+                "camo_proxy_reponses_failed_total",
+                "Bodies that the origin or the reader broke off.",
+            )?,
+            truncated: counter(
+                "camo_proxy_reponses_truncated_total",
+                "Bodies that outgrew --max-size.",
+            )?,
+            refusals: counters(
+                "camo_proxy_refusals_total",
+                "Requests refused, by reason.",
+                &["reason"],
+            )?,
+            in_flight: register(
+                &registry,
+                IntGauge::new("camo_proxy_requests_in_flight", "Requests being served.")?,
+            )?,
+            origin_latency: histogram(
+                "camo_proxy_origin_duration_seconds",
+                "Time to an origin's final headers.",
+                seconds(),
+            )?,
+            dropped_log_lines,
+            registry,
+        };
+        // A series that starts at zero lets `increase` see its first event.
+        for reason in Refusal::reasons() {
+            metrics.refusals.get_metric_with_label_values(&[reason])?;
+        }
+        Ok(metrics)
+    }
+
+    pub(crate) fn as_text(&self) -> String {
+        TextEncoder::new()
+            .encode_to_string(&self.gather())
+            .unwrap_or_default()
+    }
+
+    /// Each counter and gauge, summed over its labels. Go's page shows the command line,
+    /// key and all; this one does not.
+    pub(crate) fn as_json(&self) -> String {
+        let mut page = serde_json::Map::from_iter([("version".into(), VERSION.into())]);
+        for family in self.gather() {
+            let series = family.get_metric().iter();
+            let sum: f64 = match family.get_field_type() {
+                MetricType::COUNTER => series.map(|one| one.get_counter().get_value()).sum(),
+                MetricType::GAUGE => series.map(|one| one.get_gauge().get_value()).sum(),
+                _ => continue,
+            };
+            page.insert(family.name().into(), sum.into());
+        }
+        format!("{:#}\n", serde_json::Value::from(page))
+    }
+
+    pub(super) fn begin(&self) {
+        self.in_flight.inc();
+    }
+
+    pub(super) fn end(&self, facts: &Facts, duration: Duration) {
+        count(
+            &self.responses,
+            &[&facts.status.to_string(), method_label(&facts.method)],
+        );
+        self.duration.observe(duration.as_secs_f64());
+        self.size.observe(facts.bytes as f64);
+        if let Some(latency) = facts.origin_latency {
+            self.origin_latency.observe(latency.as_secs_f64());
+        }
+        match &facts.ending {
+            Ending::Refused(refusal) => {
+                count(&self.refusals, &[refusal.reason()]);
+                self.length_exceeded
+                    .inc_by(u64::from(*refusal == Refusal::TooLarge));
+            }
+            Ending::Aborted(Refusal::TooLarge) => self.truncated.inc(),
+            Ending::Aborted(_) => self.failed.inc(),
+            Ending::ReaderLeft if facts.origin_latency.is_some() => self.failed.inc(),
+            Ending::ReaderLeft | Ending::Served => {}
+        }
+        self.in_flight.dec();
+    }
+
+    fn gather(&self) -> Vec<MetricFamily> {
+        let mut families = self.registry.gather();
+        let dropped = self.dropped_log_lines.dropped_lines() as f64;
+        families.extend(process::sample(
+            "camo_log_lines_dropped_total",
+            "Log lines that found the queue full.",
+            dropped,
+        ));
+        families.extend(process::gather());
+        families
+    }
+}
+
+fn register<C: Collector + Clone + 'static>(
+    registry: &Registry,
+    collector: C,
+) -> prometheus::Result<C> {
+    registry.register(Box::new(collector.clone()))?;
+    Ok(collector)
+}
+
+fn count(counters: &IntCounterVec, labels: &[&str]) {
+    if let Ok(counter) = counters.get_metric_with_label_values(labels) {
+        counter.inc();
+    }
+}
+
+/// A reader may invent methods, but not series.
+fn method_label(method: &Method) -> &'static str {
+    let known = [
+        "get", "head", "post", "put", "delete", "connect", "options", "notify", "trace", "patch",
+    ];
+    known
+        .into_iter()
+        .find(|name| name.eq_ignore_ascii_case(method.as_str()))
+        .unwrap_or("unknown")
+}
+
+/// To Prometheus an empty label is an absent one, so an unset one is left out.
+fn build_info() -> Opts {
+    let mut labels = HashMap::from([("version".to_owned(), VERSION.to_owned())]);
+    for (label, variable) in [
+        ("version", "APP_INFO_VERSION"),
+        ("revision", "APP_INFO_REVISION"),
+        ("branch", "APP_INFO_BRANCH"),
+        ("buildDate", "APP_INFO_BUILD_DATE"),
+    ] {
+        let value = env::var(variable).ok().filter(|value| !value.is_empty());
+        labels.extend(value.map(|value| (label.to_owned(), value)));
+    }
+    Opts::new(
+        "camo_build_info",
+        "Always 1; the labels describe the build.",
+    )
+    .const_labels(labels)
+}

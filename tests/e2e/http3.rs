@@ -1,0 +1,104 @@
+//! HTTP/3, with aioquic as the reader.
+
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+use crate::support::*;
+
+fn has_aioquic() -> bool {
+    installed(&["python3"]) && {
+        let import = run(clean_command("python3").args(["-c", "import aioquic"]), b"");
+        present_or_skip("aioquic", import.is_ok())
+    }
+}
+
+fn port(camod: &Camod) -> String {
+    camod.logged_after("QUIC server on: udp:127.0.0.1:")
+}
+
+/// For each path: its headers, `is_whole` and the body's `sha256`.
+fn get(certificate: &Certificate, port: &str, paths: &[String]) -> Vec<Value> {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/peers/http3_get.py");
+    let printed = run(
+        clean_command("python3")
+            .args([script, &certificate.file, port])
+            .args(paths),
+        b"",
+    );
+    printed
+        .unwrap()
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
+}
+
+#[track_caller]
+fn assert_whole(answer: &Value, status: &str, body: &[u8]) {
+    assert_eq!(
+        (answer[":status"].as_str(), answer["is_whole"].as_bool()),
+        (Some(status), Some(true))
+    );
+    assert_eq!(answer["sha256"], hex::encode(Sha256::digest(body)));
+}
+
+#[test]
+fn serves_refuses_and_aborts_on_one_connection() {
+    if !has_aioquic() {
+        return;
+    }
+    let certificate = Certificate::new("127.0.0.1");
+    let camod = Camod::start_with_tls(&certificate, &["--quic", "-H", "Connection: close"]);
+    let paths = [
+        sign(&Origin::with_png().url("/")),
+        "/a/b".into(),
+        sign(&Origin::breaking_off().url("/")),
+    ];
+    let answers = get(&certificate, &port(&camod), &paths);
+
+    assert_whole(&answers[0], "200", PNG);
+    assert_eq!(answers[0]["x-content-type-options"], "nosniff");
+    assert!(answers[0]["date"].is_string() && answers[0]["connection"].is_null());
+    assert_whole(&answers[1], "403", b"Bad Signature\n");
+    assert_eq!(answers[2]["is_whole"], false);
+}
+
+#[test]
+fn is_advertised_over_tls_alone() {
+    if !installed(&["curl"]) {
+        return;
+    }
+    let camod = Camod::start_with_tls(&Certificate::new("127.0.0.1"), &["--quic"]);
+    let url = camod.https_url("/healthcheck");
+    assert!(url.contains(&format!(":{}/", port(&camod))));
+    let wanted = format!("alt-svc: h3=\":{}\"; ma=2592000", port(&camod));
+    assert!(
+        curl(&["-Ik", &url])
+            .unwrap()
+            .to_lowercase()
+            .contains(&wanted)
+    );
+    assert_eq!(
+        camod.request("GET", "/healthcheck", &[]).header("alt-svc"),
+        None
+    );
+}
+
+#[test]
+fn a_download_survives_the_shutdown() {
+    if !has_aioquic() {
+        return;
+    }
+    let content: Vec<u8> = (0..3_u32 << 20).map(|n| (n % 251) as u8).collect();
+    let (certificate, (origin, gate)) = (
+        Certificate::new("127.0.0.1"),
+        Origin::gated(content.clone()),
+    );
+    let mut camod = Camod::start_with_tls(&certificate, &["--quic"]);
+    let (port, path) = (port(&camod), sign(&origin.url("/")));
+    let download = std::thread::spawn(move || get(&certificate, &port, &[path]));
+    eventually("the fetch", || !origin.requests().is_empty());
+    camod.stop_listening();
+    drop(gate);
+    assert_whole(&download.join().unwrap()[0], "200", &content);
+    assert_eq!(camod.exit_code(), Some(0));
+}

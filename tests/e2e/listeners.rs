@@ -1,0 +1,154 @@
+//! Unix sockets, systemd's sockets, and `camod healthcheck`.
+
+use std::fs;
+use std::net::TcpListener;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::path::Path;
+
+use crate::support::*;
+
+fn healthcheck(flags: &[&str], variables: &[(&str, &str)]) -> Result<String, String> {
+    run(
+        clean_command(CAMOD)
+            .arg("healthcheck")
+            .args(flags)
+            .envs(variables.iter().copied()),
+        b"",
+    )
+}
+
+#[test]
+fn a_stale_socket_is_replaced_and_removed_at_the_end() {
+    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let path = scratch.path("camod.sock");
+    drop(Camod::start(&["--socket-listen", &path]));
+    assert!(Path::new(&path).exists());
+
+    let mut camod = Camod::spawn(&["--listen=", "--socket-listen", &path], &[]);
+    camod.logged_after("Ready");
+    assert!(!camod.log().contains("tcp:"));
+    Answer::ask(
+        UnixStream::connect(&path).unwrap(),
+        "GET",
+        &sign(&origin.url("/")),
+        &[],
+    )
+    .assert_png();
+    camod.signal("TERM");
+    assert_eq!(
+        (camod.exit_code(), Path::new(&path).exists()),
+        (Some(0), false)
+    );
+}
+
+#[test]
+fn a_live_socket_and_other_files_are_left_alone() {
+    let scratch = Scratch::new();
+    let (live, file, link) = (
+        scratch.path("live"),
+        scratch.write("file", "precious"),
+        scratch.path("link"),
+    );
+    let _owner = UnixListener::bind(&live).unwrap();
+    std::os::unix::fs::symlink("nowhere", &link).unwrap();
+    for (path, cause) in [
+        (&live, "another process is listening"),
+        (&file, "not a socket"),
+        (&link, "not a socket"),
+        (&scratch.path("no/folder"), "No such file"),
+    ] {
+        let message = Camod::refusal_to_start(&["--socket-listen", path], &[]);
+        assert!(
+            message.contains(path) && message.contains(cause),
+            "{message}"
+        );
+    }
+    assert!(UnixStream::connect(&live).is_ok() && Path::new(&link).is_symlink());
+    assert_eq!(fs::read_to_string(file).unwrap(), "precious");
+}
+
+#[test]
+fn takes_its_socket_from_systemd_and_reports_its_state() {
+    let (scratch, listener) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let address = listener.local_addr().unwrap().to_string();
+    let manager = UnixDatagram::bind(scratch.path("notify")).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let notice = || {
+        let mut text = [0; 64];
+        let length = manager.recv(&mut text).unwrap();
+        String::from_utf8_lossy(&text[..length]).trim().to_owned()
+    };
+
+    // The shell moves the socket to descriptor 3, where systemd would put it.
+    let mut shell = clean_command("sh");
+    shell.args([
+        "-c",
+        "LISTEN_PID=$$ LISTEN_FDS=1 exec \"$0\" 3<&0 </dev/null",
+        CAMOD,
+    ]);
+    shell.stdin(OwnedFd::from(listener));
+    let variables = [
+        ("NOTIFY_SOCKET", &*scratch.path("notify")),
+        ("GOCAMO_LISTEN", &address),
+    ];
+    let mut camod = Camod::launch(shell, &variables);
+    assert_eq!(notice(), "READY=1");
+    camod.address = address;
+    camod.get(&Origin::with_png().url("/")).assert_png();
+    camod.signal("TERM");
+    assert_eq!(
+        (notice(), camod.exit_code()),
+        ("STOPPING=1".into(), Some(0))
+    );
+}
+
+#[test]
+fn healthcheck_reaches_each_kind_of_listener() {
+    let (scratch, certificate) = (Scratch::new(), Certificate::new("public.test"));
+    // An abstract name; the folder only makes it unique.
+    let socket = format!("@{}", scratch.path("camod"));
+    let camod = Camod::start_with_tls(
+        &certificate,
+        &["--socket-listen", &socket, "--shutdown-delay=1h"],
+    );
+    let tls = camod.logged_after("TLS server on: tcp:");
+    let wildcard = camod.address.replace("127.0.0.1", "0.0.0.0");
+    let ask_all = || {
+        [
+            healthcheck(
+                &[],
+                &[("GOCAMO_LISTEN", &wildcard), ("HTTP_PROXY", "127.0.0.1:1")],
+            ),
+            healthcheck(&["--listen=", "--ssl-listen", &tls], &[]),
+            healthcheck(&["--listen="], &[("CAMOD_SOCKET_LISTEN", &socket)]),
+        ]
+    };
+    assert_eq!(ask_all(), [const { Ok(String::new()) }; 3]);
+    camod.signal("TERM");
+    camod.logged_after("graceful shutdown");
+    assert!(
+        ask_all()
+            .into_iter()
+            .all(|outcome| outcome.unwrap_err().contains("503"))
+    );
+    assert!(
+        healthcheck(&["--listen", "127.0.0.1:1"], &[])
+            .unwrap_err()
+            .contains("refused")
+    );
+}
+
+#[test]
+fn raises_the_limit_on_open_files() {
+    let mut shell = clean_command("sh");
+    shell.args([
+        "-c",
+        "ulimit -Sn 100 && ulimit -Hn 300 && exec \"$0\"",
+        CAMOD,
+    ]);
+    assert_eq!(
+        Camod::launch(shell, &[]).logged_after("open_files=\""),
+        "300"
+    );
+}

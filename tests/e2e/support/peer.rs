@@ -1,0 +1,73 @@
+//! Programs that we did not write.
+
+use std::env;
+use std::io::Write;
+use std::process::{Child, Command, Stdio};
+
+/// A command that inherits no proxy, key or certificate variable.
+pub fn clean_command(program: &str) -> Command {
+    let mut command = Command::new(program);
+    command
+        .env_clear()
+        .env("PATH", env::var_os("PATH").unwrap_or_default());
+    command
+}
+
+/// Whether the outside programs that a test needs are here.
+pub fn installed(programs: &[&str]) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let exists = |program| env::split_paths(&path).any(|folder| folder.join(program).is_file());
+    programs
+        .iter()
+        .all(|program| present_or_skip(program, exists(program)))
+}
+
+/// CI sets the variable, so that no test is skipped there.
+pub fn present_or_skip(peer: &str, is_present: bool) -> bool {
+    if !is_present {
+        assert!(
+            env::var_os("CAMOD_TEST_ALL_PEERS").is_none(),
+            "{peer} is not installed"
+        );
+        eprintln!("skipped: {peer} is not installed");
+    }
+    is_present
+}
+
+/// What the command prints, or else its complaint.
+pub fn run(command: &mut Command, input: &[u8]) -> Result<String, String> {
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let _ = child.stdin.take().unwrap().write_all(input);
+    let output = child.wait_with_output().unwrap();
+    let [printed, complaint] =
+        [output.stdout, output.stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
+    if output.status.success() {
+        Ok(printed)
+    } else {
+        Err(complaint)
+    }
+}
+
+pub fn curl(arguments: &[&str]) -> Result<String, String> {
+    run(
+        clean_command("curl")
+            .args(["-q", "-sS", "--max-time", "20"])
+            .args(arguments),
+        b"",
+    )
+}
+
+/// A process that ends with its test.
+pub struct Daemon(pub Child);
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

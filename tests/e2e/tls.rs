@@ -1,0 +1,151 @@
+//! The TLS listener: HTTP/1.1, HTTP/2, and its certificate.
+
+use std::fs;
+use std::io::Read;
+use std::net::TcpStream;
+
+use crate::support::*;
+
+#[test]
+fn serves_both_versions_beside_the_plain_listener() {
+    if !installed(&["curl"]) {
+        return;
+    }
+    let (certificate, origin) = (Certificate::new("127.0.0.1"), Origin::with_png());
+    let camod = Camod::start_with_tls(&certificate, &[]);
+    let url = camod.https_url(&sign(&origin.url("/")));
+    for (flag, version) in [("--http2", "HTTP/2 200"), ("--http1.1", "HTTP/1.1 200")] {
+        let answer = curl(&["-i", flag, "--cacert", &certificate.file, &url]).unwrap();
+        assert!(
+            answer.starts_with(version) && answer.ends_with("rest of an image"),
+            "{answer}"
+        );
+        let answer = answer.to_lowercase();
+        assert!(
+            answer.contains("\ndate: ") && !answer.contains("alt-svc"),
+            "{answer}"
+        );
+        let head = curl(&["-I", flag, "--cacert", &certificate.file, &url]).unwrap();
+        assert!(head.to_lowercase().contains("content-length: 32"), "{head}");
+    }
+    camod.get(&origin.url("/")).assert_png();
+}
+
+#[test]
+fn a_cut_body_never_looks_whole() {
+    if !installed(&["curl"]) {
+        return;
+    }
+    let certificate = Certificate::new("127.0.0.1");
+    let camod = Camod::start_with_tls(&certificate, &[]);
+    let url = camod.https_url(&sign(&Origin::breaking_off().url("/")));
+    for (flag, complaint) in [("--http2", "(92)"), ("--http1.1", "curl: (")] {
+        let outcome = curl(&[flag, "--cacert", &certificate.file, &url]);
+        assert!(outcome.unwrap_err().contains(complaint));
+    }
+}
+
+#[test]
+fn an_http_2_download_survives_the_shutdown() {
+    if !installed(&["nghttp"]) {
+        return;
+    }
+    let (origin, gate) = Origin::gated(vec![b'x'; 1 << 20]);
+    let mut camod = Camod::start_with_tls(&Certificate::new("127.0.0.1"), &[]);
+    let url = camod.https_url(&sign(&origin.url("/")));
+    // A window of 1 KiB leaves most of each chunk waiting in the proxy.
+    let download =
+        std::thread::spawn(move || run(clean_command("nghttp").args(["-w", "10", &url]), b""));
+    eventually("the fetch", || !origin.requests().is_empty());
+    camod.stop_listening();
+    drop(gate);
+    assert_eq!(download.join().unwrap().unwrap().len(), 1 << 20);
+    assert_eq!(camod.exit_code(), Some(0));
+}
+
+#[test]
+fn an_http_2_reader_whose_window_stays_shut_is_dropped() {
+    if !installed(&["nghttp"]) {
+        return;
+    }
+    let flags = [
+        "--write-timeout=200ms",
+        "--idletimeout=1h",
+        "--readtimeout=1h",
+    ];
+    let camod = Camod::start_with_tls(&Certificate::new("127.0.0.1"), &flags);
+    let (origin, was_let_go) = Origin::flooding();
+    let url = camod.https_url(&sign(&origin.url("/")));
+    let mut reader = clean_command("nghttp");
+    reader
+        .args(["-n", "-w", "0", &url])
+        .stderr(std::process::Stdio::null());
+    let _reader = Daemon(reader.spawn().unwrap());
+    was_let_go.recv_timeout(PATIENCE).unwrap();
+}
+
+#[test]
+fn a_handshake_has_a_deadline() {
+    let camod = Camod::start_with_tls(&Certificate::new("127.0.0.1"), &["--readtimeout=200ms"]);
+    let mut stream = TcpStream::connect(camod.logged_after("TLS server on: tcp:")).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    assert_eq!(stream.read(&mut [0]).unwrap(), 0);
+}
+
+#[test]
+fn sighup_swaps_the_certificate_but_only_for_a_good_one() {
+    if !installed(&["curl"]) {
+        return;
+    }
+    let [live, new] = ["127.0.0.1"; 2].map(Certificate::new);
+    let scratch = Scratch::new();
+    let old = scratch.write("old.pem", fs::read(&live.file).unwrap());
+    let camod = Camod::start_with_tls(&live, &[]);
+    let shows = |certificate: &str| {
+        curl(&["--cacert", certificate, &camod.https_url("/healthcheck")]).is_ok()
+    };
+
+    fs::copy(&new.file, &live.file).unwrap();
+    camod.signal("HUP");
+    assert!(
+        camod
+            .logged_after("Reload failed")
+            .contains("does not match")
+    );
+    assert!(shows(&old) && !shows(&new.file));
+
+    fs::copy(&new.key_file, &live.key_file).unwrap();
+    camod.signal("HUP");
+    camod.logged_after("Reloaded the certificate");
+    assert!(shows(&new.file) && !shows(&old));
+}
+
+#[test]
+fn a_wrong_file_is_named_with_its_cause() {
+    let ([good, other], scratch) = (["127.0.0.1"; 2].map(Certificate::new), Scratch::new());
+    let missing = scratch.path("missing.pem");
+    let cut = scratch.write("cut.pem", &fs::read(&good.key_file).unwrap()[..90]);
+    let hollow = scratch.write(
+        "hollow.pem",
+        "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n",
+    );
+    for (flag, file, cause) in [
+        ("--ssl-cert", &*missing, "No such file"),
+        ("--ssl-cert", &good.key_file, "no PEM certificate"),
+        ("--ssl-cert", &hollow, "X.509"),
+        ("--ssl-cert", "", "needs --ssl-cert"),
+        ("--ssl-key", &missing, "No such file"),
+        ("--ssl-key", &good.file, "no unencrypted PEM private key"),
+        ("--ssl-key", &cut, "cut short"),
+        ("--ssl-key", &other.key_file, "does not match"),
+    ] {
+        let message = Camod::refusal_to_start(&[&good.flags()[..], &[flag, file]].concat(), &[]);
+        assert!(
+            [flag, file, cause]
+                .iter()
+                .all(|part| message.contains(part)),
+            "{message}"
+        );
+    }
+    assert!(Camod::refusal_to_start(&["--quic"], &[]).contains("--quic needs --ssl-listen"));
+}
