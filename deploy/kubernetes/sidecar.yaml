@@ -1,0 +1,52 @@
+# camod inside an app's pod (Kubernetes 1.29 or later). Apply config.yaml with it.
+# A NetworkPolicy cannot tell containers apart, so here the guard is the only fence.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: app
+spec:
+  selector:
+    matchLabels: {app: app}
+  template:
+    metadata:
+      labels: {app: app}
+    spec:
+      initContainers:
+        - name: camod
+          image: camod:0.1.0
+          # This makes it a sidecar, which starts before the app and stops after it.
+          restartPolicy: Always
+          # Variables, not flags, so that the probes see them too.
+          env:
+            - {name: CAMOD_LISTEN, value: "127.0.0.1:8080"}
+            - {name: CAMOD_KEY_FILE, value: /etc/camod/keys}
+            - {name: CAMOD_FILTER_RULESET, value: /etc/camod/rules.txt}
+          startupProbe:
+            exec: {command: [/bin/camod, healthcheck]}
+            periodSeconds: 1
+            failureThreshold: 30
+          livenessProbe:
+            exec: {command: [/bin/camod, healthcheck]}
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: 50m, memory: 32Mi}
+            limits: {memory: 256Mi}
+          securityContext:
+            runAsNonRoot: true
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: camod, mountPath: /etc/camod, readOnly: true}
+      containers:
+        # Stands for your app, which passes /camo/ on to 127.0.0.1:8080.
+        - name: app
+          image: nginx:stable-alpine
+          ports:
+            - {name: http, containerPort: 80}
+      volumes:
+        - name: camod
+          projected:
+            sources:
+              - secret: {name: camod-keys}
+              - configMap: {name: camod-rules}
