@@ -62,12 +62,9 @@ fn man_page(command: Command, ending: &str) -> String {
     let mut command = command.disable_help_subcommand(true);
     command.build();
     let name = command.get_name();
-    let mut page = Vec::new();
-    let man = Man::new(command.clone())
-        .source("camod")
-        .manual("camod manual");
+    let mut page = format!(".TH {name} 1 \"\" camod \"camod manual\"\n").into_bytes();
+    let man = Man::new(command.clone());
     for section in [
-        Man::render_title,
         Man::render_name_section,
         Man::render_synopsis_section,
         Man::render_options_section,
@@ -94,7 +91,7 @@ fn man_page(command: Command, ending: &str) -> String {
     }
     writeln!(page, ".SH NOTES\n{}", command.get_after_help().unwrap()).unwrap();
     // Each section starts with the same two definitions.
-    let is_repeat = |number, line: &str| number > 1 && line.contains(".ds Aq");
+    let is_repeat = |number, line: &str| number > 2 && line.contains(".ds Aq");
     let lines = page
         .lines()
         .enumerate()
