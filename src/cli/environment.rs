@@ -71,6 +71,10 @@ pub(super) fn parse<Flags: Parser>(words: Vec<OsString>) -> (Flags, ArgMatches) 
                 .unwrap_or(error)
                 .exit()
         }
+        Err(error) if is_about_a_stray_word(&error) => {
+            let message = "a word is neither a flag, a flag's value nor a command; it may be a key, so it is not shown";
+            command.error(ErrorKind::UnknownArgument, message).exit()
+        }
         Err(error) => name_the_variable(error, &command).exit(),
     }
 }
@@ -101,6 +105,15 @@ fn accept_boolean_value(flag: Arg) -> Arg {
         .require_equals(true)
         .default_value("false")
         .default_missing_value("true")
+}
+
+fn is_about_a_stray_word(error: &clap::Error) -> bool {
+    let is_flag = |word: &ContextValue| word.to_string().starts_with("--");
+    match error.kind() {
+        ErrorKind::InvalidSubcommand => true,
+        ErrorKind::UnknownArgument => !error.get(ContextKind::InvalidArg).is_some_and(is_flag),
+        _ => false,
+    }
 }
 
 /// Without this, an operator would look for the bad value on the command line.

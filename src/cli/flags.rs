@@ -66,7 +66,7 @@ pub(super) enum Task {
 #[derive(Args)]
 pub(super) struct Keys {
     /// The secret that URLs are signed with (also GOCAMO_HMAC)
-    #[arg(short, long, allow_hyphen_values = true)]
+    #[arg(short, long)]
     pub(super) key: Option<OsString>,
 
     /// A file with one key on each line, all of them accepted

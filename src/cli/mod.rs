@@ -62,6 +62,9 @@ fn run_proxy(process: Process, flags: &Flags, log: &Log) -> Outcome {
     if flags.process.prof {
         warn!("--prof does nothing: docs/performance.md tells how to profile camod");
     }
+    if flags.listen.is_none() && env::var_os("GOCAMO_LISTEN").is_some() {
+        warn!("an empty GOCAMO_LISTEN counts as unset: to turn plain HTTP off, pass --listen=");
+    }
     let server = settings::server(flags, process.inherits_tls_socket())?;
     let metrics_apart = server.listen.metrics.is_some() || process.inherits_metrics_socket();
     Ok(process.serve(server, settings::proxy(flags, metrics_apart, log)?)?)

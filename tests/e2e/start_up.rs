@@ -31,7 +31,7 @@ fn says_how_many_rules_it_loaded() {
 fn the_command_line_wins_then_our_variable_then_go_camos() {
     let origin = Origin::with_png();
     for (flags, ours, wanted) in [
-        (&["-k", "first", "--key", "-a,b"][..], "ours", "-a,b"),
+        (&["-k", "first", "--key=-a,b"][..], "ours", "-a,b"),
         (&[], "ours", "ours"),
         (&[], "", KEY),
     ] {
@@ -96,6 +96,21 @@ fn a_bad_flag_is_named_with_a_good_example() {
         assert!(
             message.contains(flag) && message.contains(example),
             "{message}"
+        );
+    }
+}
+
+#[test]
+fn a_mistyped_launch_line_neither_guesses_a_key_nor_shows_one() {
+    for flags in [
+        ["-k", "--metrics"],
+        ["--key=", "hush"],
+        ["-key", "hush"],
+        ["--kye", "hush"],
+    ] {
+        assert!(
+            !Camod::refusal_to_start(&flags, &[]).contains("hush"),
+            "{flags:?}"
         );
     }
 }
