@@ -79,10 +79,11 @@ impl Refusal {
             Self::BadScheme => (NOT_FOUND, "Bad url scheme\n"),
             Self::BadHost => (NOT_FOUND, "Bad url host\n"),
             Self::Credentials => (NOT_FOUND, "Userinfo URL rejected\n"),
-            Self::Rules(_) => (NOT_FOUND, "Rejected due to filter-ruleset\n"),
+            Self::Rules(_) | Self::EgressAsTarget => {
+                (NOT_FOUND, "Rejected due to filter-ruleset\n")
+            }
             Self::Redirect { cause, .. } if **cause == Self::Timeout => cause.answer(),
             Self::Address(_)
-            | Self::EgressAsTarget
             | Self::Redirect { .. }
             | Self::TooManyRedirects
             | Self::Dns(_)

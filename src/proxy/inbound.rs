@@ -48,30 +48,39 @@ pub(super) fn is_compressed(headers: &HeaderMap) -> bool {
         .all(is_plain)
 }
 
-/// A `Content-Range` that starts at the file's first byte.
-pub(super) struct LeadingRange {
-    last: u64,
+/// hyper decodes `chunked` alone, and would pass any other coding on as if it were content.
+pub(super) fn has_unknown_framing(headers: &HeaderMap) -> bool {
+    let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter();
+    let is_chunked = |coding: &HeaderValue| coding.as_bytes().eq_ignore_ascii_case(b"chunked");
+    !codings.next().is_none_or(is_chunked) || codings.next().is_some()
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct ContentRange {
+    pub(super) first: u64,
+    pub(super) length: u64,
     total: Option<u64>,
 }
 
-impl LeadingRange {
+impl ContentRange {
     pub(super) fn of(headers: &HeaderMap) -> Option<Self> {
         let (unit, range) = headers
             .get(header::CONTENT_RANGE)?
             .to_str()
             .ok()?
             .split_once(' ')?;
-        let (last, total) = range.strip_prefix("0-")?.split_once('/')?;
+        let (span, total) = range.split_once('/')?;
+        let (first, last) = span.split_once('-')?;
+        let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
         let range = Self {
-            last: last.parse().ok()?,
+            first,
+            length: last.checked_sub(first)?.checked_add(1)?,
             total: total.parse().ok(),
         };
         unit.eq_ignore_ascii_case("bytes").then_some(range)
     }
 
-    /// The file's length, if the range covers all of it.
-    pub(super) fn whole_length(&self) -> Option<u64> {
-        self.total
-            .filter(|&total| total.checked_sub(1) == Some(self.last))
+    pub(super) fn is_whole_file(self) -> bool {
+        self.first == 0 && self.total == Some(self.length)
     }
 }

@@ -7,7 +7,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
-use super::inbound::{self, LeadingRange};
+use super::inbound::{self, ContentRange};
 use super::relay::Relay;
 use super::{Content, Kinds, reply, sniff};
 use crate::refusal::Refusal;
@@ -52,17 +52,20 @@ impl Vetting {
         mut body: OriginBody,
         range_was_asked: bool,
     ) -> Result<Response<Content>, Refusal> {
-        let mut length = inbound::declared_length(&head.headers);
+        if inbound::has_unknown_framing(&head.headers) {
+            return Err(Refusal::Protocol(
+                "its transfer coding is not plain chunked".into(),
+            ));
+        }
+        let range =
+            ContentRange::of(&head.headers).filter(|_| head.status == StatusCode::PARTIAL_CONTENT);
+        let length = inbound::declared_length(&head.headers).or(range.map(|range| range.length));
         // A browser shows no image that came as a 206 it did not ask for.
-        if head.status == StatusCode::PARTIAL_CONTENT
-            && !range_was_asked
-            && let Some(whole) =
-                LeadingRange::of(&head.headers).and_then(|range| range.whole_length())
-            && length.is_none_or(|length| length == whole)
+        if !range_was_asked
+            && range.is_some_and(|range| range.is_whole_file() && length == Some(range.length))
         {
             head.status = StatusCode::OK;
             head.headers.remove(CONTENT_RANGE);
-            length = Some(whole);
         }
         if length
             .zip(self.max_size)
@@ -98,7 +101,8 @@ impl Vetting {
 }
 
 fn shows_its_first_bytes(head: &Parts) -> bool {
-    let is_from_start = head.status == StatusCode::OK || LeadingRange::of(&head.headers).is_some();
+    let is_from_start = head.status == StatusCode::OK
+        || ContentRange::of(&head.headers).is_some_and(|range| range.first == 0);
     is_from_start && !inbound::is_compressed(&head.headers)
 }
 

@@ -15,6 +15,7 @@ use crate::guard::Guard;
 use crate::refusal::Refusal;
 
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+const MOST_HEADERS: usize = 256;
 const MOST_IDLE_PER_ORIGIN: usize = 1024;
 
 #[derive(Debug, thiserror::Error)]
@@ -128,6 +129,9 @@ fn builder(settings: &Settings, tls: rustls::ClientConfig) -> ClientBuilder {
         .http1_only()
         .http1_title_case_headers()
         .http1_allow_obsolete_multiline_headers_in_responses(true)
+        .http1_allow_spaces_after_header_name_in_responses(true)
+        .http1_ignore_invalid_headers_in_responses(true)
+        .http1_max_headers(MOST_HEADERS)
         .pool_idle_timeout(POOL_IDLE_TIMEOUT)
         .pool_max_idle_per_host(if settings.keep_alive {
             MOST_IDLE_PER_ORIGIN

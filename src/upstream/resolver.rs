@@ -133,6 +133,20 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn only_a_proxys_name_may_lead_to_a_private_address() {
+        let egress =
+            Egress::from_variables(|name| (name == "HTTP_PROXY").then(|| "Proxy.test:3128".into()));
+        let private = IpAddr::from([10, 0, 0, 1]);
+        let lookups = Lookups::new(move |_| Ok(vec![private])).into();
+        let resolver = Resolver {
+            lookups,
+            ..Resolver::for_proxies(&egress.unwrap())
+        };
+        assert_eq!(resolver.addresses("proxy.test").await, Ok(vec![private]));
+        assert!(resolver.addresses("origin.test").await.is_err());
+    }
+
+    #[tokio::test]
     async fn skips_a_refused_address_and_a_dead_one() {
         let inside = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = inside.local_addr().unwrap().port();

@@ -35,23 +35,10 @@ fn names_go_to_the_proxy_and_literals_are_still_guarded() {
 fn a_proxy_in_an_open_network_is_no_target_either() {
     let proxy = Origin::with_png();
     let camod = Camod::start_with(&[], &[("HTTPS_PROXY", &proxy.url(""))]);
-    camod.get(&proxy.url("/")).assert_refused(404, FETCH_ERROR);
+    camod
+        .get(&proxy.url("/"))
+        .assert_refused(404, "Rejected due to filter-ruleset");
     assert_eq!(proxy.connections(), 0);
-}
-
-#[test]
-fn a_proxy_may_have_a_local_name() {
-    let proxy = Origin::with_png();
-    let variables = [
-        (
-            "HTTP_PROXY",
-            &*format!("localhost:{}", proxy.address.port()),
-        ),
-        ("CAMOD_ALLOW_NETWORK", ""),
-    ];
-    Camod::start_with(&[], &variables)
-        .get("http://img.test/")
-        .assert_png();
 }
 
 #[test]

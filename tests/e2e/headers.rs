@@ -76,6 +76,14 @@ fn the_reader_gets_only_listed_headers() {
 }
 
 #[test]
+fn sloppy_headers_from_an_origin_do_no_harm() {
+    let sloppy = [&["X-A : 1", "X B: 2", "X-C: 3\r\n 4"][..], &["X-D: 5"; 150]].concat();
+    Camod::start(&[])
+        .get(&Origin::answering(png(&sloppy)).url("/"))
+        .assert_png();
+}
+
+#[test]
 fn added_headers_are_on_every_answer() {
     let flags = [
         "-H",
