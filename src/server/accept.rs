@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::net::{TcpListener, UnixListener};
 use tokio_rustls::TlsAcceptor;
 use tracing::{info, warn};
@@ -16,6 +17,10 @@ use super::{Identity, Server, StartError};
 
 /// How long to wait for a descriptor to come free, instead of spinning.
 const PAUSE: Duration = Duration::from_millis(100);
+
+/// Left alone, the kernel queues megabytes and asks for more only when a third is gone,
+/// so that a slow, steady reader would look like one who takes nothing.
+const MOST_UNSENT: u32 = 128 << 10;
 
 pub(super) fn start(listeners: Listeners, server: &Arc<Server>) -> Result<(), StartError> {
     for (role, socket) in listeners.streams {
@@ -122,6 +127,7 @@ impl Accept for TcpListener {
     async fn next(&self) -> io::Result<(Self::Stream, Option<IpAddr>)> {
         let (stream, peer) = self.accept().await?;
         let _ = stream.set_nodelay(true);
+        let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT);
         Ok((stream, Some(peer.ip())))
     }
 }

@@ -9,8 +9,13 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-/// For a connection that is winding down and has nothing left to do.
+/// For a connection that is winding down, and for a new one to bring its first request.
 const FAREWELL: Duration = Duration::from_millis(500);
+/// Neither the kernel nor h3 tells when the end of a download has arrived, and closing an
+/// HTTP/2 or HTTP/3 connection loses what has not. A reader who has it all hangs up; one
+/// who does not is given the time that a slow link (16 kB/s) would need.
+const SLOW_LINK_BYTE_TIME: Duration = Duration::from_micros(60);
+const LONGEST_DELIVERY: Duration = Duration::from_secs(30);
 
 /// `None` is no limit.
 #[derive(Clone, Copy)]
@@ -20,16 +25,6 @@ pub(crate) struct Timeouts {
     pub(crate) idle: Option<Duration>,
     /// For a reader who takes nothing.
     pub(crate) write: Option<Duration>,
-}
-
-impl Timeouts {
-    pub(super) fn for_farewell(self) -> Self {
-        Self {
-            read: Some(FAREWELL),
-            idle: Some(FAREWELL),
-            ..self
-        }
-    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,6 +45,8 @@ struct State {
     unsent_chunks: usize,
     /// When a chunk last moved, or the first began to wait.
     chunk_moved_at: Instant,
+    /// When a slow link would have carried all that was handed over.
+    delivered_by: Instant,
     is_multiplexed: bool,
     body_may_end_at_close: bool,
 }
@@ -71,6 +68,7 @@ impl Activity {
             write_blocked_since: None,
             unsent_chunks: 0,
             chunk_moved_at: Instant::now(),
+            delivered_by: Instant::now(),
             is_multiplexed: false,
             body_may_end_at_close: false,
         })))
@@ -79,11 +77,24 @@ impl Activity {
     pub(super) fn begin_request(&self, version: http::Version) -> InFlight {
         let mut state = self.state();
         state.in_flight += 1;
+        if state.unsent_chunks > 0 {
+            // A paused video must not cost the new request its connection.
+            state.chunk_moved_at = Instant::now();
+        }
         state.body_may_end_at_close = version == http::Version::HTTP_10;
         InFlight {
             activity: self.clone(),
             has_window: version == http::Version::HTTP_2,
         }
+    }
+
+    /// For HTTP/2 and HTTP/3: these bytes have gone to the layer below.
+    pub(super) fn note_handed_over(&self, bytes: usize) {
+        let mut state = self.state();
+        let now = Instant::now();
+        let time = SLOW_LINK_BYTE_TIME * u32::try_from(bytes).unwrap_or(u32::MAX);
+        state.delivered_by = (state.delivered_by.max(now) + time).min(now + LONGEST_DELIVERY);
+        state.chunk_moved_at = now;
     }
 
     /// From here on, bytes from the reader need not be the start of a request.
@@ -112,6 +123,27 @@ impl Activity {
 
     pub(super) fn body_may_end_at_close(&self) -> bool {
         self.state().body_may_end_at_close
+    }
+
+    /// Completes once the connection is too old to have its first request still on the way.
+    pub(super) async fn first_request_is_overdue(&self) {
+        let (wait, since) = self.state().between_requests;
+        if wait == Wait::Head && self.state().in_flight == 0 {
+            sleep_until(since + FAREWELL).await;
+        }
+    }
+
+    /// Completes when a connection that is winding down can be dropped.
+    pub(super) async fn farewell(&self, timeouts: Timeouts) {
+        let timeouts = Timeouts {
+            read: Some(FAREWELL),
+            idle: Some(FAREWELL),
+            ..timeouts
+        };
+        if self.expiry(timeouts).await != Wait::Write {
+            let delivered_by = self.state().delivered_by;
+            sleep_until(delivered_by).await;
+        }
     }
 
     /// Completes when a wait has lasted too long.
@@ -177,8 +209,8 @@ impl Drop for InFlight {
 }
 
 impl Unsent {
-    pub(super) fn note_progress(&self) {
-        self.0.state().chunk_moved_at = Instant::now();
+    pub(super) fn note_handed_over(&self, bytes: usize) {
+        self.0.note_handed_over(bytes);
     }
 }
 
@@ -189,5 +221,50 @@ impl Drop for Unsent {
         state.unsent_chunks -= 1;
         state.chunk_moved_at = now;
         state.between_requests.1 = now;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NO_LIMITS: Timeouts = Timeouts {
+        read: None,
+        idle: None,
+        write: None,
+    };
+
+    async fn time_taken(wait: impl Future<Output = ()>) -> Duration {
+        let began = Instant::now();
+        wait.await;
+        began.elapsed()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_farewell_leaves_time_for_what_is_still_on_its_way() {
+        for (bytes, wanted) in [
+            (0, FAREWELL),
+            (100_000, Duration::from_secs(6)),
+            (1 << 30, LONGEST_DELIVERY),
+        ] {
+            let activity = Activity::new();
+            activity.note_handed_over(bytes);
+            assert_eq!(time_taken(activity.farewell(NO_LIMITS)).await, wanted);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_new_connection_is_waited_for() {
+        let (new, used) = (Activity::new(), Activity::new());
+        drop(used.begin_request(http::Version::HTTP_11));
+        assert_eq!(
+            time_taken(used.first_request_is_overdue()).await,
+            Duration::ZERO
+        );
+        assert_eq!(time_taken(new.first_request_is_overdue()).await, FAREWELL);
+        assert_eq!(
+            time_taken(new.first_request_is_overdue()).await,
+            Duration::ZERO
+        );
     }
 }

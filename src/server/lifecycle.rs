@@ -17,7 +17,7 @@ use super::{Server, Settings, StartError, activation};
 use crate::proxy::Proxy;
 
 /// Time for cut connections to be closed properly. A stuck name look-up gets no longer.
-const LAST_ORDERS: Duration = Duration::from_millis(500);
+const LAST_ORDERS: Duration = Duration::from_millis(200);
 
 pub(crate) struct Process {
     runtime: Runtime,
@@ -79,6 +79,7 @@ impl Process {
             settings,
             alt_svc: listeners.alt_svc(),
             stop: Default::default(),
+            cut: Default::default(),
             tasks: Default::default(),
         });
         let outcome = self.runtime.block_on(async {
@@ -96,6 +97,8 @@ impl Process {
                 () = drain(&server) => {}
                 () = self.stop.next() => warn!("a second signal: stopping at once"),
             }
+            server.cut.cancel();
+            let _ = timeout(LAST_ORDERS, server.tasks.wait()).await;
             Ok(())
         });
         self.runtime.shutdown_timeout(LAST_ORDERS);

@@ -70,5 +70,7 @@ struct Server {
     alt_svc: Option<HeaderValue>,
     /// Closes the listeners, and each connection once it is idle.
     stop: CancellationToken,
+    /// Ends what has outlasted the shutdown, where dropping it would not tell the reader.
+    cut: CancellationToken,
     tasks: TaskTracker,
 }

@@ -62,7 +62,7 @@ impl Buf for Chunk {
     fn advance(&mut self, count: usize) {
         self.bytes.advance(count);
         if let Some(unsent) = &self.unsent {
-            unsent.note_progress();
+            unsent.note_handed_over(count);
         }
     }
 }

@@ -84,6 +84,23 @@ fn is_advertised_over_tls_alone() {
 }
 
 #[test]
+fn a_reader_is_told_when_the_shutdown_cuts_a_download() {
+    if !has_aioquic() {
+        return;
+    }
+    let (certificate, (origin, _gate)) = (Certificate::new("127.0.0.1"), Origin::gated(PNG.into()));
+    let camod = Camod::start_with_tls(
+        &certificate,
+        &["--quic", "--timeout=1h", "--shutdown-timeout=0"],
+    );
+    let (port, path) = (port(&camod), sign(&origin.url("/")));
+    let download = std::thread::spawn(move || get(&certificate, &port, &[path]));
+    eventually("the fetch", || !origin.requests().is_empty());
+    camod.signal("TERM");
+    assert_eq!(download.join().unwrap()[0]["is_whole"], false);
+}
+
+#[test]
 fn a_download_survives_the_shutdown() {
     if !has_aioquic() {
         return;

@@ -69,6 +69,44 @@ fn a_cut_body_never_looks_whole() {
 }
 
 #[test]
+fn a_range_is_held_to_its_length() {
+    let camod = Camod::start(&[]);
+    for (content, is_whole) in [("abc", true), ("ab", false)] {
+        let origin = Origin::new(move |_, out| {
+            write!(
+                out,
+                "HTTP/1.1 206 X\r\nContent-Type: image/png\r\nContent-Range: bytes 5-7/9\r\n\r\n{content}"
+            )?;
+            hang_up()
+        });
+        let answer = camod.get_with(&origin.url("/"), &["Range: bytes=5-7"]);
+        assert_eq!((answer.status, answer.is_whole), (206, is_whole));
+    }
+}
+
+#[test]
+fn an_unknown_transfer_coding_is_refused() {
+    let camod = Camod::start(&[]);
+    for coding in ["identity", "gzip, chunked"] {
+        let origin = Origin::answering(png(&[&format!("Transfer-Encoding: {coding}")]));
+        camod.get(&origin.url("/")).assert_refused(404, FETCH_ERROR);
+    }
+}
+
+#[test]
+fn a_slow_steady_reader_is_not_dropped() {
+    let camod = Camod::start(&["--write-timeout", "2s"]);
+    let (origin, was_let_go) = Origin::flooding();
+    let mut stream = camod.connect();
+    send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
+    for _ in 0..60 {
+        stream.read_exact(&mut [0; 20_000]).unwrap();
+        sleep(Duration::from_millis(50));
+    }
+    assert!(was_let_go.try_recv().is_err());
+}
+
+#[test]
 fn an_http_1_0_reader_can_tell_a_cut_body_too() {
     let camod = Camod::start(&["--max-size", "1"]);
     for (size, is_whole) in [(1024, true), (1025, false)] {

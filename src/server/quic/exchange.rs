@@ -10,6 +10,7 @@ use h3::server::{RequestResolver, RequestStream};
 use http::header::{CONNECTION, DATE, UPGRADE};
 use http::{HeaderMap, Response};
 
+use crate::server::activity::Activity;
 use crate::server::{BUFFER_SIZE, Server};
 
 /// A QUIC stream that is merely dropped ends as if its body were whole. This one is reset.
@@ -31,6 +32,7 @@ impl Drop for Outgoing {
 pub(super) async fn serve(
     request: RequestResolver<h3_quinn::Connection, Bytes>,
     reader: IpAddr,
+    activity: &Activity,
     server: &Server,
 ) -> Option<()> {
     let timeouts = server.settings.timeouts;
@@ -55,7 +57,9 @@ pub(super) async fn serve(
         // In pieces, so that the timeout measures a stall and not a chunk's size.
         while !chunk.is_empty() {
             let piece = chunk.split_to(chunk.len().min(BUFFER_SIZE as usize));
+            let length = piece.len();
             within(timeouts.write, out.stream.send_data(piece)).await?;
+            activity.note_handed_over(length);
         }
     }
     within(timeouts.write, out.stream.finish()).await?;

@@ -4,14 +4,12 @@ mod exchange;
 
 use std::io;
 use std::net::UdpSocket;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use quinn::crypto::rustls::QuicServerConfig;
 use quinn::{Endpoint, EndpointConfig, Incoming, TokioRuntime, TransportConfig};
-use tokio::time::{sleep, timeout};
 
 use super::activity::{Activity, Wait};
 use super::{BUFFER_SIZE, Identity, MOST_STREAMS, Server, StartError};
@@ -20,10 +18,9 @@ type Http3 = h3::server::Connection<h3_quinn::Connection, Bytes>;
 
 /// What one connection may have sent and not seen acknowledged.
 const SEND_WINDOW: u64 = 2 << 20;
+const H3_NO_ERROR: u32 = 0x100;
 /// What a reader may send ahead on one connection. Requests have no body.
 const RECEIVE_WINDOW: u32 = 1 << 20;
-const SHORTEST_LULL: Duration = Duration::from_millis(100);
-const LONGEST_FAREWELL: Duration = Duration::from_secs(30);
 /// Keeps a download alive while its origin is silent. A reader's own limit is often 30s.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -61,7 +58,14 @@ async fn accept_all(endpoint: Endpoint, server: Arc<Server>) {
     }
     endpoint.set_server_config(None);
     // Connections need the endpoint to say that they have closed.
-    endpoint.wait_idle().await;
+    if server
+        .cut
+        .run_until_cancelled(endpoint.wait_idle())
+        .await
+        .is_none()
+    {
+        endpoint.close(H3_NO_ERROR.into(), b"");
+    }
 }
 
 async fn serve(incoming: Incoming, server: Arc<Server>) {
@@ -77,16 +81,16 @@ async fn serve(incoming: Incoming, server: Arc<Server>) {
         wait = activity.expiry(timeouts) => if wait != Wait::Idle { return },
         () = server.stop.cancelled() => {}
     }
-    // GOAWAY names the first request that will not be served, so one past the last.
-    let mut winding_down = pin!(async {
+    let winding_down = async {
+        // GOAWAY names the first request that will not be served, so one past the last.
         let _ = http.shutdown(1).await;
         accept_requests(&mut http, &quic, &activity, &server).await;
-    });
+        quic.closed().await
+    };
     tokio::select! {
-        () = &mut winding_down => {}
-        _ = activity.expiry(timeouts.for_farewell()) => {}
+        _ = winding_down => {}
+        () = activity.farewell(timeouts) => {}
     }
-    let _ = timeout(LONGEST_FAREWELL, all_delivered(&quic)).await;
 }
 
 async fn handshake(incoming: Incoming) -> Option<(quinn::Connection, Http3)> {
@@ -106,22 +110,13 @@ async fn accept_requests(
 ) {
     while let Ok(Some(request)) = http.accept().await {
         let in_flight = activity.begin_request(http::Version::HTTP_3);
-        let (quic, server) = (quic.clone(), Arc::clone(server));
+        let (quic, activity, server) = (quic.clone(), activity.clone(), Arc::clone(server));
         tokio::spawn(async move {
             tokio::select! {
-                _ = exchange::serve(request, quic.remote_address().ip(), &server) => {}
+                _ = exchange::serve(request, quic.remote_address().ip(), &activity, &server) => {}
                 _ = quic.closed() => {}
             }
             drop(in_flight);
         });
-    }
-}
-
-/// Closing drops what is not yet acknowledged, and h3 does not tell when that is nothing.
-/// A lull of several round trips in which no data went out, or out again, does.
-async fn all_delivered(quic: &quinn::Connection) {
-    let mut sent = None;
-    while sent.replace(quic.stats().frame_tx.stream) != sent && quic.close_reason().is_none() {
-        sleep(SHORTEST_LULL.max(quic.rtt() * 6)).await;
     }
 }
