@@ -15,6 +15,7 @@
 // The way of a request: server → proxy → signature → target → admission (rules, guard)
 // → upstream, and back through proxy. Each step may end it with a `refusal`.
 mod admission;
+mod crypto;
 mod egress;
 mod guard;
 mod host;

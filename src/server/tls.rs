@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use rustls::ServerConfig;
-use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+
+use crate::crypto;
 
 const LARGEST_FILE: u64 = 1 << 20;
 
@@ -52,7 +53,7 @@ impl Identity {
         self: &Arc<Self>,
         protocols: &[&[u8]],
     ) -> Result<ServerConfig, rustls::Error> {
-        let mut config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+        let mut config = ServerConfig::builder_with_provider(crypto::provider())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_cert_resolver(Arc::clone(self) as _);
@@ -92,17 +93,15 @@ fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, IdentityErr
         }
         Err(_) => return Err(bad_key(&"its PEM is encrypted, cut short or damaged")),
     };
-    CertifiedKey::from_der(chain, secret, &aws_lc_rs::default_provider()).map_err(|error| {
-        match error {
-            rustls::Error::InconsistentKeys(_) => bad_key(&format_args!(
-                "it does not match the first certificate in {}",
-                certificate.display()
-            )),
-            rustls::Error::InvalidCertificate(why) => bad_certificate(&format_args!(
-                "it is not a valid X.509 v3 certificate: {why}"
-            )),
-            other => bad_key(&other),
-        }
+    CertifiedKey::from_der(chain, secret, &crypto::provider()).map_err(|error| match error {
+        rustls::Error::InconsistentKeys(_) => bad_key(&format_args!(
+            "it does not match the first certificate in {}",
+            certificate.display()
+        )),
+        rustls::Error::InvalidCertificate(why) => bad_certificate(&format_args!(
+            "it is not a valid X.509 v3 certificate: {why}"
+        )),
+        other => bad_key(&other),
     })
 }
 

@@ -10,6 +10,7 @@ use reqwest::{ClientBuilder, redirect, retry};
 use super::resolver::Resolver;
 use super::{Settings, failure, roots};
 use crate::admission::Admitted;
+use crate::crypto;
 use crate::egress::Egress;
 use crate::guard::Guard;
 use crate::refusal::Refusal;
@@ -42,8 +43,7 @@ impl Client {
         guard: Arc<Guard>,
         egress: Arc<Egress>,
     ) -> Result<Self, SetupError> {
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let mut tls = rustls::ClientConfig::builder_with_provider(provider)
+        let mut tls = rustls::ClientConfig::builder_with_provider(crypto::provider())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots::load()?)
             .with_no_client_auth();
