@@ -23,7 +23,13 @@ pub(super) fn classify(error: reqwest::Error) -> Refusal {
         let system = causes(&error)
             .filter_map(|cause| cause.downcast_ref::<io::Error>())
             .last();
-        Refusal::Connect(system.map_or(io::ErrorKind::Other, io::Error::kind), detail)
+        match system.map_or(io::ErrorKind::Other, io::Error::kind) {
+            // Nothing but a handshake reads while connecting.
+            io::ErrorKind::UnexpectedEof => {
+                Refusal::Tls("the peer hung up during the handshake".into())
+            }
+            kind => Refusal::Connect(kind, detail),
+        }
     } else {
         Refusal::Protocol(detail)
     }

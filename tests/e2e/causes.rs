@@ -121,6 +121,24 @@ fn each_cause_is_told_apart() {
 }
 
 #[test]
+fn a_hang_up_during_the_handshake_is_blamed_on_tls() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("https://{}/", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        let (mut stream, _) = listener.accept()?;
+        stream.shutdown(std::net::Shutdown::Write)?;
+        std::io::copy(&mut stream, &mut std::io::sink())
+    });
+    let answer = Camod::start(&["--explain-errors"]).get(&url);
+    assert!(
+        answer
+            .header("proxy-status")
+            .unwrap()
+            .contains("tls_protocol_error")
+    );
+}
+
+#[test]
 fn one_line_tells_how_a_body_ended() {
     let camod = Camod::start(&["--access-log", "--log-json"]);
     for (number, (origin, outcome)) in [
