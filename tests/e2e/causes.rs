@@ -240,7 +240,13 @@ fn a_log_that_nobody_reads_stalls_no_request() {
         "--access-log",
         "--metrics",
     ]);
-    let _camod = Daemon(command.stderr(Stdio::piped()).spawn().unwrap());
+    let _camod = Daemon(
+        command
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap(),
+    );
     let connect = || std::os::unix::net::UnixStream::connect(&socket);
     eventually("the socket", || connect().is_ok());
 

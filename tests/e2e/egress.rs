@@ -100,6 +100,7 @@ fn squid(scratch: &Scratch) -> (Daemon, String) {
         http_access deny all
         cache deny all
         pinger_enable off
+        shutdown_lifetime 0 seconds
         pid_filename none
         access_log none
         cache_log /dev/null
@@ -110,7 +111,7 @@ fn squid(scratch: &Scratch) -> (Daemon, String) {
         .args([
             "-N",
             "-n",
-            "camodtest",
+            &format!("camod{}", std::process::id()),
             "-f",
             &scratch.write("squid.conf", config),
         ])

@@ -6,7 +6,7 @@ use std::process::{Child, Command};
 
 use camod::{Key, Shape};
 
-use super::{Answer, Certificate, PATIENCE, Scratch, clean_command, eventually};
+use super::{Answer, Certificate, PATIENCE, Scratch, clean_command, eventually, send_signal};
 
 pub const CAMOD: &str = env!("CARGO_BIN_EXE_camod");
 pub const KEY: &str = "test-key";
@@ -106,14 +106,7 @@ impl Camod {
     }
 
     pub fn signal(&self, name: &str) {
-        let kill = format!("kill -s {name} {}", self.process.id());
-        assert!(
-            clean_command("sh")
-                .args(["-c", &kill])
-                .status()
-                .unwrap()
-                .success()
-        );
+        send_signal(&self.process, name);
     }
 
     /// Sends SIGTERM, and waits until the listeners have closed.

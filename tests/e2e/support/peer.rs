@@ -1,8 +1,11 @@
 //! Programs that we did not write.
 
-use std::env;
 use std::io::Write;
 use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use super::PATIENCE;
 
 /// A command that inherits no proxy, key or certificate variable.
 pub fn clean_command(program: &str) -> Command {
@@ -62,11 +65,28 @@ pub fn curl(arguments: &[&str]) -> Result<String, String> {
     )
 }
 
+pub fn send_signal(process: &Child, name: &str) {
+    let kill = format!("kill -s {name} {}", process.id());
+    assert!(
+        clean_command("sh")
+            .args(["-c", &kill])
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
 /// A process that ends with its test.
 pub struct Daemon(pub Child);
 
 impl Drop for Daemon {
+    /// Asks first, so that squid removes its shared memory.
     fn drop(&mut self) {
+        send_signal(&self.0, "TERM");
+        let deadline = Instant::now() + PATIENCE;
+        while matches!(self.0.try_wait(), Ok(None)) && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(10));
+        }
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
