@@ -37,7 +37,7 @@ complete -c url-tool -n "__fish_url_tool_using_subcommand encode" -s b -l base -
 base64\t''
 query\t''"
 complete -c url-tool -n "__fish_url_tool_using_subcommand encode" -l file-name -d 'A file name to end the path with, which the proxy ignores; not with query' -r
-complete -c url-tool -n "__fish_url_tool_using_subcommand encode" -s p -l prefix -d 'What to put before the path, such as https://img.example.com' -r
+complete -c url-tool -n "__fish_url_tool_using_subcommand encode" -s p -l prefix -d 'What to put before the path: the proxy\'s public URL' -r
 complete -c url-tool -n "__fish_url_tool_using_subcommand encode" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
 complete -c url-tool -n "__fish_url_tool_using_subcommand encode" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
 complete -c url-tool -n "__fish_url_tool_using_subcommand encode" -l sha256 -d 'Sign with HMAC-SHA256 instead of HMAC-SHA1; not with base64'
@@ -46,7 +46,7 @@ complete -c url-tool -n "__fish_url_tool_using_subcommand enc" -s b -l base -d '
 base64\t''
 query\t''"
 complete -c url-tool -n "__fish_url_tool_using_subcommand enc" -l file-name -d 'A file name to end the path with, which the proxy ignores; not with query' -r
-complete -c url-tool -n "__fish_url_tool_using_subcommand enc" -s p -l prefix -d 'What to put before the path, such as https://img.example.com' -r
+complete -c url-tool -n "__fish_url_tool_using_subcommand enc" -s p -l prefix -d 'What to put before the path: the proxy\'s public URL' -r
 complete -c url-tool -n "__fish_url_tool_using_subcommand enc" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
 complete -c url-tool -n "__fish_url_tool_using_subcommand enc" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
 complete -c url-tool -n "__fish_url_tool_using_subcommand enc" -l sha256 -d 'Sign with HMAC-SHA256 instead of HMAC-SHA1; not with base64'

@@ -62,7 +62,7 @@ struct Encode {
     #[arg(long, value_name = "NAME")]
     file_name: Option<String>,
 
-    /// What to put before the path, such as https://img.example.com
+    /// What to put before the path: the proxy's public URL
     #[arg(short, long, default_value = "", hide_default_value = true)]
     prefix: String,
 
