@@ -37,3 +37,5 @@ mod seeded;
 pub mod cli;
 
 pub use signature::{BadSignature, EmptyKey, Key, Shape};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -11,6 +11,7 @@ use reqwest::{ClientBuilder, StatusCode, redirect};
 use super::flags::Flags;
 use super::{Outcome, environment, settings};
 use crate::server::{self, Listen};
+use crate::upstream::root_cause;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -39,12 +40,7 @@ pub(super) fn run(own: Flags) -> Outcome {
     match runtime.block_on(async { client.get(&url).send().await }) {
         Ok(answer) if answer.status() == StatusCode::OK => Ok(()),
         Ok(answer) => Err(format!("{url} answered {}", answer.status()).into()),
-        Err(error) => {
-            let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
-                error.source()
-            });
-            Err(format!("no answer from {url}: {}", causes.last().unwrap_or(&error)).into())
-        }
+        Err(error) => Err(format!("no answer from {url}: {}", root_cause(&error)).into()),
     }
 }
 

@@ -16,13 +16,13 @@ use std::process::ExitCode;
 
 use tracing::{error, warn};
 
+use crate::VERSION;
 use crate::server::Process;
 use crate::telemetry::log::{self, Log};
 use flags::{Flags, Task};
 
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
 const LICENCE: &str = include_str!("../../LICENSE");
 
 /// Runs `camod`.

@@ -9,9 +9,10 @@ use std::time::Duration;
 use http::HeaderValue;
 use tracing::{info, warn};
 
+use super::Outcome;
 use super::flags::{Flags, Keys, Listeners, Readers};
 use super::values::Optional;
-use super::{Outcome, VERSION};
+use crate::VERSION;
 use crate::admission::Admission;
 use crate::egress::Egress;
 use crate::guard::Guard;

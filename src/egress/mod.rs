@@ -9,7 +9,6 @@ use no_proxy::NoProxy;
 
 const SOCKS_PORT: u16 = 1080;
 
-#[derive(Default)]
 pub(crate) struct Egress {
     pub(crate) http: Option<Url>,
     pub(crate) https: Option<Url>,

@@ -8,7 +8,6 @@ use crate::guard::Network;
 use crate::host::{self, Typed};
 
 /// Each entry, and the port that it is limited to.
-#[derive(Default)]
 pub(super) struct NoProxy(Vec<(Hosts, Option<u16>)>);
 
 enum Hosts {

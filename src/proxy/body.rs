@@ -2,11 +2,9 @@
 //! server abort the response; a plain end would pass it off as complete.
 
 use std::mem;
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http_body::Frame;
 use tracing::debug;
 
 use super::relay::Relay;
@@ -29,6 +27,10 @@ pub(super) enum Content {
 impl Body {
     pub(super) fn new(content: Content, record: Record) -> Self {
         Self { content, record }
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        matches!(self.content, Content::Empty)
     }
 
     pub(crate) fn poll_chunk(
@@ -69,23 +71,5 @@ impl Drop for Body {
             Content::Relay(relay) if relay.has_reached_its_length() => self.record.completed(),
             _ => {}
         }
-    }
-}
-
-impl http_body::Body for Body {
-    type Data = Bytes;
-    type Error = Refusal;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
-        self.poll_chunk(cx)
-            .map(Result::transpose)
-            .map_ok(Frame::data)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        matches!(self.content, Content::Empty)
     }
 }

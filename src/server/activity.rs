@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until};
 
 /// For a connection that is winding down, and for a new one to bring its first request.
 const FAREWELL: Duration = Duration::from_millis(500);
-/// Neither the kernel nor h3 tells when the end of a download has arrived, and closing an
+/// No safe call at hand tells when the end of a download has arrived, and closing an
 /// HTTP/2 or HTTP/3 connection loses what has not. A reader who has it all hangs up; one
 /// who does not is given the time that a slow link (16 kB/s) would need.
 const SLOW_LINK_BYTE_TIME: Duration = Duration::from_micros(60);

@@ -14,9 +14,8 @@ use tracing_appender::non_blocking::ErrorCounter;
 
 use super::process;
 use super::record::{Ending, Facts};
+use crate::VERSION;
 use crate::refusal::Refusal;
-
-const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 pub(crate) struct Metrics {
     registry: Registry,

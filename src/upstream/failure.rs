@@ -13,10 +13,7 @@ pub(super) fn classify(error: reqwest::Error) -> Refusal {
     if let Some(known) = causes(&error).find_map(recognise) {
         return known;
     }
-    let detail = causes(&error)
-        .last()
-        .map(ToString::to_string)
-        .unwrap_or_default();
+    let detail = root_cause(&error);
     if error.is_timeout() {
         Refusal::Timeout
     } else if error.is_connect() {
@@ -33,6 +30,10 @@ pub(super) fn classify(error: reqwest::Error) -> Refusal {
     } else {
         Refusal::Protocol(detail)
     }
+}
+
+pub(crate) fn root_cause(error: &reqwest::Error) -> String {
+    causes(error).last().unwrap_or(error).to_string()
 }
 
 fn recognise(cause: &(dyn Error + 'static)) -> Option<Refusal> {

@@ -23,6 +23,7 @@ use crate::refusal::Refusal;
 use crate::target::Target;
 pub(crate) use body::OriginBody;
 use client::{Client, SetupError};
+pub(crate) use failure::root_cause;
 use trail::Trail;
 
 pub(crate) struct Settings {
