@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
 
 /// For a connection that is winding down, and for a new one to bring its first request.
 const FAREWELL: Duration = Duration::from_millis(500);
@@ -125,8 +126,10 @@ impl Activity {
         self.state().body_may_end_at_close
     }
 
-    /// Completes once the connection is too old to have its first request still on the way.
-    pub(super) async fn first_request_is_overdue(&self) {
+    /// Completes once `stop` is cancelled and the connection is too old to have its first
+    /// request still on the way.
+    pub(super) async fn told_to_stop(&self, stop: &CancellationToken) {
+        stop.cancelled().await;
         let (wait, since) = self.state().between_requests;
         if wait == Wait::Head && self.state().in_flight == 0 {
             sleep_until(since + FAREWELL).await;
@@ -255,16 +258,12 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn only_a_new_connection_is_waited_for() {
+        let stop = CancellationToken::new();
+        stop.cancel();
         let (new, used) = (Activity::new(), Activity::new());
         drop(used.begin_request(http::Version::HTTP_11));
-        assert_eq!(
-            time_taken(used.first_request_is_overdue()).await,
-            Duration::ZERO
-        );
-        assert_eq!(time_taken(new.first_request_is_overdue()).await, FAREWELL);
-        assert_eq!(
-            time_taken(new.first_request_is_overdue()).await,
-            Duration::ZERO
-        );
+        assert_eq!(time_taken(used.told_to_stop(&stop)).await, Duration::ZERO);
+        assert_eq!(time_taken(new.told_to_stop(&stop)).await, FAREWELL);
+        assert_eq!(time_taken(new.told_to_stop(&stop)).await, Duration::ZERO);
     }
 }

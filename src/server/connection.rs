@@ -73,7 +73,7 @@ async fn serve_tls(
             Err(error) => return debug!(%error, "TLS handshake failed"),
         },
         _ = connection.activity.expiry(connection.server.settings.timeouts) => return,
-        () = connection.told_to_stop() => return,
+        () = connection.activity.told_to_stop(&connection.stop) => return,
     };
     if stream.get_ref().1.alpn_protocol() != Some(H2) {
         return serve_http1(stream, connection).await;
@@ -110,18 +110,13 @@ impl Connection {
             biased;
             _ = &mut http => return,
             wait = self.activity.expiry(timeouts) => if wait != Wait::Idle { return },
-            () = self.told_to_stop() => {}
+            () = self.activity.told_to_stop(&self.stop) => {}
         }
         wind_down(http.as_mut());
         tokio::select! {
             _ = http => {}
             () = self.activity.farewell(timeouts) => {}
         }
-    }
-
-    async fn told_to_stop(&self) {
-        self.stop.cancelled().await;
-        self.activity.first_request_is_overdue().await;
     }
 
     async fn answer(&self, request: Request<Incoming>) -> Response<crate::proxy::Body> {

@@ -72,14 +72,17 @@ async fn serve(incoming: Incoming, server: Arc<Server>) {
     let activity = Activity::new();
     let timeouts = server.settings.timeouts;
     let (quic, mut http) = tokio::select! {
-        Some(shaken) = handshake(incoming) => shaken,
+        shaken = handshake(incoming) => match shaken {
+            Some(shaken) => shaken,
+            None => return,
+        },
         _ = activity.expiry(timeouts) => return,
-        () = server.stop.cancelled() => return,
+        () = activity.told_to_stop(&server.stop) => return,
     };
     tokio::select! {
         () = accept_requests(&mut http, &quic, &activity, &server) => {}
         wait = activity.expiry(timeouts) => if wait != Wait::Idle { return },
-        () = server.stop.cancelled() => {}
+        () = activity.told_to_stop(&server.stop) => {}
     }
     let winding_down = async {
         // GOAWAY names the first request that will not be served, so one past the last.
