@@ -1,7 +1,11 @@
 //! How the open-file limit is shared out, so that no use of descriptors can starve another.
 
-/// For listeners, logs, the runtime and reloads.
+/// For listeners, logs, reloads and the first two workers.
 const RESERVE: usize = 32;
+/// What each further worker's runtime takes.
+const PER_WORKER: usize = 4;
+/// With fewer, a worker's own descriptors would be missed.
+const LEAST_FOR_A_WORKER: usize = 32;
 /// Each has a thread.
 pub(crate) const MOST_LOOKUPS: usize = 512;
 /// Memory is the limit here, where descriptors are plenty.
@@ -9,6 +13,7 @@ const MOST_IDLE_ORIGINS: usize = 4096;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Capacity {
+    pub(crate) workers: usize,
     /// Each takes a descriptor for its origin, or before that for its name.
     pub(crate) requests: usize,
     /// Over twice the requests, so that a health check gets in while those are all taken.
@@ -19,10 +24,13 @@ pub(crate) struct Capacity {
 }
 
 impl Capacity {
-    pub(crate) fn of(open_files: u64) -> Self {
+    pub(crate) fn of(open_files: u64, cores: usize) -> Self {
         let usable = u32::try_from(open_files).unwrap_or(u32::MAX).min(1 << 24) as usize;
-        let share = |percent: usize| (usable.saturating_sub(RESERVE) * percent / 100).max(1);
+        let workers = cores.min(usable / LEAST_FOR_A_WORKER).max(1);
+        let reserved = RESERVE + PER_WORKER * workers.saturating_sub(2);
+        let share = |percent: usize| (usable.saturating_sub(reserved) * percent / 100).max(1);
         Self {
+            workers,
             requests: share(26),
             connections: share(54),
             idle_origins: share(9).min(MOST_IDLE_ORIGINS),
@@ -38,13 +46,24 @@ mod tests {
     #[test]
     fn the_shares_fit_the_limit() {
         for open_files in [64, 256, 1024, 20_000, 1 << 20, u64::MAX] {
-            let shares = Capacity::of(open_files);
-            let total = RESERVE + shares.requests + shares.connections + 2 * shares.idle_origins;
-            assert!(
-                total as u64 <= open_files && shares.connections >= 2 * shares.requests,
-                "{shares:?}"
-            );
+            for cores in [1, 2, 16, 256] {
+                let shares = Capacity::of(open_files, cores);
+                let own = RESERVE + PER_WORKER * shares.workers.saturating_sub(2);
+                let total = own + shares.requests + shares.connections + 2 * shares.idle_origins;
+                assert!(
+                    total as u64 <= open_files && shares.connections >= 2 * shares.requests,
+                    "{shares:?}"
+                );
+            }
         }
-        assert_eq!(Capacity::of(0).requests, 1);
+        assert_eq!(Capacity::of(0, 1).requests, 1);
+    }
+
+    #[test]
+    fn each_core_has_a_worker_unless_descriptors_are_scarce() {
+        let workers = |open_files, cores| Capacity::of(open_files, cores).workers;
+        assert_eq!(workers(1 << 20, 256), 256);
+        assert_eq!(workers(1024, 256), 32);
+        assert_eq!(workers(0, 256), 1);
     }
 }

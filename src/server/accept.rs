@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use socket2::SockRef;
-use tokio::net::{TcpListener, UnixListener};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio_rustls::TlsAcceptor;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use super::connection::{self, Protocol};
 use super::listeners::{Listeners, Role, Socket};
@@ -96,19 +96,21 @@ fn identity(server: &Server) -> Result<&Arc<Identity>, StartError> {
     ))
 }
 
-async fn accept_all(listener: impl Accept, protocol: Protocol, server: Arc<Server>) {
+async fn accept_all<L: Accept>(listener: L, protocol: Protocol, server: Arc<Server>) {
     let mut quiet_until = Instant::now();
     while let Some(accepted) = server.stop.run_until_cancelled(listener.next()).await {
         match accepted {
             Ok((stream, reader)) => {
                 if let Some(member) = server.crowd.join(&server.stop).await {
-                    server.tasks.spawn(connection::serve(
-                        stream,
-                        reader,
-                        protocol.clone(),
-                        member,
-                        Arc::clone(&server),
-                    ));
+                    let (protocol, shared) = (protocol.clone(), Arc::clone(&server));
+                    server.spawn_connection(async move {
+                        match L::attach(stream) {
+                            Ok(stream) => {
+                                connection::serve(stream, reader, protocol, member, shared).await
+                            }
+                            Err(error) => debug!(%error, "cannot watch a new connection"),
+                        }
+                    });
                 }
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -124,27 +126,41 @@ async fn accept_all(listener: impl Accept, protocol: Protocol, server: Arc<Serve
     }
 }
 
+/// A socket belongs to the runtime that watches it, so it is detached on its way to a worker.
 trait Accept {
+    type Detached: Send + 'static;
     type Stream: Stream;
 
-    fn next(&self) -> impl Future<Output = io::Result<(Self::Stream, Option<IpAddr>)>> + Send;
+    fn next(&self) -> impl Future<Output = io::Result<(Self::Detached, Option<IpAddr>)>> + Send;
+
+    fn attach(stream: Self::Detached) -> io::Result<Self::Stream>;
 }
 
 impl Accept for TcpListener {
-    type Stream = tokio::net::TcpStream;
+    type Detached = std::net::TcpStream;
+    type Stream = TcpStream;
 
-    async fn next(&self) -> io::Result<(Self::Stream, Option<IpAddr>)> {
+    async fn next(&self) -> io::Result<(Self::Detached, Option<IpAddr>)> {
         let (stream, peer) = self.accept().await?;
+        Ok((stream.into_std()?, Some(peer.ip())))
+    }
+
+    fn attach(stream: Self::Detached) -> io::Result<TcpStream> {
         let _ = stream.set_nodelay(true);
         let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT);
-        Ok((stream, Some(peer.ip())))
+        TcpStream::from_std(stream)
     }
 }
 
 impl Accept for UnixListener {
-    type Stream = tokio::net::UnixStream;
+    type Detached = std::os::unix::net::UnixStream;
+    type Stream = UnixStream;
 
-    async fn next(&self) -> io::Result<(Self::Stream, Option<IpAddr>)> {
-        Ok((self.accept().await?.0, None))
+    async fn next(&self) -> io::Result<(Self::Detached, Option<IpAddr>)> {
+        Ok((self.accept().await?.0.into_std()?, None))
+    }
+
+    fn attach(stream: Self::Detached) -> io::Result<UnixStream> {
+        UnixStream::from_std(stream)
     }
 }

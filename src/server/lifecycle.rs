@@ -1,4 +1,4 @@
-//! The life of the process: its limits, its workers, and what signals do to it.
+//! The life of the process: its limits, and what signals do to it.
 
 use std::io;
 use std::sync::Arc;
@@ -6,29 +6,25 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::crowd::Crowd;
 use super::listeners::{Listeners, Role};
+use super::workers::{self, Workers};
 use super::{Server, Settings, StartError, activation, reload};
-use crate::capacity::{Capacity, MOST_LOOKUPS};
+use crate::capacity::Capacity;
 use crate::proxy::Proxy;
 
-/// Time for cut connections to be closed properly. A stuck name look-up gets no longer.
+/// Time for cut connections to be closed properly.
 const LAST_ORDERS: Duration = Duration::from_millis(200);
-
-/// A request passes between several tasks. Finishing a small batch of events before taking
-/// more keeps its data in the CPU's cache, which saves about a tenth of its cost.
-const EVENTS_PER_BATCH: usize = 32;
-const TASKS_PER_BATCH: u32 = 127;
 
 pub(crate) struct Process {
     runtime: Runtime,
-    workers: usize,
     open_files: u64,
+    capacity: Capacity,
     inherited: Listeners,
     hang_up: Signal,
     stop: StopSignals,
@@ -48,19 +44,8 @@ impl Process {
         let open_files = rlimit::increase_nofile_limit(u64::MAX)
             .or_else(|_| rlimit::Resource::NOFILE.get_soft())?;
         // This count follows the CPU affinity and the container's quota.
-        let workers = std::thread::available_parallelism().map_or(1, usize::from);
-        let mut runtime = match workers {
-            1 => Builder::new_current_thread(),
-            _ => Builder::new_multi_thread(),
-        };
-        let runtime = runtime
-            .max_io_events_per_tick(EVENTS_PER_BATCH)
-            .event_interval(TASKS_PER_BATCH)
-            .worker_threads(workers)
-            // Stuck look-ups must leave threads for a reload.
-            .max_blocking_threads(MOST_LOOKUPS + 8)
-            .enable_all()
-            .build()?;
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let runtime = workers::runtime()?;
         let (hang_up, stop) = runtime.block_on(async {
             // With a handler, a write beyond `ulimit -f` fails instead of killing the process.
             drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
@@ -72,8 +57,8 @@ impl Process {
         })?;
         Ok(Self {
             runtime,
-            workers,
             open_files,
+            capacity: Capacity::of(open_files, cores),
             inherited,
             hang_up,
             stop,
@@ -81,7 +66,7 @@ impl Process {
     }
 
     pub(crate) fn capacity(&self) -> Capacity {
-        Capacity::of(self.open_files)
+        self.capacity
     }
 
     pub(crate) fn inherits_tls_socket(&self) -> bool {
@@ -94,12 +79,14 @@ impl Process {
 
     /// Serves until a signal says to stop.
     pub(crate) fn serve(mut self, settings: Settings, proxy: Proxy) -> Result<(), StartError> {
-        let crowd = Crowd::new(self.capacity().connections);
+        let crowd = Crowd::new(self.capacity.connections);
         let listeners = self.inherited.complete(&settings.listen)?;
+        let (workers, threads) = Workers::start(&self.runtime, self.capacity.workers)?;
         let server = Arc::new(Server {
             proxy,
             settings,
             crowd,
+            workers,
             alt_svc: listeners.alt_svc(),
             stop: Default::default(),
             cut: Default::default(),
@@ -109,7 +96,7 @@ impl Process {
             super::accept::start(listeners, &server)?;
             tokio::spawn(reload::keep_current(self.hang_up, Arc::clone(&server)));
             info!(
-                workers = self.workers,
+                workers = self.capacity.workers,
                 open_files = self.open_files,
                 "Ready"
             );
@@ -124,7 +111,7 @@ impl Process {
             let _ = timeout(LAST_ORDERS, server.tasks.wait()).await;
             Ok(())
         });
-        self.runtime.shutdown_timeout(LAST_ORDERS);
+        threads.end(self.runtime);
         if let Some(ledger) = server
             .proxy
             .robots

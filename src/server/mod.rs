@@ -18,6 +18,7 @@ mod tls;
 mod tracked;
 mod unix;
 mod watched;
+mod workers;
 
 use std::io;
 use std::sync::Arc;
@@ -73,6 +74,7 @@ struct Server {
     proxy: Proxy,
     settings: Settings,
     crowd: crowd::Crowd,
+    workers: workers::Workers,
     /// Tells readers on TLS where HTTP/3 is.
     alt_svc: Option<HeaderValue>,
     /// Closes the listeners, and each connection once it is idle.
@@ -80,4 +82,10 @@ struct Server {
     /// Ends what has outlasted the shutdown, where dropping it would not tell the reader.
     cut: CancellationToken,
     tasks: TaskTracker,
+}
+
+impl Server {
+    fn spawn_connection(&self, connection: impl Future<Output = ()> + Send + 'static) {
+        self.workers.spawn(self.tasks.track_future(connection));
+    }
 }

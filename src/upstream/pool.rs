@@ -11,6 +11,7 @@ use std::task::{Context, Poll};
 
 use arc_swap::ArcSwap;
 use reqwest::{Client, ClientBuilder};
+use thread_local::ThreadLocal;
 use tower::Service;
 use tower::layer::layer_fn;
 
@@ -36,7 +37,8 @@ pub(super) struct Budget {
 }
 
 struct Generation {
-    client: Client,
+    /// One for each worker, since a client locks its pool twice for each request.
+    clients: ThreadLocal<Client>,
     tally: Arc<Tally>,
 }
 
@@ -77,7 +79,7 @@ impl Pool {
         recipe: impl Fn() -> ClientBuilder + Send + Sync + 'static,
     ) -> reqwest::Result<Self> {
         Ok(Self {
-            current: ArcSwap::from_pointee(Generation::new(&recipe, &budget)?),
+            current: ArcSwap::from_pointee(Generation::new(&budget)),
             unpooled: recipe().pool_max_idle_per_host(0).build()?,
             budget,
             recipe: Box::new(recipe),
@@ -85,12 +87,11 @@ impl Pool {
     }
 
     pub(super) async fn send(&self, request: reqwest::Request) -> Attempt {
-        let (sending, lease) = match self.generation_with_room() {
-            Some(generation) => (
-                generation.client.execute(request),
-                generation.tally.users.clone(),
-            ),
-            None => return Box::pin(self.send_afresh(request)).await,
+        let (sending, lease) = match &self.generation_with_room() {
+            Some(generation) if let Ok(client) = generation.client(&self.recipe) => {
+                (client.execute(request), generation.tally.users.clone())
+            }
+            _ => return Box::pin(self.send_afresh(request)).await,
         };
         let attempt = async {
             Attempt {
@@ -123,29 +124,33 @@ impl Pool {
             .compare_exchange(0, dialled, Relaxed, Relaxed)
             .ok()?;
         current.tally.lingering.fetch_add(dialled, Relaxed);
-        self.current
-            .store(Generation::new(&self.recipe, &self.budget).ok()?.into());
+        self.current.store(Generation::new(&self.budget).into());
         Some(self.current.load())
     }
 }
 
 impl Generation {
-    fn new(recipe: &Recipe, budget: &Arc<Budget>) -> reqwest::Result<Self> {
-        let tally = Arc::new(Tally {
-            dialled: 0.into(),
-            is_overfull: false.into(),
-            lingering: 0.into(),
-            users: Lease::default(),
-            budget: Arc::clone(budget),
-        });
-        let counted = Arc::clone(&tally);
-        let counting = layer_fn(move |connector| Counting {
-            connector,
-            tally: Arc::clone(&counted),
-        });
-        Ok(Self {
-            client: recipe().connector_layer(counting).build()?,
-            tally,
+    fn new(budget: &Arc<Budget>) -> Self {
+        Self {
+            clients: ThreadLocal::new(),
+            tally: Arc::new(Tally {
+                dialled: 0.into(),
+                is_overfull: false.into(),
+                lingering: 0.into(),
+                users: Lease::default(),
+                budget: Arc::clone(budget),
+            }),
+        }
+    }
+
+    fn client(&self, recipe: &Recipe) -> reqwest::Result<&Client> {
+        self.clients.get_or_try(|| {
+            let tally = Arc::clone(&self.tally);
+            let counting = layer_fn(move |connector| Counting {
+                connector,
+                tally: Arc::clone(&tally),
+            });
+            recipe().connector_layer(counting).build()
         })
     }
 }

@@ -75,9 +75,7 @@ async fn accept_all(endpoint: Endpoint, server: Arc<Server>) {
         if server.crowd.is_half_full() && !incoming.remote_address_validated() {
             let _ = incoming.retry();
         } else if let Some(member) = server.crowd.join(&server.stop).await {
-            server
-                .tasks
-                .spawn(serve(incoming, member, Arc::clone(&server)));
+            server.spawn_connection(serve(incoming, member, Arc::clone(&server)));
         }
     }
     endpoint.set_server_config(None);
