@@ -1,5 +1,6 @@
 //! Entry points for the benchmarks and the fuzz targets. They are not API.
 
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -60,6 +61,11 @@ impl Agents {
     pub fn is_robot(&self, agent: &[u8]) -> bool {
         self.0.classify(agent) == Class::Robot
     }
+}
+
+/// Whether the guard, with no network opened or closed, lets an address be dialled.
+pub fn guard_permits(address: IpAddr) -> bool {
+    crate::guard::is_public(address)
 }
 
 /// What would be fetched for a signed URL, and then for a redirect from it.

@@ -12,6 +12,7 @@ mod vet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use http::request::Parts;
 use http::{HeaderMap, Method, Response};
 
 use crate::admission::{Admission, Admitted};
@@ -43,6 +44,17 @@ pub(crate) struct Order<'a> {
     pub(crate) headers: &'a HeaderMap,
     /// The peer's address, where the listener has such a thing.
     pub(crate) reader: Option<IpAddr>,
+}
+
+impl<'a> Order<'a> {
+    pub(crate) fn new(target: &'a Admitted, request: &'a Parts, reader: Option<IpAddr>) -> Self {
+        Self {
+            target,
+            method: &request.method,
+            headers: &request.headers,
+            reader,
+        }
+    }
 }
 
 impl Fetcher {

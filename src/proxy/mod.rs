@@ -6,21 +6,23 @@ mod reply;
 mod service;
 
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
+use http::uri::PathAndQuery;
 use http::{Method, Response};
 use tracing::debug;
 
 use crate::admission::Admission;
 use crate::cache::{Cache, Payload};
-use crate::deadline::sleep_or_wait;
+use crate::deadline::within;
 use crate::fetch::{Fetcher, Order};
 use crate::keyring::Keyring;
 use crate::refusal::Refusal;
 use crate::robots::Robots;
-use crate::signature::SignedPath;
+use crate::signature::{SignedPath, Verified};
 use crate::target::Target;
 use crate::telemetry::{Record, Telemetry};
 use crate::upstream::Redirects;
@@ -74,54 +76,50 @@ impl Proxy {
         if let Some(health) = self.pages.health(request) {
             return Ok(health);
         }
-        let mut visit = self
-            .robots
-            .as_ref()
-            .map(|robots| robots.meet(&request.headers, reader, &self.keys));
-        if let Some(page) = visit
-            .as_mut()
-            .and_then(|visit| visit.ask_for(request.uri.path()))
+        let meet = |robots| Robots::meet(robots, &request.headers, reader, &self.keys);
+        let mut visit = self.robots.as_ref().map(meet);
+        if let Some(visit) = &mut visit
+            && let Some(page) = visit.ask_for(request.uri.path())
         {
             return page.map(reply::robots_txt);
         }
-        let path = request
-            .uri
-            .path_and_query()
-            .map_or("", |path| path.as_str());
-        let signed = SignedPath::split(path).ok_or(Refusal::NoRoute)?;
-        if self.fetcher.outbound.has_passed_through(&request.headers) {
-            return Err(Refusal::Loop);
-        }
-        let target = Target::from_signed(&self.keys.verify(&signed)?)?;
-        debug!(url = %target.without_credentials(), "signed client url");
+
+        let target = Target::from_signed(&self.verify(request)?)?;
         record.target(&target);
-        let target = self.admission.admit(target)?;
+        let admitted = self.admission.admit(target)?;
         if let Some(visit) = &mut visit {
-            visit.admit(target.target())?;
+            visit.admit(admitted.target())?;
         }
-        let order = Order {
-            target: &target,
-            method: &request.method,
-            headers: &request.headers,
-            reader,
-        };
-        let answer = tokio::select! {
-            biased;
-            answer = self.obtain(order, record) => answer?,
-            () = sleep_or_wait(self.transfer_timeout) => return Err(Refusal::TransferTimeout),
-        };
+        let order = Order::new(&admitted, request, reader);
+        let answer = self.obtain(order, record).await?;
         if let Some(visit) = &mut visit {
-            visit.admit_answer(target.target(), Redirects::of(&answer), answer.headers())?;
+            visit.admit_answer(admitted.target(), Redirects::of(&answer), answer.headers())?;
         }
         Ok(answer)
     }
 
+    fn verify(&self, request: &Parts) -> Result<Verified, Refusal> {
+        let path = request
+            .uri
+            .path_and_query()
+            .map_or("", PathAndQuery::as_str);
+        let signed = SignedPath::split(path).ok_or(Refusal::NoRoute)?;
+        if self.fetcher.outbound.has_passed_through(&request.headers) {
+            return Err(Refusal::Loop);
+        }
+        Ok(self.keys.verify(&signed)?)
+    }
+
+    /// From the cache or the origin, and vetted either way.
     async fn obtain(&self, order: Order<'_>, record: &mut Record) -> Answer {
-        let answer = match &self.cache {
-            Some(cache) => cache.answer(order, record).await?,
-            None => self.fetcher.fetch(order, record).await?.map(Payload::from),
-        };
-        Ok(answer.map(Content::from))
+        let answer = pin!(async {
+            match &self.cache {
+                Some(cache) => cache.answer(order, record).await,
+                None => Ok(self.fetcher.fetch(order, record).await?.map(Payload::from)),
+            }
+        });
+        let answer = within(self.transfer_timeout, answer).await;
+        Ok(answer.ok_or(Refusal::TransferTimeout)??.map(Content::from))
     }
 
     fn finish(&self, request: &Parts, answer: Answer, mut record: Record) -> Response<Body> {

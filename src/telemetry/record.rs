@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::{Method, StatusCode};
-use tracing::info;
+use tracing::{debug, info};
 use url::Url;
 
 use super::Telemetry;
@@ -64,6 +64,7 @@ impl Record {
     }
 
     pub(crate) fn target(&mut self, target: &Target) {
+        debug!(url = %target.without_credentials(), "signed client url");
         if let Some(open) = self.0.as_mut().filter(|open| open.telemetry.access_log) {
             open.facts.url = Some(target.without_credentials());
         }

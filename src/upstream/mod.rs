@@ -10,6 +10,7 @@ mod resolver;
 mod roots;
 mod trail;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ use tracing::debug;
 
 use crate::admission::{Admission, Admitted};
 use crate::capacity::Capacity;
-use crate::deadline::sleep_or_wait;
+use crate::deadline::within;
 use crate::egress::Egress;
 use crate::guard::Guard;
 use crate::refusal::Refusal;
@@ -63,11 +64,9 @@ impl Upstream {
         method: &Method,
         headers: impl Fn() -> HeaderMap,
     ) -> Result<Response<OriginBody>, Refusal> {
-        tokio::select! {
-            biased;
-            answer = self.follow(first, admission, method, headers) => answer,
-            () = sleep_or_wait(self.settings.timeout) => Err(Refusal::Timeout),
-        }
+        let answer = pin!(self.follow(first, admission, method, headers));
+        let answer = within(self.settings.timeout, answer).await;
+        answer.unwrap_or(Err(Refusal::Timeout))
     }
 
     async fn follow(

@@ -12,8 +12,8 @@ use std::task::{Context, Poll};
 use arc_swap::ArcSwap;
 use reqwest::{Client, ClientBuilder};
 use thread_local::ThreadLocal;
-use tower::Service;
 use tower::layer::layer_fn;
+use tower::{Service, ServiceExt};
 
 tokio::task_local! {
     /// Set when a connection is made for the very request that this task is sending.
@@ -146,10 +146,8 @@ impl Generation {
     fn client(&self, recipe: &Recipe) -> reqwest::Result<&Client> {
         self.clients.get_or_try(|| {
             let tally = Arc::clone(&self.tally);
-            let counting = layer_fn(move |connector| Counting {
-                connector,
-                tally: Arc::clone(&tally),
-            });
+            let counting =
+                layer_fn(move |connector| Counting(Arc::new((connector, Arc::clone(&tally)))));
             recipe().connector_layer(counting).build()
         })
     }
@@ -163,28 +161,32 @@ impl Drop for Tally {
     }
 }
 
+/// reqwest clones its connector several times for each request, dial or no dial. Behind an `Arc`
+/// that is cheap.
 #[derive(Clone)]
-struct Counting<S> {
-    connector: S,
-    tally: Arc<Tally>,
-}
+struct Counting<S>(Arc<(S, Arc<Tally>)>);
 
-impl<Origin, S: Service<Origin, Future: Send + 'static>> Service<Origin> for Counting<S> {
+impl<Origin, S> Service<Origin> for Counting<S>
+where
+    Origin: Send + 'static,
+    S: Service<Origin, Future: Send> + Clone + Send + 'static,
+{
     type Response = S::Response;
     type Error = S::Error;
     type Future = Pin<Box<dyn Future<Output = Result<S::Response, S::Error>> + Send>>;
 
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.connector.poll_ready(cx)
+    /// Each dial waits for its own clone of the connector instead.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, origin: Origin) -> Self::Future {
-        let tally = Arc::clone(&self.tally);
+        let (connector, tally) = (*self.0).clone();
         let in_use = Arc::strong_count(&tally.users.0) - 1;
         if tally.dialled.fetch_add(1, Relaxed) >= in_use + tally.budget.most_idle {
             tally.is_overfull.store(true, Relaxed);
         }
-        let dialling = self.connector.call(origin);
+        let dialling = connector.oneshot(origin);
         Box::pin(async move {
             let connection = dialling.await;
             // If the request got a pooled connection meanwhile, this runs in another task.
