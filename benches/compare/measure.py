@@ -1,0 +1,80 @@
+"""One round of one proxy under wrk, and what the kernel says that it cost."""
+
+import os
+import re
+import subprocess
+from dataclasses import dataclass
+from http.client import HTTPConnection, HTTPException
+from pathlib import Path
+
+from results import Sample
+from servers import PROXY_PORT, Server, Trouble, running
+from workloads import Workload
+
+TICKS_PER_SECOND = os.sysconf("SC_CLK_TCK")
+MILLISECONDS = {"us": 0.001, "ms": 1.0, "s": 1000.0, "m": 60_000.0}
+
+
+@dataclass(frozen=True)
+class Rig:
+    folder: Path
+    proxy_cores: str
+    load_cores: str
+    seconds: int
+
+    def sample(self, proxy: Server, workload: Workload) -> Sample:
+        with running(proxy, self.proxy_cores) as pid:
+            self.check_the_image(proxy, workload)
+            # The first second fills the pools.
+            self.wrk(proxy, workload, 1)
+            cpu, stolen = cpu_seconds(pid), stolen_seconds()
+            report = self.wrk(proxy, workload, self.seconds)
+            cpu, stolen = cpu_seconds(pid) - cpu, stolen_seconds() - stolen
+            peak = peak_mebibytes(pid)
+        answered = int(re.findall(r"(\d+) requests in", report)[0])
+        failures = re.findall(r"(?:responses:|connect|read|write|timeout) (\d+)", report)
+        p99, unit = re.findall(r"99%\s+([\d.]+)(\w+)", report)[0]
+        return Sample(
+            cpu_microseconds=cpu * 1e6 / max(answered, 1),
+            per_second=answered / self.seconds,
+            p99_milliseconds=float(p99) * MILLISECONDS[unit],
+            peak_mebibytes=peak,
+            failed=sum(map(int, failures)),
+            stolen_share=stolen / self.seconds / (os.cpu_count() or 1),
+        )
+
+    def check_the_image(self, proxy: Server, workload: Workload) -> None:
+        """wrk looks at no body, and a proxy that sent a wrong one could look cheap."""
+        reader = HTTPConnection("127.0.0.1", PROXY_PORT, timeout=10)
+        try:
+            reader.request("GET", proxy.path)
+            answer = reader.getresponse()
+            if answer.read() != (self.folder / workload.file).read_bytes():
+                raise Trouble(f"{proxy.command[0]} answers {answer.status}, and not with the image")
+        except (HTTPException, OSError) as error:
+            raise Trouble(f"{proxy.command[0]} does not answer: {error!r}") from error
+        finally:
+            reader.close()
+
+    def wrk(self, proxy: Server, workload: Workload, seconds: int) -> str:
+        load = ["wrk", "-t1", f"-c{workload.readers}", f"-d{seconds}s", "--timeout", "5s", "--latency"]
+        url = f"http://127.0.0.1:{PROXY_PORT}{proxy.path}"
+        command = ["taskset", "-c", self.load_cores, *load, url]
+        done = subprocess.run(command, check=False, capture_output=True, text=True)
+        if done.returncode != 0:
+            raise Trouble(f"wrk failed against {proxy.command[0]}: {done.stderr!r}")
+        return done.stdout
+
+
+def cpu_seconds(pid: int) -> float:
+    after_the_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    user, system = after_the_name[11:13]
+    return (int(user) + int(system)) / TICKS_PER_SECOND
+
+
+def stolen_seconds() -> float:
+    return int(Path("/proc/stat").read_text().split()[8]) / TICKS_PER_SECOND
+
+
+def peak_mebibytes(pid: int) -> float:
+    return int(re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
