@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= V/version socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= shutdown-delay= shutdown-timeout= automaxprocs prof h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -59,7 +59,6 @@ complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /m
 complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck answers 503' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
-complete -c camod -n "__fish_camod_needs_command" -s V -l version -d 'Print the version; twice, the licence too'
 complete -c camod -n "__fish_camod_needs_command" -l quic -d 'Serve HTTP/3 too, on the UDP port of --ssl-listen'
 complete -c camod -n "__fish_camod_needs_command" -l allow-content-video -d 'Serve video/* too'
 complete -c camod -n "__fish_camod_needs_command" -l allow-content-audio -d 'Serve audio/* too'
@@ -79,6 +78,7 @@ complete -c camod -n "__fish_camod_needs_command" -l no-log-ts -d 'Leave the tim
 complete -c camod -n "__fish_camod_needs_command" -l log-json -d 'Write log lines as JSON'
 complete -c camod -n "__fish_camod_needs_command" -l automaxprocs -d 'Accepted for go-camo\'s sake: the workers always follow the CPU quota'
 complete -c camod -n "__fish_camod_needs_command" -l prof -d 'Accepted for go-camo\'s sake, with a warning: there is no built-in profiler'
+complete -c camod -n "__fish_camod_needs_command" -s V -l version -d 'Print the version; twice, the licence too'
 complete -c camod -n "__fish_camod_needs_command" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_needs_command" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
 complete -c camod -n "__fish_camod_needs_command" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key and no network'

@@ -1,27 +1,32 @@
 //! A signed-URL image proxy that replaces go-camo.
 //!
-//! The public API signs and verifies URLs:
+//! A site signs URLs with a [`Key`], and may judge them first by the proxy's [`Rules`]. A program with
+//! a hyper server of its own can run the whole proxy as a [`ProxyService`], as `examples/embed.rs` does.
 //!
 //! ```
-//! use camod::{Key, Shape};
+//! use camod::{Key, Rules, Shape};
 //!
 //! let key = Key::new("test")?;
 //! let path = key.sign("http://golang.org/doc/gopher/frontpage.png", Shape::Base64);
 //! assert!(path.starts_with("/D23vHLFHsOhPOcvdxeoQyAJTpvM/"));
 //! assert_eq!(key.verify(&path)?, b"http://golang.org/doc/gopher/frontpage.png");
+//!
+//! let rules = Rules::default();
+//! assert_eq!(rules.judge("http://bücher.example")?, "http://xn--bcher-kva.example/");
+//! assert!(rules.judge("file:///etc/passwd").is_err());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 #![forbid(unsafe_code)]
 
-// The way of a request: server → proxy → signature → target → admission (rules, guard)
-// → robots → cache → fetch (upstream), and back through proxy. Each step may end it with a `refusal`.
+// ARCHITECTURE.md maps these to the way of a request.
 mod admission;
 mod cache;
 mod capacity;
 mod crypto;
 mod deadline;
 mod egress;
+mod embed;
 mod fetch;
 mod guard;
 mod header_list;
@@ -39,6 +44,7 @@ mod signature;
 mod target;
 mod telemetry;
 mod upstream;
+mod urls;
 
 #[cfg(test)]
 mod seeded;
@@ -49,6 +55,7 @@ pub mod cli;
 #[doc(hidden)]
 pub mod internals;
 
+pub use embed::{Error, ProxyBody, ProxyService, Rules};
 pub use signature::{BadSignature, EmptyKey, Key, Shape};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

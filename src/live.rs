@@ -20,11 +20,14 @@ const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
 pub(crate) type Failure = Box<dyn Error + Send + Sync>;
 
+type Read<T> = dyn Fn() -> Result<T, Failure> + Send + Sync;
+
 pub(crate) struct Live<T> {
     current: ArcSwap<T>,
     version: AtomicU64,
     paths: Vec<PathBuf>,
-    read: Box<dyn Fn() -> Result<T, Failure> + Send + Sync>,
+    /// `None` for a value that no file stands behind.
+    read: Option<Box<Read<T>>>,
     history: Mutex<History>,
 }
 
@@ -35,6 +38,7 @@ pub(crate) enum Occasion {
     Timer,
 }
 
+#[derive(Default)]
 struct History {
     in_force: Vec<Option<Stamp>>,
     failed: Option<(Vec<Option<Stamp>>, Instant)>,
@@ -56,16 +60,21 @@ impl<T> Live<T> {
         read: impl Fn() -> Result<T, Failure> + Send + Sync + 'static,
     ) -> Result<Self, Failure> {
         let in_force = stamps(&paths);
-        Ok(Self {
-            current: ArcSwap::from_pointee(read()?),
+        let mut live = Self::fixed(read()?.into());
+        live.history.get_mut().in_force = in_force;
+        live.read = (!paths.is_empty()).then(|| Box::new(read) as _);
+        live.paths = paths;
+        Ok(live)
+    }
+
+    pub(crate) fn fixed(value: Arc<T>) -> Self {
+        Self {
+            current: value.into(),
             version: 0.into(),
-            paths,
-            read: Box::new(read),
-            history: Mutex::new(History {
-                in_force,
-                failed: None,
-            }),
-        })
+            paths: Vec::new(),
+            read: None,
+            history: Mutex::default(),
+        }
     }
 
     pub(crate) fn current(&self) -> Guard<Arc<T>> {
@@ -79,17 +88,18 @@ impl<T> Live<T> {
 
     /// Blocks. `None` if there was nothing to read; on a failure the old value stays.
     pub(crate) fn reload(&self, occasion: Occasion) -> Option<Result<(), Failure>> {
+        let read = self.read.as_deref()?;
         let mut history = self.history.lock();
         let mut seen = stamps(&self.paths);
         let is_news = match &history.failed {
             Some((failed, at)) => *failed != seen || at.elapsed() > RETRY_AFTER_FAILURE,
             None => history.in_force != seen,
         };
-        if self.paths.is_empty() || occasion == Occasion::Timer && !is_news {
+        if occasion == Occasion::Timer && !is_news {
             return None;
         }
         Some(
-            match self.read_settled(&mut seen, &history.in_force, occasion) {
+            match self.read_settled(read, &mut seen, &history.in_force, occasion) {
                 Ok(value) => {
                     *history = History {
                         in_force: seen,
@@ -111,6 +121,7 @@ impl<T> Live<T> {
     /// Half a file would be half the rules, so one that changes meanwhile is read again.
     fn read_settled(
         &self,
+        read: &Read<T>,
         seen: &mut Vec<Option<Stamp>>,
         in_force: &[Option<Stamp>],
         occasion: Occasion,
@@ -122,7 +133,7 @@ impl<T> Live<T> {
                 .find_map(|(path, (new, old))| objection(path, (*new)?, *old, occasion))
             {
                 Some(objection) => Err(objection.into()),
-                None => (self.read)(),
+                None => read(),
             };
             let after = stamps(&self.paths);
             let is_whole = match (seen.as_slice(), after.as_slice()) {

@@ -8,8 +8,8 @@ use url::{ParseError, Url};
 use crate::host;
 use crate::refusal::Refusal;
 use crate::signature::Verified;
+use crate::urls::{self, LONGEST_URL};
 
-const LONGEST_URL: usize = 8192;
 /// Escaping can triple a URL. Relative redirects could grow it further, until reqwest panics.
 const LONGEST_ESCAPED: usize = 3 * LONGEST_URL;
 
@@ -46,7 +46,7 @@ impl Target {
     }
 
     pub(crate) fn has_credentials(&self) -> bool {
-        !self.0.username().is_empty() || self.0.password().is_some()
+        urls::has_credentials(&self.0)
     }
 
     /// The URL as it may be sent or shown.

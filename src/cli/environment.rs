@@ -65,7 +65,7 @@ pub(super) fn parse<Flags: Parser>(words: Vec<OsString>) -> (Flags, ArgMatches) 
         Ok(parsed) => parsed,
         Err(error) if error.kind() == ErrorKind::DisplayHelp => {
             // The plain definitions give help without `[=<BOOL>]`, and without the key.
-            Flags::command()
+            hide_what_a_command_ignores(Flags::command())
                 .try_get_matches_from(&words)
                 .err()
                 .unwrap_or(error)
@@ -77,6 +77,23 @@ pub(super) fn parse<Flags: Parser>(words: Vec<OsString>) -> (Flags, ArgMatches) 
         }
         Err(error) => name_the_variable(error, &command).exit(),
     }
+}
+
+/// clap hands a global flag to every command, unless the command has its own of that name.
+fn hide_what_a_command_ignores(command: Command) -> Command {
+    let shared = command.get_arguments().filter(|flag| flag.is_global_set());
+    let shared = Vec::from_iter(shared.cloned());
+    command.mut_subcommands(|task| {
+        let is_ignored = |flag: &&Arg| match flag.get_long().unwrap_or_default() {
+            "listen" | "socket-listen" | "ssl-listen" => task.get_name() != "healthcheck",
+            "allow-network" | "deny-network" | "allow-credential-urls" => {
+                task.get_name() != "check"
+            }
+            _ => false,
+        };
+        let hidden = Vec::from_iter(shared.iter().filter(is_ignored));
+        task.args(hidden.into_iter().map(|flag| flag.clone().hide(true)))
+    })
 }
 
 fn read_environment(flag: Arg) -> Arg {
@@ -94,7 +111,7 @@ fn read_environment(flag: Arg) -> Arg {
 }
 
 /// go-camo takes `--flag=false`, which also lets a launch line overrule a variable.
-fn accept_boolean_value(flag: Arg) -> Arg {
+pub(super) fn accept_boolean_value(flag: Arg) -> Arg {
     if !matches!(flag.get_action(), ArgAction::SetTrue) {
         return flag;
     }

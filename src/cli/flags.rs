@@ -12,12 +12,20 @@ use super::values::{self, HeaderList, Optional};
 use crate::guard::Network;
 use crate::server::Address;
 
+pub(super) const CONTENT: &str = "What is served";
+pub(super) const ORIGINS: &str = "Origins";
+pub(super) const CACHE: &str = "The cache";
+pub(super) const ROBOTS: &str = "Robots";
+const ABOUT: &str = "About camod";
+
 /// A signed-URL image proxy that replaces go-camo
 #[derive(Parser)]
 #[command(
     name = "camod",
     args_override_self = true,
     max_term_width = 100,
+    disable_help_flag = true,
+    next_help_heading = "The main flags",
     after_help = "Every flag also reads a variable: --max-size reads CAMOD_MAX_SIZE, or else go-camo's \
                   GOCAMO_MAX_SIZE. Durations look like 1.5s or 1m30s, and a limit of 0 is none."
 )]
@@ -40,26 +48,30 @@ pub(super) struct Flags {
     #[arg(long, value_name = "KIB", default_value = "0", value_parser = values::kibibytes)]
     pub(super) max_size: u64,
 
-    /// Print the version; twice, the licence too
-    #[arg(short = 'V', long, action = ArgAction::Count)]
-    pub(super) version: u8,
-
     #[command(flatten, next_help_heading = "More listeners")]
     pub(super) listeners: Listeners,
-    #[command(flatten, next_help_heading = "What is served")]
+    #[command(flatten, next_help_heading = CONTENT)]
     pub(super) content: Content,
-    #[command(flatten, next_help_heading = "Origins")]
+    #[command(flatten, next_help_heading = ORIGINS)]
     pub(super) origins: Origins,
     #[command(flatten, next_help_heading = "Readers")]
     pub(super) readers: Readers,
-    #[command(flatten, next_help_heading = "The cache")]
+    #[command(flatten, next_help_heading = CACHE)]
     pub(super) cache: Cache,
-    #[command(flatten, next_help_heading = "Robots")]
+    #[command(flatten, next_help_heading = ROBOTS)]
     pub(super) robots: robots::Flags,
     #[command(flatten, next_help_heading = "Logs and metrics")]
     pub(super) telemetry: Telemetry,
     #[command(flatten, next_help_heading = "The process")]
     pub(super) process: Process,
+
+    /// Print the version; twice, the licence too
+    #[arg(short = 'V', long, action = ArgAction::Count, help_heading = ABOUT)]
+    pub(super) version: u8,
+
+    /// Print help
+    #[arg(short, long, action = ArgAction::Help, global = true, help_heading = ABOUT)]
+    help: Option<bool>,
 }
 
 #[derive(Subcommand)]

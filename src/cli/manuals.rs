@@ -112,7 +112,7 @@ fn flag_tables(mut command: Command) -> String {
         .get_arguments()
         .filter(|flag| flag.get_id() != "help")
     {
-        let group = flag.get_help_heading().unwrap_or("The main flags");
+        let group = flag.get_help_heading().unwrap();
         if heading.replace(group) != Some(group) {
             write!(tables, "\n## {group}\n\n| Flag | Default | Meaning | go-camo's variable |\n| --- | --- | --- | --- |\n").unwrap();
         }

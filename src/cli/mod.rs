@@ -1,6 +1,7 @@
 //! The two programs. This module is public for their `main` alone, and is not API.
 
 mod check;
+pub(crate) mod embedded;
 mod environment;
 mod flags;
 mod healthcheck;
@@ -73,8 +74,14 @@ fn run_proxy(process: Process, flags: &Flags, log: &Log) -> Outcome {
         warn!("an empty GOCAMO_LISTEN counts as unset: to turn plain HTTP off, pass --listen=");
     }
     let server = settings::server(flags, process.inherits_tls_socket())?;
-    let metrics_apart = server.listen.metrics.is_some() || process.inherits_metrics_socket();
-    let proxy = settings::proxy(flags, metrics_apart, process.capacity(), log)?;
+    let surroundings = settings::Surroundings {
+        keys: settings::keyring(&flags.keys)?,
+        rules: settings::rules(&flags.filter_ruleset)?,
+        capacity: process.capacity(),
+        metrics_apart: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
+        dropped_log_lines: Some(log.dropped_lines.clone()),
+    };
+    let proxy = settings::proxy(flags, surroundings)?;
     Ok(process.serve(server, proxy)?)
 }
 

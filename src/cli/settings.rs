@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use http::HeaderValue;
 use tracing::{info, warn};
+use tracing_appender::non_blocking::ErrorCounter;
 
 use super::Outcome;
 use super::flags::{Flags, Keys, Listeners, Origins, Readers};
@@ -25,7 +26,7 @@ use crate::proxy::{Proxy, ProxyStatus, Replies, ServicePages, member_name};
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::server::{self, Identity, Listen, Timeouts};
 use crate::signature::Key;
-use crate::telemetry::log::{self, Log};
+use crate::telemetry::log;
 use crate::telemetry::{Metrics, Telemetry};
 use crate::upstream::{self, Upstream};
 
@@ -93,12 +94,24 @@ fn identity(listeners: &Listeners) -> Outcome<Identity> {
     Identity::load(certificate, key)
 }
 
-pub(super) fn proxy(
-    flags: &Flags,
-    metrics_apart: bool,
-    capacity: Capacity,
-    log: &Log,
-) -> Outcome<Proxy> {
+/// What the binary and an embedder each provide in their own way.
+pub(super) struct Surroundings {
+    pub(super) keys: Keyring,
+    pub(super) rules: Live<Ruleset>,
+    pub(super) capacity: Capacity,
+    /// Whether metrics have a listener of their own.
+    pub(super) metrics_apart: bool,
+    pub(super) dropped_log_lines: Option<ErrorCounter>,
+}
+
+pub(super) fn proxy(flags: &Flags, surroundings: Surroundings) -> Outcome<Proxy> {
+    let Surroundings {
+        keys,
+        rules,
+        capacity,
+        metrics_apart,
+        dropped_log_lines,
+    } = surroundings;
     let Flags {
         content,
         origins,
@@ -106,15 +119,14 @@ pub(super) fn proxy(
         telemetry,
         ..
     } = flags;
-    let keys = keyring(&flags.keys)?;
     if keys.count() > 1 {
         info!("Accepting {} keys", keys.count());
     }
     let egress = egress()?;
     let metrics = (telemetry.metrics || metrics_apart)
-        .then(|| Metrics::new(log.dropped_lines.clone()))
+        .then(|| Metrics::new(dropped_log_lines))
         .transpose()?;
-    let admission = Arc::new(admission(origins, rules(&flags.filter_ruleset)?, egress));
+    let admission = Arc::new(admission(origins, rules, egress));
     let fetcher = Arc::new(fetcher(flags, &admission, capacity)?);
     Ok(Proxy {
         keys,
@@ -246,7 +258,7 @@ pub(super) fn rule_files(names: &[PathBuf]) -> Vec<RuleFile> {
     names.map(|name| RuleFile::named(name)).collect()
 }
 
-fn rules(names: &[PathBuf]) -> Outcome<Live<Ruleset>> {
+pub(super) fn rules(names: &[PathBuf]) -> Outcome<Live<Ruleset>> {
     let files = rule_files(names);
     let paths = files.iter().map(|file| file.path.clone()).collect();
     let live = Live::load(paths, move || {

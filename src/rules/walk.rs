@@ -6,9 +6,7 @@ use super::java::{Overrun, Replacement};
 use super::walker::{Mark, Walker};
 use super::{Cause, Pass, Source};
 use crate::host;
-
-/// A rewrite may not make a URL longer than this, or than it was.
-const LONGEST_REWRITE: usize = 8192;
+use crate::urls::{self, LONGEST_URL};
 
 pub(super) struct Walk {
     pub(super) file: u16,
@@ -101,9 +99,9 @@ impl Rewrite {
         Ok(replaced.filter(|replaced| *replaced != walker.text))
     }
 
+    /// May not make a URL longer than the limit, or than it was.
     fn apply(&self, text: &str) -> Result<Option<String>, Overrun> {
-        self.replacement
-            .apply(text, text.len().max(LONGEST_REWRITE))
+        self.replacement.apply(text, text.len().max(LONGEST_URL))
     }
 }
 
@@ -117,8 +115,7 @@ fn blame(overrun: Overrun, source: Source) -> Cause {
 /// Credentials are for their own host alone.
 fn with_credentials_of(original: &Url, mut rewritten: Url) -> Url {
     rewritten.set_fragment(None);
-    let has_its_own = !rewritten.username().is_empty() || rewritten.password().is_some();
-    if !has_its_own && host::of(original) == host::of(&rewritten) {
+    if !urls::has_credentials(&rewritten) && host::of(original) == host::of(&rewritten) {
         // These fail only for a URL without a host.
         let _ = (
             rewritten.set_username(original.username()),

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::env;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use http::Method;
@@ -22,6 +23,8 @@ pub(crate) struct Metrics {
     pub(crate) reloads: Reloads,
     registry: Registry,
     responses: IntCounterVec,
+    /// The series of nearly every request. Finding one by its labels takes a lock.
+    successful_gets: OnceLock<Option<IntCounter>>,
     duration: Histogram,
     size: Histogram,
     length_exceeded: IntCounter,
@@ -30,11 +33,11 @@ pub(crate) struct Metrics {
     refusals: IntCounterVec,
     in_flight: IntGauge,
     origin_latency: Histogram,
-    dropped_log_lines: ErrorCounter,
+    dropped_log_lines: Option<ErrorCounter>,
 }
 
 impl Metrics {
-    pub(crate) fn new(dropped_log_lines: ErrorCounter) -> prometheus::Result<Self> {
+    pub(crate) fn new(dropped_log_lines: Option<ErrorCounter>) -> prometheus::Result<Self> {
         let registry = Registry::new();
         let counter = |name, help| register(&registry, IntCounter::new(name, help)?);
         let counters = |name, help, labels| {
@@ -59,6 +62,7 @@ impl Metrics {
                 "Requests, scrapes aside.",
                 &["code", "method"],
             )?,
+            successful_gets: OnceLock::new(),
             duration: histogram(
                 "camo_response_duration_seconds",
                 "Time to the last byte.",
@@ -140,10 +144,7 @@ impl Metrics {
     }
 
     pub(super) fn end(&self, facts: &Facts, duration: Duration) {
-        count(
-            &self.responses,
-            &[&facts.status.to_string(), method_label(&facts.method)],
-        );
+        self.count_response(facts);
         self.duration.observe(duration.as_secs_f64());
         self.size.observe(facts.bytes as f64);
         if let Some(latency) = facts.origin_latency {
@@ -163,13 +164,28 @@ impl Metrics {
         self.in_flight.dec();
     }
 
+    fn count_response(&self, Facts { status, method, .. }: &Facts) {
+        let find = || {
+            let labels = [&status.to_string(), method_label(method)];
+            self.responses.get_metric_with_label_values(&labels).ok()
+        };
+        match (status, method) {
+            (200, &Method::GET) => self
+                .successful_gets
+                .get_or_init(find)
+                .iter()
+                .for_each(IntCounter::inc),
+            _ => find().iter().for_each(IntCounter::inc),
+        }
+    }
+
     fn gather(&self) -> Vec<MetricFamily> {
         let mut families = self.registry.gather();
-        let dropped = self.dropped_log_lines.dropped_lines() as f64;
+        let dropped = self.dropped_log_lines.as_ref();
         families.extend(process::sample(
             "camo_log_lines_dropped_total",
             "Log lines that found the queue full.",
-            dropped,
+            dropped.map_or(0, ErrorCounter::dropped_lines) as f64,
         ));
         families.extend(process::gather());
         families

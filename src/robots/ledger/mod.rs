@@ -98,7 +98,9 @@ impl Ledger {
     /// Blocks until what is queued has been written.
     pub(crate) fn close(&self) {
         let mut queue = self.0.queue.lock();
-        queue.is_closing = true;
+        if mem::replace(&mut queue.is_closing, true) {
+            return;
+        }
         self.0.has_changed.notify_all();
         self.0
             .has_changed
@@ -118,6 +120,12 @@ impl Ledger {
     pub(super) fn note_ban(&self, address: IpAddr, until: Milliseconds) {
         self.0.queue.lock().batch.add_ban(address, until);
         self.0.has_changed.notify_all();
+    }
+}
+
+impl Drop for Ledger {
+    fn drop(&mut self) {
+        self.close();
     }
 }
 

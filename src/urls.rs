@@ -1,0 +1,10 @@
+//! What rules and targets both need to know of a URL, besides its `host`.
+
+use url::Url;
+
+/// As it is signed, redirected to or rewritten.
+pub(crate) const LONGEST_URL: usize = 8192;
+
+pub(crate) fn has_credentials(url: &Url) -> bool {
+    !url.username().is_empty() || url.password().is_some()
+}

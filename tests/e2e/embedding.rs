@@ -1,0 +1,124 @@
+//! The public API, through the example that shows it.
+
+use std::io::{self, BufRead, BufReader};
+use std::net::TcpStream;
+use std::thread;
+
+use camod::{Key, ProxyService, Rules};
+use url::Url;
+
+use crate::support::*;
+
+#[allow(dead_code, reason = "its `main` is not called")]
+#[path = "../../examples/embed.rs"]
+mod example;
+
+/// The example, for one image. It runs until the tests end.
+struct Site(Url);
+
+impl Site {
+    fn start(rules: &str, image: &str, flags: &[&str]) -> Self {
+        let scratch = Scratch::new();
+        let words = [&[&*scratch.write("rules", rules), image], flags]
+            .concat()
+            .join("\n");
+        let (printed, out) = io::pipe().unwrap();
+        thread::spawn(move || {
+            let runtime = tokio::runtime::Runtime::new().unwrap();
+            let outcome = runtime.block_on(example::run(KEY, &Vec::from_iter(words.lines()), out));
+            outcome.unwrap();
+        });
+        let first_line = BufReader::new(printed).lines().next().unwrap().unwrap();
+        Self(first_line.parse().unwrap())
+    }
+
+    fn get(&self, path: &str) -> Answer {
+        let stream = TcpStream::connect(self.0.authority()).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        Answer::ask(stream, "GET", path, &[])
+    }
+}
+
+/// Loopback never goes through an egress proxy, so the variables of the tests do not matter.
+const OPEN: [&str; 2] = ["--allow-network", "127.0.0.1"];
+const RULES: &str = "deny||127.0.0.1||/secret/*";
+
+#[test]
+fn the_example_serves_its_image_and_keeps_every_check() {
+    let origin = Origin::with_png();
+    let flags = [&OPEN[..], &["-H", "X-Site: 1", "--metrics"]].concat();
+    let site = Site::start(RULES, &origin.url("/a.png"), &flags);
+    let answer = site.get(site.0.path());
+    answer.assert_png();
+    assert_eq!(answer.header("x-site"), Some("1"));
+    assert_eq!(answer.header("x-content-type-options"), Some("nosniff"));
+
+    site.get(&sign_with("other", &origin.url("/a.png")))
+        .assert_refused(403, "Bad Signature");
+    site.get(&sign(&origin.url("/secret/a.png")))
+        .assert_refused(404, BY_RULES);
+    assert_eq!(origin.requests().len(), 1);
+    let metrics = site.get("/metrics").text();
+    assert!(metrics.contains(r#"camo_proxy_refusals_total{reason="rules"} 1"#));
+}
+
+#[test]
+fn a_service_is_guarded_by_default() {
+    let origin = Origin::with_png();
+    let site = Site::start(RULES, &origin.url("/a.png"), &[]);
+    site.get(site.0.path()).assert_refused(404, FETCH_ERROR);
+    assert_eq!(origin.connections(), 0);
+}
+
+#[test]
+fn a_service_aborts_a_cut_body() {
+    let origin = Origin::breaking_off();
+    let site = Site::start(RULES, &origin.url("/a.png"), &OPEN);
+    let answer = site.get(site.0.path());
+    assert_eq!((answer.status, answer.is_whole), (200, false));
+}
+
+#[test]
+fn a_flag_that_a_service_would_ignore_is_refused() {
+    let build = |flags: &[&str]| ProxyService::new(Key::new(KEY).unwrap(), Rules::default(), flags);
+    for (flags, wanted) in [
+        (&["--listen", ":1"][..], "--listen is for the camod binary"),
+        (&["--filter-ruleset", "a"], "--filter-ruleset is for"),
+        (&["--write-timeout", "1s"], "--write-timeout is for"),
+        (&["--help"], "--help is for"),
+        (&["check"], "check is for"),
+        (
+            &["--timeout", "soon"],
+            "invalid value 'soon' for '--timeout",
+        ),
+    ] {
+        let message = build(flags).unwrap_err().to_string();
+        assert!(message.contains(wanted), "{message}");
+    }
+    build(&[
+        "--max-size=1",
+        "--no-sniff=false",
+        "--cache-size=1MiB",
+        "--robot-restrict=*",
+    ])
+    .unwrap();
+}
+
+#[test]
+fn rules_load_judge_and_explain() {
+    let capek = concat!(env!("CARGO_MANIFEST_DIR"), "/rulesets/capek.txt");
+    let scratch = Scratch::new();
+    let rules = Rules::load([capek, &scratch.write("empty", "")]).unwrap();
+    let judged = rules.judge("http://A.example.com/x.png?SESSION=1#top");
+    assert_eq!(judged.unwrap(), "http://a.example.com/x.png");
+    let refusal = rules.judge("http://b.example/").unwrap_err().to_string();
+    assert!(refusal.contains("capek.txt"), "{refusal}");
+    assert!(
+        rules
+            .warnings()
+            .any(|warning| warning.ends_with("the file holds no rules"))
+    );
+
+    let error = Rules::load([scratch.write("bad", "deny|s|a.example||\ndenny|s|b.example||")]);
+    assert!(error.unwrap_err().to_string().contains("bad:2"));
+}
