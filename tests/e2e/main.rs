@@ -11,6 +11,7 @@
 )]
 
 mod answers;
+mod architecture;
 mod bounds;
 mod cache;
 mod causes;
@@ -19,6 +20,7 @@ mod connections;
 mod content;
 mod dialects;
 mod egress;
+mod embedding;
 mod headers;
 mod http2;
 #[cfg(feature = "quic")]

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use crate::support::*;
 
@@ -91,19 +91,6 @@ fn the_check_examples_print_what_they_show() {
 
 #[test]
 fn each_test_that_the_security_page_names_exists() {
-    fn sources(folder: &Path) -> String {
-        let read = |path: PathBuf| {
-            if path.is_dir() {
-                sources(&path)
-            } else {
-                fs::read_to_string(path).unwrap_or_default()
-            }
-        };
-        fs::read_dir(folder)
-            .unwrap()
-            .map(|entry| read(entry.unwrap().path()))
-            .collect()
-    }
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let code = sources(&root.join("src")) + &sources(&root.join("tests"));
     let page = fs::read_to_string(root.join("docs/security.md")).unwrap();
@@ -112,5 +99,36 @@ fn each_test_that_the_security_page_names_exists() {
     assert!(names.len() > 20);
     for name in names {
         assert!(code.contains(&format!(" {name}(")), "{name}");
+    }
+}
+
+#[test]
+fn help_leads_with_five_flags_and_shows_a_command_only_its_own() {
+    let help = |words: &[&str]| run(clean_command(CAMOD).args(words).arg("--help"), b"").unwrap();
+    let page = help(&[]);
+    let first_group = page
+        .split("\n\n")
+        .find(|group| group.contains(" --"))
+        .unwrap();
+    let flags = first_group
+        .split_whitespace()
+        .filter(|word| word.starts_with("--"));
+    assert_eq!(
+        Vec::from_iter(flags),
+        [
+            "--key",
+            "--key-file",
+            "--listen",
+            "--filter-ruleset",
+            "--max-size"
+        ]
+    );
+    for (command, shown, hidden) in [
+        ("check", "--allow-network", "--listen"),
+        ("healthcheck", "--listen", "--allow-network"),
+        ("robots", "--help", "--listen"),
+    ] {
+        let page = help(&[command]);
+        assert!(page.contains(shown) && !page.contains(hidden), "{page}");
     }
 }

@@ -7,7 +7,7 @@ mod origin;
 mod peer;
 mod reader;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -41,6 +41,16 @@ pub fn code_blocks(page: &str, language: &str) -> Vec<String> {
         .filter_map(|block| block.strip_prefix(&format!("{language}\n")))
         .map(str::to_owned)
         .collect()
+}
+
+/// The text of a file, or of all files below a folder.
+pub fn sources(path: &Path) -> String {
+    match fs::read_dir(path) {
+        Ok(folder) => folder
+            .map(|entry| sources(&entry.unwrap().path()))
+            .collect(),
+        Err(_) => String::from_utf8_lossy(&fs::read(path).unwrap()).into(),
+    }
 }
 
 pub struct Scratch(tempfile::TempDir);
