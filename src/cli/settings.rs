@@ -18,7 +18,7 @@ use crate::admission::Admission;
 use crate::cache::{self, Cache};
 use crate::capacity::Capacity;
 use crate::egress::Egress;
-use crate::fetch::{Fetcher, Kinds, Outbound, Places, Vetting};
+use crate::fetch::{Fetcher, Kinds, Outbound, Pace, Places, Vetting};
 use crate::guard::Guard;
 use crate::keyring::Keyring;
 use crate::live::Live;
@@ -202,6 +202,7 @@ fn fetcher(flags: &Flags, admission: &Arc<Admission>, capacity: Capacity) -> Out
     Ok(Fetcher {
         admission: Arc::clone(admission),
         places: places(readers.max_requests as usize, capacity.requests),
+        pace: Pace::default(),
         upstream: Upstream::new(
             upstream,
             Arc::clone(&admission.guard),

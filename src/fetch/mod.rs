@@ -4,6 +4,7 @@ mod hop;
 mod inbound;
 mod media_type;
 mod outbound;
+mod pace;
 mod places;
 mod relay;
 pub(crate) mod sniff;
@@ -21,6 +22,7 @@ use crate::telemetry::Record;
 use crate::upstream::Upstream;
 pub(crate) use media_type::Kinds;
 pub(crate) use outbound::Outbound;
+pub(crate) use pace::Pace;
 pub(crate) use places::Places;
 pub(crate) use relay::Relay;
 pub(crate) use vet::Vetting;
@@ -31,6 +33,7 @@ pub(crate) type Vetted = Response<Option<Relay>>;
 pub(crate) struct Fetcher {
     pub(crate) admission: Arc<Admission>,
     pub(crate) places: Places,
+    pub(crate) pace: Pace,
     pub(crate) outbound: Outbound,
     pub(crate) upstream: Upstream,
     pub(crate) vetting: Vetting,
@@ -64,6 +67,7 @@ impl Fetcher {
         record: &mut Record,
     ) -> Result<Vetted, Refusal> {
         let place = self.places.take()?;
+        self.pace.await_turn().await;
         let mut method = order.method;
         loop {
             let answer = self

@@ -1,9 +1,9 @@
 //! The life of the process: its limits, and what signals do to it.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
-use std::{io, iter};
 
 use sd_notify::NotifyState;
 use tokio::runtime::Runtime;
@@ -22,7 +22,6 @@ use crate::proxy::Proxy;
 const LAST_ORDERS: Duration = Duration::from_millis(200);
 
 pub(crate) struct Process {
-    /// The first worker's, which also listens and reloads.
     runtime: Runtime,
     open_files: u64,
     capacity: Capacity,
@@ -82,13 +81,12 @@ impl Process {
     pub(crate) fn serve(mut self, settings: Settings, proxy: Proxy) -> Result<(), StartError> {
         let crowd = Crowd::new(self.capacity.connections);
         let listeners = self.inherited.complete(&settings.listen)?;
-        let further = (1..self.capacity.workers).map(|_| workers::runtime());
-        let further = further.collect::<io::Result<Vec<_>>>()?;
+        let (workers, threads) = Workers::start(&self.runtime, self.capacity.workers)?;
         let server = Arc::new(Server {
             proxy,
             settings,
             crowd,
-            workers: Workers::on(iter::once(&self.runtime).chain(&further)),
+            workers,
             alt_svc: listeners.alt_svc(),
             stop: Default::default(),
             cut: Default::default(),
@@ -113,7 +111,7 @@ impl Process {
             let _ = timeout(LAST_ORDERS, server.tasks.wait()).await;
             Ok(())
         });
-        workers::end(iter::once(self.runtime).chain(further), LAST_ORDERS);
+        threads.end(self.runtime);
         if let Some(ledger) = server
             .proxy
             .robots

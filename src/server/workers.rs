@@ -5,16 +5,16 @@
 
 use std::io;
 use std::sync::Arc;
-use std::thread;
-use std::time::Duration;
+use std::thread::{self, JoinHandle};
 
 use tokio::runtime::{Builder, Handle, Runtime};
+use tokio_util::sync::CancellationToken;
 
 use crate::capacity::MOST_LOOKUPS;
 
 /// A request passes between several tasks. Finishing a small batch of events before taking
-/// more keeps its data in the CPU's cache, which saves about a tenth of its cost.
-const EVENTS_PER_BATCH: usize = 32;
+/// more keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
+const EVENTS_PER_BATCH: usize = 20;
 const TASKS_PER_BATCH: u32 = 127;
 
 pub(super) struct Workers(Vec<Worker>);
@@ -25,11 +25,15 @@ struct Worker {
     load: Arc<()>,
 }
 
+/// Those of all workers but the first, which runs on the thread that started them.
+#[derive(Default)]
+pub(super) struct Threads {
+    running: Vec<JoinHandle<Runtime>>,
+    end: CancellationToken,
+}
+
 pub(super) fn runtime() -> io::Result<Runtime> {
-    // Unlike the current-thread scheduler, this one runs a woken task next, so an origin's
-    // bytes are sent on, and their buffer freed, before more are read.
-    Builder::new_multi_thread()
-        .worker_threads(1)
+    Builder::new_current_thread()
         .max_io_events_per_tick(EVENTS_PER_BATCH)
         .event_interval(TASKS_PER_BATCH)
         // Stuck look-ups must leave threads for a reload.
@@ -38,23 +42,19 @@ pub(super) fn runtime() -> io::Result<Runtime> {
         .build()
 }
 
-/// Drops what is still running. A stuck name look-up is given no longer than `patience`.
-pub(super) fn end(runtimes: impl IntoIterator<Item = Runtime>, patience: Duration) {
-    thread::scope(|scope| {
-        for runtime in runtimes {
-            let _ = thread::Builder::new()
-                .spawn_scoped(scope, move || runtime.shutdown_timeout(patience));
-        }
-    });
-}
-
 impl Workers {
-    pub(super) fn on<'a>(runtimes: impl IntoIterator<Item = &'a Runtime>) -> Self {
-        let worker = |runtime: &Runtime| Worker {
-            runtime: runtime.handle().clone(),
-            load: Arc::default(),
-        };
-        Self(runtimes.into_iter().map(worker).collect())
+    pub(super) fn start(first: &Runtime, count: usize) -> io::Result<(Self, Threads)> {
+        let (mut workers, mut threads) = (vec![Worker::of(first)], Threads::default());
+        for number in 1..count {
+            let (runtime, end) = (runtime()?, threads.end.clone());
+            workers.push(Worker::of(&runtime));
+            let thread = thread::Builder::new().name(format!("worker-{number}"));
+            threads.running.push(thread.spawn(move || {
+                runtime.block_on(end.cancelled());
+                runtime
+            })?);
+        }
+        Ok((Self(workers), threads))
     }
 
     /// Hands a connection to the worker that has the fewest. A tie goes to the first, so a
@@ -72,6 +72,27 @@ impl Workers {
     }
 }
 
+impl Worker {
+    fn of(runtime: &Runtime) -> Self {
+        Self {
+            runtime: runtime.handle().clone(),
+            load: Arc::default(),
+        }
+    }
+}
+
+impl Threads {
+    /// Drops what is still running, and does not wait for a stuck name look-up.
+    pub(super) fn end(self, first: Runtime) {
+        self.end.cancel();
+        // All halt before any is dropped, as a shared fetch can hold another worker's timer.
+        let halted = self.running.into_iter().flat_map(JoinHandle::join);
+        for runtime in Vec::from_iter(halted).into_iter().chain([first]) {
+            runtime.shutdown_background();
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use tokio::sync::oneshot;
@@ -80,22 +101,23 @@ mod tests {
 
     #[test]
     fn each_connection_goes_to_the_worker_that_has_the_fewest() {
-        let runtimes = [(); 3].map(|()| runtime().unwrap());
-        let workers = Workers::on(&runtimes);
+        let first = runtime().unwrap();
+        let (workers, threads) = Workers::start(&first, 3).unwrap();
         let open_one = || {
             let (tell, told) = oneshot::channel();
             workers.spawn(async {
                 tell.send(thread::current().id()).unwrap();
                 std::future::pending().await
             });
-            told.blocking_recv().unwrap()
+            first.block_on(told).unwrap()
         };
         let [a, b, c, d, e, f] = [(); 6].map(|()| open_one());
+        assert_eq!(a, thread::current().id());
         assert!(a != b && b != c && a != c);
         assert_eq!([d, e, f], [a, b, c]);
 
         let loads = Vec::from_iter(workers.0.iter().map(|one| Arc::downgrade(&one.load)));
-        end(runtimes, Duration::from_secs(20));
+        threads.end(first);
         assert!(loads.iter().all(|load| load.strong_count() == 1));
     }
 }

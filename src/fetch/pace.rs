@@ -1,0 +1,61 @@
+//! Makes a busy worker finish fetches before it starts more.
+//!
+//! Events are served in order of arrival. Left to that, a crowd's requests would all be started
+//! first, each with a connection and buffers of its own, while the answers lay waiting.
+
+use thread_local::ThreadLocal;
+use tokio::sync::Mutex;
+use tokio::task::yield_now;
+
+/// A request and its answer are an event each, so this is well under half of a worker's
+/// `EVENTS_PER_BATCH`.
+const STARTS_PER_BATCH: usize = 6;
+
+/// How many fetches each worker has started since it last took in events.
+#[derive(Default)]
+pub(crate) struct Pace(ThreadLocal<Mutex<usize>>);
+
+impl Pace {
+    /// First come, first served. It waits for no origin, so a slow one holds up no other.
+    pub(super) async fn await_turn(&self) {
+        let mut started = self.0.get_or_default().lock().await;
+        if *started == STARTS_PER_BATCH {
+            yield_now().await;
+            *started = 0;
+        }
+        *started += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::UnixStream;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn an_answer_is_read_before_the_rest_of_a_crowd_starts() {
+        const CROWD: usize = 4 * STARTS_PER_BATCH;
+        let (pace, order) = (
+            Arc::new(Pace::default()),
+            Arc::new(parking_lot::Mutex::new(vec![])),
+        );
+        let (mut origin, ours) = UnixStream::pair().unwrap();
+        origin.write_all(b"an answer").await.unwrap();
+        let mut tasks = tokio::task::JoinSet::new();
+        for number in 0..CROWD {
+            let (pace, order) = (Arc::clone(&pace), Arc::clone(&order));
+            tasks.spawn(async move {
+                pace.await_turn().await;
+                order.lock().push(number);
+            });
+        }
+        ours.readable().await.unwrap();
+        assert!(order.lock().len() <= 2 * STARTS_PER_BATCH);
+        tasks.join_all().await;
+        assert_eq!(*order.lock(), Vec::from_iter(0..CROWD));
+    }
+}
