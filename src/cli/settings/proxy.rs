@@ -1,110 +1,40 @@
-//! From flags as they were typed to each module's checked settings.
+//! The proxy's stages, built and joined.
 
 use std::env;
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::HeaderValue;
 use tracing::{info, warn};
 use tracing_appender::non_blocking::ErrorCounter;
 
-use super::Outcome;
-use super::flags::{Flags, Keys, Listeners, Origins, Readers};
-use super::values::Optional;
+use super::{given, limit, value};
 use crate::VERSION;
 use crate::admission::Admission;
 use crate::cache::{self, Cache};
 use crate::capacity::Capacity;
+use crate::cli::flags::{Flags, Origins, Readers};
+use crate::cli::{Outcome, robots};
 use crate::egress::Egress;
 use crate::fetch::{Fetcher, Kinds, Outbound, Pace, Places, Vetting};
 use crate::guard::Guard;
 use crate::keyring::Keyring;
 use crate::live::Live;
 use crate::proxy::{Proxy, ProxyStatus, Replies, ServicePages, member_name};
-use crate::rules::{Loader, RuleFile, Ruleset};
-use crate::server::{self, Identity, Listen, Timeouts};
-use crate::signature::Key;
-use crate::telemetry::log;
+use crate::rules::Ruleset;
 use crate::telemetry::{Metrics, Telemetry};
 use crate::upstream::{self, Upstream};
 
-const DEFAULT_PORT: u16 = 8080;
-
-pub(super) fn log(Flags { telemetry, .. }: &Flags) -> log::Settings {
-    log::Settings {
-        verbose: telemetry.verbose,
-        timestamps: !telemetry.no_log_ts,
-        json: telemetry.log_json,
-    }
-}
-
-pub(super) fn keyring(keys: &Keys) -> Outcome<Keyring> {
-    let fixed = keys
-        .key
-        .as_ref()
-        .and_then(|secret| Key::new(secret.as_encoded_bytes()).ok());
-    Keyring::load(fixed, path(&keys.key_file))
-}
-
-pub(super) fn listen(flags: &Flags) -> Listen {
-    let default = || Some(SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT)).into());
-    Listen {
-        http: flags
-            .listen
-            .clone()
-            .map_or_else(default, |address| address.0),
-        http_is_default: flags.listen.is_none(),
-        unix: path(&flags.listeners.socket_listen),
-        https: value(&flags.listeners.ssl_listen),
-        quic: flags.listeners.quic,
-        metrics: value(&flags.telemetry.metrics_listen),
-    }
-}
-
-pub(super) fn server(flags: &Flags, inherits_tls: bool) -> Outcome<server::Settings> {
-    let Flags {
-        readers, process, ..
-    } = flags;
-    let listen = listen(flags);
-    // Like go-camo, we ignore a certificate that no listener needs.
-    let identity = (listen.https.is_some() || inherits_tls).then(|| identity(&flags.listeners));
-    Ok(server::Settings {
-        listen,
-        identity: identity.transpose()?.map(Arc::new),
-        keep_alive: !readers.no_fk,
-        timeouts: Timeouts {
-            read: limit(readers.readtimeout),
-            idle: limit(readers.idletimeout).or(limit(readers.readtimeout)),
-            write: limit(readers.write_timeout),
-            transfer: limit(readers.transfer_timeout),
-        },
-        reload_interval: limit(process.reload_interval),
-        shutdown_delay: process.shutdown_delay,
-        shutdown_timeout: process.shutdown_timeout,
-    })
-}
-
-fn identity(listeners: &Listeners) -> Outcome<Identity> {
-    let certificate = path(&listeners.ssl_cert)
-        .ok_or("--ssl-listen needs --ssl-cert, such as --ssl-cert cert.pem")?;
-    let key = path(&listeners.ssl_key)
-        .ok_or("--ssl-listen needs --ssl-key, such as --ssl-key key.pem")?;
-    Identity::load(certificate, key)
-}
-
 /// What the binary and an embedder each provide in their own way.
-pub(super) struct Surroundings {
-    pub(super) keys: Keyring,
-    pub(super) rules: Live<Ruleset>,
-    pub(super) capacity: Capacity,
+pub(in crate::cli) struct Surroundings {
+    pub(in crate::cli) keys: Keyring,
+    pub(in crate::cli) rules: Live<Ruleset>,
+    pub(in crate::cli) capacity: Capacity,
     /// Whether metrics have a listener of their own.
-    pub(super) metrics_apart: bool,
-    pub(super) dropped_log_lines: Option<ErrorCounter>,
+    pub(in crate::cli) metrics_apart: bool,
+    pub(in crate::cli) dropped_log_lines: Option<ErrorCounter>,
 }
 
-pub(super) fn proxy(flags: &Flags, surroundings: Surroundings) -> Outcome<Proxy> {
+pub(in crate::cli) fn proxy(flags: &Flags, surroundings: Surroundings) -> Outcome<Proxy> {
     let Surroundings {
         keys,
         rules,
@@ -133,7 +63,7 @@ pub(super) fn proxy(flags: &Flags, surroundings: Surroundings) -> Outcome<Proxy>
         cache: cache(flags, &fetcher, metrics.as_ref())?,
         fetcher,
         admission,
-        robots: super::robots::defence(&flags.robots, metrics.as_ref())?,
+        robots: robots::defence(&flags.robots, metrics.as_ref())?,
         transfer_timeout: limit(readers.transfer_timeout),
         replies: Replies::new(
             server_header(readers)?,
@@ -242,7 +172,11 @@ fn egress() -> Outcome<Egress> {
     Ok(egress)
 }
 
-pub(super) fn admission(origins: &Origins, rules: Live<Ruleset>, egress: Egress) -> Admission {
+pub(in crate::cli) fn admission(
+    origins: &Origins,
+    rules: Live<Ruleset>,
+    egress: Egress,
+) -> Admission {
     Admission {
         rules,
         guard: Arc::new(Guard {
@@ -254,26 +188,6 @@ pub(super) fn admission(origins: &Origins, rules: Live<Ruleset>, egress: Egress)
     }
 }
 
-pub(super) fn rule_files(names: &[PathBuf]) -> Vec<RuleFile> {
-    let names = names.iter().filter(|name| !name.as_os_str().is_empty());
-    names.map(|name| RuleFile::named(name)).collect()
-}
-
-pub(super) fn rules(names: &[PathBuf]) -> Outcome<Live<Ruleset>> {
-    let files = rule_files(names);
-    let paths = files.iter().map(|file| file.path.clone()).collect();
-    let live = Live::load(paths, move || {
-        let (rules, warnings) = Loader::default().load(&files)?;
-        warnings.lines().for_each(|warning| warn!("{warning}"));
-        Ok(rules)
-    })?;
-    let rules = live.current();
-    let (allow, deny, count) = (rules.allow_count(), rules.deny_count(), rules.rule_count());
-    let noun = if count == 1 { "rule" } else { "rules" };
-    info!(allow, deny, "Loaded {count} {noun}");
-    Ok(live)
-}
-
 fn server_header(readers: &Readers) -> Outcome<HeaderValue> {
     if !readers.expose_server_version {
         return Ok(readers.server_name.clone());
@@ -281,21 +195,4 @@ fn server_header(readers: &Readers) -> Outcome<HeaderValue> {
     Ok([readers.server_name.as_bytes(), b" ", VERSION.as_bytes()]
         .concat()
         .try_into()?)
-}
-
-/// As in Go, a timeout of zero is none.
-pub(super) fn limit(timeout: Duration) -> Option<Duration> {
-    Some(timeout).filter(|timeout| !timeout.is_zero())
-}
-
-pub(super) fn given<T: Clone>(values: &[Optional<T>]) -> Vec<T> {
-    values.iter().filter_map(|value| value.0.clone()).collect()
-}
-
-fn value<T: Clone>(flag: &Option<Optional<T>>) -> Option<T> {
-    flag.as_ref()?.0.clone()
-}
-
-pub(super) fn path(flag: &Option<PathBuf>) -> Option<PathBuf> {
-    flag.clone().filter(|path| !path.as_os_str().is_empty())
 }

@@ -1,0 +1,73 @@
+//! From flags as they were typed to each module's checked settings.
+
+mod proxy;
+mod server;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tracing::{info, warn};
+
+use super::Outcome;
+use super::flags::{Flags, Keys};
+use super::values::Optional;
+use crate::keyring::Keyring;
+use crate::live::Live;
+use crate::rules::{Loader, RuleFile, Ruleset};
+use crate::signature::Key;
+use crate::telemetry::log;
+pub(super) use proxy::{Surroundings, admission, proxy};
+pub(super) use server::{listen, server};
+
+pub(super) fn log(Flags { telemetry, .. }: &Flags) -> log::Settings {
+    log::Settings {
+        verbose: telemetry.verbose,
+        timestamps: !telemetry.no_log_ts,
+        json: telemetry.log_json,
+    }
+}
+
+pub(super) fn keyring(keys: &Keys) -> Outcome<Keyring> {
+    let fixed = keys
+        .key
+        .as_ref()
+        .and_then(|secret| Key::new(secret.as_encoded_bytes()).ok());
+    Keyring::load(fixed, path(&keys.key_file))
+}
+
+pub(super) fn rule_files(names: &[PathBuf]) -> Vec<RuleFile> {
+    let names = names.iter().filter(|name| !name.as_os_str().is_empty());
+    names.map(|name| RuleFile::named(name)).collect()
+}
+
+pub(super) fn rules(names: &[PathBuf]) -> Outcome<Live<Ruleset>> {
+    let files = rule_files(names);
+    let paths = files.iter().map(|file| file.path.clone()).collect();
+    let live = Live::load(paths, move || {
+        let (rules, warnings) = Loader::default().load(&files)?;
+        warnings.lines().for_each(|warning| warn!("{warning}"));
+        Ok(rules)
+    })?;
+    let rules = live.current();
+    let (allow, deny, count) = (rules.allow_count(), rules.deny_count(), rules.rule_count());
+    let noun = if count == 1 { "rule" } else { "rules" };
+    info!(allow, deny, "Loaded {count} {noun}");
+    Ok(live)
+}
+
+/// As in Go, a timeout of zero is none.
+pub(super) fn limit(timeout: Duration) -> Option<Duration> {
+    Some(timeout).filter(|timeout| !timeout.is_zero())
+}
+
+pub(super) fn given<T: Clone>(values: &[Optional<T>]) -> Vec<T> {
+    values.iter().filter_map(|value| value.0.clone()).collect()
+}
+
+fn value<T: Clone>(flag: &Option<Optional<T>>) -> Option<T> {
+    flag.as_ref()?.0.clone()
+}
+
+pub(super) fn path(flag: &Option<PathBuf>) -> Option<PathBuf> {
+    flag.clone().filter(|path| !path.as_os_str().is_empty())
+}
