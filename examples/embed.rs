@@ -1,6 +1,8 @@
 //! A program that signs an image's URL, and serves it from a hyper server of its own:
 //!
 //!     CAMOD_KEY=change-me cargo run --example embed -- RULES_FILE IMAGE_URL [FLAG...]
+//!
+//! Its server is for loopback. One for the public has more duties, which docs/embedding.md lists.
 
 use std::env;
 use std::error::Error;
@@ -26,12 +28,15 @@ pub async fn run(secret: &str, words: &[&str], mut out: impl Write) -> Outcome {
         return Err("usage: embed RULES_FILE IMAGE_URL [FLAG...]".into());
     };
     let (key, rules) = (Key::new(secret)?, Rules::load([rules_file])?);
+    for warning in rules.warnings() {
+        writeln!(io::stderr(), "{warning}")?;
+    }
 
     // A site can leave out an image that the proxy would refuse.
     rules.judge(image)?;
     let path = key.sign(image, Shape::Base64);
 
-    let proxy = ProxyService::new(key, rules, flags)?;
+    let proxy = ProxyService::new([key], rules, flags)?;
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     writeln!(out, "http://{}{path}", listener.local_addr()?)?;
     loop {

@@ -52,6 +52,10 @@ impl Keyring {
         keys.map(Self)
     }
 
+    pub(crate) fn fixed(keys: Vec<Key>) -> Option<Self> {
+        (!keys.is_empty()).then(|| Self(Live::fixed(keys.into())))
+    }
+
     pub(crate) fn reload(&self, occasion: Occasion) -> Option<Result<(), Failure>> {
         self.0.reload(occasion)
     }

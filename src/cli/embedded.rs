@@ -6,7 +6,7 @@ use std::sync::Arc;
 use clap::parser::ValueSource;
 use clap::{Arg, CommandFactory, FromArgMatches};
 
-use super::flags::{self, Flags};
+use super::flags::Flags;
 use super::settings::{self, Surroundings};
 use super::{Outcome, environment};
 use crate::capacity::Capacity;
@@ -16,29 +16,25 @@ use crate::proxy::Proxy;
 use crate::rules::Ruleset;
 use crate::signature::Key;
 
-/// Any other flag would be ignored, so it is refused.
-const USABLE_GROUPS: [&str; 4] = [flags::CONTENT, flags::ORIGINS, flags::CACHE, flags::ROBOTS];
-const USABLE_FLAGS: [&str; 9] = [
-    "access-log",
-    "explain-errors",
-    "expose-server-version",
-    "header",
-    "max-requests",
-    "max-size",
-    "metrics",
-    "no-debug-vars",
-    "server-name",
-];
+/// Any other flag would be ignored, so it is refused. Once listed, a flag is API.
+const USABLE_FLAGS: &str = "\
+    access-log allow-content-audio allow-content-video allow-credential-urls allow-network \
+    cache-max-object cache-size deny-network explain-errors expose-server-version header \
+    max-redirects max-requests max-size max-size-redirect metrics no-bk no-debug-vars no-sniff \
+    robot-ban robot-challenge robot-challenge-delay robot-db robot-exception robot-restrict \
+    robot-rules server-name timeout transfer-timeout trusted-proxy user-agent xfwd4";
 
 pub(crate) fn proxy(
-    key: Key,
+    keys: Vec<Key>,
     rules: Arc<Ruleset>,
     words: impl Iterator<Item = OsString>,
 ) -> Outcome<Proxy> {
     let surroundings = Surroundings {
-        keys: Keyring::load(Some(key), None)?,
+        keys: Keyring::fixed(keys).ok_or("a service needs at least one key")?,
         rules: Live::fixed(rules),
         capacity: Capacity::of(rlimit::Resource::NOFILE.get_soft()?, 1),
+        // It is tuned to our workers, and relies on every request being polled.
+        pace: None,
         metrics_apart: false,
         dropped_log_lines: None,
     };
@@ -69,6 +65,18 @@ fn parse(words: impl Iterator<Item = OsString>) -> Outcome<Flags> {
 }
 
 fn is_usable(flag: &Arg) -> bool {
-    USABLE_GROUPS.contains(&flag.get_help_heading().unwrap_or_default())
-        || USABLE_FLAGS.contains(&flag.get_long().unwrap_or_default())
+    let mut usable = USABLE_FLAGS.split_whitespace();
+    usable.any(|name| flag.get_long() == Some(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_usable_flag_exists() {
+        let command = Flags::command();
+        let found = command.get_arguments().filter(|flag| is_usable(flag));
+        assert_eq!(found.count(), USABLE_FLAGS.split_whitespace().count());
+    }
 }

@@ -20,6 +20,7 @@ use std::process::ExitCode;
 use tracing::{error, warn};
 
 use crate::VERSION;
+use crate::fetch::Pace;
 use crate::live::Failure;
 use crate::server::Process;
 use crate::telemetry::log::{self, Log};
@@ -78,6 +79,7 @@ fn run_proxy(process: Process, flags: &Flags, log: &Log) -> Outcome {
         keys: settings::keyring(&flags.keys)?,
         rules: settings::rules(&flags.filter_ruleset)?,
         capacity: process.capacity(),
+        pace: Some(Pace::default()),
         metrics_apart: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
         dropped_log_lines: Some(log.dropped_lines.clone()),
     };

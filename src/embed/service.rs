@@ -12,10 +12,13 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body::Frame;
 use hyper::service::Service;
+use tokio::time::{Sleep, sleep};
 
 use super::{Error, Rules};
 use crate::cli;
+use crate::header_list::X_FORWARDED_FOR;
 use crate::proxy::{Body, Proxy};
+use crate::refusal::Refusal;
 use crate::signature::Key;
 
 /// The proxy without its listeners. It needs a tokio runtime with I/O and time enabled.
@@ -29,16 +32,25 @@ pub struct ProxyService {
 }
 
 /// An answer's body. One that is not whole ends in an error, which must abort the response.
-pub struct ProxyBody(Body);
+pub struct ProxyBody {
+    body: Body,
+    deadline: Option<Pin<Box<Sleep>>>,
+}
 
 impl ProxyService {
+    /// A URL signed with any of `keys` is served. It blocks while it reads files.
+    ///
     /// `flags` are the binary's, such as `["--max-size", "5120"]`, with the same defaults. One about
     /// keys, rulesets, listeners, readers' connections, logging or the process is an error.
     ///
     /// No `CAMOD_` or `GOCAMO_` variable is read. `HTTP_PROXY`, `SSL_CERT_FILE` and their kin are.
-    pub fn new(key: Key, rules: Rules, flags: &[&str]) -> Result<Self, Error> {
-        let flags = flags.iter().map(OsString::from);
-        let proxy = cli::embedded::proxy(key, rules.ruleset, flags).map_err(Error::of)?;
+    pub fn new(
+        keys: impl IntoIterator<Item = Key>,
+        rules: Rules,
+        flags: &[&str],
+    ) -> Result<Self, Error> {
+        let (keys, flags) = (Vec::from_iter(keys), flags.iter().map(OsString::from));
+        let proxy = cli::embedded::proxy(keys, rules.ruleset, flags).map_err(Error::of)?;
         Ok(Self {
             proxy: proxy.into(),
             reader: None,
@@ -62,8 +74,16 @@ impl<B> Service<Request<B>> for ProxyService {
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
 
     fn call(&self, request: Request<B>) -> Self::Future {
-        let (Self { proxy, reader }, (request, _)) = (self.clone(), request.into_parts());
-        Box::pin(async move { Ok(proxy.handle(&request, reader).await.map(ProxyBody)) })
+        let (Self { proxy, reader }, (mut request, _)) = (self.clone(), request.into_parts());
+        if reader.is_none() {
+            // The proxy would take the peer for one on a Unix socket, which it may trust.
+            request.headers.remove(X_FORWARDED_FOR);
+        }
+        Box::pin(async move {
+            let deadline = proxy.transfer_timeout.map(|limit| Box::pin(sleep(limit)));
+            let response = proxy.handle(&request, reader).await;
+            Ok(response.map(|body| ProxyBody { body, deadline }))
+        })
     }
 }
 
@@ -75,12 +95,16 @@ impl http_body::Body for ProxyBody {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let chunk = self.0.poll_chunk(cx).map(Result::transpose);
+        let has_passed = |deadline: &mut Pin<Box<Sleep>>| deadline.as_mut().poll(cx).is_ready();
+        if self.body.is_streaming() && self.deadline.take_if(has_passed).is_some() {
+            self.body.cut(Refusal::TransferTimeout);
+        }
+        let chunk = self.body.poll_chunk(cx).map(Result::transpose);
         chunk.map_ok(Frame::data).map_err(Error::of)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.is_finished()
+        self.body.is_finished()
     }
 }
 

@@ -33,7 +33,7 @@ pub(crate) type Vetted = Response<Option<Relay>>;
 pub(crate) struct Fetcher {
     pub(crate) admission: Arc<Admission>,
     pub(crate) places: Places,
-    pub(crate) pace: Pace,
+    pub(crate) pace: Option<Pace>,
     pub(crate) outbound: Outbound,
     pub(crate) upstream: Upstream,
     pub(crate) vetting: Vetting,
@@ -67,7 +67,9 @@ impl Fetcher {
         record: &mut Record,
     ) -> Result<Vetted, Refusal> {
         let place = self.places.take()?;
-        self.pace.await_turn().await;
+        if let Some(pace) = &self.pace {
+            pace.await_turn().await;
+        }
         let mut method = order.method;
         loop {
             let answer = self

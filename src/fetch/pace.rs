@@ -11,7 +11,7 @@ use tokio::task::yield_now;
 /// `EVENTS_PER_BATCH`.
 const STARTS_PER_BATCH: usize = 6;
 
-/// How many fetches each worker has started since it last took in events.
+/// How many fetches each worker has started since it was last made to take in events.
 #[derive(Default)]
 pub(crate) struct Pace(ThreadLocal<Mutex<usize>>);
 

@@ -46,6 +46,11 @@ impl Body {
         matches!(self.content, Content::Empty)
     }
 
+    /// False for the proxy's own answers, and once the body has ended.
+    pub(crate) fn is_streaming(&self) -> bool {
+        matches!(self.content, Content::Relay(_) | Content::Stored(_))
+    }
+
     /// Frees the origin, and records why the reader gets no more.
     pub(crate) fn cut(&mut self, cause: Refusal) {
         debug!(%cause, "response to client aborted");

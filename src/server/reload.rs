@@ -11,7 +11,6 @@ use crate::live::{Failure, Occasion};
 use crate::telemetry::Reloaded;
 
 pub(super) async fn keep_current(mut hang_up: Signal, server: Arc<Server>) {
-    publish_rule_count(&server);
     loop {
         let occasion = tokio::select! {
             Some(()) = hang_up.recv() => Occasion::Signal,
@@ -36,8 +35,11 @@ fn reload(server: &Server, occasion: Occasion) {
         info!("Reloaded the certificate");
     }
     if record(server, Reloaded::Rules, rules.reload(occasion)) {
-        publish_rule_count(server);
-        info!(count = rules.current().rule_count(), "Reloaded rules");
+        let count = rules.current().rule_count();
+        if let Some(metrics) = &server.proxy.telemetry.metrics {
+            metrics.reloads.set_rule_count(count);
+        }
+        info!(count, "Reloaded rules");
     }
     if let Some(robots) = &server.proxy.robots {
         let (rules, exceptions) = (&robots.rules, &robots.restrictions.exceptions);
@@ -71,12 +73,4 @@ fn record(server: &Server, what: Reloaded, outcome: Option<Result<(), Failure>>)
         }
     }
     outcome.is_ok()
-}
-
-fn publish_rule_count(server: &Server) {
-    if let Some(metrics) = &server.proxy.telemetry.metrics {
-        metrics
-            .reloads
-            .set_rule_count(server.proxy.admission.rules.current().rule_count());
-    }
 }

@@ -5,6 +5,8 @@ use std::net::TcpStream;
 use std::thread;
 
 use camod::{Key, ProxyService, Rules};
+use http::Request;
+use hyper::service::Service;
 use url::Url;
 
 use crate::support::*;
@@ -39,6 +41,16 @@ impl Site {
     }
 }
 
+fn service(keys: &[&str], flags: &[&str]) -> Result<ProxyService, camod::Error> {
+    let keys = keys.iter().map(|key| Key::new(key).unwrap());
+    ProxyService::new(keys, Rules::default(), flags)
+}
+
+async fn status(service: &ProxyService, request: http::request::Builder) -> u16 {
+    let response = service.call(request.body(()).unwrap()).await;
+    response.unwrap().status().as_u16()
+}
+
 /// Loopback never goes through an egress proxy, so the variables of the tests do not matter.
 const OPEN: [&str; 2] = ["--allow-network", "127.0.0.1"];
 const RULES: &str = "deny||127.0.0.1||/secret/*";
@@ -60,6 +72,7 @@ fn the_example_serves_its_image_and_keeps_every_check() {
     assert_eq!(origin.requests().len(), 1);
     let metrics = site.get("/metrics").text();
     assert!(metrics.contains(r#"camo_proxy_refusals_total{reason="rules"} 1"#));
+    assert!(metrics.contains("\ncamo_rules 1\n"));
 }
 
 #[test]
@@ -79,8 +92,46 @@ fn a_service_aborts_a_cut_body() {
 }
 
 #[test]
+fn a_service_ends_a_response_at_the_transfer_timeout() {
+    let (trickling, silent) = (Origin::trickling(), Origin::silent());
+    let flags = [&OPEN[..], &["--transfer-timeout=500ms", "--timeout=0"]].concat();
+    let site = Site::start(RULES, &trickling.url("/"), &flags);
+    let answer = site.get(site.0.path());
+    assert_eq!((answer.status, answer.is_whole), (200, false));
+    site.get(&sign(&silent.url("/")))
+        .assert_refused(504, FETCH_ERROR);
+}
+
+#[tokio::test]
+async fn a_service_takes_each_of_its_keys_and_needs_one() {
+    let (origin, service_of_two) = (Origin::with_png(), service(&["new", "old"], &OPEN).unwrap());
+    for (key, wanted) in [("new", 200), ("old", 200), ("other", 403)] {
+        let request = Request::get(sign_with(key, &origin.url("/")));
+        assert_eq!(status(&service_of_two, request).await, wanted, "{key}");
+    }
+    let error = service(&[], &[]).unwrap_err();
+    assert_eq!(error.to_string(), "a service needs at least one key");
+}
+
+#[tokio::test]
+async fn a_peer_of_unknown_address_is_no_trusted_proxy() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let rules = scratch.write("robots", "allow address 192.0.2.1");
+    let robots = ["--robot-restrict=*", "--robot-rules", &rules];
+    let flags = [&OPEN[..], &robots, &["--trusted-proxy=127.0.0.1"]].concat();
+    let unknown = service(&[KEY], &flags).unwrap();
+    let trusted = unknown.for_reader([127, 0, 0, 1].into());
+    for (service, wanted) in [(trusted, 200), (unknown, 403)] {
+        let request = Request::get(sign(&origin.url("/")))
+            .header("user-agent", "Googlebot/2.1")
+            .header("x-forwarded-for", "192.0.2.1");
+        assert_eq!(status(&service, request).await, wanted);
+    }
+}
+
+#[test]
 fn a_flag_that_a_service_would_ignore_is_refused() {
-    let build = |flags: &[&str]| ProxyService::new(Key::new(KEY).unwrap(), Rules::default(), flags);
+    let build = |flags: &[&str]| service(&[KEY], flags);
     for (flags, wanted) in [
         (&["--listen", ":1"][..], "--listen is for the camod binary"),
         (&["--filter-ruleset", "a"], "--filter-ruleset is for"),

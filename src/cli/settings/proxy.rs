@@ -29,6 +29,7 @@ pub(in crate::cli) struct Surroundings {
     pub(in crate::cli) keys: Keyring,
     pub(in crate::cli) rules: Live<Ruleset>,
     pub(in crate::cli) capacity: Capacity,
+    pub(in crate::cli) pace: Option<Pace>,
     /// Whether metrics have a listener of their own.
     pub(in crate::cli) metrics_apart: bool,
     pub(in crate::cli) dropped_log_lines: Option<ErrorCounter>,
@@ -39,6 +40,7 @@ pub(in crate::cli) fn proxy(flags: &Flags, surroundings: Surroundings) -> Outcom
         keys,
         rules,
         capacity,
+        pace,
         metrics_apart,
         dropped_log_lines,
     } = surroundings;
@@ -56,8 +58,11 @@ pub(in crate::cli) fn proxy(flags: &Flags, surroundings: Surroundings) -> Outcom
     let metrics = (telemetry.metrics || metrics_apart)
         .then(|| Metrics::new(dropped_log_lines))
         .transpose()?;
+    if let Some(metrics) = &metrics {
+        metrics.reloads.set_rule_count(rules.current().rule_count());
+    }
     let admission = Arc::new(admission(origins, rules, egress));
-    let fetcher = Arc::new(fetcher(flags, &admission, capacity)?);
+    let fetcher = Arc::new(fetcher(flags, &admission, capacity, pace)?);
     Ok(Proxy {
         keys,
         cache: cache(flags, &fetcher, metrics.as_ref())?,
@@ -111,7 +116,12 @@ fn cache(
     ))
 }
 
-fn fetcher(flags: &Flags, admission: &Arc<Admission>, capacity: Capacity) -> Outcome<Fetcher> {
+fn fetcher(
+    flags: &Flags,
+    admission: &Arc<Admission>,
+    capacity: Capacity,
+    pace: Option<Pace>,
+) -> Outcome<Fetcher> {
     let Flags {
         content,
         origins,
@@ -132,7 +142,7 @@ fn fetcher(flags: &Flags, admission: &Arc<Admission>, capacity: Capacity) -> Out
     Ok(Fetcher {
         admission: Arc::clone(admission),
         places: places(readers.max_requests as usize, capacity.requests),
-        pace: Pace::default(),
+        pace,
         upstream: Upstream::new(
             upstream,
             Arc::clone(&admission.guard),
