@@ -23,7 +23,7 @@ impl Target {
         Self::parse(signed.as_bytes())
     }
 
-    /// For `camod check`, which has nothing to fetch with.
+    /// For `camod check` and `Rules::judge`, which have nothing to fetch with.
     pub(crate) fn unsigned(typed: &[u8]) -> Result<Self, Refusal> {
         Self::parse(typed)
     }

@@ -77,7 +77,7 @@ fn check_all(flags: &Flags, check: &Check, matches: &ArgMatches) -> Outcome<bool
     let mut checker = Checker {
         admission: settings::admission(
             &flags.origins,
-            load(files, check.explain)?,
+            load(&files, check.explain)?,
             Egress::from_variables(|_| None)?,
         ),
         explains: check.explain,
@@ -103,14 +103,12 @@ fn check_all(flags: &Flags, check: &Check, matches: &ArgMatches) -> Outcome<bool
     Ok(!checker.has_refused)
 }
 
-fn load(files: Vec<RuleFile>, keeps_quotes: bool) -> Outcome<Live<Ruleset>> {
-    Live::load(Vec::new(), move || {
-        let (rules, warnings) = Loader::keeping_quotes(keeps_quotes).load(&files)?;
-        for warning in warnings.drawn_as_warnings() {
-            let _ = writeln!(io::stderr(), "{warning}\n");
-        }
-        Ok(rules)
-    })
+fn load(files: &[RuleFile], keeps_quotes: bool) -> Outcome<Live<Ruleset>> {
+    let (rules, warnings) = Loader::keeping_quotes(keeps_quotes).load(files)?;
+    for warning in warnings.drawn_as_warnings() {
+        let _ = writeln!(io::stderr(), "{warning}\n");
+    }
+    Ok(Live::fixed(rules.into()))
 }
 
 impl<W: Write> Checker<W> {

@@ -68,6 +68,7 @@ pub(super) fn parse<Flags: Parser>(words: Vec<OsString>) -> (Flags, ArgMatches) 
             hide_what_a_command_ignores(Flags::command())
                 .try_get_matches_from(&words)
                 .err()
+                .filter(|plain| plain.kind() == ErrorKind::DisplayHelp)
                 .unwrap_or(error)
                 .exit()
         }
@@ -84,16 +85,20 @@ fn hide_what_a_command_ignores(command: Command) -> Command {
     let shared = command.get_arguments().filter(|flag| flag.is_global_set());
     let shared = Vec::from_iter(shared.cloned());
     command.mut_subcommands(|task| {
-        let is_ignored = |flag: &&Arg| match flag.get_long().unwrap_or_default() {
-            "listen" | "socket-listen" | "ssl-listen" => task.get_name() != "healthcheck",
-            "allow-network" | "deny-network" | "allow-credential-urls" => {
-                task.get_name() != "check"
-            }
-            _ => false,
-        };
+        let is_ignored =
+            |flag: &&Arg| only_command_of(flag).is_some_and(|name| name != task.get_name());
         let hidden = Vec::from_iter(shared.iter().filter(is_ignored));
         task.args(hidden.into_iter().map(|flag| flag.clone().hide(true)))
     })
+}
+
+/// For a global flag that one command uses, and the others ignore.
+pub(super) fn only_command_of(flag: &Arg) -> Option<&'static str> {
+    match flag.get_long()? {
+        "listen" | "socket-listen" | "ssl-listen" => Some("healthcheck"),
+        "allow-network" | "deny-network" | "allow-credential-urls" => Some("check"),
+        _ => None,
+    }
 }
 
 fn read_environment(flag: Arg) -> Arg {

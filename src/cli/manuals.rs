@@ -77,9 +77,10 @@ fn man_page(command: Command, ending: &str) -> String {
     for task in command.get_subcommands() {
         let names = task.get_name_and_visible_aliases().join("|");
         writeln!(page, ".SS {name} {names}\n{}.", task.get_about().unwrap()).unwrap();
-        let own = task
-            .get_arguments()
-            .filter(|flag| !flag.is_global_set() && flag.get_id() != "help");
+        let own = task.get_arguments().filter(|flag| {
+            (!flag.is_global_set() && flag.get_id() != "help")
+                || environment::only_command_of(flag) == Some(task.get_name())
+        });
         let mut options = Vec::new();
         let only_its_own = Command::new("task")
             .disable_help_flag(true)

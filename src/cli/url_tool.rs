@@ -142,9 +142,8 @@ fn convert(
         None if io::stdin().is_terminal() => Err("give a URL, or pipe in one on each line".into()),
         _ => convert_lines(each),
     };
-    // As after `| head`: the reader has all that it wants.
-    outcome.or_else(|error| match error.downcast_ref().map(io::Error::kind) {
-        Some(io::ErrorKind::BrokenPipe) => Ok(()),
+    outcome.or_else(|error| match error.downcast_ref() {
+        Some(error) if super::is_broken_pipe(error) => Ok(()),
         _ => Err(error),
     })
 }

@@ -11,6 +11,8 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
+use crate::printable::is_invisible;
+
 /// Lines wait here for a thread of their own, so that a stuck log stalls no request.
 const MOST_QUEUED_LINES: usize = 8192;
 const LONGEST_VALUE: usize = 2048;
@@ -48,7 +50,7 @@ pub(crate) fn start(settings: Settings) -> Log {
     };
     // Only our own events are known to hold no credentials.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
-    // This fails only where a program that embeds us has a subscriber already.
+    // This fails only if there is a subscriber already.
     let _ = tracing_subscriber::registry()
         .with(lines)
         .with(ours)
@@ -132,7 +134,7 @@ impl Visit for Fields {
     }
 }
 
-/// A JSON string with every control character escaped, so that text from a stranger can
+/// A JSON string with every invisible character escaped, so that text from a stranger can
 /// neither end a field or a line nor drive a terminal.
 struct Quoted<'a>(&'a str);
 
@@ -144,12 +146,10 @@ impl fmt::Display for Quoted<'_> {
             match character {
                 '"' | '\\' => write!(f, "\\{character}")?,
                 '\n' => f.write_str("\\n")?,
-                // Line separators and changes of writing direction count too.
-                '\0'..' '
-                | '\u{7f}'..='\u{9f}'
-                | '\u{2028}'..='\u{202e}'
-                | '\u{2066}'..='\u{2069}' => {
-                    write!(f, "\\u{:04x}", u32::from(character))?;
+                _ if is_invisible(character) => {
+                    for unit in character.encode_utf16(&mut [0; 2]) {
+                        write!(f, "\\u{unit:04x}")?;
+                    }
                 }
                 _ => f.write_char(character)?,
             }
@@ -170,5 +170,7 @@ mod tests {
     fn text_stays_text() {
         let quoted = Quoted("a\" b=\"\\\r\n\x1b[0m\u{85}\u{2028}ü").to_string();
         assert_eq!(quoted, r#""a\" b=\"\\\u000d\n\u001b[0m\u0085\u2028ü""#);
+        let quoted = Quoted("\u{200f}\u{61c}\u{e0041}").to_string();
+        assert_eq!(quoted, r#""\u200f\u061c\udb40\udc41""#);
     }
 }

@@ -70,7 +70,7 @@ impl Record {
         }
     }
 
-    /// All that comes before a fetch takes microseconds, so the request's age will do.
+    /// The request's age will do: unless the CPU is saturated, a fetch starts in microseconds.
     pub(crate) fn origin_answered(&mut self) {
         if let Some(open) = &mut self.0 {
             open.facts.origin_latency = Some(open.began.elapsed());

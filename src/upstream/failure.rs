@@ -7,9 +7,6 @@ use rustls::CertificateError;
 
 use crate::refusal::Refusal;
 
-const ENFILE: i32 = 23;
-const EMFILE: i32 = 24;
-
 pub(super) fn classify(error: reqwest::Error) -> Refusal {
     // The URL would come out wherever the cause is shown.
     let error = error.without_url();
@@ -40,7 +37,9 @@ pub(crate) fn root_cause(error: &reqwest::Error) -> String {
 }
 
 fn recognise(cause: &(dyn Error + 'static)) -> Option<Refusal> {
-    if let Some(ENFILE | EMFILE) = cause.downcast_ref().and_then(io::Error::raw_os_error) {
+    if let Some(libc::ENFILE | libc::EMFILE) =
+        cause.downcast_ref().and_then(io::Error::raw_os_error)
+    {
         return Some(Refusal::OutOfDescriptors);
     }
     match cause.downcast_ref::<rustls::Error>() {

@@ -105,6 +105,7 @@ fn each_test_that_the_security_page_names_exists() {
 #[test]
 fn help_leads_with_five_flags_and_shows_a_command_only_its_own() {
     let help = |words: &[&str]| run(clean_command(CAMOD).args(words).arg("--help"), b"").unwrap();
+    assert!(help(&["--no-fk=false"]).contains("--filter-ruleset"));
     let page = help(&[]);
     let first_group = page
         .split("\n\n")
