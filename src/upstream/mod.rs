@@ -3,6 +3,7 @@
 mod body;
 mod client;
 mod cookies;
+mod dials;
 mod failure;
 mod lookups;
 mod pool;

@@ -3,22 +3,15 @@
 //! reqwest bounds them only for each host, and closes them only when their client is dropped.
 //! So we count what a client dials, and replace the client when that is too much.
 
-use std::cell::Cell;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::task::{Context, Poll};
 
 use arc_swap::ArcSwap;
 use reqwest::{Client, ClientBuilder};
 use thread_local::ThreadLocal;
 use tower::layer::layer_fn;
-use tower::{Service, ServiceExt};
 
-tokio::task_local! {
-    /// Set when a connection is made for the very request that this task is sending.
-    static HAS_DIALLED: Cell<bool>;
-}
+use super::dials::{Caller, Dialler};
 
 type Recipe = dyn Fn() -> ClientBuilder + Send + Sync;
 
@@ -87,20 +80,19 @@ impl Pool {
     }
 
     pub(super) async fn send(&self, request: reqwest::Request) -> Attempt {
+        let caller = Caller::of(request.url());
         let (sending, lease) = match &self.generation_with_room() {
             Some(generation) if let Ok(client) = generation.client(&self.recipe) => {
                 (client.execute(request), generation.tally.users.clone())
             }
             _ => return Box::pin(self.send_afresh(request)).await,
         };
-        let attempt = async {
-            Attempt {
-                outcome: sending.await,
-                lease: Some(lease),
-                was_pooled: !HAS_DIALLED.try_with(Cell::get).unwrap_or(true),
-            }
-        };
-        HAS_DIALLED.scope(false.into(), attempt).await
+        let (outcome, has_dialled) = caller.await_answer(sending).await;
+        Attempt {
+            outcome,
+            lease: Some(lease),
+            was_pooled: !has_dialled,
+        }
     }
 
     /// On a new connection, which is closed afterwards.
@@ -146,10 +138,21 @@ impl Generation {
     fn client(&self, recipe: &Recipe) -> reqwest::Result<&Client> {
         self.clients.get_or_try(|| {
             let tally = Arc::clone(&self.tally);
-            let counting =
-                layer_fn(move |connector| Counting(Arc::new((connector, Arc::clone(&tally)))));
-            recipe().connector_layer(counting).build()
+            let dialler = layer_fn(move |connector| {
+                let tally = Arc::clone(&tally);
+                Dialler::new(connector, move || tally.count_a_dial())
+            });
+            recipe().connector_layer(dialler).build()
         })
+    }
+}
+
+impl Tally {
+    fn count_a_dial(&self) {
+        let in_use = Arc::strong_count(&self.users.0) - 1;
+        if self.dialled.fetch_add(1, Relaxed) >= in_use + self.budget.most_idle {
+            self.is_overfull.store(true, Relaxed);
+        }
     }
 }
 
@@ -158,41 +161,5 @@ impl Drop for Tally {
         self.budget
             .lingering
             .fetch_sub(*self.lingering.get_mut(), Relaxed);
-    }
-}
-
-/// reqwest clones its connector several times for each request, dial or no dial. Behind an `Arc`
-/// that is cheap.
-#[derive(Clone)]
-struct Counting<S>(Arc<(S, Arc<Tally>)>);
-
-impl<Origin, S> Service<Origin> for Counting<S>
-where
-    Origin: Send + 'static,
-    S: Service<Origin, Future: Send> + Clone + Send + 'static,
-{
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = Pin<Box<dyn Future<Output = Result<S::Response, S::Error>> + Send>>;
-
-    /// Each dial waits for its own clone of the connector instead.
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, origin: Origin) -> Self::Future {
-        let (connector, tally) = (*self.0).clone();
-        let in_use = Arc::strong_count(&tally.users.0) - 1;
-        if tally.dialled.fetch_add(1, Relaxed) >= in_use + tally.budget.most_idle {
-            tally.is_overfull.store(true, Relaxed);
-        }
-        let dialling = connector.oneshot(origin);
-        Box::pin(async move {
-            let connection = dialling.await;
-            // If the request got a pooled connection meanwhile, this runs in another task.
-            let _ = HAS_DIALLED.try_with(|has_dialled| has_dialled.set(true));
-            drop(tally);
-            connection
-        })
     }
 }

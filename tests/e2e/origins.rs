@@ -1,13 +1,15 @@
 //! Origins as they really are.
 
 use std::cell::Cell;
-use std::io::Write;
-use std::sync::{Arc, Barrier};
+use std::io::{self, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Barrier, mpsc};
 use std::thread;
+use std::time::Instant;
 
 use crate::support::*;
 
-fn once(head: &str, body: &[u8]) -> impl Fn(&Head, &mut dyn Write) -> std::io::Result<()> + use<> {
+fn once(head: &str, body: &[u8]) -> impl Fn(&Head, &mut dyn Write) -> io::Result<()> + use<> {
     let answer = [head.as_bytes(), body].concat();
     move |_, out| out.write_all(&answer).and_then(|()| hang_up())
 }
@@ -112,4 +114,53 @@ fn a_new_connection_that_is_closed_is_not_tried_again() {
         .get(&origin.url("/"))
         .assert_refused(404, FETCH_ERROR);
     assert_eq!(origin.requests().len(), 1);
+}
+
+/// Leads to `origin` for the first connection, and leaves each later handshake unanswered.
+fn door_for_one(origin: SocketAddr) -> (SocketAddr, mpsc::Receiver<TcpStream>) {
+    let door = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, (hold, held)) = (door.local_addr().unwrap(), mpsc::channel());
+    thread::spawn(move || {
+        let ends = [
+            door.accept().unwrap().0,
+            TcpStream::connect(origin).unwrap(),
+        ];
+        for (from, to) in [(0, 1), (1, 0)] {
+            let [mut from, mut to] = [from, to].map(|end| ends[end].try_clone().unwrap());
+            to.set_nodelay(true).unwrap();
+            thread::spawn(move || io::copy(&mut from, &mut to));
+        }
+        door.incoming().flatten().try_for_each(|one| hold.send(one))
+    });
+    (address, held)
+}
+
+#[test]
+fn slow_handshakes_do_not_multiply_the_connections_to_an_origin() {
+    const AT_ONCE: usize = 4;
+    const ROUNDS: usize = 50;
+    let certificate = Certificate::new("127.0.0.1");
+    let origin = Origin::with_png_on("127.0.0.1", Some(&certificate));
+    let (door, held) = door_for_one(origin.address);
+    let camod = Camod::start_with(
+        &certificate.flags(),
+        &[("SSL_CERT_FILE", &certificate.file)],
+    );
+    // One connection, so that one worker serves them all.
+    let mut reader = Http2::connect(&camod, &certificate);
+    let (path, mut streams) = (sign(&format!("https://{door}/")), (1..).step_by(2));
+
+    let start = Instant::now();
+    for _ in 0..ROUNDS {
+        reader.at_once(|reader| {
+            let round = streams.by_ref().take(AT_ONCE);
+            round.for_each(|stream| reader.ask(stream, &path));
+        });
+        (0..AT_ONCE).for_each(|_| assert!(matches!(reader.next_end(), End::Whole(..))));
+    }
+    assert_eq!(origin.requests().len(), AT_ONCE * ROUNDS);
+    // A dial is adopted for one second, so each second may bring one for each request.
+    let most = AT_ONCE * (start.elapsed().as_secs() as usize + 1);
+    let dials = held.try_iter().count();
+    assert!((1..=most).contains(&dials), "{dials} dials");
 }
