@@ -5,13 +5,13 @@ use std::sync::Arc;
 use crate::egress::Egress;
 use crate::guard::Guard;
 use crate::host;
-use crate::live::Live;
+use crate::live::Reloadable;
 use crate::refusal::Refusal;
 use crate::rules::Ruleset;
 use crate::target::Target;
 
 pub(crate) struct Admission {
-    pub(crate) rules: Live<Ruleset>,
+    pub(crate) rules: Reloadable<Ruleset>,
     pub(crate) guard: Arc<Guard>,
     pub(crate) egress: Arc<Egress>,
     pub(crate) allow_credentials: bool,
@@ -23,10 +23,10 @@ pub(crate) struct Admitted(Target);
 
 impl Admission {
     pub(crate) fn admit(&self, target: Target) -> Result<Admitted, Refusal> {
-        let target = self.vet_credentials(target)?;
-        let pass = self.rules.current().judge(target.url());
-        let target = match pass.map_err(Refusal::Rules)?.rewritten {
-            Some(url) => self.vet_credentials(Target::rewritten(url)?)?,
+        let target = self.check_credentials(target)?;
+        let approval = self.rules.current().judge(target.url());
+        let target = match approval.map_err(Refusal::Rules)?.rewritten {
+            Some(url) => self.check_credentials(Target::rewritten(url)?)?,
             None => target,
         };
         // A name is guarded in the resolver, which a literal address never reaches.
@@ -37,7 +37,7 @@ impl Admission {
         }
     }
 
-    fn vet_credentials(&self, target: Target) -> Result<Target, Refusal> {
+    fn check_credentials(&self, target: Target) -> Result<Target, Refusal> {
         match target.has_credentials() && !self.allow_credentials {
             true => Err(Refusal::Credentials),
             false => Ok(target),

@@ -1,15 +1,15 @@
 //! How the open-file limit is shared out, so that no use of descriptors can starve another.
 
 /// For listeners, logs, reloads and the first two workers.
-const RESERVE: usize = 32;
+const RESERVED_FILES: usize = 32;
 /// What each further worker's runtime takes.
-const PER_WORKER: usize = 4;
+const FILES_PER_WORKER: usize = 4;
 /// With fewer, a worker's own descriptors would be missed.
-const LEAST_FOR_A_WORKER: usize = 32;
+const MIN_FILES_PER_WORKER: usize = 32;
 /// Each has a thread.
-pub(crate) const MOST_LOOKUPS: usize = 512;
+pub(crate) const MAX_LOOKUPS: usize = 512;
 /// Memory is the limit here, where descriptors are plenty.
-const MOST_IDLE_ORIGINS: usize = 4096;
+const MAX_IDLE_ORIGINS: usize = 4096;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Capacity {
@@ -26,15 +26,15 @@ pub(crate) struct Capacity {
 impl Capacity {
     pub(crate) fn of(open_files: u64, cores: usize) -> Self {
         let usable = u32::try_from(open_files).unwrap_or(u32::MAX).min(1 << 24) as usize;
-        let workers = cores.min(usable / LEAST_FOR_A_WORKER).max(1);
-        let reserved = RESERVE + PER_WORKER * workers.saturating_sub(2);
+        let workers = cores.min(usable / MIN_FILES_PER_WORKER).max(1);
+        let reserved = RESERVED_FILES + FILES_PER_WORKER * workers.saturating_sub(2);
         let share = |percent: usize| (usable.saturating_sub(reserved) * percent / 100).max(1);
         Self {
             workers,
             requests: share(26),
             connections: share(54),
-            idle_origins: share(9).min(MOST_IDLE_ORIGINS),
-            lookups: share(26).min(MOST_LOOKUPS),
+            idle_origins: share(9).min(MAX_IDLE_ORIGINS),
+            lookups: share(26).min(MAX_LOOKUPS),
         }
     }
 }
@@ -48,7 +48,7 @@ mod tests {
         for open_files in [64, 256, 1024, 20_000, 1 << 20, u64::MAX] {
             for cores in [1, 2, 16, 256] {
                 let shares = Capacity::of(open_files, cores);
-                let own = RESERVE + PER_WORKER * shares.workers.saturating_sub(2);
+                let own = RESERVED_FILES + FILES_PER_WORKER * shares.workers.saturating_sub(2);
                 let total = own + shares.requests + shares.connections + 2 * shares.idle_origins;
                 assert!(
                     total as u64 <= open_files && shares.connections >= 2 * shares.requests,

@@ -8,8 +8,8 @@ use idna::AsciiDenyList;
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
-const LONGEST_NAME: usize = 253;
-const LONGEST_LABEL: usize = 63;
+const MAX_NAME_LENGTH: usize = 253;
+const MAX_LABEL_LENGTH: usize = 63;
 
 /// The host of a parsed URL; empty if it has none.
 pub(crate) fn of(url: &Url) -> Cow<'_, str> {
@@ -20,8 +20,8 @@ pub(crate) fn of(url: &Url) -> Cow<'_, str> {
         None => {
             match parse(&percent_decode_str(url.host_str().unwrap_or_default()).decode_utf8_lossy())
             {
-                Some(Typed::Name(name)) => name.into_owned().into(),
-                Some(Typed::Address(address)) => address.to_string().into(),
+                Some(ParsedHost::Name(name)) => name.into_owned().into(),
+                Some(ParsedHost::Address(address)) => address.to_string().into(),
                 None => url.host_str().unwrap_or_default().to_lowercase().into(),
             }
         }
@@ -35,43 +35,43 @@ pub(crate) fn address_of(url: &Url) -> Option<IpAddr> {
 
 /// A host as an operator typed it.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Typed<'a> {
+pub(crate) enum ParsedHost<'a> {
     Name(Cow<'a, str>),
     Address(IpAddr),
 }
 
-pub(crate) fn parse(typed: &str) -> Option<Typed<'_>> {
+pub(crate) fn parse(typed: &str) -> Option<ParsedHost<'_>> {
     if is_spelled_already(typed) {
-        return Some(Typed::Name(typed.into()));
+        return Some(ParsedHost::Name(typed.into()));
     }
     if typed.contains(':')
         && let Ok(bare) = typed.parse::<Ipv6Addr>()
     {
-        return Some(Typed::Address(bare.to_canonical()));
+        return Some(ParsedHost::Address(bare.to_canonical()));
     }
     if let Some(address) = may_be_address(typed)
         .then(|| parse_address(typed))
         .flatten()
     {
-        return Some(Typed::Address(address));
+        return Some(ParsedHost::Address(address));
     }
     let name = match idna::domain_to_ascii_cow(typed.as_bytes(), AsciiDenyList::URL).ok()? {
         Cow::Borrowed(name) => Cow::Borrowed(without_root(name)),
         Cow::Owned(name) => Cow::Owned(without_root(&name).to_owned()),
     };
     if may_be_address(&name) && !matches!(Host::parse(&name), Ok(Host::Domain(_))) {
-        return parse_address(&name).map(Typed::Address);
+        return parse_address(&name).map(ParsedHost::Address);
     }
-    is_name(&name).then_some(Typed::Name(name))
+    is_name(&name).then_some(ParsedHost::Name(name))
 }
 
 /// Whether DNS could hold this name. Underscores are not in the standard, but are in use.
 pub(crate) fn is_name(name: &str) -> bool {
     let is_label = |label: &[u8]| {
         let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
-        (1..=LONGEST_LABEL).contains(&label.len()) && label.iter().all(allowed)
+        (1..=MAX_LABEL_LENGTH).contains(&label.len()) && label.iter().all(allowed)
     };
-    name.len() <= LONGEST_NAME && name.as_bytes().split(|&byte| byte == b'.').all(is_label)
+    name.len() <= MAX_NAME_LENGTH && name.as_bytes().split(|&byte| byte == b'.').all(is_label)
 }
 
 pub(crate) fn labels_from_root(name: &str) -> impl Iterator<Item = &str> {
@@ -121,8 +121,8 @@ mod tests {
 
     fn spelled(typed: &str) -> Option<String> {
         Some(match parse(typed)? {
-            Typed::Name(name) => name.into_owned(),
-            Typed::Address(address) => address.to_string(),
+            ParsedHost::Name(name) => name.into_owned(),
+            ParsedHost::Address(address) => address.to_string(),
         })
     }
 

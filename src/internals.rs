@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use url::Url;
 
-use crate::fetch::Kinds;
+use crate::fetch::AllowedTypes;
 use crate::lines::Rereadable;
-use crate::robots::{Class, Classifier};
+use crate::robots::{AgentClass, Classifier};
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::target::Target;
 
@@ -59,7 +59,7 @@ impl Agents {
 
     /// False for any kind of reader.
     pub fn is_robot(&self, agent: &[u8]) -> bool {
-        self.0.classify(agent) == Class::Robot
+        self.0.classify(agent) == AgentClass::Robot
     }
 }
 
@@ -88,11 +88,11 @@ pub fn duration(text: &str) -> Option<Duration> {
 
 /// The `Content-Type` that a reader would get for an origin's, with video allowed.
 pub fn content_type(label: &[u8]) -> Option<Vec<u8>> {
-    let kinds = Kinds {
+    let allowed_types = AllowedTypes {
         video: true,
         audio: false,
     };
-    Some(kinds.permit(label)?.as_bytes().into())
+    Some(allowed_types.permit(label)?.as_bytes().into())
 }
 
 /// The type that a body's first bytes show.

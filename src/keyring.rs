@@ -5,41 +5,41 @@ use std::path::{Path, PathBuf};
 
 use tracing::warn;
 
-use crate::lines::{Line, Lines, Unreadable};
-use crate::live::{Failure, Live, Occasion};
+use crate::lines::{Line, Lines, ReadError};
+use crate::live::{BoxError, ReloadTrigger, Reloadable};
 use crate::signature::{BadSignature, Key, SignedPath, Verified};
 
 /// A wrong signature costs one HMAC for each key.
-const MOST_KEYS: usize = 100;
+const MAX_KEYS: usize = 100;
 
-pub(crate) struct Keyring(Live<Vec<Key>>);
+pub(crate) struct Keyring(Reloadable<Vec<Key>>);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum KeyError {
     #[error("no key: set CAMOD_KEY or GOCAMO_HMAC, or pass --key or --key-file")]
     Missing,
     #[error("cannot use --key-file {}: {cause}", path.display())]
-    File { path: PathBuf, cause: FileFault },
+    File { path: PathBuf, cause: KeyFileError },
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum FileFault {
+pub(crate) enum KeyFileError {
     #[error(transparent)]
-    Unreadable(#[from] Unreadable),
+    ReadError(#[from] ReadError),
     #[error("line {0} is not UTF-8; a key in a file is text")]
     Encoding(u32),
     #[error("it holds no key; write one on each line")]
     Empty,
-    #[error("it holds more than {MOST_KEYS} keys")]
+    #[error("it holds more than {MAX_KEYS} keys")]
     TooMany,
 }
 
 impl Keyring {
-    pub(crate) fn load(fixed: Option<Key>, file: Option<PathBuf>) -> Result<Self, Failure> {
+    pub(crate) fn load(fixed: Option<Key>, file: Option<PathBuf>) -> Result<Self, BoxError> {
         if fixed.is_none() && file.is_none() {
             return Err(KeyError::Missing.into());
         }
-        let keys = Live::load(Vec::from_iter(file.clone()), move || {
+        let keys = Reloadable::load(Vec::from_iter(file.clone()), move || {
             let mut keys = Vec::from_iter(fixed.clone());
             if let Some(path) = &file {
                 keys.extend(read(path).map_err(|cause| KeyError::File {
@@ -53,11 +53,11 @@ impl Keyring {
     }
 
     pub(crate) fn fixed(keys: Vec<Key>) -> Option<Self> {
-        (!keys.is_empty()).then(|| Self(Live::fixed(keys.into())))
+        (!keys.is_empty()).then(|| Self(Reloadable::fixed(keys.into())))
     }
 
-    pub(crate) fn reload(&self, occasion: Occasion) -> Option<Result<(), Failure>> {
-        self.0.reload(occasion)
+    pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
+        self.0.reload(trigger)
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -70,15 +70,15 @@ impl Keyring {
     }
 
     /// By the first key. A keyring is never empty.
-    pub(crate) fn seal(&self, facts: &[&[u8]]) -> Option<String> {
-        Some(self.0.current().first()?.seal(facts))
+    pub(crate) fn tag(&self, fields: &[&[u8]]) -> Option<String> {
+        Some(self.0.current().first()?.tag(fields))
     }
 
-    pub(crate) fn have_sealed(&self, facts: &[&[u8]], seal: &str) -> bool {
+    pub(crate) fn verify_tag(&self, fields: &[&[u8]], tag: &str) -> bool {
         self.0
             .current()
             .iter()
-            .any(|key| key.has_sealed(facts, seal))
+            .any(|key| key.verify_tag(fields, tag))
     }
 
     pub(crate) fn verify(&self, signed: &SignedPath) -> Result<Verified, BadSignature> {
@@ -86,18 +86,18 @@ impl Keyring {
     }
 }
 
-fn read(path: &Path) -> Result<Vec<Key>, FileFault> {
+fn read(path: &Path) -> Result<Vec<Key>, KeyFileError> {
     let mut keys = Vec::new();
-    let mut fault = None;
-    Lines::of(File::open(path).map_err(Unreadable::Io)?)?.for_each(
+    let mut error = None;
+    Lines::of(File::open(path).map_err(ReadError::Io)?)?.for_each(
         |Line { number, text: line }| {
             let Ok(key) = Key::new(line) else {
                 return;
             };
             if line.contains(char::REPLACEMENT_CHARACTER) {
-                fault.get_or_insert(FileFault::Encoding(number));
-            } else if keys.len() == MOST_KEYS {
-                fault.get_or_insert(FileFault::TooMany);
+                error.get_or_insert(KeyFileError::Encoding(number));
+            } else if keys.len() == MAX_KEYS {
+                error.get_or_insert(KeyFileError::TooMany);
             } else {
                 if line.starts_with('#') {
                     warn!(
@@ -109,9 +109,9 @@ fn read(path: &Path) -> Result<Vec<Key>, FileFault> {
             }
         },
     )?;
-    match fault {
-        Some(fault) => Err(fault),
-        None if keys.is_empty() => Err(FileFault::Empty),
+    match error {
+        Some(error) => Err(error),
+        None if keys.is_empty() => Err(KeyFileError::Empty),
         None => Ok(keys),
     }
 }

@@ -13,40 +13,40 @@ use parking_lot::Mutex;
 
 /// A file counts as written once it has stood still this long. That is more than a tick of
 /// the clock that stamps it, so any later write shows.
-const SETTLING: Duration = Duration::from_millis(20);
-const MOST_ATTEMPTS: usize = 10;
+const SETTLE_TIME: Duration = Duration::from_millis(20);
+const MAX_READ_ATTEMPTS: usize = 10;
 /// A failure need not lie in the file: we may have been out of descriptors.
 const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
-pub(crate) type Failure = Box<dyn Error + Send + Sync>;
+pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
-type Read<T> = dyn Fn() -> Result<T, Failure> + Send + Sync;
+type ReadFn<T> = dyn Fn() -> Result<T, BoxError> + Send + Sync;
 
-pub(crate) struct Live<T> {
+pub(crate) struct Reloadable<T> {
     current: ArcSwap<T>,
     version: AtomicU64,
     paths: Vec<PathBuf>,
     /// `None` for a value that no file stands behind.
-    read: Option<Box<Read<T>>>,
-    history: Mutex<History>,
+    read: Option<Box<ReadFn<T>>>,
+    history: Mutex<ReloadHistory>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Occasion {
+pub(crate) enum ReloadTrigger {
     Signal,
     /// Reads only files that have changed.
     Timer,
 }
 
 #[derive(Default)]
-struct History {
-    in_force: Vec<Option<Stamp>>,
-    failed: Option<(Vec<Option<Stamp>>, Instant)>,
+struct ReloadHistory {
+    in_force: Vec<Option<FileStamp>>,
+    failed: Option<(Vec<Option<FileStamp>>, Instant)>,
 }
 
 /// Taken through symbolic links, so that swapping one shows as another file.
 #[derive(Clone, Copy, PartialEq)]
-struct Stamp {
+struct FileStamp {
     file: (u64, u64),
     size: u64,
     changed: (i64, i64),
@@ -54,11 +54,11 @@ struct Stamp {
     is_pipe: bool,
 }
 
-impl<T> Live<T> {
+impl<T> Reloadable<T> {
     pub(crate) fn load(
         paths: Vec<PathBuf>,
-        read: impl Fn() -> Result<T, Failure> + Send + Sync + 'static,
-    ) -> Result<Self, Failure> {
+        read: impl Fn() -> Result<T, BoxError> + Send + Sync + 'static,
+    ) -> Result<Self, BoxError> {
         let in_force = stamps(&paths);
         let mut live = Self::fixed(read()?.into());
         live.history.get_mut().in_force = in_force;
@@ -87,21 +87,21 @@ impl<T> Live<T> {
     }
 
     /// Blocks. `None` if there was nothing to read; on a failure the old value stays.
-    pub(crate) fn reload(&self, occasion: Occasion) -> Option<Result<(), Failure>> {
+    pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
         let read = self.read.as_deref()?;
         let mut history = self.history.lock();
         let mut seen = stamps(&self.paths);
-        let is_news = match &history.failed {
+        let has_changed = match &history.failed {
             Some((failed, at)) => *failed != seen || at.elapsed() > RETRY_AFTER_FAILURE,
             None => history.in_force != seen,
         };
-        if occasion == Occasion::Timer && !is_news {
+        if trigger == ReloadTrigger::Timer && !has_changed {
             return None;
         }
         Some(
-            match self.read_settled(read, &mut seen, &history.in_force, occasion) {
+            match self.read_settled(read, &mut seen, &history.in_force, trigger) {
                 Ok(value) => {
-                    *history = History {
+                    *history = ReloadHistory {
                         in_force: seen,
                         failed: None,
                     };
@@ -121,18 +121,18 @@ impl<T> Live<T> {
     /// Half a file would be half the rules, so one that changes meanwhile is read again.
     fn read_settled(
         &self,
-        read: &Read<T>,
-        seen: &mut Vec<Option<Stamp>>,
-        in_force: &[Option<Stamp>],
-        occasion: Occasion,
-    ) -> Result<T, Failure> {
-        for _ in 0..MOST_ATTEMPTS {
-            thread::sleep(SETTLING);
+        read: &ReadFn<T>,
+        seen: &mut Vec<Option<FileStamp>>,
+        in_force: &[Option<FileStamp>],
+        trigger: ReloadTrigger,
+    ) -> Result<T, BoxError> {
+        for _ in 0..MAX_READ_ATTEMPTS {
+            thread::sleep(SETTLE_TIME);
             let mut files = self.paths.iter().zip(seen.iter().zip(in_force));
             let outcome = match files
-                .find_map(|(path, (new, old))| objection(path, (*new)?, *old, occasion))
+                .find_map(|(path, (new, old))| reason_to_skip(path, (*new)?, *old, trigger))
             {
-                Some(objection) => Err(objection.into()),
+                Some(reason_to_skip) => Err(reason_to_skip.into()),
                 None => read(),
             };
             let after = stamps(&self.paths);
@@ -150,17 +150,22 @@ impl<T> Live<T> {
     }
 }
 
-impl<T> fmt::Debug for Live<T> {
+impl<T> fmt::Debug for Reloadable<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.paths.fmt(f)
     }
 }
 
-fn objection(path: &Path, new: Stamp, old: Option<Stamp>, occasion: Occasion) -> Option<String> {
+fn reason_to_skip(
+    path: &Path,
+    new: FileStamp,
+    old: Option<FileStamp>,
+    trigger: ReloadTrigger,
+) -> Option<String> {
     let was_emptied = new.size == 0 && old.is_some_and(|old| old.size > 0);
     let cause = if new.is_pipe {
         "is a pipe, which can be read only once"
-    } else if was_emptied && occasion == Occasion::Timer {
+    } else if was_emptied && trigger == ReloadTrigger::Timer {
         "has been emptied, as by a download that starts or fails; if that is meant, leave a comment in it or send SIGHUP"
     } else {
         return None;
@@ -168,8 +173,8 @@ fn objection(path: &Path, new: Stamp, old: Option<Stamp>, occasion: Occasion) ->
     Some(format!("{} {cause}", path.display()))
 }
 
-fn stamps(paths: &[PathBuf]) -> Vec<Option<Stamp>> {
-    let stamp = |about: fs::Metadata| Stamp {
+fn stamps(paths: &[PathBuf]) -> Vec<Option<FileStamp>> {
+    let stamp = |about: fs::Metadata| FileStamp {
         file: (about.dev(), about.ino()),
         size: about.size(),
         changed: (about.ctime(), about.ctime_nsec()),
@@ -184,7 +189,7 @@ fn stamps(paths: &[PathBuf]) -> Vec<Option<Stamp>> {
 
 /// Waits briefly for requests to let go, so that none of them pays for freeing a large value.
 fn retire<T>(old: Arc<T>) {
-    let deadline = Instant::now() + SETTLING;
+    let deadline = Instant::now() + SETTLE_TIME;
     while Arc::strong_count(&old) > 1 && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(1));
     }

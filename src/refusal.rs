@@ -94,7 +94,7 @@ pub(crate) struct ChallengePage {
 
 impl Refusal {
     /// Deployments match on these texts, which are go-camo's.
-    pub(crate) fn answer(&self) -> (StatusCode, &'static str) {
+    pub(crate) fn status_and_text(&self) -> (StatusCode, &'static str) {
         const NOT_FOUND: StatusCode = StatusCode::NOT_FOUND;
         const BAD_REQUEST: StatusCode = StatusCode::BAD_REQUEST;
         const FETCH_ERROR: &str = "Error Fetching Resource\n";
@@ -122,7 +122,7 @@ impl Refusal {
             Self::Redirect { cause, .. }
                 if matches!(**cause, Self::Timeout | Self::OutOfDescriptors) =>
             {
-                cause.answer()
+                cause.status_and_text()
             }
             Self::Address(_)
             | Self::Redirect { .. }
@@ -148,7 +148,7 @@ impl Refusal {
     }
 
     /// Whether the origin did answer, with something that is not served.
-    pub(crate) fn is_about_an_answer(&self) -> bool {
+    pub(crate) fn is_about_origin_response(&self) -> bool {
         matches!(
             self,
             Self::OriginStatus(_) | Self::TooLarge | Self::NoType | Self::BadType(_)

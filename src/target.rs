@@ -8,10 +8,10 @@ use url::{ParseError, Url};
 use crate::host;
 use crate::refusal::Refusal;
 use crate::signature::Verified;
-use crate::urls::{self, LONGEST_URL};
+use crate::urls::{self, MAX_URL_LENGTH};
 
 /// Escaping can triple a URL. Relative redirects could grow it further, until reqwest panics.
-const LONGEST_ESCAPED: usize = 3 * LONGEST_URL;
+const MAX_ESCAPED_URL_LENGTH: usize = 3 * MAX_URL_LENGTH;
 
 /// An http or https URL with a well-formed host. It stems from a verified signature,
 /// directly or through redirects.
@@ -30,15 +30,15 @@ impl Target {
 
     /// What the operator's rules have made of a target.
     pub(crate) fn rewritten(url: Url) -> Result<Self, Refusal> {
-        Self::vet(Ok(url))
+        Self::validate(Ok(url))
     }
 
     /// Where a `Location` header in this target's answer leads.
     pub(crate) fn redirected_to(&self, location: &[u8]) -> Result<Self, Refusal> {
-        if location.len() > LONGEST_URL {
+        if location.len() > MAX_URL_LENGTH {
             return Err(Refusal::UrlTooLong);
         }
-        Self::vet(self.0.join(&as_text(location)))
+        Self::validate(self.0.join(&as_text(location)))
     }
 
     pub(crate) fn url(&self) -> &Url {
@@ -60,7 +60,7 @@ impl Target {
     }
 
     fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
-        if bytes.len() > LONGEST_URL {
+        if bytes.len() > MAX_URL_LENGTH {
             return Err(Refusal::UrlTooLong);
         }
         let text = as_text(bytes.trim_ascii());
@@ -69,7 +69,7 @@ impl Target {
         if text.bytes().any(|byte| byte.is_ascii_control()) {
             return Err(Refusal::BadUrl);
         }
-        let target = Self::vet(Url::parse(&text))?;
+        let target = Self::validate(Url::parse(&text))?;
         let authority = text
             .split_once(':')
             .and_then(|(_, rest)| rest.strip_prefix("//"));
@@ -79,7 +79,7 @@ impl Target {
         }
     }
 
-    fn vet(parsed: Result<Url, ParseError>) -> Result<Self, Refusal> {
+    fn validate(parsed: Result<Url, ParseError>) -> Result<Self, Refusal> {
         let mut url = parsed.map_err(|error| match error {
             ParseError::RelativeUrlWithoutBase => Refusal::BadScheme,
             ParseError::EmptyHost => Refusal::BadHost,
@@ -92,7 +92,7 @@ impl Target {
             return Err(Refusal::BadHost);
         }
         url.set_fragment(None);
-        if url.as_str().len() > LONGEST_ESCAPED {
+        if url.as_str().len() > MAX_ESCAPED_URL_LENGTH {
             return Err(Refusal::UrlTooLong);
         }
         Ok(Self(url))

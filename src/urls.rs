@@ -3,7 +3,7 @@
 use url::Url;
 
 /// As it is signed, redirected to or rewritten.
-pub(crate) const LONGEST_URL: usize = 8192;
+pub(crate) const MAX_URL_LENGTH: usize = 8192;
 
 pub(crate) fn has_credentials(url: &Url) -> bool {
     !url.username().is_empty() || url.password().is_some()

@@ -4,15 +4,15 @@ use std::fmt::Write;
 use std::net::SocketAddr;
 use std::thread;
 
+use super::client::Client;
 use super::origin::{self, Manner};
 use super::proxy::Proxy;
-use super::reader::Reader;
 use super::{Outcome, require};
 
 const SIZE_MIB: usize = 16;
 /// No entry is charged less.
-const LEAST_COST: usize = 4096;
-const MOST_COST: f64 = 1.25;
+const MIN_COST: usize = 4096;
+const MAX_COST: f64 = 1.25;
 
 /// Each passes ten times the size through the cache, and leaves its holes to the next.
 const PHASES: [(Manner, usize, usize); 6] = [
@@ -30,23 +30,23 @@ pub fn memory() -> Outcome<String> {
     let cached = Proxy::start(None, &[&format!("--cache-size={SIZE_MIB}MiB"), "--metrics"])?;
     let plain = Proxy::start(None, &["--metrics"])?;
     let mut report = format!("a cache of {SIZE_MIB} MiB adds, in times its size:");
-    for (phase, (manner, longest, readers)) in (0..).zip(PHASES) {
+    for (phase, (manner, longest, clients)) in (0..).zip(PHASES) {
         for proxy in [&plain, &cached] {
             thread::scope(|scope| {
-                let bytes = 10 * (SIZE_MIB << 20) / readers;
-                let read = |reader| {
+                let bytes = 10 * (SIZE_MIB << 20) / clients;
+                let read = |client| {
                     scope.spawn(move || {
-                        pass(proxy, origin, manner, longest, bytes, phase * 100 + reader)
+                        pass(proxy, origin, manner, longest, bytes, phase * 100 + client)
                     })
                 };
-                let mut readers = Vec::from_iter((0..readers as u64).map(read)).into_iter();
-                readers.try_for_each(|reader| reader.join().map_err(|_| "a reader panicked")?)
+                let mut clients = Vec::from_iter((0..clients as u64).map(read)).into_iter();
+                clients.try_for_each(|client| client.join().map_err(|_| "a reader panicked")?)
             })?;
         }
         let [[_, with], [_, without]] = [cached.memory_mib()?, plain.memory_mib()?];
         let cost = (with - without) / SIZE_MIB as f64;
         write!(report, " {cost:.2}")?;
-        require(cost <= MOST_COST, || report.clone())?;
+        require(cost <= MAX_COST, || report.clone())?;
         let in_use = cached.metric("camo_cache_bytes")?;
         require(in_use > (SIZE_MIB << 20) * 9 / 10, || {
             format!("the cache holds only {in_use} bytes")
@@ -63,8 +63,8 @@ fn pass(
     mut bytes: usize,
     seed: u64,
 ) -> Outcome {
-    let (mut reader, mut random) = (
-        Reader::new(proxy.connect()?),
+    let (mut client, mut random) = (
+        Client::new(proxy.connect()?),
         fastrand::Rng::with_seed(seed),
     );
     while bytes > 0 {
@@ -72,10 +72,10 @@ fn pass(
             random.usize(..origin::POOL_SIZE / 4) * 4,
             random.usize(2..longest),
         );
-        reader.send(&proxy.request(&format!("http://{origin}/{manner}/{start}/{length}")))?;
-        let is_right = reader.receive()?.1.as_deref() == Some(origin::body(start, length));
+        client.send(&proxy.request(&format!("http://{origin}/{manner}/{start}/{length}")))?;
+        let is_right = client.receive()?.1.as_deref() == Some(origin::body(start, length));
         require(is_right, || "a body is wrong".into())?;
-        bytes = bytes.saturating_sub(length.max(LEAST_COST));
+        bytes = bytes.saturating_sub(length.max(MIN_COST));
     }
     Ok(())
 }

@@ -2,21 +2,21 @@
 
 use std::thread;
 
+use super::client::Client;
 use super::proxy::Proxy;
-use super::reader::Reader;
 use super::{Outcome, origin, require};
 
-const CROWD: usize = 10_000;
+const COUNT: usize = 10_000;
 const AT_ONCE: usize = 50;
 const IMAGE_SIZE: usize = 4096;
 
 pub fn many_origins() -> Outcome<String> {
     let proxy = Proxy::start(Some(1024), &[])?;
     let visit = |group: usize| {
-        let (mut reader, mut most) = (Reader::new(proxy.connect()?), 0);
-        for member in 1..=CROWD / AT_ONCE {
+        let (mut client, mut most) = (Client::new(proxy.connect()?), 0);
+        for member in 1..=COUNT / AT_ONCE {
             let origin = origin::start(&format!("127.1.{group}.{member}"), 1)?;
-            fetch(&proxy, &mut reader, &origin.to_string())?;
+            fetch(&proxy, &mut client, &origin.to_string())?;
             most = most.max(proxy.descriptors()?);
         }
         Outcome::Ok(most)
@@ -30,43 +30,43 @@ pub fn many_origins() -> Outcome<String> {
     })?;
     let [_, peak] = proxy.memory_mib()?;
     Ok(format!(
-        "{CROWD} origins under 1024 open files, {AT_ONCE} at once: all served, {most} descriptors at most, peak {peak:.1} MiB"
+        "{COUNT} origins under 1024 open files, {AT_ONCE} at once: all served, {most} descriptors at most, peak {peak:.1} MiB"
     ))
 }
 
-pub fn many_readers() -> Outcome<String> {
+pub fn many_clients() -> Outcome<String> {
     let origin = origin::start("127.0.0.2", usize::MAX)?.to_string();
     let proxy = Proxy::start(None, &["--idletimeout=10m"])?;
     let (descriptors, [before, _]) = (proxy.descriptors()?, proxy.memory_mib()?);
-    let mut readers = Vec::new();
-    for _ in 0..CROWD {
-        let mut reader = Reader::new(proxy.connect()?);
-        fetch(&proxy, &mut reader, &origin)?;
-        readers.push(reader);
+    let mut clients = Vec::new();
+    for _ in 0..COUNT {
+        let mut client = Client::new(proxy.connect()?);
+        fetch(&proxy, &mut client, &origin)?;
+        clients.push(client);
     }
     let [with_all, _] = proxy.memory_mib()?;
-    require(proxy.descriptors()? > CROWD, || {
+    require(proxy.descriptors()? > COUNT, || {
         "not all stayed open; this needs `ulimit -Hn` of 20,000".into()
     })?;
-    readers
+    clients
         .iter_mut()
-        .try_for_each(|reader| fetch(&proxy, reader, &origin))?;
-    drop(readers);
+        .try_for_each(|client| fetch(&proxy, client, &origin))?;
+    drop(clients);
     proxy.wait_until("descriptors return", || {
         Ok(proxy.descriptors()? == descriptors)
     })?;
     let (each, [after, _]) = (
-        (with_all - before) * 1024.0 / CROWD as f64,
+        (with_all - before) * 1024.0 / COUNT as f64,
         proxy.memory_mib()?,
     );
     Ok(format!(
-        "{CROWD} open readers: {each:.1} KiB each, {with_all:.1} MiB in all, {after:.1} MiB when they have left"
+        "{COUNT} open readers: {each:.1} KiB each, {with_all:.1} MiB in all, {after:.1} MiB when they have left"
     ))
 }
 
-fn fetch(proxy: &Proxy, reader: &mut Reader, origin: &str) -> Outcome {
-    reader.send(&proxy.request(&format!("http://{origin}/sized/0/{IMAGE_SIZE}")))?;
-    let (status, body) = reader.receive()?;
+fn fetch(proxy: &Proxy, client: &mut Client, origin: &str) -> Outcome {
+    client.send(&proxy.request(&format!("http://{origin}/sized/0/{IMAGE_SIZE}")))?;
+    let (status, body) = client.receive()?;
     require(
         status == 200 && body.as_deref() == Some(origin::body(0, IMAGE_SIZE)),
         || format!("{origin}: status {status}"),

@@ -5,11 +5,11 @@
 //! path of another `camod` to test.
 
 mod cache;
+mod client;
 mod crowds;
 mod mix;
 mod origin;
 mod proxy;
-mod reader;
 
 use std::env;
 use std::io::{self, Write};
@@ -28,7 +28,7 @@ fn main() -> Outcome {
     }
     writeln!(io::stdout(), "{}", cache::memory()?)?;
     writeln!(io::stdout(), "{}", crowds::many_origins()?)?;
-    writeln!(io::stdout(), "{}", crowds::many_readers()?)?;
+    writeln!(io::stdout(), "{}", crowds::many_clients()?)?;
     Ok(())
 }
 

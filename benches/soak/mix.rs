@@ -8,18 +8,18 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use super::client::Client;
 use super::origin::{self, Manner, POOL_SIZE};
 use super::proxy::Proxy;
-use super::reader::Reader;
 use super::{Outcome, require};
 
-const READERS: u64 = 48;
+const CLIENTS: u64 = 48;
 const ROUNDS: u64 = 5;
 /// Half of the requests are for so few, that readers meet in the cache.
 const POPULAR_BODIES: usize = 8;
-const LONGEST_RUN: Duration = Duration::from_secs(1800);
+const MAX_RUN: Duration = Duration::from_secs(1800);
 /// The allocator keeps some of what it was given, but not more with each round.
-const MOST_GROWTH: f64 = 1.5;
+const MAX_GROWTH: f64 = 1.5;
 
 /// Out of 10,000.
 const SHARES: [(Manner, u32); 13] = [
@@ -61,21 +61,21 @@ pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
     let (mut tally, mut first_level) = (Tally::new(), None);
     let mut seeds = Rng::with_seed(seed);
     for round in 1..=ROUNDS {
-        let each = requests.div_ceil(ROUNDS * READERS);
+        let each = requests.div_ceil(ROUNDS * CLIENTS);
         thread::scope(|scope| {
             let (proxy, origins) = (&proxy, &origins);
             let start = |_| {
                 let random = seeds.fork();
-                scope.spawn(move || read(proxy, origins, each, random, began + LONGEST_RUN))
+                scope.spawn(move || read(proxy, origins, each, random, began + MAX_RUN))
             };
-            let readers = Vec::from_iter((0..READERS).map(start));
-            for version in (1..).take_while(|_| !readers.iter().all(|reader| reader.is_finished()))
+            let clients = Vec::from_iter((0..CLIENTS).map(start));
+            for version in (1..).take_while(|_| !clients.iter().all(|client| client.is_finished()))
             {
                 proxy.replace_rules(version)?;
                 thread::sleep(Duration::from_millis(100));
             }
-            for reader in readers {
-                for (ending, count) in reader.join().map_err(|_| "a reader panicked")?? {
+            for client in clients {
+                for (ending, count) in client.join().map_err(|_| "a reader panicked")?? {
                     *tally.entry(ending).or_default() += count;
                 }
             }
@@ -89,7 +89,7 @@ pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
             report,
             "after round {round}: {descriptors} descriptors, {now:.1} MiB, peak {peak:.1}"
         )?;
-        require(now < *first_level.get_or_insert(peak) * MOST_GROWTH, || {
+        require(now < *first_level.get_or_insert(peak) * MAX_GROWTH, || {
             format!("memory grows:\n{report}")
         })?;
     }
@@ -135,18 +135,18 @@ fn read(
         let origin = random.choice(origins).ok_or("no origin")?;
         let url = format!("http://{origin}/{manner}/{start}/{length}");
 
-        let mut reader = kept
+        let mut client = kept
             .take()
-            .map_or_else(|| proxy.connect().map(Reader::new), Ok)?;
-        reader.send(&proxy.request(&url))?;
+            .map_or_else(|| proxy.connect().map(Client::new), Ok)?;
+        client.send(&proxy.request(&url))?;
         let ending = if random.u8(..100) < 2 {
             thread::sleep(Duration::from_micros(random.u64(..2000)));
             "left"
         } else {
-            let (status, body) = reader
+            let (status, body) = client
                 .receive()
                 .map_err(|error| format!("{url}: {error}"))?;
-            kept = body.is_some().then_some(reader);
+            kept = body.is_some().then_some(client);
             let ending = judge(manner, status, body.as_deref(), origin::body(start, length));
             ending.ok_or_else(|| {
                 format!(

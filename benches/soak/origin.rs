@@ -78,14 +78,14 @@ fn converse(mut stream: &TcpStream) -> Outcome {
         let (manner, start) = (manner.parse()?, start.parse()?);
         if is_conditional && manner != Manner::Redirecting {
             write!(stream, "HTTP/1.1 304 X\r\n\r\n")?;
-        } else if !answer(stream, manner, start, length.parse()?)? {
+        } else if !response(stream, manner, start, length.parse()?)? {
             return Ok(());
         }
     }
 }
 
 /// False to close the connection.
-fn answer(mut out: &TcpStream, manner: Manner, start: usize, length: usize) -> Outcome<bool> {
+fn response(mut out: &TcpStream, manner: Manner, start: usize, length: usize) -> Outcome<bool> {
     use Manner::*;
     let whole = body(start, length);
     let (half, rest) = whole.split_at(length / 2);

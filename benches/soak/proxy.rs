@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 use camod::{Key, Shape};
 use procfs::process::Process;
 
-use super::reader::Reader;
+use super::client::Client;
 use super::{Outcome, require};
 
 const KEY: &str = "soak";
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 
 pub struct Proxy {
     process: Child,
@@ -61,15 +61,15 @@ impl Proxy {
 
     pub fn connect(&self) -> Outcome<TcpStream> {
         let stream = TcpStream::connect(&self.address)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         Ok(stream)
     }
 
     /// One that has no labels.
     pub fn metric(&self, name: &str) -> Outcome<usize> {
-        let mut reader = Reader::new(self.connect()?);
-        reader.send("GET /metrics HTTP/1.1\r\nHost: camod\r\n\r\n")?;
-        let page = String::from_utf8(reader.receive()?.1.unwrap_or_default())?;
+        let mut client = Client::new(self.connect()?);
+        client.send("GET /metrics HTTP/1.1\r\nHost: camod\r\n\r\n")?;
+        let page = String::from_utf8(client.receive()?.1.unwrap_or_default())?;
         let value = page
             .lines()
             .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
@@ -116,7 +116,7 @@ impl Proxy {
     }
 
     pub fn wait_until(&self, what: &str, holds: impl Fn() -> Outcome<bool>) -> Outcome {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while !holds()? {
             require(Instant::now() < deadline, || {
                 format!("never happened: {what}")

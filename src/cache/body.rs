@@ -11,9 +11,9 @@ use tokio::sync::Notify;
 use tokio::sync::futures::OwnedNotified;
 
 use super::entry::ALLOCATION_COST;
-use super::flight::Interest;
-use super::room::Room;
-use crate::fetch::Relay;
+use super::flight::Waiter;
+use super::room::Reservation;
+use crate::fetch::ValidatedBody;
 use crate::refusal::Refusal;
 
 /// Every block takes this much, a body's last one too, so each fits the hole that another
@@ -21,31 +21,31 @@ use crate::refusal::Refusal;
 const BLOCK_SIZE: usize = 4 << 10;
 
 /// Readers get copies this large. On HTTP/2, each block would be a write of its own.
-const LARGEST_CHUNK: usize = 64 << 10;
+const MAX_CHUNK_SIZE: usize = 64 << 10;
 
-pub(super) struct Body {
-    state: RwLock<State>,
+pub(super) struct StoredBody {
+    state: RwLock<BodyState>,
     has_changed: Arc<Notify>,
 }
 
-struct State {
+struct BodyState {
     /// All are full but the last.
     blocks: Vec<Vec<u8>>,
     filled: usize,
     /// Declared, or else known once the body is whole.
     length: Option<usize>,
-    ending: Option<Ending>,
-    room: Room,
+    ending: Option<BodyEnd>,
+    room: Reservation,
 }
 
-pub(super) enum Ending {
-    Whole,
-    Cut(Refusal),
+pub(super) enum BodyEnd {
+    Complete,
+    Aborted(Refusal),
     /// It has outgrown its room. The rest is for its only reader to take.
-    Outgrown(Option<Box<Relay>>),
+    TooLarge(Option<Box<ValidatedBody>>),
 }
 
-impl Body {
+impl StoredBody {
     /// The room that so many bytes take.
     pub(super) fn cost(bytes: usize) -> usize {
         let block = BLOCK_SIZE + 2 * size_of::<Vec<u8>>() + ALLOCATION_COST;
@@ -56,9 +56,9 @@ impl Body {
             + block * bytes.div_ceil(BLOCK_SIZE).max(1)
     }
 
-    pub(super) fn new(length: Option<usize>, room: Room) -> Self {
+    pub(super) fn new(length: Option<usize>, room: Reservation) -> Self {
         let blocks = Vec::with_capacity(length.unwrap_or(0).div_ceil(BLOCK_SIZE));
-        let state = State {
+        let state = BodyState {
             blocks,
             filled: 0,
             length,
@@ -84,7 +84,7 @@ impl Body {
         Self::cost(total).saturating_sub(self.weight())
     }
 
-    pub(super) fn push(&self, chunk: &[u8], more_room: Option<Room>) {
+    pub(super) fn push(&self, chunk: &[u8], more_room: Option<Reservation>) {
         let state = &mut *self.state.write();
         more_room
             .into_iter()
@@ -104,30 +104,30 @@ impl Body {
     }
 
     /// The first ending stands.
-    pub(super) fn end(&self, ending: Ending) {
+    pub(super) fn end(&self, ending: BodyEnd) {
         let state = &mut *self.state.write();
-        if let Ending::Whole = state.ending.get_or_insert(ending) {
+        if let BodyEnd::Complete = state.ending.get_or_insert(ending) {
             state.length = Some(state.filled);
         }
         self.has_changed.notify_waiters();
     }
 }
 
-impl State {
+impl BodyState {
     /// The start of the range, if any of it has arrived.
     fn chunk(&self, wanted: &Range<usize>) -> Option<Bytes> {
         let length = wanted
             .end
             .min(self.filled)
             .checked_sub(wanted.start)?
-            .min(LARGEST_CHUNK);
+            .min(MAX_CHUNK_SIZE);
         let mut chunk = Vec::with_capacity(length);
         while chunk.len() < length {
-            let place = wanted.start + chunk.len();
+            let index = wanted.start + chunk.len();
             let rest = self
                 .blocks
-                .get(place / BLOCK_SIZE)?
-                .get(place % BLOCK_SIZE..)?;
+                .get(index / BLOCK_SIZE)?
+                .get(index % BLOCK_SIZE..)?;
             chunk.extend_from_slice(rest.get(..length - chunk.len()).unwrap_or(rest));
         }
         (length > 0).then(|| chunk.into())
@@ -135,23 +135,27 @@ impl State {
 }
 
 /// One reader's place in a body.
-pub(crate) struct Reading {
-    body: Arc<Body>,
+pub(crate) struct BodyReader {
+    body: Arc<StoredBody>,
     left: Range<usize>,
     change: Option<Pin<Box<OwnedNotified>>>,
     /// Keeps the body's fetch going.
-    _interest: Option<Interest>,
+    _interest: Option<Waiter>,
 }
 
-pub(crate) enum Piece {
+pub(crate) enum BodyEvent {
     Chunk(Bytes),
     End,
     /// What follows comes straight from the origin.
-    Rest(Box<Relay>),
+    Rest(Box<ValidatedBody>),
 }
 
-impl Reading {
-    pub(super) fn new(body: Arc<Body>, range: Range<usize>, interest: Option<Interest>) -> Self {
+impl BodyReader {
+    pub(super) fn new(
+        body: Arc<StoredBody>,
+        range: Range<usize>,
+        interest: Option<Waiter>,
+    ) -> Self {
         Self {
             body,
             left: range,
@@ -164,7 +168,7 @@ impl Reading {
         self.left.is_empty()
     }
 
-    pub(crate) fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, Refusal>> {
+    pub(crate) fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyEvent, Refusal>> {
         while !self.is_finished() {
             if let Some(change) = &mut self.change {
                 ready!(change.as_mut().poll(cx));
@@ -172,7 +176,7 @@ impl Reading {
             }
             if let Some(chunk) = self.body.state.read().chunk(&self.left) {
                 self.left.start += chunk.len();
-                return Poll::Ready(Ok(Piece::Chunk(chunk)));
+                return Poll::Ready(Ok(BodyEvent::Chunk(chunk)));
             }
             let state = &mut *self.body.state.write();
             match &mut state.ending {
@@ -183,14 +187,14 @@ impl Reading {
                         Arc::clone(&self.body.has_changed).notified_owned(),
                     ))
                 }
-                Some(Ending::Whole) => break,
-                Some(Ending::Cut(cause)) => return Poll::Ready(Err(cause.clone())),
-                Some(Ending::Outgrown(rest)) => {
-                    return Poll::Ready(rest.take().map(Piece::Rest).ok_or_else(abandoned));
+                Some(BodyEnd::Complete) => break,
+                Some(BodyEnd::Aborted(cause)) => return Poll::Ready(Err(cause.clone())),
+                Some(BodyEnd::TooLarge(rest)) => {
+                    return Poll::Ready(rest.take().map(BodyEvent::Rest).ok_or_else(abandoned));
                 }
             }
         }
-        Poll::Ready(Ok(Piece::End))
+        Poll::Ready(Ok(BodyEvent::End))
     }
 }
 
@@ -208,11 +212,11 @@ mod tests {
     use super::*;
 
     /// What is there by now, and whether that is all.
-    fn drain(reading: &mut Reading, into: &mut Vec<u8>) -> bool {
+    fn drain(reading: &mut BodyReader, into: &mut Vec<u8>) -> bool {
         loop {
             match reading.poll_piece(&mut Context::from_waker(Waker::noop())) {
-                Poll::Ready(Ok(Piece::Chunk(chunk))) => into.extend(chunk),
-                other => return matches!(other, Poll::Ready(Ok(Piece::End))),
+                Poll::Ready(Ok(BodyEvent::Chunk(chunk))) => into.extend(chunk),
+                other => return matches!(other, Poll::Ready(Ok(BodyEvent::End))),
             }
         }
     }
@@ -226,26 +230,26 @@ mod tests {
             is_declared: bool,
             shares in [0.0..=1.0, 0.0..=1.0],
         ) {
-            let whole = Vec::from_iter((0..sizes.iter().sum()).map(|place: usize| (place % 251) as u8));
+            let whole = Vec::from_iter((0..sizes.iter().sum()).map(|index: usize| (index % 251) as u8));
             let in_use = IntGauge::new("bytes", "bytes").unwrap();
             let length = is_declared.then_some(whole.len());
-            let body = Arc::new(Body::new(length, Room::take(&in_use, Body::cost(length.unwrap_or(0)))));
-            let (mut follower, mut followed) = (Reading::new(Arc::clone(&body), 0..usize::MAX, None), Vec::new());
+            let body = Arc::new(StoredBody::new(length, Reservation::take(&in_use, StoredBody::cost(length.unwrap_or(0)))));
+            let (mut follower, mut followed) = (BodyReader::new(Arc::clone(&body), 0..usize::MAX, None), Vec::new());
             for size in sizes {
                 let total = followed.len() + size;
-                let more = (!is_declared).then(|| Room::take(&in_use, body.room_lacking(total)));
+                let more = (!is_declared).then(|| Reservation::take(&in_use, body.room_lacking(total)));
                 body.push(&whole[followed.len()..total], more);
                 prop_assert!(!drain(&mut follower, &mut followed) && followed == whole[..total]);
             }
-            body.end(Ending::Whole);
+            body.end(BodyEnd::Complete);
             prop_assert!(drain(&mut follower, &mut followed) && followed == whole);
 
             let [one, other] = shares.map(|share: f64| (share * whole.len() as f64) as usize);
             let (range, mut part) = (one.min(other)..one.max(other), Vec::new());
-            prop_assert!(drain(&mut Reading::new(body, range.clone(), None), &mut part) && part == whole[range]);
-            prop_assert_eq!(Room::all(&in_use), Body::cost(whole.len()));
+            prop_assert!(drain(&mut BodyReader::new(body, range.clone(), None), &mut part) && part == whole[range]);
+            prop_assert_eq!(Reservation::all(&in_use), StoredBody::cost(whole.len()));
             drop(follower);
-            prop_assert_eq!(Room::all(&in_use), 0);
+            prop_assert_eq!(Reservation::all(&in_use), 0);
         }
     }
 }

@@ -7,42 +7,42 @@ use bytes::Bytes;
 use http::header::{ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::body::Body;
+use super::body::StoredBody;
 use super::index::SLOT_COST;
-use super::room::Room;
-use super::terms::Terms;
-use super::variant::Key;
-use crate::fetch::{Fetcher, Order};
+use super::room::Reservation;
+use super::terms::Freshness;
+use super::variant::CacheKey;
+use crate::fetch::{FetchRequest, Fetcher};
 use crate::target::Target;
 
 /// What the allocator and a reference count add to a piece of memory.
 pub(super) const ALLOCATION_COST: usize = 48;
 
 pub(super) struct Entry {
-    pub(super) key: Key,
+    pub(super) key: CacheKey,
     /// For readers.
-    pub(super) headers: Fields,
+    pub(super) headers: StoredHeaders,
     /// What the terms were drawn from, for a 304 to amend.
-    pub(super) telling: Fields,
-    pub(super) terms: Terms,
+    pub(super) telling: StoredHeaders,
+    pub(super) terms: Freshness,
     pub(super) asked_at: Instant,
     pub(super) redirects: Vec<Target>,
     /// The rules that those redirects passed.
     pub(super) rules_version: u64,
-    pub(super) body: Arc<Body>,
-    pub(super) room: Room,
+    pub(super) body: Arc<StoredBody>,
+    pub(super) room: Reservation,
 }
 
 impl Entry {
     /// Of all but the body.
-    pub(super) fn cost(key: &[u8], fields: [&Fields; 2], redirects: &[Target]) -> usize {
+    pub(super) fn cost(key: &[u8], fields: [&StoredHeaders; 2], redirects: &[Target]) -> usize {
         let redirect_cost =
             |target: &Target| size_of::<Target>() + target.url().as_str().len() + ALLOCATION_COST;
         SLOT_COST
             + size_of::<Self>()
             + key.len()
             + 2 * ALLOCATION_COST
-            + fields.map(Fields::cost).iter().sum::<usize>()
+            + fields.map(StoredHeaders::cost).iter().sum::<usize>()
             + redirects.iter().map(redirect_cost).sum::<usize>()
     }
 
@@ -69,10 +69,10 @@ impl Entry {
             .is_some()
     }
 
-    pub(super) fn has_validators_of(&self, answer: &HeaderMap) -> bool {
+    pub(super) fn has_validators_of(&self, response: &HeaderMap) -> bool {
         [ETAG, LAST_MODIFIED]
             .iter()
-            .all(|name| self.headers.get(name) == answer.get(name))
+            .all(|name| self.headers.get(name) == response.get(name))
     }
 
     pub(super) fn is_worth_storing(&self) -> bool {
@@ -89,15 +89,15 @@ impl Entry {
     }
 
     /// Whether it answers a request that waited for it.
-    pub(super) fn suits(&self, order: Order, fetcher: &Fetcher) -> bool {
+    pub(super) fn suits(&self, order: FetchRequest, fetcher: &Fetcher) -> bool {
         *self.terms.varies.key(order, fetcher) == *self.key && self.has_current_rules(fetcher)
     }
 }
 
 /// Headers in memory of their own. As parsed, each is a slice of a whole read buffer.
-pub(super) struct Fields(Box<[(HeaderName, HeaderValue)]>);
+pub(super) struct StoredHeaders(Box<[(HeaderName, HeaderValue)]>);
 
-impl Fields {
+impl StoredHeaders {
     pub(super) fn copy_of(headers: &HeaderMap) -> Self {
         let values = Vec::from_iter(headers.values().map(HeaderValue::as_bytes));
         let mut values = Bytes::from_owner(values.concat());

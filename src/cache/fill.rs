@@ -10,18 +10,18 @@ use bytes::Bytes;
 use http::header::{self, CONTENT_LENGTH, CONTENT_RANGE, DATE, HeaderName};
 use http::{HeaderMap, StatusCode};
 
-use super::body::{Body, Ending};
-use super::entry::{Entry, Fields};
-use super::flight::{Flight, Led, Outcome};
-use super::offer::Offer;
-use super::variant::Key;
-use super::wishes::Wishes;
-use crate::fetch::{Relay, Vetted};
+use super::body::{BodyEnd, StoredBody};
+use super::entry::{Entry, StoredHeaders};
+use super::flight::{Flight, FlightState, LeaderResult};
+use super::offer::CacheMeta;
+use super::variant::CacheKey;
+use super::wishes::RequestDirectives;
+use crate::fetch::{ValidatedBody, ValidatedResponse};
 use crate::header_list;
 use crate::upstream::Redirects;
 
 /// How long others wait for a body of unknown length. It may be a live stream.
-const LONGEST_WAIT_FOR_A_WHOLE_BODY: Duration = Duration::from_secs(10);
+const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
 /// What a 304 changes for readers. It cannot change what the body is.
 static AMENDED: [HeaderName; 3] = [
     header::CACHE_CONTROL,
@@ -30,31 +30,31 @@ static AMENDED: [HeaderName; 3] = [
 ];
 
 impl Flight {
-    pub(super) fn settle(self, mut answer: Vetted, confirmed: Option<Arc<Entry>>) {
-        let offer = Offer::of(&mut answer, confirmed.as_deref(), self.asked_at);
+    pub(super) fn settle(self, mut response: ValidatedResponse, confirmed: Option<Arc<Entry>>) {
+        let offer = CacheMeta::of(&mut response, confirmed.as_deref(), self.asked_at);
         let keeper = self.cache.keeper.runtime.clone();
         match (
             confirmed,
-            offer.filter(|offer| self.is_worth_keeping(&answer, offer)),
+            offer.filter(|offer| self.is_worth_keeping(&response, offer)),
         ) {
             (Some(stale), offer) => {
-                drop(keeper.spawn(async move { self.renew(stale, &answer, offer) }))
+                drop(keeper.spawn(async move { self.renew(stale, &response, offer) }))
             }
-            (None, Some(offer)) if answer.status() == StatusCode::OK => {
-                drop(keeper.spawn(self.fill(answer, offer)))
+            (None, Some(offer)) if response.status() == StatusCode::OK => {
+                drop(keeper.spawn(self.fill(response, offer)))
             }
-            (None, _) => self.pass(answer),
+            (None, _) => self.pass(response),
         }
     }
 
-    fn is_worth_keeping(&self, answer: &Vetted, offer: &Offer) -> bool {
+    fn is_worth_keeping(&self, response: &ValidatedResponse, offer: &CacheMeta) -> bool {
         let has_validator = [header::ETAG, header::LAST_MODIFIED]
             .iter()
-            .any(|name| answer.headers().contains_key(name));
+            .any(|name| response.headers().contains_key(name));
         // A body that ends at close looks the same when it is cut.
-        answer.body().as_ref().is_none_or(|relay| {
+        response.body().as_ref().is_none_or(|relay| {
             (offer.terms.is_shareable || has_validator)
-                && relay.tells_a_cut()
+                && relay.detects_truncation()
                 && relay
                     .length()
                     .is_none_or(|length| length <= self.cache.settings.max_object as u64)
@@ -62,18 +62,23 @@ impl Flight {
     }
 
     /// Leaves the answer to the leader. The others are released when the flight is dropped.
-    fn pass(mut self, answer: Vetted) {
+    fn pass(mut self, response: ValidatedResponse) {
         let mut index = self.cache.index.lock();
         index.resign(&self.key, &self.news);
-        if answer.status() == StatusCode::OK {
+        if response.status() == StatusCode::OK {
             index.supersede(&self.key, self.asked_at);
             index.note_sharing(&self.key, false);
         }
         drop(index);
-        self.tell_the_leader(Ok(Led::Passed(answer.into())));
+        self.tell_the_leader(Ok(LeaderResult::Passed(response.into())));
     }
 
-    fn renew(mut self, stale: Arc<Entry>, not_modified: &Vetted, offer: Option<Offer>) {
+    fn renew(
+        mut self,
+        stale: Arc<Entry>,
+        not_modified: &ValidatedResponse,
+        offer: Option<CacheMeta>,
+    ) {
         let amendments = header_list::only(&AMENDED, not_modified.headers());
         let mut headers = stale.headers.to_map(0);
         headers.extend(amendments.clone());
@@ -93,50 +98,54 @@ impl Flight {
         renewed
             .iter()
             .for_each(|renewed| self.offer_to_others(renewed));
-        self.tell_the_leader(Ok(Led::Revalidated(renewed.unwrap_or(stale), amendments)));
+        self.tell_the_leader(Ok(LeaderResult::Revalidated(
+            renewed.unwrap_or(stale),
+            amendments,
+        )));
     }
 
-    async fn fill(mut self, mut answer: Vetted, offer: Offer) {
-        let entry = self.begin(&answer, offer);
-        let Some((entry, relay)) = entry.and_then(|entry| Some((entry, answer.body_mut().take()?)))
+    async fn fill(mut self, mut response: ValidatedResponse, offer: CacheMeta) {
+        let entry = self.begin(&response, offer);
+        let Some((entry, relay)) =
+            entry.and_then(|entry| Some((entry, response.body_mut().take()?)))
         else {
-            return self.tell_the_leader(Ok(Led::Passed(answer.into())));
+            return self.tell_the_leader(Ok(LeaderResult::Passed(response.into())));
         };
-        drop(answer);
+        drop(response);
         self.offer_to_others(&entry);
-        self.tell_the_leader(Ok(Led::Stored(Arc::clone(&entry))));
+        self.tell_the_leader(Ok(LeaderResult::Stored(Arc::clone(&entry))));
         let ending = tokio::select! {
             biased;
             ending = self.pump(&entry, relay) => ending,
-            cause = self.cause_to_stop() => Ending::Cut(cause),
+            cause = self.cause_to_stop() => BodyEnd::Aborted(cause),
         };
-        if !matches!(ending, Ending::Whole) {
+        if !matches!(ending, BodyEnd::Complete) {
             let mut index = self.cache.index.lock();
             index.resign(&self.key, &self.news);
-            if matches!(ending, Ending::Outgrown(_)) {
+            if matches!(ending, BodyEnd::TooLarge(_)) {
                 index.note_sharing(&self.key, false);
             }
-            self.news.send_replace(Outcome::Released);
+            self.news.send_replace(FlightState::Released);
         }
         entry.body.end(ending);
     }
 
     /// An entry with an empty body, if there is room and it would be of use.
-    fn begin(&mut self, answer: &Vetted, offer: Offer) -> Option<Arc<Entry>> {
-        let length = answer
+    fn begin(&mut self, response: &ValidatedResponse, offer: CacheMeta) -> Option<Arc<Entry>> {
+        let length = response
             .body()
             .as_ref()?
             .length()
             .map(|length| length as usize);
-        let key = Key::from(offer.terms.varies.key(self.order(), &self.cache.fetcher));
+        let key = CacheKey::from(offer.terms.varies.key(self.order(), &self.cache.fetcher));
         let mut index = self.cache.index.lock();
         let looked_up = mem::replace(&mut self.key, key);
         index.resign(&looked_up, &self.news);
         if index.is_newest(
             &self.key,
             self.asked_at,
-            &Wishes::of(self.order().headers),
-            answer.headers(),
+            &RequestDirectives::of(self.order().headers),
+            response.headers(),
         ) {
             index.supersede(&looked_up, self.asked_at);
             index.supersede(&self.key, self.asked_at);
@@ -149,24 +158,30 @@ impl Flight {
         } else if self.news.receiver_count() <= 1 {
             return None;
         }
-        let body = Body::new(length, index.reserve(Body::cost(length.unwrap_or(0)))?);
+        let body = StoredBody::new(
+            length,
+            index.reserve(StoredBody::cost(length.unwrap_or(0)))?,
+        );
         drop(index);
-        self.entry(answer.headers().clone(), answer, offer, body.into())
+        self.entry(response.headers().clone(), response, offer, body.into())
     }
 
     fn entry(
         &self,
         mut headers: HeaderMap,
-        answer: &Vetted,
-        offer: Offer,
-        body: Arc<Body>,
+        response: &ValidatedResponse,
+        offer: CacheMeta,
+        body: Arc<StoredBody>,
     ) -> Option<Arc<Entry>> {
         headers.remove(CONTENT_LENGTH);
         headers.remove(CONTENT_RANGE);
         headers.insert(DATE, httpdate::fmt_http_date(offer.date).try_into().ok()?);
         let key = offer.terms.varies.key(self.order(), &self.cache.fetcher);
-        let (headers, telling) = (Fields::copy_of(&headers), Fields::copy_of(&offer.telling));
-        let cost = Entry::cost(&key, [&headers, &telling], Redirects::of(answer));
+        let (headers, telling) = (
+            StoredHeaders::copy_of(&headers),
+            StoredHeaders::copy_of(&offer.telling),
+        );
+        let cost = Entry::cost(&key, [&headers, &telling], Redirects::of(response));
         let room = self.cache.index.lock().reserve(cost)?;
         Some(Arc::new(Entry {
             key: key.into(),
@@ -174,7 +189,7 @@ impl Flight {
             telling,
             terms: offer.terms,
             asked_at: self.asked_at,
-            redirects: Redirects::of(answer).to_vec(),
+            redirects: Redirects::of(response).to_vec(),
             rules_version: self.rules_version,
             body,
             room,
@@ -183,15 +198,15 @@ impl Flight {
 
     fn offer_to_others(&self, entry: &Arc<Entry>) {
         self.news.send_replace(match entry.terms.is_shareable {
-            true => Outcome::Shared(Arc::clone(entry)),
-            false => Outcome::Released,
+            true => FlightState::Shared(Arc::clone(entry)),
+            false => FlightState::Released,
         });
     }
 
     /// Takes the body at the origin's pace, so that no reader holds up another.
-    async fn pump(&self, entry: &Arc<Entry>, mut relay: Relay) -> Ending {
+    async fn pump(&self, entry: &Arc<Entry>, mut relay: ValidatedBody) -> BodyEnd {
         let (is_declared, mut filled) = (relay.length().is_some(), 0);
-        let mut patience = pin!(tokio::time::sleep(LONGEST_WAIT_FOR_A_WHOLE_BODY));
+        let mut patience = pin!(tokio::time::sleep(MAX_WAIT_FOR_UNKNOWN_LENGTH));
         let mut keeps_others_waiting = !is_declared;
         loop {
             let chunk = tokio::select! {
@@ -199,12 +214,12 @@ impl Flight {
                 () = &mut patience, if keeps_others_waiting => {
                     keeps_others_waiting = false;
                     self.cache.index.lock().note_sharing(&self.key, false);
-                    self.news.send_replace(Outcome::Released);
+                    self.news.send_replace(FlightState::Released);
                     continue;
                 }
             };
             let chunk = match chunk {
-                Err(cause) => return Ending::Cut(cause),
+                Err(cause) => return BodyEnd::Aborted(cause),
                 Ok(Some(chunk)) if !relay.has_reached_its_length() => chunk,
                 Ok(last) => return self.complete(entry, last.unwrap_or_default()),
             };
@@ -217,24 +232,24 @@ impl Flight {
                     .reserve(entry.body.room_lacking(filled))
             };
             match (!is_declared).then(|| fits.then(reserve).flatten()) {
-                Some(None) => return Ending::Outgrown(Some(relay.putting_back(chunk).into())),
+                Some(None) => return BodyEnd::TooLarge(Some(relay.putting_back(chunk).into())),
                 more_room => entry.body.push(&chunk, more_room.flatten()),
             }
         }
     }
 
     /// All under one lock, so that a reader who has the last byte finds the entry stored.
-    fn complete(&self, entry: &Arc<Entry>, last: Bytes) -> Ending {
+    fn complete(&self, entry: &Arc<Entry>, last: Bytes) -> BodyEnd {
         let mut index = self.cache.index.lock();
         entry.body.push(&last, None);
-        entry.body.end(Ending::Whole);
+        entry.body.end(BodyEnd::Complete);
         if index.resign(&self.key, &self.news) && entry.is_worth_storing() {
             index.store(entry);
         }
         index.note_sharing(&self.key, entry.terms.is_shareable);
         drop(index);
         self.news.send_modify(|_| {});
-        Ending::Whole
+        BodyEnd::Complete
     }
 
     fn url(&self) -> &[u8] {

@@ -13,22 +13,22 @@ use super::Cache;
 use super::body::abandoned;
 use super::entry::Entry;
 use super::serve::opaque;
-use super::variant::Key;
+use super::variant::CacheKey;
 use crate::admission::Admitted;
 use crate::deadline::sleep_or_wait;
-use crate::fetch::{Fetcher, Order, Vetted};
+use crate::fetch::{FetchRequest, Fetcher, ValidatedResponse};
 use crate::refusal::Refusal;
 use crate::target::Target;
-use crate::telemetry::Record;
+use crate::telemetry::RequestRecord;
 use crate::upstream::Redirects;
 
-pub(super) type News = watch::Sender<Outcome>;
+pub(super) type FlightSender = watch::Sender<FlightState>;
 /// Held by each who waits for a flight, or reads its body.
-pub(super) type Interest = watch::Receiver<Outcome>;
+pub(super) type Waiter = watch::Receiver<FlightState>;
 
 /// What those who wait are told.
 #[derive(Clone)]
-pub(super) enum Outcome {
+pub(super) enum FlightState {
     Pending,
     Shared(Arc<Entry>),
     /// Each fetches for itself.
@@ -38,61 +38,65 @@ pub(super) enum Outcome {
 }
 
 /// What the reader who began it is told.
-pub(super) enum Led {
+pub(super) enum LeaderResult {
     Stored(Arc<Entry>),
     /// With what the 304 changed, which holds even if it forbids storing.
     Revalidated(Arc<Entry>, HeaderMap),
-    Passed(Box<Vetted>),
+    Passed(Box<ValidatedResponse>),
 }
 
-pub(super) struct Start {
-    pub(super) key: Key,
+pub(super) struct FlightStart {
+    pub(super) key: CacheKey,
     pub(super) asked_at: Instant,
     /// To be revalidated.
     pub(super) stale: Option<Arc<Entry>>,
-    pub(super) news: News,
-    pub(super) interest: Interest,
+    pub(super) news: FlightSender,
+    pub(super) interest: Waiter,
 }
 
 pub(super) struct Flight {
     pub(super) cache: Arc<Cache>,
-    pub(super) key: Key,
-    pub(super) news: News,
+    pub(super) key: CacheKey,
+    pub(super) news: FlightSender,
     pub(super) asked_at: Instant,
     pub(super) rules_version: u64,
-    leader: Option<oneshot::Sender<Result<Led, Refusal>>>,
+    leader: Option<oneshot::Sender<Result<LeaderResult, Refusal>>>,
     target: Admitted,
     headers: HeaderMap,
-    reader: Option<IpAddr>,
+    client: Option<IpAddr>,
 }
 
 /// For an answer that the waiter can use, or for the news that there is none.
-pub(super) async fn wait(interest: &mut Interest, order: Order<'_>, fetcher: &Fetcher) -> Outcome {
-    let is_settled = |outcome: &Outcome| match outcome {
-        Outcome::Pending => false,
+pub(super) async fn wait(
+    interest: &mut Waiter,
+    order: FetchRequest<'_>,
+    fetcher: &Fetcher,
+) -> FlightState {
+    let is_settled = |outcome: &FlightState| match outcome {
+        FlightState::Pending => false,
         // A body of unknown length may yet outgrow the cache, and then serves one reader only.
-        Outcome::Shared(entry) => entry.body.length().is_some() || !entry.suits(order, fetcher),
-        Outcome::Released | Outcome::TimedOut(..) => true,
+        FlightState::Shared(entry) => entry.body.length().is_some() || !entry.suits(order, fetcher),
+        FlightState::Released | FlightState::TimedOut(..) => true,
     };
     interest
         .wait_for(is_settled)
         .await
-        .map_or(Outcome::Released, |outcome| outcome.clone())
+        .map_or(FlightState::Released, |outcome| outcome.clone())
 }
 
 impl Flight {
     pub(super) async fn lead(
         cache: &Arc<Cache>,
-        order: Order<'_>,
-        Start {
+        order: FetchRequest<'_>,
+        FlightStart {
             key,
             asked_at,
             stale,
             news,
             interest,
-        }: Start,
-        record: &mut Record,
-    ) -> (Result<Led, Refusal>, Interest) {
+        }: FlightStart,
+        record: &mut RequestRecord,
+    ) -> (Result<LeaderResult, Refusal>, Waiter) {
         let (leader, led) = oneshot::channel();
         let flight = Self {
             cache: Arc::clone(cache),
@@ -103,29 +107,29 @@ impl Flight {
             leader: Some(leader),
             target: order.target.clone(),
             headers: order.headers.clone(),
-            reader: order.reader,
+            client: order.client,
         };
         tokio::spawn(flight.fly(stale));
         let led = led.await.unwrap_or_else(|_| Err(abandoned()));
         if led
             .as_ref()
-            .map_or_else(Refusal::is_about_an_answer, |_| true)
+            .map_or_else(Refusal::is_about_origin_response, |_| true)
         {
-            record.origin_answered();
+            record.origin_responded();
         }
         (led, interest)
     }
 
-    pub(super) fn order(&self) -> Order<'_> {
-        Order {
+    pub(super) fn order(&self) -> FetchRequest<'_> {
+        FetchRequest {
             target: &self.target,
             method: &Method::GET,
             headers: &self.headers,
-            reader: self.reader,
+            client: self.client,
         }
     }
 
-    pub(super) fn tell_the_leader(&mut self, led: Result<Led, Refusal>) {
+    pub(super) fn tell_the_leader(&mut self, led: Result<LeaderResult, Refusal>) {
         let _ = self.leader.take().map(|leader| leader.send(led));
     }
 
@@ -159,7 +163,7 @@ impl Flight {
             cause = self.cause_to_stop() => Err(cause),
         };
         match fetched {
-            Ok((answer, confirmed)) => self.settle(answer, confirmed),
+            Ok((response, confirmed)) => self.settle(response, confirmed),
             Err(refusal) => self.fail(refusal),
         }
     }
@@ -168,27 +172,27 @@ impl Flight {
     async fn fetch(
         &self,
         stale: Option<Arc<Entry>>,
-    ) -> Result<(Vetted, Option<Arc<Entry>>), Refusal> {
+    ) -> Result<(ValidatedResponse, Option<Arc<Entry>>), Refusal> {
         let fetch = async |headers: &HeaderMap| {
             self.cache
                 .fetcher
                 .fetch(
-                    Order {
+                    FetchRequest {
                         headers,
                         ..self.order()
                     },
-                    &mut Record::default(),
+                    &mut RequestRecord::default(),
                 )
                 .await
         };
         let Some(stale) = stale else {
             return Ok((fetch(&self.headers).await?, None));
         };
-        let answer = fetch(&self.headers_asking_about(Some(&stale))).await?;
-        match answer.status() {
-            StatusCode::NOT_MODIFIED if confirms(&answer, &stale) => Ok((answer, Some(stale))),
+        let response = fetch(&self.headers_asking_about(Some(&stale))).await?;
+        match response.status() {
+            StatusCode::NOT_MODIFIED if confirms(&response, &stale) => Ok((response, Some(stale))),
             StatusCode::NOT_MODIFIED => Ok((fetch(&self.headers_asking_about(None)).await?, None)),
-            _ => Ok((answer, None)),
+            _ => Ok((response, None)),
         }
     }
 
@@ -210,15 +214,17 @@ impl Flight {
         // A reload takes nothing from others if the origin is down, or dislikes that one request.
         let is_gone = match &refusal {
             Refusal::OriginStatus(status) => matches!(status.as_u16(), 401 | 403 | 404 | 410 | 451),
-            other => other.is_about_an_answer(),
+            other => other.is_about_origin_response(),
         };
         if is_gone {
             index.supersede(&self.key, self.asked_at);
         }
         drop(index);
-        if refusal.answer().0 == StatusCode::GATEWAY_TIMEOUT {
-            self.news
-                .send_replace(Outcome::TimedOut(refusal.clone(), self.asked_at.elapsed()));
+        if refusal.status_and_text().0 == StatusCode::GATEWAY_TIMEOUT {
+            self.news.send_replace(FlightState::TimedOut(
+                refusal.clone(),
+                self.asked_at.elapsed(),
+            ));
         }
         self.tell_the_leader(Err(refusal));
     }
@@ -232,7 +238,7 @@ impl Drop for Flight {
 }
 
 /// A validator means nothing at another URL, and a 304 that names another is about another body.
-fn confirms(not_modified: &Vetted, stale: &Entry) -> bool {
+fn confirms(not_modified: &ValidatedResponse, stale: &Entry) -> bool {
     let last = |redirects: &[Target]| redirects.last().map(Target::without_credentials);
     let both = |name| (not_modified.headers().get(&name), stale.headers.get(&name));
     let is_same_body = match (both(ETAG), both(LAST_MODIFIED)) {

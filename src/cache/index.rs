@@ -13,12 +13,12 @@ use lru::LruCache;
 use tokio::sync::watch;
 
 use super::entry::Entry;
-use super::flight::{Interest, News, Outcome, Start};
-use super::report::{Gauges, Miss};
-use super::room::Room;
-use super::variant::{Key, Varies};
-use super::wishes::{self, Wishes};
-use crate::fetch::{Fetcher, Order};
+use super::flight::{FlightSender, FlightStart, FlightState, Waiter};
+use super::report::{ForwardReason, StoreMetrics};
+use super::room::Reservation;
+use super::variant::{CacheKey, Vary};
+use super::wishes::{self, RequestDirectives};
+use crate::fetch::{FetchRequest, Fetcher};
 
 /// A slot's node, its share of a table that may be half empty, and the allocator's due.
 pub(super) const SLOT_COST: usize = 192;
@@ -27,64 +27,69 @@ const UNSHARED_LIFETIME: Duration = Duration::from_secs(60);
 const UNSHARED_COST: usize = 96;
 /// Of the cache's size.
 const UNSHARED_SHARE: usize = 100;
-const MOST_UNSHARED: usize = 1 << 16;
+const MAX_UNSHARED: usize = 1 << 16;
 
-pub(super) enum Plan {
+pub(super) enum Lookup {
     Hit(Arc<Entry>),
-    Join(Miss, Interest),
-    Lead(Miss, Start),
+    Join(ForwardReason, Waiter),
+    Lead(ForwardReason, FlightStart),
     /// With the entry that it passes by.
-    Bypass(Miss, Option<Arc<Entry>>),
+    Bypass(ForwardReason, Option<Arc<Entry>>),
 }
 
 enum Slot {
     Entry(Arc<Entry>),
     /// The entries of this URL have longer keys.
-    Varies(Varies, Room),
+    Vary(Vary, Reservation),
 }
 
-pub(super) struct Index {
-    slots: LruCache<Key, Slot>,
+pub(super) struct CacheIndex {
+    slots: LruCache<CacheKey, Slot>,
     /// Of the room in use, what eviction could free if no reader held it.
     listed: usize,
     size: usize,
     /// The one flight for each key that may store its answer, and when it asked.
-    flights: HashMap<Key, (News, Instant)>,
+    flights: HashMap<CacheKey, (FlightSender, Instant)>,
     /// By the key's hash, and apart from `slots`, so that these push no image out.
     unshared: LruCache<u64, Instant>,
-    gauges: Gauges,
+    gauges: StoreMetrics,
 }
 
-impl Index {
-    pub(super) fn new(size: usize, gauges: Gauges) -> Self {
-        let most_unshared = (size / UNSHARED_SHARE / UNSHARED_COST).min(MOST_UNSHARED);
+impl CacheIndex {
+    pub(super) fn new(size: usize, gauges: StoreMetrics) -> Self {
+        let max_unshared = (size / UNSHARED_SHARE / UNSHARED_COST).min(MAX_UNSHARED);
         Self {
             slots: LruCache::unbounded(),
             listed: 0,
-            size: size - most_unshared * UNSHARED_COST,
+            size: size - max_unshared * UNSHARED_COST,
             flights: HashMap::new(),
-            unshared: LruCache::sparse(NonZeroUsize::MIN.saturating_add(most_unshared)),
+            unshared: LruCache::sparse(NonZeroUsize::MIN.saturating_add(max_unshared)),
             gauges,
         }
     }
 
-    pub(super) fn plan(&mut self, order: Order, fetcher: &Fetcher, may_wait: bool) -> Plan {
+    pub(super) fn plan(
+        &mut self,
+        order: FetchRequest,
+        fetcher: &Fetcher,
+        may_wait: bool,
+    ) -> Lookup {
         if order.target.target().has_credentials() {
-            return Plan::Bypass(Miss::Bypass, None);
+            return Lookup::Bypass(ForwardReason::Bypass, None);
         }
-        let wishes = Wishes::of(order.headers);
+        let wishes = RequestDirectives::of(order.headers);
         let (key, stored) = self.find(order, fetcher);
         let stored = stored.filter(|entry| entry.has_current_rules(fetcher));
         let miss = match &stored {
-            Some(entry) if wishes.are_met_by(entry) => return Plan::Hit(Arc::clone(entry)),
-            Some(entry) if entry.is_fresh() => Miss::Request,
-            Some(_) => Miss::Stale,
-            None if matches!(key, Cow::Owned(_)) => Miss::Variant,
-            None => Miss::Uri,
+            Some(entry) if wishes.are_met_by(entry) => return Lookup::Hit(Arc::clone(entry)),
+            Some(entry) if entry.is_fresh() => ForwardReason::Request,
+            Some(_) => ForwardReason::Stale,
+            None if matches!(key, Cow::Owned(_)) => ForwardReason::Variant,
+            None => ForwardReason::Uri,
         };
         // Neither brings a whole body, and a player's first range may be the start of a film.
         if order.method == Method::HEAD || order.headers.contains_key(RANGE) || wishes.no_store {
-            return Plan::Bypass(miss, stored);
+            return Lookup::Bypass(miss, stored);
         }
 
         let is_unshared = self.is_unshared(&key);
@@ -93,12 +98,12 @@ impl Index {
             && stored.as_ref().is_none_or(|entry| entry.terms.is_shareable);
         if let Some((news, _)) = self.flights.get(&*key).filter(|_| may_wait) {
             match &*news.borrow() {
-                Outcome::Pending => return Plan::Join(miss, news.subscribe()),
+                FlightState::Pending => return Lookup::Join(miss, news.subscribe()),
                 // This one has outlived its answer, and gives way.
-                Outcome::Shared(entry)
+                FlightState::Shared(entry)
                     if !entry.is_current() || !entry.has_current_rules(fetcher) => {}
-                Outcome::Shared(entry) if wishes.allow_joining(entry) && !is_unshared => {
-                    return Plan::Join(miss, news.subscribe());
+                FlightState::Shared(entry) if wishes.allow_joining(entry) && !is_unshared => {
+                    return Lookup::Join(miss, news.subscribe());
                 }
                 _ => is_for_others = false,
             }
@@ -106,14 +111,14 @@ impl Index {
         let stale = stored.filter(|entry| entry.has_validator());
         // The answer to a reader's own condition is of no use to others.
         is_for_others &= stale.is_some() || !wishes::is_conditional(order.headers);
-        let (news, interest) = watch::channel(Outcome::Pending);
-        let (key, asked_at) = (Key::from(key), Instant::now());
+        let (news, interest) = watch::channel(FlightState::Pending);
+        let (key, asked_at) = (CacheKey::from(key), Instant::now());
         if is_for_others {
             self.list(key.clone(), &news, asked_at);
         }
-        Plan::Lead(
+        Lookup::Lead(
             miss,
-            Start {
+            FlightStart {
                 key,
                 asked_at,
                 stale,
@@ -125,12 +130,12 @@ impl Index {
 
     fn find<'a>(
         &mut self,
-        order: Order<'a>,
+        order: FetchRequest<'a>,
         fetcher: &Fetcher,
     ) -> (Cow<'a, [u8]>, Option<Arc<Entry>>) {
-        let url = Varies::NOTHING.key(order, fetcher);
+        let url = Vary::NOTHING.key(order, fetcher);
         let key = match self.slots.get(&*url) {
-            Some(Slot::Varies(varies, _)) => varies.key(order, fetcher),
+            Some(Slot::Vary(varies, _)) => varies.key(order, fetcher),
             Some(Slot::Entry(entry)) => return (url, Some(Arc::clone(entry))),
             None => return (url, None),
         };
@@ -141,11 +146,11 @@ impl Index {
     }
 
     /// Evicts as needed, unless that would be in vain.
-    pub(super) fn reserve(&mut self, bytes: usize) -> Option<Room> {
+    pub(super) fn reserve(&mut self, bytes: usize) -> Option<Reservation> {
         loop {
-            let wanted = Room::all(&self.gauges.bytes) + bytes;
+            let wanted = Reservation::all(&self.gauges.bytes) + bytes;
             if wanted <= self.size {
-                return Some(Room::take(&self.gauges.bytes, bytes));
+                return Some(Reservation::take(&self.gauges.bytes, bytes));
             } else if wanted.saturating_sub(self.listed) > self.size {
                 return None;
             }
@@ -162,14 +167,14 @@ impl Index {
         self.put(entry.key.clone(), Slot::Entry(Arc::clone(entry)));
     }
 
-    pub(super) fn note_varies(&mut self, url: &[u8], varies: Varies) {
-        if let Some(Slot::Varies(..)) = self.slots.peek(url) {
+    pub(super) fn note_varies(&mut self, url: &[u8], varies: Vary) {
+        if let Some(Slot::Vary(..)) = self.slots.peek(url) {
             self.remove(url);
         }
-        if varies != Varies::NOTHING
+        if varies != Vary::NOTHING
             && let Some(room) = self.reserve(SLOT_COST + url.len())
         {
-            self.put(url.into(), Slot::Varies(varies, room));
+            self.put(url.into(), Slot::Vary(varies, room));
         }
     }
 
@@ -183,18 +188,18 @@ impl Index {
         &self,
         key: &[u8],
         asked_at: Instant,
-        wishes: &Wishes,
-        answer: &HeaderMap,
+        wishes: &RequestDirectives,
+        response: &HeaderMap,
     ) -> bool {
-        let is_twin = |news: &News| match &*news.borrow() {
+        let is_twin = |news: &FlightSender| match &*news.borrow() {
             // With no validator to tell, a reader who reloads is believed.
-            Outcome::Shared(entry) => {
+            FlightState::Shared(entry) => {
                 entry.is_current()
-                    && entry.has_validators_of(answer)
+                    && entry.has_validators_of(response)
                     && (entry.has_validator() || wishes.allow_joining(entry))
             }
-            Outcome::Released => true,
-            Outcome::Pending | Outcome::TimedOut(..) => false,
+            FlightState::Released => true,
+            FlightState::Pending | FlightState::TimedOut(..) => false,
         };
         !matches!(self.slots.peek(key), Some(Slot::Entry(entry)) if entry.asked_at > asked_at)
             && self
@@ -226,12 +231,12 @@ impl Index {
     }
 
     /// Makes a flight the one for `key`.
-    pub(super) fn list(&mut self, key: Key, news: &News, asked_at: Instant) {
+    pub(super) fn list(&mut self, key: CacheKey, news: &FlightSender, asked_at: Instant) {
         self.flights.insert(key, (news.clone(), asked_at));
     }
 
     /// True if the flight was the one for `key`.
-    pub(super) fn resign(&mut self, key: &[u8], news: &News) -> bool {
+    pub(super) fn resign(&mut self, key: &[u8], news: &FlightSender) -> bool {
         self.flights
             .get(key)
             .is_some_and(|(listed, _)| listed.same_channel(news))
@@ -243,7 +248,7 @@ impl Index {
         since.is_some_and(|since| since.elapsed() < UNSHARED_LIFETIME)
     }
 
-    fn put(&mut self, key: Key, slot: Slot) {
+    fn put(&mut self, key: CacheKey, slot: Slot) {
         self.listed += slot.weight();
         self.gauges
             .entries
@@ -272,7 +277,7 @@ impl Slot {
     fn weight(&self) -> usize {
         match self {
             Self::Entry(entry) => entry.weight(),
-            Self::Varies(_, room) => room.bytes(),
+            Self::Vary(_, room) => room.bytes(),
         }
     }
 }

@@ -6,12 +6,12 @@ use std::{io, thread};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
-pub(super) struct Keeper {
+pub(super) struct FillThread {
     pub(super) runtime: Handle,
     _ends_the_thread: oneshot::Sender<()>,
 }
 
-impl Keeper {
+impl FillThread {
     pub(super) fn start() -> io::Result<Self> {
         let runtime = Builder::new_current_thread().enable_time().build()?;
         let (end, has_ended) = oneshot::channel();

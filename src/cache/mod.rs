@@ -23,21 +23,21 @@ use std::time::{Duration, Instant};
 use http::{HeaderMap, Response};
 use parking_lot::Mutex;
 
-use crate::fetch::{Fetcher, Order, Relay};
-use crate::live::Failure;
+use crate::fetch::{FetchRequest, Fetcher, ValidatedBody};
+use crate::live::BoxError;
 use crate::refusal::Refusal;
-use crate::telemetry::{Metrics, Record};
-pub(crate) use body::{Piece, Reading};
+use crate::telemetry::{Metrics, RequestRecord};
+pub(crate) use body::{BodyEvent, BodyReader};
 use entry::Entry;
-use flight::{Flight, Led, Outcome, Start};
-use index::{Index, Plan};
-use keeper::Keeper;
-use report::{Miss, Report, Source};
+use flight::{Flight, FlightStart, FlightState, LeaderResult};
+use index::{CacheIndex, Lookup};
+use keeper::FillThread;
+use report::{CacheReporter, CacheStatus, ForwardReason};
 
 /// How many flights a request may wait for: the first may show that the answer varies, or time out.
-const MOST_WAITS: u8 = 2;
+const MAX_WAITS: u8 = 2;
 
-type Answer = Result<Response<Payload>, Refusal>;
+type CacheResult = Result<Response<Payload>, Refusal>;
 
 pub(crate) struct Settings {
     /// In bytes, as is the next.
@@ -51,19 +51,19 @@ pub(crate) struct Settings {
 pub(crate) struct Cache {
     settings: Settings,
     fetcher: Arc<Fetcher>,
-    index: Mutex<Index>,
-    keeper: Keeper,
-    report: Report,
+    index: Mutex<CacheIndex>,
+    keeper: FillThread,
+    report: CacheReporter,
 }
 
 pub(crate) enum Payload {
     Nothing,
-    Origin(Relay),
-    Stored(Reading),
+    Origin(ValidatedBody),
+    Stored(BodyReader),
 }
 
-impl From<Option<Relay>> for Payload {
-    fn from(relay: Option<Relay>) -> Self {
+impl From<Option<ValidatedBody>> for Payload {
+    fn from(relay: Option<ValidatedBody>) -> Self {
         relay.map_or(Self::Nothing, Self::Origin)
     }
 }
@@ -73,80 +73,88 @@ impl Cache {
         settings: Settings,
         fetcher: Arc<Fetcher>,
         metrics: Option<&Metrics>,
-    ) -> Result<Self, Failure> {
-        let report = Report::new(&settings.name, metrics)?;
+    ) -> Result<Self, BoxError> {
+        let report = CacheReporter::new(&settings.name, metrics)?;
         Ok(Self {
-            index: Mutex::new(Index::new(settings.size, report.gauges.clone())),
-            keeper: Keeper::start()?,
+            index: Mutex::new(CacheIndex::new(settings.size, report.gauges.clone())),
+            keeper: FillThread::start()?,
             settings,
             fetcher,
             report,
         })
     }
 
-    pub(crate) async fn answer(self: &Arc<Self>, order: Order<'_>, record: &mut Record) -> Answer {
-        let mut waits_left = MOST_WAITS;
-        let (answer, source) = loop {
+    pub(crate) async fn respond(
+        self: &Arc<Self>,
+        order: FetchRequest<'_>,
+        record: &mut RequestRecord,
+    ) -> CacheResult {
+        let mut waits_left = MAX_WAITS;
+        let (response, source) = loop {
             let plan = self.index.lock().plan(order, &self.fetcher, waits_left > 0);
             match plan {
-                Plan::Hit(entry) => break (Ok(serve::from(&entry, order, None)), Source::Hit),
-                Plan::Bypass(miss, stored) => {
+                Lookup::Hit(entry) => {
+                    break (Ok(serve::from(&entry, order, None)), CacheStatus::Hit);
+                }
+                Lookup::Bypass(miss, stored) => {
                     break (
                         Box::pin(self.bypass(order, stored, record)).await,
-                        Source::Origin(miss),
+                        CacheStatus::Origin(miss),
                     );
                 }
-                Plan::Lead(miss, start) => break self.lead(order, miss, start, record).await,
-                Plan::Join(miss, mut interest) => {
+                Lookup::Lead(miss, start) => break self.lead(order, miss, start, record).await,
+                Lookup::Join(miss, mut interest) => {
                     let joined_at = Instant::now();
                     match flight::wait(&mut interest, order, &self.fetcher).await {
-                        Outcome::Shared(entry) if entry.suits(order, &self.fetcher) => {
+                        FlightState::Shared(entry) if entry.suits(order, &self.fetcher) => {
                             break (
                                 Ok(serve::from(&entry, order, Some(interest))),
-                                Source::Shared(miss),
+                                CacheStatus::Shared(miss),
                             );
                         }
                         // One who came late has not had its share of patience.
-                        Outcome::TimedOut(refusal, after) if joined_at.elapsed() > after / 2 => {
-                            break (Err(refusal), Source::Shared(miss));
+                        FlightState::TimedOut(refusal, after)
+                            if joined_at.elapsed() > after / 2 =>
+                        {
+                            break (Err(refusal), CacheStatus::Shared(miss));
                         }
-                        Outcome::Shared(_) | Outcome::TimedOut(..) => waits_left -= 1,
-                        Outcome::Pending | Outcome::Released => waits_left = 0,
+                        FlightState::Shared(_) | FlightState::TimedOut(..) => waits_left -= 1,
+                        FlightState::Pending | FlightState::Released => waits_left = 0,
                     }
                 }
             }
         };
-        self.report.tell(source, answer)
+        self.report.tell(source, response)
     }
 
     async fn bypass(
         &self,
-        order: Order<'_>,
+        order: FetchRequest<'_>,
         stored: Option<Arc<Entry>>,
-        record: &mut Record,
-    ) -> Answer {
-        let answer = self.fetcher.fetch(order, record).await?;
+        record: &mut RequestRecord,
+    ) -> CacheResult {
+        let response = self.fetcher.fetch(order, record).await?;
         // RFC 9111, section 4.3.5: a HEAD or a range can show that the body has changed.
         if let Some(stored) = stored
-            && answer.status().is_success()
-            && !stored.has_validators_of(answer.headers())
+            && response.status().is_success()
+            && !stored.has_validators_of(response.headers())
         {
             self.index.lock().supersede(&stored.key, stored.asked_at);
         }
-        Ok(answer.map(Payload::from))
+        Ok(response.map(Payload::from))
     }
 
     async fn lead(
         self: &Arc<Self>,
-        order: Order<'_>,
-        miss: Miss,
-        start: Start,
-        record: &mut Record,
-    ) -> (Answer, Source) {
+        order: FetchRequest<'_>,
+        miss: ForwardReason,
+        start: FlightStart,
+        record: &mut RequestRecord,
+    ) -> (CacheResult, CacheStatus) {
         let asks_our_conditions = start.stale.is_some();
         let (led, interest) = Flight::lead(self, order, start, record).await;
         match led {
-            Ok(Led::Stored(entry)) => {
+            Ok(LeaderResult::Stored(entry)) => {
                 // If not, the origin has judged the reader's.
                 let headers = if asks_our_conditions {
                     order.headers
@@ -154,19 +162,22 @@ impl Cache {
                     &HeaderMap::new()
                 };
                 let source = match entry.is_worth_storing() {
-                    true => Source::Stored(miss),
-                    false => Source::Origin(miss),
+                    true => CacheStatus::Stored(miss),
+                    false => CacheStatus::Origin(miss),
                 };
-                let answer = serve::from(&entry, Order { headers, ..order }, Some(interest));
-                (Ok(answer), source)
+                let response =
+                    serve::from(&entry, FetchRequest { headers, ..order }, Some(interest));
+                (Ok(response), source)
             }
-            Ok(Led::Revalidated(entry, amendments)) => {
-                let mut answer = serve::from(&entry, order, None);
-                answer.headers_mut().extend(amendments);
-                (Ok(answer), Source::Revalidated(miss))
+            Ok(LeaderResult::Revalidated(entry, amendments)) => {
+                let mut response = serve::from(&entry, order, None);
+                response.headers_mut().extend(amendments);
+                (Ok(response), CacheStatus::Revalidated(miss))
             }
-            Ok(Led::Passed(answer)) => (Ok(answer.map(Payload::from)), Source::Origin(miss)),
-            Err(refusal) => (Err(refusal), Source::Origin(miss)),
+            Ok(LeaderResult::Passed(response)) => {
+                (Ok(response.map(Payload::from)), CacheStatus::Origin(miss))
+            }
+            Err(refusal) => (Err(refusal), CacheStatus::Origin(miss)),
         }
     }
 }

@@ -6,26 +6,26 @@ use http::HeaderMap;
 use http::header::DATE;
 
 use super::entry::Entry;
-use super::terms::{self, TELLING, Terms};
-use crate::fetch::Vetted;
+use super::terms::{self, Freshness, TELLING};
+use crate::fetch::ValidatedResponse;
 use crate::header_list;
 use crate::target::Target;
-use crate::upstream::{Heads, Redirects};
+use crate::upstream::{HopHeaders, Redirects};
 
-pub(super) struct Offer {
-    pub(super) terms: Terms,
+pub(super) struct CacheMeta {
+    pub(super) terms: Freshness,
     pub(super) telling: HeaderMap,
     pub(super) date: SystemTime,
 }
 
-impl Offer {
+impl CacheMeta {
     /// `None` if it may not be stored. A 304 amends the terms of the entry that it has `confirmed`.
     pub(super) fn of(
-        answer: &mut Vetted,
+        response: &mut ValidatedResponse,
         confirmed: Option<&Entry>,
         asked_at: Instant,
     ) -> Option<Self> {
-        let Heads(mut hops) = answer.extensions_mut().remove()?;
+        let HopHeaders(mut hops) = response.extensions_mut().remove()?;
         let (_, mut last) = hops.pop()?;
         if let Some(confirmed) = confirmed {
             let mut amended = confirmed.telling.to_map(0);
@@ -33,11 +33,11 @@ impl Offer {
             last = amended;
         }
         let now = SystemTime::now();
-        let mut terms = Terms::of(&hops, &last, now.checked_sub(asked_at.elapsed())?)?;
+        let mut terms = Freshness::of(&hops, &last, now.checked_sub(asked_at.elapsed())?)?;
         terms.varies = confirmed.map_or(terms.varies, |confirmed| {
             confirmed.terms.varies.with(terms.varies)
         });
-        let is_for_one_user = Redirects::of(answer).iter().any(Target::has_credentials);
+        let is_for_one_user = Redirects::of(response).iter().any(Target::has_credentials);
         (!is_for_one_user).then(|| Self {
             terms,
             date: terms::date(&last, &DATE).map_or(now, |date| date.min(now)),

@@ -4,7 +4,7 @@ use http::{HeaderName, HeaderValue, Response};
 use prometheus::{IntCounter, IntGauge};
 use strum::Display;
 
-use crate::live::Failure;
+use crate::live::BoxError;
 use crate::telemetry::Metrics;
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -12,7 +12,7 @@ const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 /// Why the origin was asked.
 #[derive(Clone, Copy, Display)]
 #[strum(serialize_all = "kebab-case")]
-pub(super) enum Miss {
+pub(super) enum ForwardReason {
     Bypass,
     Request,
     Stale,
@@ -24,25 +24,25 @@ pub(super) enum Miss {
 
 /// Where an answer came from.
 #[derive(Clone, Copy)]
-pub(super) enum Source {
+pub(super) enum CacheStatus {
     Hit,
     /// Another reader's fetch.
-    Shared(Miss),
-    Revalidated(Miss),
-    Stored(Miss),
-    Origin(Miss),
+    Shared(ForwardReason),
+    Revalidated(ForwardReason),
+    Stored(ForwardReason),
+    Origin(ForwardReason),
 }
 
 /// What the index counts.
 #[derive(Clone)]
-pub(super) struct Gauges {
+pub(super) struct StoreMetrics {
     pub(super) bytes: IntGauge,
     pub(super) entries: IntGauge,
     pub(super) evictions: IntCounter,
 }
 
-pub(super) struct Report {
-    pub(super) gauges: Gauges,
+pub(super) struct CacheReporter {
+    pub(super) gauges: StoreMetrics,
     hits: IntCounter,
     misses: IntCounter,
     shared: IntCounter,
@@ -51,12 +51,12 @@ pub(super) struct Report {
     hit: HeaderValue,
 }
 
-impl Report {
-    pub(super) fn new(name: &str, metrics: Option<&Metrics>) -> Result<Self, Failure> {
+impl CacheReporter {
+    pub(super) fn new(name: &str, metrics: Option<&Metrics>) -> Result<Self, BoxError> {
         let counter = |name, help| Metrics::adopt(metrics, IntCounter::new(name, help)?);
         let gauge = |name, help| Metrics::adopt(metrics, IntGauge::new(name, help)?);
         Ok(Self {
-            gauges: Gauges {
+            gauges: StoreMetrics {
                 bytes: gauge("camo_cache_bytes", "How much of --cache-size is in use.")?,
                 entries: gauge("camo_cache_entries", "Answers stored.")?,
                 evictions: counter(
@@ -87,25 +87,25 @@ impl Report {
 
     pub(super) fn tell<B, E>(
         &self,
-        source: Source,
-        answer: Result<Response<B>, E>,
+        source: CacheStatus,
+        response: Result<Response<B>, E>,
     ) -> Result<Response<B>, E> {
         let forwarded = |miss, detail| format!("{}; fwd={miss}{detail}", self.name).try_into().ok();
         let (counter, status) = match source {
-            Source::Hit => (&self.hits, Some(self.hit.clone())),
-            Source::Shared(miss) => (&self.shared, forwarded(miss, "; collapsed")),
-            Source::Revalidated(miss) => {
+            CacheStatus::Hit => (&self.hits, Some(self.hit.clone())),
+            CacheStatus::Shared(miss) => (&self.shared, forwarded(miss, "; collapsed")),
+            CacheStatus::Revalidated(miss) => {
                 self.revalidations.inc();
                 (&self.misses, forwarded(miss, "; fwd-status=304"))
             }
-            Source::Stored(miss) => (&self.misses, forwarded(miss, "; stored")),
-            Source::Origin(miss) => (&self.misses, forwarded(miss, "")),
+            CacheStatus::Stored(miss) => (&self.misses, forwarded(miss, "; stored")),
+            CacheStatus::Origin(miss) => (&self.misses, forwarded(miss, "")),
         };
         counter.inc();
-        let mut answer = answer?;
-        answer
+        let mut response = response?;
+        response
             .headers_mut()
             .extend(status.map(|status| (CACHE_STATUS, status)));
-        Ok(answer)
+        Ok(response)
     }
 }

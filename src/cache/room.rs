@@ -3,12 +3,12 @@
 
 use prometheus::IntGauge;
 
-pub(super) struct Room {
+pub(super) struct Reservation {
     in_use: IntGauge,
     bytes: usize,
 }
 
-impl Room {
+impl Reservation {
     pub(super) fn all(in_use: &IntGauge) -> usize {
         in_use.get() as usize
     }
@@ -30,7 +30,7 @@ impl Room {
     }
 }
 
-impl Drop for Room {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.in_use.sub(self.bytes as i64);
     }

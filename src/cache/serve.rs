@@ -7,21 +7,25 @@ use http::header::{self, AGE, CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, LAST_MO
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::entry::Entry;
-use super::flight::Interest;
+use super::flight::Waiter;
 use super::terms::date;
-use super::{Payload, Reading};
-use crate::fetch::Order;
+use super::{BodyReader, Payload};
+use crate::fetch::FetchRequest;
 use crate::header_list;
 use crate::upstream::Redirects;
 
 /// Room for what the cache and the proxy add, so that the map does not grow.
-const HEADERS_TO_COME: usize = 8;
+const SPARE_HEADER_CAPACITY: usize = 8;
 
-pub(super) fn from(entry: &Entry, order: Order, interest: Option<Interest>) -> Response<Payload> {
-    let mut headers = entry.headers.to_map(HEADERS_TO_COME);
+pub(super) fn from(
+    entry: &Entry,
+    order: FetchRequest,
+    interest: Option<Waiter>,
+) -> Response<Payload> {
+    let mut headers = entry.headers.to_map(SPARE_HEADER_CAPACITY);
     headers.insert(AGE, entry.age().as_secs().into());
     let length = entry.body.length();
-    let read = |range| Payload::Stored(Reading::new(Arc::clone(&entry.body), range, interest));
+    let read = |range| Payload::Stored(BodyReader::new(Arc::clone(&entry.body), range, interest));
     let (status, payload) = if is_unchanged(order.headers, &headers) {
         for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
             headers.remove(name);
@@ -43,11 +47,11 @@ pub(super) fn from(entry: &Entry, order: Order, interest: Option<Interest>) -> R
         headers.extend(length.map(|length| (CONTENT_LENGTH, length.into())));
         (StatusCode::OK, read(0..length.unwrap_or(usize::MAX)))
     };
-    let mut answer = Response::new(payload);
-    *answer.status_mut() = status;
-    *answer.headers_mut() = headers;
-    Redirects::attach(&entry.redirects, &mut answer);
-    answer
+    let mut response = Response::new(payload);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
+    Redirects::attach(&entry.redirects, &mut response);
+    response
 }
 
 /// A tag for the weak comparison.
@@ -71,7 +75,7 @@ fn is_unchanged(request: &HeaderMap, stored: &HeaderMap) -> bool {
 }
 
 /// `None` for all of the body, and empty if the range lies beyond it.
-fn range_asked(order: Order, stored: &HeaderMap, length: usize) -> Option<Range<usize>> {
+fn range_asked(order: FetchRequest, stored: &HeaderMap, length: usize) -> Option<Range<usize>> {
     let range = order
         .headers
         .get(header::RANGE)
@@ -134,8 +138,8 @@ mod tests {
             ("bytes=0-1,3-4", None),
             ("lines=0-1", None),
         ] {
-            let answered = parse_range(text, 10).and_then(|range| content_range(&range, 10));
-            assert_eq!(answered, wanted.map(HeaderValue::from_static), "{text}");
+            let responded = parse_range(text, 10).and_then(|range| content_range(&range, 10));
+            assert_eq!(responded, wanted.map(HeaderValue::from_static), "{text}");
         }
     }
 

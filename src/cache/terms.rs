@@ -6,38 +6,38 @@ use http::header::{AGE, CACHE_CONTROL, DATE, EXPIRES, LAST_MODIFIED, PRAGMA};
 use http::{HeaderMap, HeaderName, Request, Response, StatusCode};
 use http_cache_semantics::{CacheOptions, CachePolicy};
 
-use super::variant::Varies;
+use super::variant::Vary;
 use crate::header_list;
 
 /// What an answer's lifetime is told by, beside its `Date`.
 pub(super) static TELLING: [HeaderName; 4] = [CACHE_CONTROL, EXPIRES, LAST_MODIFIED, PRAGMA];
 
 /// Bounds a lifetime that is guessed from `Last-Modified`.
-const LONGEST_GUESS: Duration = Duration::from_secs(24 * 3600);
+const MAX_HEURISTIC_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// For a permanent redirect that names no lifetime.
-const GUESS_FOR_A_MOVE: Duration = Duration::from_secs(3600);
+const PERMANENT_REDIRECT_LIFETIME: Duration = Duration::from_secs(3600);
 /// RFC 9111, section 1.2.2.
-const MOST_SECONDS: u64 = 1 << 31;
+const MAX_SECONDS: u64 = 1 << 31;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Terms {
+pub(super) struct Freshness {
     /// Both count from the moment of asking.
     pub(super) fresh_for: Duration,
     pub(super) age: Duration,
     /// Whether those who ask during its fetch may have it too. That holds if it is fresh,
     /// and if the origin says nothing about caching.
     pub(super) is_shareable: bool,
-    pub(super) varies: Varies,
+    pub(super) varies: Vary,
 }
 
-impl Terms {
+impl Freshness {
     /// `None` if it may not be stored. `now` is the moment of asking.
     pub(super) fn of(
         redirects: &[(StatusCode, HeaderMap)],
-        answer: &HeaderMap,
+        response: &HeaderMap,
         now: SystemTime,
     ) -> Option<Self> {
-        let own = Self::of_hop(StatusCode::OK, answer, now)?;
+        let own = Self::of_hop(StatusCode::OK, response, now)?;
         redirects.iter().try_fold(own, |terms, (status, headers)| {
             let hop = Self::of_hop(*status, headers, now)?;
             Some(Self {
@@ -76,15 +76,17 @@ impl Terms {
             });
         let lifetime = match status {
             _ if is_told => policy.time_to_live(now),
-            StatusCode::MOVED_PERMANENTLY | StatusCode::PERMANENT_REDIRECT => GUESS_FOR_A_MOVE,
-            _ => policy.time_to_live(now).min(LONGEST_GUESS),
+            StatusCode::MOVED_PERMANENTLY | StatusCode::PERMANENT_REDIRECT => {
+                PERMANENT_REDIRECT_LIFETIME
+            }
+            _ => policy.time_to_live(now).min(MAX_HEURISTIC_LIFETIME),
         };
         let age = age(headers, now);
         policy.is_storable().then_some(Self {
             fresh_for: lifetime.saturating_sub(age),
             age,
             is_shareable: lifetime > age || !is_told,
-            varies: Varies::of(headers)?,
+            varies: Vary::of(headers)?,
         })
     }
 }
@@ -128,7 +130,7 @@ fn directives(headers: &HeaderMap) -> Vec<String> {
 /// Zero for what is no number.
 fn seconds(digits: &[u8]) -> u64 {
     let add = |sum: u64, digit: &u8| {
-        Some((sum * 10 + u64::from(char::from(*digit).to_digit(10)?)).min(MOST_SECONDS))
+        Some((sum * 10 + u64::from(char::from(*digit).to_digit(10)?)).min(MAX_SECONDS))
     };
     digits.iter().try_fold(0, add).unwrap_or(0)
 }
@@ -150,18 +152,18 @@ mod tests {
     const NOON: &str = "Mon, 21 Dec 2026 12:00:00 GMT";
 
     /// How many seconds it is fresh for, and whether it is shared.
-    fn judge(redirect: Option<(u16, &str)>, answer: &str) -> Option<(u64, bool)> {
+    fn judge(redirect: Option<(u16, &str)>, response: &str) -> Option<(u64, bool)> {
         let redirect = redirect.map(|(status, lines)| (status.try_into().unwrap(), typed(lines)));
-        let terms = Terms::of(
+        let terms = Freshness::of(
             redirect.as_slice(),
-            &typed(answer),
+            &typed(response),
             httpdate::parse_http_date(NOON).unwrap(),
         )?;
         Some((terms.fresh_for.as_secs(), terms.is_shareable))
     }
 
     #[test]
-    fn an_answer_is_fresh_for_what_is_left_of_its_lifetime() {
+    fn a_response_is_fresh_for_what_is_left_of_its_lifetime() {
         for (seconds, lines) in [
             (
                 60,
@@ -193,7 +195,7 @@ mod tests {
     }
 
     #[test]
-    fn an_answer_that_asks_not_to_be_cached_is_never_fresh_or_shared() {
+    fn a_response_that_asks_not_to_be_cached_is_never_fresh_or_shared() {
         let old = "last-modified: Sat, 01 Jan 2000 00:00:00 GMT\n";
         for lines in [
             "cache-control: No-Cache, max-age=60",

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use http::HeaderMap;
 use http::header::{self, HeaderName};
 
-use crate::fetch::{Fetcher, Order};
+use crate::fetch::{FetchRequest, Fetcher};
 use crate::header_list::{self, X_FORWARDED_FOR};
 
-pub(super) type Key = Arc<[u8]>;
+pub(super) type CacheKey = Arc<[u8]>;
 
 /// Any other header is the same in each fetch that is stored, or is never sent.
 static MAY_DIFFER: [HeaderName; 5] = [
@@ -22,14 +22,14 @@ static MAY_DIFFER: [HeaderName; 5] = [
 
 /// A bit for each of those.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Varies(u8);
+pub(super) struct Vary(u8);
 
-impl Varies {
+impl Vary {
     pub(super) const NOTHING: Self = Self(0);
 
     /// What an answer's `Vary` names. `None` for `*`, which no request matches.
-    pub(super) fn of(answer: &HeaderMap) -> Option<Self> {
-        let is_named = |name| header_list::has(answer, &header::VARY, name);
+    pub(super) fn of(response: &HeaderMap) -> Option<Self> {
+        let is_named = |name| header_list::has(response, &header::VARY, name);
         let named = (0..)
             .zip(&MAY_DIFFER)
             .filter(|(_, name)| is_named(name.as_str()));
@@ -40,7 +40,7 @@ impl Varies {
         Self(self.0 | more.0)
     }
 
-    pub(super) fn key<'a>(self, order: Order<'a>, fetcher: &Fetcher) -> Cow<'a, [u8]> {
+    pub(super) fn key<'a>(self, order: FetchRequest<'a>, fetcher: &Fetcher) -> Cow<'a, [u8]> {
         let url = order.target.target().url().as_str().as_bytes();
         if self == Self::NOTHING {
             return url.into();

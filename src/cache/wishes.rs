@@ -9,14 +9,14 @@ use super::entry::Entry;
 use crate::header_list;
 
 #[derive(Default)]
-pub(super) struct Wishes {
+pub(super) struct RequestDirectives {
     pub(super) no_store: bool,
     /// Zero for `no-cache`.
     max_age: Option<Duration>,
     min_fresh: Duration,
 }
 
-impl Wishes {
+impl RequestDirectives {
     pub(super) fn of(request: &HeaderMap) -> Self {
         let mut wishes = Self::default();
         for directive in header_list::members(request, &CACHE_CONTROL) {

@@ -10,16 +10,16 @@ use clap::ArgMatches;
 use clap::parser::ValueSource;
 use url::Url;
 
-use super::flags::{Check, Flags};
-use super::robots::check::Checked;
-use super::{Outcome, complain, is_broken_pipe, settings};
+use super::flags::{CheckFlags, Flags};
+use super::robots::check::RobotFiles;
+use super::{CliResult, is_broken_pipe, print_error, settings};
 use crate::admission::Admission;
 use crate::egress::Egress;
 use crate::lines::Lines;
-use crate::live::Live;
+use crate::live::Reloadable;
 use crate::printable::Printable;
 use crate::refusal::Refusal;
-use crate::rules::{Denial, Loader, Pass, RuleFile, Ruleset, Source};
+use crate::rules::{Approval, Denial, Loader, RuleFile, RuleLocation, Ruleset};
 use crate::target::{self, Target};
 
 const SOME_REFUSED: u8 = 1;
@@ -34,13 +34,13 @@ struct Checker<W> {
     has_refused: bool,
 }
 
-pub(super) fn run(flags: &Flags, check: &Check, matches: &ArgMatches) -> ExitCode {
+pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> ExitCode {
     match check_all(flags, check, matches) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => SOME_REFUSED.into(),
         Err(error) => {
             if !error.downcast_ref().is_some_and(is_broken_pipe) {
-                complain(&*error);
+                print_error(&*error);
             }
             TROUBLE.into()
         }
@@ -48,7 +48,7 @@ pub(super) fn run(flags: &Flags, check: &Check, matches: &ArgMatches) -> ExitCod
 }
 
 /// True if every URL is accepted.
-fn check_all(flags: &Flags, check: &Check, matches: &ArgMatches) -> Outcome<bool> {
+fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResult<bool> {
     // A shell expands `--filter-ruleset rules/*` into one value and some arguments.
     let is_file = |word: &Path| RuleFile::named(word).is_plausible();
     let more_files = check
@@ -69,7 +69,7 @@ fn check_all(flags: &Flags, check: &Check, matches: &ArgMatches) -> Outcome<bool
     };
     let files =
         settings::rule_files(&[before_the_command, &check.filter_ruleset, &more_files].concat());
-    let robots = Checked::read(&check.robot_files, &flags.robots)?;
+    let robots = RobotFiles::read(&check.robot_files, &flags.robots)?;
     if files.is_empty() && robots.is_empty() && check.agent.is_empty() {
         return Err(NO_RULES.into());
     }
@@ -103,16 +103,16 @@ fn check_all(flags: &Flags, check: &Check, matches: &ArgMatches) -> Outcome<bool
     Ok(!checker.has_refused)
 }
 
-fn load(files: &[RuleFile], keeps_quotes: bool) -> Outcome<Live<Ruleset>> {
+fn load(files: &[RuleFile], keeps_quotes: bool) -> CliResult<Reloadable<Ruleset>> {
     let (rules, warnings) = Loader::keeping_quotes(keeps_quotes).load(files)?;
     for warning in warnings.drawn_as_warnings() {
         let _ = writeln!(io::stderr(), "{warning}\n");
     }
-    Ok(Live::fixed(rules.into()))
+    Ok(Reloadable::fixed(rules.into()))
 }
 
 impl<W: Write> Checker<W> {
-    fn check_standard_input(&mut self) -> Outcome {
+    fn check_standard_input(&mut self) -> CliResult {
         let blame = |error| format!("standard input: {error}");
         let mut lines = Lines::of(io::stdin().lock()).map_err(blame)?;
         while let Some((_, line)) = lines.next_bytes().map_err(blame)? {
@@ -136,7 +136,11 @@ impl<W: Write> Checker<W> {
         }
         let verdict = Url::parse(typed).map(|url| rules.judge(&url));
         let last = match &verdict {
-            Ok(Ok(pass)) => Some(rules.retype(typed, pass).unwrap_or_else(|| typed.into())),
+            Ok(Ok(approval)) => Some(
+                rules
+                    .retype(typed, approval)
+                    .unwrap_or_else(|| typed.into()),
+            ),
             _ => None,
         };
         self.url_count += 1;
@@ -149,7 +153,7 @@ impl<W: Write> Checker<W> {
         )?;
         if self.explains {
             let mut reasons = match &verdict {
-                Ok(Ok(pass)) => explain_pass(&rules, pass),
+                Ok(Ok(approval)) => explain_approval(&rules, approval),
                 Ok(Err(denial)) => vec![explain_denial(&rules, denial)],
                 Err(error) => vec![format!("not a URL: {error}")],
             };
@@ -175,8 +179,8 @@ pub(super) fn list_file(
     writeln!(out, "{}: {format}, {rule_count} {noun}", Printable(name))
 }
 
-fn explain_pass(rules: &Ruleset, pass: &Pass) -> Vec<String> {
-    let cite = |what: &str, source: Source| {
+fn explain_approval(rules: &Ruleset, approval: &Approval) -> Vec<String> {
+    let cite = |what: &str, source: RuleLocation| {
         let file = rules.file_of(source)?;
         Some(format!(
             "{what} by the rule at {}:{}: {}",
@@ -185,11 +189,13 @@ fn explain_pass(rules: &Ruleset, pass: &Pass) -> Vec<String> {
             file.quote(source.line)?
         ))
     };
-    let rewrites = pass
+    let rewrites = approval
         .rewrites
         .iter()
         .filter_map(|&source| cite("rewritten", source));
-    let allowance = pass.allowed_by.and_then(|source| cite("allowed", source));
+    let allowance = approval
+        .allowed_by
+        .and_then(|source| cite("allowed", source));
     rewrites
         .chain([allowance.unwrap_or_else(|| "no rule matches".into())])
         .collect()

@@ -8,10 +8,10 @@ use clap::{Arg, CommandFactory, FromArgMatches};
 
 use super::flags::Flags;
 use super::settings::{self, Surroundings};
-use super::{Outcome, environment};
+use super::{CliResult, environment};
 use crate::capacity::Capacity;
 use crate::keyring::Keyring;
-use crate::live::Live;
+use crate::live::Reloadable;
 use crate::proxy::Proxy;
 use crate::rules::Ruleset;
 use crate::signature::Key;
@@ -28,20 +28,20 @@ pub(crate) fn proxy(
     keys: Vec<Key>,
     rules: Arc<Ruleset>,
     words: impl Iterator<Item = OsString>,
-) -> Outcome<Proxy> {
+) -> CliResult<Proxy> {
     let surroundings = Surroundings {
         keys: Keyring::fixed(keys).ok_or("a service needs at least one key")?,
-        rules: Live::fixed(rules),
+        rules: Reloadable::fixed(rules),
         capacity: Capacity::of(rlimit::Resource::NOFILE.get_soft()?, 1),
         // It is tuned to our workers, and relies on every request being polled.
-        pace: None,
+        pacer: None,
         metrics_apart: false,
         dropped_log_lines: None,
     };
     settings::proxy(&parse(words)?, surroundings)
 }
 
-fn parse(words: impl Iterator<Item = OsString>) -> Outcome<Flags> {
+fn parse(words: impl Iterator<Item = OsString>) -> CliResult<Flags> {
     let mut command = Flags::command()
         .no_binary_name(true)
         .disable_help_subcommand(true)

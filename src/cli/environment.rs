@@ -84,11 +84,11 @@ pub(super) fn parse<Flags: Parser>(words: Vec<OsString>) -> (Flags, ArgMatches) 
 fn hide_what_a_command_ignores(command: Command) -> Command {
     let shared = command.get_arguments().filter(|flag| flag.is_global_set());
     let shared = Vec::from_iter(shared.cloned());
-    command.mut_subcommands(|task| {
+    command.mut_subcommands(|subcommand| {
         let is_ignored =
-            |flag: &&Arg| only_command_of(flag).is_some_and(|name| name != task.get_name());
+            |flag: &&Arg| only_command_of(flag).is_some_and(|name| name != subcommand.get_name());
         let hidden = Vec::from_iter(shared.iter().filter(is_ignored));
-        task.args(hidden.into_iter().map(|flag| flag.clone().hide(true)))
+        subcommand.args(hidden.into_iter().map(|flag| flag.clone().hide(true)))
     })
 }
 

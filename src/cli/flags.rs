@@ -10,7 +10,7 @@ use http::HeaderValue;
 use super::robots;
 use super::values::{self, HeaderList, Optional};
 use crate::guard::Network;
-use crate::server::Address;
+use crate::server::ListenAddress;
 
 pub(super) const CONTENT: &str = "What is served";
 pub(super) const ORIGINS: &str = "Origins";
@@ -31,14 +31,14 @@ const ABOUT: &str = "About camod";
 )]
 pub(super) struct Flags {
     #[command(subcommand)]
-    pub(super) task: Option<Task>,
+    pub(super) subcommand: Option<CamodCommand>,
 
     #[command(flatten)]
-    pub(super) keys: Keys,
+    pub(super) keys: KeyFlags,
 
     /// Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty
     #[arg(long, value_name = "HOST:PORT", global = true)]
-    pub(super) listen: Option<Optional<Address>>,
+    pub(super) listen: Option<Optional<ListenAddress>>,
 
     /// A file of go-camo, Nutch or Capek rules, or a block list; repeatable
     #[arg(long, value_name = "FILE", value_parser = values::path())]
@@ -49,21 +49,21 @@ pub(super) struct Flags {
     pub(super) max_size: u64,
 
     #[command(flatten, next_help_heading = "More listeners")]
-    pub(super) listeners: Listeners,
+    pub(super) listeners: ListenerFlags,
     #[command(flatten, next_help_heading = CONTENT)]
-    pub(super) content: Content,
+    pub(super) content: ContentFlags,
     #[command(flatten, next_help_heading = ORIGINS)]
-    pub(super) origins: Origins,
-    #[command(flatten, next_help_heading = "Readers")]
-    pub(super) readers: Readers,
+    pub(super) origins: OriginFlags,
+    #[command(flatten, next_help_heading = "Clients")]
+    pub(super) clients: ClientFlags,
     #[command(flatten, next_help_heading = CACHE)]
-    pub(super) cache: Cache,
+    pub(super) cache: CacheFlags,
     #[command(flatten, next_help_heading = ROBOTS)]
-    pub(super) robots: robots::Flags,
+    pub(super) robots: robots::RobotFlags,
     #[command(flatten, next_help_heading = "Logs and metrics")]
-    pub(super) telemetry: Telemetry,
+    pub(super) telemetry: TelemetryFlags,
     #[command(flatten, next_help_heading = "The process")]
-    pub(super) process: Process,
+    pub(super) process: ProcessFlags,
 
     /// Print the version; twice, the licence too
     #[arg(short = 'V', long, action = ArgAction::Count, help_heading = ABOUT)]
@@ -75,13 +75,13 @@ pub(super) struct Flags {
 }
 
 #[derive(Subcommand)]
-pub(super) enum Task {
+pub(super) enum CamodCommand {
     /// Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well
     Healthcheck,
     /// Print what the rules make of each URL, or else validate them; needs no key and no network
-    Check(Check),
+    Check(CheckFlags),
     /// Print the robots in a ledger, sorted by how they behave
-    Robots(robots::report::Report),
+    Robots(robots::report::ReportFlags),
 }
 
 #[derive(Args)]
@@ -89,7 +89,7 @@ pub(super) enum Task {
     after_help = "Prints `INPUT FINAL` for each URL: FINAL is the URL after any rewrites, or `null` if it is \
                   refused. Exits with 0 if all are accepted, 1 if any is refused, and 2 for a bad ruleset."
 )]
-pub(super) struct Check {
+pub(super) struct CheckFlags {
     /// A file of rules; repeatable. The prefix camo:, nutch:, capek: or blocklist: forces a format
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) filter_ruleset: Vec<PathBuf>,
@@ -99,7 +99,7 @@ pub(super) struct Check {
     pub(super) explain: bool,
 
     #[command(flatten)]
-    pub(super) robot_files: robots::Files,
+    pub(super) robot_files: robots::RobotFileFlags,
 
     /// Say whether this User-Agent is a robot, and which of --robot-rules it meets; repeatable
     #[arg(long, value_name = "TEXT")]
@@ -111,7 +111,7 @@ pub(super) struct Check {
 }
 
 #[derive(Args)]
-pub(super) struct Keys {
+pub(super) struct KeyFlags {
     /// The secret that URLs are signed with (also GOCAMO_HMAC)
     #[arg(short, long)]
     pub(super) key: Option<OsString>,
@@ -122,14 +122,14 @@ pub(super) struct Keys {
 }
 
 #[derive(Args)]
-pub(super) struct Listeners {
+pub(super) struct ListenerFlags {
     /// Serve HTTP on this Unix socket
     #[arg(long, value_name = "PATH", value_parser = values::path(), global = true)]
     pub(super) socket_listen: Option<PathBuf>,
 
     /// Serve HTTP/1.1 and HTTP/2 over TLS here
     #[arg(long, value_name = "HOST:PORT", global = true)]
-    pub(super) ssl_listen: Option<Optional<Address>>,
+    pub(super) ssl_listen: Option<Optional<ListenAddress>>,
 
     /// The certificate chain for --ssl-listen, as PEM
     #[arg(long, value_name = "FILE", value_parser = values::path())]
@@ -145,7 +145,7 @@ pub(super) struct Listeners {
 }
 
 #[derive(Args)]
-pub(super) struct Content {
+pub(super) struct ContentFlags {
     /// Serve video/* too
     #[arg(long)]
     pub(super) allow_content_video: bool,
@@ -164,7 +164,7 @@ pub(super) struct Content {
 }
 
 #[derive(Args)]
-pub(super) struct Origins {
+pub(super) struct OriginFlags {
     /// Networks that may be dialled although they are not public
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
     pub(super) allow_network: Vec<Optional<Network>>,
@@ -199,7 +199,7 @@ pub(super) struct Origins {
 }
 
 #[derive(Args)]
-pub(super) struct Readers {
+pub(super) struct ClientFlags {
     /// Add 'Name: value' to every answer, or replace a default; repeatable
     #[arg(short = 'H', long, value_name = "HEADER")]
     pub(super) header: Vec<HeaderList>,
@@ -238,7 +238,7 @@ pub(super) struct Readers {
 }
 
 #[derive(Args)]
-pub(super) struct Cache {
+pub(super) struct CacheFlags {
     /// Keep answers in this much memory, such as 256MiB, and share fetches; 0 for no cache
     #[arg(long, value_name = "SIZE", default_value = "0", value_parser = values::size)]
     pub(super) cache_size: usize,
@@ -249,14 +249,14 @@ pub(super) struct Cache {
 }
 
 #[derive(Args)]
-pub(super) struct Telemetry {
+pub(super) struct TelemetryFlags {
     /// Serve /metrics and /debug/vars
     #[arg(long)]
     pub(super) metrics: bool,
 
     /// Serve /metrics and /debug/vars here, and nowhere else
     #[arg(long, value_name = "HOST:PORT")]
-    pub(super) metrics_listen: Option<Optional<Address>>,
+    pub(super) metrics_listen: Option<Optional<ListenAddress>>,
 
     /// Leave out /debug/vars
     #[arg(long)]
@@ -284,7 +284,7 @@ pub(super) struct Telemetry {
 }
 
 #[derive(Args)]
-pub(super) struct Process {
+pub(super) struct ProcessFlags {
     /// Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) reload_interval: Duration,

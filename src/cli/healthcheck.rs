@@ -9,13 +9,13 @@ use std::{env, fs};
 use reqwest::{ClientBuilder, StatusCode, redirect};
 
 use super::flags::Flags;
-use super::{Outcome, environment, settings};
-use crate::server::{self, Listen};
+use super::{CliResult, environment, settings};
+use crate::server::{self, ListenSettings};
 use crate::upstream::root_cause;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(super) fn run(own: Flags) -> Outcome {
+pub(super) fn run(own: Flags) -> CliResult {
     // A container's HEALTHCHECK shares the variables of the main process, but not its flags.
     let flags = match flags_of_camod(&fs::read("/proc/1/cmdline").unwrap_or_default()) {
         Some(theirs) => {
@@ -38,14 +38,14 @@ pub(super) fn run(own: Flags) -> Outcome {
         .build()?;
     let client = client.build()?;
     match runtime.block_on(async { client.get(&url).send().await }) {
-        Ok(answer) if answer.status() == StatusCode::OK => Ok(()),
-        Ok(answer) => Err(format!("{url} answered {}", answer.status()).into()),
+        Ok(response) if response.status() == StatusCode::OK => Ok(()),
+        Ok(response) => Err(format!("{url} answered {}", response.status()).into()),
         Err(error) => Err(format!("no answer from {url}: {}", root_cause(&error)).into()),
     }
 }
 
 /// A listener that was asked for comes before the default one.
-fn aim(client: ClientBuilder, listen: &Listen) -> Outcome<(ClientBuilder, String)> {
+fn aim(client: ClientBuilder, listen: &ListenSettings) -> CliResult<(ClientBuilder, String)> {
     let asked_for = listen.http.as_ref().filter(|_| !listen.http_is_default);
     Ok(
         match (asked_for, &listen.unix, &listen.https, &listen.http) {

@@ -74,12 +74,17 @@ fn man_page(command: Command, ending: &str) -> String {
         section(&man, &mut page).unwrap();
     }
     let mut page = String::from_utf8(page).unwrap() + ".SH COMMANDS\n";
-    for task in command.get_subcommands() {
-        let names = task.get_name_and_visible_aliases().join("|");
-        writeln!(page, ".SS {name} {names}\n{}.", task.get_about().unwrap()).unwrap();
-        let own = task.get_arguments().filter(|flag| {
+    for subcommand in command.get_subcommands() {
+        let names = subcommand.get_name_and_visible_aliases().join("|");
+        writeln!(
+            page,
+            ".SS {name} {names}\n{}.",
+            subcommand.get_about().unwrap()
+        )
+        .unwrap();
+        let own = subcommand.get_arguments().filter(|flag| {
             (!flag.is_global_set() && flag.get_id() != "help")
-                || environment::only_command_of(flag) == Some(task.get_name())
+                || environment::only_command_of(flag) == Some(subcommand.get_name())
         });
         let mut options = Vec::new();
         let only_its_own = Command::new("task")
@@ -157,13 +162,13 @@ fn man_pages_are_current() {
     );
     keep_current(
         "man/url-tool.1",
-        &man_page(url_tool::Flags::command(), URL_TOOL_MAN_ENDING),
+        &man_page(url_tool::UrlToolFlags::command(), URL_TOOL_MAN_ENDING),
     );
 }
 
 #[test]
 fn completions_are_current() {
-    for mut command in [flags::Flags::command(), url_tool::Flags::command()] {
+    for mut command in [flags::Flags::command(), url_tool::UrlToolFlags::command()] {
         let name = command.get_name().to_owned();
         for (shell, file) in [
             (Shell::Bash, format!("{name}.bash")),

@@ -20,25 +20,27 @@ use std::process::ExitCode;
 use tracing::{error, warn};
 
 use crate::VERSION;
-use crate::fetch::Pace;
-use crate::live::Failure;
+use crate::fetch::Pacer;
+use crate::live::BoxError;
 use crate::server::Process;
 use crate::telemetry::log::{self, Log};
-use flags::{Flags, Task};
+use flags::{CamodCommand, Flags};
 
-type Outcome<T = ()> = Result<T, Failure>;
+type CliResult<T = ()> = Result<T, BoxError>;
 
 const LICENCE: &str = include_str!("../../LICENSE");
 
 /// Runs `camod`.
 pub fn camod() -> ExitCode {
     let (flags, matches) = environment::parse::<Flags>(env::args_os().collect());
-    match (flags.version, &flags.task) {
+    match (flags.version, &flags.subcommand) {
         (1, _) => exit_code(print(format_args!("camod {VERSION}\n"))),
         (2.., _) => exit_code(print(format_args!("camod {VERSION}\n\n{LICENCE}"))),
-        (0, Some(Task::Healthcheck)) => exit_code(healthcheck::run(flags)),
-        (0, Some(Task::Check(task))) => check::run(&flags, task, &matches),
-        (0, Some(Task::Robots(task))) => exit_code(robots::report::run(task, &flags.robots)),
+        (0, Some(CamodCommand::Healthcheck)) => exit_code(healthcheck::run(flags)),
+        (0, Some(CamodCommand::Check(subcommand))) => check::run(&flags, subcommand, &matches),
+        (0, Some(CamodCommand::Robots(subcommand))) => {
+            exit_code(robots::report::run(subcommand, &flags.robots))
+        }
         (0, None) => serve(&flags),
     }
 }
@@ -67,7 +69,7 @@ fn serve(flags: &Flags) -> ExitCode {
     exit_code(outcome)
 }
 
-fn run_proxy(process: Process, flags: &Flags, log: &Log) -> Outcome {
+fn run_proxy(process: Process, flags: &Flags, log: &Log) -> CliResult {
     if flags.process.prof {
         warn!("--prof does nothing: docs/performance.md tells how to profile camod");
     }
@@ -79,7 +81,7 @@ fn run_proxy(process: Process, flags: &Flags, log: &Log) -> Outcome {
         keys: settings::keyring(&flags.keys)?,
         rules: settings::rules(&flags.filter_ruleset)?,
         capacity: process.capacity(),
-        pace: Some(Pace::default()),
+        pacer: Some(Pacer::default()),
         metrics_apart: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
         dropped_log_lines: Some(log.dropped_lines.clone()),
     };
@@ -87,21 +89,21 @@ fn run_proxy(process: Process, flags: &Flags, log: &Log) -> Outcome {
     Ok(process.serve(server, proxy)?)
 }
 
-fn print(text: std::fmt::Arguments) -> Outcome {
+fn print(text: std::fmt::Arguments) -> CliResult {
     Ok(io::stdout().write_fmt(text)?)
 }
 
-fn exit_code(outcome: Outcome) -> ExitCode {
+fn exit_code(outcome: CliResult) -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            complain(&*error);
+            print_error(&*error);
             ExitCode::FAILURE
         }
     }
 }
 
-fn complain(error: &dyn Error) {
+fn print_error(error: &dyn Error) {
     let _ = writeln!(io::stderr(), "error: {error}");
 }
 

@@ -8,12 +8,12 @@ use clap::parser::ValueSource;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::flags::Keys;
-use super::{Outcome, environment, settings};
+use super::flags::KeyFlags;
+use super::{CliResult, environment, settings};
 use crate::keyring::Keyring;
 use crate::signature::{BadSignature, Shape, SignedPath};
 
-const LONGEST_LINE: u64 = 64 << 10;
+const MAX_LINE_LENGTH: u64 = 64 << 10;
 const ESCAPED_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
 /// Sign URLs for camod, and read signed ones back
@@ -26,19 +26,19 @@ const ESCAPED_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').
     mut_args = |flag| flag.global(true),
     after_help = "The key may also come from CAMOD_KEY, GOCAMO_HMAC or CAMOD_KEY_FILE. Of several keys, the first signs."
 )]
-pub(super) struct Flags {
+pub(super) struct UrlToolFlags {
     #[command(flatten)]
-    keys: Keys,
+    keys: KeyFlags,
 
     #[command(subcommand)]
-    task: Task,
+    command: UrlToolCommand,
 }
 
 #[derive(Subcommand)]
-enum Task {
+enum UrlToolCommand {
     /// Print the signed path of a URL
     #[command(visible_alias = "enc")]
-    Encode(Encode),
+    Encode(EncodeFlags),
 
     /// Print the target of a signed URL, or fail if the signature is wrong
     #[command(visible_alias = "dec")]
@@ -49,7 +49,7 @@ enum Task {
 }
 
 #[derive(Args)]
-struct Encode {
+struct EncodeFlags {
     /// How the digest and the URL are written
     #[arg(short, long, value_enum, default_value = "hex")]
     base: Base,
@@ -77,28 +77,31 @@ enum Base {
     Query,
 }
 
-pub(super) fn run() -> Outcome {
-    let (Flags { mut keys, task }, matches) = environment::parse(env::args_os().collect());
+pub(super) fn run() -> CliResult {
+    let (UrlToolFlags { mut keys, command }, matches) =
+        environment::parse(env::args_os().collect());
     // The command line wins, so a key from the environment must not sign in the file's place.
     let is_typed = |id| matches.value_source(id) == Some(ValueSource::CommandLine);
     if is_typed("key_file") && !is_typed("key") {
         keys.key = None;
     }
     let keys = settings::keyring(&keys)?;
-    match task {
-        Task::Encode(encode) => {
+    match command {
+        UrlToolCommand::Encode(encode) => {
             let (key, shape, ending) = (keys.first()?, encode.shape()?, encode.ending()?);
             let prefix = encode.prefix.trim_end_matches('/');
             convert(encode.url, |url| {
                 Ok(format!("{prefix}{}{ending}", key.sign(url, shape)).into())
             })
         }
-        Task::Decode { url } => convert(url, |url| decode(&keys, &String::from_utf8_lossy(url))),
+        UrlToolCommand::Decode { url } => {
+            convert(url, |url| decode(&keys, &String::from_utf8_lossy(url)))
+        }
     }
 }
 
-impl Encode {
-    fn shape(&self) -> Outcome<Shape> {
+impl EncodeFlags {
+    fn shape(&self) -> CliResult<Shape> {
         Ok(match (self.base, self.sha256) {
             (Base::Hex, false) => Shape::Hex,
             (Base::Hex, true) => Shape::HexSha256,
@@ -109,7 +112,7 @@ impl Encode {
         })
     }
 
-    fn ending(&self) -> Outcome<String> {
+    fn ending(&self) -> CliResult<String> {
         match &self.file_name {
             None => Ok(String::new()),
             Some(_) if self.base == Base::Query => {
@@ -135,7 +138,7 @@ fn decode(keys: &Keyring, url: &str) -> Result<Vec<u8>, BadSignature> {
 fn convert(
     url: Option<OsString>,
     each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>,
-) -> Outcome {
+) -> CliResult {
     let outcome = match url {
         Some(url) if url.is_empty() => Err("the URL is empty".into()),
         Some(url) if url != "-" => print_line(each(url.as_encoded_bytes())?),
@@ -149,18 +152,18 @@ fn convert(
 }
 
 /// One line out for each line in, at once, so that a program can use us as a co-process.
-fn convert_lines(each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>) -> Outcome {
+fn convert_lines(each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>) -> CliResult {
     let mut input = io::stdin().lock();
     let mut line = Vec::new();
     for number in 1_u64.. {
         line.clear();
         match input
             .by_ref()
-            .take(LONGEST_LINE)
+            .take(MAX_LINE_LENGTH)
             .read_until(b'\n', &mut line)? as u64
         {
             0 => break,
-            LONGEST_LINE => return Err(format!("line {number} is longer than 64 KiB").into()),
+            MAX_LINE_LENGTH => return Err(format!("line {number} is longer than 64 KiB").into()),
             _ if line.contains(&0) => {
                 return Err(format!("line {number} holds a NUL byte; send UTF-8").into());
             }
@@ -178,7 +181,7 @@ fn convert_lines(each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>) -> Outco
     Ok(())
 }
 
-fn print_line(mut line: Vec<u8>) -> Outcome {
+fn print_line(mut line: Vec<u8>) -> CliResult {
     line.push(b'\n');
     Ok(io::stdout().write_all(&line)?)
 }

@@ -5,12 +5,12 @@ use std::net::IpAddr;
 use url::Url;
 
 use crate::guard::Network;
-use crate::host::{self, Typed};
+use crate::host::{self, ParsedHost};
 
 /// Each entry, and the port that it is limited to.
-pub(super) struct NoProxy(Vec<(Hosts, Option<u16>)>);
+pub(super) struct NoProxy(Vec<(HostPattern, Option<u16>)>);
 
-enum Hosts {
+enum HostPattern {
     All,
     Network(Network),
     Address(IpAddr),
@@ -30,12 +30,14 @@ impl NoProxy {
 
     pub(super) fn covers(&self, url: &Url) -> bool {
         let (name, address) = (host::of(url), host::address_of(url));
-        let includes = |hosts: &Hosts| match hosts {
-            Hosts::All => true,
-            Hosts::Network(network) => address.is_some_and(|address| network.contains(address)),
-            Hosts::Address(listed) => address == Some(*listed),
-            Hosts::Within(domain) => host::is_within(&name, domain),
-            Hosts::Below(domain) => host::is_within(&name, domain) && name != *domain,
+        let includes = |hosts: &HostPattern| match hosts {
+            HostPattern::All => true,
+            HostPattern::Network(network) => {
+                address.is_some_and(|address| network.contains(address))
+            }
+            HostPattern::Address(listed) => address == Some(*listed),
+            HostPattern::Within(domain) => host::is_within(&name, domain),
+            HostPattern::Below(domain) => host::is_within(&name, domain) && name != *domain,
         };
         let is_our_port = |port| Some(port) == url.port_or_known_default();
         address.is_some_and(|address| address.is_loopback())
@@ -46,12 +48,12 @@ impl NoProxy {
     }
 }
 
-fn parse_entry(entry: &str) -> Option<(Hosts, Option<u16>)> {
+fn parse_entry(entry: &str) -> Option<(HostPattern, Option<u16>)> {
     if entry == "*" {
-        return Some((Hosts::All, None));
+        return Some((HostPattern::All, None));
     }
     if let Ok(network) = entry.parse() {
-        return Some((Hosts::Network(network), None));
+        return Some((HostPattern::Network(network), None));
     }
     let (hosts, port) = match entry.rsplit_once(':') {
         Some((hosts, port)) => (hosts, Some(port.parse().ok()?)),
@@ -59,9 +61,9 @@ fn parse_entry(entry: &str) -> Option<(Hosts, Option<u16>)> {
     };
     let parent = hosts.strip_prefix("*.").or(hosts.strip_prefix('.'));
     let hosts = match host::parse(parent.unwrap_or(hosts))? {
-        Typed::Address(address) => Hosts::Address(address),
-        Typed::Name(name) if parent.is_some() => Hosts::Below(name.into_owned()),
-        Typed::Name(name) => Hosts::Within(name.into_owned()),
+        ParsedHost::Address(address) => HostPattern::Address(address),
+        ParsedHost::Name(name) if parent.is_some() => HostPattern::Below(name.into_owned()),
+        ParsedHost::Name(name) => HostPattern::Within(name.into_owned()),
     };
     Some((hosts, port))
 }

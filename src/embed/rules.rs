@@ -38,8 +38,8 @@ impl Rules {
     /// Addresses, credentials and redirects are judged only by the proxy itself.
     pub fn judge(&self, url: impl AsRef<[u8]>) -> Result<String, Error> {
         let target = Target::unsigned(url.as_ref()).map_err(Error::of)?;
-        let pass = self.ruleset.judge(target.url()).map_err(Error::of)?;
-        let rewritten = pass.rewritten.map(Target::rewritten).transpose();
+        let approval = self.ruleset.judge(target.url()).map_err(Error::of)?;
+        let rewritten = approval.rewritten.map(Target::rewritten).transpose();
         Ok(rewritten
             .map_err(Error::of)?
             .unwrap_or(target)

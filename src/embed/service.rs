@@ -17,7 +17,7 @@ use tokio::time::{Sleep, sleep};
 use super::{Error, Rules};
 use crate::cli;
 use crate::header_list::X_FORWARDED_FOR;
-use crate::proxy::{Body, Proxy};
+use crate::proxy::{Proxy, ResponseBody};
 use crate::refusal::Refusal;
 use crate::signature::Key;
 
@@ -28,12 +28,12 @@ use crate::signature::Key;
 #[derive(Clone)]
 pub struct ProxyService {
     proxy: Arc<Proxy>,
-    reader: Option<IpAddr>,
+    client: Option<IpAddr>,
 }
 
 /// An answer's body. One that is not whole ends in an error, which must abort the response.
 pub struct ProxyBody {
-    body: Body,
+    body: ResponseBody,
     deadline: Option<Pin<Box<Sleep>>>,
 }
 
@@ -53,7 +53,7 @@ impl ProxyService {
         let proxy = cli::embedded::proxy(keys, rules.ruleset, flags).map_err(Error::of)?;
         Ok(Self {
             proxy: proxy.into(),
-            reader: None,
+            client: None,
         })
     }
 
@@ -62,7 +62,7 @@ impl ProxyService {
     pub fn for_reader(&self, address: IpAddr) -> Self {
         Self {
             proxy: Arc::clone(&self.proxy),
-            reader: Some(address),
+            client: Some(address),
         }
     }
 }
@@ -74,14 +74,14 @@ impl<B> Service<Request<B>> for ProxyService {
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
 
     fn call(&self, request: Request<B>) -> Self::Future {
-        let (Self { proxy, reader }, (mut request, _)) = (self.clone(), request.into_parts());
-        if reader.is_none() {
+        let (Self { proxy, client }, (mut request, _)) = (self.clone(), request.into_parts());
+        if client.is_none() {
             // The proxy would take the peer for one on a Unix socket, which it may trust.
             request.headers.remove(X_FORWARDED_FOR);
         }
         Box::pin(async move {
             let deadline = proxy.transfer_timeout.map(|limit| Box::pin(sleep(limit)));
-            let response = proxy.handle(&request, reader).await;
+            let response = proxy.handle(&request, client).await;
             Ok(response.map(|body| ProxyBody { body, deadline }))
         })
     }
@@ -97,7 +97,7 @@ impl http_body::Body for ProxyBody {
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let has_passed = |deadline: &mut Pin<Box<Sleep>>| deadline.as_mut().poll(cx).is_ready();
         if self.body.is_streaming() && self.deadline.take_if(has_passed).is_some() {
-            self.body.cut(Refusal::TransferTimeout);
+            self.body.abort(Refusal::TransferTimeout);
         }
         let chunk = self.body.poll_chunk(cx).map(Result::transpose);
         chunk.map_ok(Frame::data).map_err(Error::of)

@@ -17,7 +17,7 @@ static PASSED_ON: [HeaderName; 7] = [
 /// Room for these and for the proxy's own, so that the map does not grow.
 const USUAL_HEADER_COUNT: usize = 12;
 
-pub(super) fn for_reader(from_origin: &HeaderMap) -> HeaderMap {
+pub(super) fn for_client(from_origin: &HeaderMap) -> HeaderMap {
     let mut headers = HeaderMap::with_capacity(USUAL_HEADER_COUNT);
     super::hop::copy_listed(&PASSED_ON, from_origin, &mut headers);
     headers

@@ -7,12 +7,12 @@ use http::HeaderValue;
 
 /// What is allowed besides images.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Kinds {
+pub(crate) struct AllowedTypes {
     pub(crate) video: bool,
     pub(crate) audio: bool,
 }
 
-impl Kinds {
+impl AllowedTypes {
     pub(super) fn accept_header(self) -> HeaderValue {
         HeaderValue::from_static(match (self.video, self.audio) {
             (false, false) => "image/*, image/svg+xml",
@@ -97,7 +97,7 @@ mod tests {
 
     use super::*;
 
-    const WITH_VIDEO: Kinds = Kinds {
+    const WITH_VIDEO: AllowedTypes = AllowedTypes {
         video: true,
         audio: false,
     };

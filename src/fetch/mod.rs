@@ -2,13 +2,13 @@
 
 mod hop;
 mod inbound;
+mod limiter;
 mod media_type;
-mod outbound;
-mod pace;
-mod places;
+mod origin_headers;
+mod pacer;
 mod relay;
 pub(crate) mod sniff;
-mod vet;
+mod validate;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -18,44 +18,44 @@ use http::{HeaderMap, Method, Response};
 
 use crate::admission::{Admission, Admitted};
 use crate::refusal::Refusal;
-use crate::telemetry::Record;
+use crate::telemetry::RequestRecord;
 use crate::upstream::Upstream;
-pub(crate) use media_type::Kinds;
-pub(crate) use outbound::Outbound;
-pub(crate) use pace::Pace;
-pub(crate) use places::Places;
-pub(crate) use relay::Relay;
-pub(crate) use vet::Vetting;
+pub(crate) use limiter::RequestLimiter;
+pub(crate) use media_type::AllowedTypes;
+pub(crate) use origin_headers::OriginHeaders;
+pub(crate) use pacer::Pacer;
+pub(crate) use relay::ValidatedBody;
+pub(crate) use validate::Validation;
 
 /// An answer that a reader may have. A 304 or a 416 has no body.
-pub(crate) type Vetted = Response<Option<Relay>>;
+pub(crate) type ValidatedResponse = Response<Option<ValidatedBody>>;
 
 pub(crate) struct Fetcher {
     pub(crate) admission: Arc<Admission>,
-    pub(crate) places: Places,
-    pub(crate) pace: Option<Pace>,
-    pub(crate) outbound: Outbound,
+    pub(crate) limiter: RequestLimiter,
+    pub(crate) pacer: Option<Pacer>,
+    pub(crate) origin_headers: OriginHeaders,
     pub(crate) upstream: Upstream,
-    pub(crate) vetting: Vetting,
+    pub(crate) validation: Validation,
 }
 
 /// A reader's request, as far as a fetch depends on it.
 #[derive(Clone, Copy)]
-pub(crate) struct Order<'a> {
+pub(crate) struct FetchRequest<'a> {
     pub(crate) target: &'a Admitted,
     pub(crate) method: &'a Method,
     pub(crate) headers: &'a HeaderMap,
     /// The peer's address, where the listener has such a thing.
-    pub(crate) reader: Option<IpAddr>,
+    pub(crate) client: Option<IpAddr>,
 }
 
-impl<'a> Order<'a> {
-    pub(crate) fn new(target: &'a Admitted, request: &'a Parts, reader: Option<IpAddr>) -> Self {
+impl<'a> FetchRequest<'a> {
+    pub(crate) fn new(target: &'a Admitted, request: &'a Parts, client: Option<IpAddr>) -> Self {
         Self {
             target,
             method: &request.method,
             headers: &request.headers,
-            reader,
+            client,
         }
     }
 }
@@ -63,36 +63,36 @@ impl<'a> Order<'a> {
 impl Fetcher {
     pub(crate) async fn fetch(
         &self,
-        order: Order<'_>,
-        record: &mut Record,
-    ) -> Result<Vetted, Refusal> {
-        let place = self.places.take()?;
-        if let Some(pace) = &self.pace {
-            pace.await_turn().await;
+        order: FetchRequest<'_>,
+        record: &mut RequestRecord,
+    ) -> Result<ValidatedResponse, Refusal> {
+        let permit = self.limiter.take()?;
+        if let Some(pacer) = &self.pacer {
+            pacer.await_turn().await;
         }
         let mut method = order.method;
         loop {
-            let answer = self
+            let response = self
                 .upstream
                 .fetch(order.target, &self.admission, method, || {
                     self.headers_for_origin(order)
                 })
                 .await?;
-            record.origin_answered();
-            match self.vetting.vet(answer, order.headers).await {
+            record.origin_responded();
+            match self.validation.validate(response, order.headers).await {
                 // HEAD must agree with GET, and only a body can overrule a wrong label.
                 Err(Refusal::NoType | Refusal::BadType(_))
-                    if method == Method::HEAD && self.vetting.sniff =>
+                    if method == Method::HEAD && self.validation.sniff =>
                 {
                     method = &Method::GET;
                 }
-                vetted => return Ok(vetted?.map(|body| Some(body?.holding(place)))),
+                validated => return Ok(validated?.map(|body| Some(body?.with_permit(permit)))),
             }
         }
     }
 
-    pub(crate) fn headers_for_origin(&self, order: Order) -> HeaderMap {
-        self.outbound
-            .headers(order.headers, order.reader, &self.admission.rules)
+    pub(crate) fn headers_for_origin(&self, order: FetchRequest) -> HeaderMap {
+        self.origin_headers
+            .headers(order.headers, order.client, &self.admission.rules)
     }
 }

@@ -5,21 +5,21 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 
-use super::places::Place;
+use super::limiter::Permit;
 use crate::refusal::Refusal;
 use crate::upstream::OriginBody;
 
-pub(crate) struct Relay {
+pub(crate) struct ValidatedBody {
     /// Already read from the origin, as when the type had to be recognised.
     start: Bytes,
     rest: OriginBody,
     relayed: u64,
     length: Option<u64>,
     max_size: Option<u64>,
-    _place: Option<Place>,
+    _permit: Option<Permit>,
 }
 
-impl Relay {
+impl ValidatedBody {
     pub(super) fn new(
         start: Bytes,
         rest: OriginBody,
@@ -32,13 +32,13 @@ impl Relay {
             relayed: 0,
             length,
             max_size,
-            _place: None,
+            _permit: None,
         }
     }
 
-    pub(super) fn holding(self, place: Place) -> Self {
+    pub(super) fn with_permit(self, permit: Permit) -> Self {
         Self {
-            _place: Some(place),
+            _permit: Some(permit),
             ..self
         }
     }
@@ -76,7 +76,7 @@ impl Relay {
     }
 
     /// Whether a body that is cut short would end in an error.
-    pub(crate) fn tells_a_cut(&self) -> bool {
+    pub(crate) fn detects_truncation(&self) -> bool {
         self.length.is_some() || !self.rest.ends_at_close
     }
 

@@ -28,7 +28,7 @@ pub(crate) fn image_type(start: &[u8]) -> Option<&'static str> {
                 .chunks_exact(4)
                 .take(usize::from(size.saturating_sub(8) / 4));
             // The second word is a version, not a brand.
-            let mut brands = words.enumerate().filter(|(place, _)| *place != 1);
+            let mut brands = words.enumerate().filter(|(index, _)| *index != 1);
             brands
                 .any(|(_, brand)| matches!(brand, b"avif" | b"avis"))
                 .then_some("image/avif")

@@ -6,17 +6,17 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
-use super::{LARGEST_FILE, Unreadable};
+use super::{MAX_FILE_SIZE, ReadError};
 
-type Start = [u8; 4];
+type Magic = [u8; 4];
 
-pub(super) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>, Unreadable> {
+pub(super) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>, ReadError> {
     let (start, file) = peek(file)?;
     let unpacked: Box<dyn Read + 'a> = match start {
         _ if is_gzip(start) => Box::new(MultiGzDecoder::new(file)),
-        [b'P', b'K', 3, 4] => return Err(Unreadable::Packed("zip")),
-        [0xfd, b'7', b'z', b'X'] => return Err(Unreadable::Packed("xz")),
-        [0x28, 0xb5, 0x2f, 0xfd] => return Err(Unreadable::Packed("zstd")),
+        [b'P', b'K', 3, 4] => return Err(ReadError::Packed("zip")),
+        [0xfd, b'7', b'z', b'X'] => return Err(ReadError::Packed("xz")),
+        [0x28, 0xb5, 0x2f, 0xfd] => return Err(ReadError::Packed("zstd")),
         _ => Box::new(file),
     };
     let (start, text) = peek(unpacked)?;
@@ -35,28 +35,28 @@ pub(super) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>, Un
 }
 
 /// Unpacking is far quicker than parsing, so a bomb or a broken download is found this way.
-pub(super) fn vet_gzip(file: impl Read) -> Result<(), Unreadable> {
+pub(super) fn check_gzip(file: impl Read) -> Result<(), ReadError> {
     let (start, file) = peek(file)?;
     if !is_gzip(start) {
         return Ok(());
     }
-    let mut unpacked = MultiGzDecoder::new(file).take(LARGEST_FILE + 1);
+    let mut unpacked = MultiGzDecoder::new(file).take(MAX_FILE_SIZE + 1);
     let mut discarded = vec![0; 256 << 10];
-    while unpacked.read(&mut discarded).map_err(Unreadable::Gzip)? > 0 {}
+    while unpacked.read(&mut discarded).map_err(ReadError::Gzip)? > 0 {}
     match unpacked.limit() {
-        0 => Err(Unreadable::LargeFile),
+        0 => Err(ReadError::LargeFile),
         _ => Ok(()),
     }
 }
 
-fn is_gzip(start: Start) -> bool {
+fn is_gzip(start: Magic) -> bool {
     start.starts_with(&[0x1f, 0x8b])
 }
 
 /// The first bytes, padded with spaces, and the whole file.
-fn peek<R: Read>(mut file: R) -> io::Result<(Start, impl Read + use<R>)> {
+fn peek<R: Read>(mut file: R) -> io::Result<(Magic, impl Read + use<R>)> {
     let mut read = Vec::new();
     file.by_ref().take(4).read_to_end(&mut read)?;
-    let start = std::array::from_fn(|place| read.get(place).copied().unwrap_or(b' '));
+    let start = std::array::from_fn(|index| read.get(index).copied().unwrap_or(b' '));
     Ok((start, Cursor::new(read).chain(file)))
 }

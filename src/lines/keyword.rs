@@ -1,6 +1,6 @@
 //! The words that start a line, in any case, and which one a typing slip meant.
 
-use super::Flaw;
+use super::Diagnostic;
 
 pub(crate) struct Keywords<T: 'static>(pub(crate) &'static [(&'static str, T)]);
 
@@ -13,7 +13,7 @@ impl<T: Copy> Keywords<T> {
         known.map(|&(_, meaning)| meaning)
     }
 
-    pub(crate) fn parse<'a>(&self, word: &'a str) -> Result<T, Flaw<'a>> {
+    pub(crate) fn parse<'a>(&self, word: &'a str) -> Result<T, Diagnostic<'a>> {
         self.find(word).ok_or_else(|| {
             let help = match self.nearest(word) {
                 Some(name) => format!("did you mean `{name}`?"),
@@ -22,7 +22,7 @@ impl<T: Copy> Keywords<T> {
                     format!("a line of this file starts with {}", names.join(" or "))
                 }
             };
-            Flaw::new(word, format!("unknown keyword `{word}`"), help)
+            Diagnostic::new(word, format!("unknown keyword `{word}`"), help)
         })
     }
 

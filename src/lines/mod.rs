@@ -11,24 +11,24 @@ use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Read};
 
 pub(crate) use keyword::Keywords;
-pub(crate) use report::{Finding, Flaw, Report};
+pub(crate) use report::{Diagnostic, Diagnostics, FileDiagnostic};
 pub(crate) use rereadable::Rereadable;
 
-const LONGEST_LINE: usize = 64 << 10;
-const LARGEST_FILE: u64 = 1 << 30;
+const MAX_LINE_LENGTH: usize = 64 << 10;
+const MAX_FILE_SIZE: u64 = 1 << 30;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Unreadable {
+pub(crate) enum ReadError {
     #[error("cannot read the file: {0}")]
     Io(#[from] io::Error),
     #[error("the gzip data is cut short or damaged: {0}")]
     Gzip(io::Error),
     #[error("the file is packed with {0}; unpack it, or use gzip")]
     Packed(&'static str),
-    #[error("line {0} is longer than {limit} KiB", limit = LONGEST_LINE >> 10)]
+    #[error("line {0} is longer than {limit} KiB", limit = MAX_LINE_LENGTH >> 10)]
     LongLine(u32),
-    #[error("the file holds more than {} GiB of text", LARGEST_FILE >> 30)]
+    #[error("the file holds more than {} GiB of text", MAX_FILE_SIZE >> 30)]
     LargeFile,
     #[error("line {0} holds a NUL byte, so this is not text; save the file as UTF-8")]
     NotText(u32),
@@ -50,7 +50,7 @@ pub(crate) struct Line<'a> {
 }
 
 impl<'a> Lines<'a> {
-    pub(crate) fn of(file: impl Read + 'a) -> Result<Self, Unreadable> {
+    pub(crate) fn of(file: impl Read + 'a) -> Result<Self, ReadError> {
         Ok(Self {
             reader: BufReader::with_capacity(64 << 10, decode::to_utf8(file)?),
             line: Vec::new(),
@@ -61,7 +61,7 @@ impl<'a> Lines<'a> {
     }
 
     /// The next line and its number. In a legacy code page, its bytes are not UTF-8.
-    pub(crate) fn next_bytes(&mut self) -> Result<Option<(u32, &[u8])>, Unreadable> {
+    pub(crate) fn next_bytes(&mut self) -> Result<Option<(u32, &[u8])>, ReadError> {
         if !self.has_more {
             return Ok(None);
         }
@@ -70,11 +70,11 @@ impl<'a> Lines<'a> {
         self.number += 1;
         self.size += self.line.len() as u64 + u64::from(self.has_more);
         if memchr::memchr(0, &self.line).is_some() {
-            return Err(Unreadable::NotText(self.number));
-        } else if self.line.len() > LONGEST_LINE {
-            return Err(Unreadable::LongLine(self.number));
-        } else if self.size > LARGEST_FILE {
-            return Err(Unreadable::LargeFile);
+            return Err(ReadError::NotText(self.number));
+        } else if self.line.len() > MAX_LINE_LENGTH {
+            return Err(ReadError::LongLine(self.number));
+        } else if self.size > MAX_FILE_SIZE {
+            return Err(ReadError::LargeFile);
         }
         // Joining files leaves a mark at the start of each.
         let mut line = self.line.as_slice();
@@ -94,7 +94,7 @@ impl<'a> Lines<'a> {
     pub(crate) fn find_map<T>(
         mut self,
         mut visit: impl FnMut(Line) -> Option<T>,
-    ) -> Result<Option<T>, Unreadable> {
+    ) -> Result<Option<T>, ReadError> {
         while let Some((number, bytes)) = self.next_bytes()? {
             let text = str::from_utf8(bytes);
             let text = text.map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
@@ -108,7 +108,7 @@ impl<'a> Lines<'a> {
         Ok(None)
     }
 
-    pub(crate) fn for_each(self, mut visit: impl FnMut(Line)) -> Result<(), Unreadable> {
+    pub(crate) fn for_each(self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
         let find_nothing = |line: Line| {
             visit(line);
             None::<()>
@@ -119,7 +119,7 @@ impl<'a> Lines<'a> {
 
 /// Stops early once the line is too long. False if the file ended instead of the line.
 fn read_line(reader: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
-    while line.len() <= LONGEST_LINE {
+    while line.len() <= MAX_LINE_LENGTH {
         let buffer = reader.fill_buf()?;
         if buffer.is_empty() {
             break;

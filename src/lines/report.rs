@@ -9,26 +9,26 @@ use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet}
 use super::Line;
 use crate::printable::Printable;
 
-const MOST_FINDINGS: usize = 100;
+const MAX_DIAGNOSTICS: usize = 100;
 /// In characters, for each of a spot, what precedes it and what follows it.
-const LONGEST_PIECE: usize = 100;
-const LONGEST_MESSAGE: usize = 400;
+const MAX_EXCERPT_PART_LENGTH: usize = 100;
+const MAX_MESSAGE_LENGTH: usize = 400;
 
 type Text = Cow<'static, str>;
 
 /// What is wrong with one line.
 #[derive(Debug)]
-pub(crate) struct Flaw<'a> {
+pub(crate) struct Diagnostic<'a> {
     /// A slice of the line.
-    pub(crate) spot: &'a str,
+    pub(crate) span: &'a str,
     problem: Text,
     help: Text,
 }
 
-impl<'a> Flaw<'a> {
-    pub(crate) fn new(spot: &'a str, problem: impl Into<Text>, help: impl Into<Text>) -> Self {
+impl<'a> Diagnostic<'a> {
+    pub(crate) fn new(span: &'a str, problem: impl Into<Text>, help: impl Into<Text>) -> Self {
         Self {
-            spot,
+            span,
             problem: problem.into(),
             help: help.into(),
         }
@@ -36,7 +36,7 @@ impl<'a> Flaw<'a> {
 }
 
 #[derive(Debug)]
-pub(crate) struct Finding {
+pub(crate) struct FileDiagnostic {
     file: String,
     problem: String,
     excerpt: Option<Excerpt>,
@@ -46,11 +46,11 @@ pub(crate) struct Finding {
 struct Excerpt {
     number: u32,
     text: String,
-    spot: Range<usize>,
+    span: Range<usize>,
     help: String,
 }
 
-impl Finding {
+impl FileDiagnostic {
     pub(crate) fn about_file(file: &str, problem: impl fmt::Display) -> Self {
         Self {
             file: Printable(file).to_string(),
@@ -59,18 +59,21 @@ impl Finding {
         }
     }
 
-    pub(crate) fn about_line(file: &str, line: Line, flaw: &Flaw) -> Self {
-        let (before, spot, after) = split_around(line.text, flaw.spot);
-        let (before, spot) = (tail(before), head(spot, LONGEST_PIECE));
+    pub(crate) fn about_line(file: &str, line: Line, diagnostic: &Diagnostic) -> Self {
+        let (before, span, after) = split_around(line.text, diagnostic.span);
+        let (before, span) = (
+            truncate_start(before),
+            truncate_end(span, MAX_EXCERPT_PART_LENGTH),
+        );
         let excerpt = Excerpt {
             number: line.number,
-            spot: before.len()..before.len() + spot.len(),
-            text: before + &spot + &head(after, LONGEST_PIECE),
-            help: head(&flaw.help, LONGEST_MESSAGE),
+            span: before.len()..before.len() + span.len(),
+            text: before + &span + &truncate_end(after, MAX_EXCERPT_PART_LENGTH),
+            help: truncate_end(&diagnostic.help, MAX_MESSAGE_LENGTH),
         };
         Self {
             excerpt: Some(excerpt),
-            ..Self::about_file(file, head(&flaw.problem, LONGEST_MESSAGE))
+            ..Self::about_file(file, truncate_end(&diagnostic.problem, MAX_MESSAGE_LENGTH))
         }
     }
 
@@ -88,7 +91,7 @@ impl Finding {
                 let snippet = Snippet::source(&excerpt.text)
                     .path(&self.file)
                     .line_start(excerpt.number as usize)
-                    .annotation(AnnotationKind::Primary.span(excerpt.spot.clone()));
+                    .annotation(AnnotationKind::Primary.span(excerpt.span.clone()));
                 title
                     .element(snippet)
                     .element(Level::HELP.message(&excerpt.help))
@@ -99,7 +102,7 @@ impl Finding {
     }
 }
 
-impl fmt::Display for Finding {
+impl fmt::Display for FileDiagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { file, problem, .. } = self;
         match &self.excerpt {
@@ -115,28 +118,28 @@ impl fmt::Display for Finding {
 
 /// Findings in the order met. Past a limit they are only counted.
 #[derive(Debug, Default)]
-pub(crate) struct Report {
-    findings: Vec<Finding>,
+pub(crate) struct Diagnostics {
+    items: Vec<FileDiagnostic>,
     omitted: usize,
 }
 
-impl Report {
-    pub(crate) fn push(&mut self, finding: impl FnOnce() -> Finding) {
-        if self.findings.len() < MOST_FINDINGS {
-            self.findings.push(finding());
+impl Diagnostics {
+    pub(crate) fn push(&mut self, diagnostic: impl FnOnce() -> FileDiagnostic) {
+        if self.items.len() < MAX_DIAGNOSTICS {
+            self.items.push(diagnostic());
         } else {
             self.omitted += 1;
         }
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.findings.len() + self.omitted
+        self.items.len() + self.omitted
     }
 
     /// Each finding on a line of its own, for a log.
     pub(crate) fn lines(&self) -> impl Iterator<Item = String> {
-        let findings = self.findings.iter().map(Finding::to_string);
-        findings.chain(self.rest())
+        let items = self.items.iter().map(FileDiagnostic::to_string);
+        items.chain(self.rest())
     }
 
     /// Each finding as a paragraph, for a terminal.
@@ -145,8 +148,8 @@ impl Report {
     }
 
     fn drawn(&self, level: Level<'static>) -> impl Iterator<Item = String> {
-        let findings = self.findings.iter();
-        let drawn = findings.map(move |finding| finding.draw(level.clone()));
+        let items = self.items.iter();
+        let drawn = items.map(move |diagnostic| diagnostic.draw(level.clone()));
         drawn.chain(self.rest())
     }
 
@@ -156,7 +159,7 @@ impl Report {
 }
 
 /// Like any error, this leaves the first `error: ` to the caller. `{:#}` is for a log.
-impl fmt::Display for Report {
+impl fmt::Display for Diagnostics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if f.alternate() {
             return f.write_str(&Vec::from_iter(self.lines()).join("\n"));
@@ -166,25 +169,25 @@ impl fmt::Display for Report {
     }
 }
 
-impl std::error::Error for Report {}
+impl std::error::Error for Diagnostics {}
 
 /// All of the line is the spot, if the spot does not lie in it.
-fn split_around<'a>(line: &'a str, spot: &'a str) -> (&'a str, &'a str, &'a str) {
-    let start = spot.as_ptr().addr().checked_sub(line.as_ptr().addr());
-    let around = |start| Some((line.get(..start)?, spot, line.get(start + spot.len()..)?));
+fn split_around<'a>(line: &'a str, span: &'a str) -> (&'a str, &'a str, &'a str) {
+    let start = span.as_ptr().addr().checked_sub(line.as_ptr().addr());
+    let around = |start| Some((line.get(..start)?, span, line.get(start + span.len()..)?));
     start.and_then(around).unwrap_or(("", line, ""))
 }
 
-fn head(text: &str, most: usize) -> String {
-    let cut = text.char_indices().nth(most);
+fn truncate_end(text: &str, max_length: usize) -> String {
+    let cut = text.char_indices().nth(max_length);
     match cut.and_then(|(end, _)| text.get(..end)) {
         Some(kept) => format!("{}…", Printable(kept)),
         None => Printable(text).to_string(),
     }
 }
 
-fn tail(text: &str) -> String {
-    let cut = text.char_indices().nth_back(LONGEST_PIECE);
+fn truncate_start(text: &str) -> String {
+    let cut = text.char_indices().nth_back(MAX_EXCERPT_PART_LENGTH);
     match cut.and_then(|(start, _)| text.get(start..)) {
         Some(kept) => format!("…{}", Printable(kept)),
         None => Printable(text).to_string(),

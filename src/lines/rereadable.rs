@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Cursor, Read, Seek, Write};
 use std::path::Path;
 
-use super::{LARGEST_FILE, Lines, Unreadable, decode};
+use super::{Lines, MAX_FILE_SIZE, ReadError, decode};
 
 pub(crate) struct Rereadable<'a>(Storage<'a>);
 
@@ -17,23 +17,23 @@ enum Storage<'a> {
 }
 
 impl<'a> Rereadable<'a> {
-    pub(crate) fn open(path: &Path) -> Result<Self, Unreadable> {
+    pub(crate) fn open(path: &Path) -> Result<Self, ReadError> {
         let file = File::open(path)?;
         match file.metadata()? {
             about if !about.is_file() => Self::from_stream(file),
-            about if about.len() > LARGEST_FILE => Err(Unreadable::LargeFile),
-            _ => Self::vetted(Storage::Disk(file)),
+            about if about.len() > MAX_FILE_SIZE => Err(ReadError::LargeFile),
+            _ => Self::checked(Storage::Disk(file)),
         }
     }
 
-    pub(crate) fn from_stream(stream: impl Read + 'a) -> Result<Self, Unreadable> {
-        Self::vetted(Storage::Stream {
+    pub(crate) fn from_stream(stream: impl Read + 'a) -> Result<Self, ReadError> {
+        Self::checked(Storage::Stream {
             seen: Cursor::default(),
             rest: Box::new(stream),
         })
     }
 
-    pub(crate) fn lines(&mut self) -> Result<Lines<'_>, Unreadable> {
+    pub(crate) fn lines(&mut self) -> Result<Lines<'_>, ReadError> {
         match &mut self.0 {
             Storage::Disk(file) => file.rewind()?,
             Storage::Stream { seen, .. } => seen.rewind()?,
@@ -41,8 +41,8 @@ impl<'a> Rereadable<'a> {
         Lines::of(&mut self.0)
     }
 
-    fn vetted(mut storage: Storage<'a>) -> Result<Self, Unreadable> {
-        decode::vet_gzip(&mut storage)?;
+    fn checked(mut storage: Storage<'a>) -> Result<Self, ReadError> {
+        decode::check_gzip(&mut storage)?;
         Ok(Self(storage))
     }
 }
@@ -54,7 +54,7 @@ impl Read for Storage<'_> {
             Self::Stream { seen, .. } if seen.position() < seen.get_ref().len() as u64 => {
                 seen.read(buffer)
             }
-            Self::Stream { seen, .. } if seen.position() > LARGEST_FILE => {
+            Self::Stream { seen, .. } if seen.position() > MAX_FILE_SIZE => {
                 Err(io::ErrorKind::FileTooLarge.into())
             }
             Self::Stream { seen, rest } => {

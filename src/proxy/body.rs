@@ -7,22 +7,22 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use tracing::debug;
 
-use crate::cache::{Payload, Piece, Reading};
-use crate::fetch::Relay;
+use crate::cache::{BodyEvent, BodyReader, Payload};
+use crate::fetch::ValidatedBody;
 use crate::refusal::Refusal;
-use crate::telemetry::Record;
+use crate::telemetry::RequestRecord;
 
-pub(crate) struct Body {
+pub(crate) struct ResponseBody {
     content: Content,
-    record: Record,
+    record: RequestRecord,
 }
 
 /// What is left to send.
 pub(super) enum Content {
     Empty,
     Fixed(Bytes),
-    Relay(Relay),
-    Stored(Reading),
+    ValidatedBody(ValidatedBody),
+    Stored(BodyReader),
     Failed(Refusal),
 }
 
@@ -30,15 +30,15 @@ impl From<Payload> for Content {
     fn from(payload: Payload) -> Self {
         match payload {
             Payload::Nothing => Self::Empty,
-            Payload::Origin(relay) => Self::Relay(relay),
+            Payload::Origin(relay) => Self::ValidatedBody(relay),
             Payload::Stored(reading) if reading.is_finished() => Self::Empty,
             Payload::Stored(reading) => Self::Stored(reading),
         }
     }
 }
 
-impl Body {
-    pub(super) fn new(content: Content, record: Record) -> Self {
+impl ResponseBody {
+    pub(super) fn new(content: Content, record: RequestRecord) -> Self {
         Self { content, record }
     }
 
@@ -48,11 +48,11 @@ impl Body {
 
     /// False for the proxy's own answers, and once the body has ended.
     pub(crate) fn is_streaming(&self) -> bool {
-        matches!(self.content, Content::Relay(_) | Content::Stored(_))
+        matches!(self.content, Content::ValidatedBody(_) | Content::Stored(_))
     }
 
     /// Frees the origin, and records why the reader gets no more.
-    pub(crate) fn cut(&mut self, cause: Refusal) {
+    pub(crate) fn abort(&mut self, cause: Refusal) {
         debug!(%cause, "response to client aborted");
         self.record.aborted(&cause);
         self.content = Content::Failed(cause);
@@ -66,15 +66,15 @@ impl Body {
             Content::Empty => Ok((None, true)),
             Content::Failed(cause) => return Poll::Ready(Err(cause.clone())),
             Content::Fixed(bytes) => Ok((Some(mem::take(bytes)), true)),
-            Content::Relay(relay) => ready!(relay.poll_chunk(cx)).map(|chunk| {
+            Content::ValidatedBody(relay) => ready!(relay.poll_chunk(cx)).map(|chunk| {
                 let is_last = chunk.is_none() || relay.is_finished();
                 (chunk, is_last)
             }),
             Content::Stored(reading) => match ready!(reading.poll_piece(cx)) {
-                Ok(Piece::Chunk(chunk)) => Ok((Some(chunk), reading.is_finished())),
-                Ok(Piece::End) => Ok((None, true)),
-                Ok(Piece::Rest(relay)) => {
-                    self.content = Content::Relay(*relay);
+                Ok(BodyEvent::Chunk(chunk)) => Ok((Some(chunk), reading.is_finished())),
+                Ok(BodyEvent::End) => Ok((None, true)),
+                Ok(BodyEvent::Rest(relay)) => {
+                    self.content = Content::ValidatedBody(*relay);
                     return self.poll_chunk(cx);
                 }
                 Err(cause) => Err(cause),
@@ -83,7 +83,7 @@ impl Body {
         let (chunk, is_last) = match next {
             Ok(next) => next,
             Err(cause) => {
-                self.cut(cause);
+                self.abort(cause);
                 // hyper drops what it has buffered on an error. Pausing lets it send
                 // the head first, without which a load balancer would blame us.
                 cx.waker().wake_by_ref();
@@ -98,12 +98,14 @@ impl Body {
     }
 }
 
-impl Drop for Body {
+impl Drop for ResponseBody {
     fn drop(&mut self) {
         match &self.content {
             Content::Empty => self.record.completed(),
             // hyper asks for no more once it has the declared length.
-            Content::Relay(relay) if relay.has_reached_its_length() => self.record.completed(),
+            Content::ValidatedBody(relay) if relay.has_reached_its_length() => {
+                self.record.completed()
+            }
             _ => {}
         }
     }

@@ -18,21 +18,21 @@ use tracing::debug;
 use crate::admission::Admission;
 use crate::cache::{Cache, Payload};
 use crate::deadline::within;
-use crate::fetch::{Fetcher, Order};
+use crate::fetch::{FetchRequest, Fetcher};
 use crate::keyring::Keyring;
 use crate::refusal::Refusal;
 use crate::robots::Robots;
 use crate::signature::{SignedPath, Verified};
 use crate::target::Target;
-use crate::telemetry::{Record, Telemetry};
+use crate::telemetry::{RequestRecord, Telemetry};
 use crate::upstream::Redirects;
-pub(crate) use body::Body;
 use body::Content;
+pub(crate) use body::ResponseBody;
 pub(crate) use proxy_status::{ProxyStatus, member_name};
-pub(crate) use reply::Replies;
-pub(crate) use service::ServicePages;
+pub(crate) use reply::Responder;
+pub(crate) use service::ServiceEndpoints;
 
-type Answer = Result<Response<Content>, Refusal>;
+type ProxyResult = Result<Response<Content>, Refusal>;
 
 pub(crate) struct Proxy {
     pub(crate) keys: Keyring,
@@ -42,44 +42,57 @@ pub(crate) struct Proxy {
     pub(crate) fetcher: Arc<Fetcher>,
     /// The server enforces it once the head is made.
     pub(crate) transfer_timeout: Option<Duration>,
-    pub(crate) replies: Replies,
-    pub(crate) pages: ServicePages,
+    pub(crate) responder: Responder,
+    pub(crate) endpoints: ServiceEndpoints,
     pub(crate) telemetry: Arc<Telemetry>,
 }
 
 impl Proxy {
-    /// `reader` is the peer's address, where the listener has such a thing.
-    pub(crate) async fn handle(&self, request: &Parts, reader: Option<IpAddr>) -> Response<Body> {
-        if self.pages.metrics_are_public
-            && let Some(page) = self.pages.scrape(request, &self.telemetry)
+    /// `client` is the peer's address, where the listener has such a thing.
+    pub(crate) async fn handle(
+        &self,
+        request: &Parts,
+        client: Option<IpAddr>,
+    ) -> Response<ResponseBody> {
+        if self.endpoints.metrics_are_public
+            && let Some(page) = self.endpoints.scrape(request, &self.telemetry)
         {
-            return self.finish(request, Ok(page), Record::default());
+            return self.finish(request, Ok(page), RequestRecord::default());
         }
         let mut record = self.telemetry.begin(&request.method);
-        let answer = self.route(request, reader, &mut record).await;
-        self.finish(request, answer, record)
+        let response = self.route(request, client, &mut record).await;
+        self.finish(request, response, record)
     }
 
     /// For the listener that serves metrics and no images.
-    pub(crate) fn handle_scrape(&self, request: &Parts) -> Response<Body> {
+    pub(crate) fn handle_scrape(&self, request: &Parts) -> Response<ResponseBody> {
         let page = self
-            .pages
+            .endpoints
             .scrape(request, &self.telemetry)
-            .or_else(|| self.pages.health(request));
-        self.finish(request, page.ok_or(Refusal::NoRoute), Record::default())
+            .or_else(|| self.endpoints.health(request));
+        self.finish(
+            request,
+            page.ok_or(Refusal::NoRoute),
+            RequestRecord::default(),
+        )
     }
 
-    async fn route(&self, request: &Parts, reader: Option<IpAddr>, record: &mut Record) -> Answer {
+    async fn route(
+        &self,
+        request: &Parts,
+        client: Option<IpAddr>,
+        record: &mut RequestRecord,
+    ) -> ProxyResult {
         if request.method != Method::GET && request.method != Method::HEAD {
             return Err(Refusal::Method);
         }
-        if let Some(health) = self.pages.health(request) {
+        if let Some(health) = self.endpoints.health(request) {
             return Ok(health);
         }
-        let meet = |robots| Robots::meet(robots, &request.headers, reader, &self.keys);
-        let mut visit = self.robots.as_ref().map(meet);
-        if let Some(visit) = &mut visit
-            && let Some(page) = visit.ask_for(request.uri.path())
+        let begin = |robots| Robots::begin(robots, &request.headers, client, &self.keys);
+        let mut robot_check = self.robots.as_ref().map(begin);
+        if let Some(robot_check) = &mut robot_check
+            && let Some(page) = robot_check.route(request.uri.path())
         {
             return page.map(reply::robots_txt);
         }
@@ -87,15 +100,19 @@ impl Proxy {
         let target = Target::from_signed(&self.verify(request)?)?;
         record.target(&target);
         let admitted = self.admission.admit(target)?;
-        if let Some(visit) = &mut visit {
-            visit.admit(admitted.target())?;
+        if let Some(robot_check) = &mut robot_check {
+            robot_check.admit(admitted.target())?;
         }
-        let order = Order::new(&admitted, request, reader);
-        let answer = self.obtain(order, record).await?;
-        if let Some(visit) = &mut visit {
-            visit.admit_answer(admitted.target(), Redirects::of(&answer), answer.headers())?;
+        let order = FetchRequest::new(&admitted, request, client);
+        let response = self.fetch_or_hit(order, record).await?;
+        if let Some(robot_check) = &mut robot_check {
+            robot_check.admit_response(
+                admitted.target(),
+                Redirects::of(&response),
+                response.headers(),
+            )?;
         }
-        Ok(answer)
+        Ok(response)
     }
 
     fn verify(&self, request: &Parts) -> Result<Verified, Refusal> {
@@ -104,35 +121,50 @@ impl Proxy {
             .path_and_query()
             .map_or("", PathAndQuery::as_str);
         let signed = SignedPath::split(path).ok_or(Refusal::NoRoute)?;
-        if self.fetcher.outbound.has_passed_through(&request.headers) {
+        if self
+            .fetcher
+            .origin_headers
+            .has_passed_through(&request.headers)
+        {
             return Err(Refusal::Loop);
         }
         Ok(self.keys.verify(&signed)?)
     }
 
     /// From the cache or the origin, and vetted either way.
-    async fn obtain(&self, order: Order<'_>, record: &mut Record) -> Answer {
-        let answer = pin!(async {
+    async fn fetch_or_hit(
+        &self,
+        order: FetchRequest<'_>,
+        record: &mut RequestRecord,
+    ) -> ProxyResult {
+        let response = pin!(async {
             match &self.cache {
-                Some(cache) => cache.answer(order, record).await,
+                Some(cache) => cache.respond(order, record).await,
                 None => Ok(self.fetcher.fetch(order, record).await?.map(Payload::from)),
             }
         });
-        let answer = within(self.transfer_timeout, answer).await;
-        Ok(answer.ok_or(Refusal::TransferTimeout)??.map(Content::from))
+        let response = within(self.transfer_timeout, response).await;
+        Ok(response
+            .ok_or(Refusal::TransferTimeout)??
+            .map(Content::from))
     }
 
-    fn finish(&self, request: &Parts, answer: Answer, mut record: Record) -> Response<Body> {
-        let response = answer.unwrap_or_else(|refusal| {
+    fn finish(
+        &self,
+        request: &Parts,
+        response: ProxyResult,
+        mut record: RequestRecord,
+    ) -> Response<ResponseBody> {
+        let response = response.unwrap_or_else(|refusal| {
             debug!(cause = %refusal, "request refused");
-            let response = self.replies.refuse(&refusal);
+            let response = self.responder.refuse(&refusal);
             record.refused(refusal);
             response
         });
         debug!(status = response.status().as_u16(), "response to client");
-        record.answered(response.status());
-        self.replies
+        record.responded(response.status());
+        self.responder
             .finish(&request.method, response)
-            .map(|content| Body::new(content, record))
+            .map(|content| ResponseBody::new(content, record))
     }
 }

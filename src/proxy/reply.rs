@@ -20,13 +20,13 @@ static DEFAULTS: [(HeaderName, &str); 3] = [
     ),
 ];
 
-pub(crate) struct Replies {
-    on_every_answer: HeaderMap,
+pub(crate) struct Responder {
+    default_headers: HeaderMap,
     too_large_redirect: Option<HeaderValue>,
     explanations: Option<ProxyStatus>,
 }
 
-impl Replies {
+impl Responder {
     /// Of two added headers with one name, the later wins.
     pub(crate) fn new(
         server: HeaderValue,
@@ -37,19 +37,19 @@ impl Replies {
         let defaults = DEFAULTS
             .iter()
             .map(|(name, value)| (name.clone(), HeaderValue::from_static(value)));
-        let mut on_every_answer = HeaderMap::new();
+        let mut default_headers = HeaderMap::new();
         for (name, value) in defaults.chain([(header::SERVER, server)]).chain(added) {
-            on_every_answer.insert(name, value);
+            default_headers.insert(name, value);
         }
         Self {
-            on_every_answer,
+            default_headers,
             too_large_redirect,
             explanations,
         }
     }
 
     pub(super) fn refuse(&self, refusal: &Refusal) -> Response<Content> {
-        let (status, text) = refusal.answer();
+        let (status, text) = refusal.status_and_text();
         let error = || fixed(status, "text/plain; charset=utf-8", text.into());
         let response = match (refusal, &self.too_large_redirect) {
             (Refusal::TooLarge, Some(location)) => {
@@ -88,7 +88,7 @@ impl Replies {
         let is_error =
             !response.status().is_success() && response.status() != StatusCode::NOT_MODIFIED;
         let headers = response.headers_mut();
-        for (name, value) in &self.on_every_answer {
+        for (name, value) in &self.default_headers {
             // The challenge has a policy of its own, and a second one would stop its script.
             if !(is_error && name == header::CONTENT_SECURITY_POLICY && headers.contains_key(name))
             {

@@ -8,7 +8,7 @@ use http::{Response, StatusCode};
 use super::{Content, reply};
 use crate::telemetry::Telemetry;
 
-pub(crate) struct ServicePages {
+pub(crate) struct ServiceEndpoints {
     /// Whether the listeners for readers serve them, or only one of their own.
     pub(crate) metrics_are_public: bool,
     pub(crate) debug_vars: bool,
@@ -16,7 +16,7 @@ pub(crate) struct ServicePages {
     pub(crate) is_draining: AtomicBool,
 }
 
-impl ServicePages {
+impl ServiceEndpoints {
     pub(super) fn health(&self, request: &Parts) -> Option<Response<Content>> {
         (request.uri.path() == "/healthcheck").then(|| {
             match self.is_draining.load(Ordering::Relaxed) {

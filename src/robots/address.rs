@@ -12,8 +12,8 @@ use crate::guard::Network;
 use crate::header_list::{self, X_FORWARDED_FOR};
 
 /// Anybody can send these headers, so the warning must not fill the log.
-const BETWEEN_WARNINGS: Duration = Duration::from_secs(600);
-static SIGNS_OF_A_PROXY: [HeaderName; 3] = [
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
+static FORWARDING_HEADERS: [HeaderName; 3] = [
     X_FORWARDED_FOR,
     header::FORWARDED,
     HeaderName::from_static("x-real-ip"),
@@ -39,29 +39,29 @@ impl TrustedProxies {
     }
 
     /// The last hop that is no trusted proxy. What precedes it, the asker may have written.
-    pub(super) fn asker(&self, headers: &HeaderMap, peer: Option<IpAddr>) -> Option<IpAddr> {
-        let mut asker = peer.map(|peer| peer.to_canonical());
+    pub(super) fn client(&self, headers: &HeaderMap, peer: Option<IpAddr>) -> Option<IpAddr> {
+        let mut client = peer.map(|peer| peer.to_canonical());
         if self.include(on_the_network(peer)) {
             for hop in header_list::members(headers, &X_FORWARDED_FOR)
                 .rev()
                 .map_while(parse_hop)
             {
-                asker = Some(hop);
+                client = Some(hop);
                 if !self.include(hop) {
                     break;
                 }
             }
         }
-        asker
+        client
     }
 
     pub(super) fn warn_of_unlisted(&self, headers: &HeaderMap, peer: Option<IpAddr>) {
         let peer = on_the_network(peer);
         if !self.include(peer)
-            && headers.keys().any(|name| SIGNS_OF_A_PROXY.contains(name))
+            && headers.keys().any(|name| FORWARDING_HEADERS.contains(name))
             && self.next_warning.load(Relaxed) <= now()
         {
-            self.next_warning.store(from_now(BETWEEN_WARNINGS), Relaxed);
+            self.next_warning.store(from_now(WARNING_INTERVAL), Relaxed);
             warn!(
                 "{peer} looks like a load balancer, but is not in --trusted-proxy: --robot-ban cannot tell its readers apart"
             );
@@ -87,12 +87,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_asker_is_the_last_hop_that_is_not_trusted() {
+    fn the_client_is_the_last_hop_that_is_not_trusted() {
         let proxies = TrustedProxies::new(vec![
             "10.0.0.0/8".parse().unwrap(),
             "127.0.0.1".parse().unwrap(),
         ]);
-        for (peer, lines, asker) in [
+        for (peer, lines, client) in [
             ("192.0.2.9", &["192.0.2.1"][..], "192.0.2.9"),
             ("::ffff:10.0.0.1", &["192.0.2.1"], "192.0.2.1"),
             (
@@ -113,8 +113,8 @@ mod tests {
                 .map(|line| (X_FORWARDED_FOR, line.as_bytes().try_into().unwrap()))
                 .collect();
             assert_eq!(
-                proxies.asker(&headers, peer.parse().ok()),
-                asker.parse().ok(),
+                proxies.client(&headers, peer.parse().ok()),
+                client.parse().ok(),
                 "{lines:?}"
             );
         }

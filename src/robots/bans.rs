@@ -8,15 +8,15 @@ use parking_lot::RwLock;
 
 use super::{Milliseconds, from_now, now};
 
-pub(super) const MOST_BANS: usize = 50_000;
+pub(super) const MAX_BANS: usize = 50_000;
 
 pub(crate) struct Bans {
     duration: Duration,
-    list: RwLock<List>,
+    list: RwLock<BanList>,
 }
 
 #[derive(Default)]
-struct List {
+struct BanList {
     ends: HashMap<IpAddr, Milliseconds>,
     by_end: BTreeSet<(Milliseconds, IpAddr)>,
 }
@@ -50,14 +50,14 @@ impl Bans {
 
     /// A ban from a time when they were longer is cut to today's length.
     pub(super) fn restore(&self, address: IpAddr, end: Milliseconds) {
-        let List { ends, by_end } = &mut *self.list.write();
+        let BanList { ends, by_end } = &mut *self.list.write();
         let earlier = ends.remove(&address);
         let end = end.min(self.latest_end()).max(earlier.unwrap_or(0));
         earlier.map(|earlier| by_end.remove(&(earlier, address)));
         ends.insert(address, end);
         by_end.insert((end, address));
         while let Some(&(end, first)) = by_end.first()
-            && (ends.len() > MOST_BANS || end <= now())
+            && (ends.len() > MAX_BANS || end <= now())
         {
             by_end.pop_first();
             ends.remove(&first);
@@ -76,11 +76,11 @@ mod tests {
         let bans = Bans::new(Duration::from_secs(7200));
         let address = |number: usize| IpAddr::from(Ipv6Addr::from(number as u128));
         let start = from_now(Duration::from_secs(3600));
-        for number in 0..=MOST_BANS {
+        for number in 0..=MAX_BANS {
             bans.restore(address(number), start + number as i64);
             bans.restore(address(number), start + number as i64 + 1);
         }
         assert!(!bans.holds(address(0)) && bans.holds(address(1)));
-        assert_eq!(bans.list.read().by_end.len(), MOST_BANS);
+        assert_eq!(bans.list.read().by_end.len(), MAX_BANS);
     }
 }

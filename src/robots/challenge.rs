@@ -18,7 +18,7 @@ const SCRIPT: &str = include_str!("challenge.js");
 const PASS_PREFIX: &str = "camod_pass=";
 const PASS_LIFETIME: Duration = Duration::from_secs(3600);
 /// Each costs an HMAC for each key.
-const MOST_PASSES: usize = 4;
+const MAX_PASSES: usize = 4;
 const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 
 pub(crate) struct Challenge {
@@ -35,7 +35,7 @@ impl Challenge {
     }
 
     /// Lets through whoever has a pass, which holds for one agent at one address.
-    pub(super) fn put(
+    pub(super) fn check(
         &self,
         headers: &HeaderMap,
         agent: &[u8],
@@ -45,17 +45,17 @@ impl Challenge {
         let address = address
             .map(|address| address.to_string())
             .unwrap_or_default();
-        let is_valid = |(end, seal): (&str, &str)| {
+        let is_valid = |(end, tag): (&str, &str)| {
             end.parse().is_ok_and(|end: Milliseconds| end > now())
-                && keys.have_sealed(&[b"pass", end.as_bytes(), address.as_bytes(), agent], seal)
+                && keys.verify_tag(&[b"pass", end.as_bytes(), address.as_bytes(), agent], tag)
         };
-        if passes(headers).take(MOST_PASSES).any(is_valid) {
+        if passes(headers).take(MAX_PASSES).any(is_valid) {
             return Ok(());
         }
         let end = from_now(self.delay.saturating_add(PASS_LIFETIME)).to_string();
-        let seal = keys.seal(&[b"pass", end.as_bytes(), address.as_bytes(), agent]);
+        let tag = keys.tag(&[b"pass", end.as_bytes(), address.as_bytes(), agent]);
         Err(Refusal::RobotChallenge(Box::new(ChallengePage {
-            html: self.page(&format!("{PASS_PREFIX}{end}.{}", seal.unwrap_or_default())),
+            html: self.page(&format!("{PASS_PREFIX}{end}.{}", tag.unwrap_or_default())),
             policy: self.policy.clone(),
         })))
     }
@@ -99,7 +99,7 @@ fn accepts(headers: &HeaderMap, starts: &[&str]) -> bool {
         let is_start = |start: &&str| {
             range
                 .get(..start.len())
-                .is_some_and(|head| head.eq_ignore_ascii_case(start.as_bytes()))
+                .is_some_and(|prefix| prefix.eq_ignore_ascii_case(start.as_bytes()))
         };
         starts.iter().any(is_start)
     })
@@ -154,12 +154,12 @@ mod tests {
     fn a_pass_ends_and_cannot_be_lengthened() {
         let keys = Keyring::load(Key::new("k").ok(), None).unwrap();
         let challenge = Challenge::new(Duration::ZERO).unwrap();
-        let passes = |sealed: i64, shown: i64| {
-            let seal = keys
-                .seal(&[b"pass", sealed.to_string().as_bytes(), b"", b"A"])
+        let passes = |tagged: i64, shown: i64| {
+            let tag = keys
+                .tag(&[b"pass", tagged.to_string().as_bytes(), b"", b"A"])
                 .unwrap();
-            let cookie = typed(&format!("cookie: a=é; camod_pass={shown}.{seal}"));
-            challenge.put(&cookie, b"A", None, &keys).is_ok()
+            let cookie = typed(&format!("cookie: a=é; camod_pass={shown}.{tag}"));
+            challenge.check(&cookie, b"A", None, &keys).is_ok()
         };
         let (past, future) = (now() - 1, from_now(PASS_LIFETIME));
         assert_eq!(

@@ -10,7 +10,7 @@ const ROBOTS: &str = r"(^|[^u]|[^c]u)bots?([^a-z]|$) | (^|[^a-z])(ro)?bot[^ht] |
 
 /// Mail and feed clients, players, and what fetches for a person who is looking. Many give
 /// their home page as a robot would, and none runs our scripts. Apple Mail says `Mozilla/5.0`.
-const CLIENTS: &str = r"
+const APPS: &str = r"
     outlook | ms-?office | microsoft\ office | libreoffice | thunderbird | postbox | airmail | geary
     | em\ ?client | the\ bat! | evolution/ | lotus-notes | windowsmail | mailbird | mailspring | claws
     | sylpheed | image.?proxy | mailproxy | fastmailua | protonmail | shortwave\ image | ^mozilla/5\.0$
@@ -24,7 +24,7 @@ const CLIENTS: &str = r"
 ";
 
 /// Nobody's browser says these, and only a client gives its home page.
-const CONFESSIONS: &str = r"
+const ROBOT_SIGNS: &str = r"
     https?:/ | www\. | [a-z0-9](@|[(\[]at[)\]])[a-z][a-z0-9-]+\.[a-z]{2} | scrap[eiy] | slurp
     | headless | phantomjs | puppeteer | playwright | selenium | lighthouse | \bptst/ | synthetic
     | (^|[^0])preview | pingdom | observatory | archiv | externalhit | -(agent|user)\b | -google\b
@@ -48,7 +48,7 @@ const DEVICES: &str = r"
 ";
 
 /// What a job is called. A desktop browser has no reason to.
-const TRADES: &str = r"
+const JOB_WORDS: &str = r"
     check | monitor | scan | fetch | index | valid | verif | audit | inspect | analy | survey
     | probe | search | \bseo | uptime | \bping | link | feed | rss | sitemap | screenshot | thumb
     | capture | render | extract | pars(e|ing) | harvest | collect | \bdownload | httrack | copier
@@ -64,7 +64,7 @@ const DESKTOPS: &str = r"
 ";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Class {
+pub(crate) enum AgentClass {
     /// A reader that can be expected to run a script.
     Browser,
     /// Any other reader.
@@ -78,12 +78,12 @@ impl Classifier {
     pub(crate) fn new() -> Result<Self, regex::Error> {
         let tests = [
             ROBOTS,
-            CLIENTS,
-            CONFESSIONS,
+            APPS,
+            ROBOT_SIGNS,
             COMPATIBLE,
             COMPATIBLE_BROWSERS,
             DEVICES,
-            TRADES,
+            JOB_WORDS,
             DESKTOPS,
         ];
         RegexSetBuilder::new(tests)
@@ -94,31 +94,31 @@ impl Classifier {
             .map(Self)
     }
 
-    pub(crate) fn classify(&self, agent: &[u8]) -> Class {
+    pub(crate) fn classify(&self, agent: &[u8]) -> AgentClass {
         let found = self.0.matches(agent);
         let [
             robot,
-            client,
-            confession,
+            app,
+            robot_sign,
             compatible,
             compatible_browser,
             device,
-            trade,
+            job_word,
             desktop,
         ] = std::array::from_fn(|test| found.matched(test));
         // Privacy tools remove the header.
-        if agent.is_empty() || client && !robot {
-            Class::App
+        if agent.is_empty() || app && !robot {
+            AgentClass::App
         } else if robot
-            || confession
+            || robot_sign
             || compatible && !compatible_browser
-            || !device && (trade || !desktop)
+            || !device && (job_word || !desktop)
         {
-            Class::Robot
+            AgentClass::Robot
         } else if agent.starts_with(b"Mozilla/") && !is_an_android_app(agent) {
-            Class::Browser
+            AgentClass::Browser
         } else {
-            Class::App
+            AgentClass::App
         }
     }
 }
@@ -135,7 +135,7 @@ mod tests {
     const WEBKIT: &str = "AppleWebKit/537.36 (KHTML, like Gecko)";
 
     #[track_caller]
-    fn assert_all(class: Class, agents: &[&str]) {
+    fn assert_all(class: AgentClass, agents: &[&str]) {
         let classifier = Classifier::new().unwrap();
         for agent in agents {
             let agent = agent.replace('…', WEBKIT);
@@ -144,9 +144,9 @@ mod tests {
     }
 
     #[test]
-    fn browsers_and_web_views_are_readers() {
+    fn browsers_and_web_views_are_clients() {
         assert_all(
-            Class::Browser,
+            AgentClass::Browser,
             &[
                 "Mozilla/5.0 (X11; Linux x86_64; rv:150.0) Gecko/20100101 Firefox/150.0",
                 "Mozilla/5.0 (Windows NT 10.0; Win64; x64) … Chrome/150.0.0.0 Safari/537.36 NewBrand/1.0",
@@ -159,9 +159,9 @@ mod tests {
     }
 
     #[test]
-    fn apps_and_mail_and_feed_clients_are_readers_that_run_no_script() {
+    fn apps_and_mail_and_feed_clients_are_clients_that_run_no_script() {
         assert_all(
-            Class::App,
+            AgentClass::App,
             &[
                 "",
                 "Forum/12 CFNetwork/3900.1 Darwin/26.0.0",
@@ -183,7 +183,7 @@ mod tests {
     #[test]
     fn crawlers_previewers_and_scripts_are_robots() {
         assert_all(
-            Class::Robot,
+            AgentClass::Robot,
             &[
                 "Mozilla/5.0 (compatible; Newcomer/1.0)",
                 "Mozilla/5.0 (Linux; Android 14) … Chrome/150.0.0.0 Mobile Safari/537.36 ExampleBot/1",

@@ -7,14 +7,14 @@ use percent_encoding::percent_decode_str;
 use regex::bytes::Regex;
 
 use super::file;
-use crate::lines::Report;
+use crate::lines::Diagnostics;
 use crate::target::Target;
 
 #[derive(Default)]
 pub(crate) struct Exceptions(Vec<Regex>);
 
 impl Exceptions {
-    pub(crate) fn read(path: &Path) -> Result<Self, Report> {
+    pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
         file::read(path, |line| file::regex(line.text, false)).map(Self)
     }
 

@@ -5,38 +5,44 @@ use std::path::Path;
 use regex::bytes::{Regex, RegexBuilder};
 use tracing::warn;
 
-use crate::lines::{Finding, Flaw, Line, Report, Rereadable};
+use crate::lines::{Diagnostic, Diagnostics, FileDiagnostic, Line, Rereadable};
 use crate::printable::is_invisible;
 
 /// Each may be tried on every request.
-const MOST_RULES: usize = 10_000;
-const LARGEST_PATTERN: usize = 1 << 20;
+const MAX_RULES: usize = 10_000;
+const MAX_COMPILED_PATTERN_SIZE: usize = 1 << 20;
 
 /// Each line's meaning, or else all that is wrong with the file.
 pub(super) fn read<T>(
     path: &Path,
-    parse: impl for<'a> Fn(Line<'a>) -> Result<T, Flaw<'a>>,
-) -> Result<Vec<T>, Report> {
+    parse: impl for<'a> Fn(Line<'a>) -> Result<T, Diagnostic<'a>>,
+) -> Result<Vec<T>, Diagnostics> {
     let name = path.to_string_lossy();
-    let (mut meanings, mut errors, mut count) = (Vec::new(), Report::default(), 0);
+    let (mut meanings, mut errors, mut count) = (Vec::new(), Diagnostics::default(), 0);
     let visit = |line: Line| {
         let text = without_comment(line.text);
         count += usize::from(!text.is_empty());
-        if !text.is_empty() && count <= MOST_RULES {
-            match vet_characters(text).and_then(|()| parse(Line { text, ..line })) {
+        if !text.is_empty() && count <= MAX_RULES {
+            match check_characters(text).and_then(|()| parse(Line { text, ..line })) {
                 Ok(meaning) => meanings.push(meaning),
-                Err(flaw) => errors.push(|| Finding::about_line(&name, line, &flaw)),
+                Err(diagnostic) => {
+                    errors.push(|| FileDiagnostic::about_line(&name, line, &diagnostic))
+                }
             }
         }
     };
     if let Err(error) = Rereadable::open(path).and_then(|mut file| file.lines()?.for_each(visit)) {
-        errors.push(|| Finding::about_file(&name, error));
+        errors.push(|| FileDiagnostic::about_file(&name, error));
     }
     if count == 0 && errors.len() == 0 {
-        warn!("{}", Finding::about_file(&name, "the file holds no rules"));
-    } else if count > MOST_RULES {
-        errors
-            .push(|| Finding::about_file(&name, format!("there are more than {MOST_RULES} rules")));
+        warn!(
+            "{}",
+            FileDiagnostic::about_file(&name, "the file holds no rules")
+        );
+    } else if count > MAX_RULES {
+        errors.push(|| {
+            FileDiagnostic::about_file(&name, format!("there are more than {MAX_RULES} rules"))
+        });
     }
     match errors.len() {
         0 => Ok(meanings),
@@ -45,10 +51,10 @@ pub(super) fn read<T>(
 }
 
 /// These take time in proportion to the text, whatever the pattern.
-pub(super) fn regex(pattern: &str, ignores_case: bool) -> Result<Regex, Flaw<'_>> {
+pub(super) fn regex(pattern: &str, ignores_case: bool) -> Result<Regex, Diagnostic<'_>> {
     let built = RegexBuilder::new(pattern)
         .case_insensitive(ignores_case)
-        .size_limit(LARGEST_PATTERN)
+        .size_limit(MAX_COMPILED_PATTERN_SIZE)
         .build();
     built.map_err(|error| {
         // The lines before the last repeat the pattern.
@@ -58,7 +64,7 @@ pub(super) fn regex(pattern: &str, ignores_case: bool) -> Result<Regex, Flaw<'_>
             .last()
             .unwrap_or_default()
             .trim_start_matches("error: ");
-        Flaw::new(
+        Diagnostic::new(
             pattern,
             format!("bad regular expression: {cause}"),
             "`.*` is any text, and `\\` makes a sign literal",
@@ -70,16 +76,16 @@ pub(super) fn regex(pattern: &str, ignores_case: bool) -> Result<Regex, Flaw<'_>
 fn without_comment(line: &str) -> &str {
     let mut before = line
         .match_indices('#')
-        .filter_map(|(place, _)| line.get(..place));
+        .filter_map(|(index, _)| line.get(..index));
     let kept = before.find(|kept| kept.chars().next_back().is_none_or(char::is_whitespace));
     kept.unwrap_or(line).trim_end()
 }
 
 /// Either kind would make a rule that never matches, and looks right.
-fn vet_characters(text: &str) -> Result<(), Flaw<'_>> {
-    if let Some(spot) = text.matches(char::REPLACEMENT_CHARACTER).next() {
-        return Err(Flaw::new(
-            spot,
+fn check_characters(text: &str) -> Result<(), Diagnostic<'_>> {
+    if let Some(span) = text.matches(char::REPLACEMENT_CHARACTER).next() {
+        return Err(Diagnostic::new(
+            span,
             "the line is not UTF-8",
             "save the file as UTF-8",
         ));
@@ -88,8 +94,8 @@ fn vet_characters(text: &str) -> Result<(), Flaw<'_>> {
         .matches(|character| is_invisible(character) && character != '\t')
         .next()
     {
-        Some(spot) => Err(Flaw::new(
-            spot,
+        Some(span) => Err(Diagnostic::new(
+            span,
             "the line holds an invisible character",
             "remove it, or type a plain space",
         )),

@@ -19,19 +19,19 @@ use http::HeaderMap;
 use http::header::USER_AGENT;
 
 use crate::keyring::Keyring;
-use crate::live::Live;
+use crate::live::Reloadable;
 pub(crate) use address::TrustedProxies;
 pub(crate) use bans::Bans;
 pub(crate) use challenge::Challenge;
-pub(crate) use classifier::{Class, Classifier};
+pub(crate) use classifier::{AgentClass, Classifier};
 pub(crate) use exceptions::Exceptions;
 use ledger::Ledger;
 pub(crate) use restrictions::{Restriction, Restrictions};
-pub(crate) use rules::{Rules, Ruling};
-pub(crate) use visit::Visit;
+pub(crate) use rules::{RobotRules, RobotVerdict};
+pub(crate) use visit::RobotCheck;
 
 /// How much of a User-Agent is judged, in bytes.
-const LONGEST_AGENT: usize = 2048;
+const MAX_AGENT_LENGTH: usize = 2048;
 
 /// Since 1970. Bans and passes outlive the process, so they go by the wall clock.
 type Milliseconds = i64;
@@ -39,7 +39,7 @@ type Milliseconds = i64;
 pub(crate) struct Robots {
     pub(crate) classifier: Classifier,
     pub(crate) proxies: TrustedProxies,
-    pub(crate) rules: Live<Rules>,
+    pub(crate) rules: Reloadable<RobotRules>,
     pub(crate) restrictions: Restrictions,
     pub(crate) challenge: Option<Challenge>,
     pub(crate) bans: Option<Arc<Bans>>,
@@ -48,31 +48,31 @@ pub(crate) struct Robots {
 
 impl Robots {
     /// Finds out who is asking.
-    pub(crate) fn meet<'a>(
+    pub(crate) fn begin<'a>(
         &'a self,
         headers: &'a HeaderMap,
         peer: Option<IpAddr>,
         keys: &'a Keyring,
-    ) -> Visit<'a> {
+    ) -> RobotCheck<'a> {
         let agent = headers
             .get(USER_AGENT)
             .map_or(&[][..], |agent| agent.as_bytes());
-        let agent = agent.get(..LONGEST_AGENT).unwrap_or(agent);
-        let address = self.proxies.asker(headers, peer);
+        let agent = agent.get(..MAX_AGENT_LENGTH).unwrap_or(agent);
+        let address = self.proxies.client(headers, peer);
         if self.bans.is_some() {
             self.proxies.warn_of_unlisted(headers, peer);
         }
         let class = self.classifier.classify(agent);
-        Visit {
+        RobotCheck {
             robots: self,
             keys,
             headers,
             agent,
             address,
             class,
-            ruling: self.rules.current().judge(agent, class, address),
-            shut_out: None,
-            deed: None,
+            verdict: self.rules.current().judge(agent, class, address),
+            blanket_refusal: None,
+            event: None,
         }
     }
 }

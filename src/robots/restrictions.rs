@@ -5,7 +5,7 @@ use std::str::FromStr;
 use http::HeaderValue;
 
 use super::Exceptions;
-use crate::live::Live;
+use crate::live::Reloadable;
 use crate::rules::TargetGlob;
 use crate::target::Target;
 
@@ -38,11 +38,11 @@ impl FromStr for Restriction {
 pub(crate) struct Restrictions {
     targets: Vec<TargetGlob>,
     types: Vec<&'static str>,
-    pub(crate) exceptions: Live<Exceptions>,
+    pub(crate) exceptions: Reloadable<Exceptions>,
 }
 
 impl Restrictions {
-    pub(crate) fn new(listed: Vec<Restriction>, exceptions: Live<Exceptions>) -> Self {
+    pub(crate) fn new(listed: Vec<Restriction>, exceptions: Reloadable<Exceptions>) -> Self {
         let (mut targets, mut types) = (Vec::new(), Vec::new());
         for restriction in listed {
             match restriction {
@@ -62,11 +62,11 @@ impl Restrictions {
     }
 
     /// A vetted type is in lower case.
-    pub(super) fn cover_type(&self, vetted: Option<&HeaderValue>) -> bool {
-        let vetted = vetted.map_or(&[][..], HeaderValue::as_bytes);
+    pub(super) fn cover_type(&self, content_type: Option<&HeaderValue>) -> bool {
+        let content_type = content_type.map_or(&[][..], HeaderValue::as_bytes);
         self.types
             .iter()
-            .any(|start| vetted.starts_with(start.as_bytes()))
+            .any(|start| content_type.starts_with(start.as_bytes()))
     }
 
     pub(super) fn cover_everything(&self) -> bool {

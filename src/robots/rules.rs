@@ -6,21 +6,21 @@ use std::path::Path;
 use aho_corasick::AhoCorasick;
 use regex::bytes::Regex;
 
-use super::{Class, file};
+use super::{AgentClass, file};
 use crate::guard::{BadNetwork, Network};
-use crate::lines::{Finding, Flaw, Keywords, Line, Report};
+use crate::lines::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line};
 
 const VERBS: Keywords<bool> = Keywords(&[("allow", true), ("disallow", false)]);
 const SHAPES: &str =
     "write `agent TEXT`, `agent /REGEX/`, `agent *` or `address CIDR` after the first word";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Ruling {
+pub(crate) struct RobotVerdict {
     pub(crate) line: u32,
     pub(crate) allows: bool,
 }
 
-enum Subject {
+enum RobotMatcher {
     Text(String),
     Pattern(Regex),
     AnyRobot,
@@ -28,23 +28,23 @@ enum Subject {
 }
 
 #[derive(Default)]
-pub(crate) struct Rules {
+pub(crate) struct RobotRules {
     /// Lists of names are long, so all of them are sought in one pass.
     texts: Option<AhoCorasick>,
-    text_rulings: Vec<Ruling>,
-    others: Vec<(Subject, Ruling)>,
+    text_verdicts: Vec<RobotVerdict>,
+    others: Vec<(RobotMatcher, RobotVerdict)>,
 }
 
-impl Rules {
-    pub(crate) fn read(path: &Path) -> Result<Self, Report> {
+impl RobotRules {
+    pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
         let (mut rules, mut texts) = (Self::default(), Vec::new());
-        for (subject, ruling) in file::read(path, parse)? {
-            match subject {
-                Subject::Text(text) => {
+        for (matcher, verdict) in file::read(path, parse)? {
+            match matcher {
+                RobotMatcher::Text(text) => {
                     texts.push(text);
-                    rules.text_rulings.push(ruling);
+                    rules.text_verdicts.push(verdict);
                 }
-                other => rules.others.push((other, ruling)),
+                other => rules.others.push((other, verdict)),
             }
         }
         let search = || {
@@ -56,78 +56,87 @@ impl Rules {
             .then(search)
             .transpose()
             .map_err(|error| {
-                let mut report = Report::default();
-                report.push(|| Finding::about_file(&path.to_string_lossy(), error));
+                let mut report = Diagnostics::default();
+                report.push(|| FileDiagnostic::about_file(&path.to_string_lossy(), error));
                 report
             })?;
         Ok(rules)
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.text_rulings.len() + self.others.len()
+        self.text_verdicts.len() + self.others.len()
     }
 
     pub(crate) fn judge(
         &self,
         agent: &[u8],
-        class: Class,
+        class: AgentClass,
         address: Option<IpAddr>,
-    ) -> Option<Ruling> {
+    ) -> Option<RobotVerdict> {
         let found = self
             .texts
             .iter()
             .flat_map(|texts| texts.find_overlapping_iter(agent));
         let first_found = found.map(|found| found.pattern().as_usize()).min();
-        let by_text = first_found.and_then(|place| self.text_rulings.get(place));
+        let by_text = first_found.and_then(|index| self.text_verdicts.get(index));
         let mut earlier = self
             .others
             .iter()
-            .take_while(|(_, ruling)| by_text.is_none_or(|text| ruling.line < text.line));
-        let by_other = earlier.find(|(subject, _)| match subject {
-            Subject::Text(_) => false,
-            Subject::Pattern(pattern) => pattern.is_match(agent),
-            Subject::AnyRobot => class == Class::Robot,
-            Subject::Address(network) => address.is_some_and(|address| network.contains(address)),
+            .take_while(|(_, verdict)| by_text.is_none_or(|text| verdict.line < text.line));
+        let by_other = earlier.find(|(matcher, _)| match matcher {
+            RobotMatcher::Text(_) => false,
+            RobotMatcher::Pattern(pattern) => pattern.is_match(agent),
+            RobotMatcher::AnyRobot => class == AgentClass::Robot,
+            RobotMatcher::Address(network) => {
+                address.is_some_and(|address| network.contains(address))
+            }
         });
-        by_other.map(|(_, ruling)| ruling).or(by_text).copied()
+        by_other.map(|(_, verdict)| verdict).or(by_text).copied()
     }
 
     /// Whether the first rule about this address allows it.
     pub(super) fn allow_address(&self, address: IpAddr) -> bool {
-        let is_about = |subject: &Subject| matches!(subject, Subject::Address(network) if network.contains(address));
-        let first = self.others.iter().find(|(subject, _)| is_about(subject));
-        first.is_some_and(|(_, ruling)| ruling.allows)
+        let is_about = |matcher: &RobotMatcher| matches!(matcher, RobotMatcher::Address(network) if network.contains(address));
+        let first = self.others.iter().find(|(matcher, _)| is_about(matcher));
+        first.is_some_and(|(_, verdict)| verdict.allows)
     }
 }
 
-fn parse(Line { number, text }: Line<'_>) -> Result<(Subject, Ruling), Flaw<'_>> {
+fn parse(Line { number, text }: Line<'_>) -> Result<(RobotMatcher, RobotVerdict), Diagnostic<'_>> {
     let (verb, rest) = first_word(text);
-    let ruling = Ruling {
+    let verdict = RobotVerdict {
         line: number,
         allows: VERBS.parse(verb)?,
     };
-    let subject = match first_word(rest) {
-        (_, "") => return Err(Flaw::new(text, "the rule is not complete", SHAPES)),
+    let matcher = match first_word(rest) {
+        (_, "") => return Err(Diagnostic::new(text, "the rule is not complete", SHAPES)),
         (kind, agent) if kind.eq_ignore_ascii_case("agent") => parse_agent(agent)?,
         (kind, network) if kind.eq_ignore_ascii_case("address") => {
-            let flaw = |help: BadNetwork| Flaw::new(network, "bad address", help.to_string());
-            Subject::Address(network.parse().map_err(flaw)?)
+            let diagnostic =
+                |help: BadNetwork| Diagnostic::new(network, "bad address", help.to_string());
+            RobotMatcher::Address(network.parse().map_err(diagnostic)?)
         }
-        (kind, _) => return Err(Flaw::new(kind, format!("unknown keyword `{kind}`"), SHAPES)),
+        (kind, _) => {
+            return Err(Diagnostic::new(
+                kind,
+                format!("unknown keyword `{kind}`"),
+                SHAPES,
+            ));
+        }
     };
-    Ok((subject, ruling))
+    Ok((matcher, verdict))
 }
 
-fn parse_agent(typed: &str) -> Result<Subject, Flaw<'_>> {
+fn parse_agent(typed: &str) -> Result<RobotMatcher, Diagnostic<'_>> {
     if typed == "*" {
-        return Ok(Subject::AnyRobot);
+        return Ok(RobotMatcher::AnyRobot);
     }
     if let Some(rest) = typed.strip_prefix('/') {
         return match rest.rsplit_once('/') {
             Some((pattern, flag @ ("" | "i"))) if !pattern.is_empty() => {
-                file::regex(pattern, flag == "i").map(Subject::Pattern)
+                file::regex(pattern, flag == "i").map(RobotMatcher::Pattern)
             }
-            _ => Err(Flaw::new(
+            _ => Err(Diagnostic::new(
                 typed,
                 "bad regular expression",
                 "write /REGEX/, or /REGEX/i for any case",
@@ -137,20 +146,20 @@ fn parse_agent(typed: &str) -> Result<Subject, Flaw<'_>> {
     let unquoted = |(open, close)| typed.strip_prefix(open)?.strip_suffix(close);
     let quotes = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
     match quotes.into_iter().find_map(unquoted).unwrap_or(typed) {
-        "" => Err(Flaw::new(
+        "" => Err(Diagnostic::new(
             typed,
             "an empty text is in every agent",
             "`/^$/` is a request with no agent",
         )),
-        text if text.contains('*') => Err(Flaw::new(
+        text if text.contains('*') => Err(Diagnostic::new(
             text,
             "`*` is no wildcard in a text",
             "a text is found anywhere in the agent; for more, write /REGEX/",
         )),
-        text if text.is_ascii() => Ok(Subject::Text(text.into())),
+        text if text.is_ascii() => Ok(RobotMatcher::Text(text.into())),
         text => match file::regex(&regex::escape(text), true) {
-            Ok(pattern) => Ok(Subject::Pattern(pattern)),
-            Err(_) => Err(Flaw::new(
+            Ok(pattern) => Ok(RobotMatcher::Pattern(pattern)),
+            Err(_) => Err(Diagnostic::new(
                 text,
                 "the text is too long",
                 "a part of the agent is enough",
@@ -168,10 +177,10 @@ fn first_word(text: &str) -> (&str, &str) {
 mod tests {
     use super::*;
 
-    fn read(content: impl AsRef<[u8]>) -> Result<Rules, String> {
+    fn read(content: impl AsRef<[u8]>) -> Result<RobotRules, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, content).unwrap();
-        Rules::read(file.path()).map_err(|report| format!("{report:#}"))
+        RobotRules::read(file.path()).map_err(|report| format!("{report:#}"))
     }
 
     #[test]
@@ -190,19 +199,19 @@ mod tests {
         )
         .unwrap();
         for (agent, class, address, line) in [
-            ("Friendly Bot", Class::Robot, "192.0.2.1", Some(2)),
-            ("a friendly bot#1", Class::Robot, "", Some(3)),
-            ("Old/2 friendly", Class::App, "", Some(4)),
-            ("old/2", Class::App, "", None),
-            ("friendly, bot#1", Class::Robot, "", Some(5)),
-            ("über/1", Class::Robot, "", Some(7)),
-            ("SHOUT", Class::App, "", Some(8)),
-            ("late", Class::Robot, "192.0.3.1", Some(9)),
-            ("late", Class::Browser, "", Some(10)),
-            ("a person", Class::Browser, "", None),
+            ("Friendly Bot", AgentClass::Robot, "192.0.2.1", Some(2)),
+            ("a friendly bot#1", AgentClass::Robot, "", Some(3)),
+            ("Old/2 friendly", AgentClass::App, "", Some(4)),
+            ("old/2", AgentClass::App, "", None),
+            ("friendly, bot#1", AgentClass::Robot, "", Some(5)),
+            ("über/1", AgentClass::Robot, "", Some(7)),
+            ("SHOUT", AgentClass::App, "", Some(8)),
+            ("late", AgentClass::Robot, "192.0.3.1", Some(9)),
+            ("late", AgentClass::Browser, "", Some(10)),
+            ("a person", AgentClass::Browser, "", None),
         ] {
-            let ruling = rules.judge(agent.as_bytes(), class, address.parse().ok());
-            assert_eq!(ruling.map(|ruling| ruling.line), line, "{agent}");
+            let verdict = rules.judge(agent.as_bytes(), class, address.parse().ok());
+            assert_eq!(verdict.map(|verdict| verdict.line), line, "{agent}");
         }
     }
 

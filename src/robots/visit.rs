@@ -8,35 +8,35 @@ use http::header::{CONTENT_TYPE, ORIGIN, REFERER};
 use tracing::{info, warn};
 
 use super::challenge::is_embedded;
-use super::ledger::{Deed, Sighting};
-use super::{Bans, Class, Robots, Ruling, robots_txt};
+use super::ledger::{Observation, RobotEvent};
+use super::{AgentClass, Bans, RobotVerdict, Robots, robots_txt};
 use crate::guard;
 use crate::keyring::Keyring;
 use crate::refusal::Refusal;
 use crate::target::Target;
 
 /// What it did is told to the ledger when it is dropped.
-pub(crate) struct Visit<'a> {
+pub(crate) struct RobotCheck<'a> {
     pub(super) robots: &'a Robots,
     pub(super) keys: &'a Keyring,
     pub(super) headers: &'a HeaderMap,
     pub(super) agent: &'a [u8],
     pub(super) address: Option<IpAddr>,
-    pub(super) class: Class,
-    pub(super) ruling: Option<Ruling>,
+    pub(super) class: AgentClass,
+    pub(super) verdict: Option<RobotVerdict>,
     /// Why it may have no target at all. Only that can be said in robots.txt.
-    pub(super) shut_out: Option<Refusal>,
-    pub(super) deed: Option<Deed>,
+    pub(super) blanket_refusal: Option<Refusal>,
+    pub(super) event: Option<RobotEvent>,
 }
 
-impl Visit<'_> {
+impl RobotCheck<'_> {
     /// Notes what is asked for. Gives the text of `/robots.txt` or the refusal of the trap, if
     /// the path is either.
-    pub(crate) fn ask_for(&mut self, path: &str) -> Option<Result<String, Refusal>> {
-        self.shut_out = self.cause_to_shut_out();
-        let stay_out = self.shut_out.is_some();
+    pub(crate) fn route(&mut self, path: &str) -> Option<Result<String, Refusal>> {
+        self.blanket_refusal = self.find_blanket_refusal();
+        let stay_out = self.blanket_refusal.is_some();
         if path == "/robots.txt" {
-            self.deed = Some(Deed::ReadRobotsTxt { stay_out });
+            self.event = Some(RobotEvent::ReadRobotsTxt { stay_out });
             // A stranger's script that may read our answers must not learn its visitor's trap.
             let address = self.address.filter(|_| !self.headers.contains_key(ORIGIN));
             return Some(Ok(robots_txt::stanza(stay_out, address, self.keys)));
@@ -45,53 +45,55 @@ impl Visit<'_> {
             && robots_txt::is_trap(path, address, self.keys)
             && !self.was_sent_by_a_page()
         {
-            self.deed = Some(Deed::FellIntoTrap);
+            self.event = Some(RobotEvent::FellIntoTrap);
             self.ban(address);
             return Some(Err(Refusal::RobotTrap));
         }
-        self.deed = match stay_out {
-            true => Some(Deed::Trespassed),
-            false => self.is_robot().then_some(Deed::Asked),
+        self.event = match stay_out {
+            true => Some(RobotEvent::Trespassed),
+            false => self.is_robot().then_some(RobotEvent::Requested),
         };
         None
     }
 
     /// Judges what can be known before a fetch.
     pub(crate) fn admit(&mut self, target: &Target) -> Result<(), Refusal> {
-        if let Some(refusal) = self.shut_out.take() {
+        if let Some(refusal) = self.blanket_refusal.take() {
             return Err(refusal);
         }
         let restrictions = &self.robots.restrictions;
-        self.keep_from(|| restrictions.cover(target) && !restrictions.except(target))
+        self.restrict(|| restrictions.cover(target) && !restrictions.except(target))
     }
 
     /// Judges what only the answer shows: its type, and where redirects led.
-    pub(crate) fn admit_answer(
+    pub(crate) fn admit_response(
         &mut self,
         target: &Target,
         redirects: &[Target],
-        answer: &HeaderMap,
+        response: &HeaderMap,
     ) -> Result<(), Refusal> {
         let restrictions = &self.robots.restrictions;
-        self.keep_from(|| {
+        self.restrict(|| {
             let is_restricted = |hop| restrictions.cover(hop) && !restrictions.except(hop);
-            (restrictions.cover_type(answer.get(CONTENT_TYPE))
+            (restrictions.cover_type(response.get(CONTENT_TYPE))
                 || redirects.iter().any(is_restricted))
                 && !restrictions.except(target)
         })
     }
 
-    fn keep_from(&mut self, is_restricted: impl Fn() -> bool) -> Result<(), Refusal> {
+    fn restrict(&mut self, is_restricted: impl Fn() -> bool) -> Result<(), Refusal> {
         if self.is_allowed() {
             return Ok(());
         }
         match (self.class, &self.robots.challenge) {
-            (Class::Robot, _) if is_restricted() => {
-                self.deed = Some(Deed::Refused);
+            (AgentClass::Robot, _) if is_restricted() => {
+                self.event = Some(RobotEvent::Refused);
                 Err(Refusal::RobotRestricted)
             }
-            (Class::Browser, Some(challenge)) if !is_embedded(self.headers) && is_restricted() => {
-                challenge.put(self.headers, self.agent, self.address, self.keys)
+            (AgentClass::Browser, Some(challenge))
+                if !is_embedded(self.headers) && is_restricted() =>
+            {
+                challenge.check(self.headers, self.agent, self.address, self.keys)
             }
             _ => Ok(()),
         }
@@ -107,14 +109,16 @@ impl Visit<'_> {
             && (is_linked || is_embedded(self.headers) || self.headers.contains_key(REFERER))
     }
 
-    fn cause_to_shut_out(&self) -> Option<Refusal> {
+    fn find_blanket_refusal(&self) -> Option<Refusal> {
         let mut ban = self.robots.bans.iter().zip(self.address);
-        match self.ruling {
-            Some(ruling) if !ruling.allows => Some(Refusal::RobotDisallowed(ruling.line)),
+        match self.verdict {
+            Some(verdict) if !verdict.allows => Some(Refusal::RobotDisallowed(verdict.line)),
             _ if ban.any(|(bans, address)| bans.holds(address) && self.may_be_banned(address)) => {
                 Some(Refusal::RobotBanned)
             }
-            None if self.class == Class::Robot && self.robots.restrictions.cover_everything() => {
+            None if self.class == AgentClass::Robot
+                && self.robots.restrictions.cover_everything() =>
+            {
                 Some(Refusal::RobotRestricted)
             }
             _ => None,
@@ -122,8 +126,8 @@ impl Visit<'_> {
     }
 
     fn ban(&self, address: IpAddr) {
-        let is_news = |bans: &&Arc<Bans>| self.may_be_banned(address) && !bans.holds(address);
-        let Some(bans) = self.robots.bans.as_ref().filter(is_news) else {
+        let is_new = |bans: &&Arc<Bans>| self.may_be_banned(address) && !bans.holds(address);
+        let Some(bans) = self.robots.bans.as_ref().filter(is_new) else {
             return;
         };
         match guard::is_public(address) {
@@ -144,23 +148,23 @@ impl Visit<'_> {
     }
 
     fn is_allowed(&self) -> bool {
-        self.ruling.is_some_and(|ruling| ruling.allows)
+        self.verdict.is_some_and(|verdict| verdict.allows)
     }
 
     fn is_robot(&self) -> bool {
-        self.class == Class::Robot
+        self.class == AgentClass::Robot
     }
 }
 
-impl Drop for Visit<'_> {
+impl Drop for RobotCheck<'_> {
     fn drop(&mut self) {
-        if let (Some(ledger), Some(deed)) = (&self.robots.ledger, self.deed) {
+        if let (Some(ledger), Some(event)) = (&self.robots.ledger, self.event) {
             // A person whom a rule or a ban happens to cover is nobody's business.
-            let may_be_a_person = deed == Deed::Trespassed && !self.is_robot();
-            ledger.note(Sighting::new(
+            let may_be_a_person = event == RobotEvent::Trespassed && !self.is_robot();
+            ledger.note(Observation::new(
                 self.agent,
                 self.address,
-                deed,
+                event,
                 may_be_a_person,
             ));
         }

@@ -2,22 +2,22 @@
 
 use std::num::NonZeroU32;
 
-use super::rule::{Reach, Source};
-use super::trie::Value;
+use super::rule::{HostScope, RuleLocation};
+use super::trie::TrieValue;
 
-pub(super) struct Entry {
+pub(super) struct StoredRule {
     /// A place among the index's tests, counted from one. `None` for any path.
     pub(super) test: Option<NonZeroU32>,
-    pub(super) source: Source,
-    pub(super) reach: Reach,
+    pub(super) source: RuleLocation,
+    pub(super) scope: HostScope,
 }
 
-impl Value for Entry {
+impl TrieValue for StoredRule {
     fn write(&self, bytes: &mut Vec<u8>) {
         bytes.extend(self.test.map_or(0, u32::from).to_ne_bytes());
         bytes.extend(self.source.line.to_ne_bytes());
         bytes.extend(self.source.file.to_ne_bytes());
-        bytes.push(self.reach as u8);
+        bytes.push(self.scope as u8);
     }
 
     fn read(bytes: &[u8]) -> Option<Self> {
@@ -26,15 +26,15 @@ impl Value for Entry {
         let (&file, rest) = rest.split_first_chunk()?;
         Some(Self {
             test: NonZeroU32::new(u32::from_ne_bytes(test)),
-            source: Source {
+            source: RuleLocation {
                 file: u16::from_ne_bytes(file),
                 line: u32::from_ne_bytes(line),
             },
-            reach: Reach::from_repr(*rest.first()?)?,
+            scope: HostScope::from_repr(*rest.first()?)?,
         })
     }
 
     fn covers(&self, later: &Self) -> bool {
-        self.test.is_none() && self.reach == later.reach
+        self.test.is_none() && self.scope == later.scope
     }
 }

@@ -8,35 +8,35 @@
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use super::entry::Entry;
+use super::entry::StoredRule;
 use super::glob;
 use super::java::Pattern;
-use super::path::{self, Reading};
-use super::rule::{Action, Paths, Reach, Rule, Source};
-use super::spellings::Spellings;
-use super::trie::{Full, Node, ROOT, Span, Strings, Trie};
+use super::path::{self, NormalisedPath};
+use super::rule::{Action, HostScope, PathMatcher, Rule, RuleLocation};
+use super::spellings::PathSpellings;
+use super::trie::{Node, ROOT, Span, Strings, Trie, TrieFull};
 use crate::host;
 
 #[derive(Default)]
-pub(super) struct Index {
-    trie: Trie<Entry>,
-    tests: Vec<Test>,
+pub(super) struct RuleIndex {
+    trie: Trie<StoredRule>,
+    tests: Vec<PathTest>,
     globs: Strings,
     rule_count: usize,
 }
 
-pub(super) struct Subject<'a> {
+pub(super) struct IndexQuery<'a> {
     pub(super) host: &'a str,
-    pub(super) path: &'a Reading<'a>,
-    pub(super) spellings: &'a Spellings<'a>,
+    pub(super) path: &'a NormalisedPath<'a>,
+    pub(super) spellings: &'a PathSpellings<'a>,
 }
 
-pub(super) struct Found {
-    pub(super) source: Source,
+pub(super) struct RuleMatch {
+    pub(super) source: RuleLocation,
     pub(super) is_over_budget: bool,
 }
 
-enum Test {
+enum PathTest {
     Glob {
         glob: Span,
         ignore_case: bool,
@@ -48,16 +48,16 @@ enum Test {
     },
 }
 
-impl Index {
+impl RuleIndex {
     pub(super) fn rule_count(&self) -> usize {
         self.rule_count
     }
 
-    pub(super) fn add(&mut self, rule: &Rule, source: Source) -> Result<(), Full> {
+    pub(super) fn add(&mut self, rule: &Rule, source: RuleLocation) -> Result<(), TrieFull> {
         self.rule_count += 1;
         match rule.paths {
-            Paths::All => self.insert(rule, source, "", None),
-            Paths::Pattern {
+            PathMatcher::All => self.insert(rule, source, "", None),
+            PathMatcher::Pattern {
                 ref pattern,
                 with_query,
             } => {
@@ -66,13 +66,13 @@ impl Index {
                     rule,
                     source,
                     "",
-                    Some(Test::Pattern {
+                    Some(PathTest::Pattern {
                         pattern,
                         with_query,
                     }),
                 )
             }
-            Paths::Glob { glob, ignore_case } => {
+            PathMatcher::Glob { glob, ignore_case } => {
                 let glob = path::spell_pattern(glob);
                 // A path must pass in both readings, so without this twin an allow rule for
                 // `/a%2Fb/*` would allow nothing.
@@ -89,7 +89,7 @@ impl Index {
                         rule,
                         source,
                         &folded,
-                        Some(Test::Glob {
+                        Some(PathTest::Glob {
                             glob,
                             ignore_case,
                             is_lenient,
@@ -102,34 +102,34 @@ impl Index {
     }
 
     /// Must follow the last `add`.
-    pub(super) fn flush(&mut self) -> Result<(), Full> {
+    pub(super) fn flush(&mut self) -> Result<(), TrieFull> {
         self.trie.flush()
     }
 
     /// The host's own rules come first, then those of ever shorter domains, each in the
     /// order of writing.
-    pub(super) fn find(&self, subject: &Subject) -> Option<Found> {
-        self.find_from(ROOT, &mut host::labels_from_root(subject.host), subject)
+    pub(super) fn find(&self, query: &IndexQuery) -> Option<RuleMatch> {
+        self.find_from(ROOT, &mut host::labels_from_root(query.host), query)
     }
 
     fn insert(
         &mut self,
         rule: &Rule,
-        source: Source,
+        source: RuleLocation,
         folded_glob: &str,
-        test: Option<Test>,
-    ) -> Result<(), Full> {
+        test: Option<PathTest>,
+    ) -> Result<(), TrieFull> {
         let domain = host::labels_from_root(rule.host).filter(|label| !label.is_empty());
         let segments = folded_glob.split_inclusive('/');
         let literal =
             segments.take_while(|segment| folded_glob.starts_with('/') && !segment.contains('*'));
         let has_test = test.is_some();
         self.tests.extend(test);
-        let place = u32::try_from(self.tests.len()).map_err(|_| Full)?;
-        let entry = Entry {
-            test: NonZeroU32::new(place).filter(|_| has_test),
+        let index = u32::try_from(self.tests.len()).map_err(|_| TrieFull)?;
+        let entry = StoredRule {
+            test: NonZeroU32::new(index).filter(|_| has_test),
             source,
-            reach: rule.reach,
+            scope: rule.scope,
         };
         self.trie.insert(domain.chain(literal), entry)
     }
@@ -139,40 +139,40 @@ impl Index {
         &self,
         node: Node,
         labels: &mut impl Iterator<Item = &'a str>,
-        subject: &Subject,
-    ) -> Option<Found> {
-        let (closer, reaches) = match labels.next() {
+        query: &IndexQuery,
+    ) -> Option<RuleMatch> {
+        let (closer, scopes) = match labels.next() {
             None => (
-                self.find_in_domain(node, &[Reach::Host], subject),
-                &[Reach::HostAndBelow][..],
+                self.find_in_domain(node, &[HostScope::Host], query),
+                &[HostScope::HostAndBelow][..],
             ),
             Some(label) => {
                 let child = self.trie.child(node, label);
                 (
-                    child.and_then(|child| self.find_from(child, labels, subject)),
-                    &[Reach::Below, Reach::HostAndBelow][..],
+                    child.and_then(|child| self.find_from(child, labels, query)),
+                    &[HostScope::Below, HostScope::HostAndBelow][..],
                 )
             }
         };
-        closer.or_else(|| self.find_in_domain(node, reaches, subject))
+        closer.or_else(|| self.find_in_domain(node, scopes, query))
     }
 
     fn find_in_domain(
         &self,
         mut node: Node,
-        reaches: &[Reach],
-        subject: &Subject,
-    ) -> Option<Found> {
-        let mut segments = subject.path.folded().split_inclusive('/');
+        scopes: &[HostScope],
+        query: &IndexQuery,
+    ) -> Option<RuleMatch> {
+        let mut segments = query.path.folded().split_inclusive('/');
         loop {
             for entry in self
                 .trie
                 .values(node)
-                .filter(|entry| reaches.contains(&entry.reach))
+                .filter(|entry| scopes.contains(&entry.scope))
             {
-                let matches = self.matches(&entry, subject);
+                let matches = self.matches(&entry, query);
                 if matches != Some(false) {
-                    return Some(Found {
+                    return Some(RuleMatch {
                         source: entry.source,
                         is_over_budget: matches.is_none(),
                     });
@@ -185,19 +185,19 @@ impl Index {
     /// `None` if a pattern's budget ran out.
     fn matches(
         &self,
-        entry: &Entry,
-        Subject {
+        entry: &StoredRule,
+        IndexQuery {
             path, spellings, ..
-        }: &Subject,
+        }: &IndexQuery,
     ) -> Option<bool> {
-        let Some(place) = entry.test else {
+        let Some(index) = entry.test else {
             return Some(true);
         };
-        match *self.tests.get(place.get() as usize - 1)? {
-            Test::Glob {
+        match *self.tests.get(index.get() as usize - 1)? {
+            PathTest::Glob {
                 is_lenient: true, ..
             } if !path.is_lenient() => Some(false),
-            Test::Glob {
+            PathTest::Glob {
                 glob, ignore_case, ..
             } => {
                 let text = if ignore_case {
@@ -208,8 +208,8 @@ impl Index {
                 Some(glob::matches(self.globs.get(glob), text))
             }
             // The spellings hold the lenient reading too, so the first reading has tried it.
-            Test::Pattern { .. } if path.is_lenient() => Some(false),
-            Test::Pattern {
+            PathTest::Pattern { .. } if path.is_lenient() => Some(false),
+            PathTest::Pattern {
                 ref pattern,
                 with_query,
             } => {

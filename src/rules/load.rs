@@ -4,10 +4,10 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::draft::Draft;
+use super::builder::RulesetBuilder;
 use super::format::{self, Format};
 use super::{LoadedFile, Ruleset};
-use crate::lines::{Finding, Report, Rereadable, Unreadable};
+use crate::lines::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
 
 /// A file as the operator names it.
 #[derive(Clone)]
@@ -45,8 +45,8 @@ impl RuleFile {
 #[derive(Default)]
 pub(crate) struct Loader {
     ruleset: Ruleset,
-    warnings: Report,
-    errors: Report,
+    warnings: Diagnostics,
+    errors: Diagnostics,
     keeps_quotes: bool,
 }
 
@@ -60,7 +60,10 @@ impl Loader {
     }
 
     /// The rules and any warnings, or else every error.
-    pub(crate) fn load(mut self, files: &[RuleFile]) -> Result<(Ruleset, Report), Report> {
+    pub(crate) fn load(
+        mut self,
+        files: &[RuleFile],
+    ) -> Result<(Ruleset, Diagnostics), Diagnostics> {
         for RuleFile { path, format } in files {
             self.read(&path.to_string_lossy(), *format, Rereadable::open(path));
         }
@@ -71,20 +74,20 @@ impl Loader {
         &mut self,
         name: &str,
         format: Option<Format>,
-        content: Result<Rereadable, Unreadable>,
+        content: Result<Rereadable, ReadError>,
     ) {
         let Ok(number) = u16::try_from(self.ruleset.files.len()) else {
             return self
                 .errors
-                .push(|| Finding::about_file(name, "there are too many files"));
+                .push(|| FileDiagnostic::about_file(name, "there are too many files"));
         };
         match content.and_then(|content| self.parse(name, number, format, content)) {
             Ok(file) => self.ruleset.files.push(file),
-            Err(error) => self.errors.push(|| Finding::about_file(name, error)),
+            Err(error) => self.errors.push(|| FileDiagnostic::about_file(name, error)),
         }
     }
 
-    pub(crate) fn finish(self) -> Result<(Ruleset, Report), Report> {
+    pub(crate) fn finish(self) -> Result<(Ruleset, Diagnostics), Diagnostics> {
         match self.errors.len() {
             0 => Ok((self.ruleset, self.warnings)),
             _ => Err(self.errors),
@@ -97,13 +100,13 @@ impl Loader {
         file_number: u16,
         format: Option<Format>,
         mut content: Rereadable,
-    ) -> Result<LoadedFile, Unreadable> {
+    ) -> Result<LoadedFile, ReadError> {
         let format = match format {
             Some(forced) => forced,
             None => format::detect(content.lines()?)?,
         };
         let earlier_errors = self.errors.len();
-        let mut draft = Draft {
+        let mut builder = RulesetBuilder {
             ruleset: &mut self.ruleset,
             errors: &mut self.errors,
             warnings: &mut self.warnings,
@@ -118,17 +121,19 @@ impl Loader {
         };
         let mut parser = format.parser();
         content.lines()?.for_each(|line| {
-            if let Err(flaw) = parser.read(line, &mut draft) {
-                draft.errors.push(|| Finding::about_line(name, line, &flaw));
+            if let Err(diagnostic) = parser.read(line, &mut builder) {
+                builder
+                    .errors
+                    .push(|| FileDiagnostic::about_line(name, line, &diagnostic));
             }
         })?;
-        if draft.errors.len() == earlier_errors {
-            parser.finish(&mut draft);
+        if builder.errors.len() == earlier_errors {
+            parser.finish(&mut builder);
         }
-        draft.flush();
-        if !draft.has_rules() {
-            draft.warn_of_file("the file holds no rules");
+        builder.flush();
+        if !builder.has_rules() {
+            builder.warn_of_file("the file holds no rules");
         }
-        Ok(draft.file)
+        Ok(builder.file)
     }
 }

@@ -1,9 +1,9 @@
 //! The operator's rules. No sockets and no async.
 //!
-//! A `format` turns lines into `Rule`s, which an `Index` matches by host, or into the steps
-//! of a `Walk`. Neither side knows the other.
+//! A `format` turns lines into `Rule`s, which an `RuleIndex` matches by host, or into the steps
+//! of a `CapekRules`. Neither side knows the other.
 
-mod draft;
+mod builder;
 mod entry;
 mod format;
 mod glob;
@@ -26,24 +26,24 @@ use url::Url;
 
 use crate::host;
 use format::Format;
-use index::{Index, Subject};
+use index::{IndexQuery, RuleIndex};
 pub(crate) use load::{Loader, RuleFile};
-use path::Reading;
-pub(crate) use rule::Source;
-use spellings::Spellings;
+use path::NormalisedPath;
+pub(crate) use rule::RuleLocation;
+use spellings::PathSpellings;
 pub(crate) use target_glob::TargetGlob;
-use verdict::Cause;
-pub(crate) use verdict::{Denial, Pass};
-use walk::Walk;
+use verdict::DenialCause;
+pub(crate) use verdict::{Approval, Denial};
+use walk::CapekRules;
 
 #[derive(Default)]
 pub(crate) struct Ruleset {
     /// One for each Capek file.
-    walks: Vec<Walk>,
-    allow: Index,
-    deny: Index,
-    identity: Identity,
-    /// What `Source::file` counts.
+    capek_files: Vec<CapekRules>,
+    allow: RuleIndex,
+    deny: RuleIndex,
+    identity: RobotIdentity,
+    /// What `RuleLocation::file` counts.
     files: Vec<LoadedFile>,
 }
 
@@ -57,33 +57,34 @@ pub(crate) struct LoadedFile {
 
 /// What Capek files say of the robot.
 #[derive(Default)]
-struct Identity {
+struct RobotIdentity {
     id: Option<String>,
     agent: Option<String>,
     header: Option<HeaderValue>,
 }
 
 impl Ruleset {
-    pub(crate) fn judge(&self, url: &Url) -> Result<Pass, Denial> {
-        let mut pass = Pass::default();
-        for walk in &self.walks {
-            walk.judge(url, &mut pass)
+    pub(crate) fn judge(&self, url: &Url) -> Result<Approval, Denial> {
+        let mut approval = Approval::default();
+        for capek in &self.capek_files {
+            capek
+                .judge(url, &mut approval)
                 .map_err(|cause| self.denial(cause))?;
         }
         if self.allow_count() + self.deny_count() > 0 {
-            let allowed_by = self.look_up(pass.rewritten.as_ref().unwrap_or(url));
-            pass.allowed_by = allowed_by
+            let allowed_by = self.look_up(approval.rewritten.as_ref().unwrap_or(url));
+            approval.allowed_by = allowed_by
                 .map_err(|cause| self.denial(cause))?
-                .or(pass.allowed_by);
+                .or(approval.allowed_by);
         }
-        Ok(pass)
+        Ok(approval)
     }
 
     /// A rewritten URL as it was typed, default port and all, where that is the same URL.
-    pub(crate) fn retype(&self, typed: &str, pass: &Pass) -> Option<String> {
-        let rewritten = pass.rewritten.as_ref()?;
-        let replay = |text, walk: &Walk| walk.replay(text, &pass.rewrites);
-        let replayed = self.walks.iter().fold(typed.to_owned(), replay);
+    pub(crate) fn retype(&self, typed: &str, approval: &Approval) -> Option<String> {
+        let rewritten = approval.rewritten.as_ref()?;
+        let replay = |text, capek: &CapekRules| capek.replay(text, &approval.rewrites);
+        let replayed = self.capek_files.iter().fold(typed.to_owned(), replay);
         let is_same = |mut url: Url| {
             url.set_fragment(None);
             url == *rewritten
@@ -102,7 +103,7 @@ impl Ruleset {
         &self.files
     }
 
-    pub(crate) fn file_of(&self, source: Source) -> Option<&LoadedFile> {
+    pub(crate) fn file_of(&self, source: RuleLocation) -> Option<&LoadedFile> {
         self.files.get(usize::from(source.file))
     }
 
@@ -119,11 +120,11 @@ impl Ruleset {
     }
 
     /// The allow rule that lets the URL in, if one has to.
-    fn look_up(&self, url: &Url) -> Result<Option<Source>, Cause> {
-        let (host, spellings) = (host::of(url), Spellings::of(url));
-        let sent = Reading::as_sent(url.path());
+    fn look_up(&self, url: &Url) -> Result<Option<RuleLocation>, DenialCause> {
+        let (host, spellings) = (host::of(url), PathSpellings::of(url));
+        let sent = NormalisedPath::as_sent(url.path());
         let judge = |path| {
-            self.look_up_reading(&Subject {
+            self.look_up_reading(&IndexQuery {
                 host: &host,
                 path,
                 spellings: &spellings,
@@ -134,19 +135,24 @@ impl Ruleset {
         Ok(allowed_by)
     }
 
-    fn look_up_reading(&self, subject: &Subject) -> Result<Option<Source>, Cause> {
+    fn look_up_reading(&self, query: &IndexQuery) -> Result<Option<RuleLocation>, DenialCause> {
         let allowed_by = match self.allow_count() {
             0 => None,
-            _ => Some(self.allow.find(subject).ok_or(Cause::NotAllowed)?.source),
+            _ => Some(
+                self.allow
+                    .find(query)
+                    .ok_or(DenialCause::NotAllowed)?
+                    .source,
+            ),
         };
-        match self.deny.find(subject) {
-            Some(found) if found.is_over_budget => Err(Cause::OverBudget(found.source)),
-            Some(found) => Err(Cause::Denied(found.source)),
+        match self.deny.find(query) {
+            Some(found) if found.is_over_budget => Err(DenialCause::OverBudget(found.source)),
+            Some(found) => Err(DenialCause::Denied(found.source)),
             None => Ok(allowed_by),
         }
     }
 
-    fn denial(&self, cause: Cause) -> Denial {
+    fn denial(&self, cause: DenialCause) -> Denial {
         let file = cause.source().and_then(|source| self.file_of(source));
         Denial {
             cause,
@@ -157,8 +163,8 @@ impl Ruleset {
 
 impl LoadedFile {
     pub(crate) fn quote(&self, line: u32) -> Option<&str> {
-        let place = self.quotes.binary_search_by_key(&line, |quote| quote.0);
-        Some(&self.quotes.get(place.ok()?)?.1)
+        let index = self.quotes.binary_search_by_key(&line, |quote| quote.0);
+        Some(&self.quotes.get(index.ok()?)?.1)
     }
 }
 

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use percent_encoding::{percent_decode_str, percent_encode_byte};
 
 /// A path as one kind of origin understands it.
-pub(super) struct Reading<'a> {
+pub(super) struct NormalisedPath<'a> {
     exact: Cow<'a, str>,
     /// Only where it differs from `exact`.
     folded: Option<String>,
@@ -16,7 +16,7 @@ pub(super) struct Reading<'a> {
     is_plain: bool,
 }
 
-impl<'a> Reading<'a> {
+impl<'a> NormalisedPath<'a> {
     pub(super) fn as_sent(path: &'a str) -> Self {
         if is_plain(path) {
             return Self {

@@ -8,8 +8,8 @@ pub(super) struct Rule<'a> {
     pub(super) action: Action,
     /// In the spelling of `crate::host`. Empty for the root, below which every host lies.
     pub(super) host: &'a str,
-    pub(super) reach: Reach,
-    pub(super) paths: Paths<'a>,
+    pub(super) scope: HostScope,
+    pub(super) paths: PathMatcher<'a>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,14 +20,14 @@ pub(super) enum Action {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::FromRepr)]
 #[repr(u8)]
-pub(super) enum Reach {
+pub(super) enum HostScope {
     #[default]
     Host,
     Below,
     HostAndBelow,
 }
 
-pub(super) enum Paths<'a> {
+pub(super) enum PathMatcher<'a> {
     All,
     /// The glob is as it was typed.
     Glob {
@@ -42,7 +42,7 @@ pub(super) enum Paths<'a> {
 
 /// Where a rule was written.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
-pub(crate) struct Source {
+pub(crate) struct RuleLocation {
     pub(super) file: u16,
     pub(crate) line: u32,
 }

@@ -11,14 +11,14 @@ use url::{Position, Url};
 
 use super::path;
 
-pub(super) struct Spellings<'a> {
+pub(super) struct PathSpellings<'a> {
     /// Stands for all of them if it holds nothing to respell.
-    sent: Spelling<'a>,
+    sent: PathSpelling<'a>,
     /// Worked out only if a pattern asks.
-    respelled: OnceCell<Vec<Spelling<'a>>>,
+    respelled: OnceCell<Vec<PathSpelling<'a>>>,
 }
 
-pub(super) struct Spelling<'a> {
+pub(super) struct PathSpelling<'a> {
     path_and_query: Cow<'a, str>,
     path_length: usize,
     /// With `//`, `%2F` and `%5C` read as single slashes.
@@ -27,9 +27,9 @@ pub(super) struct Spelling<'a> {
     pub(super) is_decoded: bool,
 }
 
-impl<'a> Spellings<'a> {
+impl<'a> PathSpellings<'a> {
     pub(super) fn of(url: &'a Url) -> Self {
-        let sent = Spelling {
+        let sent = PathSpelling {
             path_and_query: url[Position::BeforePath..Position::AfterQuery].into(),
             path_length: url.path().len(),
             is_lenient: false,
@@ -41,15 +41,15 @@ impl<'a> Spellings<'a> {
         }
     }
 
-    pub(super) fn all(&self) -> impl Iterator<Item = &Spelling<'a>> {
+    pub(super) fn all(&self) -> impl Iterator<Item = &PathSpelling<'a>> {
         let respelled = self.respelled.get_or_init(|| self.respell());
         respelled
             .iter()
             .chain(respelled.is_empty().then_some(&self.sent))
     }
 
-    fn respell(&self) -> Vec<Spelling<'a>> {
-        let mut all: Vec<Spelling> = Vec::new();
+    fn respell(&self) -> Vec<PathSpelling<'a>> {
+        let mut all: Vec<PathSpelling> = Vec::new();
         let sent = self.sent.text(true);
         if !sent.contains('%') && !sent.contains("//") {
             return all;
@@ -74,7 +74,7 @@ impl<'a> Spellings<'a> {
             for (path, is_lenient) in [(path, false)].into_iter().chain(lenient) {
                 let (path_length, text) = (path.len(), path + &query);
                 if all.iter().all(|earlier| earlier.path_and_query != text) {
-                    all.push(Spelling {
+                    all.push(PathSpelling {
                         path_and_query: text.into(),
                         path_length,
                         is_lenient,
@@ -87,7 +87,7 @@ impl<'a> Spellings<'a> {
     }
 }
 
-impl Spelling<'_> {
+impl PathSpelling<'_> {
     pub(super) fn text(&self, with_query: bool) -> &str {
         let path = self.path_and_query.get(..self.path_length);
         path.filter(|_| !with_query).unwrap_or(&self.path_and_query)

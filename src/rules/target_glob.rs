@@ -5,8 +5,8 @@ use std::str::FromStr;
 use url::Url;
 
 use super::glob;
-use super::path::{self, Reading};
-use crate::host::{self, Typed};
+use super::path::{self, NormalisedPath};
+use crate::host::{self, ParsedHost};
 
 /// `*` is any run of characters. A glob without a slash may also match the host alone.
 #[derive(Clone)]
@@ -22,7 +22,7 @@ impl TargetGlob {
         let unicode = ascii
             .contains("xn--")
             .then(|| idna::domain_to_unicode(&ascii).0);
-        let sent = Reading::as_sent(url.path());
+        let sent = NormalisedPath::as_sent(url.path());
         let lenient = sent.lenient();
         let matches = |text: &str| globs.iter().any(|Self(glob)| glob::matches(glob, text));
         let mut hosts = [Some(&*ascii), unicode.as_deref()].into_iter().flatten();
@@ -46,8 +46,8 @@ impl FromStr for TargetGlob {
         let (name, rest) = typed.split_at(typed.find('/').unwrap_or(typed.len()));
         let name = match host::parse(name) {
             _ if name.contains('*') && !name.contains(':') => name.trim_end_matches('.').into(),
-            Some(Typed::Address(address)) => address.to_string(),
-            Some(Typed::Name(name)) if name.contains('.') || !rest.is_empty() => name.into(),
+            Some(ParsedHost::Address(address)) => address.to_string(),
+            Some(ParsedHost::Name(name)) if name.contains('.') || !rest.is_empty() => name.into(),
             _ => {
                 return Err(
                     "expected video, audio, or host/path with no port, such as big.example/* or *.gif",

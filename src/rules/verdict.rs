@@ -5,43 +5,43 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::Source;
+use super::RuleLocation;
 
 #[derive(Debug, Default)]
-pub(crate) struct Pass {
+pub(crate) struct Approval {
     /// What to fetch instead. It has no fragment.
     pub(crate) rewritten: Option<Url>,
-    pub(crate) rewrites: Vec<Source>,
-    pub(crate) allowed_by: Option<Source>,
+    pub(crate) rewrites: Vec<RuleLocation>,
+    pub(crate) allowed_by: Option<RuleLocation>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Denial {
-    pub(crate) cause: Cause,
+    pub(crate) cause: DenialCause,
     /// The name of the file that the cause lies in.
     pub(super) file: Arc<str>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Cause {
+pub(crate) enum DenialCause {
     NotAllowed,
     /// The line of this source is 0.
-    NotValid(Source),
-    Denied(Source),
-    OverBudget(Source),
-    Overgrown(Source),
-    Mangled(Source),
+    NotValid(RuleLocation),
+    Denied(RuleLocation),
+    OverBudget(RuleLocation),
+    RewriteTooLong(RuleLocation),
+    RewriteInvalid(RuleLocation),
 }
 
-impl Cause {
-    pub(crate) fn source(self) -> Option<Source> {
+impl DenialCause {
+    pub(crate) fn source(self) -> Option<RuleLocation> {
         match self {
             Self::NotAllowed => None,
             Self::NotValid(source)
             | Self::Denied(source)
             | Self::OverBudget(source)
-            | Self::Overgrown(source)
-            | Self::Mangled(source) => Some(source),
+            | Self::RewriteTooLong(source)
+            | Self::RewriteInvalid(source) => Some(source),
         }
     }
 }
@@ -58,12 +58,14 @@ impl Denial {
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (what, source) = match self.cause {
-            Cause::NotAllowed => return f.write_str("no allow rule matches"),
-            Cause::NotValid(_) => return write!(f, "no `valid` line of {} matches", self.file),
-            Cause::Denied(source) => ("denied by", source),
-            Cause::OverBudget(source) => ("too much backtracking in", source),
-            Cause::Overgrown(source) => ("made too long by", source),
-            Cause::Mangled(source) => ("no longer a URL after", source),
+            DenialCause::NotAllowed => return f.write_str("no allow rule matches"),
+            DenialCause::NotValid(_) => {
+                return write!(f, "no `valid` line of {} matches", self.file);
+            }
+            DenialCause::Denied(source) => ("denied by", source),
+            DenialCause::OverBudget(source) => ("too much backtracking in", source),
+            DenialCause::RewriteTooLong(source) => ("made too long by", source),
+            DenialCause::RewriteInvalid(source) => ("no longer a URL after", source),
         };
         write!(f, "{what} the rule at {}:{}", self.file, source.line)
     }

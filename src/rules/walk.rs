@@ -2,21 +2,21 @@
 
 use url::Url;
 
-use super::java::{Overrun, Replacement};
-use super::walker::{Mark, Walker};
-use super::{Cause, Pass, Source};
+use super::java::{ReplaceError, Replacement};
+use super::walker::{CapekUrl, Filter};
+use super::{Approval, DenialCause, RuleLocation};
 use crate::host;
-use crate::urls::{self, LONGEST_URL};
+use crate::urls::{self, MAX_URL_LENGTH};
 
-pub(super) struct Walk {
+pub(super) struct CapekRules {
     pub(super) file: u16,
-    pub(super) steps: Vec<(Source, Step)>,
+    pub(super) steps: Vec<(RuleLocation, CapekStep)>,
 }
 
-pub(super) enum Step {
-    Mark(Mark),
+pub(super) enum CapekStep {
+    Filter(Filter),
     Replace(Box<Rewrite>),
-    Loop { most_repeats: usize },
+    Loop { max_repeats: usize },
 }
 
 pub(super) struct Rewrite {
@@ -24,12 +24,12 @@ pub(super) struct Rewrite {
     pub(super) names_default_port: bool,
 }
 
-impl Walk {
-    /// Goes on from what earlier files have put in `pass`.
-    pub(super) fn judge(&self, original: &Url, pass: &mut Pass) -> Result<(), Cause> {
-        let url = pass.rewritten.as_ref().unwrap_or(original);
-        let mut walker = Walker::of(url);
-        let mut verdict = Err(Cause::NotValid(Source {
+impl CapekRules {
+    /// Goes on from what earlier files have put in `approval`.
+    pub(super) fn judge(&self, original: &Url, approval: &mut Approval) -> Result<(), DenialCause> {
+        let url = approval.rewritten.as_ref().unwrap_or(original);
+        let mut current = CapekUrl::of(url);
+        let mut verdict = Err(DenialCause::NotValid(RuleLocation {
             file: self.file,
             line: 0,
         }));
@@ -37,50 +37,53 @@ impl Walk {
         for &(source, ref step) in &self.steps {
             match step {
                 // A limit holds wherever it is written, so `last` does not skip it.
-                Step::Loop { most_repeats } if walker.loops(*most_repeats) => {
-                    return Err(Cause::Denied(source));
+                CapekStep::Loop { max_repeats } if current.loops(*max_repeats) => {
+                    return Err(DenialCause::Denied(source));
                 }
-                Step::Mark(mark)
-                    if !has_ended && walker.matches(mark).ok_or(Cause::OverBudget(source))? =>
+                CapekStep::Filter(filter)
+                    if !has_ended
+                        && current
+                            .matches(filter)
+                            .ok_or(DenialCause::OverBudget(source))? =>
                 {
-                    verdict = if mark.is_valid {
+                    verdict = if filter.is_valid {
                         Ok(source)
                     } else {
-                        Err(Cause::Denied(source))
+                        Err(DenialCause::Denied(source))
                     };
-                    has_ended = mark.is_last;
+                    has_ended = filter.is_last;
                 }
-                Step::Replace(rewrite) if !has_ended => {
+                CapekStep::Replace(rewrite) if !has_ended => {
                     if let Some(text) = rewrite
-                        .of(&walker)
-                        .map_err(|overrun| blame(overrun, source))?
+                        .of(&current)
+                        .map_err(|error| denial_cause(error, source))?
                     {
-                        walker = Walker::new(text);
-                        pass.rewrites.push(source);
+                        current = CapekUrl::new(text);
+                        approval.rewrites.push(source);
                         last_rewrite = Some(source);
                     }
                 }
                 _ => {}
             }
         }
-        pass.allowed_by = Some(verdict?);
+        approval.allowed_by = Some(verdict?);
         if let Some(source) = last_rewrite {
-            pass.rewritten = Some(with_credentials_of(
+            approval.rewritten = Some(with_credentials_of(
                 url,
-                walker.parsed.ok_or(Cause::Mangled(source))?,
+                current.parsed.ok_or(DenialCause::RewriteInvalid(source))?,
             ));
         }
         Ok(())
     }
 
     /// Makes those of `rewrites` that are this file's in another spelling of the URL.
-    pub(super) fn replay(&self, text: String, rewrites: &[Source]) -> String {
+    pub(super) fn replay(&self, text: String, rewrites: &[RuleLocation]) -> String {
         let made = self
             .steps
             .iter()
             .filter(|(source, _)| rewrites.binary_search(source).is_ok());
         made.fold(text, |text, (_, step)| match step {
-            Step::Replace(rewrite) => rewrite.apply(&text).ok().flatten().unwrap_or(text),
+            CapekStep::Replace(rewrite) => rewrite.apply(&text).ok().flatten().unwrap_or(text),
             _ => text,
         })
     }
@@ -88,27 +91,27 @@ impl Walk {
 
 impl Rewrite {
     /// `None` if nothing changes.
-    fn of(&self, walker: &Walker) -> Result<Option<String>, Overrun> {
-        let mut replaced = self.apply(&walker.text)?;
+    fn of(&self, current: &CapekUrl) -> Result<Option<String>, ReplaceError> {
+        let mut replaced = self.apply(&current.text)?;
         if replaced.is_none()
             && self.names_default_port
-            && let Some(text) = walker.with_default_port()
+            && let Some(text) = current.with_default_port()
         {
             replaced = self.apply(&text)?;
         }
-        Ok(replaced.filter(|replaced| *replaced != walker.text))
+        Ok(replaced.filter(|replaced| *replaced != current.text))
     }
 
     /// May not make a URL longer than the limit, or than it was.
-    fn apply(&self, text: &str) -> Result<Option<String>, Overrun> {
-        self.replacement.apply(text, text.len().max(LONGEST_URL))
+    fn apply(&self, text: &str) -> Result<Option<String>, ReplaceError> {
+        self.replacement.apply(text, text.len().max(MAX_URL_LENGTH))
     }
 }
 
-fn blame(overrun: Overrun, source: Source) -> Cause {
-    match overrun {
-        Overrun::Budget => Cause::OverBudget(source),
-        Overrun::Room => Cause::Overgrown(source),
+fn denial_cause(error: ReplaceError, source: RuleLocation) -> DenialCause {
+    match error {
+        ReplaceError::Budget => DenialCause::OverBudget(source),
+        ReplaceError::TooLong => DenialCause::RewriteTooLong(source),
     }
 }
 

@@ -9,18 +9,18 @@ use url::{Host, Position, Url};
 
 use super::java::Pattern;
 use super::path;
-use super::spellings::Spellings;
+use super::spellings::PathSpellings;
 use crate::host;
 
-pub(super) struct Walker {
+pub(super) struct CapekUrl {
     /// With no credentials, which could pass for a host, and no fragment.
     pub(super) text: String,
     /// `None` while rewrites have left no URL.
     pub(super) parsed: Option<Url>,
-    spellings: Vec<Whole>,
+    spellings: Vec<UrlSpelling>,
 }
 
-struct Whole {
+struct UrlSpelling {
     text: String,
     is_lenient: bool,
     is_decoded: bool,
@@ -30,21 +30,21 @@ struct Whole {
 }
 
 /// A `valid` or `invalid` line.
-pub(super) struct Mark {
+pub(super) struct Filter {
     pub(super) pattern: Pattern,
     pub(super) is_valid: bool,
     pub(super) is_last: bool,
     pub(super) names_a_port: bool,
 }
 
-impl Walker {
+impl CapekUrl {
     pub(super) fn of(url: &Url) -> Self {
         Self::new(spell_origin(url, false) + &url[Position::BeforePath..Position::AfterQuery])
     }
 
     pub(super) fn new(text: String) -> Self {
         let parsed = Url::parse(&text).ok();
-        let as_it_is = || Whole {
+        let as_it_is = || UrlSpelling {
             text: text.clone(),
             is_lenient: false,
             is_decoded: true,
@@ -66,31 +66,31 @@ impl Walker {
 
     /// An ambiguous path is invalid if either reading is. It is valid as it is sent, unless
     /// the lenient reading may be what the pattern leaves out. `None` if the budget ran out.
-    pub(super) fn matches(&self, mark: &Mark) -> Option<bool> {
+    pub(super) fn matches(&self, filter: &Filter) -> Option<bool> {
         let matches_reading = |is_lenient: bool| {
-            let spellings = self
-                .spellings
-                .iter()
-                .filter(|whole| whole.is_lenient == is_lenient && mark.has_in_mind(whole));
-            mark.pattern
-                .matches_any(spellings.map(|whole| whole.text.as_str()))
+            let spellings = self.spellings.iter().filter(|spelling| {
+                spelling.is_lenient == is_lenient && filter.applies_to(spelling)
+            });
+            filter
+                .pattern
+                .matches_any(spellings.map(|spelling| spelling.text.as_str()))
         };
-        let is_ambiguous = self.spellings.iter().any(|whole| whole.is_lenient);
+        let is_ambiguous = self.spellings.iter().any(|spelling| spelling.is_lenient);
         let hides_dots = || {
             self.parsed
                 .as_ref()
                 .is_some_and(|url| path::hides_dot_segment(url.path()))
         };
-        match (mark.is_valid, matches_reading(false)?) {
+        match (filter.is_valid, matches_reading(false)?) {
             (false, false) => matches_reading(true),
-            (true, true) if is_ambiguous && (mark.pattern.negates() || hides_dots()) => {
+            (true, true) if is_ambiguous && (filter.pattern.negates() || hides_dots()) => {
                 matches_reading(true)
             }
             (_, as_sent) => Some(as_sent),
         }
     }
 
-    pub(super) fn loops(&self, most_repeats: usize) -> bool {
+    pub(super) fn loops(&self, max_repeats: usize) -> bool {
         let repeats_in = |part: &str| {
             let mut counts = HashMap::<Cow<[u8]>, usize>::new();
             part.split('/')
@@ -100,7 +100,7 @@ impl Walker {
                         .entry(percent_decode_str(segment).into())
                         .or_default();
                     *count += 1;
-                    *count > most_repeats
+                    *count > max_repeats
                 })
         };
         match &self.parsed {
@@ -110,18 +110,18 @@ impl Walker {
     }
 }
 
-impl Mark {
+impl Filter {
     /// `(?!a\.example/)` would let `a.example:80/` through, so it meets one spelling.
-    fn has_in_mind(&self, whole: &Whole) -> bool {
+    fn applies_to(&self, spelling: &UrlSpelling) -> bool {
         let is_unicode = self.pattern.negates_in_unicode();
         !self.pattern.negates()
-            || whole.has_default_port != Some(!self.names_a_port)
-                && whole.has_unicode_host != Some(!is_unicode)
-                && (whole.is_decoded || !self.is_valid && !is_unicode)
+            || spelling.has_default_port != Some(!self.names_a_port)
+                && spelling.has_unicode_host != Some(!is_unicode)
+                && (spelling.is_decoded || !self.is_valid && !is_unicode)
     }
 }
 
-fn spell(url: &Url) -> Vec<Whole> {
+fn spell(url: &Url) -> Vec<UrlSpelling> {
     let name = host::of(url);
     let unicode = name
         .contains("xn--")
@@ -133,7 +133,7 @@ fn spell(url: &Url) -> Vec<Whole> {
             &[None]
         }
     };
-    let rests = Spellings::of(url);
+    let rests = PathSpellings::of(url);
     let mut spellings = Vec::new();
     for &has_default_port in choices(url.port() != url.port_or_known_default()) {
         for &has_unicode_host in choices(unicode.is_some()) {
@@ -141,7 +141,7 @@ fn spell(url: &Url) -> Vec<Whole> {
             if let (Some(true), Some(unicode)) = (has_unicode_host, &unicode) {
                 origin = origin.replacen(&*name, unicode, 1);
             }
-            spellings.extend(rests.all().map(|rest| Whole {
+            spellings.extend(rests.all().map(|rest| UrlSpelling {
                 text: origin.clone() + rest.text(true),
                 is_lenient: rest.is_lenient,
                 is_decoded: rest.is_decoded,

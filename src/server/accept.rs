@@ -12,16 +12,16 @@ use tracing::{debug, info, warn};
 
 use super::connection::{self, Protocol};
 use super::listeners::{Listeners, Role, Socket};
-use super::watched::Stream;
-use super::{Identity, Server, StartError};
+use super::watched::ClientStream;
+use super::{Server, ServerCertificate, StartError};
 
 /// How long to wait for a descriptor to come free, instead of spinning.
-const PAUSE: Duration = Duration::from_millis(20);
-const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(20);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Left alone, the kernel queues megabytes and asks for more only when a third is gone,
 /// so that a slow, steady reader would look like one who takes nothing.
-const MOST_UNSENT: u32 = 128 << 10;
+const MAX_UNSENT_BYTES: u32 = 128 << 10;
 
 pub(super) fn start(listeners: Listeners, server: &Arc<Server>) -> Result<(), StartError> {
     for (role, socket) in listeners.streams {
@@ -29,21 +29,24 @@ pub(super) fn start(listeners: Listeners, server: &Arc<Server>) -> Result<(), St
             Role::Http => ("HTTP", Protocol::Plain),
             Role::Metrics => ("metrics", Protocol::Metrics),
             Role::Https => {
-                let config =
-                    identity(server)?.server_config(&[connection::H2, b"http/1.1", b"http/1.0"])?;
+                let config = certificate(server)?.server_config(&[
+                    connection::H2,
+                    b"http/1.1",
+                    b"http/1.0",
+                ])?;
                 (
                     "HTTP/TLS",
                     Protocol::Tls(TlsAcceptor::from(Arc::new(config))),
                 )
             }
         };
-        let place = start_stream(socket, protocol, Arc::clone(server))?;
-        info!("Starting {name} server on: {place}");
+        let address = start_stream(socket, protocol, Arc::clone(server))?;
+        info!("Starting {name} server on: {address}");
     }
     for socket in listeners.datagrams {
-        let place = socket.local_addr()?;
+        let address = socket.local_addr()?;
         start_quic(socket, server)?;
-        info!("Starting HTTP3/QUIC server on: udp:{place}");
+        info!("Starting HTTP3/QUIC server on: udp:{address}");
     }
     Ok(())
 }
@@ -54,18 +57,18 @@ fn start_stream(socket: Socket, protocol: Protocol, server: Arc<Server>) -> io::
     match socket {
         Socket::Tcp(listener) => {
             listener.set_nonblocking(true)?;
-            let place = format!("tcp:{}", listener.local_addr()?);
+            let address = format!("tcp:{}", listener.local_addr()?);
             tasks.spawn(accept_all(
                 TcpListener::from_std(listener)?,
                 protocol,
                 server,
             ));
-            Ok(place)
+            Ok(address)
         }
         Socket::Unix(listener, file) => {
             listener.set_nonblocking(true)?;
             let address = listener.local_addr()?;
-            let place = address
+            let address = address
                 .as_pathname()
                 .map_or("(abstract)".into(), |path| path.to_string_lossy());
             let accepting = accept_all(UnixListener::from_std(listener)?, protocol, server);
@@ -73,14 +76,14 @@ fn start_stream(socket: Socket, protocol: Protocol, server: Arc<Server>) -> io::
                 accepting.await;
                 drop(file);
             });
-            Ok(format!("unix:{place}"))
+            Ok(format!("unix:{address}"))
         }
     }
 }
 
 #[cfg(feature = "quic")]
 fn start_quic(socket: std::net::UdpSocket, server: &Arc<Server>) -> Result<(), StartError> {
-    super::quic::start(socket, identity(server)?, server)
+    super::quic::start(socket, certificate(server)?, server)
 }
 
 #[cfg(not(feature = "quic"))]
@@ -90,23 +93,27 @@ fn start_quic(_: std::net::UdpSocket, _: &Arc<Server>) -> Result<(), StartError>
     ))
 }
 
-fn identity(server: &Server) -> Result<&Arc<Identity>, StartError> {
-    server.settings.identity.as_ref().ok_or(StartError::Flags(
-        "HTTP/3 needs --ssl-listen, --ssl-cert and --ssl-key",
-    ))
+fn certificate(server: &Server) -> Result<&Arc<ServerCertificate>, StartError> {
+    server
+        .settings
+        .certificate
+        .as_ref()
+        .ok_or(StartError::Flags(
+            "HTTP/3 needs --ssl-listen, --ssl-cert and --ssl-key",
+        ))
 }
 
 async fn accept_all<L: Accept>(listener: L, protocol: Protocol, server: Arc<Server>) {
     let mut quiet_until = Instant::now();
     while let Some(accepted) = server.stop.run_until_cancelled(listener.next()).await {
         match accepted {
-            Ok((stream, reader)) => {
-                if let Some(member) = server.crowd.join(&server.stop).await {
+            Ok((stream, client)) => {
+                if let Some(permit) = server.limiter.acquire(&server.stop).await {
                     let (protocol, shared) = (protocol.clone(), Arc::clone(&server));
                     server.spawn_connection(async move {
                         match L::attach(stream) {
                             Ok(stream) => {
-                                connection::serve(stream, reader, protocol, member, shared).await
+                                connection::serve(stream, client, protocol, permit, shared).await
                             }
                             Err(error) => debug!(%error, "cannot watch a new connection"),
                         }
@@ -117,10 +124,10 @@ async fn accept_all<L: Accept>(listener: L, protocol: Protocol, server: Arc<Serv
             Err(error) => {
                 if Instant::now() >= quiet_until {
                     warn!("cannot accept a connection: {error}");
-                    quiet_until = Instant::now() + BETWEEN_WARNINGS;
+                    quiet_until = Instant::now() + WARNING_INTERVAL;
                 }
-                server.crowd.dismiss_a_quiet_one();
-                tokio::time::sleep(PAUSE).await;
+                server.limiter.evict_idle();
+                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
             }
         }
     }
@@ -129,7 +136,7 @@ async fn accept_all<L: Accept>(listener: L, protocol: Protocol, server: Arc<Serv
 /// A socket belongs to the runtime that watches it, so it is detached on its way to a worker.
 trait Accept {
     type Detached: Send + 'static;
-    type Stream: Stream;
+    type Stream: ClientStream;
 
     fn next(&self) -> impl Future<Output = io::Result<(Self::Detached, Option<IpAddr>)>> + Send;
 
@@ -147,7 +154,7 @@ impl Accept for TcpListener {
 
     fn attach(stream: Self::Detached) -> io::Result<TcpStream> {
         let _ = stream.set_nodelay(true);
-        let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT);
+        let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
         TcpStream::from_std(stream)
     }
 }

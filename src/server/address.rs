@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 pub(super) const BACKLOG: i32 = 65535;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Address {
+pub(crate) struct ListenAddress {
     /// Empty for every interface.
     host: String,
     port: u16,
@@ -20,7 +20,7 @@ pub(crate) struct Address {
 #[error("expected a host and a port, such as 127.0.0.1:8080, [::1]:8080 or :8080")]
 pub(crate) struct BadAddress;
 
-impl Address {
+impl ListenAddress {
     pub(super) fn bind_tcp(&self) -> io::Result<TcpListener> {
         let socket = self.bind(Type::STREAM)?;
         socket.listen(BACKLOG)?;
@@ -80,7 +80,7 @@ fn dual_stack_socket(kind: Type) -> io::Result<Socket> {
     Ok(socket)
 }
 
-impl From<SocketAddr> for Address {
+impl From<SocketAddr> for ListenAddress {
     fn from(address: SocketAddr) -> Self {
         Self {
             host: address.ip().to_string(),
@@ -89,7 +89,7 @@ impl From<SocketAddr> for Address {
     }
 }
 
-impl FromStr for Address {
+impl FromStr for ListenAddress {
     type Err = BadAddress;
 
     fn from_str(text: &str) -> Result<Self, BadAddress> {
@@ -111,7 +111,7 @@ impl FromStr for Address {
     }
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for ListenAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.host {
             host if host.contains(':') => write!(f, "[{host}]:{}", self.port),
@@ -133,7 +133,7 @@ mod tests {
             ("127.0.0.1:0", "127.0.0.1:0"),
         ] {
             assert_eq!(
-                text.parse::<Address>()
+                text.parse::<ListenAddress>()
                     .unwrap()
                     .resolve()
                     .unwrap()
@@ -149,7 +149,7 @@ mod tests {
             ":65536",
             "http://a.test:80",
         ] {
-            assert_eq!(text.parse::<Address>(), Err(BadAddress), "{text}");
+            assert_eq!(text.parse::<ListenAddress>(), Err(BadAddress), "{text}");
         }
     }
 }

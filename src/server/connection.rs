@@ -16,12 +16,12 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::io::InspectReader;
 use tracing::debug;
 
-use super::crowd::Member;
-use super::http2::{Heads, Streams};
+use super::http2::{HeaderFrameTracker, StreamExecutor};
+use super::limiter::ConnectionPermit;
 use super::timeouts::Wait;
-use super::tracked::Tracked;
-use super::watched::{Stream, Watched};
-use super::{BUFFER_SIZE, MOST_STREAMS, Server};
+use super::tracked::TrackedBody;
+use super::watched::{ClientStream, InstrumentedStream};
+use super::{BUFFER_SIZE, MAX_STREAMS, Server};
 
 pub(super) const H2: &[u8] = b"h2";
 
@@ -35,23 +35,23 @@ pub(super) enum Protocol {
 struct Connection {
     server: Arc<Server>,
     protocol: Protocol,
-    reader: Option<IpAddr>,
-    member: Member,
+    client: Option<IpAddr>,
+    permit: ConnectionPermit,
 }
 
 pub(super) async fn serve(
-    stream: impl Stream,
-    reader: Option<IpAddr>,
+    stream: impl ClientStream,
+    client: Option<IpAddr>,
     protocol: Protocol,
-    member: Member,
+    permit: ConnectionPermit,
     server: Arc<Server>,
 ) {
-    let stream = Watched::new(stream, member.activity.clone());
+    let stream = InstrumentedStream::new(stream, permit.activity.clone());
     let connection = Arc::new(Connection {
         server,
         protocol,
-        reader,
-        member,
+        client,
+        permit,
     });
     match &connection.protocol {
         // Boxed, or every plain connection would carry room for TLS and HTTP/2.
@@ -61,30 +61,30 @@ pub(super) async fn serve(
 }
 
 async fn serve_tls(
-    stream: Watched<impl Stream>,
+    stream: InstrumentedStream<impl ClientStream>,
     acceptor: &TlsAcceptor,
     connection: &Arc<Connection>,
 ) {
-    connection.member.activity.note_handshake();
+    connection.permit.activity.note_handshake();
     let stream = tokio::select! {
-        shaken = acceptor.accept(stream) => match shaken {
+        accepted = acceptor.accept(stream) => match accepted {
             Ok(stream) => stream,
             Err(error) => return debug!(%error, "TLS handshake failed"),
         },
-        _ = connection.member.activity.expiry(connection.server.settings.timeouts) => return,
-        () = connection.member.told_to_stop() => return,
+        _ = connection.permit.activity.expiry(connection.server.settings.timeouts) => return,
+        () = connection.permit.stop_requested() => return,
     };
     if stream.get_ref().1.alpn_protocol() != Some(H2) {
         return serve_http1(stream, connection).await;
     }
-    connection.member.activity.note_multiplexing();
-    let mut heads = Heads::new(connection.member.activity.clone());
-    let stream = InspectReader::new(stream, move |bytes| heads.follow(bytes));
-    let streams = Streams::new(connection.server.settings.timeouts);
+    connection.permit.activity.note_multiplexing();
+    let mut tracker = HeaderFrameTracker::new(connection.permit.activity.clone());
+    let stream = InspectReader::new(stream, move |bytes| tracker.follow(bytes));
+    let streams = StreamExecutor::new(connection.server.settings.timeouts);
     let http = http2::Builder::new(streams.clone())
-        .max_concurrent_streams(MOST_STREAMS)
+        .max_concurrent_streams(MAX_STREAMS)
         // A page that is left cancels all of its images at once.
-        .max_pending_accept_reset_streams(MOST_STREAMS as usize)
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .max_header_list_size(BUFFER_SIZE)
         .max_send_buf_size(BUFFER_SIZE as usize)
         .serve_connection(
@@ -117,17 +117,17 @@ impl Connection {
         tokio::select! {
             biased;
             _ = &mut http => return,
-            wait = self.member.activity.expiry(timeouts) => if wait != Wait::Idle { return },
-            () = self.member.told_to_stop() => {}
+            wait = self.permit.activity.expiry(timeouts) => if wait != Wait::Idle { return },
+            () = self.permit.stop_requested() => {}
         }
         wind_down(http.as_mut());
         tokio::select! {
             _ = http => {}
-            () = self.member.activity.farewell(timeouts) => {}
+            () = self.permit.activity.linger(timeouts) => {}
         }
     }
 
-    async fn answer(&self, request: Request<Incoming>) -> Response<crate::proxy::Body> {
+    async fn respond(&self, request: Request<Incoming>) -> Response<crate::proxy::ResponseBody> {
         let Server {
             proxy,
             alt_svc,
@@ -137,13 +137,13 @@ impl Connection {
         let (request, _) = request.into_parts();
         // HTTP/2 has no `Connection: close`; it winds down instead.
         if !settings.keep_alive && request.version == http::Version::HTTP_2 {
-            self.member.stop.cancel();
+            self.permit.stop.cancel();
         }
         let mut response = match self.protocol {
             Protocol::Metrics => proxy.handle_scrape(&request),
-            Protocol::Plain | Protocol::Tls(_) => proxy.handle(&request, self.reader).await,
+            Protocol::Plain | Protocol::Tls(_) => proxy.handle(&request, self.client).await,
         };
-        if self.member.volunteers() && request.version != http::Version::HTTP_2 {
+        if self.permit.evict_if_needed() && request.version != http::Version::HTTP_2 {
             response
                 .headers_mut()
                 .insert(CONNECTION, HeaderValue::from_static("close"));
@@ -158,22 +158,22 @@ impl Connection {
     }
 }
 
-struct Handler(Arc<Connection>, Option<Streams>);
+struct Handler(Arc<Connection>, Option<StreamExecutor>);
 
 impl Service<Request<Incoming>> for Handler {
-    type Response = Response<Tracked>;
+    type Response = Response<TrackedBody>;
     type Error = Infallible;
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let connection = Arc::clone(&self.0);
-        let in_flight = connection.member.activity.begin_request(request.version());
+        let in_flight = connection.permit.activity.begin_request(request.version());
         let stream = self
             .1
             .as_ref()
-            .map(|streams| streams.begin(&connection.member.activity));
+            .map(|streams| streams.begin(&connection.permit.activity));
         Box::pin(async move {
-            Ok(connection.answer(request).await.map(|body| Tracked {
+            Ok(connection.respond(request).await.map(|body| TrackedBody {
                 body,
                 in_flight,
                 stream,

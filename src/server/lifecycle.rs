@@ -11,7 +11,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::crowd::Crowd;
+use super::limiter::ConnectionLimiter;
 use super::listeners::{Listeners, Role};
 use super::workers::{self, Workers};
 use super::{Server, Settings, StartError, activation, reload};
@@ -19,7 +19,7 @@ use crate::capacity::Capacity;
 use crate::proxy::Proxy;
 
 /// Time for cut connections to be closed properly.
-const LAST_ORDERS: Duration = Duration::from_millis(200);
+const ABORT_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub(crate) struct Process {
     runtime: Runtime,
@@ -79,36 +79,36 @@ impl Process {
 
     /// Serves until a signal says to stop.
     pub(crate) fn serve(mut self, settings: Settings, proxy: Proxy) -> Result<(), StartError> {
-        let crowd = Crowd::new(self.capacity.connections);
+        let limiter = ConnectionLimiter::new(self.capacity.connections);
         let listeners = self.inherited.complete(&settings.listen)?;
         let (workers, threads) = Workers::start(&self.runtime, self.capacity.workers)?;
         let server = Arc::new(Server {
             proxy,
             settings,
-            crowd,
+            limiter,
             workers,
             alt_svc: listeners.alt_svc(),
             stop: Default::default(),
-            cut: Default::default(),
+            abort: Default::default(),
             tasks: Default::default(),
         });
         let outcome = self.runtime.block_on(async {
             super::accept::start(listeners, &server)?;
-            tokio::spawn(reload::keep_current(self.hang_up, Arc::clone(&server)));
+            tokio::spawn(reload::watch(self.hang_up, Arc::clone(&server)));
             info!(
                 workers = self.capacity.workers,
                 open_files = self.open_files,
                 "Ready"
             );
-            tell_systemd(NotifyState::Ready);
+            notify_systemd(NotifyState::Ready);
 
             self.stop.next().await;
             tokio::select! {
                 () = drain(&server) => {}
                 () = self.stop.next() => warn!("a second signal: stopping at once"),
             }
-            server.cut.cancel();
-            let _ = timeout(LAST_ORDERS, server.tasks.wait()).await;
+            server.abort.cancel();
+            let _ = timeout(ABORT_TIMEOUT, server.tasks.wait()).await;
             Ok(())
         });
         threads.end(self.runtime);
@@ -136,11 +136,11 @@ impl StopSignals {
 async fn drain(server: &Server) {
     server
         .proxy
-        .pages
+        .endpoints
         .is_draining
         .store(true, Ordering::Relaxed);
     info!("Starting graceful shutdown");
-    tell_systemd(NotifyState::Stopping);
+    notify_systemd(NotifyState::Stopping);
     sleep(server.settings.shutdown_delay).await;
     server.stop.cancel();
     server.tasks.close();
@@ -153,7 +153,7 @@ async fn drain(server: &Server) {
 }
 
 /// Does nothing outside systemd.
-fn tell_systemd(state: NotifyState) {
+fn notify_systemd(state: NotifyState) {
     if let Err(error) = sd_notify::notify(&[state]) {
         warn!("cannot notify systemd: {error}");
     }

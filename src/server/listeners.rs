@@ -9,19 +9,19 @@ use std::path::PathBuf;
 use http::HeaderValue;
 
 use super::unix::{self, SocketFile};
-use super::{Address, StartError};
+use super::{ListenAddress, StartError};
 
 /// Thirty days, as go-camo says.
 const ALT_SVC_SECONDS: u32 = 2_592_000;
 
-pub(crate) struct Listen {
-    pub(crate) http: Option<Address>,
+pub(crate) struct ListenSettings {
+    pub(crate) http: Option<ListenAddress>,
     /// Nobody asked for `http`, so any inherited socket for readers replaces it.
     pub(crate) http_is_default: bool,
     pub(crate) unix: Option<PathBuf>,
-    pub(crate) https: Option<Address>,
+    pub(crate) https: Option<ListenAddress>,
     pub(crate) quic: bool,
-    pub(crate) metrics: Option<Address>,
+    pub(crate) metrics: Option<ListenAddress>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -44,11 +44,11 @@ pub(super) struct Listeners {
 
 impl Listeners {
     /// Binds what the flags ask for, where no inherited socket has that role.
-    pub(super) fn complete(mut self, listen: &Listen) -> Result<Self, StartError> {
+    pub(super) fn complete(mut self, listen: &ListenSettings) -> Result<Self, StartError> {
         let http = listen
             .http
             .as_ref()
-            .filter(|_| !(listen.http_is_default && self.serves_readers()));
+            .filter(|_| !(listen.http_is_default && self.serves_clients()));
         for (role, flag, address) in [
             (Role::Http, "--listen", http),
             (Role::Https, "--ssl-listen", listen.https.as_ref()),
@@ -71,7 +71,7 @@ impl Listeners {
         }
         if listen.quic && self.datagrams.is_empty() {
             let bind = |beside| {
-                Address::from(beside)
+                ListenAddress::from(beside)
                     .bind_udp()
                     .map_err(failed("--quic", beside))
             };
@@ -85,7 +85,7 @@ impl Listeners {
                 ));
             }
         }
-        if !self.serves_readers() {
+        if !self.serves_clients() {
             return Err(StartError::Flags(
                 "nothing to listen on: pass --listen, such as --listen :8080, or --ssl-listen or --socket-listen",
             ));
@@ -104,7 +104,7 @@ impl Listeners {
             .ok()
     }
 
-    fn serves_readers(&self) -> bool {
+    fn serves_clients(&self) -> bool {
         self.has(Role::Http) || self.has(Role::Https)
     }
 
@@ -118,10 +118,10 @@ impl Listeners {
     }
 }
 
-fn failed(flag: &'static str, place: impl Display) -> impl FnOnce(io::Error) -> StartError {
+fn failed(flag: &'static str, address: impl Display) -> impl FnOnce(io::Error) -> StartError {
     move |cause| StartError::Listen {
         flag,
-        place: place.to_string(),
+        address: address.to_string(),
         cause,
     }
 }

@@ -5,9 +5,9 @@ mod activation;
 mod activity;
 mod address;
 mod connection;
-mod crowd;
 mod http2;
 mod lifecycle;
+mod limiter;
 mod listeners;
 mod progress;
 #[cfg(feature = "quic")]
@@ -29,21 +29,21 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::proxy::Proxy;
-pub(crate) use address::Address;
+pub(crate) use address::ListenAddress;
 pub(crate) use lifecycle::Process;
-pub(crate) use listeners::Listen;
+pub(crate) use listeners::ListenSettings;
 pub(crate) use timeouts::Timeouts;
-pub(crate) use tls::Identity;
+pub(crate) use tls::ServerCertificate;
 pub(crate) use unix::socket_address;
 
 /// Bounds a request's head, and what is queued for a slow reader.
 const BUFFER_SIZE: u32 = 64 << 10;
 /// For each HTTP/2 or HTTP/3 connection.
-const MOST_STREAMS: u32 = 250;
+const MAX_STREAMS: u32 = 250;
 
 pub(crate) struct Settings {
-    pub(crate) listen: Listen,
-    pub(crate) identity: Option<Arc<Identity>>,
+    pub(crate) listen: ListenSettings,
+    pub(crate) certificate: Option<Arc<ServerCertificate>>,
     pub(crate) keep_alive: bool,
     pub(crate) timeouts: Timeouts,
     pub(crate) reload_interval: Option<Duration>,
@@ -53,10 +53,10 @@ pub(crate) struct Settings {
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
-    #[error("cannot listen on {place} ({flag}): {cause}")]
+    #[error("cannot listen on {address} ({flag}): {cause}")]
     Listen {
         flag: &'static str,
-        place: String,
+        address: String,
         cause: io::Error,
     },
     #[error("cannot use the socket that systemd passed as descriptor {0}: {1}")]
@@ -73,14 +73,14 @@ pub(crate) enum StartError {
 struct Server {
     proxy: Proxy,
     settings: Settings,
-    crowd: crowd::Crowd,
+    limiter: limiter::ConnectionLimiter,
     workers: workers::Workers,
     /// Tells readers on TLS where HTTP/3 is.
     alt_svc: Option<HeaderValue>,
     /// Closes the listeners, and each connection once it is idle.
     stop: CancellationToken,
     /// Ends what has outlasted the shutdown, where dropping it would not tell the reader.
-    cut: CancellationToken,
+    abort: CancellationToken,
     tasks: TaskTracker,
 }
 

@@ -11,18 +11,18 @@ use super::activity::Activity;
 use super::timeouts::{Timeouts, Wait};
 
 /// A chunk that moves after this long has had to wait its turn.
-const NOTICEABLE_WAIT: Duration = Duration::from_millis(20);
+const MIN_QUEUEING_TIME: Duration = Duration::from_millis(20);
 
 #[derive(Clone)]
-pub(super) struct Progress(Arc<Stream>);
+pub(super) struct StreamProgress(Arc<SharedProgress>);
 
-struct Stream {
+struct SharedProgress {
     connection: Activity,
     began: Instant,
-    state: Mutex<State>,
+    state: Mutex<ProgressState>,
 }
 
-struct State {
+struct ProgressState {
     unsent_chunks: usize,
     /// When a chunk last moved, or the first began to wait.
     moved_at: Instant,
@@ -31,18 +31,18 @@ struct State {
 }
 
 /// A chunk that waits for the reader's window.
-pub(super) struct Unsent(Progress);
+pub(super) struct UnsentChunk(StreamProgress);
 
-impl Progress {
+impl StreamProgress {
     pub(super) fn new(connection: Activity) -> Self {
         let began = Instant::now();
-        let state = State {
+        let state = ProgressState {
             unsent_chunks: 0,
             moved_at: began,
             on_all_sent: None,
             expired: None,
         };
-        Self(Arc::new(Stream {
+        Self(Arc::new(SharedProgress {
             connection,
             began,
             state: state.into(),
@@ -53,13 +53,13 @@ impl Progress {
         &self.0.connection
     }
 
-    pub(super) fn queue_chunk(&self) -> Unsent {
+    pub(super) fn queue_chunk(&self) -> UnsentChunk {
         let mut state = self.state();
         if state.unsent_chunks == 0 {
             state.moved_at = Instant::now();
         }
         state.unsent_chunks += 1;
-        Unsent(self.clone())
+        UnsentChunk(self.clone())
     }
 
     pub(super) fn is_all_sent(&self) -> bool {
@@ -99,23 +99,23 @@ impl Progress {
         self.connection().last_queueing().max(Some(since))
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, ProgressState> {
         self.0.state.lock()
     }
 }
 
-impl Unsent {
+impl UnsentChunk {
     pub(super) fn note_handed_over(&self, bytes: usize) {
         let now = Instant::now();
         let waited = now - std::mem::replace(&mut self.0.state().moved_at, now);
         self.0.connection().note_handed_over(bytes);
-        if waited >= NOTICEABLE_WAIT {
+        if waited >= MIN_QUEUEING_TIME {
             self.0.connection().note_queueing();
         }
     }
 }
 
-impl Drop for Unsent {
+impl Drop for UnsentChunk {
     fn drop(&mut self) {
         let mut state = self.0.state();
         state.unsent_chunks -= 1;
@@ -136,7 +136,7 @@ mod tests {
         let second = Duration::from_secs(1);
         for (others_wait, wanted) in [(Duration::ZERO, 3 * second), (second, 13 * second)] {
             let (connection, began) = (Activity::new(), Instant::now());
-            let [stuck, other] = [(); 2].map(|()| Progress::new(connection.clone()));
+            let [stuck, other] = [(); 2].map(|()| StreamProgress::new(connection.clone()));
             let _unsent = stuck.queue_chunk();
             tokio::spawn(async move {
                 for _ in 0..10 {

@@ -7,34 +7,34 @@ use tracing::{info, warn};
 
 use super::Server;
 use crate::deadline::sleep_or_wait;
-use crate::live::{Failure, Occasion};
-use crate::telemetry::Reloaded;
+use crate::live::{BoxError, ReloadTrigger};
+use crate::telemetry::ReloadKind;
 
-pub(super) async fn keep_current(mut hang_up: Signal, server: Arc<Server>) {
+pub(super) async fn watch(mut hang_up: Signal, server: Arc<Server>) {
     loop {
-        let occasion = tokio::select! {
-            Some(()) = hang_up.recv() => Occasion::Signal,
-            () = sleep_or_wait(server.settings.reload_interval) => Occasion::Timer,
+        let trigger = tokio::select! {
+            Some(()) = hang_up.recv() => ReloadTrigger::Signal,
+            () = sleep_or_wait(server.settings.reload_interval) => ReloadTrigger::Timer,
         };
         let server = Arc::clone(&server);
-        let _ = tokio::task::spawn_blocking(move || reload(&server, occasion)).await;
+        let _ = tokio::task::spawn_blocking(move || reload(&server, trigger)).await;
     }
 }
 
-fn reload(server: &Server, occasion: Occasion) {
+fn reload(server: &Server, trigger: ReloadTrigger) {
     let (keys, rules) = (&server.proxy.keys, &server.proxy.admission.rules);
-    if record(server, Reloaded::Keys, keys.reload(occasion)) {
+    if record(server, ReloadKind::Keys, keys.reload(trigger)) {
         info!(count = keys.count(), "Reloaded keys");
     }
-    let identity = server.settings.identity.as_ref();
+    let certificate = server.settings.certificate.as_ref();
     if record(
         server,
-        Reloaded::Certificate,
-        identity.and_then(|identity| identity.reload(occasion)),
+        ReloadKind::Certificate,
+        certificate.and_then(|certificate| certificate.reload(trigger)),
     ) {
         info!("Reloaded the certificate");
     }
-    if record(server, Reloaded::Rules, rules.reload(occasion)) {
+    if record(server, ReloadKind::Rules, rules.reload(trigger)) {
         let count = rules.current().rule_count();
         if let Some(metrics) = &server.proxy.telemetry.metrics {
             metrics.reloads.set_rule_count(count);
@@ -43,13 +43,13 @@ fn reload(server: &Server, occasion: Occasion) {
     }
     if let Some(robots) = &server.proxy.robots {
         let (rules, exceptions) = (&robots.rules, &robots.restrictions.exceptions);
-        if record(server, Reloaded::RobotRules, rules.reload(occasion)) {
+        if record(server, ReloadKind::RobotRules, rules.reload(trigger)) {
             info!(count = rules.current().count(), "Reloaded robot rules");
         }
         if record(
             server,
-            Reloaded::RobotExceptions,
-            exceptions.reload(occasion),
+            ReloadKind::RobotExceptions,
+            exceptions.reload(trigger),
         ) {
             info!(
                 count = exceptions.current().count(),
@@ -60,7 +60,7 @@ fn reload(server: &Server, occasion: Occasion) {
 }
 
 /// True if something new is in force.
-fn record(server: &Server, what: Reloaded, outcome: Option<Result<(), Failure>>) -> bool {
+fn record(server: &Server, what: ReloadKind, outcome: Option<Result<(), BoxError>>) -> bool {
     let Some(outcome) = outcome else {
         return false;
     };

@@ -24,7 +24,7 @@ pub(crate) struct Timeouts {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Wait {
-    Head,
+    Headers,
     Idle,
     Write,
     Transfer,
@@ -33,7 +33,7 @@ pub(super) enum Wait {
 impl Timeouts {
     pub(super) fn limit(&self, wait: Wait) -> Option<Duration> {
         match wait {
-            Wait::Head => self.read,
+            Wait::Headers => self.read,
             Wait::Idle => self.idle,
             Wait::Write => self.write,
             Wait::Transfer => Some(self.transfer? + TRANSFER_GRACE),
@@ -74,7 +74,7 @@ impl Wait {
         match self {
             Self::Write => Some(Refusal::WriteTimeout),
             Self::Transfer => Some(Refusal::TransferTimeout),
-            Self::Head | Self::Idle => None,
+            Self::Headers | Self::Idle => None,
         }
     }
 }

@@ -13,29 +13,29 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
 use crate::crypto;
-use crate::live::{Failure, Live, Occasion};
+use crate::live::{BoxError, ReloadTrigger, Reloadable};
 
-const LARGEST_FILE: u64 = 1 << 20;
+const MAX_FILE_SIZE: u64 = 1 << 20;
 
 #[derive(Debug)]
-pub(crate) struct Identity(Live<CertifiedKey>);
+pub(crate) struct ServerCertificate(Reloadable<CertifiedKey>);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use {flag} {}: {cause}", path.display())]
-pub(crate) struct IdentityError {
+pub(crate) struct CertificateError {
     flag: &'static str,
     path: PathBuf,
     cause: String,
 }
 
-impl Identity {
-    pub(crate) fn load(certificate: PathBuf, key: PathBuf) -> Result<Self, Failure> {
+impl ServerCertificate {
+    pub(crate) fn load(certificate: PathBuf, key: PathBuf) -> Result<Self, BoxError> {
         let paths = vec![certificate.clone(), key.clone()];
-        Live::load(paths, move || Ok(read_pair(&certificate, &key)?)).map(Self)
+        Reloadable::load(paths, move || Ok(read_pair(&certificate, &key)?)).map(Self)
     }
 
-    pub(super) fn reload(&self, occasion: Occasion) -> Option<Result<(), Failure>> {
-        self.0.reload(occasion)
+    pub(super) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
+        self.0.reload(trigger)
     }
 
     pub(super) fn server_config(
@@ -51,14 +51,14 @@ impl Identity {
     }
 }
 
-impl ResolvesServerCert for Identity {
+impl ResolvesServerCert for ServerCertificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(Arc::clone(&self.0.current()))
     }
 }
 
-fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, IdentityError> {
-    let blame = |flag, path: &Path, cause: &dyn Display| IdentityError {
+fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, CertificateError> {
+    let blame = |flag, path: &Path, cause: &dyn Display| CertificateError {
         flag,
         path: path.to_owned(),
         cause: cause.to_string(),
@@ -97,7 +97,7 @@ fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, IdentityErr
 fn read(path: &Path) -> std::io::Result<Vec<u8>> {
     let mut content = Vec::new();
     File::open(path)?
-        .take(LARGEST_FILE)
+        .take(MAX_FILE_SIZE)
         .read_to_end(&mut content)?;
     Ok(content
         .strip_prefix("\u{feff}".as_bytes())

@@ -7,47 +7,47 @@ use bytes::{Buf, Bytes};
 use http_body::Frame;
 
 use super::activity::InFlight;
-use super::progress::{Progress, Unsent};
-use crate::proxy::Body;
+use super::progress::{StreamProgress, UnsentChunk};
+use crate::proxy::ResponseBody;
 use crate::refusal::Refusal;
 
-pub(super) struct Tracked {
-    pub(super) body: Body,
+pub(super) struct TrackedBody {
+    pub(super) body: ResponseBody,
     pub(super) in_flight: InFlight,
     /// On HTTP/1 the socket alone tells whether the reader keeps up.
-    pub(super) stream: Option<Progress>,
+    pub(super) stream: Option<StreamProgress>,
 }
 
 /// HTTP/2 holds a chunk until the reader's window opens, while the socket looks idle.
 /// Only the chunk itself can tell that wait from a reader who has everything.
-pub(super) struct Chunk {
+pub(super) struct TrackedChunk {
     bytes: Bytes,
-    unsent: Option<Unsent>,
+    unsent: Option<UnsentChunk>,
 }
 
-impl http_body::Body for Tracked {
-    type Data = Chunk;
+impl http_body::Body for TrackedBody {
+    type Data = TrackedChunk;
     type Error = Refusal;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Chunk>, Refusal>>> {
+    ) -> Poll<Option<Result<Frame<TrackedChunk>, Refusal>>> {
         let Some(bytes) = ready!(self.body.poll_chunk(cx))? else {
             // Once hyper has seen the end, nothing could cut a stream whose tail is stuck.
             let sent = self.stream.as_ref().map(|stream| stream.poll_all_sent(cx));
             return sent.unwrap_or(Poll::Ready(())).map(|()| None);
         };
-        let unsent = self.stream.as_ref().map(Progress::queue_chunk);
-        Poll::Ready(Some(Ok(Frame::data(Chunk { bytes, unsent }))))
+        let unsent = self.stream.as_ref().map(StreamProgress::queue_chunk);
+        Poll::Ready(Some(Ok(Frame::data(TrackedChunk { bytes, unsent }))))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_finished() && self.stream.as_ref().is_none_or(Progress::is_all_sent)
+        self.body.is_finished() && self.stream.as_ref().is_none_or(StreamProgress::is_all_sent)
     }
 }
 
-impl Drop for Tracked {
+impl Drop for TrackedBody {
     fn drop(&mut self) {
         let of_stream = || self.stream.as_ref()?.expired();
         if !self.body.is_finished()
@@ -55,12 +55,12 @@ impl Drop for Tracked {
                 .or_else(|| self.in_flight.expired())
                 .and_then(|wait| wait.as_refusal())
         {
-            self.body.cut(cause);
+            self.body.abort(cause);
         }
     }
 }
 
-impl Buf for Chunk {
+impl Buf for TrackedChunk {
     fn remaining(&self) -> usize {
         self.bytes.remaining()
     }

@@ -13,22 +13,25 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::BUFFER_SIZE;
 use super::activity::Activity;
 
-pub(super) trait Stream: AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static {}
+pub(super) trait ClientStream:
+    AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static
+{
+}
 
-impl<S: AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static> Stream for S {}
+impl<S: AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static> ClientStream for S {}
 
-pub(super) struct Watched<S: Stream> {
+pub(super) struct InstrumentedStream<S: ClientStream> {
     stream: S,
     activity: Activity,
     is_blocked: bool,
     was_shut_down: bool,
     has_read: bool,
     /// Whether a read has been left waiting since the last flush.
-    is_listened_to: bool,
+    has_pending_read: bool,
     read_ahead: Vec<u8>,
 }
 
-impl<S: Stream> Watched<S> {
+impl<S: ClientStream> InstrumentedStream<S> {
     pub(super) fn new(stream: S, activity: Activity) -> Self {
         Self {
             stream,
@@ -36,14 +39,14 @@ impl<S: Stream> Watched<S> {
             is_blocked: false,
             was_shut_down: false,
             has_read: false,
-            is_listened_to: false,
+            has_pending_read: false,
             read_ahead: Vec::new(),
         }
     }
 
     /// hyper stops reading when a request has a body or another behind it, and so would not
     /// see its reader leave.
-    fn notice_a_hang_up(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+    fn poll_for_close(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         while self.read_ahead.len() < BUFFER_SIZE as usize {
             let mut buffer = [MaybeUninit::uninit(); 1024];
             let mut buffer = ReadBuf::uninit(&mut buffer);
@@ -68,7 +71,7 @@ impl<S: Stream> Watched<S> {
     }
 }
 
-impl<S: Stream> Drop for Watched<S> {
+impl<S: ClientStream> Drop for InstrumentedStream<S> {
     /// To an HTTP/1.0 reader, as nginx is by default, an orderly close would mark a cut
     /// body as whole. It gets a reset.
     fn drop(&mut self) {
@@ -78,7 +81,7 @@ impl<S: Stream> Drop for Watched<S> {
     }
 }
 
-impl<S: Stream> AsyncRead for Watched<S> {
+impl<S: ClientStream> AsyncRead for InstrumentedStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -91,7 +94,7 @@ impl<S: Stream> AsyncRead for Watched<S> {
             buffer.put_slice(self.read_ahead.drain(..length).as_slice());
             Poll::Ready(Ok(()))
         };
-        self.is_listened_to = read.is_pending();
+        self.has_pending_read = read.is_pending();
         if read.is_ready() {
             self.has_read = true;
             self.activity.note_read();
@@ -100,7 +103,7 @@ impl<S: Stream> AsyncRead for Watched<S> {
     }
 }
 
-impl<S: Stream> AsyncWrite for Watched<S> {
+impl<S: ClientStream> AsyncWrite for InstrumentedStream<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -124,8 +127,8 @@ impl<S: Stream> AsyncWrite for Watched<S> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !mem::take(&mut self.is_listened_to) && self.activity.is_answering_in_turn() {
-            self.notice_a_hang_up(cx)?;
+        if !mem::take(&mut self.has_pending_read) && self.activity.is_serving_http1() {
+            self.poll_for_close(cx)?;
         }
         Pin::new(&mut self.stream).poll_flush(cx)
     }
@@ -138,7 +141,7 @@ impl<S: Stream> AsyncWrite for Watched<S> {
         // An HTTP/2 reader talks while it reads, and one whose head is refused is still sending
         // it. If that met a closed socket, the kernel would reset the connection and drop the
         // end of our answer, so we hear it out.
-        while self.activity.is_multiplexed() || self.has_read && self.activity.awaits_a_head() {
+        while self.activity.is_multiplexed() || self.has_read && self.activity.awaits_headers() {
             let mut ignored = [0; 1024];
             let mut ignored = ReadBuf::new(&mut ignored);
             if ready!(Pin::new(&mut self.stream).poll_read(cx, &mut ignored)).is_err()

@@ -10,7 +10,7 @@ use std::thread::{self, JoinHandle};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
-use crate::capacity::MOST_LOOKUPS;
+use crate::capacity::MAX_LOOKUPS;
 
 /// A request passes between several tasks. Finishing a small batch of events before taking
 /// more keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
@@ -37,7 +37,7 @@ pub(super) fn runtime() -> io::Result<Runtime> {
         .max_io_events_per_tick(EVENTS_PER_BATCH)
         .event_interval(TASKS_PER_BATCH)
         // Stuck look-ups must leave threads for a reload.
-        .max_blocking_threads(MOST_LOOKUPS + 8)
+        .max_blocking_threads(MAX_LOOKUPS + 8)
         .enable_all()
         .build()
 }

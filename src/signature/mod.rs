@@ -1,7 +1,7 @@
 //! Signing target URLs, and verifying the paths that carry them.
 
 mod claim;
-mod seal;
+mod tag;
 
 use std::fmt;
 
@@ -20,7 +20,7 @@ pub struct Key {
     sha1: Hmac<Sha1>,
     sha256: Hmac<Sha256>,
     /// Under a key of its own, since a site signs whatever text its users post.
-    sealer: Hmac<Sha256>,
+    tagger: Hmac<Sha256>,
 }
 
 /// How a signed path is written.
@@ -70,16 +70,16 @@ impl Key {
     /// Makes a key from a secret of any length but zero.
     pub fn new(secret: impl AsRef<[u8]>) -> Result<Self, EmptyKey> {
         let secret = secret.as_ref();
-        let for_seals = Sha256::digest([b"camod seals\0", secret].concat());
+        let for_tags = Sha256::digest([b"camod seals\0", secret].concat());
         match (
             Hmac::new_from_slice(secret),
             Hmac::new_from_slice(secret),
-            Hmac::new_from_slice(&for_seals),
+            Hmac::new_from_slice(&for_tags),
         ) {
-            (Ok(sha1), Ok(sha256), Ok(sealer)) if !secret.is_empty() => Ok(Self {
+            (Ok(sha1), Ok(sha256), Ok(tagger)) if !secret.is_empty() => Ok(Self {
                 sha1,
                 sha256,
-                sealer,
+                tagger,
             }),
             _ => Err(EmptyKey),
         }

@@ -14,8 +14,8 @@ use tracing_subscriber::registry::LookupSpan;
 use crate::printable::is_invisible;
 
 /// Lines wait here for a thread of their own, so that a stuck log stalls no request.
-const MOST_QUEUED_LINES: usize = 8192;
-const LONGEST_VALUE: usize = 2048;
+const MAX_QUEUED_LINES: usize = 8192;
+const MAX_VALUE_LENGTH: usize = 2048;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
@@ -32,7 +32,7 @@ pub(crate) struct Log {
 
 pub(crate) fn start(settings: Settings) -> Log {
     let (queue, writer) = NonBlockingBuilder::default()
-        .buffered_lines_limit(MOST_QUEUED_LINES)
+        .buffered_lines_limit(MAX_QUEUED_LINES)
         .finish(std::io::stderr());
     let log = Log {
         dropped_lines: queue.error_counter(),
@@ -69,7 +69,7 @@ where
         mut line: Writer<'_>,
         event: &Event<'_>,
     ) -> fmt::Result {
-        let mut fields = Fields::default();
+        let mut fields = EventFields::default();
         event.record(&mut fields);
         let time = self
             .timestamps
@@ -103,8 +103,8 @@ fn write_pairs(
     pairs: impl Iterator<Item = (&'static str, String)>,
     json: bool,
 ) -> fmt::Result {
-    for (place, (name, value)) in pairs.enumerate() {
-        if place > 0 {
+    for (index, (name, value)) in pairs.enumerate() {
+        if index > 0 {
             line.write_str(if json { ", " } else { " " })?;
         }
         match json {
@@ -116,12 +116,12 @@ fn write_pairs(
 }
 
 #[derive(Default)]
-struct Fields {
+struct EventFields {
     message: String,
     extra: Vec<(&'static str, String)>,
 }
 
-impl Visit for Fields {
+impl Visit for EventFields {
     fn record_str(&mut self, field: &Field, value: &str) {
         self.record_debug(field, &format_args!("{value}"));
     }
@@ -142,7 +142,7 @@ impl fmt::Display for Quoted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_char('"')?;
         let mut characters = self.0.chars();
-        for character in characters.by_ref().take(LONGEST_VALUE) {
+        for character in characters.by_ref().take(MAX_VALUE_LENGTH) {
             match character {
                 '"' | '\\' => write!(f, "\\{character}")?,
                 '\n' => f.write_str("\\n")?,

@@ -14,13 +14,13 @@ use prometheus::{
 use tracing_appender::non_blocking::ErrorCounter;
 
 use super::process;
-use super::record::{Ending, Facts};
-use super::reloads::Reloads;
+use super::record::{RequestOutcome, RequestSummary};
+use super::reloads::ReloadMetrics;
 use crate::VERSION;
 use crate::refusal::Refusal;
 
 pub(crate) struct Metrics {
-    pub(crate) reloads: Reloads,
+    pub(crate) reloads: ReloadMetrics,
     registry: Registry,
     responses: IntCounterVec,
     /// The series of nearly every request. Finding one by its labels takes a lock.
@@ -95,7 +95,7 @@ impl Metrics {
                 "Time to an origin's final headers.",
                 seconds(),
             )?,
-            reloads: Reloads::new(&registry)?,
+            reloads: ReloadMetrics::new(&registry)?,
             dropped_log_lines,
             registry,
         };
@@ -143,28 +143,28 @@ impl Metrics {
         self.in_flight.inc();
     }
 
-    pub(super) fn end(&self, facts: &Facts, duration: Duration) {
-        self.count_response(facts);
+    pub(super) fn end(&self, summary: &RequestSummary, duration: Duration) {
+        self.count_response(summary);
         self.duration.observe(duration.as_secs_f64());
-        self.size.observe(facts.bytes as f64);
-        if let Some(latency) = facts.origin_latency {
+        self.size.observe(summary.bytes as f64);
+        if let Some(latency) = summary.origin_latency {
             self.origin_latency.observe(latency.as_secs_f64());
         }
-        match &facts.ending {
-            Ending::Refused(refusal) => {
+        match &summary.outcome {
+            RequestOutcome::Refused(refusal) => {
                 count(&self.refusals, &[refusal.reason()]);
                 self.length_exceeded
                     .inc_by(u64::from(*refusal == Refusal::TooLarge));
             }
-            Ending::Aborted(Refusal::TooLarge) => self.truncated.inc(),
-            Ending::Aborted(_) => self.failed.inc(),
-            Ending::ReaderLeft if facts.origin_latency.is_some() => self.failed.inc(),
-            Ending::ReaderLeft | Ending::Served => {}
+            RequestOutcome::Aborted(Refusal::TooLarge) => self.truncated.inc(),
+            RequestOutcome::Aborted(_) => self.failed.inc(),
+            RequestOutcome::ClientLeft if summary.origin_latency.is_some() => self.failed.inc(),
+            RequestOutcome::ClientLeft | RequestOutcome::Served => {}
         }
         self.in_flight.dec();
     }
 
-    fn count_response(&self, Facts { status, method, .. }: &Facts) {
+    fn count_response(&self, RequestSummary { status, method, .. }: &RequestSummary) {
         let find = || {
             let labels = [&status.to_string(), method_label(method)];
             self.responses.get_metric_with_label_values(&labels).ok()

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use http::Method;
 
 pub(crate) use metrics::Metrics;
-pub(crate) use record::Record;
-pub(crate) use reloads::Reloaded;
+pub(crate) use record::RequestRecord;
+pub(crate) use reloads::ReloadKind;
 
 pub(crate) struct Telemetry {
     pub(crate) metrics: Option<Metrics>,
@@ -20,11 +20,11 @@ pub(crate) struct Telemetry {
 }
 
 impl Telemetry {
-    pub(crate) fn begin(self: &Arc<Self>, method: &Method) -> Record {
+    pub(crate) fn begin(self: &Arc<Self>, method: &Method) -> RequestRecord {
         if self.metrics.is_some() || self.access_log {
-            Record::open(Arc::clone(self), method.clone())
+            RequestRecord::open(Arc::clone(self), method.clone())
         } else {
-            Record::default()
+            RequestRecord::default()
         }
     }
 }

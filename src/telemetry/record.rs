@@ -13,126 +13,126 @@ use crate::refusal::Refusal;
 use crate::target::Target;
 
 /// nginx's status for a reader who left before the answer.
-const READER_LEFT: u16 = 499;
+const CLIENT_CLOSED_REQUEST: u16 = 499;
 
 /// Holds nothing while metrics and the access log are off.
 #[derive(Default)]
-pub(crate) struct Record(Option<Box<Open>>);
+pub(crate) struct RequestRecord(Option<Box<OpenRecord>>);
 
-struct Open {
+struct OpenRecord {
     telemetry: Arc<Telemetry>,
     began: Instant,
-    facts: Facts,
+    summary: RequestSummary,
 }
 
-pub(super) struct Facts {
+pub(super) struct RequestSummary {
     pub(super) method: Method,
     pub(super) status: u16,
     pub(super) bytes: u64,
     pub(super) origin_latency: Option<Duration>,
-    pub(super) ending: Ending,
+    pub(super) outcome: RequestOutcome,
     url: Option<Url>,
 }
 
 #[derive(PartialEq)]
-pub(super) enum Ending {
+pub(super) enum RequestOutcome {
     Served,
     Refused(Refusal),
     /// The body broke off after the head had gone out.
     Aborted(Refusal),
-    ReaderLeft,
+    ClientLeft,
 }
 
-impl Record {
+impl RequestRecord {
     pub(super) fn open(telemetry: Arc<Telemetry>, method: Method) -> Self {
         if let Some(metrics) = &telemetry.metrics {
             metrics.begin();
         }
-        let facts = Facts {
+        let summary = RequestSummary {
             method,
-            status: READER_LEFT,
+            status: CLIENT_CLOSED_REQUEST,
             bytes: 0,
             origin_latency: None,
-            ending: Ending::ReaderLeft,
+            outcome: RequestOutcome::ClientLeft,
             url: None,
         };
-        Self(Some(Box::new(Open {
+        Self(Some(Box::new(OpenRecord {
             telemetry,
             began: Instant::now(),
-            facts,
+            summary,
         })))
     }
 
     pub(crate) fn target(&mut self, target: &Target) {
         debug!(url = %target.without_credentials(), "signed client url");
         if let Some(open) = self.0.as_mut().filter(|open| open.telemetry.access_log) {
-            open.facts.url = Some(target.without_credentials());
+            open.summary.url = Some(target.without_credentials());
         }
     }
 
     /// The request's age will do: unless the CPU is saturated, a fetch starts in microseconds.
-    pub(crate) fn origin_answered(&mut self) {
+    pub(crate) fn origin_responded(&mut self) {
         if let Some(open) = &mut self.0 {
-            open.facts.origin_latency = Some(open.began.elapsed());
+            open.summary.origin_latency = Some(open.began.elapsed());
         }
     }
 
     pub(crate) fn refused(&mut self, refusal: Refusal) {
-        self.note(|facts| facts.ending = Ending::Refused(refusal));
+        self.note(|summary| summary.outcome = RequestOutcome::Refused(refusal));
     }
 
-    pub(crate) fn answered(&mut self, status: StatusCode) {
-        self.note(|facts| facts.status = status.as_u16());
+    pub(crate) fn responded(&mut self, status: StatusCode) {
+        self.note(|summary| summary.status = status.as_u16());
     }
 
     pub(crate) fn sent(&mut self, bytes: usize) {
-        self.note(|facts| facts.bytes += bytes as u64);
+        self.note(|summary| summary.bytes += bytes as u64);
     }
 
     pub(crate) fn aborted(&mut self, cause: &Refusal) {
-        self.note(|facts| facts.ending = Ending::Aborted(cause.clone()));
+        self.note(|summary| summary.outcome = RequestOutcome::Aborted(cause.clone()));
     }
 
     pub(crate) fn completed(&mut self) {
-        self.note(|facts| {
-            if facts.ending == Ending::ReaderLeft {
-                facts.ending = Ending::Served;
+        self.note(|summary| {
+            if summary.outcome == RequestOutcome::ClientLeft {
+                summary.outcome = RequestOutcome::Served;
             }
         });
     }
 
-    fn note(&mut self, change: impl FnOnce(&mut Facts)) {
+    fn note(&mut self, change: impl FnOnce(&mut RequestSummary)) {
         if let Some(open) = &mut self.0 {
-            change(&mut open.facts);
+            change(&mut open.summary);
         }
     }
 }
 
-impl Drop for Open {
+impl Drop for OpenRecord {
     fn drop(&mut self) {
         let duration = self.began.elapsed();
         if let Some(metrics) = &self.telemetry.metrics {
-            metrics.end(&self.facts, duration);
+            metrics.end(&self.summary, duration);
         }
         if self.telemetry.access_log {
-            log_access(&self.facts, duration);
+            log_access(&self.summary, duration);
         }
     }
 }
 
-fn log_access(facts: &Facts, duration: Duration) {
-    let (outcome, refusal) = match &facts.ending {
-        Ending::Served => ("served", None),
-        Ending::Refused(refusal) => ("refused", Some(refusal)),
-        Ending::Aborted(refusal) => ("aborted", Some(refusal)),
-        Ending::ReaderLeft => ("reader_left", None),
+fn log_access(summary: &RequestSummary, duration: Duration) {
+    let (outcome, refusal) = match &summary.outcome {
+        RequestOutcome::Served => ("served", None),
+        RequestOutcome::Refused(refusal) => ("refused", Some(refusal)),
+        RequestOutcome::Aborted(refusal) => ("aborted", Some(refusal)),
+        RequestOutcome::ClientLeft => ("reader_left", None),
     };
     info!(
-        method = %facts.method,
-        status = facts.status,
-        bytes = facts.bytes,
+        method = %summary.method,
+        status = summary.status,
+        bytes = summary.bytes,
         seconds = format_args!("{:.6}", duration.as_secs_f64()),
-        url = facts.url.as_ref().map(Url::as_str),
+        url = summary.url.as_ref().map(Url::as_str),
         outcome,
         reason = refusal.map(Refusal::reason),
         cause = refusal.map(tracing::field::display),

@@ -8,7 +8,7 @@ use super::metrics::{count, register};
 /// A variant's name is a label, so it must not change.
 #[derive(Clone, Copy, Display, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "snake_case")]
-pub(crate) enum Reloaded {
+pub(crate) enum ReloadKind {
     Keys,
     Certificate,
     Rules,
@@ -16,14 +16,14 @@ pub(crate) enum Reloaded {
     RobotExceptions,
 }
 
-pub(crate) struct Reloads {
+pub(crate) struct ReloadMetrics {
     succeeded: IntCounterVec,
     failed: IntCounterVec,
     is_stale: IntGaugeVec,
     rules: IntGauge,
 }
 
-impl Reloads {
+impl ReloadMetrics {
     pub(super) fn new(registry: &Registry) -> prometheus::Result<Self> {
         let counters = |name, help| {
             register(
@@ -41,7 +41,7 @@ impl Reloads {
             is_stale: register(registry, IntGaugeVec::new(stale, &["what"])?)?,
             rules: register(registry, IntGauge::new("camo_rules", "Rules in force.")?)?,
         };
-        for what in Reloaded::VARIANTS {
+        for what in ReloadKind::VARIANTS {
             reloads.succeeded.get_metric_with_label_values(&[what])?;
             reloads.failed.get_metric_with_label_values(&[what])?;
             reloads.is_stale.get_metric_with_label_values(&[what])?;
@@ -49,7 +49,7 @@ impl Reloads {
         Ok(reloads)
     }
 
-    pub(crate) fn count(&self, what: Reloaded, has_succeeded: bool) {
+    pub(crate) fn count(&self, what: ReloadKind, has_succeeded: bool) {
         let labels: [&str; 1] = [what.into()];
         count(
             if has_succeeded {

@@ -16,7 +16,7 @@ use crate::refusal::Refusal;
 
 pub(crate) struct OriginBody {
     body: reqwest::Body,
-    longest_silence: Option<Duration>,
+    max_silence: Option<Duration>,
     /// Most bodies arrive with their head, and never need one.
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
@@ -26,16 +26,16 @@ pub(crate) struct OriginBody {
 
 impl OriginBody {
     pub(super) fn of(
-        answer: Response<reqwest::Body>,
+        response: Response<reqwest::Body>,
         lease: Option<Lease>,
-        longest_silence: Option<Duration>,
+        max_silence: Option<Duration>,
     ) -> Response<Self> {
         let is_framed = [CONTENT_LENGTH, TRANSFER_ENCODING]
             .iter()
-            .any(|name| answer.headers().contains_key(name));
-        answer.map(|body| Self {
+            .any(|name| response.headers().contains_key(name));
+        response.map(|body| Self {
             body,
-            longest_silence,
+            max_silence,
             timer: None,
             is_waiting: false,
             ends_at_close: !is_framed,
@@ -72,7 +72,7 @@ impl OriginBody {
 
     /// The clock starts when we want more and there is none, so a slow reader never runs it.
     fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(limit) = self.longest_silence else {
+        let Some(limit) = self.max_silence else {
             return Poll::Pending;
         };
         let timer = self

@@ -17,9 +17,9 @@ use crate::guard::Guard;
 use crate::refusal::Refusal;
 
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-const MOST_HEADERS: usize = 256;
+const MAX_HEADERS: usize = 256;
 /// A dial goes on when its request has found another connection, so it needs an end of its own.
-const LONGEST_DIAL: Duration = Duration::from_secs(120);
+const MAX_DIAL_TIME: Duration = Duration::from_secs(120);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SetupError {
@@ -31,7 +31,7 @@ pub(crate) enum SetupError {
     Http(#[from] reqwest::Error),
 }
 
-pub(super) struct Client {
+pub(super) struct OriginClient {
     direct: Pool,
     /// Apart from `direct`, so that reaching a private proxy opens nothing to signed URLs.
     proxied: Pool,
@@ -39,7 +39,7 @@ pub(super) struct Client {
     settings: Settings,
 }
 
-impl Client {
+impl OriginClient {
     pub(super) fn new(
         settings: Settings,
         guard: Arc<Guard>,
@@ -105,13 +105,13 @@ impl Client {
         if attempt.was_pooled && attempt.outcome.as_ref().is_err_and(failure::is_hang_up) {
             attempt = Box::pin(pool.send_afresh(request())).await;
         }
-        let answer = attempt.outcome.map_err(failure::classify);
-        let answer = answer
-            .map(|answer| OriginBody::of(answer.into(), attempt.lease, self.settings.timeout));
+        let response = attempt.outcome.map_err(failure::classify);
+        let response = response
+            .map(|response| OriginBody::of(response.into(), attempt.lease, self.settings.timeout));
         if is_proxied {
-            blame_the_proxy(answer)
+            blame_the_proxy(response)
         } else {
-            answer
+            response
         }
     }
 }
@@ -120,7 +120,7 @@ impl Client {
 fn blame_the_proxy<B>(outcome: Result<Response<B>, Refusal>) -> Result<Response<B>, Refusal> {
     match outcome {
         Err(Refusal::Dns(detail) | Refusal::Connect(_, detail)) => Err(Refusal::Egress(detail)),
-        Ok(answer) if answer.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+        Ok(response) if response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
             Err(Refusal::Egress("proxy authorization required".into()))
         }
         other => other,
@@ -145,7 +145,7 @@ fn builder(settings: &Settings, tls: rustls::ClientConfig) -> ClientBuilder {
         .http1_allow_obsolete_multiline_headers_in_responses(true)
         .http1_allow_spaces_after_header_name_in_responses(true)
         .http1_ignore_invalid_headers_in_responses(true)
-        .http1_max_headers(MOST_HEADERS)
+        .http1_max_headers(MAX_HEADERS)
         .pool_idle_timeout(POOL_IDLE_TIMEOUT)
         .pool_max_idle_per_host(if settings.keep_alive {
             settings.capacity.idle_origins
@@ -153,5 +153,5 @@ fn builder(settings: &Settings, tls: rustls::ClientConfig) -> ClientBuilder {
             0
         })
         // Shared out among a name's addresses, so a silent one leaves time for the next.
-        .connect_timeout(settings.timeout.unwrap_or(LONGEST_DIAL))
+        .connect_timeout(settings.timeout.unwrap_or(MAX_DIAL_TIME))
 }

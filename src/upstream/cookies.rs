@@ -6,12 +6,12 @@ use url::Url;
 
 use crate::host;
 
-const MOST_COOKIES: usize = 32;
-const LONGEST_COOKIE: usize = 4096;
+const MAX_COOKIES: usize = 32;
+const MAX_COOKIE_SIZE: usize = 4096;
 
 /// `Domain` and `Path` are ignored: a cookie goes to its own host, and to no other.
 #[derive(Default)]
-pub(super) struct Jar(Vec<Cookie>);
+pub(super) struct CookieJar(Vec<Cookie>);
 
 struct Cookie {
     host: String,
@@ -20,7 +20,7 @@ struct Cookie {
     https_only: bool,
 }
 
-impl Jar {
+impl CookieJar {
     pub(super) fn store(&mut self, from: &Url, headers: &HeaderMap) {
         for line in headers
             .get_all(SET_COOKIE)
@@ -63,7 +63,7 @@ impl Jar {
 
         self.0
             .retain(|old| old.host != host || old.name != name.trim());
-        if !is_removal && pair.len() <= LONGEST_COOKIE && self.0.len() < MOST_COOKIES {
+        if !is_removal && pair.len() <= MAX_COOKIE_SIZE && self.0.len() < MAX_COOKIES {
             self.0.push(Cookie {
                 host: host.to_owned(),
                 name: name.trim().to_owned(),
@@ -80,7 +80,7 @@ mod tests {
 
     #[test]
     fn cookies_are_replaced_removed_and_kept_to_their_host_and_scheme() {
-        let mut jar = Jar::default();
+        let mut jar = CookieJar::default();
         for line in [
             "a=1",
             "a=2; Domain=test",
@@ -99,10 +99,10 @@ mod tests {
 
     #[test]
     fn the_jar_is_bounded() {
-        let mut jar = Jar::default();
-        jar.store_one("a.test", &format!("big={}", "x".repeat(LONGEST_COOKIE)));
+        let mut jar = CookieJar::default();
+        jar.store_one("a.test", &format!("big={}", "x".repeat(MAX_COOKIE_SIZE)));
         assert!(jar.0.is_empty());
         (0..100).for_each(|number| jar.store_one("a.test", &format!("c{number}=1")));
-        assert_eq!(jar.0.len(), MOST_COOKIES);
+        assert_eq!(jar.0.len(), MAX_COOKIES);
     }
 }

@@ -44,7 +44,7 @@ fn recognise(cause: &(dyn Error + 'static)) -> Option<Refusal> {
     }
     match cause.downcast_ref::<rustls::Error>() {
         Some(rustls::Error::InvalidCertificate(why)) => {
-            Some(Refusal::Certificate(certificate_fault(why)))
+            Some(Refusal::Certificate(certificate_problem(why)))
         }
         Some(other) => Some(Refusal::Tls(other.to_string())),
         // The resolver's own verdict.
@@ -53,7 +53,7 @@ fn recognise(cause: &(dyn Error + 'static)) -> Option<Refusal> {
 }
 
 /// rustls's own text lists the names and addresses in the certificate.
-fn certificate_fault(error: &CertificateError) -> &'static str {
+fn certificate_problem(error: &CertificateError) -> &'static str {
     use CertificateError::*;
     match error {
         Expired | ExpiredContext { .. } => "it has expired",

@@ -12,8 +12,8 @@ use tokio::time::Instant;
 
 /// The system does not tell a record's TTL. One second is the shortest that allows caching.
 const LIFETIME: Duration = Duration::from_secs(1);
-const MOST_NAMES: usize = 1024;
-const MOST_ADDRESSES: usize = 32;
+const MAX_NAMES: usize = 1024;
+const MAX_ADDRESSES: usize = 32;
 
 type Found = Result<Arc<[IpAddr]>, String>;
 /// Holds `None` while the look-up is in flight, then its result and when that expires.
@@ -30,13 +30,13 @@ pub(super) struct Lookups {
 impl Lookups {
     /// `lookup` may block.
     pub(super) fn new(
-        most_in_flight: usize,
+        max_in_flight: usize,
         lookup: impl Fn(&str) -> io::Result<Vec<IpAddr>> + Send + Sync + 'static,
     ) -> Self {
         Self {
             lookup: Arc::new(lookup),
             slots: Mutex::default(),
-            turns: Arc::new(Semaphore::new(most_in_flight)),
+            turns: Arc::new(Semaphore::new(max_in_flight)),
         }
     }
 
@@ -66,7 +66,7 @@ impl Lookups {
         if let Some(slot) = known(&slots) {
             return Some(slot);
         }
-        if slots.len() >= MOST_NAMES {
+        if slots.len() >= MAX_NAMES {
             slots.retain(|_, slot| is_in_flight(slot));
         }
         let slot = self.start(name.to_owned(), turn);
@@ -80,7 +80,7 @@ impl Lookups {
         let lookup = Arc::clone(&self.lookup);
         tokio::task::spawn_blocking(move || {
             let found = lookup(&name).map_err(|error| error.to_string());
-            let found = found.map(|addresses| addresses.into_iter().take(MOST_ADDRESSES).collect());
+            let found = found.map(|addresses| addresses.into_iter().take(MAX_ADDRESSES).collect());
             sender.send_replace(Some((found, Instant::now() + LIFETIME)));
             drop(turn);
         });
@@ -129,10 +129,10 @@ mod tests {
     #[tokio::test]
     async fn many_names_all_resolve_within_the_bound() {
         let lookups = numbered();
-        for number in 0..MOST_NAMES + 10 {
+        for number in 0..MAX_NAMES + 10 {
             lookups.find(&format!("{number}.test")).await.unwrap();
         }
-        assert!(lookups.slots.lock().len() <= MOST_NAMES);
+        assert!(lookups.slots.lock().len() <= MAX_NAMES);
     }
 
     #[tokio::test]

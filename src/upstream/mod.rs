@@ -1,6 +1,7 @@
 //! Fetching from origins, through redirects.
 
 mod body;
+mod chain;
 mod client;
 mod cookies;
 mod dials;
@@ -9,7 +10,6 @@ mod lookups;
 mod pool;
 mod resolver;
 mod roots;
-mod trail;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -27,10 +27,10 @@ use crate::guard::Guard;
 use crate::refusal::Refusal;
 use crate::target::Target;
 pub(crate) use body::OriginBody;
-use client::{Client, SetupError};
+use chain::RedirectChain;
+pub(crate) use chain::{HopHeaders, Redirects};
+use client::{OriginClient, SetupError};
 pub(crate) use failure::root_cause;
-use trail::Trail;
-pub(crate) use trail::{Heads, Redirects};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
@@ -38,12 +38,12 @@ pub(crate) struct Settings {
     pub(crate) timeout: Option<Duration>,
     pub(crate) max_redirects: u32,
     pub(crate) keep_alive: bool,
-    pub(crate) keeps_heads: bool,
+    pub(crate) keeps_hop_headers: bool,
     pub(crate) capacity: Capacity,
 }
 
 pub(crate) struct Upstream {
-    client: Client,
+    client: OriginClient,
     settings: Settings,
 }
 
@@ -53,7 +53,7 @@ impl Upstream {
         guard: Arc<Guard>,
         egress: Arc<Egress>,
     ) -> Result<Self, SetupError> {
-        let client = Client::new(settings, guard, egress)?;
+        let client = OriginClient::new(settings, guard, egress)?;
         Ok(Self { client, settings })
     }
 
@@ -65,9 +65,9 @@ impl Upstream {
         method: &Method,
         headers: impl Fn() -> HeaderMap,
     ) -> Result<Response<OriginBody>, Refusal> {
-        let answer = pin!(self.follow(first, admission, method, headers));
-        let answer = within(self.settings.timeout, answer).await;
-        answer.unwrap_or(Err(Refusal::Timeout))
+        let response = pin!(self.follow(first, admission, method, headers));
+        let response = within(self.settings.timeout, response).await;
+        response.unwrap_or(Err(Refusal::Timeout))
     }
 
     async fn follow(
@@ -77,51 +77,54 @@ impl Upstream {
         method: &Method,
         headers: impl Fn() -> HeaderMap,
     ) -> Result<Response<OriginBody>, Refusal> {
-        let mut trail = Trail::new(self.settings.keeps_heads);
+        let mut chain = RedirectChain::new(self.settings.keeps_hop_headers);
         let mut redirected = None;
         let mut redirects_left = self.settings.max_redirects;
         loop {
             let hop = redirected.as_ref().unwrap_or(first);
-            let headers = || trail.with_headers(hop.target(), headers());
+            let headers = || chain.with_headers(hop.target(), headers());
             debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
-            let mut answer = match self.client.send(hop, method, headers).await {
+            let mut response = match self.client.send(hop, method, headers).await {
                 Err(cause) if redirected.is_some() => {
                     return Err(after_redirect(Some(hop.target()), cause));
                 }
-                answer => answer?,
+                response => response?,
             };
-            debug!(status = answer.status().as_u16(), "response from upstream");
-            trail.keep_head(&answer);
+            debug!(
+                status = response.status().as_u16(),
+                "response from upstream"
+            );
+            chain.keep_headers(&response);
 
-            let Some(location) = redirect_location(&answer) else {
-                trail.finish(&mut answer);
-                return Ok(answer);
+            let Some(location) = redirect_location(&response) else {
+                chain.finish(&mut response);
+                return Ok(response);
             };
             redirects_left = redirects_left
                 .checked_sub(1)
                 .ok_or(Refusal::TooManyRedirects)?;
-            trail.record(hop.target(), answer.headers());
+            chain.record(hop.target(), response.headers());
             let next = hop.target().redirected_to(location.as_bytes());
             let next = next.map_err(|cause| after_redirect(None, cause))?;
             let admitted = admission.admit(next.clone());
             let admitted = admitted.map_err(|cause| after_redirect(Some(&next), cause))?;
-            trail.lead_to(admitted.target());
+            chain.push_target(admitted.target());
             redirected = Some(admitted);
         }
     }
 }
 
-fn redirect_location<B>(answer: &Response<B>) -> Option<&HeaderValue> {
-    match answer.status().as_u16() {
-        301 | 302 | 303 | 307 | 308 => answer.headers().get(LOCATION).filter(|to| !to.is_empty()),
+fn redirect_location<B>(response: &Response<B>) -> Option<&HeaderValue> {
+    match response.status().as_u16() {
+        301 | 302 | 303 | 307 | 308 => response.headers().get(LOCATION).filter(|to| !to.is_empty()),
         _ => None,
     }
 }
 
 fn after_redirect(to: Option<&Target>, cause: Refusal) -> Refusal {
     // A redirect's query often holds a token, which unlike the first URL's is on no page.
-    let place = |url: &url::Url| url.origin().ascii_serialization() + url.path();
-    let to = to.map_or_else(|| "a bad URL".into(), |target| place(target.url()));
+    let without_query = |url: &url::Url| url.origin().ascii_serialization() + url.path();
+    let to = to.map_or_else(|| "a bad URL".into(), |target| without_query(target.url()));
     Refusal::Redirect {
         to,
         cause: cause.into(),

@@ -24,7 +24,7 @@ pub(super) struct Pool {
 }
 
 pub(super) struct Budget {
-    most_idle: usize,
+    max_idle: usize,
     /// Dialled by replaced clients, which a request that waits for its head keeps alive.
     lingering: AtomicUsize,
 }
@@ -57,10 +57,10 @@ pub(super) struct Attempt {
 }
 
 impl Budget {
-    /// Pools that share one may hold twice `most_idle` between them.
-    pub(super) fn new(most_idle: usize) -> Arc<Self> {
+    /// Pools that share one may hold twice `max_idle` between them.
+    pub(super) fn new(max_idle: usize) -> Arc<Self> {
         Arc::new(Self {
-            most_idle,
+            max_idle,
             lingering: 0.into(),
         })
     }
@@ -87,7 +87,7 @@ impl Pool {
             }
             _ => return Box::pin(self.send_afresh(request)).await,
         };
-        let (outcome, has_dialled) = caller.await_answer(sending).await;
+        let (outcome, has_dialled) = caller.await_response(sending).await;
         Attempt {
             outcome,
             lease: Some(lease),
@@ -150,7 +150,7 @@ impl Generation {
 impl Tally {
     fn count_a_dial(&self) {
         let in_use = Arc::strong_count(&self.users.0) - 1;
-        if self.dialled.fetch_add(1, Relaxed) >= in_use + self.budget.most_idle {
+        if self.dialled.fetch_add(1, Relaxed) >= in_use + self.budget.max_idle {
             self.is_overfull.store(true, Relaxed);
         }
     }

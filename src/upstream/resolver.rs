@@ -13,7 +13,7 @@ use crate::guard::Guard;
 use crate::refusal::Refusal;
 
 /// The client splits its time evenly among them, and a small share is too short for a far origin.
-const MOST_TRIED_OF_A_FAMILY: usize = 4;
+const MAX_ADDRESSES_PER_FAMILY: usize = 4;
 
 #[derive(Clone)]
 pub(super) struct Resolver {
@@ -31,8 +31,8 @@ enum Scope {
 }
 
 impl Resolver {
-    pub(super) fn guarded(guard: Arc<Guard>, most_lookups: usize) -> Self {
-        Self::new(Scope::Origins(guard), most_lookups)
+    pub(super) fn guarded(guard: Arc<Guard>, max_lookups: usize) -> Self {
+        Self::new(Scope::Origins(guard), max_lookups)
     }
 
     pub(super) fn for_proxies(egress: &Egress) -> Self {
@@ -43,9 +43,9 @@ impl Resolver {
         )
     }
 
-    fn new(scope: Scope, most_lookups: usize) -> Self {
+    fn new(scope: Scope, max_lookups: usize) -> Self {
         Self {
-            lookups: Arc::new(Lookups::new(most_lookups, ask_the_system)),
+            lookups: Arc::new(Lookups::new(max_lookups, ask_the_system)),
             scope,
         }
     }
@@ -89,7 +89,7 @@ fn acceptable(guard: &Guard, found: &[IpAddr]) -> Result<Vec<IpAddr>, Refusal> {
         let of_its_family = permitted
             .iter()
             .filter(|other: &&IpAddr| other.is_ipv4() == address.is_ipv4());
-        if of_its_family.count() < MOST_TRIED_OF_A_FAMILY {
+        if of_its_family.count() < MAX_ADDRESSES_PER_FAMILY {
             permitted.push(address);
         }
     }

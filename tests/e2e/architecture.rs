@@ -35,7 +35,7 @@ fn every_module_is_on_the_map_and_imports_only_those_below_it() {
         BTreeSet::from_iter(names.iter().copied()),
         BTreeSet::from_iter(declared.iter().map(String::as_str))
     );
-    for (place, file) in in_order.iter().enumerate() {
+    for (index, file) in in_order.iter().enumerate() {
         let imports = found(
             r"crate::(\w+|\{[^}]*\})",
             &sources(&root.join("src").join(file)),
@@ -45,7 +45,7 @@ fn every_module_is_on_the_map_and_imports_only_those_below_it() {
             .flat_map(|list| found(r"\b([a-z_]+)\b", list))
         {
             assert!(
-                names[place..].contains(&&*import),
+                names[index..].contains(&&*import),
                 "{file} imports {import}"
             );
         }

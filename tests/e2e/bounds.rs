@@ -12,7 +12,7 @@ fn a_url_may_have_8192_bytes() {
     let url = |length| format!("{:a<length$}", origin.url("/"));
     camod.get(&url(8192)).assert_png();
     camod.get(&url(8193)).assert_refused(414, "URI Too Long");
-    let redirecting = Origin::answering(redirect(&url(8193), &[]));
+    let redirecting = Origin::responding(redirect(&url(8193), &[]));
     camod
         .get(&redirecting.url("/"))
         .assert_refused(404, FETCH_ERROR);
@@ -36,8 +36,8 @@ fn a_head_may_have_64_kib() {
 #[test]
 fn the_transfer_timeout_ends_a_response_at_any_stage() {
     let camod = Camod::start(&["--transfer-timeout=500ms", "--timeout=0", "--access-log"]);
-    let answer = camod.get(&Origin::trickling().url("/"));
-    assert_eq!((answer.status, answer.is_whole), (200, false));
+    let response = camod.get(&Origin::trickling().url("/"));
+    assert_eq!((response.status, response.is_whole), (200, false));
     camod.logged_after(r#"outcome="aborted" reason="transfer_timeout""#);
     camod
         .get(&Origin::silent().url("/"))
@@ -45,7 +45,7 @@ fn the_transfer_timeout_ends_a_response_at_any_stage() {
 
     let ((flooding, was_let_go), mut stalled) = (Origin::flooding(), camod.connect());
     send(&mut stalled, "GET", &sign(&flooding.url("/")), &[]);
-    was_let_go.recv_timeout(PATIENCE).unwrap();
+    was_let_go.recv_timeout(TIMEOUT).unwrap();
 }
 
 #[test]
@@ -53,7 +53,10 @@ fn each_response_on_a_connection_has_its_own_transfer_timeout() {
     let camod = Camod::start(&["--transfer-timeout=200ms"]);
     let stream = camod.connect();
     for _ in 0..2 {
-        assert_eq!(Answer::ask(&stream, "GET", "/healthcheck", &[]).status, 200);
+        assert_eq!(
+            Response::request(&stream, "GET", "/healthcheck", &[]).status,
+            200
+        );
         thread::sleep(std::time::Duration::from_millis(400));
     }
 }
@@ -74,7 +77,7 @@ fn beyond_max_requests_a_fetch_is_shed_and_health_stays_up() {
     assert_eq!(camod.request("GET", "/healthcheck", &[]).status, 200);
 
     drop(gate);
-    Answer::read(held, "GET").assert_png();
+    Response::read(held, "GET").assert_png();
     // The place is free by the time that a reader has its last byte.
     for _ in 0..50 {
         camod.get(&origin.url("/")).assert_png();
@@ -86,7 +89,7 @@ fn beyond_max_requests_a_fetch_is_shed_and_health_stays_up() {
 }
 
 #[test]
-fn a_reader_who_leaves_gives_the_place_back_while_the_origin_is_silent() {
+fn a_client_who_leaves_gives_the_place_back_while_the_origin_is_silent() {
     let certificate = Certificate::new("127.0.0.1");
     let camod = Camod::start_with_tls(&certificate, &["--max-requests=1", "--timeout=1h"]);
     for ending in [
@@ -97,7 +100,7 @@ fn a_reader_who_leaves_gives_the_place_back_while_the_origin_is_silent() {
     ] {
         let (headless, (bodiless, _gate)) = (Origin::silent(), Origin::gated(PNG.into()));
         for (origin, is_tls) in [(&headless, false), (&bodiless, true)] {
-            let mut reader: Box<dyn Write> = match is_tls {
+            let mut client: Box<dyn Write> = match is_tls {
                 true => Box::new(connect_tls(&camod, &certificate, "http/1.1")),
                 false => Box::new(camod.connect()),
             };
@@ -105,10 +108,10 @@ fn a_reader_who_leaves_gives_the_place_back_while_the_origin_is_silent() {
                 "GET {} HTTP/1.1\r\nHost: camod\r\n{ending}",
                 sign(&origin.url("/"))
             );
-            reader.write_all(request.as_bytes()).unwrap();
+            client.write_all(request.as_bytes()).unwrap();
             eventually("the fetch", || !origin.requests().is_empty());
-            drop(reader);
-            camod.wait_for_a_place();
+            drop(client);
+            camod.wait_for_a_slot();
         }
     }
 }
@@ -124,10 +127,12 @@ fn requests_sent_ahead_are_all_answered() {
     send(&mut stream, "GET", "/healthcheck", &["Connection: close"]);
     eventually("the fetch", || !origin.requests().is_empty());
     drop(gate);
-    let mut answers = Vec::new();
-    stream.read_to_end(&mut answers).unwrap();
+    let mut responses = Vec::new();
+    stream.read_to_end(&mut responses).unwrap();
     assert_eq!(
-        String::from_utf8_lossy(&answers).matches("200 OK").count(),
+        String::from_utf8_lossy(&responses)
+            .matches("200 OK")
+            .count(),
         302
     );
 }
@@ -157,10 +162,13 @@ fn idle_connections_make_way_and_a_download_does_not() {
     );
     let ((gated, gate), mut download) = (Origin::gated(PNG.into()), camod.connect());
     send(&mut download, "GET", &sign(&gated.url("/")), &[]);
-    let _crowd = Vec::from_iter((0..80).map(|number| {
+    let _clients = Vec::from_iter((0..80).map(|number| {
         let mut stream = camod.connect();
         match number % 3 {
-            0 => assert_eq!(Answer::ask(&stream, "GET", "/healthcheck", &[]).status, 200),
+            0 => assert_eq!(
+                Response::request(&stream, "GET", "/healthcheck", &[]).status,
+                200
+            ),
             1 => stream.write_all(b"GET / HT").unwrap(),
             _ => {}
         }
@@ -168,7 +176,7 @@ fn idle_connections_make_way_and_a_download_does_not() {
     }));
     camod.get(&Origin::with_png().url("/")).assert_png();
     drop(gate);
-    Answer::read(download, "GET").assert_png();
+    Response::read(download, "GET").assert_png();
     assert!(!camod.log().contains("cannot accept"));
 }
 
@@ -178,9 +186,9 @@ fn a_busy_connection_makes_way_with_a_word() {
     let (busy, mut waiting) = (camod.connect(), camod.connect());
     send(&mut waiting, "GET", "/healthcheck", &[]);
     eventually("a last answer", || {
-        Answer::ask(&busy, "GET", "/healthcheck", &[]).header("connection") == Some("close")
+        Response::request(&busy, "GET", "/healthcheck", &[]).header("connection") == Some("close")
     });
-    assert_eq!(Answer::read(waiting, "GET").status, 200);
+    assert_eq!(Response::read(waiting, "GET").status, 200);
 }
 
 #[test]
@@ -197,15 +205,15 @@ fn running_out_of_descriptors_is_survived() {
         .unwrap();
     };
     let open = camod.connect();
-    Answer::ask(&open, "GET", "/healthcheck", &[]);
+    Response::request(&open, "GET", "/healthcheck", &[]);
     limit_open_files(3);
-    Answer::ask(&open, "GET", &sign(&Origin::with_png().url("/")), &[])
+    Response::request(&open, "GET", &sign(&Origin::with_png().url("/")), &[])
         .assert_refused(503, "Service Unavailable");
     let mut waiting = camod.connect();
     send(&mut waiting, "GET", "/healthcheck", &[]);
     camod.logged_after("cannot accept a connection");
     limit_open_files(256);
-    assert_eq!(Answer::read(waiting, "GET").status, 200);
+    assert_eq!(Response::read(waiting, "GET").status, 200);
 }
 
 #[test]

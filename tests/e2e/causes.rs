@@ -41,7 +41,7 @@ fn each_cause_is_told_apart() {
         &rules,
     ];
     let camod = Camod::start_with(&flags, &[("SSL_CERT_FILE", &certificate.file)]);
-    let url = |answer| Origin::answering(answer).url("/");
+    let url = |response| Origin::responding(response).url("/");
     let misnamed = Origin::with_png_on("127.0.0.1", Some(&certificate)).url("/");
     let cases = [
         (
@@ -69,7 +69,7 @@ fn each_cause_is_told_apart() {
             "error=tls_certificate_error",
         ),
         (
-            url(response(403, &[], b"")),
+            url(raw_response(403, &[], b"")),
             "origin_status",
             "403",
             "received-status=403",
@@ -87,7 +87,7 @@ fn each_cause_is_told_apart() {
             "error=http_protocol_error",
         ),
         (
-            url(response(200, &["Content-Type: text/html"], b"")),
+            url(raw_response(200, &["Content-Type: text/html"], b"")),
             "bad_type",
             "text/html",
             "error=http_request_denied",
@@ -129,9 +129,9 @@ fn a_hang_up_during_the_handshake_is_blamed_on_tls() {
         stream.shutdown(std::net::Shutdown::Write)?;
         std::io::copy(&mut stream, &mut std::io::sink())
     });
-    let answer = Camod::start(&["--explain-errors"]).get(&url);
+    let response = Camod::start(&["--explain-errors"]).get(&url);
     assert!(
-        answer
+        response
             .header("proxy-status")
             .unwrap()
             .contains("tls_protocol_error")
@@ -168,17 +168,21 @@ fn one_line_tells_how_a_body_ended() {
 }
 
 #[test]
-fn logs_hold_no_secret_no_reader_and_no_forged_line() {
+fn logs_hold_no_secret_no_client_and_no_forged_line() {
     let camod = Camod::start(&["--access-log", "--verbose", "--xfwd4"]);
-    let forger = Origin::answering(response(200, &["Content-Type: x\" level=\"F\u{85}"], b""));
+    let forger = Origin::responding(raw_response(
+        200,
+        &["Content-Type: x\" level=\"F\u{85}"],
+        b"",
+    ));
     for url in [
         "http://me:hush@127.0.0.2/",
         "http://me:hush@[",
         "http://127.0.0.2/\nforged",
         &forger.url("/\" a=\""),
     ] {
-        let answer = camod.get_with(url, &["X-Forwarded-For: 192.0.2.99"]);
-        assert_eq!(answer.header("proxy-status"), None);
+        let response = camod.get_with(url, &["X-Forwarded-For: 192.0.2.99"]);
+        assert_eq!(response.header("proxy-status"), None);
     }
     camod.logged_after("reason=\"bad_type");
     let log = camod.log();
@@ -251,11 +255,11 @@ fn a_log_that_nobody_reads_stalls_no_request() {
     eventually("the socket", || connect().is_ok());
 
     let stream = connect().unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     for _ in 0..4000 {
-        assert_eq!(Answer::ask(&stream, "GET", "/", &[]).status, 404);
+        assert_eq!(Response::request(&stream, "GET", "/", &[]).status, 404);
     }
-    let page = Answer::ask(&stream, "GET", "/debug/vars", &[]).text();
+    let page = Response::request(&stream, "GET", "/debug/vars", &[]).text();
     assert!(
         serde_json::from_str::<Value>(&page).unwrap()["camo_log_lines_dropped_total"].as_f64()
             > Some(0.0)

@@ -173,7 +173,7 @@ fn rules_come_from_flags_or_else_variables() {
 }
 
 #[test]
-fn it_answers_each_line_of_a_pipe_as_it_comes() {
+fn it_responses_each_line_of_a_pipe_as_it_comes() {
     let check = Check::new();
     let mut command = check.command("check --filter-ruleset camo");
     let mut process = Daemon(
@@ -183,7 +183,7 @@ fn it_answers_each_line_of_a_pipe_as_it_comes() {
             .spawn()
             .unwrap(),
     );
-    let mut answers = BufReader::new(process.0.stdout.take().unwrap()).lines();
+    let mut responses = BufReader::new(process.0.stdout.take().unwrap()).lines();
     for url in ["http://a.test/1", "http://a.test/2"] {
         let line = format!("{url}\n");
         process
@@ -193,6 +193,6 @@ fn it_answers_each_line_of_a_pipe_as_it_comes() {
             .unwrap()
             .write_all(line.as_bytes())
             .unwrap();
-        assert_eq!(answers.next().unwrap().unwrap(), format!("{url} null"));
+        assert_eq!(responses.next().unwrap().unwrap(), format!("{url} null"));
     }
 }

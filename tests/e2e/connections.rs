@@ -9,7 +9,7 @@ fn connections_are_reused_on_both_sides() {
     let (camod, origin) = (Camod::start(&["--max-size", "9"]), Origin::with_png());
     let stream = camod.connect();
     for _ in 0..20 {
-        Answer::ask(&stream, "GET", &sign(&origin.url("/")), &[]).assert_png();
+        Response::request(&stream, "GET", &sign(&origin.url("/")), &[]).assert_png();
     }
     assert!(
         origin.connections() <= 5,
@@ -23,8 +23,8 @@ fn keep_alive_can_be_turned_off() {
     let (camod, origin) = (Camod::start(&["--no-fk", "--no-bk"]), Origin::with_png());
     for _ in 0..3 {
         let mut stream = camod.connect();
-        let answer = Answer::ask(&stream, "GET", &sign(&origin.url("/")), &[]);
-        assert_eq!(answer.header("connection"), Some("close"));
+        let response = Response::request(&stream, "GET", &sign(&origin.url("/")), &[]);
+        assert_eq!(response.header("connection"), Some("close"));
         assert_eq!(stream.read(&mut [0]).unwrap(), 0);
     }
     assert_eq!(origin.connections(), 3);
@@ -36,7 +36,7 @@ fn an_unfinished_head_runs_into_the_read_timeout() {
     for (requests_before, opening) in [(0, ""), (0, "GET / HT"), (1, "GET / HT")] {
         let mut stream = camod.connect();
         for _ in 0..requests_before {
-            Answer::ask(&stream, "GET", "/healthcheck", &[]);
+            Response::request(&stream, "GET", "/healthcheck", &[]);
         }
         stream.write_all(opening.as_bytes()).unwrap();
         assert_eq!(stream.read(&mut [0]).unwrap(), 0);
@@ -47,7 +47,7 @@ fn an_unfinished_head_runs_into_the_read_timeout() {
 fn an_idle_connection_is_closed() {
     let camod = Camod::start(&["--readtimeout", "1h", "--idletimeout", "200ms"]);
     let mut stream = camod.connect();
-    Answer::ask(&stream, "GET", "/healthcheck", &[]);
+    Response::request(&stream, "GET", "/healthcheck", &[]);
     assert_eq!(stream.read(&mut [0]).unwrap(), 0);
 }
 
@@ -56,7 +56,7 @@ fn garbage_is_answered_and_does_no_harm() {
     let (camod, origin) = (Camod::start(&[]), Origin::with_png());
     let mut stream = camod.connect();
     stream.write_all(b"\x16\x03\x01\xff\r\n\r\n").unwrap();
-    assert_eq!(Answer::read(stream, "GET").status, 400);
+    assert_eq!(Response::read(stream, "GET").status, 400);
     camod
         .request("GET", "/ü/%ff%", &[])
         .assert_refused(403, "Bad Signature");

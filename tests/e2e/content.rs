@@ -9,7 +9,11 @@ const UNSUPPORTED: &str = "Unsupported content-type returned";
 const EMPTY: &str = "Empty content-type returned";
 
 fn labelled(label: &str, body: &[u8]) -> Origin {
-    Origin::answering(response(200, &[&format!("Content-Type: {label}")], body))
+    Origin::responding(raw_response(
+        200,
+        &[&format!("Content-Type: {label}")],
+        body,
+    ))
 }
 
 #[test]
@@ -101,7 +105,7 @@ fn only_the_plain_start_of_a_file_is_evidence() {
         (206, "Content-Range: bytes 10-41/99", 400),
         (200, "Content-Encoding: br", 400),
     ] {
-        let origin = Origin::answering(response(status, &[header], PNG));
+        let origin = Origin::responding(raw_response(status, &[header], PNG));
         assert_eq!(
             camod
                 .get_with(&origin.url("/"), &["Range: bytes=0-31"])

@@ -5,7 +5,7 @@ use crate::support::*;
 #[test]
 fn every_format_judges_every_hop() {
     let (scratch, far) = (Scratch::new(), Origin::with_png_on("127.0.0.2", None));
-    let near = Origin::answering(redirect(&far.url("/x?a=1"), &[]));
+    let near = Origin::responding(redirect(&far.url("/x?a=1"), &[]));
     for rules in [
         "Host 127.0.0.2\nDenyPathQuery a=1",
         "valid .*\ninvalid .*/x.*",
@@ -25,7 +25,7 @@ fn the_origin_sees_the_rewritten_url_and_the_robots_name() {
         "rules",
         "robot-id bot\nuser-agent +us\nvalid .*\nreplace S=[^&]*& <EMPTY>",
     );
-    let redirecting = Origin::answering(redirect(&origin.url("/%7e?S=1&b"), &[]));
+    let redirecting = Origin::responding(redirect(&origin.url("/%7e?S=1&b"), &[]));
     for (flags, agent) in [(&[][..], "bot (+us)"), (&["--user-agent=camod"], "camod")] {
         let camod = Camod::start(&[&["--filter-ruleset", &rules], flags].concat());
         for url in [origin.url("/%7e?S=1&b"), redirecting.url("/")] {

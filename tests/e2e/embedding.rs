@@ -34,10 +34,10 @@ impl Site {
         Self(first_line.parse().unwrap())
     }
 
-    fn get(&self, path: &str) -> Answer {
+    fn get(&self, path: &str) -> Response {
         let stream = TcpStream::connect(self.0.authority()).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        Answer::ask(stream, "GET", path, &[])
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        Response::request(stream, "GET", path, &[])
     }
 }
 
@@ -47,8 +47,8 @@ fn service(keys: &[&str], flags: &[&str]) -> Result<ProxyService, camod::Error> 
 }
 
 async fn status(service: &ProxyService, request: http::request::Builder) -> u16 {
-    let response = service.call(request.body(()).unwrap()).await;
-    response.unwrap().status().as_u16()
+    let raw_response = service.call(request.body(()).unwrap()).await;
+    raw_response.unwrap().status().as_u16()
 }
 
 /// Loopback never goes through an egress proxy, so the variables of the tests do not matter.
@@ -60,10 +60,10 @@ fn the_example_serves_its_image_and_keeps_every_check() {
     let origin = Origin::with_png();
     let flags = [&OPEN[..], &["-H", "X-Site: 1", "--metrics"]].concat();
     let site = Site::start(RULES, &origin.url("/a.png"), &flags);
-    let answer = site.get(site.0.path());
-    answer.assert_png();
-    assert_eq!(answer.header("x-site"), Some("1"));
-    assert_eq!(answer.header("x-content-type-options"), Some("nosniff"));
+    let response = site.get(site.0.path());
+    response.assert_png();
+    assert_eq!(response.header("x-site"), Some("1"));
+    assert_eq!(response.header("x-content-type-options"), Some("nosniff"));
 
     site.get(&sign_with("other", &origin.url("/a.png")))
         .assert_refused(403, "Bad Signature");
@@ -87,8 +87,8 @@ fn a_service_is_guarded_by_default() {
 fn a_service_aborts_a_cut_body() {
     let origin = Origin::breaking_off();
     let site = Site::start(RULES, &origin.url("/a.png"), &OPEN);
-    let answer = site.get(site.0.path());
-    assert_eq!((answer.status, answer.is_whole), (200, false));
+    let response = site.get(site.0.path());
+    assert_eq!((response.status, response.is_whole), (200, false));
 }
 
 #[test]
@@ -96,8 +96,8 @@ fn a_service_ends_a_response_at_the_transfer_timeout() {
     let (trickling, silent) = (Origin::trickling(), Origin::silent());
     let flags = [&OPEN[..], &["--transfer-timeout=500ms", "--timeout=0"]].concat();
     let site = Site::start(RULES, &trickling.url("/"), &flags);
-    let answer = site.get(site.0.path());
-    assert_eq!((answer.status, answer.is_whole), (200, false));
+    let response = site.get(site.0.path());
+    assert_eq!((response.status, response.is_whole), (200, false));
     site.get(&sign(&silent.url("/")))
         .assert_refused(504, FETCH_ERROR);
 }

@@ -11,7 +11,7 @@ fn sorted(lines: &[&[&str]]) -> Vec<String> {
 }
 
 #[test]
-fn the_origin_learns_nothing_of_the_reader() {
+fn the_origin_learns_nothing_of_the_client() {
     let (camod, origin) = (Camod::start(&[]), Origin::with_png());
     let kept = [
         "accept-charset: utf-8",
@@ -45,7 +45,7 @@ fn the_origin_learns_nothing_of_the_reader() {
 }
 
 #[test]
-fn the_reader_gets_only_listed_headers() {
+fn the_client_gets_only_listed_headers() {
     let kept = [
         "accept-ranges: bytes",
         "cache-control: max-age=9",
@@ -60,9 +60,9 @@ fn the_reader_gets_only_listed_headers() {
         "Server: theirs",
         "Content-Type: text/html",
     ];
-    let origin = Origin::answering(png(&[&kept[..], &dropped].concat()));
-    let answer = Camod::start(&[]).get(&origin.url("/"));
-    answer.assert_png();
+    let origin = Origin::responding(png(&[&kept[..], &dropped].concat()));
+    let response = Camod::start(&[]).get(&origin.url("/"));
+    response.assert_png();
     let ours = [
         "content-length: 32",
         "content-type: image/png",
@@ -70,21 +70,21 @@ fn the_reader_gets_only_listed_headers() {
         "x-content-type-options: nosniff",
         "x-xss-protection: 1; mode=block",
         &format!("content-security-policy: {POLICY}"),
-        &format!("date: {}", answer.header("date").unwrap()),
+        &format!("date: {}", response.header("date").unwrap()),
     ];
-    assert_eq!(answer.head.lines(), sorted(&[&kept, &ours]));
+    assert_eq!(response.head.lines(), sorted(&[&kept, &ours]));
 }
 
 #[test]
 fn sloppy_headers_from_an_origin_do_no_harm() {
     let sloppy = [&["X-A : 1", "X B: 2", "X-C: 3\r\n 4"][..], &["X-D: 5"; 150]].concat();
     Camod::start(&[])
-        .get(&Origin::answering(png(&sloppy)).url("/"))
+        .get(&Origin::responding(png(&sloppy)).url("/"))
         .assert_png();
 }
 
 #[test]
-fn added_headers_are_on_every_answer() {
+fn added_headers_are_on_every_response() {
     let flags = [
         "-H",
         "X-A: GET, HEAD,X-B: 2",
@@ -94,15 +94,15 @@ fn added_headers_are_on_every_answer() {
     ];
     let (camod, origin) = (Camod::start(&flags), Origin::with_png());
     for path in [&sign(&origin.url("/")), "/healthcheck", "/a/b", "/"] {
-        let answer = camod.request("GET", path, &[]);
+        let response = camod.request("GET", path, &[]);
         assert_eq!(
-            (answer.header("x-a"), answer.header("x-b")),
+            (response.header("x-a"), response.header("x-b")),
             (Some("GET, HEAD"), Some("2"))
         );
-        assert_eq!(answer.header("x-xss-protection"), Some("0"));
-        assert_eq!(answer.header("content-security-policy"), Some(POLICY));
+        assert_eq!(response.header("x-xss-protection"), Some("0"));
+        assert_eq!(response.header("content-security-policy"), Some(POLICY));
         assert_eq!(
-            answer.header("server"),
+            response.header("server"),
             Some(concat!("camod ", env!("CARGO_PKG_VERSION")))
         );
     }
@@ -124,7 +124,7 @@ fn an_added_lifetime_does_not_apply_to_errors() {
 }
 
 #[test]
-fn the_reader_is_named_only_on_request() {
+fn the_client_is_named_only_on_request() {
     let (camod, origin) = (Camod::start(&["--xfwd4"]), Origin::with_png());
     camod.get_with(
         &origin.url("/"),
@@ -140,17 +140,17 @@ fn the_reader_is_named_only_on_request() {
 
 #[test]
 fn a_header_that_connection_names_stays_on_its_hop() {
-    let origin = Origin::answering(png(&[
+    let origin = Origin::responding(png(&[
         "Connection: keep-alive, ETag",
         "ETag: 1",
         "Expires: 0",
     ]));
-    let answer = Camod::start(&[]).get_with(
+    let response = Camod::start(&[]).get_with(
         &origin.url("/"),
         &["Connection: accept-language", "Accept-Language: de"],
     );
     assert_eq!(
-        (answer.header("etag"), answer.header("expires")),
+        (response.header("etag"), response.header("expires")),
         (None, Some("0"))
     );
     assert_eq!(origin.last_request().header("accept-language"), None);

@@ -11,88 +11,88 @@ fn start(flags: &[&str]) -> (Camod, Http2) {
         "--access-log",
     ];
     let camod = Camod::start_with_tls(&certificate, &[&patient, flags].concat());
-    let reader = Http2::connect(&camod, &certificate);
-    (camod, reader)
+    let client = Http2::connect(&camod, &certificate);
+    (camod, client)
 }
 
 #[test]
 fn a_stalled_stream_or_origin_delays_no_other() {
-    let (_camod, mut reader) = start(&[]);
-    reader.ask_and_stall(1, &sign(&Origin::flooding().0.url("/")));
-    reader.ask(3, &sign(&Origin::silent().url("/")));
+    let (_camod, mut client) = start(&[]);
+    client.request_and_stall(1, &sign(&Origin::flooding().0.url("/")));
+    client.request(3, &sign(&Origin::silent().url("/")));
     for stream in [5, 7, 9] {
-        reader.ask(stream, &sign(&Origin::with_png().url("/")));
-        assert_eq!(reader.next_end(), End::Whole(stream, PNG.into()));
+        client.request(stream, &sign(&Origin::with_png().url("/")));
+        assert_eq!(client.next_end(), End::Whole(stream, PNG.into()));
     }
 }
 
 #[test]
 fn a_stalled_stream_is_reset_while_others_move() {
-    let (camod, mut reader) = start(&["--write-timeout=300ms"]);
-    reader.ask(1, &sign(&Origin::trickling().url("/")));
+    let (camod, mut client) = start(&["--write-timeout=300ms"]);
+    client.request(1, &sign(&Origin::trickling().url("/")));
     // The second has only its last chunk left.
     let (flooding, was_let_go) = Origin::flooding();
     for (stream, origin) in [(3, flooding), (5, Origin::with_png())] {
-        reader.ask_and_stall(stream, &sign(&origin.url("/")));
-        assert_eq!(reader.next_end(), End::Reset(stream));
+        client.request_and_stall(stream, &sign(&origin.url("/")));
+        assert_eq!(client.next_end(), End::Reset(stream));
     }
-    was_let_go.recv_timeout(PATIENCE).unwrap();
+    was_let_go.recv_timeout(TIMEOUT).unwrap();
     camod.logged_after(r#"reason="write_timeout""#);
 }
 
 #[test]
 fn the_transfer_timeout_ends_a_stream_and_not_its_connection() {
-    let (camod, mut reader) = start(&["--transfer-timeout=500ms"]);
-    reader.ask(1, &sign(&Origin::trickling().url("/")));
-    assert_eq!(reader.next_end(), End::Reset(1));
-    reader.ask_and_stall(3, &sign(&Origin::flooding().0.url("/")));
-    assert_eq!(reader.next_end(), End::Reset(3));
-    reader.ask(5, "/healthcheck");
-    assert!(matches!(reader.next_end(), End::Bodiless(5, _)));
+    let (camod, mut client) = start(&["--transfer-timeout=500ms"]);
+    client.request(1, &sign(&Origin::trickling().url("/")));
+    assert_eq!(client.next_end(), End::Reset(1));
+    client.request_and_stall(3, &sign(&Origin::flooding().0.url("/")));
+    assert_eq!(client.next_end(), End::Reset(3));
+    client.request(5, "/healthcheck");
+    assert!(matches!(client.next_end(), End::Bodiless(5, _)));
     camod.logged_after(r#"reason="transfer_timeout""#);
 }
 
 #[test]
 fn a_cancelled_stream_gives_its_place_back() {
-    let ((camod, mut reader), silent) = (start(&["--max-requests=1"]), Origin::silent());
-    reader.ask(1, &sign(&silent.url("/")));
+    let ((camod, mut client), silent) = (start(&["--max-requests=1"]), Origin::silent());
+    client.request(1, &sign(&silent.url("/")));
     eventually("the fetch", || !silent.requests().is_empty());
-    reader.ask(3, &sign(&silent.url("/")));
+    client.request(3, &sign(&silent.url("/")));
     assert_eq!(
-        reader.next_end(),
+        client.next_end(),
         End::Whole(3, b"Service Unavailable\n".into())
     );
-    reader.cancel(1);
-    camod.wait_for_a_place();
+    client.cancel(1);
+    camod.wait_for_a_slot();
 }
 
 #[test]
 fn cancelling_a_whole_page_spares_the_connection() {
-    let ((_camod, mut reader), silent) = (start(&[]), Origin::silent());
-    reader.at_once(|reader| {
+    let ((_camod, mut client), silent) = (start(&[]), Origin::silent());
+    client.at_once(|client| {
         for stream in (1..400).step_by(2) {
-            reader.ask_and_stall(stream, &sign(&silent.url("/")));
-            reader.cancel(stream);
+            client.request_and_stall(stream, &sign(&silent.url("/")));
+            client.cancel(stream);
         }
     });
-    reader.ask(401, &sign(&Origin::with_png().url("/")));
-    assert_eq!(reader.next_end(), End::Whole(401, PNG.into()));
+    client.request(401, &sign(&Origin::with_png().url("/")));
+    assert_eq!(client.next_end(), End::Whole(401, PNG.into()));
 }
 
 #[test]
 fn an_unfinished_head_ends_even_a_busy_connection() {
-    let (_camod, mut reader) = start(&["--readtimeout=1s"]);
-    reader.ask(1, &sign(&Origin::trickling().url("/")));
-    reader.send(HEADERS, 0, 3, &[0x82]);
-    assert_eq!(reader.next_end(), End::Closed);
+    let (_camod, mut client) = start(&["--readtimeout=1s"]);
+    client.request(1, &sign(&Origin::trickling().url("/")));
+    client.send(HEADERS, 0, 3, &[0x82]);
+    assert_eq!(client.next_end(), End::Closed);
 }
 
 #[test]
 fn an_idle_connection_is_closed() {
-    let (_camod, mut reader) = start(&["--idletimeout=200ms"]);
-    reader.ask(1, "/healthcheck");
+    let (_camod, mut client) = start(&["--idletimeout=200ms"]);
+    client.request(1, "/healthcheck");
     assert!(matches!(
-        [reader.next_end(), reader.next_end()],
+        [client.next_end(), client.next_end()],
         [End::Bodiless(1, _), End::Closed]
     ));
 }
@@ -100,12 +100,12 @@ fn an_idle_connection_is_closed() {
 #[test]
 fn a_long_url_gets_414_and_a_long_head_431() {
     const STATUS_431: &[u8] = b"\x48\x83\x69\x90\xff";
-    let (_camod, mut reader) = start(&[]);
-    reader.ask(
+    let (_camod, mut client) = start(&[]);
+    client.request(
         1,
         &sign(&Origin::with_png().url(&format!("/{}", "a".repeat(8200)))),
     );
-    assert_eq!(reader.next_end(), End::Whole(1, b"URI Too Long\n".into()));
-    reader.ask_and_stall(3, &"/".repeat(65_500));
-    assert_eq!(reader.next_end(), End::Bodiless(3, STATUS_431.into()));
+    assert_eq!(client.next_end(), End::Whole(1, b"URI Too Long\n".into()));
+    client.request_and_stall(3, &"/".repeat(65_500));
+    assert_eq!(client.next_end(), End::Bodiless(3, STATUS_431.into()));
 }

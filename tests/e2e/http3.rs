@@ -36,12 +36,12 @@ fn get(certificate: &Certificate, port: &str, paths: &[String]) -> Vec<Value> {
 }
 
 #[track_caller]
-fn assert_whole(answer: &Value, status: &str, body: &[u8]) {
+fn assert_whole(response: &Value, status: &str, body: &[u8]) {
     assert_eq!(
-        (answer[":status"].as_str(), answer["is_whole"].as_bool()),
+        (response[":status"].as_str(), response["is_whole"].as_bool()),
         (Some(status), Some(true))
     );
-    assert_eq!(answer["sha256"], hex::encode(Sha256::digest(body)));
+    assert_eq!(response["sha256"], hex::encode(Sha256::digest(body)));
 }
 
 #[test]
@@ -56,13 +56,13 @@ fn serves_refuses_and_aborts_on_one_connection() {
         "/a/b".into(),
         sign(&Origin::breaking_off().url("/")),
     ];
-    let answers = get(&certificate, &port(&camod), &paths);
+    let responses = get(&certificate, &port(&camod), &paths);
 
-    assert_whole(&answers[0], "200", PNG);
-    assert_eq!(answers[0]["x-content-type-options"], "nosniff");
-    assert!(answers[0]["date"].is_string() && answers[0]["connection"].is_null());
-    assert_whole(&answers[1], "403", b"Bad Signature\n");
-    assert_eq!(answers[2]["is_whole"], false);
+    assert_whole(&responses[0], "200", PNG);
+    assert_eq!(responses[0]["x-content-type-options"], "nosniff");
+    assert!(responses[0]["date"].is_string() && responses[0]["connection"].is_null());
+    assert_whole(&responses[1], "403", b"Bad Signature\n");
+    assert_eq!(responses[2]["is_whole"], false);
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn is_advertised_over_tls_alone() {
 }
 
 #[test]
-fn a_reader_is_told_when_the_shutdown_cuts_a_download() {
+fn a_client_is_told_when_the_shutdown_cuts_a_download() {
     if !has_aioquic() {
         return;
     }
@@ -180,15 +180,15 @@ fn a_cancelled_request_gives_its_place_back() {
     let silent = Origin::silent();
     let (camod, mut python, _certificate) =
         misbehaviour(&["--max-requests=1"], "cancel", &sign(&silent.url("/")));
-    let reader = Daemon(python.stdin(Stdio::piped()).spawn().unwrap());
+    let client = Daemon(python.stdin(Stdio::piped()).spawn().unwrap());
     eventually("the fetch", || !silent.requests().is_empty());
     assert_eq!(camod.get(&silent.url("/")).status, 503);
-    writeln!(reader.0.stdin.as_ref().unwrap()).unwrap();
-    camod.wait_for_a_place();
+    writeln!(client.0.stdin.as_ref().unwrap()).unwrap();
+    camod.wait_for_a_slot();
 }
 
 #[test]
-fn a_reader_gets_in_when_the_connections_are_at_their_limit() {
+fn a_client_gets_in_when_the_connections_are_at_their_limit() {
     if !has_aioquic() {
         return;
     }
@@ -197,13 +197,13 @@ fn a_reader_gets_in_when_the_connections_are_at_their_limit() {
         64,
         &[&certificate.flags()[..], &["--quic", "--readtimeout=1h"]].concat(),
     );
-    let _crowd = [(); 20].map(|()| camod.connect());
-    let answers = get(
+    let _clients = [(); 20].map(|()| camod.connect());
+    let responses = get(
         &certificate,
         &port(&camod),
         &[sign(&Origin::with_png().url("/"))],
     );
-    assert_whole(&answers[0], "200", PNG);
+    assert_whole(&responses[0], "200", PNG);
 }
 
 #[test]
@@ -211,7 +211,7 @@ fn downloads_that_share_a_slow_link_outlast_the_timeouts() {
     if !has_aioquic() {
         return;
     }
-    let origin = Origin::answering(response(
+    let origin = Origin::responding(raw_response(
         200,
         &["Content-Type: image/png"],
         &vec![0; 400_000],

@@ -28,7 +28,7 @@ fn a_stale_socket_is_replaced_and_removed_at_the_end() {
     let mut camod = Camod::spawn(&["--listen=", "--socket-listen", &path], &[]);
     camod.logged_after("Ready");
     assert!(!camod.log().contains("tcp:"));
-    Answer::ask(
+    Response::request(
         UnixStream::connect(&path).unwrap(),
         "GET",
         &sign(&origin.url("/")),
@@ -73,7 +73,7 @@ fn takes_its_socket_from_systemd_and_reports_its_state() {
     let (scratch, listener) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
     let address = listener.local_addr().unwrap().to_string();
     let manager = UnixDatagram::bind(scratch.path("notify")).unwrap();
-    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    manager.set_read_timeout(Some(TIMEOUT)).unwrap();
     let notice = || {
         let mut text = [0; 64];
         let length = manager.recv(&mut text).unwrap();

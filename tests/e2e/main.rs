@@ -10,7 +10,6 @@
     clippy::unwrap_used
 )]
 
-mod answers;
 mod architecture;
 mod bounds;
 mod cache;
@@ -31,6 +30,7 @@ mod metrics;
 mod origins;
 mod redirects;
 mod reload;
+mod responses;
 mod robots;
 mod signals;
 mod start_up;

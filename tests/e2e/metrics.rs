@@ -23,8 +23,8 @@ fn counts_what_go_camo_counts_and_the_reasons() {
     camod.request("BREW", "/", &[]);
     camod.get(&Origin::breaking_off().url("/"));
     camod.get(&Origin::flooding().0.url("/"));
-    camod.get(&Origin::answering(response(200, &[], &[0; 2000])).url("/"));
-    camod.get(&Origin::answering(redirect("http://127.0.0.3/", &[])).url("/"));
+    camod.get(&Origin::responding(raw_response(200, &[], &[0; 2000])).url("/"));
+    camod.get(&Origin::responding(redirect("http://127.0.0.3/", &[])).url("/"));
     camod.assert_metrics(&[
         r#"camo_build_info{buildDate="today",version="v\"1"} 1"#,
         r#"camo_responses_total{code="200",method="get"} 3"#,
@@ -44,10 +44,10 @@ fn counts_what_go_camo_counts_and_the_reasons() {
 }
 
 #[test]
-fn a_request_is_in_flight_until_its_reader_leaves() {
+fn a_request_is_in_flight_until_its_client_leaves() {
     let (camod, silent) = (
         Camod::start(&["--metrics", "--timeout=1h"]),
-        Origin::answering(vec![]),
+        Origin::responding(vec![]),
     );
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&silent.url("/")), &[]);
@@ -129,7 +129,8 @@ fn a_listener_of_their_own_serves_metrics_and_no_images() {
         ("/debug/vars", 200, 403),
         (&image, 404, 200),
     ] {
-        let status = Answer::ask(TcpStream::connect(&address).unwrap(), "GET", path, &[]).status;
+        let status =
+            Response::request(TcpStream::connect(&address).unwrap(), "GET", path, &[]).status;
         assert_eq!(
             (status, camod.request("GET", path, &[]).status),
             (apart, main),

@@ -9,9 +9,9 @@ use std::time::Instant;
 
 use crate::support::*;
 
-fn once(head: &str, body: &[u8]) -> impl Fn(&Head, &mut dyn Write) -> io::Result<()> + use<> {
-    let answer = [head.as_bytes(), body].concat();
-    move |_, out| out.write_all(&answer).and_then(|()| hang_up())
+fn once(head: &str, body: &[u8]) -> impl Fn(&Headers, &mut dyn Write) -> io::Result<()> + use<> {
+    let response = [head.as_bytes(), body].concat();
+    move |_, out| out.write_all(&response).and_then(|()| hang_up())
 }
 
 #[test]
@@ -71,7 +71,7 @@ fn ambiguous_framing_and_endless_heads_are_refused() {
 }
 
 #[test]
-fn endless_interim_answers_run_into_the_timeout() {
+fn endless_interim_responses_run_into_the_timeout() {
     let origin = Origin::new(|_, out| {
         loop {
             out.write_all(b"HTTP/1.1 102 Processing\r\n\r\n")?;
@@ -147,16 +147,16 @@ fn slow_handshakes_do_not_multiply_the_connections_to_an_origin() {
         &[("SSL_CERT_FILE", &certificate.file)],
     );
     // One connection, so that one worker serves them all.
-    let mut reader = Http2::connect(&camod, &certificate);
+    let mut client = Http2::connect(&camod, &certificate);
     let (path, mut streams) = (sign(&format!("https://{door}/")), (1..).step_by(2));
 
     let start = Instant::now();
     for _ in 0..ROUNDS {
-        reader.at_once(|reader| {
+        client.at_once(|client| {
             let round = streams.by_ref().take(AT_ONCE);
-            round.for_each(|stream| reader.ask(stream, &path));
+            round.for_each(|stream| client.request(stream, &path));
         });
-        (0..AT_ONCE).for_each(|_| assert!(matches!(reader.next_end(), End::Whole(..))));
+        (0..AT_ONCE).for_each(|_| assert!(matches!(client.next_end(), End::Whole(..))));
     }
     assert_eq!(origin.requests().len(), AT_ONCE * ROUNDS);
     // A dial is adopted for one second, so each second may bring one for each request.

@@ -18,7 +18,7 @@ fn every_kind_is_followed_whatever_its_body() {
     let camod = Camod::start(&["--max-size", "1"]);
     for status in [301, 302, 303, 307, 308] {
         let headers = ["Location: ü b.png?s=a%3D#top", "Content-Type: text/html"];
-        let origin = two_hops(response(status, &headers, &[b'x'; 5000]), png(&[]));
+        let origin = two_hops(raw_response(status, &headers, &[b'x'; 5000]), png(&[]));
         camod
             .get_with(&origin.url("/start"), &["Accept-Language: de"])
             .assert_png();
@@ -64,7 +64,7 @@ fn a_hop_passes_the_checks_of_a_first_url() {
         "http://[".into(),
     ] {
         camod
-            .get(&Origin::answering(redirect(&location, &[])).url("/"))
+            .get(&Origin::responding(redirect(&location, &[])).url("/"))
             .assert_refused(404, FETCH_ERROR);
     }
     assert_eq!(beyond.connections(), 0);
@@ -82,7 +82,7 @@ fn cookies_and_credentials_stay_with_their_host_and_fetch() {
         .get(&format!("http://me:p%40ss@{}/start", origin.address))
         .assert_png();
 
-    let secrets = |request: Head| {
+    let secrets = |request: Headers| {
         ["cookie", "authorization"].map(|name| request.header(name).map(str::to_owned))
     };
     assert_eq!(
@@ -97,7 +97,7 @@ fn cookies_and_credentials_stay_with_their_host_and_fetch() {
 }
 
 #[test]
-fn a_hop_that_forbids_caching_marks_the_answer() {
+fn a_hop_that_forbids_caching_marks_the_response() {
     let camod = Camod::start(&[]);
     for (hop, last, wanted) in [
         ("max-age=0, No-Cache", "max-age=999, immutable", "no-cache"),
@@ -110,8 +110,8 @@ fn a_hop_that_forbids_caching_marks_the_answer() {
             first,
             png(&[&format!("Cache-Control: {last}"), "Expires: later"]),
         );
-        let answer = camod.get(&origin.url("/start"));
-        assert_eq!(answer.header("cache-control"), Some(wanted));
-        assert_eq!(answer.header("expires").is_some(), wanted == last);
+        let response = camod.get(&origin.url("/start"));
+        assert_eq!(response.header("cache-control"), Some(wanted));
+        assert_eq!(response.header("expires").is_some(), wanted == last);
     }
 }

@@ -10,12 +10,12 @@ use crate::support::*;
 
 fn refused_paths(camod: &Camod, origin: &Origin) -> String {
     let is_refused = |path: &char| {
-        let answer = camod.get(&origin.url(&format!("/{path}")));
-        match answer.status {
-            200 => answer.assert_png(),
-            _ => answer.assert_refused(404, BY_RULES),
+        let response = camod.get(&origin.url(&format!("/{path}")));
+        match response.status {
+            200 => response.assert_png(),
+            _ => response.assert_refused(404, BY_RULES),
         }
-        answer.status != 200
+        response.status != 200
     };
     "abc".chars().filter(is_refused).collect()
 }
@@ -146,7 +146,7 @@ fn reloads_under_load_fail_no_request_and_open_nothing() {
     let camod = Camod::start(&["--reload-interval=5ms", "--filter-ruleset", &rules]);
     let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
-        let readers = [(); 3].map(|()| {
+        let clients = [(); 3].map(|()| {
             scope.spawn(|| {
                 while !is_over.load(Ordering::Relaxed) {
                     assert_eq!(refused_paths(&camod, &origin), "b");
@@ -164,7 +164,7 @@ fn reloads_under_load_fail_no_request_and_open_nothing() {
         });
         let outcome = writer.join();
         is_over.store(true, Ordering::Relaxed);
-        assert!(outcome.is_ok() && readers.into_iter().all(|reader| reader.join().is_ok()));
+        assert!(outcome.is_ok() && clients.into_iter().all(|client| client.join().is_ok()));
     });
     assert!(!camod.log().contains("Reload failed"));
 }

@@ -70,7 +70,7 @@ fn idle_connections_close_while_a_download_finishes() {
     for signal in ["TERM", "INT"] {
         let mut camod = Camod::start(&["--timeout=1h", "--idletimeout=1h", "--readtimeout=1h"]);
         let (unused, used) = (camod.connect(), camod.connect());
-        Answer::ask(&used, "GET", "/healthcheck", &[]);
+        Response::request(&used, "GET", "/healthcheck", &[]);
         let (download, gate) = begin_download(&camod);
 
         camod.signal(signal);
@@ -81,7 +81,7 @@ fn idle_connections_close_while_a_download_finishes() {
             TcpStream::connect(&camod.address).is_err()
         });
         drop(gate);
-        Answer::read(download, "GET").assert_png();
+        Response::read(download, "GET").assert_png();
         assert_eq!(camod.exit_code(), Some(0));
     }
 }
@@ -105,7 +105,7 @@ fn the_shutdown_timeout_cuts_a_download_visibly() {
     let (download, _gate) = begin_download(&camod);
     camod.signal("TERM");
     assert_eq!(camod.exit_code(), Some(0));
-    assert!(!Answer::read(download, "GET").is_whole);
+    assert!(!Response::read(download, "GET").is_whole);
 }
 
 #[test]
@@ -142,8 +142,8 @@ fn replicas_behind_nginx_restart_in_turn_and_no_request_fails() {
     thread::scope(|scope| {
         for _ in 0..8 {
             scope.spawn(|| {
-                while !is_over.load(SeqCst) && began.elapsed() < 3 * PATIENCE {
-                    Answer::ask(connect().unwrap(), "GET", &path, &[]).assert_png();
+                while !is_over.load(SeqCst) && began.elapsed() < 3 * TIMEOUT {
+                    Response::request(connect().unwrap(), "GET", &path, &[]).assert_png();
                     served.fetch_add(1, SeqCst);
                 }
             });

@@ -67,9 +67,9 @@ fn go_camos_variables_and_spellings_work() {
         "--readtimeout=0",
     ];
     let (camod, origin) = (Camod::start_with(&flags, &variables), Origin::with_png());
-    let answer = camod.get_with(&origin.url("/"), &["X-Forwarded-For: 192.0.2.1"]);
+    let response = camod.get_with(&origin.url("/"), &["X-Forwarded-For: 192.0.2.1"]);
     assert_eq!(
-        (answer.header("x-a"), answer.header("connection")),
+        (response.header("x-a"), response.header("connection")),
         (Some("ä, b"), None)
     );
     let request = origin.last_request();

@@ -12,16 +12,16 @@ fn chunked(content: &[u8]) -> Vec<u8> {
 }
 
 fn sized(content: &[u8]) -> Vec<u8> {
-    response(200, &["Content-Type: image/png"], content)
+    raw_response(200, &["Content-Type: image/png"], content)
 }
 
 #[test]
 fn a_declared_length_over_the_limit_is_refused() {
-    let too_large = Origin::answering(sized(&[0; 1025]));
+    let too_large = Origin::responding(sized(&[0; 1025]));
     let camod = Camod::start(&["--max-size", "1"]);
     assert_eq!(
         camod
-            .get(&Origin::answering(sized(&[0; 1024])).url("/"))
+            .get(&Origin::responding(sized(&[0; 1024])).url("/"))
             .body,
         [0; 1024]
     );
@@ -33,22 +33,22 @@ fn a_declared_length_over_the_limit_is_refused() {
         "--max-size=1",
         "--max-size-redirect=https://site.test/groß.png",
     ]);
-    let answer = camod.get(&too_large.url("/"));
+    let response = camod.get(&too_large.url("/"));
     assert_eq!(
-        (answer.status, answer.header("location")),
+        (response.status, response.header("location")),
         (302, Some("https://site.test/gro%C3%9F.png"))
     );
     camod
-        .get(&Origin::answering(response(404, &[], &[0; 1025])).url("/"))
+        .get(&Origin::responding(raw_response(404, &[], &[0; 1025])).url("/"))
         .assert_refused(404, "Not Found");
 }
 
 #[test]
 fn a_stream_that_outgrows_the_limit_is_aborted() {
     let camod = Camod::start(&["--max-size", "1"]);
-    let exact = camod.get(&Origin::answering(chunked(&[0; 1024])).url("/"));
+    let exact = camod.get(&Origin::responding(chunked(&[0; 1024])).url("/"));
     assert_eq!((exact.is_whole, exact.body.len()), (true, 1024));
-    let over = camod.get(&Origin::answering(chunked(&[0; 1025])).url("/"));
+    let over = camod.get(&Origin::responding(chunked(&[0; 1025])).url("/"));
     assert!(!over.is_whole && over.body.len() <= 1024);
 }
 
@@ -63,8 +63,8 @@ fn a_cut_body_never_looks_whole() {
         short_of_its_range.into(),
     ] {
         let origin = Origin::new(move |_, out| out.write_all(&cut).and_then(|()| hang_up()));
-        let answer = camod.get(&origin.url("/"));
-        assert_eq!((answer.status, answer.is_whole), (200, false));
+        let response = camod.get(&origin.url("/"));
+        assert_eq!((response.status, response.is_whole), (200, false));
     }
 }
 
@@ -79,8 +79,8 @@ fn a_range_is_held_to_its_length() {
             )?;
             hang_up()
         });
-        let answer = camod.get_with(&origin.url("/"), &["Range: bytes=5-7"]);
-        assert_eq!((answer.status, answer.is_whole), (206, is_whole));
+        let response = camod.get_with(&origin.url("/"), &["Range: bytes=5-7"]);
+        assert_eq!((response.status, response.is_whole), (206, is_whole));
     }
 }
 
@@ -88,13 +88,13 @@ fn a_range_is_held_to_its_length() {
 fn an_unknown_transfer_coding_is_refused() {
     let camod = Camod::start(&[]);
     for coding in ["identity", "gzip, chunked"] {
-        let origin = Origin::answering(png(&[&format!("Transfer-Encoding: {coding}")]));
+        let origin = Origin::responding(png(&[&format!("Transfer-Encoding: {coding}")]));
         camod.get(&origin.url("/")).assert_refused(404, FETCH_ERROR);
     }
 }
 
 #[test]
-fn a_slow_steady_reader_is_not_dropped() {
+fn a_slow_steady_client_is_not_dropped() {
     let camod = Camod::start(&["--write-timeout", "2s"]);
     let (origin, was_let_go) = Origin::flooding();
     let mut stream = camod.connect();
@@ -107,13 +107,13 @@ fn a_slow_steady_reader_is_not_dropped() {
 }
 
 #[test]
-fn an_http_1_0_reader_can_tell_a_cut_body_too() {
+fn an_http_1_0_client_can_tell_a_cut_body_too() {
     let camod = Camod::start(&["--max-size", "1"]);
     for (size, is_whole) in [(1024, true), (1025, false)] {
-        let origin = Origin::answering(chunked(&vec![0; size]));
+        let origin = Origin::responding(chunked(&vec![0; size]));
         let mut stream = camod.connect();
         write!(stream, "GET {} HTTP/1.0\r\n\r\n", sign(&origin.url("/"))).unwrap();
-        assert_eq!(Answer::read(stream, "GET").is_whole, is_whole);
+        assert_eq!(Response::read(stream, "GET").is_whole, is_whole);
     }
 }
 
@@ -121,7 +121,7 @@ fn an_http_1_0_reader_can_tell_a_cut_body_too() {
 fn chunks_overrule_a_length_and_trailers_are_dropped() {
     let head = b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nContent-Length: 3\r\nTransfer-Encoding: chunked\r\n\r\n";
     let origin =
-        Origin::answering([head, &chunk(PNG)[..], b"0\r\nSet-Cookie: a=b\r\n\r\n"].concat());
+        Origin::responding([head, &chunk(PNG)[..], b"0\r\nSet-Cookie: a=b\r\n\r\n"].concat());
     Camod::start(&[])
         .get_with(&origin.url("/"), &["TE: trailers"])
         .assert_png();
@@ -135,10 +135,10 @@ fn a_silent_origin_times_out() {
         b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n\x89P",
     ] {
         camod
-            .get(&Origin::answering(before_the_verdict.into()).url("/"))
+            .get(&Origin::responding(before_the_verdict.into()).url("/"))
             .assert_refused(504, FETCH_ERROR);
     }
-    let stalled = camod.get(&Origin::answering([CHUNKED_PNG, &chunk(PNG)].concat()).url("/"));
+    let stalled = camod.get(&Origin::responding([CHUNKED_PNG, &chunk(PNG)].concat()).url("/"));
     assert_eq!((&*stalled.body, stalled.is_whole), (PNG, false));
 }
 
@@ -174,35 +174,35 @@ fn a_slow_steady_body_outlasts_every_timeout() {
 }
 
 #[test]
-fn a_slow_reader_is_not_taken_for_a_silent_origin() {
+fn a_slow_client_is_not_taken_for_a_silent_origin() {
     let content: Vec<u8> = (0..24_u32 << 20).map(|n| (n % 251) as u8).collect();
     let (camod, origin) = (
         Camod::start(&["--timeout", "1s"]),
-        Origin::answering(sized(&content)),
+        Origin::responding(sized(&content)),
     );
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
     sleep(Duration::from_millis(1500));
-    assert!(Answer::read(stream, "GET").body == content);
+    assert!(Response::read(stream, "GET").body == content);
 }
 
 #[test]
-fn a_reader_who_leaves_frees_the_origin() {
+fn a_client_who_leaves_frees_the_origin() {
     let (camod, (origin, was_let_go)) = (Camod::start(&[]), Origin::flooding());
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
     stream.read_exact(&mut [0; 1000]).unwrap();
     drop(stream);
-    was_let_go.recv_timeout(PATIENCE).unwrap();
+    was_let_go.recv_timeout(TIMEOUT).unwrap();
 }
 
 #[test]
-fn a_reader_who_takes_nothing_is_dropped() {
+fn a_client_who_takes_nothing_is_dropped() {
     let (camod, (origin, was_let_go)) = (
         Camod::start(&["--write-timeout", "200ms"]),
         Origin::flooding(),
     );
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
-    was_let_go.recv_timeout(PATIENCE).unwrap();
+    was_let_go.recv_timeout(TIMEOUT).unwrap();
 }

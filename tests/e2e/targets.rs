@@ -44,7 +44,7 @@ fn the_guard_sees_every_spelling_of_an_address() {
         let url = format!("http://{host}:{}/", inside.address.port());
         camod.get(&url).assert_refused(404, FETCH_ERROR);
         camod
-            .get(&Origin::answering(redirect(&url, &[])).url("/"))
+            .get(&Origin::responding(redirect(&url, &[])).url("/"))
             .assert_refused(404, FETCH_ERROR);
     }
     assert_eq!(inside.connections(), 0);
@@ -79,7 +79,7 @@ fn rules_from_several_files_judge_every_hop() {
     ] {
         camod.get(&url).assert_refused(404, BY_RULES);
         camod
-            .get(&Origin::answering(redirect(&url, &[])).url("/"))
+            .get(&Origin::responding(redirect(&url, &[])).url("/"))
             .assert_refused(404, FETCH_ERROR);
     }
     assert_eq!(origin.connections() + unlisted.connections(), 0);

@@ -15,15 +15,15 @@ fn serves_both_versions_beside_the_plain_listener() {
     let camod = Camod::start_with_tls(&certificate, &[]);
     let url = camod.https_url(&sign(&origin.url("/")));
     for (flag, version) in [("--http2", "HTTP/2 200"), ("--http1.1", "HTTP/1.1 200")] {
-        let answer = curl(&["-i", flag, "--cacert", &certificate.file, &url]).unwrap();
+        let response = curl(&["-i", flag, "--cacert", &certificate.file, &url]).unwrap();
         assert!(
-            answer.starts_with(version) && answer.ends_with("rest of an image"),
-            "{answer}"
+            response.starts_with(version) && response.ends_with("rest of an image"),
+            "{response}"
         );
-        let answer = answer.to_lowercase();
+        let response = response.to_lowercase();
         assert!(
-            answer.contains("\ndate: ") && !answer.contains("alt-svc"),
-            "{answer}"
+            response.contains("\ndate: ") && !response.contains("alt-svc"),
+            "{response}"
         );
         let head = curl(&["-I", flag, "--cacert", &certificate.file, &url]).unwrap();
         assert!(head.to_lowercase().contains("content-length: 32"), "{head}");
@@ -64,7 +64,7 @@ fn an_http_2_download_survives_the_shutdown() {
 }
 
 #[test]
-fn an_http_2_reader_whose_window_stays_shut_is_dropped() {
+fn an_http_2_client_whose_window_stays_shut_is_dropped() {
     if !installed(&["nghttp"]) {
         return;
     }
@@ -76,19 +76,19 @@ fn an_http_2_reader_whose_window_stays_shut_is_dropped() {
     let camod = Camod::start_with_tls(&Certificate::new("127.0.0.1"), &flags);
     let (origin, was_let_go) = Origin::flooding();
     let url = camod.https_url(&sign(&origin.url("/")));
-    let mut reader = clean_command("nghttp");
-    reader
+    let mut client = clean_command("nghttp");
+    client
         .args(["-n", "-w", "0", &url])
         .stderr(std::process::Stdio::null());
-    let _reader = Daemon(reader.spawn().unwrap());
-    was_let_go.recv_timeout(PATIENCE).unwrap();
+    let _client = Daemon(client.spawn().unwrap());
+    was_let_go.recv_timeout(TIMEOUT).unwrap();
 }
 
 #[test]
 fn a_handshake_has_a_deadline() {
     let camod = Camod::start_with_tls(&Certificate::new("127.0.0.1"), &["--readtimeout=200ms"]);
     let mut stream = TcpStream::connect(camod.logged_after("TLS server on: tcp:")).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     assert_eq!(stream.read(&mut [0]).unwrap(), 0);
 }
 

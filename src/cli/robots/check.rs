@@ -5,27 +5,30 @@ use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::{Files, Flags};
-use crate::cli::Outcome;
+use super::{RobotFileFlags, RobotFlags};
+use crate::cli::CliResult;
 use crate::cli::check::list_file;
 use crate::cli::settings::path;
 use crate::printable::Printable;
-use crate::robots::{Class, Classifier, Exceptions, Rules, Ruling};
+use crate::robots::{AgentClass, Classifier, Exceptions, RobotRules, RobotVerdict};
 
 /// The files that were named, read.
-pub(in crate::cli) struct Checked {
-    rules: Option<(PathBuf, Rules)>,
+pub(in crate::cli) struct RobotFiles {
+    rules: Option<(PathBuf, RobotRules)>,
     exceptions: Option<(PathBuf, Exceptions)>,
 }
 
-impl Checked {
+impl RobotFiles {
     /// What follows the command overrules the proxy's own flags and variables.
-    pub(in crate::cli) fn read(own: &Files, Flags { files, .. }: &Flags) -> Outcome<Self> {
+    pub(in crate::cli) fn read(
+        own: &RobotFileFlags,
+        RobotFlags { files, .. }: &RobotFlags,
+    ) -> CliResult<Self> {
         let rules = path(&own.robot_rules).or(path(&files.robot_rules));
         let exceptions = path(&own.robot_exception).or(path(&files.robot_exception));
         Ok(Self {
             rules: rules
-                .map(|path| Rules::read(&path).map(|read| (path, read)))
+                .map(|path| RobotRules::read(&path).map(|read| (path, read)))
                 .transpose()?,
             exceptions: exceptions
                 .map(|path| Exceptions::read(&path).map(|read| (path, read)))
@@ -37,7 +40,7 @@ impl Checked {
         self.rules.is_none() && self.exceptions.is_none()
     }
 
-    pub(in crate::cli) fn list_files(&self, out: &mut impl Write) -> Outcome {
+    pub(in crate::cli) fn list_files(&self, out: &mut impl Write) -> CliResult {
         if let Some((path, rules)) = &self.rules {
             list_file(out, &path.to_string_lossy(), "robot rules", rules.count())?;
         }
@@ -53,19 +56,24 @@ impl Checked {
     }
 
     /// True if none is disallowed.
-    pub(in crate::cli) fn judge(&self, agents: &[OsString], out: &mut impl Write) -> Outcome<bool> {
+    pub(in crate::cli) fn judge(
+        &self,
+        agents: &[OsString],
+        out: &mut impl Write,
+    ) -> CliResult<bool> {
         let classifier = Classifier::new()?;
         let mut allows_all = true;
         for agent in agents {
             let class = classifier.classify(agent.as_bytes());
-            let noun = if class == Class::Robot {
+            let noun = if class == AgentClass::Robot {
                 "robot"
             } else {
                 "reader"
             };
             write!(out, "{}  # a {noun}", Printable(&agent.to_string_lossy()))?;
             if let Some((path, rules)) = &self.rules
-                && let Some(Ruling { line, allows }) = rules.judge(agent.as_bytes(), class, None)
+                && let Some(RobotVerdict { line, allows }) =
+                    rules.judge(agent.as_bytes(), class, None)
             {
                 allows_all &= allows;
                 let verb = if allows { "allowed" } else { "disallowed" };

@@ -10,28 +10,28 @@ use std::time::Duration;
 use clap::Args;
 use tracing::{info, warn};
 
-use super::Outcome;
+use super::CliResult;
 use super::settings::{given, limit, path};
 use super::values::{self, Optional};
 use crate::guard::Network;
-use crate::lines::Report;
-use crate::live::Live;
+use crate::lines::Diagnostics;
+use crate::live::Reloadable;
 use crate::robots::ledger::Ledger;
 use crate::robots::{
-    Bans, Challenge, Classifier, Exceptions, Restriction, Restrictions, Robots, Rules,
+    Bans, Challenge, Classifier, Exceptions, Restriction, Restrictions, RobotRules, Robots,
     TrustedProxies,
 };
 use crate::telemetry::Metrics;
 
 #[derive(Args)]
 #[group(id = "robots")]
-pub(super) struct Flags {
+pub(super) struct RobotFlags {
     /// What robots may not have: globs over host/path, * for everything, video, audio
     #[arg(long, value_name = "GLOB,...", value_delimiter = ',')]
     robot_restrict: Vec<Optional<Restriction>>,
 
     #[command(flatten)]
-    files: Files,
+    files: RobotFileFlags,
 
     /// Refuse an address for this long once it fetches the trap in its robots.txt; 0 for never
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
@@ -55,7 +55,7 @@ pub(super) struct Flags {
 }
 
 #[derive(Args)]
-pub(super) struct Files {
+pub(super) struct RobotFileFlags {
     /// A file of regular expressions for restricted URLs that robots may have after all
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     robot_exception: Option<PathBuf>,
@@ -66,7 +66,7 @@ pub(super) struct Files {
 }
 
 /// `None` unless a flag asks for it.
-pub(super) fn defence(flags: &Flags, metrics: Option<&Metrics>) -> Outcome<Option<Robots>> {
+pub(super) fn defence(flags: &RobotFlags, metrics: Option<&Metrics>) -> CliResult<Option<Robots>> {
     let restricted = given(&flags.robot_restrict);
     let (exceptions, rules) = (
         path(&flags.files.robot_exception),
@@ -80,7 +80,7 @@ pub(super) fn defence(flags: &Flags, metrics: Option<&Metrics>) -> Outcome<Optio
             return Ok(None);
         }
     }
-    let rules = live(rules, Rules::read)?;
+    let rules = live(rules, RobotRules::read)?;
     let exceptions = live(exceptions, Exceptions::read)?;
     info!(
         rules = rules.current().count(),
@@ -107,9 +107,9 @@ pub(super) fn defence(flags: &Flags, metrics: Option<&Metrics>) -> Outcome<Optio
 
 fn live<T: Default + 'static>(
     file: Option<PathBuf>,
-    read: fn(&Path) -> Result<T, Report>,
-) -> Outcome<Live<T>> {
-    Live::load(Vec::from_iter(file.clone()), move || {
+    read: fn(&Path) -> Result<T, Diagnostics>,
+) -> CliResult<Reloadable<T>> {
+    Reloadable::load(Vec::from_iter(file.clone()), move || {
         Ok(file.as_deref().map(read).transpose()?.unwrap_or_default())
     })
 }

@@ -8,12 +8,12 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use crate::cli::settings::path;
-use crate::cli::{Outcome, is_broken_pipe, values};
+use crate::cli::{CliResult, is_broken_pipe, values};
 use crate::printable::{Printable, is_invisible};
-use crate::robots::ledger::{self, Agent, Counts};
+use crate::robots::ledger::{self, AgentRecord, Counts};
 
 #[derive(Args)]
-pub(in crate::cli) struct Report {
+pub(in crate::cli) struct ReportFlags {
     /// The ledger; by default, the proxy's CAMOD_ROBOT_DB
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     robot_db: Option<PathBuf>,
@@ -23,7 +23,7 @@ pub(in crate::cli) struct Report {
     json: bool,
 }
 
-pub(in crate::cli) fn run(report: &Report, flags: &super::Flags) -> Outcome {
+pub(in crate::cli) fn run(report: &ReportFlags, flags: &super::RobotFlags) -> CliResult {
     let ledger = path(&report.robot_db).or(path(&flags.robot_db));
     let agents = ledger::read(&ledger.ok_or("there is no ledger to read: pass --robot-db FILE")?)?;
     let mut out = BufWriter::new(io::stdout().lock());
@@ -38,7 +38,7 @@ pub(in crate::cli) fn run(report: &Report, flags: &super::Flags) -> Outcome {
 }
 
 /// The agent comes last, so that its text cannot pass for another column.
-fn write_table(agents: &[Agent], out: &mut impl Write) -> io::Result<()> {
+fn write_table(agents: &[AgentRecord], out: &mut impl Write) -> io::Result<()> {
     let mut row = |[conduct, requests, refused, addresses, last_seen, agent]: [&str; 6]| {
         writeln!(
             out,
@@ -70,8 +70,8 @@ fn write_table(agents: &[Agent], out: &mut impl Write) -> io::Result<()> {
     })
 }
 
-fn write_json(agents: &[Agent], out: &mut impl Write) -> io::Result<()> {
-    let describe = |agent: &Agent| {
+fn write_json(agents: &[AgentRecord], out: &mut impl Write) -> io::Result<()> {
+    let describe = |agent: &AgentRecord| {
         let addresses = agent.visits.iter().map(|visits| {
             let about = json!({
                 "address": visits.address.map(|address| address.to_string()),

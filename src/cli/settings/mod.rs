@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use super::Outcome;
-use super::flags::{Flags, Keys};
+use super::CliResult;
+use super::flags::{Flags, KeyFlags};
 use super::values::Optional;
 use crate::keyring::Keyring;
-use crate::live::Live;
+use crate::live::Reloadable;
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::signature::Key;
 use crate::telemetry::log;
@@ -27,7 +27,7 @@ pub(super) fn log(Flags { telemetry, .. }: &Flags) -> log::Settings {
     }
 }
 
-pub(super) fn keyring(keys: &Keys) -> Outcome<Keyring> {
+pub(super) fn keyring(keys: &KeyFlags) -> CliResult<Keyring> {
     let fixed = keys
         .key
         .as_ref()
@@ -40,10 +40,10 @@ pub(super) fn rule_files(names: &[PathBuf]) -> Vec<RuleFile> {
     names.map(|name| RuleFile::named(name)).collect()
 }
 
-pub(super) fn rules(names: &[PathBuf]) -> Outcome<Live<Ruleset>> {
+pub(super) fn rules(names: &[PathBuf]) -> CliResult<Reloadable<Ruleset>> {
     let files = rule_files(names);
     let paths = files.iter().map(|file| file.path.clone()).collect();
-    let live = Live::load(paths, move || {
+    let live = Reloadable::load(paths, move || {
         let (rules, warnings) = Loader::default().load(&files)?;
         warnings.lines().for_each(|warning| warn!("{warning}"));
         Ok(rules)

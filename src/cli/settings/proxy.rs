@@ -12,14 +12,14 @@ use crate::VERSION;
 use crate::admission::Admission;
 use crate::cache::{self, Cache};
 use crate::capacity::Capacity;
-use crate::cli::flags::{Flags, Origins, Readers};
-use crate::cli::{Outcome, robots};
+use crate::cli::flags::{ClientFlags, Flags, OriginFlags};
+use crate::cli::{CliResult, robots};
 use crate::egress::Egress;
-use crate::fetch::{Fetcher, Kinds, Outbound, Pace, Places, Vetting};
+use crate::fetch::{AllowedTypes, Fetcher, OriginHeaders, Pacer, RequestLimiter, Validation};
 use crate::guard::Guard;
 use crate::keyring::Keyring;
-use crate::live::Live;
-use crate::proxy::{Proxy, ProxyStatus, Replies, ServicePages, member_name};
+use crate::live::Reloadable;
+use crate::proxy::{Proxy, ProxyStatus, Responder, ServiceEndpoints, member_name};
 use crate::rules::Ruleset;
 use crate::telemetry::{Metrics, Telemetry};
 use crate::upstream::{self, Upstream};
@@ -27,27 +27,27 @@ use crate::upstream::{self, Upstream};
 /// What the binary and an embedder each provide in their own way.
 pub(in crate::cli) struct Surroundings {
     pub(in crate::cli) keys: Keyring,
-    pub(in crate::cli) rules: Live<Ruleset>,
+    pub(in crate::cli) rules: Reloadable<Ruleset>,
     pub(in crate::cli) capacity: Capacity,
-    pub(in crate::cli) pace: Option<Pace>,
+    pub(in crate::cli) pacer: Option<Pacer>,
     /// Whether metrics have a listener of their own.
     pub(in crate::cli) metrics_apart: bool,
     pub(in crate::cli) dropped_log_lines: Option<ErrorCounter>,
 }
 
-pub(in crate::cli) fn proxy(flags: &Flags, surroundings: Surroundings) -> Outcome<Proxy> {
+pub(in crate::cli) fn proxy(flags: &Flags, surroundings: Surroundings) -> CliResult<Proxy> {
     let Surroundings {
         keys,
         rules,
         capacity,
-        pace,
+        pacer,
         metrics_apart,
         dropped_log_lines,
     } = surroundings;
     let Flags {
         content,
         origins,
-        readers,
+        clients,
         telemetry,
         ..
     } = flags;
@@ -62,23 +62,23 @@ pub(in crate::cli) fn proxy(flags: &Flags, surroundings: Surroundings) -> Outcom
         metrics.reloads.set_rule_count(rules.current().rule_count());
     }
     let admission = Arc::new(admission(origins, rules, egress));
-    let fetcher = Arc::new(fetcher(flags, &admission, capacity, pace)?);
+    let fetcher = Arc::new(fetcher(flags, &admission, capacity, pacer)?);
     Ok(Proxy {
         keys,
         cache: cache(flags, &fetcher, metrics.as_ref())?,
         fetcher,
         admission,
         robots: robots::defence(&flags.robots, metrics.as_ref())?,
-        transfer_timeout: limit(readers.transfer_timeout),
-        replies: Replies::new(
-            server_header(readers)?,
-            readers.header.iter().flat_map(|list| list.0.clone()),
+        transfer_timeout: limit(clients.transfer_timeout),
+        responder: Responder::new(
+            server_header(clients)?,
+            clients.header.iter().flat_map(|list| list.0.clone()),
             value(&content.max_size_redirect),
             telemetry
                 .explain_errors
-                .then(|| ProxyStatus::new(&readers.server_name)),
+                .then(|| ProxyStatus::new(&clients.server_name)),
         ),
-        pages: ServicePages {
+        endpoints: ServiceEndpoints {
             metrics_are_public: !metrics_apart,
             debug_vars: !telemetry.no_debug_vars,
             is_draining: false.into(),
@@ -94,7 +94,7 @@ fn cache(
     flags: &Flags,
     fetcher: &Arc<Fetcher>,
     metrics: Option<&Metrics>,
-) -> Outcome<Option<Arc<Cache>>> {
+) -> CliResult<Option<Arc<Cache>>> {
     let (size, wanted) = (flags.cache.cache_size, flags.cache.cache_max_object);
     if size == 0 {
         return Ok(None);
@@ -108,8 +108,8 @@ fn cache(
     let settings = cache::Settings {
         size,
         max_object,
-        transfer_timeout: limit(flags.readers.transfer_timeout),
-        name: member_name(&flags.readers.server_name),
+        transfer_timeout: limit(flags.clients.transfer_timeout),
+        name: member_name(&flags.clients.server_name),
     };
     Ok(Some(
         Cache::new(settings, Arc::clone(fetcher), metrics)?.into(),
@@ -120,15 +120,15 @@ fn fetcher(
     flags: &Flags,
     admission: &Arc<Admission>,
     capacity: Capacity,
-    pace: Option<Pace>,
-) -> Outcome<Fetcher> {
+    pacer: Option<Pacer>,
+) -> CliResult<Fetcher> {
     let Flags {
         content,
         origins,
-        readers,
+        clients,
         ..
     } = flags;
-    let kinds = Kinds {
+    let allowed_types = AllowedTypes {
         video: content.allow_content_video,
         audio: content.allow_content_audio,
     };
@@ -136,42 +136,42 @@ fn fetcher(
         timeout: limit(origins.timeout),
         max_redirects: origins.max_redirects,
         keep_alive: !origins.no_bk,
-        keeps_heads: flags.cache.cache_size > 0,
+        keeps_hop_headers: flags.cache.cache_size > 0,
         capacity,
     };
     Ok(Fetcher {
         admission: Arc::clone(admission),
-        places: places(readers.max_requests as usize, capacity.requests),
-        pace,
+        limiter: limiter(clients.max_requests as usize, capacity.requests),
+        pacer,
         upstream: Upstream::new(
             upstream,
             Arc::clone(&admission.guard),
             Arc::clone(&admission.egress),
         )?,
-        outbound: Outbound {
+        origin_headers: OriginHeaders {
             user_agent: origins.user_agent.clone(),
-            server_name: readers.server_name.clone(),
-            kinds,
+            server_name: clients.server_name.clone(),
+            allowed_types,
             forward_address: origins.xfwd4,
         },
-        vetting: Vetting {
-            kinds,
+        validation: Validation {
+            allowed_types,
             sniff: !content.no_sniff,
             max_size: Some(flags.max_size).filter(|&size| size > 0),
         },
     })
 }
 
-fn places(wanted: usize, affordable: usize) -> Places {
+fn limiter(wanted: usize, affordable: usize) -> RequestLimiter {
     if wanted > affordable {
         warn!(
             "the limit on open files is enough for --max-requests {affordable}; beyond that, fetches may fail"
         );
     }
-    Places::new(if wanted == 0 { affordable } else { wanted })
+    RequestLimiter::new(if wanted == 0 { affordable } else { wanted })
 }
 
-fn egress() -> Outcome<Egress> {
+fn egress() -> CliResult<Egress> {
     let egress =
         Egress::from_variables(|name| Some(env::var_os(name)?.to_string_lossy().into_owned()))?;
     if egress.proxies().next().is_some() {
@@ -183,8 +183,8 @@ fn egress() -> Outcome<Egress> {
 }
 
 pub(in crate::cli) fn admission(
-    origins: &Origins,
-    rules: Live<Ruleset>,
+    origins: &OriginFlags,
+    rules: Reloadable<Ruleset>,
     egress: Egress,
 ) -> Admission {
     Admission {
@@ -198,11 +198,11 @@ pub(in crate::cli) fn admission(
     }
 }
 
-fn server_header(readers: &Readers) -> Outcome<HeaderValue> {
-    if !readers.expose_server_version {
-        return Ok(readers.server_name.clone());
+fn server_header(clients: &ClientFlags) -> CliResult<HeaderValue> {
+    if !clients.expose_server_version {
+        return Ok(clients.server_name.clone());
     }
-    Ok([readers.server_name.as_bytes(), b" ", VERSION.as_bytes()]
+    Ok([clients.server_name.as_bytes(), b" ", VERSION.as_bytes()]
         .concat()
         .try_into()?)
 }

@@ -4,15 +4,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use super::{limit, path, value};
-use crate::cli::Outcome;
-use crate::cli::flags::{Flags, Listeners};
-use crate::server::{self, Identity, Listen, Timeouts};
+use crate::cli::CliResult;
+use crate::cli::flags::{Flags, ListenerFlags};
+use crate::server::{self, ListenSettings, ServerCertificate, Timeouts};
 
 const DEFAULT_PORT: u16 = 8080;
 
-pub(in crate::cli) fn listen(flags: &Flags) -> Listen {
+pub(in crate::cli) fn listen(flags: &Flags) -> ListenSettings {
     let default = || Some(SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT)).into());
-    Listen {
+    ListenSettings {
         http: flags
             .listen
             .clone()
@@ -25,22 +25,23 @@ pub(in crate::cli) fn listen(flags: &Flags) -> Listen {
     }
 }
 
-pub(in crate::cli) fn server(flags: &Flags, inherits_tls: bool) -> Outcome<server::Settings> {
+pub(in crate::cli) fn server(flags: &Flags, inherits_tls: bool) -> CliResult<server::Settings> {
     let Flags {
-        readers, process, ..
+        clients, process, ..
     } = flags;
     let listen = listen(flags);
     // Like go-camo, we ignore a certificate that no listener needs.
-    let identity = (listen.https.is_some() || inherits_tls).then(|| identity(&flags.listeners));
+    let certificate =
+        (listen.https.is_some() || inherits_tls).then(|| certificate(&flags.listeners));
     Ok(server::Settings {
         listen,
-        identity: identity.transpose()?.map(Arc::new),
-        keep_alive: !readers.no_fk,
+        certificate: certificate.transpose()?.map(Arc::new),
+        keep_alive: !clients.no_fk,
         timeouts: Timeouts {
-            read: limit(readers.readtimeout),
-            idle: limit(readers.idletimeout).or(limit(readers.readtimeout)),
-            write: limit(readers.write_timeout),
-            transfer: limit(readers.transfer_timeout),
+            read: limit(clients.readtimeout),
+            idle: limit(clients.idletimeout).or(limit(clients.readtimeout)),
+            write: limit(clients.write_timeout),
+            transfer: limit(clients.transfer_timeout),
         },
         reload_interval: limit(process.reload_interval),
         shutdown_delay: process.shutdown_delay,
@@ -48,10 +49,10 @@ pub(in crate::cli) fn server(flags: &Flags, inherits_tls: bool) -> Outcome<serve
     })
 }
 
-fn identity(listeners: &Listeners) -> Outcome<Identity> {
+fn certificate(listeners: &ListenerFlags) -> CliResult<ServerCertificate> {
     let certificate = path(&listeners.ssl_cert)
         .ok_or("--ssl-listen needs --ssl-cert, such as --ssl-cert cert.pem")?;
     let key = path(&listeners.ssl_key)
         .ok_or("--ssl-listen needs --ssl-key, such as --ssl-key key.pem")?;
-    Identity::load(certificate, key)
+    ServerCertificate::load(certificate, key)
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::Parsed;
 
 /// Go's limit, about 292 years. It also keeps a deadline from overflowing.
-const MOST_NANOSECONDS: u128 = i64::MAX as u128;
+const MAX_NANOSECONDS: u128 = i64::MAX as u128;
 /// Further digits are worth less than a nanosecond.
-const MOST_FRACTION_DIGITS: usize = 15;
+const MAX_FRACTION_DIGITS: usize = 15;
 
 pub(crate) fn duration(text: &str) -> Parsed<Duration> {
     parse(text).ok_or("expected a duration with a unit, such as 500ms, 1.5s or 1m30s")
@@ -25,7 +25,7 @@ fn parse(text: &str) -> Option<Duration> {
         let (unit, after) =
             after.split_at_checked(after.find(is_numeric).unwrap_or(after.len()))?;
         total =
-            Some(total + nanoseconds(number, unit)?).filter(|&total| total <= MOST_NANOSECONDS)?;
+            Some(total + nanoseconds(number, unit)?).filter(|&total| total <= MAX_NANOSECONDS)?;
         if after.is_empty() {
             return total.try_into().ok().map(Duration::from_nanos);
         }
@@ -44,13 +44,13 @@ fn nanoseconds(number: &str, unit: &str) -> Option<u128> {
         _ => return None,
     };
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let kept = fraction.get(..MOST_FRACTION_DIGITS).unwrap_or(fraction);
+    let kept = fraction.get(..MAX_FRACTION_DIGITS).unwrap_or(fraction);
     let digits: u128 = format!("{whole}{kept}")
         .parse()
         .ok()
         .filter(|_| !fraction.contains('.'))?;
     Some(digits.checked_mul(unit)? / 10_u128.pow(kept.len() as u32))
-        .filter(|&sum| sum <= MOST_NANOSECONDS)
+        .filter(|&sum| sum <= MAX_NANOSECONDS)
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use super::Parsed;
 const EXPECTED: &str = "expected a name, a colon and a value, such as 'X-Frame-Options: DENY'";
 
 /// A fixed value for one of these would garble bodies.
-static DESCRIBING_THE_BODY: [HeaderName; 5] = [
+static BODY_HEADERS: [HeaderName; 5] = [
     header::CONTENT_ENCODING,
     header::CONTENT_LENGTH,
     header::CONTENT_RANGE,
@@ -55,7 +55,7 @@ fn parse_line(line: &str) -> Parsed<(HeaderName, HeaderValue)> {
     let value = HeaderValue::from_bytes(value.trim().as_bytes())
         .ok()
         .filter(|value| !value.is_empty());
-    if DESCRIBING_THE_BODY.contains(&name) {
+    if BODY_HEADERS.contains(&name) {
         return Err("this header describes each body, so it cannot have one fixed value");
     }
     Ok((name, value.ok_or(EXPECTED)?))
@@ -85,7 +85,7 @@ mod tests {
     }
 
     #[test]
-    fn refuses_what_would_break_an_answer() {
+    fn refuses_what_would_break_a_response() {
         for text in [
             "A",
             "A:",

@@ -5,18 +5,18 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::robots::Milliseconds;
-use crate::robots::bans::MOST_BANS;
+use crate::robots::bans::MAX_BANS;
 
-pub(super) const MOST_ENTRIES: usize = 8192;
+pub(super) const MAX_ENTRIES: usize = 8192;
 /// In bytes.
-const LONGEST_NAME: usize = 512;
+const MAX_NAME_LENGTH: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(in crate::robots) enum Deed {
+pub(in crate::robots) enum RobotEvent {
     ReadRobotsTxt {
         stay_out: bool,
     },
-    Asked,
+    Requested,
     /// Asked for a restricted target, of which robots.txt cannot warn.
     Refused,
     /// Asked although its robots.txt says to stay out.
@@ -25,36 +25,36 @@ pub(in crate::robots) enum Deed {
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(in crate::robots) struct Sighting {
+pub(in crate::robots) struct Observation {
     pub(super) agent: Arc<str>,
     pub(super) address: Option<IpAddr>,
-    pub(super) deed: Deed,
+    pub(super) event: RobotEvent,
     /// Then it counts only if this agent is on record at this address already.
     pub(super) may_be_a_person: bool,
 }
 
-impl Sighting {
+impl Observation {
     pub(in crate::robots) fn new(
         agent: &[u8],
         address: Option<IpAddr>,
-        deed: Deed,
+        event: RobotEvent,
         may_be_a_person: bool,
     ) -> Self {
         let agent = String::from_utf8_lossy(agent);
         let agent = agent
-            .get(..agent.floor_char_boundary(LONGEST_NAME))
+            .get(..agent.floor_char_boundary(MAX_NAME_LENGTH))
             .unwrap_or_default();
         Self {
             agent: agent.into(),
             address,
-            deed,
+            event,
             may_be_a_person,
         }
     }
 }
 
-pub(super) struct Entry {
-    pub(super) sighting: Sighting,
+pub(super) struct BatchEntry {
+    pub(super) observation: Observation,
     pub(super) count: u32,
     pub(super) first: Milliseconds,
     pub(super) last: Milliseconds,
@@ -63,30 +63,30 @@ pub(super) struct Entry {
 #[derive(Default)]
 pub(super) struct Batch {
     /// In the order of their first sighting.
-    pub(super) entries: Vec<Entry>,
+    pub(super) entries: Vec<BatchEntry>,
     pub(super) bans: HashMap<IpAddr, Milliseconds>,
     /// The places of those that a repeat may join.
-    open: HashMap<Sighting, usize>,
+    open: HashMap<Observation, usize>,
 }
 
 impl Batch {
     /// False if there is no room.
-    pub(super) fn add(&mut self, sighting: Sighting, now: Milliseconds) -> bool {
+    pub(super) fn add(&mut self, observation: Observation, now: Milliseconds) -> bool {
         if let Some(entry) = self
             .open
-            .get(&sighting)
-            .and_then(|&place| self.entries.get_mut(place))
+            .get(&observation)
+            .and_then(|&index| self.entries.get_mut(index))
         {
             entry.count = entry.count.saturating_add(1);
             entry.last = now;
-        } else if self.entries.len() < MOST_ENTRIES {
+        } else if self.entries.len() < MAX_ENTRIES {
             // A request after this is judged otherwise than the same one before it.
-            if matches!(sighting.deed, Deed::ReadRobotsTxt { .. }) {
+            if matches!(observation.event, RobotEvent::ReadRobotsTxt { .. }) {
                 self.open.clear();
             }
-            self.open.insert(sighting.clone(), self.entries.len());
-            self.entries.push(Entry {
-                sighting,
+            self.open.insert(observation.clone(), self.entries.len());
+            self.entries.push(BatchEntry {
+                observation,
                 count: 1,
                 first: now,
                 last: now,
@@ -98,7 +98,7 @@ impl Batch {
     }
 
     pub(super) fn add_ban(&mut self, address: IpAddr, until: Milliseconds) {
-        if self.bans.len() < MOST_BANS {
+        if self.bans.len() < MAX_BANS {
             let end = self.bans.entry(address).or_default();
             *end = until.max(*end);
         }
@@ -115,7 +115,7 @@ impl Batch {
     }
 
     pub(super) fn is_urgent(&self) -> bool {
-        self.entries.len() >= MOST_ENTRIES / 2 || !self.bans.is_empty()
+        self.entries.len() >= MAX_ENTRIES / 2 || !self.bans.is_empty()
     }
 
     pub(super) fn request_count(&self) -> u64 {

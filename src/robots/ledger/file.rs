@@ -21,11 +21,11 @@ const VERSION_OFFSET: usize = 60;
 const APPLICATION_ID_OFFSET: usize = 68;
 
 /// How long a lock is waited for. The writer holds one for less than a report waits.
-const WRITERS_PATIENCE: Duration = Duration::from_millis(500);
-const READERS_PATIENCE: Duration = Duration::from_secs(10);
+const WRITE_BUSY_TIMEOUT: Duration = Duration::from_millis(500);
+const READ_BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum LedgerFileError {
     #[error("it is not a ledger of camod's, and was left as it is; name a new file")]
     Foreign,
     #[error(
@@ -40,7 +40,7 @@ pub(super) enum Fault {
     Sqlite(rusqlite::Error),
 }
 
-impl From<rusqlite::Error> for Fault {
+impl From<rusqlite::Error> for LedgerFileError {
     fn from(error: rusqlite::Error) -> Self {
         match error.sqlite_error_code() {
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => Self::Damaged(error),
@@ -49,8 +49,8 @@ impl From<rusqlite::Error> for Fault {
     }
 }
 
-impl Fault {
-    pub(super) fn may_pass(&self) -> bool {
+impl LedgerFileError {
+    pub(super) fn is_transient(&self) -> bool {
         match self {
             Self::Foreign | Self::Newer(_) | Self::Damaged(_) => false,
             Self::Io(error) => matches!(
@@ -71,10 +71,10 @@ impl Fault {
     }
 }
 
-pub(super) fn open_or_create(path: &Path) -> Result<Connection, Fault> {
+pub(super) fn open_or_create(path: &Path) -> Result<Connection, LedgerFileError> {
     // It holds addresses, so other users have no business with it.
     let mut options = OpenOptions::new();
-    vet_header(
+    check_header(
         options
             .read(true)
             .write(true)
@@ -82,21 +82,23 @@ pub(super) fn open_or_create(path: &Path) -> Result<Connection, Fault> {
             .mode(0o600)
             .open(path)?,
     )?;
-    connect(path, WRITERS_PATIENCE)
+    connect(path, WRITE_BUSY_TIMEOUT)
 }
 
-pub(super) fn open(path: &Path) -> Result<Connection, Fault> {
-    vet_header(
+pub(super) fn open(path: &Path) -> Result<Connection, LedgerFileError> {
+    check_header(
         OpenOptions::new()
             .read(true)
             .custom_flags(libc::O_NONBLOCK)
             .open(path)?,
     )?;
-    connect(path, READERS_PATIENCE)
+    connect(path, READ_BUSY_TIMEOUT)
 }
 
 /// Makes the tables if the file is new.
-pub(super) fn begin_writing(connection: &mut Connection) -> Result<Transaction<'_>, Fault> {
+pub(super) fn begin_writing(
+    connection: &mut Connection,
+) -> Result<Transaction<'_>, LedgerFileError> {
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     if is_new(&transaction)? {
         transaction.execute_batch(SCHEMA)?;
@@ -108,7 +110,7 @@ pub(super) fn begin_writing(connection: &mut Connection) -> Result<Transaction<'
 }
 
 /// Fails for a file that is neither new nor ours.
-pub(super) fn is_new(connection: &Connection) -> Result<bool, Fault> {
+pub(super) fn is_new(connection: &Connection) -> Result<bool, LedgerFileError> {
     let number = |name| {
         connection
             .pragma_query_value(None, name, |row| row.get::<_, i32>(0))
@@ -120,41 +122,41 @@ pub(super) fn is_new(connection: &Connection) -> Result<bool, Fault> {
         number("schema_version")?,
     ) {
         (0, 0, 0) => Ok(true),
-        (application, version, _) => vet(application, version).map(|()| false),
+        (application, version, _) => validate(application, version).map(|()| false),
     }
 }
 
-fn vet(application: u32, version: u32) -> Result<(), Fault> {
+fn validate(application: u32, version: u32) -> Result<(), LedgerFileError> {
     match (application, version) {
         (APPLICATION_ID, VERSION) => Ok(()),
-        (APPLICATION_ID, 1..) => Err(Fault::Newer(version)),
-        _ => Err(Fault::Foreign),
+        (APPLICATION_ID, 1..) => Err(LedgerFileError::Newer(version)),
+        _ => Err(LedgerFileError::Foreign),
     }
 }
 
 /// SQLite itself would roll back a stranger's journal before it told us whose file this is.
-fn vet_header(file: File) -> Result<(), Fault> {
+fn check_header(file: File) -> Result<(), LedgerFileError> {
     if !file.metadata()?.is_file() {
-        return Err(Fault::Foreign);
+        return Err(LedgerFileError::Foreign);
     }
     let mut header = Vec::new();
     file.take(HEADER_LENGTH).read_to_end(&mut header)?;
     let number = |offset| Some(u32::from_be_bytes(*header.get(offset..)?.first_chunk()?));
     match number(APPLICATION_ID_OFFSET).zip(number(VERSION_OFFSET)) {
         _ if header.is_empty() => Ok(()),
-        Some((application, version)) if header.starts_with(MAGIC) => vet(application, version),
-        _ => Err(Fault::Foreign),
+        Some((application, version)) if header.starts_with(MAGIC) => validate(application, version),
+        _ => Err(LedgerFileError::Foreign),
     }
 }
 
 /// A report may write too, to undo what a killed process left half done.
-fn connect(path: &Path, patience: Duration) -> Result<Connection, Fault> {
+fn connect(path: &Path, busy_timeout: Duration) -> Result<Connection, LedgerFileError> {
     // SQLite gives a meaning to relative names such as `:memory:`.
     let connection = Connection::open_with_flags(
         std::path::absolute(path)?,
         OpenFlags::SQLITE_OPEN_READ_WRITE,
     )?;
-    connection.busy_timeout(patience)?;
+    connection.busy_timeout(busy_timeout)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     // A container may have no folder for temporary files.
     connection.pragma_update(None, "temp_store", "MEMORY")?;

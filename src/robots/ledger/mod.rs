@@ -18,30 +18,30 @@ use rusqlite::Connection;
 use tracing::{info, warn};
 
 use super::{Bans, Milliseconds, now};
-use crate::live::Failure;
+use crate::live::BoxError;
 use crate::printable::Printable;
 use crate::telemetry::Metrics;
 use batch::Batch;
-pub(super) use batch::{Deed, Sighting};
-use file::Fault;
-pub(crate) use report::{Agent, Counts, read};
+pub(super) use batch::{Observation, RobotEvent};
+use file::LedgerFileError;
+pub(crate) use report::{AgentRecord, Counts, read};
 
-const BETWEEN_WRITES: Duration = Duration::from_secs(1);
-const BETWEEN_EXPIRIES: Duration = Duration::from_secs(3600);
+const WRITE_INTERVAL: Duration = Duration::from_secs(1);
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(3600);
 /// A disk that hangs must not keep the process from ending.
-const LONGEST_CLOSE: Duration = Duration::from_secs(5);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A fault, with the name of its file.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use --robot-db {}: {}", path.display(), Printable(&cause.to_string()))]
 pub(crate) struct LedgerError {
     path: PathBuf,
-    cause: Fault,
+    cause: LedgerFileError,
 }
 
-pub(crate) struct Ledger(Arc<Shared>);
+pub(crate) struct Ledger(Arc<SharedQueue>);
 
-struct Shared {
+struct SharedQueue {
     queue: Mutex<Queue>,
     has_changed: Condvar,
     lost: IntCounter,
@@ -54,7 +54,7 @@ struct Queue {
     is_closed: bool,
 }
 
-struct Writer {
+struct LedgerWriter {
     path: PathBuf,
     bans: Option<Arc<Bans>>,
     /// Opened anew after a failure, as the file may have been replaced.
@@ -68,22 +68,22 @@ impl Ledger {
         path: PathBuf,
         bans: Option<Arc<Bans>>,
         metrics: Option<&Metrics>,
-    ) -> Result<Self, Failure> {
-        let mut writer = Writer {
+    ) -> Result<Self, BoxError> {
+        let mut writer = LedgerWriter {
             path,
             bans,
             connection: None,
             next_expiry: Instant::now(),
         };
         match writer.write(&Batch::default()) {
-            Err(error) if error.cause.may_pass() => warn!("{error}"),
+            Err(error) if error.cause.is_transient() => warn!("{error}"),
             outcome => outcome?,
         }
         let lost = IntCounter::new(
             "camo_robot_ledger_dropped_total",
             "Requests that the ledger of robots could not record.",
         )?;
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(SharedQueue {
             queue: Mutex::default(),
             has_changed: Condvar::new(),
             lost: Metrics::adopt(metrics, lost)?,
@@ -104,13 +104,13 @@ impl Ledger {
         self.0.has_changed.notify_all();
         self.0
             .has_changed
-            .wait_while_for(&mut queue, |queue| !queue.is_closed, LONGEST_CLOSE);
+            .wait_while_for(&mut queue, |queue| !queue.is_closed, CLOSE_TIMEOUT);
     }
 
-    pub(super) fn note(&self, sighting: Sighting) {
+    pub(super) fn note(&self, observation: Observation) {
         let now = now();
         let batch = &mut self.0.queue.lock().batch;
-        if !batch.add(sighting, now) {
+        if !batch.add(observation, now) {
             self.0.lost.inc();
         } else if batch.is_urgent() {
             self.0.has_changed.notify_all();
@@ -129,30 +129,30 @@ impl Drop for Ledger {
     }
 }
 
-impl Writer {
-    fn run(mut self, shared: &Shared) {
+impl LedgerWriter {
+    fn run(mut self, shared: &SharedQueue) {
         let mut is_closing = false;
         while !is_closing {
-            let was_well = self.connection.is_some();
+            let was_healthy = self.connection.is_some();
             let mut queue = shared.queue.lock();
             let may_wait =
-                |queue: &mut Queue| !(queue.is_closing || was_well && queue.batch.is_urgent());
+                |queue: &mut Queue| !(queue.is_closing || was_healthy && queue.batch.is_urgent());
             shared
                 .has_changed
-                .wait_while_for(&mut queue, may_wait, BETWEEN_WRITES);
+                .wait_while_for(&mut queue, may_wait, WRITE_INTERVAL);
             is_closing = queue.is_closing;
             let batch = mem::take(&mut queue.batch);
             drop(queue);
-            if batch.is_empty() && was_well && Instant::now() < self.next_expiry {
+            if batch.is_empty() && was_healthy && Instant::now() < self.next_expiry {
                 continue;
             }
             match self.write(&batch) {
-                Ok(()) if was_well => {}
+                Ok(()) if was_healthy => {}
                 Ok(()) => info!("The ledger of robots is being written again"),
                 Err(error) => {
                     if is_closing {
                         warn!(bans = batch.bans.len(), "{error}; what was queued is lost");
-                    } else if was_well {
+                    } else if was_healthy {
                         warn!("{error}; its entries are lost until that passes");
                     }
                     shared.lost.inc_by(batch.request_count());
@@ -172,7 +172,7 @@ impl Writer {
         })
     }
 
-    fn try_to_write(&mut self, batch: &Batch) -> Result<(), Fault> {
+    fn try_to_write(&mut self, batch: &Batch) -> Result<(), LedgerFileError> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
             None => {
@@ -194,7 +194,7 @@ impl Writer {
         }
         transaction.commit()?;
         if is_time_to_expire {
-            self.next_expiry = Instant::now() + BETWEEN_EXPIRIES;
+            self.next_expiry = Instant::now() + EXPIRY_INTERVAL;
         }
         self.connection = Some(connection);
         Ok(())

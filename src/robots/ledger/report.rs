@@ -8,7 +8,7 @@ use std::path::Path;
 use rusqlite::{Connection, Row};
 use strum::IntoStaticStr;
 
-use super::{Fault, LedgerError, file};
+use super::{LedgerError, LedgerFileError, file};
 use crate::robots::{Milliseconds, now};
 
 /// The worst first. A variant's name is a value in JSON, so it must not change.
@@ -22,14 +22,14 @@ pub(crate) enum Conduct {
     ObeysRobotsTxt,
 }
 
-pub(crate) struct Agent {
+pub(crate) struct AgentRecord {
     pub(crate) name: String,
     pub(crate) total: Counts,
-    pub(crate) visits: Vec<Visits>,
+    pub(crate) visits: Vec<AddressRecord>,
 }
 
 /// Those of one agent from one address.
-pub(crate) struct Visits {
+pub(crate) struct AddressRecord {
     pub(crate) address: Option<IpAddr>,
     pub(crate) counts: Counts,
     pub(crate) banned_until: Option<Milliseconds>,
@@ -48,7 +48,7 @@ pub(crate) struct Counts {
     pub(crate) trap_hits: i64,
 }
 
-impl Agent {
+impl AgentRecord {
     pub(crate) fn conduct(&self) -> Conduct {
         match self.total {
             Counts { trap_hits: 1.., .. } => Conduct::FellIntoTrap,
@@ -94,7 +94,7 @@ impl Counts {
 }
 
 /// By conduct, and then the busiest first.
-pub(crate) fn read(path: &Path) -> Result<Vec<Agent>, LedgerError> {
+pub(crate) fn read(path: &Path) -> Result<Vec<AgentRecord>, LedgerError> {
     let agents = file::open(path).and_then(|ledger| agents(&ledger));
     let mut agents = agents.map_err(|cause| LedgerError {
         path: path.into(),
@@ -107,7 +107,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<Agent>, LedgerError> {
 pub(super) fn each_ban(
     ledger: &Connection,
     mut visit: impl FnMut(IpAddr, Milliseconds),
-) -> Result<(), Fault> {
+) -> Result<(), LedgerFileError> {
     if file::is_new(ledger)? {
         return Ok(());
     }
@@ -123,7 +123,7 @@ pub(super) fn each_ban(
     Ok(())
 }
 
-fn agents(ledger: &Connection) -> Result<Vec<Agent>, Fault> {
+fn agents(ledger: &Connection) -> Result<Vec<AgentRecord>, LedgerFileError> {
     if file::is_new(ledger)? {
         return Ok(Vec::new());
     }
@@ -134,7 +134,7 @@ fn agents(ledger: &Connection) -> Result<Vec<Agent>, Fault> {
          LEFT JOIN bans ON bans.address = visits.address AND until > ?1
          ORDER BY last_seen DESC",
     )?;
-    let mut agents = BTreeMap::<String, Agent>::new();
+    let mut agents = BTreeMap::<String, AgentRecord>::new();
     for row in query.query_map([now()], |row| {
         Ok((row.get::<_, String>("name")?, visits(row)?))
     })? {
@@ -142,7 +142,7 @@ fn agents(ledger: &Connection) -> Result<Vec<Agent>, Fault> {
         agents
             .entry(name.clone())
             .and_modify(|agent| agent.total.add(visits.counts))
-            .or_insert(Agent {
+            .or_insert(AgentRecord {
                 name,
                 total: visits.counts,
                 visits: Vec::new(),
@@ -153,8 +153,8 @@ fn agents(ledger: &Connection) -> Result<Vec<Agent>, Fault> {
     Ok(agents.into_values().collect())
 }
 
-fn visits(row: &Row) -> rusqlite::Result<Visits> {
-    Ok(Visits {
+fn visits(row: &Row) -> rusqlite::Result<AddressRecord> {
+    Ok(AddressRecord {
         address: row.get::<_, String>("address")?.parse().ok(),
         counts: Counts {
             first_seen: row.get("first_seen")?,

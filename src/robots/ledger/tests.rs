@@ -1,13 +1,13 @@
-use super::batch::MOST_ENTRIES;
+use super::batch::MAX_ENTRIES;
 use super::report::Conduct;
-use super::write::{DAY, MOST_VISITS};
+use super::write::{DAY, MAX_VISITS};
 use super::*;
 
-const TOLD_TO_STAY_OUT: Deed = Deed::ReadRobotsTxt { stay_out: true };
-const WELCOMED: Deed = Deed::ReadRobotsTxt { stay_out: false };
+const TOLD_TO_STAY_OUT: RobotEvent = RobotEvent::ReadRobotsTxt { stay_out: true };
+const WELCOMED: RobotEvent = RobotEvent::ReadRobotsTxt { stay_out: false };
 
 struct Book {
-    writer: Writer,
+    writer: LedgerWriter,
     _folder: tempfile::TempDir,
 }
 
@@ -16,7 +16,7 @@ impl Book {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("ledger");
         Self {
-            writer: Writer {
+            writer: LedgerWriter {
                 path,
                 bans: None,
                 connection: None,
@@ -27,13 +27,13 @@ impl Book {
     }
 
     /// Each is an agent, the last number of its address, its deed, and how many days ago.
-    fn write<'a>(&mut self, events: impl IntoIterator<Item = (&'a str, u8, Deed, i64)>) {
+    fn write<'a>(&mut self, events: impl IntoIterator<Item = (&'a str, u8, RobotEvent, i64)>) {
         let mut batch = Batch::default();
-        for (agent, address, deed, days_ago) in events {
+        for (agent, address, event, days_ago) in events {
             let address = Some([192, 0, 2, address].into());
-            let may_be_a_person = agent == "Browser" && deed == Deed::Trespassed;
+            let may_be_a_person = agent == "Browser" && event == RobotEvent::Trespassed;
             assert!(batch.add(
-                Sighting::new(agent.as_bytes(), address, deed, may_be_a_person),
+                Observation::new(agent.as_bytes(), address, event, may_be_a_person),
                 now() - days_ago * DAY
             ));
         }
@@ -52,7 +52,7 @@ impl Book {
 #[test]
 fn conduct_follows_the_order_of_deeds_in_one_batch_or_many() {
     use Conduct::*;
-    use Deed::{Asked, Refused, Trespassed};
+    use RobotEvent::{Refused, Requested, Trespassed};
     let renamed = [
         ("A", CameBackUnderAnotherName),
         ("B", CameBackUnderAnotherName),
@@ -84,7 +84,7 @@ fn conduct_follows_the_order_of_deeds_in_one_batch_or_many() {
             &[("A", ObeysRobotsTxt)],
         ),
         (
-            &[("A", 1, WELCOMED, 0), ("A", 1, Deed::FellIntoTrap, 0)],
+            &[("A", 1, WELCOMED, 0), ("A", 1, RobotEvent::FellIntoTrap, 0)],
             &[("A", Conduct::FellIntoTrap)],
         ),
         (
@@ -103,20 +103,20 @@ fn conduct_follows_the_order_of_deeds_in_one_batch_or_many() {
             ],
             &[("A", ObeysRobotsTxt)],
         ),
-        (&[("A", 1, Refused, 0), ("B", 1, Asked, 0)], &renamed),
+        (&[("A", 1, Refused, 0), ("B", 1, Requested, 0)], &renamed),
         (
             &[("A", 1, TOLD_TO_STAY_OUT, 0), ("B", 1, WELCOMED, 0)],
             &renamed,
         ),
         (
-            &[("A", 1, TOLD_TO_STAY_OUT, 0), ("B", 2, Asked, 0)],
+            &[("A", 1, TOLD_TO_STAY_OUT, 0), ("B", 2, Requested, 0)],
             &unrelated,
         ),
         (
-            &[("A", 1, TOLD_TO_STAY_OUT, 2), ("B", 1, Asked, 0)],
+            &[("A", 1, TOLD_TO_STAY_OUT, 2), ("B", 1, Requested, 0)],
             &unrelated,
         ),
-        (&[("A", 1, WELCOMED, 0), ("B", 1, Asked, 0)], &unrelated),
+        (&[("A", 1, WELCOMED, 0), ("B", 1, Requested, 0)], &unrelated),
         (
             &[("A", 1, TOLD_TO_STAY_OUT, 0), ("Browser", 1, Trespassed, 0)],
             &[("A", ObeysRobotsTxt)],
@@ -147,7 +147,10 @@ fn conduct_follows_the_order_of_deeds_in_one_batch_or_many() {
 #[test]
 fn rows_expire() {
     let mut book = Book::new();
-    book.write([("Old", 1, Deed::Asked, 31), ("Recent", 2, Deed::Asked, 29)]);
+    book.write([
+        ("Old", 1, RobotEvent::Requested, 31),
+        ("Recent", 2, RobotEvent::Requested, 29),
+    ]);
     assert_eq!(
         book.conducts(),
         [("Recent".into(), Conduct::NeverReadRobotsTxt)]
@@ -158,11 +161,15 @@ fn rows_expire() {
 #[test]
 fn names_that_never_repeat_neither_grow_the_file_nor_push_out_a_regular() {
     let mut book = Book::new();
-    book.write([("Regular", 1, Deed::Asked, 9); 2]);
+    book.write([("Regular", 1, RobotEvent::Requested, 9); 2]);
     for round in 0..4 {
-        let names = Vec::from_iter((0..MOST_ENTRIES).map(|number| format!("{round}/{number}")));
-        book.write(names.iter().map(|name| (name.as_str(), 2, Deed::Asked, 0)));
-        assert!(agent_rows(&book) <= MOST_VISITS);
+        let names = Vec::from_iter((0..MAX_ENTRIES).map(|number| format!("{round}/{number}")));
+        book.write(
+            names
+                .iter()
+                .map(|name| (name.as_str(), 2, RobotEvent::Requested, 0)),
+        );
+        assert!(agent_rows(&book) <= MAX_VISITS);
     }
     assert_eq!(book.conducts()[0].0, "Regular");
 }
@@ -172,16 +179,19 @@ fn a_full_batch_still_counts_repeats() {
     let mut batch = Batch::default();
     let mut add = |number: usize| {
         let name = format!("{number} {}", "é".repeat(1000));
-        batch.add(Sighting::new(name.as_bytes(), None, Deed::Asked, false), 0)
+        batch.add(
+            Observation::new(name.as_bytes(), None, RobotEvent::Requested, false),
+            0,
+        )
     };
-    assert!((0..MOST_ENTRIES).all(&mut add));
-    assert_eq!((add(MOST_ENTRIES), add(0)), (false, true));
-    assert_eq!(batch.request_count(), MOST_ENTRIES as u64 + 1);
+    assert!((0..MAX_ENTRIES).all(&mut add));
+    assert_eq!((add(MAX_ENTRIES), add(0)), (false, true));
+    assert_eq!(batch.request_count(), MAX_ENTRIES as u64 + 1);
     assert!(
         batch
             .entries
             .iter()
-            .all(|entry| entry.sighting.agent.len() <= 512)
+            .all(|entry| entry.observation.agent.len() <= 512)
     );
 }
 

@@ -2,14 +2,14 @@
 
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
-use super::batch::{Batch, Deed, Entry};
+use super::batch::{Batch, BatchEntry, RobotEvent};
 use crate::robots::Milliseconds;
-use crate::robots::bans::MOST_BANS;
+use crate::robots::bans::MAX_BANS;
 
 pub(super) const DAY: Milliseconds = 24 * 3600 * 1000;
 const LIFETIME: Milliseconds = 30 * DAY;
 /// Of one agent at one address.
-pub(super) const MOST_VISITS: u32 = 20_000;
+pub(super) const MAX_VISITS: u32 = 20_000;
 
 pub(super) fn batch(ledger: &Connection, batch: &Batch) -> Result<()> {
     for entry in &batch.entries {
@@ -34,14 +34,14 @@ pub(super) fn expire(ledger: &Connection, now: Milliseconds) -> Result<()> {
     forget_agents_without_visits(ledger)
 }
 
-fn add(ledger: &Connection, entry: &Entry) -> Result<()> {
-    let Entry {
-        sighting,
+fn add(ledger: &Connection, entry: &BatchEntry) -> Result<()> {
+    let BatchEntry {
+        observation,
         count,
         last,
         ..
     } = entry;
-    let address = sighting
+    let address = observation
         .address
         .map(|address| address.to_string())
         .unwrap_or_default();
@@ -49,23 +49,25 @@ fn add(ledger: &Connection, entry: &Entry) -> Result<()> {
         .prepare_cached(
             "SELECT id, told_to_stay_out FROM agents JOIN visits ON agent = id WHERE name = ?1 AND address = ?2",
         )?
-        .query_row([&*sighting.agent, &address], |row| row.try_into())
+        .query_row([&*observation.agent, &address], |row| row.try_into())
         .optional()?;
     let (agent, was_told) = match known {
         Some(known) => known,
-        None if sighting.may_be_a_person => return Ok(()),
+        None if observation.may_be_a_person => return Ok(()),
         None => introduce(ledger, entry, &address)?,
     };
-    let (is_request, is_read, is_turned_away) = match sighting.deed {
-        Deed::ReadRobotsTxt { stay_out } => {
+    let (is_request, is_read, is_turned_away) = match observation.event {
+        RobotEvent::ReadRobotsTxt { stay_out } => {
             // A welcome at one address does not take back what was said at another.
             ledger.prepare_cached("UPDATE agents SET told_to_stay_out = ?2 WHERE id = ?1 AND (?2 OR (
                          SELECT last_turned_away NOTNULL FROM visits WHERE agent = ?1 AND address = ?3
                      ))")?.execute(params![agent, stay_out, address])?;
             (false, true, stay_out)
         }
-        Deed::Asked => (true, false, false),
-        Deed::Refused | Deed::Trespassed | Deed::FellIntoTrap => (true, false, true),
+        RobotEvent::Requested => (true, false, false),
+        RobotEvent::Refused | RobotEvent::Trespassed | RobotEvent::FellIntoTrap => {
+            (true, false, true)
+        }
     };
     let count_if = |condition: bool| count * u32::from(condition);
     ledger
@@ -82,22 +84,22 @@ fn add(ledger: &Connection, entry: &Entry) -> Result<()> {
             count_if(is_request),
             count_if(is_request && is_turned_away),
             count_if(is_read),
-            count_if(sighting.deed == Deed::Trespassed && was_told),
-            count_if(sighting.deed == Deed::FellIntoTrap),
+            count_if(observation.event == RobotEvent::Trespassed && was_told),
+            count_if(observation.event == RobotEvent::FellIntoTrap),
             is_turned_away.then_some(last),
         ])?;
     Ok(())
 }
 
 /// A new name at an address that was turned away within a day is taken for the same robot.
-fn introduce(ledger: &Connection, entry: &Entry, address: &str) -> Result<(i64, bool)> {
+fn introduce(ledger: &Connection, entry: &BatchEntry, address: &str) -> Result<(i64, bool)> {
     let (agent, was_told) = ledger
         .prepare_cached(
             "INSERT INTO agents (name) VALUES (?1)
              ON CONFLICT (name) DO UPDATE SET name = name RETURNING id, told_to_stay_out",
         )?
-        .query_row([&*entry.sighting.agent], |row| row.try_into())?;
-    let forerunner: Option<i64> = ledger
+        .query_row([&*entry.observation.agent], |row| row.try_into())?;
+    let predecessor: Option<i64> = ledger
         .prepare_cached(
             "UPDATE visits SET other_agent = ?1 WHERE address = ?2 AND agent = (
                  SELECT agent FROM visits WHERE address = ?2 AND address != '' AND last_turned_away > ?3
@@ -108,7 +110,7 @@ fn introduce(ledger: &Connection, entry: &Entry, address: &str) -> Result<(i64, 
         .optional()?;
     ledger
         .prepare_cached("INSERT INTO visits (agent, address, first_seen, last_seen, other_agent) VALUES (?1, ?2, ?3, ?3, ?4)")?
-        .execute(params![agent, address, entry.first, forerunner])?;
+        .execute(params![agent, address, entry.first, predecessor])?;
     Ok((agent, was_told))
 }
 
@@ -119,16 +121,16 @@ fn trim(ledger: &Connection) -> Result<()> {
         [],
         |row| row.try_into(),
     )?;
-    if visits > MOST_VISITS {
+    if visits > MAX_VISITS {
         ledger.execute(
             "DELETE FROM visits WHERE (agent, address) IN (
                  SELECT agent, address FROM visits ORDER BY requests + robots_txt_reads > 1, last_seen LIMIT ?1
              )",
-            [visits - MOST_VISITS / 10 * 9],
+            [visits - MAX_VISITS / 10 * 9],
         )?;
         forget_agents_without_visits(ledger)?;
     }
-    if let Some(surplus @ 1..) = bans.checked_sub(MOST_BANS as u32) {
+    if let Some(surplus @ 1..) = bans.checked_sub(MAX_BANS as u32) {
         ledger.execute(
             "DELETE FROM bans WHERE address IN (SELECT address FROM bans ORDER BY until LIMIT ?1)",
             [surplus],

@@ -5,90 +5,100 @@
 use std::net::IpAddr;
 
 use super::{NO_USABLE_LINE, Parser, name, split_word};
-use crate::lines::{Finding, Flaw, Line};
-use crate::rules::draft::Draft;
-use crate::rules::rule::{Action, Paths, Reach, Rule};
+use crate::lines::{Diagnostic, FileDiagnostic, Line};
+use crate::rules::builder::RulesetBuilder;
+use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 
 const FORMS: &str =
     "an entry is `example.com`, `*.example.com`, `||example.com^` or `0.0.0.0 example.com`";
 
 #[derive(Default)]
-pub(super) struct Blocklist {
+pub(super) struct BlocklistParser {
     skipped: usize,
-    example: Option<Finding>,
+    example: Option<FileDiagnostic>,
     example_is_of_encoding: bool,
-    first_preamble: Option<Finding>,
+    first_preamble: Option<FileDiagnostic>,
     has_begun: bool,
 }
 
-impl Parser for Blocklist {
-    fn read<'a>(&mut self, line: Line<'a>, draft: &mut Draft) -> Result<(), Flaw<'a>> {
+impl Parser for BlocklistParser {
+    fn read<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>> {
         // A failed download can hold a line that looks like a name.
         if !std::mem::replace(&mut self.has_begun, true) && line.text.starts_with('<') {
-            return Err(Flaw::new(
+            return Err(Diagnostic::new(
                 line.text,
                 "this is a web page, not a list",
                 "download the list again, as plain text",
             ));
         }
-        if let Err(flaw) = self.add_line(line, draft) {
+        if let Err(diagnostic) = self.add_line(line, builder) {
             self.skipped += 1;
             // Unlike the other causes, this is one that the operator can mend.
-            let is_of_encoding = flaw.spot.starts_with(char::REPLACEMENT_CHARACTER);
+            let is_of_encoding = diagnostic.span.starts_with(char::REPLACEMENT_CHARACTER);
             if self.example.is_none() || is_of_encoding && !self.example_is_of_encoding {
-                self.example = Some(draft.finding(line, &flaw));
+                self.example = Some(builder.locate(line, &diagnostic));
                 self.example_is_of_encoding = is_of_encoding;
             }
         }
         Ok(())
     }
 
-    fn finish(self: Box<Self>, draft: &mut Draft) {
-        if !draft.has_rules() {
+    fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
+        if !builder.has_rules() {
             if let Some(example) = self.example.or(self.first_preamble) {
-                draft.errors.push(|| example.introduced_by(NO_USABLE_LINE));
+                builder
+                    .errors
+                    .push(|| example.introduced_by(NO_USABLE_LINE));
             }
         } else if let Some(example) = self.example {
             let count = match self.skipped {
                 1 => "skipped 1 line".into(),
                 many => format!("skipped {many} lines, such as this one"),
             };
-            draft.warnings.push(|| example.introduced_by(&count));
+            builder.warnings.push(|| example.introduced_by(&count));
         }
     }
 }
 
-impl Blocklist {
-    fn add_line<'a>(&mut self, line: Line<'a>, draft: &mut Draft) -> Result<(), Flaw<'a>> {
+impl BlocklistParser {
+    fn add_line<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>> {
         let (first, rest) = split_word(without_comment(line.text)?);
         if first.is_empty() {
             Ok(())
         } else if rest.is_empty() {
-            add_entry(line, first, draft)
+            add_entry(line, first, builder)
         } else if is_address(first) {
             // One broken name does not spare its neighbours.
             let mut outcome = Ok(());
             for host in rest.split_whitespace() {
                 if is_preamble(host) {
                     self.first_preamble.get_or_insert_with(|| {
-                        draft.finding(
+                        builder.locate(
                             line,
-                            &Flaw::new(host, "a hosts file's own names are ignored", FORMS),
+                            &Diagnostic::new(host, "a hosts file's own names are ignored", FORMS),
                         )
                     });
                 } else if !is_hosts_entry(first, host) {
-                    outcome = outcome.and(Err(Flaw::new(
+                    outcome = outcome.and(Err(Diagnostic::new(
                         host,
                         "a name follows the address in a hosts file",
                         FORMS,
                     )));
                 } else {
-                    outcome = outcome.and(add_host(line, host, Reach::Host, draft));
+                    outcome = outcome.and(add_host(line, host, HostScope::Host, builder));
                 }
             }
             outcome
         } else {
-            Err(Flaw::new(line.text, "this is no entry", FORMS))
+            Err(Diagnostic::new(line.text, "this is no entry", FORMS))
         }
     }
 }
@@ -105,7 +115,7 @@ pub(super) fn resembles(text: &str) -> bool {
     }
 }
 
-fn without_comment(text: &str) -> Result<&str, Flaw<'_>> {
+fn without_comment(text: &str) -> Result<&str, Diagnostic<'_>> {
     if text.starts_with('[') && text.to_ascii_lowercase().starts_with("[adblock") {
         return Ok("");
     }
@@ -115,36 +125,48 @@ fn without_comment(text: &str) -> Result<&str, Flaw<'_>> {
     match comment.as_bytes() {
         _ if is_apart => Ok(entry.trim_end()),
         // `example.com##.banner` hides a part of a page, and must not refuse the host.
-        [b'#', b'#' | b'@' | b'?' | b'$' | b'%', ..] => Err(Flaw::new(
+        [b'#', b'#' | b'@' | b'?' | b'$' | b'%', ..] => Err(Diagnostic::new(
             comment,
             "a cosmetic filter is for a browser",
             FORMS,
         )),
         [b'#', ..] => Ok(entry),
-        _ => Err(Flaw::new(text, "this is no entry", FORMS)),
+        _ => Err(Diagnostic::new(text, "this is no entry", FORMS)),
     }
 }
 
-fn add_entry<'a>(line: Line<'a>, entry: &'a str, draft: &mut Draft) -> Result<(), Flaw<'a>> {
+fn add_entry<'a>(
+    line: Line<'a>,
+    entry: &'a str,
+    builder: &mut RulesetBuilder,
+) -> Result<(), Diagnostic<'a>> {
     if entry.starts_with("@@") {
-        return Err(Flaw::new(entry, "camod has no Adblock exceptions", FORMS));
+        return Err(Diagnostic::new(
+            entry,
+            "camod has no Adblock exceptions",
+            FORMS,
+        ));
     }
     let Some(filter) = entry.strip_prefix("||") else {
         // A lone word is more likely a title than a host.
         if !entry.trim_end_matches('.').contains(['.', ':', '。']) {
-            return Err(Flaw::new(entry, "this is no entry", FORMS));
+            return Err(Diagnostic::new(entry, "this is no entry", FORMS));
         }
-        return add_host(line, entry, Reach::Host, draft);
+        return add_host(line, entry, HostScope::Host, builder);
     };
     match filter.split_once('^') {
-        Some((host, "")) if host.contains('*') => {
-            Err(Flaw::new(host, "camod has no Adblock wildcards", FORMS))
-        }
-        Some((host, "")) => add_host(line, host, Reach::HostAndBelow, draft),
-        Some((_, option)) if option.starts_with('$') => {
-            Err(Flaw::new(option, "camod has no Adblock options", FORMS))
-        }
-        _ => Err(Flaw::new(
+        Some((host, "")) if host.contains('*') => Err(Diagnostic::new(
+            host,
+            "camod has no Adblock wildcards",
+            FORMS,
+        )),
+        Some((host, "")) => add_host(line, host, HostScope::HostAndBelow, builder),
+        Some((_, option)) if option.starts_with('$') => Err(Diagnostic::new(
+            option,
+            "camod has no Adblock options",
+            FORMS,
+        )),
+        _ => Err(Diagnostic::new(
             entry,
             "this filter is not for a whole host",
             FORMS,
@@ -155,28 +177,28 @@ fn add_entry<'a>(line: Line<'a>, entry: &'a str, draft: &mut Draft) -> Result<()
 fn add_host<'a>(
     line: Line<'a>,
     typed: &'a str,
-    reach: Reach,
-    draft: &mut Draft,
-) -> Result<(), Flaw<'a>> {
-    draft.vet_characters(line, typed)?;
-    let (host, reach) = match (typed.strip_prefix("*."), typed.strip_prefix('.')) {
-        (Some(parent), _) => name::parse(parent, Reach::HostAndBelow)?,
-        (_, Some(parent)) if name::parse(parent, reach).is_ok() => {
-            return Err(Flaw::new(
+    scope: HostScope,
+    builder: &mut RulesetBuilder,
+) -> Result<(), Diagnostic<'a>> {
+    builder.check_characters(line, typed)?;
+    let (host, scope) = match (typed.strip_prefix("*."), typed.strip_prefix('.')) {
+        (Some(parent), _) => name::parse(parent, HostScope::HostAndBelow)?,
+        (_, Some(parent)) if name::parse(parent, scope).is_ok() => {
+            return Err(Diagnostic::new(
                 typed,
                 "a name does not start with a dot",
                 format!("write `*.{parent}`"),
             ));
         }
-        _ => name::parse(typed, reach)?,
+        _ => name::parse(typed, scope)?,
     };
-    draft.add(
+    builder.add(
         line,
         &Rule {
             action: Action::Deny,
             host: &host,
-            reach,
-            paths: Paths::All,
+            scope,
+            paths: PathMatcher::All,
         },
     )
 }

@@ -2,39 +2,43 @@
 
 use std::borrow::Cow;
 
-use super::{NO_USABLE_LINE, Parser, name, traps};
-use crate::lines::{Finding, Flaw, Keywords, Line};
-use crate::rules::draft::Draft;
-use crate::rules::rule::{Action, Paths, Reach, Rule};
+use super::{NO_USABLE_LINE, Parser, lints, name};
+use crate::lines::{Diagnostic, FileDiagnostic, Keywords, Line};
+use crate::rules::builder::RulesetBuilder;
+use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 
 pub(super) const KEYWORDS: Keywords<Action> =
     Keywords(&[("allow", Action::Allow), ("deny", Action::Deny)]);
 
 #[derive(Default)]
-pub(super) struct Camo {
-    first_prose: Option<Finding>,
+pub(super) struct CamoParser {
+    first_prose: Option<FileDiagnostic>,
 }
 
-impl Parser for Camo {
-    fn read<'a>(&mut self, line: Line<'a>, draft: &mut Draft) -> Result<(), Flaw<'a>> {
+impl Parser for CamoParser {
+    fn read<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>> {
         if is_comment(line.text) {
             return Ok(());
         }
         if memchr::memchr(b'|', line.text.as_bytes()).is_none() {
             let help =
                 "a rule looks like deny|s|example.com||, and each format needs a file of its own";
-            let prose = |problem| Flaw::new(line.text, problem, help);
-            draft.warn(line, &prose("skipped, as a rule has a `|`"));
+            let prose = |problem| Diagnostic::new(line.text, problem, help);
+            builder.warn(line, &prose("skipped, as a rule has a `|`"));
             self.first_prose
-                .get_or_insert_with(|| draft.finding(line, &prose(NO_USABLE_LINE)));
+                .get_or_insert_with(|| builder.locate(line, &prose(NO_USABLE_LINE)));
             return Ok(());
         }
         let mut fields = line.text.split(['|']).map(str::trim);
         let end = line.text.get(line.text.len()..).unwrap_or_default();
         let [action, domain_flag, domain, path_flag, path] =
             std::array::from_fn(|_| fields.next().unwrap_or(end));
-        draft.vet_characters(line, domain)?;
-        draft.vet_characters(line, path)?;
+        builder.check_characters(line, domain)?;
+        builder.check_characters(line, path)?;
 
         if let Some(host) = line
             .text
@@ -42,7 +46,7 @@ impl Parser for Camo {
             .and_then(|rest| rest.strip_suffix('^'))
         {
             let help = format!("write `deny|s|{host}||`, or give the list a file of its own");
-            return Err(Flaw::new(
+            return Err(Diagnostic::new(
                 line.text,
                 "this is a block list entry among go-camo rules",
                 help,
@@ -51,44 +55,44 @@ impl Parser for Camo {
         let action = KEYWORDS.parse(action)?;
         if let Some(surplus) = fields.find(|surplus| !surplus.is_empty()) {
             let help = "write it as in deny|s|example.com|i|/path/*, and a `|` in a path as %7C";
-            return Err(Flaw::new(surplus, "a rule has five fields", help));
+            return Err(Diagnostic::new(surplus, "a rule has five fields", help));
         }
         let with_subdomains = flag(domain_flag, "s").ok_or_else(|| {
-            Flaw::new(
+            Diagnostic::new(
                 domain_flag,
                 "the domain flag is `s` or nothing",
                 "the domain is the third field, as in deny|s|example.com||",
             )
         })?;
-        let (host, reach) = parse_domain(domain, with_subdomains)?;
+        let (host, scope) = parse_domain(domain, with_subdomains)?;
         let ignore_case = flag(path_flag, "i").ok_or_else(|| {
-            Flaw::new(
+            Diagnostic::new(
                 path_flag,
                 "the path flag is `i` or nothing",
                 "the path is the fifth field, as in deny||example.com||/path/*",
             )
         })?;
         let paths = match path {
-            "" | "*" => Paths::All,
-            glob => Paths::Glob { glob, ignore_case },
+            "" | "*" => PathMatcher::All,
+            glob => PathMatcher::Glob { glob, ignore_case },
         };
-        if let Some(trap) = traps::in_camo_path(path) {
-            draft.warn(line, &trap);
+        if let Some(lint) = lints::in_camo_path(path) {
+            builder.warn(line, &lint);
         }
-        draft.add(
+        builder.add(
             line,
             &Rule {
                 action,
                 host: &host,
-                reach,
+                scope,
                 paths,
             },
         )
     }
 
-    fn finish(self: Box<Self>, draft: &mut Draft) {
-        if let Some(prose) = self.first_prose.filter(|_| !draft.has_rules()) {
-            draft.errors.push(|| prose);
+    fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
+        if let Some(prose) = self.first_prose.filter(|_| !builder.has_rules()) {
+            builder.errors.push(|| prose);
         }
     }
 }
@@ -101,18 +105,21 @@ fn flag(field: &str, letter: &str) -> Option<bool> {
     (field.is_empty() || field.eq_ignore_ascii_case(letter)).then_some(!field.is_empty())
 }
 
-fn parse_domain(field: &str, with_subdomains: bool) -> Result<(Cow<'_, str>, Reach), Flaw<'_>> {
+fn parse_domain(
+    field: &str,
+    with_subdomains: bool,
+) -> Result<(Cow<'_, str>, HostScope), Diagnostic<'_>> {
     // go-camo ignores a leading dot.
     let domain = field.trim_start_matches('.');
     match domain.strip_prefix("*.") {
-        _ if domain.is_empty() => Err(Flaw::new(
+        _ if domain.is_empty() => Err(Diagnostic::new(
             field,
             "the domain is missing",
             "write `*` for any host",
         )),
-        _ if domain == "*" => Ok(("".into(), Reach::Below)),
-        Some(parent) => name::parse(parent, Reach::Below),
-        None if with_subdomains => name::parse(domain, Reach::HostAndBelow),
-        None => name::parse(domain, Reach::Host),
+        _ if domain == "*" => Ok(("".into(), HostScope::Below)),
+        Some(parent) => name::parse(parent, HostScope::Below),
+        None if with_subdomains => name::parse(domain, HostScope::HostAndBelow),
+        None => name::parse(domain, HostScope::Host),
     }
 }

@@ -3,53 +3,57 @@
 use http::HeaderValue;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-use super::{Parser, split_word, traps};
-use crate::lines::{Flaw, Keywords, Line};
-use crate::rules::draft::Draft;
+use super::{Parser, lints, split_word};
+use crate::lines::{Diagnostic, Keywords, Line};
+use crate::rules::builder::RulesetBuilder;
 use crate::rules::java::{Pattern, Replacement};
-use crate::rules::walk::{Rewrite, Step, Walk};
-use crate::rules::walker::Mark;
-use crate::rules::{Identity, Source};
+use crate::rules::walk::{CapekRules, CapekStep, Rewrite};
+use crate::rules::walker::Filter;
+use crate::rules::{RobotIdentity, RuleLocation};
 
 #[derive(Clone, Copy)]
-pub(super) enum Keyword {
-    Mark { is_valid: bool },
+pub(super) enum CapekKeyword {
+    Filter { is_valid: bool },
     Replace,
     Loop,
     RobotId,
     UserAgent,
 }
 
-pub(super) const KEYWORDS: Keywords<Keyword> = Keywords(&[
-    ("valid", Keyword::Mark { is_valid: true }),
-    ("invalid", Keyword::Mark { is_valid: false }),
-    ("replace", Keyword::Replace),
-    ("loop", Keyword::Loop),
-    ("robot-id", Keyword::RobotId),
-    ("user-agent", Keyword::UserAgent),
+pub(super) const KEYWORDS: Keywords<CapekKeyword> = Keywords(&[
+    ("valid", CapekKeyword::Filter { is_valid: true }),
+    ("invalid", CapekKeyword::Filter { is_valid: false }),
+    ("replace", CapekKeyword::Replace),
+    ("loop", CapekKeyword::Loop),
+    ("robot-id", CapekKeyword::RobotId),
+    ("user-agent", CapekKeyword::UserAgent),
 ]);
 
 const OVERRULES: &str = "this overrules an earlier line";
 
 #[derive(Default)]
-pub(super) struct Capek {
-    steps: Vec<(Source, Step)>,
-    loop_line: Option<(Source, usize)>,
+pub(super) struct CapekParser {
+    steps: Vec<(RuleLocation, CapekStep)>,
+    loop_line: Option<(RuleLocation, usize)>,
 }
 
-impl Parser for Capek {
-    fn read<'a>(&mut self, line: Line<'a>, draft: &mut Draft) -> Result<(), Flaw<'a>> {
+impl Parser for CapekParser {
+    fn read<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>> {
         if line.text.starts_with('#') {
             return Ok(());
         }
         let (word, fields) = split_word(line.text);
         let keyword = KEYWORDS.parse(word)?;
         for field in fields.split_whitespace() {
-            draft.vet_characters(line, field)?;
+            builder.check_characters(line, field)?;
         }
         let (first, rest) = split_word(fields);
         if first.is_empty() {
-            return Err(Flaw::new(
+            return Err(Diagnostic::new(
                 word,
                 format!("`{word}` needs a value"),
                 usage(keyword),
@@ -57,108 +61,112 @@ impl Parser for Capek {
         }
         let (second, surplus) = split_word(rest);
         let step = match keyword {
-            Keyword::RobotId | Keyword::UserAgent => return identify(keyword, line, fields, draft),
-            Keyword::Loop => return self.limit_loops(line, fields, draft),
-            Keyword::Mark { is_valid } if rest.is_empty() || rest.eq_ignore_ascii_case("last") => {
+            CapekKeyword::RobotId | CapekKeyword::UserAgent => {
+                return identify(keyword, line, fields, builder);
+            }
+            CapekKeyword::Loop => return self.limit_loops(line, fields, builder),
+            CapekKeyword::Filter { is_valid }
+                if rest.is_empty() || rest.eq_ignore_ascii_case("last") =>
+            {
                 let pattern = Pattern::whole(first)?;
-                if let Some(trap) = traps::in_capek_pattern(first) {
-                    draft.warn(line, &trap);
+                if let Some(lint) = lints::in_capek_pattern(first) {
+                    builder.warn(line, &lint);
                 }
-                Step::Mark(Mark {
+                CapekStep::Filter(Filter {
                     pattern,
                     is_valid,
                     is_last: !rest.is_empty(),
                     names_a_port: names_a_port(first),
                 })
             }
-            Keyword::Mark { .. } => {
-                return Err(Flaw::new(
+            CapekKeyword::Filter { .. } => {
+                return Err(Diagnostic::new(
                     rest,
                     "only `last` may follow a pattern",
                     usage(keyword),
                 ));
             }
-            Keyword::Replace if second.is_empty() => {
-                return Err(Flaw::new(
+            CapekKeyword::Replace if second.is_empty() => {
+                return Err(Diagnostic::new(
                     first,
                     "the replacement is missing",
                     usage(keyword),
                 ));
             }
-            Keyword::Replace if surplus.is_empty() => replace(first, second)?,
-            Keyword::Replace => {
-                return Err(Flaw::new(
+            CapekKeyword::Replace if surplus.is_empty() => replace(first, second)?,
+            CapekKeyword::Replace => {
+                return Err(Diagnostic::new(
                     surplus,
                     "nothing may follow the replacement",
                     usage(keyword),
                 ));
             }
         };
-        self.steps.push((draft.count_rule(line), step));
+        self.steps.push((builder.count_rule(line), step));
         Ok(())
     }
 
-    fn finish(mut self: Box<Self>, draft: &mut Draft) {
+    fn finish(mut self: Box<Self>, builder: &mut RulesetBuilder) {
         if !self
             .steps
             .iter()
-            .any(|(_, step)| matches!(step, Step::Mark(Mark { is_valid: true, .. })))
+            .any(|(_, step)| matches!(step, CapekStep::Filter(Filter { is_valid: true, .. })))
         {
-            draft.warn_of_file(
+            builder.warn_of_file(
                 "a Capek file with no `valid` line refuses every URL; start it with `valid .*`",
             );
         }
-        if let Some((source, most_repeats @ 1..)) = self.loop_line {
-            let place = self.steps.partition_point(|(earlier, _)| *earlier < source);
+        if let Some((source, max_repeats @ 1..)) = self.loop_line {
+            let index = self.steps.partition_point(|(earlier, _)| *earlier < source);
             self.steps
-                .insert(place, (source, Step::Loop { most_repeats }));
+                .insert(index, (source, CapekStep::Loop { max_repeats }));
         }
-        draft.ruleset.walks.push(Walk {
-            file: draft.file_number,
+        builder.ruleset.capek_files.push(CapekRules {
+            file: builder.file_number,
             steps: self.steps,
         });
     }
 }
 
-impl Capek {
+impl CapekParser {
     fn limit_loops<'a>(
         &mut self,
         line: Line,
         value: &'a str,
-        draft: &mut Draft,
-    ) -> Result<(), Flaw<'a>> {
-        let most_repeats = value
-            .parse()
-            .map_err(|_| Flaw::new(value, "this is no whole number", usage(Keyword::Loop)))?;
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>> {
+        let max_repeats = value.parse().map_err(|_| {
+            Diagnostic::new(value, "this is no whole number", usage(CapekKeyword::Loop))
+        })?;
         if self
             .loop_line
-            .replace((draft.count_rule(line), most_repeats))
+            .replace((builder.count_rule(line), max_repeats))
             .is_some()
         {
-            draft.warn(
+            builder.warn(
                 line,
-                &Flaw::new(line.text, OVERRULES, "a file has one `loop`"),
+                &Diagnostic::new(line.text, OVERRULES, "a file has one `loop`"),
             );
         }
         Ok(())
     }
 }
 
-fn usage(keyword: Keyword) -> &'static str {
+fn usage(keyword: CapekKeyword) -> &'static str {
     match keyword {
-        Keyword::Mark { .. } => {
+        CapekKeyword::Filter { .. } => {
             r"write it as in `invalid .*\.mpeg last`; a space is %20, and a comment needs a line of its own"
         }
-        Keyword::Replace => {
+        CapekKeyword::Replace => {
             "write it as in `replace /small/ /large/` or `replace SESSION=[^&]* <EMPTY>`"
         }
-        Keyword::Loop => "write it as in `loop 2`, or `loop 0` for no limit",
-        Keyword::RobotId => "write it as in `robot-id examplebot`",
-        Keyword::UserAgent => "write it as in `user-agent +https://example.com/bot`",
+        CapekKeyword::Loop => "write it as in `loop 2`, or `loop 0` for no limit",
+        CapekKeyword::RobotId => "write it as in `robot-id examplebot`",
+        CapekKeyword::UserAgent => "write it as in `user-agent +https://example.com/bot`",
     }
 }
 
-fn replace<'a>(pattern: &'a str, template: &'a str) -> Result<Step, Flaw<'a>> {
+fn replace<'a>(pattern: &'a str, template: &'a str) -> Result<CapekStep, Diagnostic<'a>> {
     if let Some(letter) = pattern
         .matches(|character: char| !character.is_ascii())
         .next()
@@ -167,7 +175,7 @@ fn replace<'a>(pattern: &'a str, template: &'a str) -> Result<Step, Flaw<'a>> {
             "write {} in a path, and a host in punycode",
             utf8_percent_encode(letter, CONTROLS)
         );
-        return Err(Flaw::new(
+        return Err(Diagnostic::new(
             letter,
             "`replace` meets the URL as it is sent, in ASCII",
             help,
@@ -179,13 +187,13 @@ fn replace<'a>(pattern: &'a str, template: &'a str) -> Result<Step, Flaw<'a>> {
         template
     };
     if let Some(bracket) = template.matches('<').next() {
-        return Err(Flaw::new(
+        return Err(Diagnostic::new(
             bracket,
             "a URL cannot hold this",
             "did you mean `<EMPTY>`, as the whole field?",
         ));
     }
-    Ok(Step::Replace(Box::new(Rewrite {
+    Ok(CapekStep::Replace(Box::new(Rewrite {
         replacement: Replacement::new(pattern, template)?,
         // Any other pattern, such as `\d+`, must not find a port that nobody wrote.
         names_default_port: pattern.contains(":80") || pattern.contains(":443"),
@@ -202,34 +210,34 @@ fn names_a_port(pattern: &str) -> bool {
 }
 
 fn identify<'a>(
-    keyword: Keyword,
+    keyword: CapekKeyword,
     line: Line,
     fields: &'a str,
-    draft: &mut Draft,
-) -> Result<(), Flaw<'a>> {
+    builder: &mut RulesetBuilder,
+) -> Result<(), Diagnostic<'a>> {
     if let Some(comment) = fields.split_whitespace().find(|word| word.starts_with('#')) {
-        return Err(Flaw::new(
+        return Err(Diagnostic::new(
             comment,
             "this would be sent to origins",
             "a comment needs a line of its own",
         ));
     }
-    let Identity { id, agent, header } = &mut draft.ruleset.identity;
+    let RobotIdentity { id, agent, header } = &mut builder.ruleset.identity;
     let value = Vec::from_iter(fields.split_whitespace()).join(" ");
     let is_first = match keyword {
-        Keyword::RobotId => id.replace(value).is_none(),
+        CapekKeyword::RobotId => id.replace(value).is_none(),
         _ => agent.replace(value).is_none(),
     };
     let id = id.as_deref().unwrap_or(env!("CARGO_PKG_NAME"));
     let text = agent
         .as_ref()
         .map_or_else(|| id.into(), |agent| format!("{id} ({agent})"));
-    let unfit = |_| Flaw::new(fields, "a header cannot hold this", usage(keyword));
+    let unfit = |_| Diagnostic::new(fields, "a header cannot hold this", usage(keyword));
     *header = Some(HeaderValue::try_from(text).map_err(unfit)?);
     if !is_first {
-        draft.warn(
+        builder.warn(
             line,
-            &Flaw::new(line.text, OVERRULES, "all files share one User-Agent"),
+            &Diagnostic::new(line.text, OVERRULES, "all files share one User-Agent"),
         );
     }
     Ok(())

@@ -4,7 +4,7 @@
 //! pass for one. Nor may a stray line make a downloaded list fail as another format.
 
 use super::{Format, blocklist, camo, capek, nutch, split_word};
-use crate::lines::{Lines, Unreadable};
+use crate::lines::{Lines, ReadError};
 
 /// Among equals the later one wins, as it is the stricter.
 const FORMATS: [Format; 4] = [
@@ -15,7 +15,7 @@ const FORMATS: [Format; 4] = [
 ];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Sign {
+enum Evidence {
     /// Counts only where no line is likely of any format.
     Faint,
     Likely,
@@ -23,18 +23,18 @@ enum Sign {
     Sure,
 }
 
-pub(in crate::rules) fn detect(lines: Lines) -> Result<Format, Unreadable> {
+pub(in crate::rules) fn detect(lines: Lines) -> Result<Format, ReadError> {
     let mut tallies = FORMATS.map(|format| (format, [0_u32; 3]));
     let is_camo = lines.find_map(|line| {
-        let (format, sign) = sign_in(line.text)?;
+        let (format, evidence) = evidence_in(line.text)?;
         let (_, [sure, likely, faint]) = tallies.iter_mut().find(|tally| tally.0 == format)?;
-        *match sign {
-            Sign::Sure => sure,
-            Sign::Likely => likely,
-            Sign::Faint => faint,
+        *match evidence {
+            Evidence::Sure => sure,
+            Evidence::Likely => likely,
+            Evidence::Faint => faint,
         } += 1;
         // To go-camo all lines without a `|` are prose, so one rule of its own settles it.
-        (format == Format::Camo && sign == Sign::Sure).then_some(())
+        (format == Format::Camo && evidence == Evidence::Sure).then_some(())
     })?;
     let leader = tallies.into_iter().max_by_key(|tally| tally.1);
     Ok(leader
@@ -42,46 +42,54 @@ pub(in crate::rules) fn detect(lines: Lines) -> Result<Format, Unreadable> {
         .map_or(Format::Camo, |tally| tally.0))
 }
 
-fn sign_in(text: &str) -> Option<(Format, Sign)> {
+fn evidence_in(text: &str) -> Option<(Format, Evidence)> {
     if camo::is_comment(text) {
         return None;
     }
-    if let Some(sign) = sign_of_camo(text) {
-        return Some((Format::Camo, sign));
+    if let Some(evidence) = evidence_of_camo(text) {
+        return Some((Format::Camo, evidence));
     }
     if blocklist::resembles(text) {
-        return Some((Format::Blocklist, Sign::Likely));
+        return Some((Format::Blocklist, Evidence::Likely));
     }
     let (word, rest) = split_word(text);
     let (value, _) = split_word(rest);
-    let likely_if = |is_likely| if is_likely { Sign::Likely } else { Sign::Faint };
+    let likely_if = |is_likely| {
+        if is_likely {
+            Evidence::Likely
+        } else {
+            Evidence::Faint
+        }
+    };
     Some(
         match (nutch::KEYWORDS.find(word), capek::KEYWORDS.find(word)) {
-            (Some(nutch::Keyword::Deny { .. }), _) => (Format::Nutch, Sign::Sure),
-            (Some(nutch::Keyword::Head(_)), _) => (Format::Nutch, likely_if(value.contains('.'))),
-            (_, Some(capek::Keyword::Mark { .. })) if value.contains(".*") => {
-                (Format::Capek, Sign::Sure)
+            (Some(nutch::NutchKeyword::Deny { .. }), _) => (Format::Nutch, Evidence::Sure),
+            (Some(nutch::NutchKeyword::BlockStart(_)), _) => {
+                (Format::Nutch, likely_if(value.contains('.')))
             }
-            (_, Some(capek::Keyword::Mark { .. })) => {
+            (_, Some(capek::CapekKeyword::Filter { .. })) if value.contains(".*") => {
+                (Format::Capek, Evidence::Sure)
+            }
+            (_, Some(capek::CapekKeyword::Filter { .. })) => {
                 (Format::Capek, likely_if(value.contains([':', '\\', '+'])))
             }
             (_, Some(_)) => (Format::Capek, likely_if(!value.is_empty())),
-            _ => (nearest_format(text), Sign::Faint),
+            _ => (nearest_format(text), Evidence::Faint),
         },
     )
 }
 
-fn sign_of_camo(text: &str) -> Option<Sign> {
+fn evidence_of_camo(text: &str) -> Option<Evidence> {
     let (word, rest) = text.split_at_checked(memchr::memchr(b'|', text.as_bytes())?)?;
     let word = word.trim_end();
     if camo::KEYWORDS.find(word).is_some() {
-        return Some(Sign::Sure);
+        return Some(Evidence::Sure);
     }
     let has_fields = !word.is_empty() && !word.starts_with('!') && rest.matches('|').count() > 1;
     if has_fields && camo::KEYWORDS.nearest(word).is_some() {
-        return Some(Sign::Sure);
+        return Some(Evidence::Sure);
     }
-    (has_fields && word.chars().all(char::is_alphabetic)).then_some(Sign::Likely)
+    (has_fields && word.chars().all(char::is_alphabetic)).then_some(Evidence::Likely)
 }
 
 /// The format whose errors will help most with a line that is of none.

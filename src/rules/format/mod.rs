@@ -4,14 +4,14 @@ mod blocklist;
 mod camo;
 mod capek;
 mod detect;
+mod lints;
 mod name;
 mod nutch;
-mod traps;
 
 use strum::{Display, EnumString};
 
-use super::draft::Draft;
-use crate::lines::{Flaw, Line};
+use super::builder::RulesetBuilder;
+use crate::lines::{Diagnostic, Line};
 pub(super) use detect::detect;
 
 /// A variant's name is the prefix that forces it.
@@ -26,19 +26,23 @@ pub(crate) enum Format {
 
 pub(super) trait Parser {
     /// The line is trimmed and not blank. A flaw stops the start.
-    fn read<'a>(&mut self, line: Line<'a>, draft: &mut Draft) -> Result<(), Flaw<'a>>;
+    fn read<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>>;
 
     /// Called at the end of a file in which no line had a flaw.
-    fn finish(self: Box<Self>, draft: &mut Draft);
+    fn finish(self: Box<Self>, builder: &mut RulesetBuilder);
 }
 
 impl Format {
     pub(super) fn parser(self) -> Box<dyn Parser> {
         match self {
-            Self::Camo => Box::<camo::Camo>::default(),
-            Self::Nutch => Box::<nutch::Nutch>::default(),
-            Self::Capek => Box::<capek::Capek>::default(),
-            Self::Blocklist => Box::<blocklist::Blocklist>::default(),
+            Self::Camo => Box::<camo::CamoParser>::default(),
+            Self::Nutch => Box::<nutch::NutchParser>::default(),
+            Self::Capek => Box::<capek::CapekParser>::default(),
+            Self::Blocklist => Box::<blocklist::BlocklistParser>::default(),
         }
     }
 }

@@ -2,43 +2,46 @@
 
 use std::borrow::Cow;
 
-use crate::host::{self, Typed};
-use crate::lines::Flaw;
-use crate::rules::rule::Reach;
+use crate::host::{self, ParsedHost};
+use crate::lines::Diagnostic;
+use crate::rules::rule::HostScope;
 
 /// The host in the spelling of `crate::host`. An address has nothing below it.
-pub(super) fn parse(typed: &str, reach: Reach) -> Result<(Cow<'_, str>, Reach), Flaw<'_>> {
+pub(super) fn parse(
+    typed: &str,
+    scope: HostScope,
+) -> Result<(Cow<'_, str>, HostScope), Diagnostic<'_>> {
     match host::parse(typed) {
-        Some(Typed::Name(name)) => Ok((name, reach)),
-        Some(Typed::Address(_)) if reach == Reach::Below => {
-            Err(Flaw::new(typed, "`*.` goes before a name", RANGES))
+        Some(ParsedHost::Name(name)) => Ok((name, scope)),
+        Some(ParsedHost::Address(_)) if scope == HostScope::Below => {
+            Err(Diagnostic::new(typed, "`*.` goes before a name", RANGES))
         }
-        Some(Typed::Address(address)) => Ok((address.to_string().into(), Reach::Host)),
+        Some(ParsedHost::Address(address)) => Ok((address.to_string().into(), HostScope::Host)),
         None => Err(diagnose(typed)),
     }
 }
 
 const RANGES: &str = "--deny-network closes a range of addresses";
 
-fn diagnose(typed: &str) -> Flaw<'_> {
+fn diagnose(typed: &str) -> Diagnostic<'_> {
     if typed.parse::<ipnet::IpNet>().is_ok() {
-        return Flaw::new(typed, "a rule names one host, not a network", RANGES);
+        return Diagnostic::new(typed, "a rule names one host, not a network", RANGES);
     }
     let bare = without_url_parts(typed);
     if bare != typed && host::parse(bare.trim_start_matches("*.")).is_some() {
-        return Flaw::new(
+        return Diagnostic::new(
             typed,
             "a host stands alone, with no scheme, port or path",
             format!("write `{bare}`"),
         );
     }
     match typed.matches('*').next() {
-        Some(star) => Flaw::new(
+        Some(star) => Diagnostic::new(
             star,
             "in a domain, `*` must be the whole first label",
             "write it as in *.example.com",
         ),
-        None => Flaw::new(
+        None => Diagnostic::new(
             typed,
             "this is neither a name nor an address",
             "write it as in example.com or 192.0.2.7",

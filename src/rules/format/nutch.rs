@@ -3,37 +3,41 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{NO_USABLE_LINE, Parser, name, split_word, traps};
-use crate::lines::{Finding, Flaw, Keywords, Line};
-use crate::rules::draft::Draft;
+use super::{NO_USABLE_LINE, Parser, lints, name, split_word};
+use crate::lines::{Diagnostic, FileDiagnostic, Keywords, Line};
+use crate::rules::builder::RulesetBuilder;
 use crate::rules::java::Pattern;
-use crate::rules::rule::{Action, Paths, Reach, Rule};
+use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 
 #[derive(Clone, Copy)]
-pub(super) enum Keyword {
-    Head(Reach),
+pub(super) enum NutchKeyword {
+    BlockStart(HostScope),
     Deny { with_query: bool },
 }
 
-pub(super) const KEYWORDS: Keywords<Keyword> = Keywords(&[
-    ("Host", Keyword::Head(Reach::Host)),
-    ("Domain", Keyword::Head(Reach::HostAndBelow)),
-    ("DenyPath", Keyword::Deny { with_query: false }),
-    ("DenyPathQuery", Keyword::Deny { with_query: true }),
+pub(super) const KEYWORDS: Keywords<NutchKeyword> = Keywords(&[
+    ("Host", NutchKeyword::BlockStart(HostScope::Host)),
+    ("Domain", NutchKeyword::BlockStart(HostScope::HostAndBelow)),
+    ("DenyPath", NutchKeyword::Deny { with_query: false }),
+    ("DenyPathQuery", NutchKeyword::Deny { with_query: true }),
 ]);
 
 #[derive(Default)]
-pub(super) struct Nutch {
-    block: Option<(String, Reach)>,
+pub(super) struct NutchParser {
+    block: Option<(String, HostScope)>,
     /// The number and text of the block's head, until a rule follows it.
-    bare_head: Option<(u32, String)>,
-    first_bare_head: Option<Finding>,
+    empty_block: Option<(u32, String)>,
+    first_empty_block: Option<FileDiagnostic>,
     /// Large files give many hosts the same pattern.
     compiled: HashMap<Box<str>, Arc<Pattern>>,
 }
 
-impl Parser for Nutch {
-    fn read<'a>(&mut self, line: Line<'a>, draft: &mut Draft) -> Result<(), Flaw<'a>> {
+impl Parser for NutchParser {
+    fn read<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>> {
         let (text, comment) = line
             .text
             .split_at_checked(line.text.find('#').unwrap_or(line.text.len()))
@@ -44,71 +48,71 @@ impl Parser for Nutch {
         let (word, rest) = split_word(text);
         let (value, surplus) = split_word(rest);
         let keyword = KEYWORDS.parse(word);
-        if !matches!(keyword, Ok(Keyword::Deny { .. })) {
-            self.end_block(draft);
+        if !matches!(keyword, Ok(NutchKeyword::Deny { .. })) {
+            self.end_block(builder);
             // The rules under a bad head are checked, but not blamed for it.
             self.block = Some(Default::default());
         }
         let keyword = keyword?;
-        draft.vet_characters(line, value)?;
+        builder.check_characters(line, value)?;
         if value.is_empty() {
-            return Err(Flaw::new(
+            return Err(Diagnostic::new(
                 word,
                 format!("`{word}` needs a value"),
                 "write it as in `Domain example.com` or `DenyPath .*`",
             ));
         }
         match keyword {
-            Keyword::Head(_) if !surplus.is_empty() => Err(Flaw::new(
+            NutchKeyword::BlockStart(_) if !surplus.is_empty() => Err(Diagnostic::new(
                 surplus.trim_end(),
                 "a block is for one name",
                 "give each name a block of its own",
             )),
-            Keyword::Deny { .. } if !surplus.is_empty() => Err(Flaw::new(
+            NutchKeyword::Deny { .. } if !surplus.is_empty() => Err(Diagnostic::new(
                 surplus.trim_end(),
                 "a pattern ends at the first space",
                 "write a space as %20, or start a comment with `#`",
             )),
-            Keyword::Head(reach) => {
-                self.block = Some(parse_head(value, reach)?);
-                self.bare_head = Some((line.number, line.text.into()));
+            NutchKeyword::BlockStart(scope) => {
+                self.block = Some(parse_block_start(value, scope)?);
+                self.empty_block = Some((line.number, line.text.into()));
                 Ok(())
             }
-            Keyword::Deny { with_query } => {
+            NutchKeyword::Deny { with_query } => {
                 if !comment.is_empty() && text.ends_with(value) {
-                    draft.warn(
+                    builder.warn(
                         line,
-                        &Flaw::new(
+                        &Diagnostic::new(
                             comment,
                             "`#` starts a comment, so the pattern ends here",
                             "put a space before a comment; a `#` in a path is %23",
                         ),
                     );
                 }
-                self.deny(line, value, with_query, draft)
+                self.deny(line, value, with_query, builder)
             }
         }
     }
 
-    fn finish(mut self: Box<Self>, draft: &mut Draft) {
-        self.end_block(draft);
-        if let Some(head) = self.first_bare_head.filter(|_| !draft.has_rules()) {
-            draft.errors.push(|| head.introduced_by(NO_USABLE_LINE));
+    fn finish(mut self: Box<Self>, builder: &mut RulesetBuilder) {
+        self.end_block(builder);
+        if let Some(start) = self.first_empty_block.filter(|_| !builder.has_rules()) {
+            builder.errors.push(|| start.introduced_by(NO_USABLE_LINE));
         }
     }
 }
 
-impl Nutch {
+impl NutchParser {
     fn deny<'a>(
         &mut self,
         line: Line<'a>,
         source: &'a str,
         with_query: bool,
-        draft: &mut Draft,
-    ) -> Result<(), Flaw<'a>> {
-        self.bare_head = None;
-        let Some((host, reach)) = &self.block else {
-            return Err(Flaw::new(
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>> {
+        self.empty_block = None;
+        let Some((host, scope)) = &self.block else {
+            return Err(Diagnostic::new(
                 line.text,
                 "this rule is for no host",
                 "put `Host example.com`, `Domain example.com` or `Domain .` above it",
@@ -122,49 +126,49 @@ impl Nutch {
                 new
             }
         };
-        if let Some(trap) = traps::in_nutch_pattern(source, with_query) {
-            draft.warn(line, &trap);
+        if let Some(lint) = lints::in_nutch_pattern(source, with_query) {
+            builder.warn(line, &lint);
         }
         let paths = match pattern.matches_everything() {
-            true => Paths::All,
-            false => Paths::Pattern {
+            true => PathMatcher::All,
+            false => PathMatcher::Pattern {
                 pattern,
                 with_query,
             },
         };
-        draft.add(
+        builder.add(
             line,
             &Rule {
                 action: Action::Deny,
                 host,
-                reach: *reach,
+                scope: *scope,
                 paths,
             },
         )
     }
 
-    fn end_block(&mut self, draft: &mut Draft) {
-        if let Some((number, text)) = self.bare_head.take() {
-            let head = Line {
+    fn end_block(&mut self, builder: &mut RulesetBuilder) {
+        if let Some((number, text)) = self.empty_block.take() {
+            let start = Line {
                 number,
                 text: &text,
             };
-            let flaw = Flaw::new(
+            let diagnostic = Diagnostic::new(
                 &text,
                 "this block refuses nothing",
                 "put `DenyPath .*` below it to refuse every path",
             );
-            draft.warn(head, &flaw);
-            self.first_bare_head
-                .get_or_insert_with(|| draft.finding(head, &flaw));
+            builder.warn(start, &diagnostic);
+            self.first_empty_block
+                .get_or_insert_with(|| builder.locate(start, &diagnostic));
         }
     }
 }
 
-fn parse_head(value: &str, reach: Reach) -> Result<(String, Reach), Flaw<'_>> {
-    match (value, reach) {
-        (".", Reach::HostAndBelow) => Ok((String::new(), reach)),
-        ("." | "*", _) => Err(Flaw::new(
+fn parse_block_start(value: &str, scope: HostScope) -> Result<(String, HostScope), Diagnostic<'_>> {
+    match (value, scope) {
+        (".", HostScope::HostAndBelow) => Ok((String::new(), scope)),
+        ("." | "*", _) => Err(Diagnostic::new(
             value,
             "this is no host",
             "write `Domain .` for every URL",
@@ -174,8 +178,8 @@ fn parse_head(value: &str, reach: Reach) -> Result<(String, Reach), Flaw<'_>> {
                 "`Domain {}` is that host and all below it",
                 value.trim_start_matches(['*', '.'])
             );
-            Err(Flaw::new(value, "a name has no wildcard here", help))
+            Err(Diagnostic::new(value, "a name has no wildcard here", help))
         }
-        _ => name::parse(value, reach).map(|(host, reach)| (host.into_owned(), reach)),
+        _ => name::parse(value, scope).map(|(host, scope)| (host.into_owned(), scope)),
     }
 }

@@ -4,9 +4,9 @@ use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 
 use super::cursor::{Cursor, Token};
 use super::escape::{self, Escaped};
-use crate::lines::Flaw;
+use crate::lines::Diagnostic;
 
-const DEEPEST_NESTING: usize = 20;
+const MAX_NESTING: usize = 20;
 
 /// Java's `(?i)` folds ASCII alone, unless `(?u)` is on too.
 #[derive(Clone, Copy, PartialEq)]
@@ -22,8 +22,8 @@ pub(super) fn parse<'a>(
     start: usize,
     case: Case,
     depth: usize,
-) -> Result<ClassUnicode, Flaw<'a>> {
-    if depth > DEEPEST_NESTING {
+) -> Result<ClassUnicode, Diagnostic<'a>> {
+    if depth > MAX_NESTING {
         return Err(cursor.unsupported(start, "nest fewer classes"));
     }
     let is_negated = cursor.eat("^");
@@ -81,7 +81,7 @@ fn union<'a>(
     start: usize,
     case: Case,
     depth: usize,
-) -> Result<ClassUnicode, Flaw<'a>> {
+) -> Result<ClassUnicode, Diagnostic<'a>> {
     if cursor.sees("&&") {
         return Err(misplaced_intersection(cursor, start));
     }
@@ -97,7 +97,7 @@ fn member<'a>(
     class_start: usize,
     case: Case,
     depth: usize,
-) -> Result<ClassUnicode, Flaw<'a>> {
+) -> Result<ClassUnicode, Diagnostic<'a>> {
     let start = cursor.offset();
     if cursor.eat("[") {
         return parse(cursor, start, case, depth + 1);
@@ -111,7 +111,7 @@ fn member<'a>(
     }
     match single(cursor, class_start, case)? {
         Escaped::Character(last) if first <= last => Ok(range(first, last, case)),
-        _ => Err(cursor.flaw(
+        _ => Err(cursor.diagnostic(
             start,
             "a range runs from a character up to another",
             r"write `\-` for a hyphen",
@@ -123,14 +123,14 @@ fn single<'a>(
     cursor: &mut Cursor<'a>,
     class_start: usize,
     case: Case,
-) -> Result<Escaped, Flaw<'a>> {
+) -> Result<Escaped, Diagnostic<'a>> {
     let start = cursor.offset();
     match cursor.next() {
         Some(Token::Bare('\\')) => escape::parse(cursor, start, case),
         Some(Token::Bare(character) | Token::Quoted(character)) => {
             Ok(Escaped::Character(character))
         }
-        None => Err(cursor.flaw(
+        None => Err(cursor.diagnostic(
             class_start,
             "this class is never closed",
             r"add `]`, or write `\[` for a bracket",
@@ -138,6 +138,6 @@ fn single<'a>(
     }
 }
 
-fn misplaced_intersection<'a>(cursor: &Cursor<'a>, start: usize) -> Flaw<'a> {
+fn misplaced_intersection<'a>(cursor: &Cursor<'a>, start: usize) -> Diagnostic<'a> {
     cursor.unsupported(start, "`&&` stands between two sets, as in [a-z&&[^aeiou]]")
 }

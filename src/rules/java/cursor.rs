@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use crate::lines::Flaw;
+use crate::lines::Diagnostic;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Token {
@@ -110,12 +110,17 @@ impl<'a> Cursor<'a> {
     }
 
     /// Blames what has been read since `start`.
-    pub(super) fn flaw(&self, start: usize, problem: &'static str, help: &'static str) -> Flaw<'a> {
-        Flaw::new(self.since(start), problem, help)
+    pub(super) fn diagnostic(
+        &self,
+        start: usize,
+        problem: &'static str,
+        help: &'static str,
+    ) -> Diagnostic<'a> {
+        Diagnostic::new(self.since(start), problem, help)
     }
 
-    pub(super) fn unsupported(&self, start: usize, help: &'static str) -> Flaw<'a> {
-        self.flaw(start, "camod cannot honour this Java syntax", help)
+    pub(super) fn unsupported(&self, start: usize, help: &'static str) -> Diagnostic<'a> {
+        self.diagnostic(start, "camod cannot honour this Java syntax", help)
     }
 
     pub(super) fn since(&self, start: usize) -> &'a str {

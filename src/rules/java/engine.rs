@@ -4,13 +4,13 @@ use std::sync::OnceLock;
 
 use fancy_regex::{Regex, RegexBuilder};
 
-use super::shape::Shape;
-use crate::lines::Flaw;
+use super::analysis::PatternAnalysis;
+use crate::lines::Diagnostic;
 
 /// Steps back in one search.
-const MOST_STEPS: usize = 1_000_000;
+const MAX_BACKTRACK_STEPS: usize = 1_000_000;
 /// Steps times the length of the text, where each step may read all of it.
-const MOST_BYTES_READ: usize = 50_000_000;
+const MAX_BYTES_READ: usize = 50_000_000;
 /// A budget is fixed when compiling, so such a pattern is compiled for each class of length.
 const LENGTH_CLASSES: [usize; 5] = [128, 512, 2048, 8192, 32_768];
 const AUTOMATON_CACHE: usize = 256 << 10;
@@ -19,21 +19,21 @@ pub(in crate::rules) struct Engine {
     first: Regex,
     /// Empty if `first` does for any length.
     for_longer_texts: Vec<(usize, usize, OnceLock<Option<Regex>>)>,
-    pub(super) shape: Shape,
+    pub(super) analysis: PatternAnalysis,
 }
 
 impl Engine {
-    pub(super) fn new<'a>(source: &'a str, translated: &str) -> Result<Self, Flaw<'a>> {
-        let shape = Shape::of(translated);
+    pub(super) fn new<'a>(source: &'a str, translated: &str) -> Result<Self, Diagnostic<'a>> {
+        let analysis = PatternAnalysis::of(translated);
         let [shortest, longer @ ..] = LENGTH_CLASSES;
-        let (steps, for_longer_texts) = match shape.has_costly_steps() {
-            false => (MOST_STEPS, Vec::new()),
+        let (steps, for_longer_texts) = match analysis.has_costly_steps() {
+            false => (MAX_BACKTRACK_STEPS, Vec::new()),
             true => {
                 let classes = LENGTH_CLASSES.into_iter().zip(longer);
                 (
-                    MOST_BYTES_READ / shortest,
+                    MAX_BYTES_READ / shortest,
                     classes
-                        .map(|(above, up_to)| (above, MOST_BYTES_READ / up_to, OnceLock::new()))
+                        .map(|(above, up_to)| (above, MAX_BYTES_READ / up_to, OnceLock::new()))
                         .collect(),
                 )
             }
@@ -45,12 +45,12 @@ impl Engine {
                 other => other.to_string(),
             };
             let problem = format!("camod cannot run this pattern: {cause}");
-            Flaw::new(source, problem, "write it more simply, or as several rules")
+            Diagnostic::new(source, problem, "write it more simply, or as several rules")
         })?;
         Ok(Self {
             first,
             for_longer_texts,
-            shape,
+            analysis,
         })
     }
 

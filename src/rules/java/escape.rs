@@ -4,7 +4,7 @@ use regex_syntax::hir::{Class, ClassUnicode, HirKind};
 
 use super::class::Case;
 use super::cursor::Cursor;
-use crate::lines::Flaw;
+use crate::lines::Diagnostic;
 
 pub(super) enum Escaped {
     Character(char),
@@ -16,9 +16,9 @@ pub(super) fn parse<'a>(
     cursor: &mut Cursor<'a>,
     start: usize,
     case: Case,
-) -> Result<Escaped, Flaw<'a>> {
+) -> Result<Escaped, Diagnostic<'a>> {
     let Some(letter) = cursor.next_if(|_| true) else {
-        return Err(cursor.flaw(
+        return Err(cursor.diagnostic(
             start,
             "the pattern ends in a backslash",
             r"write `\\` for a backslash, and `%20` for a space",
@@ -41,7 +41,11 @@ pub(super) fn parse<'a>(
     Ok(Escaped::Set(set))
 }
 
-fn character<'a>(cursor: &mut Cursor<'a>, start: usize, letter: char) -> Result<char, Flaw<'a>> {
+fn character<'a>(
+    cursor: &mut Cursor<'a>,
+    start: usize,
+    letter: char,
+) -> Result<char, Diagnostic<'a>> {
     let code = match letter {
         't' => Some(0x09),
         'n' => Some(0x0a),
@@ -65,7 +69,7 @@ fn character<'a>(cursor: &mut Cursor<'a>, start: usize, letter: char) -> Result<
             return Err(cursor.unsupported(start, "spell out what it stands for"));
         }
         _ if letter.is_ascii_alphanumeric() => {
-            return Err(cursor.flaw(
+            return Err(cursor.diagnostic(
                 start,
                 "Java has no such escape here",
                 "drop the backslash, or double it",
@@ -75,7 +79,7 @@ fn character<'a>(cursor: &mut Cursor<'a>, start: usize, letter: char) -> Result<
     };
     let help = r"a character is written as \x2F, \u00FC, \x{1F600} or \057";
     code.and_then(char::from_u32)
-        .ok_or_else(|| cursor.flaw(start, "this escape names no character", help))
+        .ok_or_else(|| cursor.diagnostic(start, "this escape names no character", help))
 }
 
 fn hexadecimal(cursor: &mut Cursor, digits: usize) -> Option<u32> {

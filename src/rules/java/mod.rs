@@ -4,20 +4,20 @@
 //! `fancy_regex` backtracks only over back-references, look-around and atomic groups, and
 //! gives all else to the linear-time engine.
 
+mod analysis;
 mod class;
 mod cursor;
 mod engine;
 mod escape;
 mod plain;
 mod replacement;
-mod shape;
 mod translate;
 
-use crate::lines::Flaw;
+use crate::lines::Diagnostic;
 use engine::Engine;
-use plain::Plain;
-pub(super) use replacement::{Overrun, Replacement};
-use translate::{Escapes, translate};
+use plain::Literal;
+pub(super) use replacement::{ReplaceError, Replacement};
+use translate::{PercentEscapes, translate};
 
 /// The text that it meets must hold no line break, since `.` and `$` ignore Java's flags.
 pub(super) struct Pattern {
@@ -26,12 +26,12 @@ pub(super) struct Pattern {
 }
 
 enum Matcher {
-    Plain(Plain),
+    Literal(Literal),
     Engine(Box<Engine>),
 }
 
 impl Pattern {
-    pub(super) fn anywhere(source: &str) -> Result<Self, Flaw<'_>> {
+    pub(super) fn anywhere(source: &str) -> Result<Self, Diagnostic<'_>> {
         // A leading `.*` changes no verdict here, but would square the backtracking.
         let rest = source.strip_prefix(".*");
         Self::new(
@@ -41,14 +41,14 @@ impl Pattern {
         )
     }
 
-    pub(super) fn whole(source: &str) -> Result<Self, Flaw<'_>> {
+    pub(super) fn whole(source: &str) -> Result<Self, Diagnostic<'_>> {
         Self::new(source, true)
     }
 
     /// `None` if the budget ran out.
     pub(super) fn matches(&self, text: &str) -> Option<bool> {
         match &self.matcher {
-            Matcher::Plain(plain) => Some(plain.matches(text)),
+            Matcher::Literal(plain) => Some(plain.matches(text)),
             Matcher::Engine(engine) => engine.for_text(text)?.is_match(text).ok(),
         }
     }
@@ -61,13 +61,13 @@ impl Pattern {
     }
 
     pub(super) fn matches_everything(&self) -> bool {
-        matches!(&self.matcher, Matcher::Plain(plain) if plain.matches_everything())
+        matches!(&self.matcher, Matcher::Literal(plain) if plain.matches_everything())
     }
 
     /// With a negative look-around, a spelling that its author did not think of matches
     /// where it should not.
     pub(super) fn negates(&self) -> bool {
-        matches!(&self.matcher, Matcher::Engine(engine) if engine.shape.negates)
+        matches!(&self.matcher, Matcher::Engine(engine) if engine.analysis.negates)
     }
 
     /// Whether it makes an exception of unicode text, which only a decoded URL can hold.
@@ -75,11 +75,11 @@ impl Pattern {
         self.negates() && !self.is_ascii
     }
 
-    fn new(source: &str, is_whole: bool) -> Result<Self, Flaw<'_>> {
-        let matcher = match Plain::parse(source, is_whole) {
-            Some(plain) => Matcher::Plain(plain),
+    fn new(source: &str, is_whole: bool) -> Result<Self, Diagnostic<'_>> {
+        let matcher = match Literal::parse(source, is_whole) {
+            Some(plain) => Matcher::Literal(plain),
             None => {
-                let text = translate(source, Escapes::AlsoDecoded)?.text;
+                let text = translate(source, PercentEscapes::AlsoDecoded)?.text;
                 let text = if is_whole {
                     format!("^(?:{text})$")
                 } else {

@@ -1,12 +1,12 @@
 //! A pattern that is only text, as most are. It takes a hundredth of an automaton's memory.
 
-pub(in crate::rules) struct Plain {
+pub(in crate::rules) struct Literal {
     text: Box<str>,
     at_start: bool,
     at_end: bool,
 }
 
-impl Plain {
+impl Literal {
     /// Reads text with `^` or `.*` before it, and `$` or `.*` after it.
     pub(super) fn parse(source: &str, is_whole: bool) -> Option<Self> {
         let (rest, at_start) = match (source.strip_prefix('^'), source.strip_prefix(".*")) {

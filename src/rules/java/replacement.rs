@@ -3,35 +3,38 @@
 use std::time::{Duration, Instant};
 
 use super::engine::Engine;
-use super::translate::{self, Escapes, Translation};
-use crate::lines::Flaw;
+use super::translate::{self, PercentEscapes, Translation};
+use crate::lines::Diagnostic;
 
 /// Each search has a budget of its own, so past this many the clock is watched as well.
-const UNWATCHED_SEARCHES: usize = 8;
-const LONGEST_WATCHED: Duration = Duration::from_millis(200);
+const UNTIMED_SEARCHES: usize = 8;
+const MAX_REPLACE_TIME: Duration = Duration::from_millis(200);
 
 pub(in crate::rules) struct Replacement {
     engine: Engine,
-    pieces: Vec<Piece>,
+    pieces: Vec<TemplatePart>,
 }
 
-enum Piece {
+enum TemplatePart {
     Character(char),
     Group(usize),
 }
 
 /// What ran out.
 #[derive(Debug, PartialEq)]
-pub(in crate::rules) enum Overrun {
+pub(in crate::rules) enum ReplaceError {
     Budget,
-    Room,
+    TooLong,
 }
 
 impl Replacement {
-    pub(in crate::rules) fn new<'a>(pattern: &'a str, template: &'a str) -> Result<Self, Flaw<'a>> {
-        let translation = translate::translate(pattern, Escapes::AsWritten)?;
+    pub(in crate::rules) fn new<'a>(
+        pattern: &'a str,
+        template: &'a str,
+    ) -> Result<Self, Diagnostic<'a>> {
+        let translation = translate::translate(pattern, PercentEscapes::AsWritten)?;
         let engine = Engine::new(pattern, &translation.text)?;
-        let pieces = parse(template, &translation, &engine.shape.unsteady_groups)?;
+        let pieces = parse(template, &translation, &engine.analysis.unsteady_groups)?;
         Ok(Self { engine, pieces })
     }
 
@@ -39,33 +42,33 @@ impl Replacement {
     pub(in crate::rules) fn apply(
         &self,
         text: &str,
-        room: usize,
-    ) -> Result<Option<String>, Overrun> {
-        let regex = self.engine.for_text(text).ok_or(Overrun::Budget)?;
+        max_length: usize,
+    ) -> Result<Option<String>, ReplaceError> {
+        let regex = self.engine.for_text(text).ok_or(ReplaceError::Budget)?;
         let (mut searches, began) = (0, Instant::now());
         let mut replaced = None;
         let (mut copied, mut from) = (0, 0);
         while from <= text.len()
             && let Some(groups) = regex
                 .captures_from_pos(text, from)
-                .map_err(|_| Overrun::Budget)?
+                .map_err(|_| ReplaceError::Budget)?
             && let Some(found) = groups.get(0).map(|found| found.range())
         {
             searches += 1;
-            if searches > UNWATCHED_SEARCHES && began.elapsed() > LONGEST_WATCHED {
-                return Err(Overrun::Budget);
+            if searches > UNTIMED_SEARCHES && began.elapsed() > MAX_REPLACE_TIME {
+                return Err(ReplaceError::Budget);
             }
             let replaced: &mut String = replaced.get_or_insert_default();
             replaced.extend(text.get(copied..found.start));
             for piece in &self.pieces {
                 match *piece {
-                    Piece::Character(character) => replaced.push(character),
-                    Piece::Group(number) => {
+                    TemplatePart::Character(character) => replaced.push(character),
+                    TemplatePart::Group(number) => {
                         replaced.extend(groups.get(number).map(|group| group.as_str()))
                     }
                 }
-                if replaced.len() > room {
-                    return Err(Overrun::Room);
+                if replaced.len() > max_length {
+                    return Err(ReplaceError::TooLong);
                 }
             }
             copied = found.end;
@@ -76,7 +79,7 @@ impl Replacement {
             }
         }
         match replaced.map(|replaced| replaced + text.get(copied..).unwrap_or_default()) {
-            Some(replaced) if replaced.len() > room => Err(Overrun::Room),
+            Some(replaced) if replaced.len() > max_length => Err(ReplaceError::TooLong),
             replaced => Ok(replaced),
         }
     }
@@ -86,23 +89,23 @@ fn parse<'a>(
     template: &'a str,
     pattern: &Translation,
     unsteady: &[bool],
-) -> Result<Vec<Piece>, Flaw<'a>> {
+) -> Result<Vec<TemplatePart>, Diagnostic<'a>> {
     let mut pieces = Vec::new();
     let mut rest = template;
     while let Some((character, after)) = split_first(rest) {
         let (piece, after) = match character {
             '$' => group(rest, after, pattern, unsteady)?,
             '\\' => match split_first(after) {
-                Some((escaped, after)) => (Piece::Character(escaped), after),
+                Some((escaped, after)) => (TemplatePart::Character(escaped), after),
                 None => {
-                    return Err(Flaw::new(
+                    return Err(Diagnostic::new(
                         rest,
                         "the replacement ends in a backslash",
                         r"write `\\` for a backslash",
                     ));
                 }
             },
-            _ => (Piece::Character(character), after),
+            _ => (TemplatePart::Character(character), after),
         };
         pieces.push(piece);
         rest = after;
@@ -116,7 +119,7 @@ fn group<'a>(
     name: &'a str,
     pattern: &Translation,
     unsteady: &[bool],
-) -> Result<(Piece, &'a str), Flaw<'a>> {
+) -> Result<(TemplatePart, &'a str), Diagnostic<'a>> {
     let count = pattern.groups.len();
     let (number, after) = if let Some((name, after)) =
         name.strip_prefix('{').and_then(|name| name.split_once('}'))
@@ -128,23 +131,23 @@ fn group<'a>(
             .trim_start_matches(|next| translate::extend_group_number(&mut number, next, count));
         (Some(number).filter(|&number| number <= count), after)
     } else {
-        return Err(Flaw::new(
+        return Err(Diagnostic::new(
             reference,
             "this `$` names no group",
             r"write $1 or ${name}, or `\$` for a dollar sign",
         ));
     };
-    let spot = reference.strip_suffix(after).unwrap_or(reference);
-    let number = number.ok_or_else(|| translate::no_such_group(spot))?;
+    let span = reference.strip_suffix(after).unwrap_or(reference);
+    let number = number.ok_or_else(|| translate::no_such_group(span))?;
     if number > 0 && unsteady.get(number - 1) != Some(&false) {
         let help = "take the group out of the look-around, or out of the repetition that can match nothing";
-        return Err(Flaw::new(
-            spot,
+        return Err(Diagnostic::new(
+            span,
             "camod cannot tell what Java would put here",
             help,
         ));
     }
-    Ok((Piece::Group(number), after))
+    Ok((TemplatePart::Group(number), after))
 }
 
 fn split_first(text: &str) -> Option<(char, &str)> {

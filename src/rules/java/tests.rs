@@ -54,7 +54,7 @@ fn a_whole_match_covers_every_alternative() {
 
 #[test]
 fn what_java_refuses_or_we_cannot_honour_is_an_error_at_its_spot() {
-    for (pattern, spot) in [
+    for (pattern, span) in [
         ("*.png", "*"),
         ("a**", "*"),
         ("a{2}{3}", "{3}"),
@@ -83,8 +83,8 @@ fn what_java_refuses_or_we_cannot_honour_is_an_error_at_its_spot() {
         ("(?x)a#b", "(?x"),
     ] {
         assert_eq!(
-            Pattern::anywhere(pattern).err().unwrap().spot,
-            spot,
+            Pattern::anywhere(pattern).err().unwrap().span,
+            span,
             "{pattern}"
         );
     }
@@ -123,18 +123,18 @@ fn replacing_works_as_in_java() {
         assert_eq!(replaced, Ok(Some(wanted.into())), "{pattern}");
     }
     assert_eq!(
-        Replacement::new("(a)(b|)*", "$1$2").err().unwrap().spot,
+        Replacement::new("(a)(b|)*", "$1$2").err().unwrap().span,
         "$2"
     );
     let doubling = Replacement::new("a", "aa").unwrap();
     assert_eq!(doubling.apply("b", 3), Ok(None));
-    assert_eq!(doubling.apply("abb", 3), Err(Overrun::Room));
-    for (template, spot) in [
+    assert_eq!(doubling.apply("abb", 3), Err(ReplaceError::TooLong));
+    for (template, span) in [
         ("x$2y", "$2"),
         ("${n}y", "${n}"),
         ("a$", "$"),
         (r"a\", r"\"),
     ] {
-        assert_eq!(Replacement::new("(a)", template).err().unwrap().spot, spot);
+        assert_eq!(Replacement::new("(a)", template).err().unwrap().span, span);
     }
 }

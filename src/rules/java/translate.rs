@@ -3,9 +3,9 @@
 use super::class::{self, Case};
 use super::cursor::{Cursor, Token};
 use super::escape::{self, Escaped};
-use crate::lines::Flaw;
+use crate::lines::Diagnostic;
 
-const LONGEST_TRANSLATION: usize = 4 << 20;
+const MAX_TRANSLATION_LENGTH: usize = 4 << 20;
 
 #[derive(Default)]
 pub(super) struct Translation {
@@ -16,21 +16,21 @@ pub(super) struct Translation {
 
 impl Translation {
     pub(super) fn group_named(&self, name: &str) -> Option<usize> {
-        let place = self.groups.iter().position(|known| known == name);
-        Some(place.filter(|_| !name.is_empty())? + 1)
+        let index = self.groups.iter().position(|known| known == name);
+        Some(index.filter(|_| !name.is_empty())? + 1)
     }
 }
 
 /// What `%20` in a pattern stands for.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Escapes {
+pub(super) enum PercentEscapes {
     AsWritten,
     /// A space too, so that the pattern fits a decoded path.
     AlsoDecoded,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Flags {
+struct InlineFlags {
     ignore_case: bool,
     unicode_case: bool,
 }
@@ -38,28 +38,31 @@ struct Flags {
 struct Translator<'a> {
     cursor: Cursor<'a>,
     out: Translation,
-    flags: Flags,
+    flags: InlineFlags,
     /// How each open group starts, and the flags that hold outside it.
-    open: Vec<(&'a str, Flags)>,
+    open: Vec<(&'a str, InlineFlags)>,
     /// Checked at the end, since a group may follow its reference.
     references: Vec<(&'a str, usize)>,
     is_repeatable: bool,
-    escapes: Escapes,
+    escapes: PercentEscapes,
 }
 
-pub(super) fn translate(source: &str, escapes: Escapes) -> Result<Translation, Flaw<'_>> {
+pub(super) fn translate(
+    source: &str,
+    escapes: PercentEscapes,
+) -> Result<Translation, Diagnostic<'_>> {
     let mut translator = Translator {
         cursor: Cursor::new(source),
         out: Translation::default(),
-        flags: Flags::default(),
+        flags: InlineFlags::default(),
         open: Vec::new(),
         references: Vec::new(),
         is_repeatable: false,
         escapes,
     };
     while translator.step()? {
-        if translator.out.text.len() > LONGEST_TRANSLATION {
-            return Err(Flaw::new(
+        if translator.out.text.len() > MAX_TRANSLATION_LENGTH {
+            return Err(Diagnostic::new(
                 source,
                 "this pattern is too large",
                 "write it as several rules",
@@ -72,9 +75,9 @@ pub(super) fn translate(source: &str, escapes: Escapes) -> Result<Translation, F
         references,
         ..
     } = translator;
-    if let Some((spot, _)) = open.last() {
-        return Err(Flaw::new(
-            spot,
+    if let Some((span, _)) = open.last() {
+        return Err(Diagnostic::new(
+            span,
             "this group is never closed",
             r"add `)`, or write `\(` for a parenthesis",
         ));
@@ -83,14 +86,14 @@ pub(super) fn translate(source: &str, escapes: Escapes) -> Result<Translation, F
         .iter()
         .find(|(_, group)| !(1..=out.groups.len()).contains(group))
     {
-        Some((spot, _)) => Err(no_such_group(spot)),
+        Some((span, _)) => Err(no_such_group(span)),
         None => Ok(out),
     }
 }
 
-pub(super) fn no_such_group(spot: &str) -> Flaw<'_> {
-    Flaw::new(
-        spot,
+pub(super) fn no_such_group(span: &str) -> Diagnostic<'_> {
+    Diagnostic::new(
+        span,
         "the pattern has no such group",
         "groups count from 1, by their opening parentheses",
     )
@@ -98,7 +101,7 @@ pub(super) fn no_such_group(spot: &str) -> Flaw<'_> {
 
 impl<'a> Translator<'a> {
     /// False at the end of the pattern.
-    fn step(&mut self) -> Result<bool, Flaw<'a>> {
+    fn step(&mut self) -> Result<bool, Diagnostic<'a>> {
         let (start, case) = (self.cursor.offset(), self.case());
         let Some(token) = self.cursor.next() else {
             return Ok(false);
@@ -121,7 +124,7 @@ impl<'a> Translator<'a> {
         Ok(true)
     }
 
-    fn open_group(&mut self, start: usize) -> Result<&'static str, Flaw<'a>> {
+    fn open_group(&mut self, start: usize) -> Result<&'static str, Diagnostic<'a>> {
         let outer = self.flags;
         let mut uncaptured = ["(?:", "(?=", "(?!", "(?>", "(?<=", "(?<!"].into_iter();
         let opening = match uncaptured.find(|kind| self.cursor.eat(kind.trim_start_matches('('))) {
@@ -144,9 +147,9 @@ impl<'a> Translator<'a> {
         Ok(opening)
     }
 
-    fn close_group(&mut self, start: usize) -> Result<&'static str, Flaw<'a>> {
+    fn close_group(&mut self, start: usize) -> Result<&'static str, Diagnostic<'a>> {
         let unopened = || {
-            self.cursor.flaw(
+            self.cursor.diagnostic(
                 start,
                 "this closes no group",
                 r"write `\)` for a parenthesis",
@@ -156,7 +159,7 @@ impl<'a> Translator<'a> {
         Ok(")")
     }
 
-    fn group_name(&mut self, start: usize) -> Result<String, Flaw<'a>> {
+    fn group_name(&mut self, start: usize) -> Result<String, Diagnostic<'a>> {
         if !self.cursor.eat("?<") {
             return Ok(String::new());
         }
@@ -165,7 +168,7 @@ impl<'a> Translator<'a> {
         if self.cursor.eat(">") && is_new && name.starts_with(char::is_alphabetic) {
             return Ok(name);
         }
-        Err(self.cursor.flaw(
+        Err(self.cursor.diagnostic(
             start,
             "this is no name for a group",
             "each name is new, and is a letter followed by letters and digits",
@@ -173,7 +176,7 @@ impl<'a> Translator<'a> {
     }
 
     /// Stops before the `)` or `:` that follows them.
-    fn read_flags(&mut self, start: usize) -> Result<(), Flaw<'a>> {
+    fn read_flags(&mut self, start: usize) -> Result<(), Diagnostic<'a>> {
         self.cursor.eat("?");
         let mut is_on = true;
         while !self.cursor.sees(")") && !self.cursor.sees(":") {
@@ -190,23 +193,25 @@ impl<'a> Translator<'a> {
                 _ => {
                     let help =
                         "write (?i), (?:…), (?=…), (?!…), (?<=…), (?<!…), (?>…) or (?<name>…)";
-                    return Err(self
-                        .cursor
-                        .flaw(start, "Java has no such group or flag", help));
+                    return Err(self.cursor.diagnostic(
+                        start,
+                        "Java has no such group or flag",
+                        help,
+                    ));
                 }
             }
         }
         Ok(())
     }
 
-    fn repetition(&mut self, start: usize, mark: char) -> Result<String, Flaw<'a>> {
+    fn repetition(&mut self, start: usize, mark: char) -> Result<String, Diagnostic<'a>> {
         let mut text = String::from(mark);
         if mark == '{' {
             let counts = self
                 .cursor
                 .take_while(|next| next.is_ascii_digit() || next == ',');
             if !self.cursor.eat("}") || !are_counts(&counts) {
-                return Err(self.cursor.flaw(
+                return Err(self.cursor.diagnostic(
                     start,
                     "this is no repetition",
                     r"write {2}, {2,} or {2,5}, or `\{` for a brace",
@@ -218,13 +223,13 @@ impl<'a> Translator<'a> {
             let help = r"a pattern is a regular expression: `.*` is any run of characters, and `\?` a question mark";
             return Err(self
                 .cursor
-                .flaw(start, "there is nothing here to repeat", help));
+                .diagnostic(start, "there is nothing here to repeat", help));
         }
         text.extend(self.cursor.next_if(|next| matches!(next, '?' | '+')));
         Ok(text)
     }
 
-    fn escape(&mut self, start: usize, case: Case) -> Result<String, Flaw<'a>> {
+    fn escape(&mut self, start: usize, case: Case) -> Result<String, Diagnostic<'a>> {
         if self.cursor.eat("b{") {
             return Err(self.cursor.unsupported(start, r"write `\b` alone"));
         }
@@ -242,7 +247,7 @@ impl<'a> Translator<'a> {
         )
     }
 
-    fn reference(&mut self, start: usize, first: char) -> Result<String, Flaw<'a>> {
+    fn reference(&mut self, start: usize, first: char) -> Result<String, Diagnostic<'a>> {
         let group = match first.to_digit(10) {
             Some(digit) => group_number(&mut self.cursor, digit, self.out.groups.len()),
             None if self.cursor.eat("<") => {
@@ -267,7 +272,7 @@ impl<'a> Translator<'a> {
     fn literal(&mut self, character: char) -> String {
         let case = self.case();
         let spell = |character| class::spell(&class::range(character, character, case));
-        let is_escape = character == '%' && self.escapes == Escapes::AlsoDecoded;
+        let is_escape = character == '%' && self.escapes == PercentEscapes::AlsoDecoded;
         match is_escape
             .then(|| self.cursor.escape_of_unsendable())
             .flatten()
@@ -308,7 +313,7 @@ pub(super) fn extend_group_number(number: &mut usize, next: char, group_count: u
 }
 
 fn are_counts(counts: &str) -> bool {
-    let (least, most) = counts.split_once(',').unwrap_or((counts, ""));
-    let is_above = |least| most.is_empty() || most.parse::<u32>().is_ok_and(|most| least <= most);
-    least.parse::<u32>().is_ok_and(is_above)
+    let (min, max) = counts.split_once(',').unwrap_or((counts, ""));
+    let is_above = |min| max.is_empty() || max.parse::<u32>().is_ok_and(|max| min <= max);
+    min.parse::<u32>().is_ok_and(is_above)
 }

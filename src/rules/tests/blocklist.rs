@@ -58,7 +58,7 @@ fn what_cannot_be_used_is_skipped_and_counted_in_one_warning() {
 #[test]
 fn the_warning_prefers_what_the_operator_can_mend() {
     assert!(warnings(b"ok.test\n@@x\nb\xfccher.test")[0].contains("save the file as UTF-8"));
-    assert_traps("ok.test", &[("https://a.test/x", "write `a.test`")]);
+    assert_lints("ok.test", &[("https://a.test/x", "write `a.test`")]);
 }
 
 #[test]

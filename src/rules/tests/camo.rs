@@ -123,12 +123,12 @@ fn prose_and_traps_are_warnings() {
     let (rules, warnings) =
         load("Title\n# a|b\n// a|b\n; a|b\ndeny||a||x.png\ndeny||a||/x?y").unwrap();
     assert_eq!(rules.deny_count(), 2);
-    let places: Vec<_> = warnings
+    let limiter: Vec<_> = warnings
         .lines()
         .map(|line| line.split(": ").next().unwrap().to_owned())
         .collect();
-    assert_eq!(places, ["rules.txt:1", "rules.txt:5", "rules.txt:6"]);
-    assert_traps(
+    assert_eq!(limiter, ["rules.txt:1", "rules.txt:5", "rules.txt:6"]);
+    assert_lints(
         "",
         &[
             ("deny||a|| # why", "a line of its own"),

@@ -3,8 +3,10 @@ use super::*;
 /// What `camod check` would print.
 #[track_caller]
 fn rewritten(rules: &Ruleset, typed: &str) -> String {
-    let pass = rules.judge(&url(typed)).unwrap();
-    rules.retype(typed, &pass).unwrap_or_else(|| typed.into())
+    let approval = rules.judge(&url(typed)).unwrap();
+    rules
+        .retype(typed, &approval)
+        .unwrap_or_else(|| typed.into())
 }
 
 #[test]
@@ -217,7 +219,7 @@ fn each_mistake_says_what_would_be_right() {
 
 #[test]
 fn traps_are_warnings() {
-    assert_traps(
+    assert_lints(
         "valid .*\nloop 1\nrobot-id a",
         &[
             (r"invalid \.mpeg", r"write `.*\.mpeg`"),
@@ -231,5 +233,5 @@ fn traps_are_warnings() {
         warnings("valid http://\\p{Alpha}+/.*\ninvalid /?http.*"),
         [""; 0]
     );
-    assert_traps("", &[("invalid .*x", "refuses every URL")]);
+    assert_lints("", &[("invalid .*x", "refuses every URL")]);
 }

@@ -123,7 +123,7 @@ fn a_gzip_bomb_is_refused() {
 
 #[test]
 fn what_an_editor_slipped_in_is_pointed_out() {
-    assert_traps(
+    assert_lints(
         "",
         &[
             ("deny||a||/x\u{200b}/*", r"/x\u{200b}/*"),

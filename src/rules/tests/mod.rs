@@ -6,11 +6,11 @@ mod nutch;
 mod properties;
 
 use super::*;
-use crate::lines::Report;
+use crate::lines::Diagnostics;
 use crate::lines::Rereadable;
 
 /// The files are named `rules.txt`, `rules2.txt` and so on.
-fn load_all(files: &[&[u8]]) -> Result<(Ruleset, Report), Report> {
+fn load_all(files: &[&[u8]]) -> Result<(Ruleset, Diagnostics), Diagnostics> {
     let mut loader = Loader::default();
     for (name, content) in ["rules.txt", "rules2.txt", "rules3.txt", "rules4.txt"]
         .iter()
@@ -21,7 +21,7 @@ fn load_all(files: &[&[u8]]) -> Result<(Ruleset, Report), Report> {
     loader.finish()
 }
 
-fn load(content: impl AsRef<[u8]>) -> Result<(Ruleset, Report), Report> {
+fn load(content: impl AsRef<[u8]>) -> Result<(Ruleset, Diagnostics), Diagnostics> {
     load_all(&[content.as_ref()])
 }
 
@@ -46,9 +46,9 @@ fn warnings(content: impl AsRef<[u8]>) -> Vec<String> {
 fn assert_mistakes(good: &str, mistakes: &[(&str, &str)]) {
     for (line, advice) in mistakes {
         let errors = errors(format!("{good}\n{line}"));
-        let place = format!("rules.txt:{}: ", good.lines().count() + 1);
+        let location = format!("rules.txt:{}: ", good.lines().count() + 1);
         assert!(
-            errors.starts_with(&place) && errors.lines().count() == 1,
+            errors.starts_with(&location) && errors.lines().count() == 1,
             "{errors}"
         );
         assert!(
@@ -59,8 +59,8 @@ fn assert_mistakes(good: &str, mistakes: &[(&str, &str)]) {
 }
 
 #[track_caller]
-fn assert_traps(good: &str, traps: &[(&str, &str)]) {
-    for (line, advice) in traps {
+fn assert_lints(good: &str, lints: &[(&str, &str)]) {
+    for (line, advice) in lints {
         let warnings = warnings(format!("{good}\n{line}"));
         assert!(
             matches!(&warnings[..], [only] if only.contains(advice)),

@@ -102,7 +102,7 @@ fn each_mistake_says_what_would_be_right() {
 
 #[test]
 fn traps_are_warnings() {
-    assert_traps(
+    assert_lints(
         "Host a.test\nDenyPath x",
         &[
             ("Host b.test", "refuses nothing"),

@@ -8,7 +8,7 @@ use std::{hint, mem};
 #[derive(Default)]
 pub(super) struct Edges {
     /// In the order of their hashes, more or less. A probe that passes the end adds a slot.
-    slots: Vec<Slot>,
+    slots: Vec<Edge>,
     /// How many of the slots a hash can point to.
     homes: usize,
     count: usize,
@@ -16,7 +16,7 @@ pub(super) struct Edges {
 
 /// Empty if the id is 0, which is the root's, as no edge leads there.
 #[derive(Clone, Copy, Default)]
-struct Slot {
+struct Edge {
     hash: u32,
     id: u32,
 }
@@ -40,12 +40,12 @@ impl Edges {
         if self.count * 4 > self.homes * 3 {
             self.grow();
         }
-        self.place(Slot { hash, id });
+        self.index(Edge { hash, id });
     }
 
     /// Brings slots into the cache. These reads wait side by side, unlike those of `add`.
     pub(super) fn warm_up(&self, hashes: impl Iterator<Item = u32>) {
-        let id_at = |place: usize| self.slots.get(place).map_or(0, |slot| slot.id);
+        let id_at = |index: usize| self.slots.get(index).map_or(0, |slot| slot.id);
         let homes = hashes.map(|hash| self.home(hash));
         hint::black_box(homes.fold(0, |all, home| all | id_at(home) | id_at(home + 7)));
     }
@@ -55,19 +55,19 @@ impl Edges {
         let old_length = self.slots.len();
         self.homes = (self.homes + self.homes / 2).max(16);
         self.slots
-            .resize(self.homes.max(old_length), Slot::default());
+            .resize(self.homes.max(old_length), Edge::default());
         let mut stragglers = Vec::new();
-        for place in (0..old_length).rev() {
-            match self.slots.get_mut(place).map(mem::take) {
-                None | Some(Slot { id: 0, .. }) => {}
-                Some(slot) if self.home(slot.hash) >= place => self.place(slot),
+        for index in (0..old_length).rev() {
+            match self.slots.get_mut(index).map(mem::take) {
+                None | Some(Edge { id: 0, .. }) => {}
+                Some(slot) if self.home(slot.hash) >= index => self.index(slot),
                 Some(slot) => stragglers.push(slot),
             }
         }
-        stragglers.into_iter().for_each(|slot| self.place(slot));
+        stragglers.into_iter().for_each(|slot| self.index(slot));
     }
 
-    fn place(&mut self, new: Slot) {
+    fn index(&mut self, new: Edge) {
         let home = self.home(new.hash);
         match self.slots.iter_mut().skip(home).find(|slot| slot.id == 0) {
             Some(empty) => *empty = new,

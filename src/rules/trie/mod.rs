@@ -21,7 +21,7 @@ const INSERTIONS_PER_BATCH: usize = 32;
 
 /// An array has outgrown its 32-bit offsets.
 #[derive(Debug)]
-pub(super) struct Full;
+pub(super) struct TrieFull;
 
 /// The hash covers all labels from the root, so it is known before any node is read.
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ pub(super) struct Node {
 
 pub(super) const ROOT: Node = Node { id: 0, hash: 0 };
 
-pub(super) trait Value: Sized {
+pub(super) trait TrieValue: Sized {
     fn write(&self, bytes: &mut Vec<u8>);
 
     /// Other records may follow in `bytes`.
@@ -47,10 +47,10 @@ pub(super) struct Trie<T> {
     /// To each node that does not directly follow its parent.
     edges: Edges,
     hasher: RandomState,
-    batch: Batch<T>,
+    batch: PendingInserts<T>,
 }
 
-struct Batch<T> {
+struct PendingInserts<T> {
     text: Strings,
     /// Each with the hash of its node.
     labels: Vec<(Span, u32)>,
@@ -64,12 +64,12 @@ impl<T> Default for Trie<T> {
             records: Records::with_root(),
             edges: Edges::default(),
             hasher: RandomState::default(),
-            batch: Batch::default(),
+            batch: PendingInserts::default(),
         }
     }
 }
 
-impl<T> Default for Batch<T> {
+impl<T> Default for PendingInserts<T> {
     fn default() -> Self {
         Self {
             text: Strings::default(),
@@ -79,7 +79,7 @@ impl<T> Default for Batch<T> {
     }
 }
 
-impl<T: Value> Trie<T> {
+impl<T: TrieValue> Trie<T> {
     pub(super) fn child(&self, parent: Node, label: &str) -> Option<Node> {
         let hash = self.hash(parent.hash, label);
         Some(Node {
@@ -98,7 +98,7 @@ impl<T: Value> Trie<T> {
         &mut self,
         labels: impl Iterator<Item = &'a str>,
         value: T,
-    ) -> Result<(), Full> {
+    ) -> Result<(), TrieFull> {
         let (mut hash, mut count) = (ROOT.hash, 0);
         for label in labels {
             (hash, count) = (self.hash(hash, label), count + 1);
@@ -111,8 +111,8 @@ impl<T: Value> Trie<T> {
         }
     }
 
-    pub(super) fn flush(&mut self) -> Result<(), Full> {
-        let Batch {
+    pub(super) fn flush(&mut self) -> Result<(), TrieFull> {
+        let PendingInserts {
             text,
             labels,
             values,
@@ -144,7 +144,7 @@ impl<T: Value> Trie<T> {
         }
     }
 
-    fn find_or_add(&mut self, parent: u32, label: &str, hash: u32) -> Result<u32, Full> {
+    fn find_or_add(&mut self, parent: u32, label: &str, hash: u32) -> Result<u32, TrieFull> {
         if let Some(id) = self.find(parent, label, hash) {
             return Ok(id);
         }
@@ -160,6 +160,6 @@ impl<T: Value> Trie<T> {
     }
 }
 
-fn offset(length: usize) -> Result<u32, Full> {
-    u32::try_from(length).map_err(|_| Full)
+fn offset(length: usize) -> Result<u32, TrieFull> {
+    u32::try_from(length).map_err(|_| TrieFull)
 }

@@ -4,7 +4,7 @@
 
 use std::iter;
 
-use super::{Full, Value, offset};
+use super::{TrieFull, TrieValue, offset};
 
 // Where each field of a node starts.
 const PARENT: usize = 0;
@@ -38,14 +38,17 @@ impl Records {
     }
 
     /// The new node, and whether `following_child` finds it.
-    pub(super) fn add_node(&mut self, parent: u32, label: &str) -> Result<(u32, bool), Full> {
+    pub(super) fn add_node(&mut self, parent: u32, label: &str) -> Result<(u32, bool), TrieFull> {
         let id = offset(self.bytes.len())?;
         self.bytes.extend(parent.to_ne_bytes());
         self.bytes.extend([0; LABEL - NEWEST_VALUE]);
         self.bytes.extend_from_slice(label.as_bytes());
         self.bytes.push(END_OF_LABEL);
         let follows = self.last_node.replace(id) == Some(parent);
-        let children = self.bytes.get_mut(parent as usize + CHILDREN).ok_or(Full)?;
+        let children = self
+            .bytes
+            .get_mut(parent as usize + CHILDREN)
+            .ok_or(TrieFull)?;
         *children |= if follows {
             CHILD_FOLLOWS
         } else {
@@ -54,7 +57,7 @@ impl Records {
         Ok((id, follows))
     }
 
-    pub(super) fn add_value(&mut self, node: u32, value: &impl Value) -> Result<(), Full> {
+    pub(super) fn add_value(&mut self, node: u32, value: &impl TrieValue) -> Result<(), TrieFull> {
         let id = offset(self.bytes.len())?;
         let newest = self.newest_value(node);
         let oldest = newest.and_then(|newest| self.number(newest, NEXT));
@@ -88,7 +91,7 @@ impl Records {
     }
 
     /// Oldest first.
-    pub(super) fn values<T: Value>(&self, node: u32) -> impl Iterator<Item = T> {
+    pub(super) fn values<T: TrieValue>(&self, node: u32) -> impl Iterator<Item = T> {
         let newest = self.newest_value(node);
         let oldest = newest.and_then(|newest| self.number(newest, NEXT));
         let after = move |&id: &u32| self.number(id, NEXT).filter(|_| Some(id) != newest);
@@ -103,9 +106,9 @@ impl Records {
         Some(u32::from_ne_bytes(*self.at(id, field).first_chunk()?))
     }
 
-    fn set_number(&mut self, id: u32, field: usize, number: u32) -> Result<(), Full> {
+    fn set_number(&mut self, id: u32, field: usize, number: u32) -> Result<(), TrieFull> {
         let rest = self.bytes.get_mut(id as usize + field..);
-        *rest.and_then(<[u8]>::first_chunk_mut).ok_or(Full)? = number.to_ne_bytes();
+        *rest.and_then(<[u8]>::first_chunk_mut).ok_or(TrieFull)? = number.to_ne_bytes();
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! Many short strings in one allocation.
 
-use super::{Full, offset};
+use super::{TrieFull, offset};
 
 #[derive(Default)]
 pub(in crate::rules) struct Strings(String);
@@ -12,7 +12,7 @@ pub(in crate::rules) struct Span {
 }
 
 impl Strings {
-    pub(in crate::rules) fn push(&mut self, text: &str) -> Result<Span, Full> {
+    pub(in crate::rules) fn push(&mut self, text: &str) -> Result<Span, TrieFull> {
         let start = offset(self.0.len())?;
         let end = offset(self.0.len() + text.len())?;
         self.0.push_str(text);

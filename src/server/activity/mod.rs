@@ -13,35 +13,35 @@ use tokio_util::sync::CancellationToken;
 use super::timeouts::{Timeouts, Wait};
 
 /// For a connection that is winding down, and for a new one to bring its first request.
-const FAREWELL: Duration = Duration::from_millis(500);
+const LINGER: Duration = Duration::from_millis(500);
 /// No safe call at hand tells when the end of a download has arrived, and closing an
 /// HTTP/2 connection loses what has not. A reader who has it all hangs up; one
 /// who does not is given the time that a slow link (16 kB/s) would need.
 const SLOW_LINK_BYTE_TIME: Duration = Duration::from_micros(60);
-const LONGEST_DELIVERY: Duration = Duration::from_secs(30);
+const MAX_DELIVERY_TIME: Duration = Duration::from_secs(30);
 /// The same, when a new connection is waiting for the room.
-const HURRIED_DELIVERY: Duration = Duration::from_secs(2);
+const MAX_DELIVERY_TIME_IF_EVICTED: Duration = Duration::from_secs(2);
 /// TLS takes several round trips, and more when a crowd arrives at once.
-const SLOW_HANDSHAKE: Duration = Duration::from_secs(5);
+const MIN_IDLE_TIME_IN_HANDSHAKE: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub(super) struct Activity(Arc<Mutex<State>>);
+pub(super) struct Activity(Arc<Mutex<ActivityState>>);
 
-struct State {
+struct ActivityState {
     in_flight: usize,
     /// What is awaited, and since when, while no request is in flight.
     between_requests: (Wait, Instant),
     latest_request: Instant,
     /// On HTTP/2, since when a head has been unfinished.
-    open_head: Option<Instant>,
+    partial_headers_since: Option<Instant>,
     write_blocked_since: Option<Instant>,
     /// When a stream last got through after a wait.
     last_queueing: Option<Instant>,
     /// When a slow link would have carried all that was handed over.
     delivered_by: Instant,
-    is_dismissed: bool,
+    is_evicted: bool,
     /// From the start of TLS to the first request.
-    is_shaking_hands: bool,
+    is_in_handshake: bool,
     is_multiplexed: bool,
     body_may_end_at_close: bool,
     expired: Option<Wait>,
@@ -53,16 +53,16 @@ pub(super) struct InFlight(Activity);
 impl Activity {
     pub(super) fn new() -> Self {
         let now = Instant::now();
-        Self(Arc::new(Mutex::new(State {
+        Self(Arc::new(Mutex::new(ActivityState {
             in_flight: 0,
-            between_requests: (Wait::Head, now),
+            between_requests: (Wait::Headers, now),
             latest_request: now,
-            open_head: None,
+            partial_headers_since: None,
             write_blocked_since: None,
             last_queueing: None,
             delivered_by: now,
-            is_dismissed: false,
-            is_shaking_hands: false,
+            is_evicted: false,
+            is_in_handshake: false,
             is_multiplexed: false,
             body_may_end_at_close: false,
             expired: None,
@@ -72,7 +72,7 @@ impl Activity {
     pub(super) fn begin_request(&self, version: http::Version) -> InFlight {
         let mut state = self.state();
         state.in_flight += 1;
-        state.is_shaking_hands = false;
+        state.is_in_handshake = false;
         state.latest_request = Instant::now();
         state.body_may_end_at_close = version == http::Version::HTTP_10;
         InFlight(self.clone())
@@ -83,7 +83,7 @@ impl Activity {
         let mut state = self.state();
         let now = Instant::now();
         let time = SLOW_LINK_BYTE_TIME * u32::try_from(bytes).unwrap_or(u32::MAX);
-        state.delivered_by = (state.delivered_by.max(now) + time).min(now + LONGEST_DELIVERY);
+        state.delivered_by = (state.delivered_by.max(now) + time).min(now + MAX_DELIVERY_TIME);
     }
 
     pub(super) fn note_queueing(&self) {
@@ -95,18 +95,18 @@ impl Activity {
     }
 
     /// Another connection is waiting for this one's room.
-    pub(super) fn note_dismissal(&self) {
-        self.state().is_dismissed = true;
+    pub(super) fn note_eviction(&self) {
+        self.state().is_evicted = true;
     }
 
     pub(super) fn note_handshake(&self) {
-        self.state().is_shaking_hands = true;
+        self.state().is_in_handshake = true;
     }
 
-    pub(super) fn is_quiet_for(&self, time: Duration) -> bool {
+    pub(super) fn is_idle_for(&self, time: Duration) -> bool {
         let state = self.state();
-        let time = if state.is_shaking_hands {
-            time.max(SLOW_HANDSHAKE)
+        let time = if state.is_in_handshake {
+            time.max(MIN_IDLE_TIME_IN_HANDSHAKE)
         } else {
             time
         };
@@ -116,18 +116,18 @@ impl Activity {
     }
 
     /// Whether an HTTP/1 request is in flight.
-    pub(super) fn is_answering_in_turn(&self) -> bool {
+    pub(super) fn is_serving_http1(&self) -> bool {
         let state = self.state();
         state.in_flight > 0 && !state.is_multiplexed
     }
 
-    pub(super) fn awaits_a_head(&self) -> bool {
+    pub(super) fn awaits_headers(&self) -> bool {
         let state = self.state();
-        state.in_flight == 0 && state.between_requests.0 == Wait::Head
+        state.in_flight == 0 && state.between_requests.0 == Wait::Headers
     }
 
-    pub(super) fn note_open_head(&self, is_open: bool) {
-        self.state().open_head = is_open.then(Instant::now);
+    pub(super) fn note_partial_headers(&self, is_open: bool) {
+        self.state().partial_headers_since = is_open.then(Instant::now);
     }
 
     /// From here on, bytes from the reader need not be the start of a request.
@@ -142,7 +142,7 @@ impl Activity {
     pub(super) fn note_read(&self) {
         let mut state = self.state();
         if state.between_requests.0 == Wait::Idle && !state.is_multiplexed {
-            state.between_requests = (Wait::Head, Instant::now());
+            state.between_requests = (Wait::Headers, Instant::now());
         }
     }
 
@@ -164,27 +164,27 @@ impl Activity {
 
     /// Completes once `stop` is cancelled and the connection is too old to have its first
     /// request still on the way.
-    pub(super) async fn told_to_stop(&self, stop: &CancellationToken) {
+    pub(super) async fn stop_requested(&self, stop: &CancellationToken) {
         stop.cancelled().await;
         let (_, since) = self.state().between_requests;
-        if self.awaits_a_head() {
-            sleep_until(since + FAREWELL).await;
+        if self.awaits_headers() {
+            sleep_until(since + LINGER).await;
         }
     }
 
     /// Completes when a connection that is winding down can be dropped.
-    pub(super) async fn farewell(&self, timeouts: Timeouts) {
+    pub(super) async fn linger(&self, timeouts: Timeouts) {
         let timeouts = Timeouts {
-            read: Some(FAREWELL),
-            idle: Some(FAREWELL),
+            read: Some(LINGER),
+            idle: Some(LINGER),
             ..timeouts
         };
-        if matches!(self.expiry(timeouts).await, Wait::Head | Wait::Idle) {
+        if matches!(self.expiry(timeouts).await, Wait::Headers | Wait::Idle) {
             let delivered_by = self.state().delivered_by;
             while Instant::now() < delivered_by
-                && !(self.state().is_dismissed && self.is_quiet_for(HURRIED_DELIVERY))
+                && !(self.state().is_evicted && self.is_idle_for(MAX_DELIVERY_TIME_IF_EVICTED))
             {
-                sleep_until(delivered_by.min(Instant::now() + FAREWELL)).await;
+                sleep_until(delivered_by.min(Instant::now() + LINGER)).await;
             }
         }
     }
@@ -200,16 +200,21 @@ impl Activity {
     fn waits(&self) -> [Option<(Wait, Instant)>; 2] {
         let state = self.state();
         let transfer = Some((Wait::Transfer, state.latest_request));
-        let open_head = state.open_head.map(|since| (Wait::Head, since));
+        let partial_headers_since = state
+            .partial_headers_since
+            .map(|since| (Wait::Headers, since));
         match state.write_blocked_since {
             Some(since) => [Some((Wait::Write, since)), transfer],
-            None if state.in_flight == 0 => [open_head, Some(state.between_requests)],
+            None if state.in_flight == 0 => [partial_headers_since, Some(state.between_requests)],
             // Each stream has its own transfer timeout, which leaves the connection be.
-            None => [open_head, transfer.filter(|_| !state.is_multiplexed)],
+            None => [
+                partial_headers_since,
+                transfer.filter(|_| !state.is_multiplexed),
+            ],
         }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, ActivityState> {
         self.0.lock()
     }
 }

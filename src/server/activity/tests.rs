@@ -9,14 +9,14 @@ async fn time_taken(wait: impl Future<Output = ()>) -> Duration {
 #[tokio::test(start_paused = true)]
 async fn a_farewell_leaves_time_for_what_is_still_on_its_way() {
     for (bytes, wanted) in [
-        (0, FAREWELL),
+        (0, LINGER),
         (100_000, Duration::from_secs(6)),
-        (1 << 30, LONGEST_DELIVERY),
+        (1 << 30, MAX_DELIVERY_TIME),
     ] {
         let activity = Activity::new();
         activity.note_handed_over(bytes);
         assert_eq!(
-            time_taken(activity.farewell(Timeouts::default())).await,
+            time_taken(activity.linger(Timeouts::default())).await,
             wanted
         );
     }
@@ -26,22 +26,22 @@ async fn a_farewell_leaves_time_for_what_is_still_on_its_way() {
 async fn a_dismissal_cuts_the_farewell_short() {
     let activity = Activity::new();
     activity.note_handed_over(1 << 30);
-    activity.note_dismissal();
+    activity.note_eviction();
     assert_eq!(
-        time_taken(activity.farewell(Timeouts::default())).await,
-        HURRIED_DELIVERY
+        time_taken(activity.linger(Timeouts::default())).await,
+        MAX_DELIVERY_TIME_IF_EVICTED
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_handshake_is_not_soon_taken_for_quiet() {
-    let [plain, shaking, shaken] = [(); 3].map(|()| Activity::new());
-    shaking.note_handshake();
-    shaken.note_handshake();
-    drop(shaken.begin_request(http::Version::HTTP_2));
-    tokio::time::advance(SLOW_HANDSHAKE / 2).await;
+    let [plain, unfinished, finished] = [(); 3].map(|()| Activity::new());
+    unfinished.note_handshake();
+    finished.note_handshake();
+    drop(finished.begin_request(http::Version::HTTP_2));
+    tokio::time::advance(MIN_IDLE_TIME_IN_HANDSHAKE / 2).await;
     assert_eq!(
-        [plain, shaking, shaken].map(|one| one.is_quiet_for(FAREWELL)),
+        [plain, unfinished, finished].map(|one| one.is_idle_for(LINGER)),
         [true, false, true]
     );
 }
@@ -52,7 +52,7 @@ async fn only_a_new_connection_is_waited_for() {
     stop.cancel();
     let (new, used) = (Activity::new(), Activity::new());
     drop(used.begin_request(http::Version::HTTP_11));
-    assert_eq!(time_taken(used.told_to_stop(&stop)).await, Duration::ZERO);
-    assert_eq!(time_taken(new.told_to_stop(&stop)).await, FAREWELL);
-    assert_eq!(time_taken(new.told_to_stop(&stop)).await, Duration::ZERO);
+    assert_eq!(time_taken(used.stop_requested(&stop)).await, Duration::ZERO);
+    assert_eq!(time_taken(new.stop_requested(&stop)).await, LINGER);
+    assert_eq!(time_taken(new.stop_requested(&stop)).await, Duration::ZERO);
 }

@@ -1,6 +1,6 @@
 //! Deadlines for each stream of an HTTP/2 connection, which hyper does not have.
 
-mod heads;
+mod tracker;
 
 use std::sync::Arc;
 
@@ -8,37 +8,37 @@ use parking_lot::Mutex;
 
 use super::Timeouts;
 use super::activity::Activity;
-use super::progress::Progress;
-pub(super) use heads::Heads;
+use super::progress::StreamProgress;
+pub(super) use tracker::HeaderFrameTracker;
 
 /// Runs each stream's task, and drops it when it overstays, which resets the stream.
 ///
 /// hyper does not poll a body while the reader's window is shut, so the body cannot do this.
 #[derive(Clone)]
-pub(super) struct Streams {
+pub(super) struct StreamExecutor {
     /// hyper calls the service and then at once the executor, which is how they pair up.
-    newest: Arc<Mutex<Option<Progress>>>,
+    latest: Arc<Mutex<Option<StreamProgress>>>,
     timeouts: Timeouts,
 }
 
-impl Streams {
+impl StreamExecutor {
     pub(super) fn new(timeouts: Timeouts) -> Self {
         Self {
-            newest: Arc::default(),
+            latest: Arc::default(),
             timeouts,
         }
     }
 
-    pub(super) fn begin(&self, connection: &Activity) -> Progress {
-        let progress = Progress::new(connection.clone());
-        *self.newest.lock() = Some(progress.clone());
+    pub(super) fn begin(&self, connection: &Activity) -> StreamProgress {
+        let progress = StreamProgress::new(connection.clone());
+        *self.latest.lock() = Some(progress.clone());
         progress
     }
 }
 
-impl<Task: Future<Output = ()> + Send + 'static> hyper::rt::Executor<Task> for Streams {
+impl<Task: Future<Output = ()> + Send + 'static> hyper::rt::Executor<Task> for StreamExecutor {
     fn execute(&self, task: Task) {
-        let progress = self.newest.lock().take();
+        let progress = self.latest.lock().take();
         let timeouts = self.timeouts;
         tokio::spawn(async move {
             match progress {

@@ -13,21 +13,21 @@ use http::{HeaderMap, Response};
 use super::streams::Duplex;
 use super::transport::Transport;
 use crate::deadline::sleep_or_wait;
-use crate::proxy::Body;
+use crate::proxy::ResponseBody;
 use crate::server::activity::Activity;
-use crate::server::progress::Progress;
+use crate::server::progress::StreamProgress;
 use crate::server::{BUFFER_SIZE, Server};
 
-const BETWEEN_LOOKS_AT_A_TAIL: Duration = Duration::from_millis(100);
+const TAIL_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A QUIC stream that is merely dropped ends as if its body were whole. This one is reset,
 /// which does nothing once the reader has all of it.
-struct Outgoing {
+struct ResponseStream {
     stream: RequestStream<Duplex, Bytes>,
-    progress: Progress,
+    progress: StreamProgress,
 }
 
-impl Drop for Outgoing {
+impl Drop for ResponseStream {
     fn drop(&mut self) {
         self.stream.stop_sending(Code::H3_NO_ERROR);
         self.stream.stop_stream(Code::H3_INTERNAL_ERROR);
@@ -49,36 +49,36 @@ pub(super) async fn serve(
     let Some((request, stream)) = resolved else {
         return;
     };
-    let progress = Progress::new(activity);
-    let mut out = Outgoing {
+    let progress = StreamProgress::new(activity);
+    let mut out = ResponseStream {
         stream,
         progress: progress.clone(),
     };
 
-    let reader = Some(quic.remote_address().ip());
-    let (mut head, mut body) = server
+    let client = Some(quic.remote_address().ip());
+    let (mut parts, mut body) = server
         .proxy
-        .handle(&request.into_parts().0, reader)
+        .handle(&request.into_parts().0, client)
         .await
         .into_parts();
-    do_what_hyper_does(&mut head.headers);
+    adapt_headers(&mut parts.headers);
     let delivery = async {
-        out.send(Response::from_parts(head, ()), &mut body).await?;
-        out.watch_the_tail(quic).await
+        out.send(Response::from_parts(parts, ()), &mut body).await?;
+        out.wait_for_delivery(quic).await
     };
     let expired = tokio::select! {
         _ = delivery => None,
         wait = progress.expiry(timeouts) => wait.as_refusal(),
     };
     if let Some(cause) = expired {
-        body.cut(cause);
+        body.abort(cause);
     }
 }
 
-impl Outgoing {
+impl ResponseStream {
     /// `None` if the origin or the reader broke off.
-    async fn send(&mut self, head: Response<()>, body: &mut Body) -> Option<()> {
-        write(&self.progress, self.stream.send_response(head)).await?;
+    async fn send(&mut self, parts: Response<()>, body: &mut ResponseBody) -> Option<()> {
+        write(&self.progress, self.stream.send_response(parts)).await?;
         while let Some(mut chunk) = poll_fn(|cx| body.poll_chunk(cx)).await.ok()? {
             // In pieces, so that the timeout measures a stall and not a chunk's size.
             while !chunk.is_empty() {
@@ -90,19 +90,22 @@ impl Outgoing {
     }
 
     /// quinn may still hold megabytes. They move for as long as the connection sends data.
-    async fn watch_the_tail(&self, quic: &quinn::Connection) -> Option<()> {
+    async fn wait_for_delivery(&self, quic: &quinn::Connection) -> Option<()> {
         loop {
             let _unsent = self.progress.queue_chunk();
             let frames = quic.stats().frame_tx.stream;
             while quic.stats().frame_tx.stream == frames {
-                tokio::time::sleep(BETWEEN_LOOKS_AT_A_TAIL).await;
+                tokio::time::sleep(TAIL_POLL_INTERVAL).await;
             }
         }
     }
 }
 
 /// quinn does not take streams in turn, so any wait that ends may have been at another's cost.
-async fn write<E>(progress: &Progress, step: impl Future<Output = Result<(), E>>) -> Option<()> {
+async fn write<E>(
+    progress: &StreamProgress,
+    step: impl Future<Output = Result<(), E>>,
+) -> Option<()> {
     let (_unsent, mut step, mut polls) = (progress.queue_chunk(), pin!(step), 0_u64);
     let counted = poll_fn(|cx| {
         polls += 1;
@@ -116,7 +119,7 @@ async fn write<E>(progress: &Progress, step: impl Future<Output = Result<(), E>>
 }
 
 /// Adds the date, and drops what `-H` added for HTTP/1, which would make the answer malformed.
-fn do_what_hyper_does(headers: &mut HeaderMap) {
+fn adapt_headers(headers: &mut HeaderMap) {
     if let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).try_into() {
         headers.entry(DATE).or_insert(now);
     }

@@ -9,23 +9,23 @@ use h3::error::Code;
 use h3::quic::{self, ConnectionErrorIncoming, StreamErrorIncoming, StreamId, WriteBuf};
 use quinn::{ConnectionError, ReadError, VarInt, WriteError};
 
-type Outcome<T = ()> = Result<T, StreamErrorIncoming>;
+type StreamResult<T = ()> = Result<T, StreamErrorIncoming>;
 
-pub(super) struct Sender {
+pub(super) struct SendHalf {
     stream: quinn::SendStream,
     id: StreamId,
     unwritten: Option<WriteBuf<Bytes>>,
 }
 
-pub(super) struct Receiver {
+pub(super) struct RecvHalf {
     stream: quinn::RecvStream,
     id: StreamId,
     allowance: usize,
 }
 
-pub(super) struct Duplex(pub(super) Sender, pub(super) Receiver);
+pub(super) struct Duplex(pub(super) SendHalf, pub(super) RecvHalf);
 
-impl Sender {
+impl SendHalf {
     pub(super) fn new(stream: quinn::SendStream) -> Result<Self, ConnectionErrorIncoming> {
         Ok(Self {
             id: stream_id(stream.id())?,
@@ -35,7 +35,7 @@ impl Sender {
     }
 }
 
-impl Receiver {
+impl RecvHalf {
     pub(super) fn new(
         stream: quinn::RecvStream,
         allowance: usize,
@@ -48,8 +48,8 @@ impl Receiver {
     }
 }
 
-impl quic::SendStream<Bytes> for Sender {
-    fn send_data<T: Into<WriteBuf<Bytes>>>(&mut self, data: T) -> Outcome {
+impl quic::SendStream<Bytes> for SendHalf {
+    fn send_data<T: Into<WriteBuf<Bytes>>>(&mut self, data: T) -> StreamResult {
         match self.unwritten.replace(data.into()) {
             None => Ok(()),
             Some(_) => Err(StreamErrorIncoming::Unknown(
@@ -58,7 +58,7 @@ impl quic::SendStream<Bytes> for Sender {
         }
     }
 
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Outcome> {
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<StreamResult> {
         while let Some(data) = self.unwritten.as_mut().filter(|data| data.has_remaining()) {
             match ready!(Pin::new(&mut self.stream).poll_write(cx, data.chunk())) {
                 Ok(written) => data.advance(written),
@@ -71,7 +71,7 @@ impl quic::SendStream<Bytes> for Sender {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_finish(&mut self, _: &mut Context<'_>) -> Poll<Outcome> {
+    fn poll_finish(&mut self, _: &mut Context<'_>) -> Poll<StreamResult> {
         Poll::Ready(
             self.stream
                 .finish()
@@ -90,10 +90,10 @@ impl quic::SendStream<Bytes> for Sender {
     }
 }
 
-impl quic::RecvStream for Receiver {
+impl quic::RecvStream for RecvHalf {
     type Buf = Bytes;
 
-    fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<Option<Bytes>>> {
+    fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<StreamResult<Option<Bytes>>> {
         // Reading a chunk is cancel-safe, and its waker outlives the future.
         let read = ready!(pin!(self.stream.read_chunk(usize::MAX, true)).poll(cx));
         Poll::Ready(match read {
@@ -121,15 +121,15 @@ impl quic::RecvStream for Receiver {
 }
 
 impl quic::SendStream<Bytes> for Duplex {
-    fn send_data<T: Into<WriteBuf<Bytes>>>(&mut self, data: T) -> Outcome {
+    fn send_data<T: Into<WriteBuf<Bytes>>>(&mut self, data: T) -> StreamResult {
         self.0.send_data(data)
     }
 
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Outcome> {
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<StreamResult> {
         self.0.poll_ready(cx)
     }
 
-    fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Outcome> {
+    fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<StreamResult> {
         self.0.poll_finish(cx)
     }
 
@@ -145,7 +145,7 @@ impl quic::SendStream<Bytes> for Duplex {
 impl quic::RecvStream for Duplex {
     type Buf = Bytes;
 
-    fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<Option<Bytes>>> {
+    fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<StreamResult<Option<Bytes>>> {
         self.1.poll_data(cx)
     }
 

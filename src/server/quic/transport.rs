@@ -13,43 +13,43 @@ use h3::quic::{self, ConnectionErrorIncoming, StreamErrorIncoming};
 use parking_lot::Mutex;
 use quinn::{ConnectionError, VarInt};
 
-use super::streams::{Duplex, Receiver, Sender};
+use super::streams::{Duplex, RecvHalf, SendHalf};
 
 /// Twice a head's limit, so that one somewhat over it still gets its 431.
-const LONGEST_REQUEST: usize = 2 * crate::server::BUFFER_SIZE as usize;
+const MAX_REQUEST_SIZE: usize = 2 * crate::server::BUFFER_SIZE as usize;
 /// A control stream gets a few bytes for each request, all through a connection's life.
-const LONGEST_CONTROL_STREAM: usize = 1 << 20;
+const MAX_CONTROL_STREAM_SIZE: usize = 1 << 20;
 
-type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
-type Pending<T> = Option<Boxed<Result<T, ConnectionError>>>;
+type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
+type PendingStream<T> = Option<BoxFuture<Result<T, ConnectionError>>>;
 
 /// Completes when the reader wants no more of a response, or has all of it.
-pub(super) type Ending = Boxed<()>;
+pub(super) type StreamStopped = BoxFuture<()>;
 
 /// Holds the ending of the request that `h3` has just accepted.
 #[derive(Clone, Default)]
-pub(super) struct Newest(Arc<Mutex<Option<Ending>>>);
+pub(super) struct LatestStream(Arc<Mutex<Option<StreamStopped>>>);
 
 pub(super) struct Transport {
     quic: quinn::Connection,
-    newest: Newest,
-    next_request: Pending<(quinn::SendStream, quinn::RecvStream)>,
-    next_incoming: Pending<quinn::RecvStream>,
-    next_outgoing: Pending<quinn::SendStream>,
+    latest: LatestStream,
+    next_request: PendingStream<(quinn::SendStream, quinn::RecvStream)>,
+    next_incoming: PendingStream<quinn::RecvStream>,
+    next_outgoing: PendingStream<quinn::SendStream>,
 }
 
-impl Newest {
-    pub(super) fn replace(&self, ending: Option<Ending>) -> Option<Ending> {
+impl LatestStream {
+    pub(super) fn replace(&self, stopped: Option<StreamStopped>) -> Option<StreamStopped> {
         let mut held = self.0.lock();
-        std::mem::replace(&mut held, ending)
+        std::mem::replace(&mut held, stopped)
     }
 }
 
 impl Transport {
-    pub(super) fn new(quic: quinn::Connection, newest: Newest) -> Self {
+    pub(super) fn new(quic: quinn::Connection, latest: LatestStream) -> Self {
         Self {
             quic,
-            newest,
+            latest,
             next_request: None,
             next_incoming: None,
             next_outgoing: None,
@@ -58,16 +58,16 @@ impl Transport {
 }
 
 impl quic::Connection<Bytes> for Transport {
-    type RecvStream = Receiver;
+    type RecvStream = RecvHalf;
     type OpenStreams = Self;
 
     fn poll_accept_recv(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Receiver, ConnectionErrorIncoming>> {
+    ) -> Poll<Result<RecvHalf, ConnectionErrorIncoming>> {
         let accept = |quic: quinn::Connection| async move { quic.accept_uni().await };
         let stream = ready!(poll_next(&mut self.next_incoming, &self.quic, accept, cx))?;
-        Poll::Ready(Receiver::new(stream, LONGEST_CONTROL_STREAM))
+        Poll::Ready(RecvHalf::new(stream, MAX_CONTROL_STREAM_SIZE))
     }
 
     fn poll_accept_bidi(
@@ -77,22 +77,22 @@ impl quic::Connection<Bytes> for Transport {
         let accept = |quic: quinn::Connection| async move { quic.accept_bi().await };
         let (sender, receiver) = ready!(poll_next(&mut self.next_request, &self.quic, accept, cx))?;
         let stopped = sender.stopped();
-        self.newest
+        self.latest
             .replace(Some(Box::pin(async { _ = stopped.await })));
         Poll::Ready(Ok(Duplex(
-            Sender::new(sender)?,
-            Receiver::new(receiver, LONGEST_REQUEST)?,
+            SendHalf::new(sender)?,
+            RecvHalf::new(receiver, MAX_REQUEST_SIZE)?,
         )))
     }
 
     fn opener(&self) -> Self {
-        Self::new(self.quic.clone(), Newest::default())
+        Self::new(self.quic.clone(), LatestStream::default())
     }
 }
 
 impl quic::OpenStreams<Bytes> for Transport {
     type BidiStream = Duplex;
-    type SendStream = Sender;
+    type SendStream = SendHalf;
 
     fn poll_open_bidi(&mut self, _: &mut Context<'_>) -> Poll<Result<Duplex, StreamErrorIncoming>> {
         Poll::Ready(Err(StreamErrorIncoming::Unknown(
@@ -103,10 +103,10 @@ impl quic::OpenStreams<Bytes> for Transport {
     fn poll_open_send(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Sender, StreamErrorIncoming>> {
+    ) -> Poll<Result<SendHalf, StreamErrorIncoming>> {
         let open = |quic: quinn::Connection| async move { quic.open_uni().await };
         let opened = ready!(poll_next(&mut self.next_outgoing, &self.quic, open, cx));
-        Poll::Ready(opened.and_then(Sender::new).map_err(|connection_error| {
+        Poll::Ready(opened.and_then(SendHalf::new).map_err(|connection_error| {
             StreamErrorIncoming::ConnectionErrorIncoming { connection_error }
         }))
     }
@@ -118,7 +118,7 @@ impl quic::OpenStreams<Bytes> for Transport {
 }
 
 fn poll_next<T, F: Future<Output = Result<T, ConnectionError>> + Send + Sync + 'static>(
-    pending: &mut Pending<T>,
+    pending: &mut PendingStream<T>,
     quic: &quinn::Connection,
     begin: impl FnOnce(quinn::Connection) -> F,
     cx: &mut Context<'_>,

@@ -19,7 +19,7 @@ use tower::{BoxError, Service, ServiceExt};
 use url::{Position, Url};
 
 /// An older one has probably lost its first packet, and a new dial does better.
-const OLDEST_ADOPTED: Duration = Duration::from_secs(1);
+const MAX_ADOPTED_AGE: Duration = Duration::from_secs(1);
 const NOT_NEEDED: &str = "the request has found another connection";
 
 tokio::task_local! {
@@ -42,10 +42,10 @@ impl Caller {
     }
 
     /// Also tells whether a connection was made for this very request.
-    pub(super) async fn await_answer<T>(self, sending: impl Future<Output = T>) -> (T, bool) {
+    pub(super) async fn await_response<T>(self, sending: impl Future<Output = T>) -> (T, bool) {
         let has_dialled = || CALLER.try_with(|caller| caller.has_dialled.get());
-        let answer = async { (sending.await, has_dialled().unwrap_or(true)) };
-        CALLER.scope(self, answer).await
+        let response = async { (sending.await, has_dialled().unwrap_or(true)) };
+        CALLER.scope(self, response).await
     }
 }
 
@@ -142,7 +142,7 @@ impl<S, Connection> Shared<S, Connection> {
         loop {
             let orphan = {
                 let (mut orphans, now) = (self.orphans.lock(), Instant::now());
-                orphans.retain(|one| !one.claim.is_closed() && now < one.begun + OLDEST_ADOPTED);
+                orphans.retain(|one| !one.claim.is_closed() && now < one.begun + MAX_ADOPTED_AGE);
                 orphans.extract_if(.., |one| one.origin == *origin).next()?
             };
             let (heir, inheritance) = oneshot::channel();

@@ -31,7 +31,7 @@ impl Rig {
 
     async fn connect(&self, url: &'static str) -> Option<usize> {
         let caller = Caller::of(&url.parse().unwrap());
-        let (connection, has_dialled) = caller.await_answer(self.0.clone().call(url)).await;
+        let (connection, has_dialled) = caller.await_response(self.0.clone().call(url)).await;
         assert!(has_dialled);
         connection.ok()
     }
@@ -41,7 +41,7 @@ impl Rig {
         let mut dial = self.0.clone().call(url);
         let poll_once = poll_fn(|cx| Poll::Ready(dial.as_mut().poll(cx).is_ready()));
         let caller = Caller::of(&url.parse().unwrap());
-        assert_eq!(caller.await_answer(poll_once).await, (false, false));
+        assert_eq!(caller.await_response(poll_once).await, (false, false));
         let orphan = tokio::spawn(dial);
         sleep(Duration::from_millis(1)).await;
         orphan
@@ -90,7 +90,7 @@ async fn a_dial_never_passes_to_another_origin() {
 async fn an_old_dial_is_left_to_end_by_itself() {
     let rig = Rig::new();
     let orphan = rig.abandon("https://a.test/").await;
-    advance(OLDEST_ADOPTED).await;
+    advance(MAX_ADOPTED_AGE).await;
     assert_eq!(rig.connect("https://a.test/").await, Some(2));
     assert_eq!(orphan.await.unwrap().unwrap(), 1);
     assert!(rig.0.0.orphans.lock().is_empty());

@@ -9,7 +9,7 @@ use super::*;
 fn holding(
     before: Vec<u8>,
     after: Vec<u8>,
-    others: impl Fn(&Head) -> Vec<u8> + Send + Sync + 'static,
+    others: impl Fn(&Headers) -> Vec<u8> + Send + Sync + 'static,
 ) -> (Origin, Gate) {
     let (gate, closed) = mpsc::channel();
     let closed = Mutex::new(Some(closed));
@@ -24,40 +24,40 @@ fn holding(
     (origin, gate)
 }
 
-fn second_fetch(_: &Head) -> Vec<u8> {
+fn second_fetch(_: &Headers) -> Vec<u8> {
     image(&[], b"a second fetch")
 }
 
 /// Readers who have asked, the first of them before the others.
 fn gather(camod: &Camod, origin: &Origin, headers: &[&[&str]]) -> Vec<TcpStream> {
-    let ask = |headers: &&[&str]| {
-        let mut reader = camod.connect();
-        send(&mut reader, "GET", &sign(&origin.url("/")), headers);
+    let request = |headers: &&[&str]| {
+        let mut client = camod.connect();
+        send(&mut client, "GET", &sign(&origin.url("/")), headers);
         eventually("the first fetch", || !origin.requests().is_empty());
-        reader
+        client
     };
-    let readers = Vec::from_iter(headers.iter().map(ask));
-    camod.assert_metrics(&[&format!("camo_proxy_requests_in_flight {}", readers.len())]);
-    readers
+    let clients = Vec::from_iter(headers.iter().map(request));
+    camod.assert_metrics(&[&format!("camo_proxy_requests_in_flight {}", clients.len())]);
+    clients
 }
 
-fn answers(readers: Vec<TcpStream>) -> Vec<Answer> {
-    readers
+fn responses(clients: Vec<TcpStream>) -> Vec<Response> {
+    clients
         .into_iter()
-        .map(|reader| Answer::read(reader, "GET"))
+        .map(|client| Response::read(client, "GET"))
         .collect()
 }
 
 const PLAIN: &[&str] = &[];
 
 #[test]
-fn a_thousand_readers_cause_one_fetch_and_take_one_place() {
+fn a_thousand_clients_cause_one_fetch_and_take_one_place() {
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let (origin, gate) = holding(Vec::new(), png(&[FRESH]), second_fetch);
     let camod = caching(&["--max-requests=1"]);
-    let readers = gather(&camod, &origin, &[PLAIN; 1000]);
+    let clients = gather(&camod, &origin, &[PLAIN; 1000]);
     drop(gate);
-    answers(readers).iter().for_each(Answer::assert_png);
+    responses(clients).iter().for_each(Response::assert_png);
     assert_eq!(origin.requests().len(), 1);
     let [hits, misses, shared] = ["hits", "misses", "shared_fetches"]
         .map(|name| camod.metric(&format!("camo_cache_{name}_total")));
@@ -66,87 +66,87 @@ fn a_thousand_readers_cause_one_fetch_and_take_one_place() {
 }
 
 #[test]
-fn an_answer_with_no_word_on_caching_is_shared_but_not_kept() {
+fn a_response_with_no_word_on_caching_is_shared_but_not_kept() {
     let (origin, gate) = holding(Vec::new(), png(&[]), second_fetch);
     let camod = caching(&[]);
-    let readers = gather(&camod, &origin, &[PLAIN; 3]);
+    let clients = gather(&camod, &origin, &[PLAIN; 3]);
     drop(gate);
-    answers(readers).iter().for_each(Answer::assert_png);
+    responses(clients).iter().for_each(Response::assert_png);
     assert_eq!(camod.get(&origin.url("/")).text(), "a second fetch");
 }
 
 #[test]
-fn bytes_flow_as_they_arrive_and_the_first_reader_may_leave_at_any_time() {
+fn bytes_flow_as_they_arrive_and_the_first_client_may_leave_at_any_time() {
     let whole = png(&[FRESH]);
-    let head_and_start = whole.len() - PNG.len() + 4;
+    let headers_and_start = whole.len() - PNG.len() + 4;
     for (before, after) in [
         (Vec::new(), whole.clone()),
         (
-            whole[..head_and_start].to_vec(),
-            whole[head_and_start..].to_vec(),
+            whole[..headers_and_start].to_vec(),
+            whole[headers_and_start..].to_vec(),
         ),
         (
-            [chunked_head(FRESH), chunk(&PNG[..4])].concat(),
+            [chunked_headers(FRESH), chunk(&PNG[..4])].concat(),
             [chunk(&PNG[4..]), chunk(b"")].concat(),
         ),
     ] {
         let has_begun = !before.is_empty();
         let (origin, gate) = holding(before, after, second_fetch);
         let camod = caching(&[]);
-        let mut readers = gather(&camod, &origin, &[PLAIN; 3]);
-        let mut first = BufReader::new(readers.remove(0));
+        let mut clients = gather(&camod, &origin, &[PLAIN; 3]);
+        let mut first = BufReader::new(clients.remove(0));
         if has_begun {
-            Head::read(&mut first).unwrap();
+            Headers::read(&mut first).unwrap();
             assert!(first.by_ref().bytes().any(|byte| byte.unwrap() == PNG[3]));
         }
         drop(first);
         camod.assert_metrics(&["camo_proxy_requests_in_flight 2"]);
         drop(gate);
-        for answer in answers(readers) {
-            answer.assert_png();
-            assert_eq!(answer.source(), "fwd=uri-miss; collapsed");
+        for response in responses(clients) {
+            response.assert_png();
+            assert_eq!(response.source(), "fwd=uri-miss; collapsed");
         }
     }
 }
 
 #[test]
-fn a_first_reader_who_stalls_holds_up_nobody() {
+fn a_first_client_who_stalls_holds_up_nobody() {
     // More than the sockets' buffers take.
     let body = noise(24 << 20);
     let (origin, gate) = holding(Vec::new(), image(&[FRESH], &body), second_fetch);
     let camod = caching(&["--cache-size=128MiB", "--cache-max-object=0"]);
-    let mut readers = gather(&camod, &origin, &[PLAIN; 2]);
+    let mut clients = gather(&camod, &origin, &[PLAIN; 2]);
     drop(gate);
-    readers.reverse();
+    clients.reverse();
     assert!(
-        answers(readers)
+        responses(clients)
             .iter()
-            .all(|answer| answer.is_whole && answer.body == body)
+            .all(|response| response.is_whole && response.body == body)
     );
 }
 
 #[test]
-fn the_last_reader_to_leave_frees_the_origin() {
-    for begun in [Vec::new(), chunked_head(FRESH)] {
+fn the_last_client_to_leave_frees_the_origin() {
+    for begun in [Vec::new(), chunked_headers(FRESH)] {
         let (origin, _gate) = holding(begun, Vec::new(), second_fetch);
         let camod = caching(&["--max-requests=1"]);
         drop(gather(&camod, &origin, &[PLAIN; 3]));
-        camod.wait_for_a_place();
+        camod.wait_for_a_slot();
         assert_eq!(camod.get(&origin.url("/")).text(), "a second fetch");
     }
 }
 
 #[test]
-fn an_answer_that_cannot_be_shared_releases_all_at_once() {
+fn a_response_that_cannot_be_shared_releases_all_at_once() {
     const WAITING: usize = 8;
-    let unfinished = |headers: &str| [chunked_head(headers), chunk(b"a")].concat();
+    let unfinished = |headers: &str| [chunked_headers(headers), chunk(b"a")].concat();
     for first in [
         unfinished("Cache-Control: private, max-age=60"),
         unfinished("Cache-Control: no-cache\r\nETag: \"1\""),
         image(&[FRESH], &noise(300_000))[..1000].to_vec(),
-        [chunked_head(FRESH), chunk(&noise(300_000))].concat(),
+        [chunked_headers(FRESH), chunk(&noise(300_000))].concat(),
         [&unfinished(FRESH)[..], b"broken\r\n"].concat(),
-        response(500, &[], b""),
+        raw_response(500, &[], b""),
     ] {
         // Nobody is answered until all have asked, and the first answer never ends.
         let (all_have_asked, (gate, closed)) =
@@ -161,16 +161,16 @@ fn an_answer_that_cannot_be_shared_releases_all_at_once() {
             out.write_all(&first)
         });
         let camod = caching(&[]);
-        let mut readers = gather(&camod, &origin, &[PLAIN; 1 + WAITING]);
+        let mut clients = gather(&camod, &origin, &[PLAIN; 1 + WAITING]);
         drop(gate);
-        answers(readers.split_off(1))
+        responses(clients.split_off(1))
             .iter()
-            .for_each(Answer::assert_png);
+            .for_each(Response::assert_png);
     }
 }
 
 #[test]
-fn after_an_answer_that_cannot_be_shared_nobody_waits() {
+fn after_a_response_that_cannot_be_shared_nobody_waits() {
     let both_have_asked = Barrier::new(2);
     let origin = Origin::new(move |request, out| {
         if request.header("accept-language").is_some() {
@@ -196,13 +196,13 @@ fn a_cut_body_is_cut_for_all_who_share_it() {
     let whole = png(&[FRESH]);
     let (origin, gate) = holding(Vec::new(), whole[..whole.len() - 1].to_vec(), second_fetch);
     let camod = caching(&[]);
-    let readers = gather(&camod, &origin, &[PLAIN; 3]);
+    let clients = gather(&camod, &origin, &[PLAIN; 3]);
     drop(gate);
-    for answer in answers(readers) {
+    for response in responses(clients) {
         // One who hears of the cut before its head has gone out fetches anew.
         assert!(
-            !answer.is_whole || answer.text() == "a second fetch",
-            "{answer:?}"
+            !response.is_whole || response.text() == "a second fetch",
+            "{response:?}"
         );
     }
     assert_eq!(camod.get(&origin.url("/")).text(), "a second fetch");
@@ -211,8 +211,8 @@ fn a_cut_body_is_cut_for_all_who_share_it() {
 #[test]
 fn a_silent_origin_is_asked_once() {
     let (origin, camod) = (Origin::silent(), caching(&["--timeout=3s"]));
-    for answer in answers(gather(&camod, &origin, &[PLAIN; 3])) {
-        answer.assert_refused(504, FETCH_ERROR);
+    for response in responses(gather(&camod, &origin, &[PLAIN; 3])) {
+        response.assert_refused(504, FETCH_ERROR);
     }
     assert_eq!(origin.requests().len(), 1);
 }
@@ -234,7 +234,7 @@ fn each_who_waited_gets_its_own_variant_and_its_own_condition_judged() {
     });
     let camod = caching(&[]);
     let (de, en) = (&["Accept-Language: de"][..], &["Accept-Language: en"][..]);
-    let readers = gather(
+    let clients = gather(
         &camod,
         &origin,
         &[
@@ -248,9 +248,9 @@ fn each_who_waited_gets_its_own_variant_and_its_own_condition_judged() {
     );
     drop(gate);
     let seen = Vec::from_iter(
-        answers(readers)
+        responses(clients)
             .iter()
-            .map(|answer| format!("{} {}", answer.status, answer.text())),
+            .map(|response| format!("{} {}", response.status, response.text())),
     );
     assert_eq!(
         seen,
@@ -260,7 +260,7 @@ fn each_who_waited_gets_its_own_variant_and_its_own_condition_judged() {
 }
 
 #[test]
-fn a_slow_old_answer_does_not_outlive_a_newer_one() {
+fn a_slow_old_response_does_not_outlive_a_newer_one() {
     let old = image(&[FRESH], b"old");
     let new = image(&[FRESH, "ETag: \"2\""], b"new");
     let all_but_a_byte = old.len() - 1;
@@ -271,16 +271,16 @@ fn a_slow_old_answer_does_not_outlive_a_newer_one() {
         (
             all_but_a_byte,
             PLAIN,
-            response(410, &[], b""),
+            raw_response(410, &[], b""),
             "Not Found\n",
         ),
     ] {
         let (before, after) = old.split_at(sent_at_once);
         let (origin, gate) = holding(before.into(), after.into(), move |_| newer.clone());
         let camod = caching(&[]);
-        let readers = gather(&camod, &origin, &[first]);
+        let clients = gather(&camod, &origin, &[first]);
         if sent_at_once > 0 {
-            readers[0].peek(&mut [0]).unwrap();
+            clients[0].peek(&mut [0]).unwrap();
         }
         assert_eq!(
             camod
@@ -289,14 +289,14 @@ fn a_slow_old_answer_does_not_outlive_a_newer_one() {
             text
         );
         drop(gate);
-        assert_eq!(answers(readers)[0].text(), "old");
+        assert_eq!(responses(clients)[0].text(), "old");
         assert_eq!(camod.get(&origin.url("/")).text(), text);
     }
 }
 
 #[test]
 fn nobody_waits_for_a_body_that_has_outgrown_the_cache_before() {
-    let begun = [chunked_head(FRESH), chunk(b"a")].concat();
+    let begun = [chunked_headers(FRESH), chunk(b"a")].concat();
     let origin = in_turn(vec![
         [begun.clone(), chunk(&noise(300_000)), chunk(b"")].concat(),
         begun,
@@ -304,14 +304,14 @@ fn nobody_waits_for_a_body_that_has_outgrown_the_cache_before() {
     let camod = caching(&[]);
     assert!(camod.get(&origin.url("/")).is_whole);
     let _still_reading = [(); 3].map(|()| {
-        let mut reader = camod.connect();
+        let mut client = camod.connect();
         // Less than the wait for a whole body.
-        reader
+        client
             .set_read_timeout(Some(std::time::Duration::from_secs(9)))
             .unwrap();
-        send(&mut reader, "GET", &sign(&origin.url("/")), &[]);
-        reader.peek(&mut [0]).unwrap();
-        reader
+        send(&mut client, "GET", &sign(&origin.url("/")), &[]);
+        client.peek(&mut [0]).unwrap();
+        client
     });
     assert_eq!(origin.requests().len(), 4);
 }

@@ -6,7 +6,7 @@ const OLD: &str = "Last-Modified: Sat, 01 Jan 2000 00:00:00 GMT";
 #[test]
 fn a_badge_never_goes_stale_and_is_stored_once_it_may_be() {
     let camod = caching(&[]);
-    for wish in [
+    for directive in [
         "Cache-Control: no-store",
         "Cache-Control: private, max-age=60",
         ALWAYS_ASK,
@@ -14,15 +14,15 @@ fn a_badge_never_goes_stale_and_is_stored_once_it_may_be() {
         "Vary: *",
     ] {
         let origin = in_turn(vec![
-            image(&[wish, OLD], b"1"),
-            image(&[wish, OLD], b"2"),
+            image(&[directive, OLD], b"1"),
+            image(&[directive, OLD], b"2"),
             image(&[FRESH], b"3"),
             image(&[], b"4"),
         ]);
         assert_eq!(
             [(); 4].map(|()| camod.get(&origin.url("/")).text()),
             ["1", "2", "3", "3"],
-            "{wish}"
+            "{directive}"
         );
     }
 }
@@ -32,7 +32,7 @@ fn a_stale_entry_is_revalidated_with_its_own_validator_and_amended() {
     for (validator, condition) in [("ETag: \"1\"", "if-none-match"), (OLD, "if-modified-since")] {
         let origin = in_turn(vec![
             png(&["Cache-Control: max-age=60", "Age: 60", validator]),
-            response(
+            raw_response(
                 304,
                 &[FRESH, "Content-Type: text/html", "Content-Encoding: gzip"],
                 b"",
@@ -85,32 +85,32 @@ fn a_304_about_another_body_is_not_believed() {
     let dated = |body| image(&[ALWAYS_ASK, OLD], body);
     let tagged = |body| image(&[ALWAYS_ASK, "ETag: \"1\""], body);
     let camod = caching(&[]);
-    for answers in [
+    for responses in [
         vec![
             tagged(b"old"),
-            response(304, &["ETag: \"2\""], b""),
+            raw_response(304, &["ETag: \"2\""], b""),
             tagged(b"new"),
         ],
         vec![
             dated(b"old"),
-            response(304, &["ETag: \"2\""], b""),
+            raw_response(304, &["ETag: \"2\""], b""),
             dated(b"new"),
         ],
         vec![
             dated(b"old"),
-            response(304, &[&OLD.replace("Sat, 01", "Sun, 02")], b""),
+            raw_response(304, &[&OLD.replace("Sat, 01", "Sun, 02")], b""),
             dated(b"new"),
         ],
         vec![
             moved("/pass"),
             tagged(b"old"),
             moved("/fail"),
-            response(304, &[], b""),
+            raw_response(304, &[], b""),
             moved("/fail"),
             tagged(b"new"),
         ],
     ] {
-        let origin = in_turn(answers);
+        let origin = in_turn(responses);
         assert_eq!(
             [(); 2].map(|()| camod.get(&origin.url("/")).text()),
             ["old", "new"]
@@ -123,9 +123,9 @@ fn a_304_about_another_body_is_not_believed() {
 fn a_reload_asks_the_origin_and_only_a_real_change_costs_the_entry() {
     let origin = in_turn(vec![
         png(&[FRESH]),
-        response(503, &[], b""),
-        response(400, &[], b""),
-        response(404, &[], b""),
+        raw_response(503, &[], b""),
+        raw_response(400, &[], b""),
+        raw_response(404, &[], b""),
     ]);
     let (camod, url) = (caching(&[]), origin.url("/"));
     let statuses = [
@@ -136,9 +136,9 @@ fn a_reload_asks_the_origin_and_only_a_real_change_costs_the_entry() {
         "no-cache",
         "max-age=60",
     ]
-    .map(|wish| {
+    .map(|directive| {
         camod
-            .get_with(&url, &[&format!("Cache-Control: {wish}")])
+            .get_with(&url, &[&format!("Cache-Control: {directive}")])
             .status
     });
     assert_eq!(statuses, [200, 502, 404, 200, 404, 404]);
@@ -146,7 +146,7 @@ fn a_reload_asks_the_origin_and_only_a_real_change_costs_the_entry() {
 
 #[test]
 fn what_is_asked_for_in_part_or_not_to_be_stored_passes_as_it_is() {
-    let (origin, camod) = (Origin::answering(png(&[FRESH])), caching(&[]));
+    let (origin, camod) = (Origin::responding(png(&[FRESH])), caching(&[]));
     for (name, value) in [("range", "bytes=0-"), ("cache-control", "no-store")] {
         assert_eq!(
             camod
@@ -193,17 +193,21 @@ fn each_variant_has_its_own_entry() {
                 "hit",
             ),
         ] {
-            let answer = camod.get_with(&origin.url(path), headers);
-            assert_eq!((&*answer.text(), answer.source()), (text, source), "{path}");
+            let response = camod.get_with(&origin.url(path), headers);
+            assert_eq!(
+                (&*response.text(), response.source()),
+                (text, source),
+                "{path}"
+            );
         }
     }
 }
 
 #[test]
-fn a_304_that_forbids_storing_says_so_to_the_reader_and_ends_the_entry() {
+fn a_304_that_forbids_storing_says_so_to_the_client_and_ends_the_entry() {
     let origin = in_turn(vec![
         png(&[FRESH, "ETag: W/\"1\""]),
-        response(304, &["Cache-Control: no-store", "ETag: \"1\""], b""),
+        raw_response(304, &["Cache-Control: no-store", "ETag: \"1\""], b""),
     ]);
     let camod = caching(&[]);
     camod.get(&origin.url("/"));
@@ -224,10 +228,10 @@ fn an_origin_may_stop_varying() {
         image(&[FRESH], b"3"),
     ]);
     let camod = caching(&[]);
-    let answers = [&[][..], &[ALWAYS_ASK], &[], &["Accept-Language: de"]]
+    let responses = [&[][..], &[ALWAYS_ASK], &[], &["Accept-Language: de"]]
         .map(|headers| camod.get_with(&origin.url("/"), headers));
     assert_eq!(
-        answers.map(|answer| format!("{} {}", answer.text(), answer.source())),
+        responses.map(|response| format!("{} {}", response.text(), response.source())),
         [
             "1 fwd=uri-miss; stored",
             "2 fwd=request",
@@ -240,7 +244,7 @@ fn an_origin_may_stop_varying() {
 #[test]
 fn an_origin_that_ignores_a_condition_fills_the_cache() {
     let (origin, camod) = (
-        Origin::answering(png(&[FRESH, "ETag: \"1\""])),
+        Origin::responding(png(&[FRESH, "ETag: \"1\""])),
         caching(&[]),
     );
     let statuses = [(); 2].map(|()| {

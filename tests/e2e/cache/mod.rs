@@ -16,10 +16,10 @@ fn caching(flags: &[&str]) -> Camod {
 }
 
 fn image(headers: &[&str], body: &[u8]) -> Vec<u8> {
-    response(200, &[&["Content-Type: image/png"], headers].concat(), body)
+    raw_response(200, &[&["Content-Type: image/png"], headers].concat(), body)
 }
 
-fn chunked_head(headers: &str) -> Vec<u8> {
+fn chunked_headers(headers: &str) -> Vec<u8> {
     format!("HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nTransfer-Encoding: chunked\r\n{headers}\r\n\r\n").into()
 }
 
@@ -30,15 +30,15 @@ fn noise(length: usize) -> Vec<u8> {
 }
 
 /// Gives these answers in turn, and the last one from then on.
-fn in_turn(answers: Vec<Vec<u8>>) -> Origin {
+fn in_turn(responses: Vec<Vec<u8>>) -> Origin {
     let turn = std::sync::atomic::AtomicUsize::new(0);
     Origin::new(move |_, out: &mut dyn Write| -> io::Result<()> {
         let turn = turn.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
-        out.write_all(&answers[turn.min(answers.len() - 1)])
+        out.write_all(&responses[turn.min(responses.len() - 1)])
     })
 }
 
-impl Answer {
+impl Response {
     /// `Cache-Status`, without our name.
     #[track_caller]
     fn source(&self) -> &str {
@@ -51,11 +51,11 @@ impl Answer {
 
 #[test]
 fn the_cache_is_off_by_default() {
-    let (origin, camod) = (Origin::answering(png(&[FRESH])), Camod::start(&[]));
+    let (origin, camod) = (Origin::responding(png(&[FRESH])), Camod::start(&[]));
     for _ in 0..2 {
-        let answer = camod.get(&origin.url("/"));
+        let response = camod.get(&origin.url("/"));
         assert_eq!(
-            (answer.header("cache-status"), answer.header("age")),
+            (response.header("cache-status"), response.header("age")),
             (None, None)
         );
     }
@@ -70,9 +70,9 @@ fn the_cache_is_off_by_default() {
 }
 
 #[test]
-fn a_stored_body_answers_head_conditions_and_ranges() {
+fn a_stored_body_responses_head_conditions_and_ranges() {
     let body = noise(40_000);
-    let origin = Origin::answering(image(
+    let origin = Origin::responding(image(
         &[FRESH, "ETag: \"1\"", "Age: 100", "Set-Cookie: a=b"],
         &body,
     ));
@@ -114,16 +114,19 @@ fn a_stored_body_answers_head_conditions_and_ranges() {
         ),
         (&["Range: bytes=40000-"], 416, Some("bytes */40000"), 0..0),
     ] {
-        let answer = camod.get_with(&url, headers);
+        let response = camod.get_with(&url, headers);
         assert_eq!(
             (
-                answer.status,
-                answer.header("content-range"),
-                answer.source()
+                response.status,
+                response.header("content-range"),
+                response.source()
             ),
             (status, content_range, "hit")
         );
-        assert!(answer.body == body[part] && answer.is_whole, "{headers:?}");
+        assert!(
+            response.body == body[part] && response.is_whole,
+            "{headers:?}"
+        );
     }
     assert_eq!(origin.requests().len(), 1);
     camod.assert_metrics(&[
@@ -136,18 +139,18 @@ fn a_stored_body_answers_head_conditions_and_ranges() {
 
 #[test]
 fn only_a_whole_vetted_200_is_stored() {
-    let cut = |answer: Vec<u8>| answer[..answer.len() - 5].to_vec();
+    let cut = |response: Vec<u8>| response[..response.len() - 5].to_vec();
     let camod = caching(&["--max-size=1"]);
-    for answer in [
+    for response in [
         cut(png(&[FRESH])),
-        [chunked_head(FRESH), chunk(PNG)].concat(),
-        [chunked_head(FRESH), chunk(&noise(2000)), chunk(b"")].concat(),
+        [chunked_headers(FRESH), chunk(PNG)].concat(),
+        [chunked_headers(FRESH), chunk(&noise(2000)), chunk(b"")].concat(),
         [
             format!("HTTP/1.1 200 OK\r\nContent-Type: image/png\r\n{FRESH}\r\n\r\n").as_bytes(),
             PNG,
         ]
         .concat(),
-        response(
+        raw_response(
             206,
             &[
                 FRESH,
@@ -156,11 +159,11 @@ fn only_a_whole_vetted_200_is_stored() {
             ],
             b"ab",
         ),
-        response(200, &[FRESH, "Content-Type: text/html"], b"<script>"),
-        response(404, &[FRESH], b""),
-        response(304, &[FRESH], b""),
+        raw_response(200, &[FRESH, "Content-Type: text/html"], b"<script>"),
+        raw_response(404, &[FRESH], b""),
+        raw_response(304, &[FRESH], b""),
     ] {
-        let origin = Origin::new(move |_, out| out.write_all(&answer).and_then(|()| hang_up()));
+        let origin = Origin::new(move |_, out| out.write_all(&response).and_then(|()| hang_up()));
         let [first, second] = [(); 2].map(|()| camod.get(&origin.url("/")));
         assert_eq!(
             (first.status, first.is_whole),
@@ -174,18 +177,24 @@ fn only_a_whole_vetted_200_is_stored() {
 #[test]
 fn chunked_empty_and_recognised_bodies_are_stored_too() {
     let camod = caching(&[]);
-    for (answer, body) in [
+    for (response, body) in [
         (
-            [chunked_head(FRESH), chunk(b"ab"), chunk(b"c"), chunk(b"")].concat(),
+            [
+                chunked_headers(FRESH),
+                chunk(b"ab"),
+                chunk(b"c"),
+                chunk(b""),
+            ]
+            .concat(),
             &b"abc"[..],
         ),
         (image(&[FRESH], b""), b""),
         (
-            response(200, &[FRESH, "Content-Type: text/plain"], PNG),
+            raw_response(200, &[FRESH, "Content-Type: text/plain"], PNG),
             PNG,
         ),
     ] {
-        let origin = Origin::answering(answer);
+        let origin = Origin::responding(response);
         assert_eq!(camod.get(&origin.url("/")).body, body);
         let hit = camod.get(&origin.url("/"));
         assert_eq!(

@@ -6,7 +6,7 @@ fn of_any_size() -> Origin {
         let body = noise(request.target().split('/').nth(1).unwrap().parse().unwrap());
         out.write_all(&match request.target().contains("chunked") {
             true => [
-                chunked_head(FRESH),
+                chunked_headers(FRESH),
                 body.chunks(7000).flat_map(chunk).collect(),
                 chunk(b""),
             ]
@@ -26,15 +26,15 @@ fn a_larger_body_streams_past_whole() {
         let camod = caching(&[flag]);
         for framing in ["sized", "chunked"] {
             for (length, is_stored) in [(limit, true), (limit + 1, false), (3 << 20, false)] {
-                let answers =
+                let responses =
                     [(); 2].map(|()| camod.get(&origin.url(&format!("/{length}/{framing}"))));
                 assert!(
-                    answers
+                    responses
                         .iter()
-                        .all(|answer| answer.is_whole && answer.body == noise(length))
+                        .all(|response| response.is_whole && response.body == noise(length))
                 );
                 assert_eq!(
-                    answers[1].source() == "hit",
+                    responses[1].source() == "hit",
                     is_stored,
                     "{length} {framing}"
                 );
@@ -65,7 +65,7 @@ fn the_least_recently_used_makes_room() {
 #[test]
 fn keys_and_headers_count() {
     let long_tag = format!("ETag: \"{}\"", "t".repeat(20_000));
-    let (origin, camod) = (Origin::answering(png(&[FRESH, &long_tag])), caching(&[]));
+    let (origin, camod) = (Origin::responding(png(&[FRESH, &long_tag])), caching(&[]));
     camod
         .get(&origin.url(&format!("/{}", "k".repeat(8000))))
         .assert_png();
@@ -77,41 +77,41 @@ fn bodies_being_filled_count_and_are_given_back() {
     let origin = Origin::new(|_, out| out.write_all(&image(&[FRESH], &noise(240_000))[..1000]));
     let camod = caching(&[]);
     let begin = |name| {
-        let mut reader = io::BufReader::new(camod.connect());
+        let mut client = io::BufReader::new(camod.connect());
         send(
-            reader.get_mut(),
+            client.get_mut(),
             "GET",
             &sign(&origin.url(&format!("/{name}"))),
             &[],
         );
         (
-            Head::read(&mut reader)
+            Headers::read(&mut client)
                 .unwrap()
                 .header("cache-status")
                 .unwrap()
                 .ends_with("stored"),
-            reader,
+            client,
         )
     };
-    let readers = [1, 2, 3, 4, 5].map(begin);
+    let clients = [1, 2, 3, 4, 5].map(begin);
     assert_eq!(
-        readers.each_ref().map(|(is_stored, _)| *is_stored),
+        clients.each_ref().map(|(is_stored, _)| *is_stored),
         [true, true, true, true, false]
     );
     assert!((4 * 240_000..=1 << 20).contains(&camod.metric("camo_cache_bytes")));
-    drop(readers);
+    drop(clients);
     camod.assert_metrics(&["camo_cache_bytes 0"]);
 }
 
 #[test]
 fn many_fetches_of_one_body_take_room_for_one() {
-    let answer = image(&["Cache-Control: no-cache", "ETag: \"1\""], &noise(200_000));
-    let (origin, camod) = (Origin::answering(answer[..1000].into()), caching(&[]));
-    let _readers = [(); 4].map(|()| {
-        let mut reader = camod.connect();
-        send(&mut reader, "GET", &sign(&origin.url("/")), &[]);
-        reader.peek(&mut [0]).unwrap();
-        reader
+    let response = image(&["Cache-Control: no-cache", "ETag: \"1\""], &noise(200_000));
+    let (origin, camod) = (Origin::responding(response[..1000].into()), caching(&[]));
+    let _clients = [(); 4].map(|()| {
+        let mut client = camod.connect();
+        send(&mut client, "GET", &sign(&origin.url("/")), &[]);
+        client.peek(&mut [0]).unwrap();
+        client
     });
     assert_eq!(origin.requests().len(), 4);
     assert!((200_000..400_000).contains(&camod.metric("camo_cache_bytes")));

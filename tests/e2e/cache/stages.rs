@@ -15,7 +15,7 @@ fn with_hops() -> Origin {
 }
 
 #[test]
-fn passing_redirects_and_credentials_keep_an_answer_out() {
+fn passing_redirects_and_credentials_keep_a_response_out() {
     let (origin, camod) = (with_hops(), caching(&["--allow-credential-urls"]));
     for (url, source) in [
         (origin.url("/lasting"), "hit"),
@@ -30,7 +30,7 @@ fn passing_redirects_and_credentials_keep_an_answer_out() {
 }
 
 #[test]
-fn signature_rules_and_robots_are_checked_before_a_stored_answer() {
+fn signature_rules_and_robots_are_checked_before_a_stored_response() {
     let (origin, scratch) = (with_hops(), Scratch::new());
     let rules = scratch.write("rules", "# none\n");
     let camod = caching(&["--filter-ruleset", &rules, "--robot-restrict=*/big/*"]);

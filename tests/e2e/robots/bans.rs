@@ -6,7 +6,7 @@ fn a_trap_bans_its_own_address_and_no_other() {
         Origin::with_png(),
         behind_a_proxy(&["--robot-ban=1h", "--access-log", "-v"]),
     );
-    let status = |asker: &[&str]| camod.get_with(&origin.url("/"), asker).status;
+    let status = |client: &[&str]| camod.get_with(&origin.url("/"), client).status;
     let trap = camod.trap_of(&[ROBOT, HERE]);
 
     // A robot that posts its trap as an image catches nobody.
@@ -37,13 +37,13 @@ fn a_trap_bans_its_own_address_and_no_other() {
         .request("GET", &trap, &[ROBOT, HERE])
         .assert_forbidden();
     let forged = "X-Forwarded-For: 198.51.100.1, 192.0.2.1";
-    let askers = [
+    let clients = [
         [ROBOT, HERE],
         [BROWSER, HERE],
         [ROBOT, forged],
         [ROBOT, THERE],
     ];
-    assert_eq!(askers.map(|asker| status(&asker)), [403, 403, 403, 200]);
+    assert_eq!(clients.map(|client| status(&client)), [403, 403, 403, 200]);
     assert!(camod.robots_txt(&[ROBOT, HERE]).contains("Disallow: /\n"));
     assert_eq!(camod.request("GET", "/healthcheck", &[HERE]).status, 200);
     camod.logged_after("robot_banned");
@@ -79,16 +79,16 @@ fn a_listed_proxy_and_an_allowed_address_are_never_banned_but_an_allowed_name_is
     let (origin, scratch) = (Origin::with_png(), Scratch::new());
     let rules = scratch.write("rules", "allow agent friendly\nallow address 192.0.2.1\n");
     let camod = behind_a_proxy(&["--robot-ban=1h", "--robot-rules", &rules]);
-    for (asker, status) in [
+    for (client, status) in [
         (&[ROBOT][..], 200),
         (&[ROBOT, HERE], 200),
         (&[FRIEND, THERE], 403),
     ] {
-        camod.fall_into_the_trap(asker);
+        camod.fall_into_the_trap(client);
         assert_eq!(
-            camod.get_with(&origin.url("/"), asker).status,
+            camod.get_with(&origin.url("/"), client).status,
             status,
-            "{asker:?}"
+            "{client:?}"
         );
     }
 }

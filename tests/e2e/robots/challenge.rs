@@ -4,7 +4,7 @@ use super::*;
 
 const NAVIGATION: &str = "Sec-Fetch-Dest: document";
 
-fn pass_in(page: &Answer) -> String {
+fn pass_in(page: &Response) -> String {
     assert_eq!(
         (
             page.status,
@@ -46,7 +46,7 @@ fn only_a_browser_outside_a_page_is_challenged() {
     );
     assert_eq!((page.header("set-cookie"), origin.connections()), (None, 0));
 
-    for asker in [
+    for client in [
         &[BROWSER, "Sec-Fetch-Dest: image"][..],
         &[BROWSER, "Accept: image/webp,*/*"],
         &[
@@ -55,7 +55,7 @@ fn only_a_browser_outside_a_page_is_challenged() {
         ],
         &[],
     ] {
-        let image = camod.get_with(&restricted, asker);
+        let image = camod.get_with(&restricted, client);
         image.assert_png();
         assert_eq!(image.header("content-security-policy"), Some("sandbox"));
     }
@@ -73,7 +73,7 @@ fn a_pass_holds_for_one_browser_at_one_address_and_stays_with_us() {
         Origin::with_png(),
         behind_a_proxy(&["--robot-restrict=*", "--robot-challenge"]),
     );
-    let get = |asker: &[&str]| camod.get_with(&origin.url("/"), &[asker, &[NAVIGATION]].concat());
+    let get = |client: &[&str]| camod.get_with(&origin.url("/"), &[client, &[NAVIGATION]].concat());
     let pass = pass_in(&get(&[BROWSER, HERE]));
     get(&[BROWSER, HERE, &pass]).assert_png();
     assert_eq!(origin.last_request().header("cookie"), None);

@@ -49,7 +49,11 @@ fn wget_is_sorted_by_what_it_does() {
             camod.address,
             sign(&origin.url("/a.png"))
         );
-        let site = Origin::answering(response(200, &["Content-Type: text/html"], page.as_bytes()));
+        let site = Origin::responding(raw_response(
+            200,
+            &["Content-Type: text/html"],
+            page.as_bytes(),
+        ));
         let mut wget = clean_command("wget");
         wget.args([
             "--no-config",
@@ -76,14 +80,14 @@ fn robots_are_recorded_as_text_and_people_not_at_all() {
     let rules = scratch.write("rules", "disallow address 198.51.100.1\n");
     let camod = behind_a_proxy(&["--robot-db", &ledger, "--robot-rules", &rules]);
     let hostile = "Bot'); DROP TABLE visits;--\u{9b}2J\u{202e}\u{e0041}\t\"";
-    for asker in [
+    for client in [
         [BROWSER, HERE],
         [BROWSER, THERE],
         [ROBOT, HERE],
         [ROBOT, HERE],
         [ROBOT, THERE],
     ] {
-        camod.get_with(&origin.url("/"), &asker);
+        camod.get_with(&origin.url("/"), &client);
     }
     camod.robots_txt(&[&format!("User-Agent: {hostile}")]);
     camod.stop();

@@ -45,7 +45,7 @@ impl Camod {
     }
 }
 
-impl Answer {
+impl Response {
     #[track_caller]
     fn assert_forbidden(&self) {
         self.assert_refused(403, "Forbidden");

@@ -1,7 +1,7 @@
 use super::*;
 
 #[test]
-fn a_restricted_target_is_for_readers_and_is_not_fetched_for_robots() {
+fn a_restricted_target_is_for_clients_and_is_not_fetched_for_robots() {
     let (origin, scratch) = (Origin::with_png(), Scratch::new());
     let exceptions = scratch.write("exceptions", "# for previews\n/release/.*\\.gif$\n/büro/\n");
     let camod = behind_a_proxy(&[
@@ -19,13 +19,13 @@ fn a_restricted_target_is_for_readers_and_is_not_fetched_for_robots() {
     for path in ["/small/a.png", "/release/a.gif", "/big/büro/a"] {
         camod.get_with(&origin.url(path), &[ROBOT]).assert_png();
     }
-    for reader in [
+    for client in [
         &[BROWSER][..],
         &["User-Agent: Chat/1 CFNetwork/1 Darwin/1"],
         &[],
     ] {
         camod
-            .get_with(&origin.url("/big/a.png"), reader)
+            .get_with(&origin.url("/big/a.png"), client)
             .assert_png();
     }
     camod.assert_metrics(&[r#"camo_proxy_refusals_total{reason="robot_restricted"} 3"#]);
@@ -36,8 +36,8 @@ fn a_type_or_a_redirect_can_show_that_a_target_is_restricted() {
     let origin = Origin::new(|request, out| {
         out.write_all(&match request.target() {
             "/hop" => redirect("/big/a.png", &[]),
-            "/film" | "/trailer" => response(200, &["Content-Type: Video/MP4"], b"film"),
-            "/song" => response(200, &["Content-Type: audio/ogg"], b"song"),
+            "/film" | "/trailer" => raw_response(200, &["Content-Type: Video/MP4"], b"film"),
+            "/song" => raw_response(200, &["Content-Type: audio/ogg"], b"song"),
             _ => png(&[]),
         })
     });

@@ -1,7 +1,7 @@
 use super::*;
 
 #[test]
-fn each_asker_is_judged_by_its_first_rule_and_shown_only_that() {
+fn each_client_is_judged_by_its_first_rule_and_shown_only_that() {
     let (origin, scratch) = (Origin::with_png(), Scratch::new());
     let rules = "allow agent friendlybot\nallow address 192.0.2.0/24\ndisallow address 203.0.113.7\ndisallow agent *\n";
     let camod = behind_a_proxy(&[
@@ -9,7 +9,7 @@ fn each_asker_is_judged_by_its_first_rule_and_shown_only_that() {
         "--robot-rules",
         &scratch.write("rules", rules),
     ]);
-    for (asker, is_allowed) in [
+    for (client, is_allowed) in [
         ([FRIEND, THERE], true),
         ([ROBOT, HERE], true),
         ([BROWSER, THERE], true),
@@ -17,12 +17,12 @@ fn each_asker_is_judged_by_its_first_rule_and_shown_only_that() {
         (["User-Agent: EvilBot\tAllow: / <b>", THERE], false),
         ([BROWSER, "X-Forwarded-For: 203.0.113.7"], false),
     ] {
-        let status = camod.get_with(&origin.url("/"), &asker).status;
-        assert_eq!(status, if is_allowed { 200 } else { 403 }, "{asker:?}");
+        let status = camod.get_with(&origin.url("/"), &client).status;
+        assert_eq!(status, if is_allowed { 200 } else { 403 }, "{client:?}");
 
-        let page = camod.request("GET", "/robots.txt", &asker);
+        let page = camod.request("GET", "/robots.txt", &client);
         let everything = if is_allowed { "" } else { "Disallow: /\n" };
-        let trap = camod.trap_of(&asker);
+        let trap = camod.trap_of(&client);
         assert_eq!(
             page.text(),
             format!("User-agent: *\n{everything}Disallow: {trap}\n")

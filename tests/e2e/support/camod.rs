@@ -7,7 +7,7 @@ use std::process::{Child, Command};
 use camod::{Key, Shape};
 
 use super::{
-    Answer, Certificate, Origin, PATIENCE, Scratch, clean_command, eventually, send_signal,
+    Certificate, Origin, Response, Scratch, TIMEOUT, clean_command, eventually, send_signal,
 };
 
 pub const CAMOD: &str = env!("CARGO_BIN_EXE_camod");
@@ -148,7 +148,7 @@ impl Camod {
 
     /// Waits until `--max-requests` lets a fetch through.
     #[track_caller]
-    pub fn wait_for_a_place(&self) {
+    pub fn wait_for_a_slot(&self) {
         let origin = Origin::with_png();
         eventually("a free place", || self.get(&origin.url("/")).status == 200);
     }
@@ -176,20 +176,20 @@ impl Camod {
 
     pub fn connect(&self) -> TcpStream {
         let stream = TcpStream::connect(&self.address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream
     }
 
-    pub fn request(&self, method: &str, path: &str, headers: &[&str]) -> Answer {
-        Answer::ask(self.connect(), method, path, headers)
+    pub fn request(&self, method: &str, path: &str, headers: &[&str]) -> Response {
+        Response::request(self.connect(), method, path, headers)
     }
 
     /// Signs `url` and asks for it.
-    pub fn get(&self, url: &str) -> Answer {
+    pub fn get(&self, url: &str) -> Response {
         self.get_with(url, &[])
     }
 
-    pub fn get_with(&self, url: &str, headers: &[&str]) -> Answer {
+    pub fn get_with(&self, url: &str, headers: &[&str]) -> Response {
         self.request("GET", &sign(url), headers)
     }
 }

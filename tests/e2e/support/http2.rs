@@ -7,7 +7,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use super::{Camod, Certificate, PATIENCE};
+use super::{Camod, Certificate, TIMEOUT};
 
 // RFC 9113, section 6.
 const DATA: u8 = 0;
@@ -16,7 +16,7 @@ const RESET: u8 = 3;
 const SETTINGS: u8 = 4;
 const WINDOW_UPDATE: u8 = 8;
 const CONTINUATION: u8 = 9;
-const LARGEST_FRAME: usize = 1 << 14;
+const MAX_FRAME_SIZE: usize = 1 << 14;
 const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
 
@@ -50,7 +50,7 @@ pub fn connect_tls(
             .with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
     let socket = TcpStream::connect(camod.logged_after("TLS server on: tcp:")).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     StreamOwned::new(
         ClientConnection::new(config.into(), "127.0.0.1".try_into().unwrap()).unwrap(),
         socket,
@@ -60,14 +60,14 @@ pub fn connect_tls(
 impl Http2 {
     /// Each stream starts with a window of one byte, and the connection's is wide open.
     pub fn connect(camod: &Camod, certificate: &Certificate) -> Self {
-        let mut reader = Self(connect_tls(camod, certificate, "h2"), None);
-        reader
+        let mut client = Self(connect_tls(camod, certificate, "h2"), None);
+        client
             .0
             .write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
             .unwrap();
-        reader.send(SETTINGS, 0, 0, &[0, 4, 0, 0, 0, 1]);
-        reader.open_window(0);
-        reader
+        client.send(SETTINGS, 0, 0, &[0, 4, 0, 0, 0, 1]);
+        client.open_window(0);
+        client
     }
 
     pub fn send(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
@@ -86,7 +86,7 @@ impl Http2 {
     }
 
     /// Asks, and takes one byte of the body.
-    pub fn ask_and_stall(&mut self, stream: u32, path: &str) {
+    pub fn request_and_stall(&mut self, stream: u32, path: &str) {
         // RFC 7541: GET and https from the static table, then a literal path.
         let head = [
             &[0x82, 0x87, 0x04][..],
@@ -94,9 +94,9 @@ impl Http2 {
             path.as_bytes(),
         ]
         .concat();
-        let pieces = Vec::from_iter(head.chunks(LARGEST_FRAME));
-        for (place, piece) in pieces.iter().enumerate() {
-            let (kind, flags) = if place == 0 {
+        let pieces = Vec::from_iter(head.chunks(MAX_FRAME_SIZE));
+        for (index, piece) in pieces.iter().enumerate() {
+            let (kind, flags) = if index == 0 {
                 (HEADERS, END_STREAM)
             } else {
                 (CONTINUATION, 0)
@@ -104,7 +104,7 @@ impl Http2 {
             self.send(
                 kind,
                 flags
-                    | if place + 1 == pieces.len() {
+                    | if index + 1 == pieces.len() {
                         END_HEADERS
                     } else {
                         0
@@ -115,8 +115,8 @@ impl Http2 {
         }
     }
 
-    pub fn ask(&mut self, stream: u32, path: &str) {
-        self.ask_and_stall(stream, path);
+    pub fn request(&mut self, stream: u32, path: &str) {
+        self.request_and_stall(stream, path);
         self.open_window(stream);
     }
 

@@ -2,10 +2,10 @@
 
 mod camod;
 mod certificate;
+mod client;
 mod http2;
 mod origin;
 mod peer;
-mod reader;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -13,20 +13,20 @@ use std::{fs, thread};
 
 pub use camod::*;
 pub use certificate::*;
+pub use client::*;
 pub use http2::*;
 pub use origin::*;
 pub use peer::*;
-pub use reader::*;
 
 /// Long enough for a busy machine. Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 pub const PNG: &[u8] = b"\x89PNG\r\n\x1a\nand the rest of an image";
 pub const BY_RULES: &str = "Rejected due to filter-ruleset";
 pub const FETCH_ERROR: &str = "Error Fetching Resource";
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "never happened: {what}");
         thread::sleep(Duration::from_millis(5));

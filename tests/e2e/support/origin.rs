@@ -8,13 +8,13 @@ use std::thread;
 
 use rustls::{ServerConnection, StreamOwned};
 
-use super::{Certificate, Head, PNG};
+use super::{Certificate, Headers, PNG};
 
 pub const CHUNKED_PNG: &[u8] =
     b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nTransfer-Encoding: chunked\r\n\r\n";
 
 /// An error closes the connection.
-type Handler = dyn Fn(&Head, &mut dyn Write) -> io::Result<()> + Send + Sync;
+type Handler = dyn Fn(&Headers, &mut dyn Write) -> io::Result<()> + Send + Sync;
 
 /// Holds a body back until it is dropped.
 pub type Gate = mpsc::Sender<()>;
@@ -27,20 +27,20 @@ pub struct Origin {
 
 #[derive(Default)]
 struct Seen {
-    requests: Mutex<Vec<Head>>,
+    requests: Mutex<Vec<Headers>>,
     connections: AtomicUsize,
 }
 
 impl Origin {
     pub fn new(
-        handler: impl Fn(&Head, &mut dyn Write) -> io::Result<()> + Send + Sync + 'static,
+        handler: impl Fn(&Headers, &mut dyn Write) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
         Self::over(None, handler)
     }
 
     pub fn over(
         tls: Option<&Certificate>,
-        handler: impl Fn(&Head, &mut dyn Write) -> io::Result<()> + Send + Sync + 'static,
+        handler: impl Fn(&Headers, &mut dyn Write) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
         Self::listen("127.0.0.1", tls, Arc::new(handler))
     }
@@ -62,8 +62,8 @@ impl Origin {
         })
     }
 
-    pub fn answering(answer: Vec<u8>) -> Self {
-        Self::new(always(answer))
+    pub fn responding(response: Vec<u8>) -> Self {
+        Self::new(always(response))
     }
 
     pub fn with_png() -> Self {
@@ -111,11 +111,11 @@ impl Origin {
         format!("{}://{}{path}", self.scheme, self.address)
     }
 
-    pub fn requests(&self) -> Vec<Head> {
+    pub fn requests(&self) -> Vec<Headers> {
         self.seen.requests.lock().unwrap().clone()
     }
 
-    pub fn last_request(&self) -> Head {
+    pub fn last_request(&self) -> Headers {
         self.requests().pop().expect("the origin was never asked")
     }
 
@@ -155,27 +155,27 @@ impl Origin {
 fn converse(stream: impl Read + Write, seen: &Seen, handler: &Handler) -> io::Result<()> {
     let mut stream = BufReader::new(stream);
     while !stream.fill_buf()?.is_empty() {
-        let request = Head::read(&mut stream)?;
+        let request = Headers::read(&mut stream)?;
         seen.requests.lock().unwrap().push(request.clone());
         handler(&request, stream.get_mut())?;
     }
     Ok(())
 }
 
-fn always(answer: Vec<u8>) -> impl Fn(&Head, &mut dyn Write) -> io::Result<()> {
+fn always(response: Vec<u8>) -> impl Fn(&Headers, &mut dyn Write) -> io::Result<()> {
     move |request, out| match request.word(0) {
         "HEAD" => {
-            let blank_line = answer
+            let blank_line = response
                 .windows(4)
                 .position(|bytes| bytes == b"\r\n\r\n")
                 .unwrap();
-            out.write_all(&answer[..blank_line + 4])
+            out.write_all(&response[..blank_line + 4])
         }
-        _ => out.write_all(&answer),
+        _ => out.write_all(&response),
     }
 }
 
-pub fn response(status: u16, headers: &[&str], body: &[u8]) -> Vec<u8> {
+pub fn raw_response(status: u16, headers: &[&str], body: &[u8]) -> Vec<u8> {
     let headers: String = headers.iter().map(|line| format!("{line}\r\n")).collect();
     let head = format!(
         "HTTP/1.1 {status} X\r\n{headers}Content-Length: {}\r\n\r\n",
@@ -185,11 +185,11 @@ pub fn response(status: u16, headers: &[&str], body: &[u8]) -> Vec<u8> {
 }
 
 pub fn png(headers: &[&str]) -> Vec<u8> {
-    response(200, &[&["Content-Type: image/png"], headers].concat(), PNG)
+    raw_response(200, &[&["Content-Type: image/png"], headers].concat(), PNG)
 }
 
 pub fn redirect(location: &str, headers: &[&str]) -> Vec<u8> {
-    response(
+    raw_response(
         302,
         &[&[format!("Location: {location}").as_str()], headers].concat(),
         b"",

@@ -5,7 +5,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 /// A command that inherits no proxy, key or certificate variable.
 pub fn clean_command(program: &str) -> Command {
@@ -83,7 +83,7 @@ impl Drop for Daemon {
     /// Asks first, so that squid removes its shared memory.
     fn drop(&mut self) {
         send_signal(&self.0, "TERM");
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while matches!(self.0.try_wait(), Ok(None)) && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(10));
         }

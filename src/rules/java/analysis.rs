@@ -6,7 +6,7 @@ use fancy_regex::{Expr, LookAround};
 const SHORT_REPETITION: usize = 16;
 
 #[derive(Default)]
-pub(super) struct Shape {
+pub(super) struct PatternAnalysis {
     /// For each capturing group, whether it lies in a look-around, or in a repetition of
     /// something that can be empty. There Java and `fancy_regex` keep different attempts.
     pub(super) unsteady_groups: Vec<bool>,
@@ -18,18 +18,18 @@ pub(super) struct Shape {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Place {
+struct Surroundings {
     is_unsteady: bool,
     is_atomic: bool,
 }
 
-impl Shape {
+impl PatternAnalysis {
     pub(super) fn of(translated: &str) -> Self {
-        let mut shape = Self::default();
+        let mut analysis = Self::default();
         if let Ok(tree) = Expr::parse_tree(translated) {
-            shape.visit(&tree.expr, Place::default());
+            analysis.visit(&tree.expr, Surroundings::default());
         }
-        shape
+        analysis
     }
 
     /// Whether one step back may be followed by a pass over the whole text, which the
@@ -38,27 +38,27 @@ impl Shape {
         self.backtracks && (self.scans_inside || self.ends_in_a_scan)
     }
 
-    fn visit(&mut self, expr: &Expr, mut place: Place) {
+    fn visit(&mut self, expr: &Expr, mut surroundings: Surroundings) {
         match expr {
-            Expr::Group(_) => self.unsteady_groups.push(place.is_unsteady),
+            Expr::Group(_) => self.unsteady_groups.push(surroundings.is_unsteady),
             Expr::Repeat { child, hi, .. } => {
-                place.is_unsteady |= *hi > 1 && may_be_empty(child);
+                surroundings.is_unsteady |= *hi > 1 && may_be_empty(child);
                 self.ends_in_a_scan |= *hi > SHORT_REPETITION;
-                self.scans_inside |= *hi > SHORT_REPETITION && place.is_atomic;
+                self.scans_inside |= *hi > SHORT_REPETITION && surroundings.is_atomic;
             }
             Expr::LookAround(_, kind) => {
                 self.negates |=
                     matches!(kind, LookAround::LookAheadNeg | LookAround::LookBehindNeg);
-                place = Place {
+                surroundings = Surroundings {
                     is_unsteady: true,
                     is_atomic: true,
                 };
             }
-            Expr::AtomicGroup(_) => place.is_atomic = true,
+            Expr::AtomicGroup(_) => surroundings.is_atomic = true,
             _ => {}
         }
         expr.children_iter()
-            .for_each(|child| self.visit(child, place));
+            .for_each(|child| self.visit(child, surroundings));
         if matches!(
             expr,
             Expr::LookAround(..) | Expr::AtomicGroup(_) | Expr::Backref { .. }

@@ -1,27 +1,27 @@
 //! What makes a valid rule unlikely to do what its author meant.
 
 use super::camo::is_comment;
-use crate::lines::Flaw;
+use crate::lines::Diagnostic;
 
-pub(super) fn in_camo_path(path: &str) -> Option<Flaw<'_>> {
+pub(super) fn in_camo_path(path: &str) -> Option<Diagnostic<'_>> {
     let first = |wanted| path.matches(wanted).next();
     if path.is_empty() {
         None
     } else if let Some(mark) = trailing_comment(path) {
-        Some(Flaw::new(
+        Some(Diagnostic::new(
             mark,
             "this is part of the path, so the rule will hardly match",
             "a comment needs a line of its own",
         ))
     } else if !path.starts_with(['/', '*']) {
-        Some(Flaw::new(
+        Some(Diagnostic::new(
             path,
             "this rule never matches: a path starts with `/`",
             format!("write `/{path}`, or `*{path}` for any folder"),
         ))
     } else if let Some(mark) = first("?") {
         let help = "Nutch's DenyPathQuery can match a query";
-        Some(Flaw::new(
+        Some(Diagnostic::new(
             mark,
             "a path is matched without its query, so this `?` matches only %3F",
             help,
@@ -32,11 +32,11 @@ pub(super) fn in_camo_path(path: &str) -> Option<Flaw<'_>> {
                 .next()
                 .filter(|_| path.ends_with(wanted))
         };
-        let spot = first(r"\.")
+        let span = first(r"\.")
             .or(ending("$"))
             .or(ending("/.*").filter(|_| !path.ends_with("*/.*")))?;
-        Some(Flaw::new(
-            spot,
+        Some(Diagnostic::new(
+            span,
             "a path is no regular expression, so this is matched as it stands",
             "only `*` is special",
         ))
@@ -44,13 +44,13 @@ pub(super) fn in_camo_path(path: &str) -> Option<Flaw<'_>> {
 }
 
 fn trailing_comment(path: &str) -> Option<&str> {
-    let starts_one = |&(place, word): &(usize, &str)| {
-        is_comment(word) && (place > 0 || word == "//" || !word.starts_with('/'))
+    let starts_one = |&(index, word): &(usize, &str)| {
+        is_comment(word) && (index > 0 || word == "//" || !word.starts_with('/'))
     };
     Some(path.split_whitespace().enumerate().find(starts_one)?.1)
 }
 
-pub(super) fn in_nutch_pattern(pattern: &str, with_query: bool) -> Option<Flaw<'_>> {
+pub(super) fn in_nutch_pattern(pattern: &str, with_query: bool) -> Option<Diagnostic<'_>> {
     let is_anchored_off_the_root = |rest: &str| {
         let mut characters = rest.chars();
         characters.next().is_some_and(char::is_alphanumeric)
@@ -61,7 +61,7 @@ pub(super) fn in_nutch_pattern(pattern: &str, with_query: bool) -> Option<Flaw<'
         .strip_prefix('^')
         .is_some_and(is_anchored_off_the_root)
     {
-        return Some(Flaw::new(
+        return Some(Diagnostic::new(
             pattern,
             "this rule never matches: a path starts with `/`",
             "the pattern meets the path alone, as in ^/private/",
@@ -71,14 +71,14 @@ pub(super) fn in_nutch_pattern(pattern: &str, with_query: bool) -> Option<Flaw<'
         .iter()
         .any(|scheme| pattern.starts_with(scheme))
     {
-        return Some(Flaw::new(
+        return Some(Diagnostic::new(
             pattern,
             "a pattern meets neither the scheme nor the host",
             "name the host in the block's head, and the path here",
         ));
     }
     if pattern.len() > 2 && pattern.starts_with('"') && pattern.ends_with('"') {
-        return Some(Flaw::new(
+        return Some(Diagnostic::new(
             pattern,
             "the quotes are part of the pattern",
             "leave them out",
@@ -86,17 +86,17 @@ pub(super) fn in_nutch_pattern(pattern: &str, with_query: bool) -> Option<Flaw<'
     }
     let mark = pattern.matches(r"\?").chain(pattern.matches("[?")).next();
     let mark = mark.filter(|_| !with_query && !pattern.contains("[^"))?;
-    Some(Flaw::new(
+    Some(Diagnostic::new(
         mark,
         "DenyPath meets the path without its query",
         "write DenyPathQuery",
     ))
 }
 
-pub(super) fn in_capek_pattern(pattern: &str) -> Option<Flaw<'_>> {
-    let never = |spot, why: &str, help: String| {
-        Some(Flaw::new(
-            spot,
+pub(super) fn in_capek_pattern(pattern: &str) -> Option<Diagnostic<'_>> {
+    let never = |span, why: &str, help: String| {
+        Some(Diagnostic::new(
+            span,
             format!("this line never matches: {why}"),
             help,
         ))
@@ -119,10 +119,10 @@ pub(super) fn in_capek_pattern(pattern: &str) -> Option<Flaw<'_>> {
         .split_once("://")
         .filter(|(scheme, _)| !scheme.contains('*'))?;
     let host = rest.split(['/', '*', '+']).next()?;
-    let has_capital = host.split('\\').enumerate().any(|(place, piece)| {
+    let has_capital = host.split('\\').enumerate().any(|(index, piece)| {
         piece
             .chars()
-            .skip(usize::from(place > 0))
+            .skip(usize::from(index > 0))
             .any(char::is_uppercase)
     });
     if has_capital {

@@ -9,7 +9,7 @@ const HEADERS: u8 = 1;
 const CONTINUATION: u8 = 9;
 const END_HEADERS: u8 = 4;
 
-pub(in crate::server) struct Heads {
+pub(in crate::server) struct HeaderFrameTracker {
     activity: Activity,
     /// The part of a frame's header that has come.
     header: Vec<u8>,
@@ -17,7 +17,7 @@ pub(in crate::server) struct Heads {
     is_last_frame: bool,
 }
 
-impl Heads {
+impl HeaderFrameTracker {
     pub(in crate::server) fn new(activity: Activity) -> Self {
         Self {
             activity,
@@ -45,11 +45,11 @@ impl Heads {
                 self.is_last_frame =
                     matches!(kind, HEADERS | CONTINUATION) && flags & END_HEADERS != 0;
                 if kind == HEADERS {
-                    self.activity.note_open_head(true);
+                    self.activity.note_partial_headers(true);
                 }
             }
             if self.payload_left == 0 && std::mem::take(&mut self.is_last_frame) {
-                self.activity.note_open_head(false);
+                self.activity.note_partial_headers(false);
             }
         }
     }

@@ -6,29 +6,29 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use crate::refusal::Refusal;
 
 /// How many are free.
-pub(crate) struct Places(Arc<AtomicUsize>);
+pub(crate) struct RequestLimiter(Arc<AtomicUsize>);
 
 /// Dropping it gives it back.
-pub(super) struct Place(Arc<AtomicUsize>);
+pub(super) struct Permit(Arc<AtomicUsize>);
 
-impl Places {
+impl RequestLimiter {
     pub(crate) fn new(count: usize) -> Self {
         Self(Arc::new(count.into()))
     }
 
-    pub(super) fn take(&self) -> Result<Place, Refusal> {
+    pub(super) fn take(&self) -> Result<Permit, Refusal> {
         let one_less = |free: usize| free.checked_sub(1);
         match self
             .0
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_less)
         {
-            Ok(_) => Ok(Place(Arc::clone(&self.0))),
+            Ok(_) => Ok(Permit(Arc::clone(&self.0))),
             Err(_) => Err(Refusal::Overloaded),
         }
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.fetch_add(1, Ordering::Relaxed);
     }

@@ -6,13 +6,13 @@ use super::PNG;
 
 /// The head of a request or of an answer.
 #[derive(Clone, Debug)]
-pub struct Head {
+pub struct Headers {
     first_line: String,
     /// With names in lower case.
     headers: Vec<(String, String)>,
 }
 
-impl Head {
+impl Headers {
     pub fn read(stream: &mut impl BufRead) -> io::Result<Self> {
         let first_line = read_line(stream)?;
         let mut headers = Vec::new();
@@ -55,9 +55,9 @@ impl Head {
 }
 
 #[derive(Debug)]
-pub struct Answer {
+pub struct Response {
     pub status: u16,
-    pub head: Head,
+    pub head: Headers,
     pub body: Vec<u8>,
     pub is_whole: bool,
 }
@@ -68,15 +68,20 @@ pub fn send(stream: &mut impl Write, method: &str, path: &str, headers: &[&str])
     stream.write_all(request.as_bytes()).unwrap();
 }
 
-impl Answer {
-    pub fn ask(mut stream: impl Read + Write, method: &str, path: &str, headers: &[&str]) -> Self {
+impl Response {
+    pub fn request(
+        mut stream: impl Read + Write,
+        method: &str,
+        path: &str,
+        headers: &[&str],
+    ) -> Self {
         send(&mut stream, method, path, headers);
         Self::read(stream, method)
     }
 
     pub fn read(stream: impl Read, method: &str) -> Self {
         let mut stream = BufReader::new(stream);
-        let head = Head::read(&mut stream).expect("no answer");
+        let head = Headers::read(&mut stream).expect("no answer");
         let status = head.word(1).parse().unwrap();
         let mut body = Vec::new();
         let outcome = if method == "HEAD" || status == 304 {

@@ -13,9 +13,9 @@ const STARTS_PER_BATCH: usize = 6;
 
 /// How many fetches each worker has started since it was last made to take in events.
 #[derive(Default)]
-pub(crate) struct Pace(ThreadLocal<Mutex<usize>>);
+pub(crate) struct Pacer(ThreadLocal<Mutex<usize>>);
 
-impl Pace {
+impl Pacer {
     /// First come, first served. It waits for no origin, so a slow one holds up no other.
     pub(super) async fn await_turn(&self) {
         let mut started = self.0.get_or_default().lock().await;
@@ -37,25 +37,25 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn an_answer_is_read_before_the_rest_of_a_crowd_starts() {
-        const CROWD: usize = 4 * STARTS_PER_BATCH;
-        let (pace, order) = (
-            Arc::new(Pace::default()),
+    async fn a_response_is_read_before_the_rest_of_a_crowd_starts() {
+        const BURST: usize = 4 * STARTS_PER_BATCH;
+        let (pacer, order) = (
+            Arc::new(Pacer::default()),
             Arc::new(parking_lot::Mutex::new(vec![])),
         );
         let (mut origin, ours) = UnixStream::pair().unwrap();
         origin.write_all(b"an answer").await.unwrap();
         let mut tasks = tokio::task::JoinSet::new();
-        for number in 0..CROWD {
-            let (pace, order) = (Arc::clone(&pace), Arc::clone(&order));
+        for number in 0..BURST {
+            let (pacer, order) = (Arc::clone(&pacer), Arc::clone(&order));
             tasks.spawn(async move {
-                pace.await_turn().await;
+                pacer.await_turn().await;
                 order.lock().push(number);
             });
         }
         ours.readable().await.unwrap();
         assert!(order.lock().len() <= 2 * STARTS_PER_BATCH);
         tasks.join_all().await;
-        assert_eq!(*order.lock(), Vec::from_iter(0..CROWD));
+        assert_eq!(*order.lock(), Vec::from_iter(0..BURST));
     }
 }

@@ -5,9 +5,9 @@ use std::net::TcpStream;
 
 use super::{Outcome, require};
 
-pub struct Reader(BufReader<TcpStream>);
+pub struct Client(BufReader<TcpStream>);
 
-impl Reader {
+impl Client {
     pub fn new(stream: TcpStream) -> Self {
         Self(BufReader::new(stream))
     }

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::cookies::Jar;
+use super::cookies::CookieJar;
 use crate::target::Target;
 use crate::{header_list, host};
 
@@ -16,66 +16,66 @@ use crate::{header_list, host};
 pub(crate) struct Redirects(Vec<Target>);
 
 impl Redirects {
-    pub(crate) fn of<B>(answer: &Response<B>) -> &[Target] {
-        answer
+    pub(crate) fn of<B>(response: &Response<B>) -> &[Target] {
+        response
             .extensions()
             .get()
             .map_or(&[], |Self(targets)| targets)
     }
 
-    pub(crate) fn attach<B>(targets: &[Target], answer: &mut Response<B>) {
+    pub(crate) fn attach<B>(targets: &[Target], response: &mut Response<B>) {
         if !targets.is_empty() {
-            answer.extensions_mut().insert(Self(targets.into()));
+            response.extensions_mut().insert(Self(targets.into()));
         }
     }
 }
 
 /// The head of each hop, the last included. An answer carries it as an extension, for a cache.
 #[derive(Clone, Default)]
-pub(crate) struct Heads(pub(crate) Vec<(StatusCode, HeaderMap)>);
+pub(crate) struct HopHeaders(pub(crate) Vec<(StatusCode, HeaderMap)>);
 
 #[derive(Default)]
-pub(super) struct Trail {
+pub(super) struct RedirectChain {
     redirects: Vec<Target>,
-    heads: Option<Heads>,
-    cookies: Jar,
+    hops: Option<HopHeaders>,
+    cookies: CookieJar,
     /// The latest hop that had credentials.
     login: Option<Url>,
     no_cache: bool,
     no_store: bool,
 }
 
-impl Trail {
-    pub(super) fn new(keeps_heads: bool) -> Self {
+impl RedirectChain {
+    pub(super) fn new(keeps_hop_headers: bool) -> Self {
         Self {
-            heads: keeps_heads.then(Heads::default),
+            hops: keeps_hop_headers.then(HopHeaders::default),
             ..Self::default()
         }
     }
 
-    pub(super) fn keep_head<B>(&mut self, answer: &Response<B>) {
-        if let Some(Heads(heads)) = &mut self.heads {
-            heads.push((answer.status(), answer.headers().clone()));
+    pub(super) fn keep_headers<B>(&mut self, response: &Response<B>) {
+        if let Some(HopHeaders(hops)) = &mut self.hops {
+            hops.push((response.status(), response.headers().clone()));
         }
     }
 
-    pub(super) fn record(&mut self, hop: &Target, answer: &HeaderMap) {
-        self.cookies.store(hop.url(), answer);
-        self.no_cache |= has_directive(answer, "no-cache");
-        self.no_store |= has_directive(answer, "no-store");
+    pub(super) fn record(&mut self, hop: &Target, response: &HeaderMap) {
+        self.cookies.store(hop.url(), response);
+        self.no_cache |= has_directive(response, "no-cache");
+        self.no_store |= has_directive(response, "no-store");
     }
 
-    pub(super) fn lead_to(&mut self, next: &Target) {
+    pub(super) fn push_target(&mut self, next: &Target) {
         self.redirects.push(next.clone());
     }
 
-    pub(super) fn finish<B>(self, answer: &mut Response<B>) {
-        self.mark(answer.headers_mut());
+    pub(super) fn finish<B>(self, response: &mut Response<B>) {
+        self.mark(response.headers_mut());
         // What the client noted of its connection is of no further use.
-        answer.extensions_mut().clear();
-        Redirects::attach(&self.redirects, answer);
-        if let Some(heads) = self.heads {
-            answer.extensions_mut().insert(heads);
+        response.extensions_mut().clear();
+        Redirects::attach(&self.redirects, response);
+        if let Some(hops) = self.hops {
+            response.extensions_mut().insert(hops);
         }
     }
 
@@ -98,7 +98,7 @@ impl Trail {
 
     /// A status badge redirects to an image that never changes. If the reader kept that
     /// under the badge's URL, the badge would stick.
-    fn mark(&self, answer: &mut HeaderMap) {
+    fn mark(&self, response: &mut HeaderMap) {
         if !self.no_cache && !self.no_store {
             return;
         }
@@ -109,12 +109,12 @@ impl Trail {
         ];
         let marks = marks
             .iter()
-            .filter(|(name, from_hop)| *from_hop || has_directive(answer, name));
+            .filter(|(name, from_hop)| *from_hop || has_directive(response, name));
         let marks: Vec<_> = marks.map(|(name, _)| *name).collect();
         if let Ok(marks) = marks.join(", ").try_into() {
-            answer.insert(CACHE_CONTROL, marks);
+            response.insert(CACHE_CONTROL, marks);
         }
-        answer.remove(EXPIRES);
+        response.remove(EXPIRES);
     }
 }
 

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 
-use super::Kinds;
+use super::AllowedTypes;
 use crate::guard;
 use crate::header_list::X_FORWARDED_FOR;
-use crate::live::Live;
+use crate::live::Reloadable;
 use crate::rules::Ruleset;
 
 const DEFAULT_USER_AGENT: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
@@ -23,17 +23,17 @@ static FORWARDED: [HeaderName; 7] = [
     header::RANGE,
 ];
 
-pub(crate) struct Outbound {
+pub(crate) struct OriginHeaders {
     /// Overrules what the rules say.
     pub(crate) user_agent: Option<HeaderValue>,
     pub(crate) server_name: HeaderValue,
-    pub(crate) kinds: Kinds,
+    pub(crate) allowed_types: AllowedTypes,
     pub(crate) forward_address: bool,
 }
 
-impl Outbound {
-    pub(crate) fn has_passed_through(&self, from_reader: &HeaderMap) -> bool {
-        from_reader
+impl OriginHeaders {
+    pub(crate) fn has_passed_through(&self, from_client: &HeaderMap) -> bool {
+        from_client
             .get_all(header::VIA)
             .iter()
             .any(|via| via == self.server_name)
@@ -41,9 +41,9 @@ impl Outbound {
 
     pub(super) fn headers(
         &self,
-        from_reader: &HeaderMap,
-        reader: Option<IpAddr>,
-        rules: &Live<Ruleset>,
+        from_client: &HeaderMap,
+        client: Option<IpAddr>,
+        rules: &Reloadable<Ruleset>,
     ) -> HeaderMap {
         let user_agent = self
             .user_agent
@@ -51,11 +51,11 @@ impl Outbound {
             .or_else(|| rules.current().user_agent().cloned());
         let mut headers = HeaderMap::with_capacity(6);
         headers.insert(header::USER_AGENT, user_agent.unwrap_or(DEFAULT_USER_AGENT));
-        headers.insert(header::ACCEPT, self.kinds.accept_header());
+        headers.insert(header::ACCEPT, self.allowed_types.accept_header());
         headers.insert(header::VIA, self.server_name.clone());
-        super::hop::copy_listed(&FORWARDED, from_reader, &mut headers);
+        super::hop::copy_listed(&FORWARDED, from_client, &mut headers);
         if self.forward_address
-            && let Some(chain) = forwarded_for(from_reader, reader)
+            && let Some(chain) = forwarded_for(from_client, client)
         {
             headers.insert(X_FORWARDED_FOR, chain);
         }
@@ -63,14 +63,14 @@ impl Outbound {
     }
 }
 
-fn forwarded_for(from_reader: &HeaderMap, reader: Option<IpAddr>) -> Option<HeaderValue> {
-    let lines = from_reader
+fn forwarded_for(from_client: &HeaderMap, client: Option<IpAddr>) -> Option<HeaderValue> {
+    let lines = from_client
         .get_all(X_FORWARDED_FOR)
         .into_iter()
         .filter(|line| !line.is_empty());
     let lines: Vec<_> = lines.map(HeaderValue::as_bytes).collect();
     if lines.is_empty() {
-        let public = reader.filter(|&address| guard::is_public(address))?;
+        let public = client.filter(|&address| guard::is_public(address))?;
         public.to_canonical().to_string().try_into().ok()
     } else {
         lines.join(&b", "[..]).try_into().ok()
@@ -82,8 +82,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_public_reader_is_named() {
-        let named = |reader: &str| forwarded_for(&HeaderMap::new(), reader.parse().ok());
+    fn only_a_public_client_is_named() {
+        let named = |client: &str| forwarded_for(&HeaderMap::new(), client.parse().ok());
         assert_eq!(named("::ffff:8.8.8.8").unwrap(), "8.8.8.8");
         assert_eq!(named("2a00::1").unwrap(), "2a00::1");
         assert_eq!(named("10.0.0.1"), None);

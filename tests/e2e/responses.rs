@@ -15,9 +15,9 @@ fn routes() {
             .assert_refused(404, "404 Not Found");
     }
     for method in ["POST", "OPTIONS", "BREW"] {
-        let answer = camod.request(method, "/healthcheck", &[]);
-        answer.assert_refused(405, "Method Not Allowed");
-        assert_eq!(answer.header("allow"), Some("GET, HEAD"));
+        let response = camod.request(method, "/healthcheck", &[]);
+        response.assert_refused(405, "Method Not Allowed");
+        assert_eq!(response.header("allow"), Some("GET, HEAD"));
     }
 }
 
@@ -71,7 +71,8 @@ fn origin_statuses() {
         ),
     ] {
         for &status in statuses {
-            let origin = Origin::answering(response(status, &["Content-Type: image/png"], b""));
+            let origin =
+                Origin::responding(raw_response(status, &["Content-Type: image/png"], b""));
             camod.get(&origin.url("/")).assert_refused(wanted, text);
         }
     }
@@ -80,9 +81,9 @@ fn origin_statuses() {
 #[test]
 fn head_is_passed_on() {
     let (camod, origin) = (Camod::start(&[]), Origin::with_png());
-    let answer = camod.request("HEAD", &sign(&origin.url("/")), &[]);
+    let response = camod.request("HEAD", &sign(&origin.url("/")), &[]);
     assert_eq!(
-        (answer.status, answer.header("content-length")),
+        (response.status, response.header("content-length")),
         (200, Some("32"))
     );
     assert_eq!(origin.last_request().word(0), "HEAD");
@@ -91,17 +92,20 @@ fn head_is_passed_on() {
 #[test]
 fn not_modified() {
     let camod = Camod::start(&[]);
-    let origin = Origin::answering(response(
+    let origin = Origin::responding(raw_response(
         304,
         &["ETag: \"1\"", "Content-Type: text/html"],
         b"",
     ));
-    let answer = camod.get_with(&origin.url("/"), &["If-None-Match: \"1\""]);
-    assert_eq!((answer.status, answer.header("etag")), (304, Some("\"1\"")));
+    let response = camod.get_with(&origin.url("/"), &["If-None-Match: \"1\""]);
+    assert_eq!(
+        (response.status, response.header("etag")),
+        (304, Some("\"1\""))
+    );
     assert_eq!(
         (
-            answer.header("content-type"),
-            answer.header("cache-control")
+            response.header("content-type"),
+            response.header("cache-control")
         ),
         (None, None)
     );
@@ -122,28 +126,28 @@ fn ranges() {
             "Content-Type: image/png",
             &format!("Content-Range: {range}"),
         ];
-        let answer = camod.get_with(
-            &Origin::answering(response(206, &headers, b"ab")).url("/"),
+        let response = camod.get_with(
+            &Origin::responding(raw_response(206, &headers, b"ab")).url("/"),
             asked,
         );
         assert_eq!(
-            (answer.status, answer.text()),
+            (response.status, response.text()),
             (status, "ab".into()),
             "{range}"
         );
         assert_eq!(
-            answer.header("content-range"),
+            response.header("content-range"),
             (status == 206).then_some(range)
         );
     }
 
-    let origin = Origin::answering(response(416, &["Content-Range: bytes */9"], b"<p>no"));
-    let answer = camod.get_with(&origin.url("/"), &["Range: bytes=99-"]);
+    let origin = Origin::responding(raw_response(416, &["Content-Range: bytes */9"], b"<p>no"));
+    let response = camod.get_with(&origin.url("/"), &["Range: bytes=99-"]);
     assert_eq!(
-        (answer.status, answer.header("content-range")),
+        (response.status, response.header("content-range")),
         (416, Some("bytes */9"))
     );
-    assert_eq!(answer.text(), "");
+    assert_eq!(response.text(), "");
 }
 
 #[test]

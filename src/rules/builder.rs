@@ -1,29 +1,29 @@
 //! What a format writes to while it reads one file.
 
 use super::rule::{Action, Rule};
-use super::{LoadedFile, Ruleset, Source};
-use crate::lines::{Finding, Flaw, Line, Report};
+use super::{LoadedFile, RuleLocation, Ruleset};
+use crate::lines::{Diagnostic, Diagnostics, FileDiagnostic, Line};
 use crate::printable::is_invisible;
 
 const TOO_MANY: &str = "there are too many rules";
 
-pub(super) struct Draft<'a> {
+pub(super) struct RulesetBuilder<'a> {
     pub(super) ruleset: &'a mut Ruleset,
-    pub(super) errors: &'a mut Report,
-    pub(super) warnings: &'a mut Report,
+    pub(super) errors: &'a mut Diagnostics,
+    pub(super) warnings: &'a mut Diagnostics,
     pub(super) file: LoadedFile,
     pub(super) file_number: u16,
     pub(super) keeps_quotes: bool,
 }
 
-impl Draft<'_> {
-    pub(super) fn add<'a>(&mut self, line: Line<'a>, rule: &Rule) -> Result<(), Flaw<'a>> {
+impl RulesetBuilder<'_> {
+    pub(super) fn add<'a>(&mut self, line: Line<'a>, rule: &Rule) -> Result<(), Diagnostic<'a>> {
         let source = self.count_rule(line);
         let added = match rule.action {
             Action::Allow => self.ruleset.allow.add(rule, source),
             Action::Deny => self.ruleset.deny.add(rule, source),
         };
-        added.map_err(|_| Flaw::new(line.text, TOO_MANY, "use fewer lists"))
+        added.map_err(|_| Diagnostic::new(line.text, TOO_MANY, "use fewer lists"))
     }
 
     pub(super) fn flush(&mut self) {
@@ -35,16 +35,16 @@ impl Draft<'_> {
             .is_err()
         {
             self.errors
-                .push(|| Finding::about_file(&self.file.name, TOO_MANY));
+                .push(|| FileDiagnostic::about_file(&self.file.name, TOO_MANY));
         }
     }
 
-    pub(super) fn count_rule(&mut self, line: Line) -> Source {
+    pub(super) fn count_rule(&mut self, line: Line) -> RuleLocation {
         self.file.rule_count += 1;
         if self.keeps_quotes && self.file.quote(line.number).is_none() {
             self.file.quotes.push((line.number, line.text.into()));
         }
-        Source {
+        RuleLocation {
             file: self.file_number,
             line: line.number,
         }
@@ -54,62 +54,66 @@ impl Draft<'_> {
         self.file.rule_count > 0
     }
 
-    pub(super) fn finding(&self, line: Line, flaw: &Flaw) -> Finding {
-        Finding::about_line(&self.file.name, line, flaw)
+    pub(super) fn locate(&self, line: Line, diagnostic: &Diagnostic) -> FileDiagnostic {
+        FileDiagnostic::about_line(&self.file.name, line, diagnostic)
     }
 
-    pub(super) fn warn(&mut self, line: Line, flaw: &Flaw) {
+    pub(super) fn warn(&mut self, line: Line, diagnostic: &Diagnostic) {
         self.warnings
-            .push(|| Finding::about_line(&self.file.name, line, flaw));
+            .push(|| FileDiagnostic::about_line(&self.file.name, line, diagnostic));
     }
 
     pub(super) fn warn_of_file(&mut self, problem: &str) {
         self.warnings
-            .push(|| Finding::about_file(&self.file.name, problem));
+            .push(|| FileDiagnostic::about_file(&self.file.name, problem));
     }
 
     /// Refuses a legacy code page, and warns of what an editor may have done to `part`.
-    pub(super) fn vet_characters<'a>(&mut self, line: Line, part: &'a str) -> Result<(), Flaw<'a>> {
+    pub(super) fn check_characters<'a>(
+        &mut self,
+        line: Line,
+        part: &'a str,
+    ) -> Result<(), Diagnostic<'a>> {
         if part.is_ascii() {
             return Ok(());
         }
-        if let Some(spot) = part.matches(char::REPLACEMENT_CHARACTER).next() {
+        if let Some(span) = part.matches(char::REPLACEMENT_CHARACTER).next() {
             let help = "camod does not guess a code page: save the file as UTF-8";
-            return Err(Flaw::new(
-                spot,
+            return Err(Diagnostic::new(
+                span,
                 "these bytes are not UTF-8, so the encoding cannot be told",
                 help,
             ));
         }
-        if let Some(flaw) = garbled(part).or_else(|| look_alike(part)) {
-            self.warn(line, &flaw);
+        if let Some(diagnostic) = garbled(part).or_else(|| look_alike(part)) {
+            self.warn(line, &diagnostic);
         }
         Ok(())
     }
 }
 
 /// UTF-8 that was read as Latin-1 and saved again, such as `Ã¼` for `ü`.
-fn garbled(text: &str) -> Option<Flaw<'_>> {
+fn garbled(text: &str) -> Option<Diagnostic<'_>> {
     let (start, lead) = text.match_indices(['Â', 'Ã']).next()?;
     let rest = text.get(start + lead.len()..)?;
-    let spot = text
+    let span = text
         .get(start..start + 4)
         .filter(|_| rest.starts_with(|next| ('\u{80}'..='\u{bf}').contains(&next)))?;
-    Some(Flaw::new(
-        spot,
+    Some(Diagnostic::new(
+        span,
         "this looks like UTF-8 that was encoded twice",
         "type the letter again, and save the file as UTF-8",
     ))
 }
 
-fn look_alike(text: &str) -> Option<Flaw<'_>> {
+fn look_alike(text: &str) -> Option<Diagnostic<'_>> {
     let is_suspect = |character| {
         character != '\t' && is_invisible(character)
             || ('\u{2010}'..='\u{201f}').contains(&character)
     };
-    let spot = text.matches(is_suspect).next()?;
-    Some(Flaw::new(
-        spot,
+    let span = text.matches(is_suspect).next()?;
+    Some(Diagnostic::new(
+        span,
         "this character is invisible or typographic",
         "if it came in by pasting, delete it or type the plain one",
     ))

@@ -8,37 +8,37 @@ use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::inbound::{self, ContentRange};
-use super::relay::Relay;
-use super::{Kinds, Vetted, sniff};
+use super::relay::ValidatedBody;
+use super::{AllowedTypes, ValidatedResponse, sniff};
 use crate::refusal::Refusal;
 use crate::upstream::OriginBody;
 
-const LONGEST_QUOTED_LABEL: usize = 100;
+const MAX_LOGGED_TYPE_LENGTH: usize = 100;
 
-pub(crate) struct Vetting {
-    pub(crate) kinds: Kinds,
+pub(crate) struct Validation {
+    pub(crate) allowed_types: AllowedTypes,
     pub(crate) sniff: bool,
     /// In bytes.
     pub(crate) max_size: Option<u64>,
 }
 
-impl Vetting {
-    pub(super) async fn vet(
+impl Validation {
+    pub(super) async fn validate(
         &self,
-        answer: Response<OriginBody>,
-        from_reader: &HeaderMap,
-    ) -> Result<Vetted, Refusal> {
-        let (mut head, body) = answer.into_parts();
-        let (headers, relay) = match head.status {
+        response: Response<OriginBody>,
+        from_client: &HeaderMap,
+    ) -> Result<ValidatedResponse, Refusal> {
+        let (mut parts, body) = response.into_parts();
+        let (headers, relay) = match parts.status {
             StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
                 let (headers, relay) = self
-                    .vet_content(&mut head, body, from_reader.contains_key(RANGE))
+                    .validate_content(&mut parts, body, from_client.contains_key(RANGE))
                     .await?;
                 (headers, Some(relay))
             }
-            StatusCode::NOT_MODIFIED => (inbound::for_reader(&head.headers), None),
+            StatusCode::NOT_MODIFIED => (inbound::for_client(&parts.headers), None),
             StatusCode::RANGE_NOT_SATISFIABLE => {
-                let range = head
+                let range = parts
                     .headers
                     .remove(CONTENT_RANGE)
                     .map(|range| (CONTENT_RANGE, range));
@@ -52,33 +52,33 @@ impl Vetting {
             }
             other => return Err(Refusal::OriginStatus(other)),
         };
-        let mut vetted = Response::new(relay);
-        *vetted.status_mut() = head.status;
-        *vetted.headers_mut() = headers;
-        *vetted.extensions_mut() = head.extensions;
-        Ok(vetted)
+        let mut validated = Response::new(relay);
+        *validated.status_mut() = parts.status;
+        *validated.headers_mut() = headers;
+        *validated.extensions_mut() = parts.extensions;
+        Ok(validated)
     }
 
-    async fn vet_content(
+    async fn validate_content(
         &self,
-        head: &mut Parts,
+        parts: &mut Parts,
         mut body: OriginBody,
         range_was_asked: bool,
-    ) -> Result<(HeaderMap, Relay), Refusal> {
-        if inbound::has_unknown_framing(&head.headers) {
+    ) -> Result<(HeaderMap, ValidatedBody), Refusal> {
+        if inbound::has_unknown_framing(&parts.headers) {
             return Err(Refusal::Protocol(
                 "its transfer coding is not plain chunked".into(),
             ));
         }
-        let range =
-            ContentRange::of(&head.headers).filter(|_| head.status == StatusCode::PARTIAL_CONTENT);
-        let length = inbound::declared_length(&head.headers).or(range.map(|range| range.length));
+        let range = ContentRange::of(&parts.headers)
+            .filter(|_| parts.status == StatusCode::PARTIAL_CONTENT);
+        let length = inbound::declared_length(&parts.headers).or(range.map(|range| range.length));
         // A browser shows no image that came as a 206 it did not ask for.
         if !range_was_asked
             && range.is_some_and(|range| range.is_whole_file() && length == Some(range.length))
         {
-            head.status = StatusCode::OK;
-            head.headers.remove(CONTENT_RANGE);
+            parts.status = StatusCode::OK;
+            parts.headers.remove(CONTENT_RANGE);
         }
         if length
             .zip(self.max_size)
@@ -87,32 +87,35 @@ impl Vetting {
             return Err(Refusal::TooLarge);
         }
 
-        let label = head
+        let label = parts
             .headers
             .get(CONTENT_TYPE)
             .map(HeaderValue::as_bytes)
             .unwrap_or_default();
-        let (content_type, start) = match self.kinds.permit(label) {
+        let (content_type, start) = match self.allowed_types.permit(label) {
             Some(content_type) => (content_type, Bytes::new()),
-            None if self.sniff && shows_its_first_bytes(head) => recognise(&mut body)
+            None if self.sniff && shows_its_first_bytes(parts) => recognise(&mut body)
                 .await?
                 .ok_or_else(|| wrong_label(label))?,
             None => return Err(wrong_label(label)),
         };
 
-        let mut headers = inbound::for_reader(&head.headers);
+        let mut headers = inbound::for_client(&parts.headers);
         headers.insert(CONTENT_TYPE, content_type);
         if let Some(length) = length {
             headers.insert(CONTENT_LENGTH, length.into());
         }
-        Ok((headers, Relay::new(start, body, length, self.max_size)))
+        Ok((
+            headers,
+            ValidatedBody::new(start, body, length, self.max_size),
+        ))
     }
 }
 
-fn shows_its_first_bytes(head: &Parts) -> bool {
-    let is_from_start = head.status == StatusCode::OK
-        || ContentRange::of(&head.headers).is_some_and(|range| range.first == 0);
-    is_from_start && !inbound::is_compressed(&head.headers)
+fn shows_its_first_bytes(parts: &Parts) -> bool {
+    let is_from_start = parts.status == StatusCode::OK
+        || ContentRange::of(&parts.headers).is_some_and(|range| range.first == 0);
+    is_from_start && !inbound::is_compressed(&parts.headers)
 }
 
 /// The type that the body shows, and the bytes that were read to find it.
@@ -134,7 +137,7 @@ async fn recognise(body: &mut OriginBody) -> Result<Option<(HeaderValue, Bytes)>
 }
 
 fn wrong_label(label: &[u8]) -> Refusal {
-    match label.get(..LONGEST_QUOTED_LABEL).unwrap_or(label) {
+    match label.get(..MAX_LOGGED_TYPE_LENGTH).unwrap_or(label) {
         [] => Refusal::NoType,
         quoted => Refusal::BadType(String::from_utf8_lossy(quoted).into_owned()),
     }
