@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::egress::Egress;
-use crate::guard::Guard;
-use crate::host;
-use crate::live::Reloadable;
+use url::Url;
+
+use crate::files::Reloadable;
+use crate::net::{Guard, host};
 use crate::refusal::Refusal;
 use crate::rules::Ruleset;
 use crate::target::Target;
@@ -13,7 +13,8 @@ use crate::target::Target;
 pub(crate) struct Admission {
     pub(crate) rules: Reloadable<Ruleset>,
     pub(crate) guard: Arc<Guard>,
-    pub(crate) egress: Arc<Egress>,
+    /// No target may name one, or the proxy would respond with its own pages.
+    pub(crate) egress_proxies: Vec<Url>,
     pub(crate) allow_credentials: bool,
 }
 
@@ -32,9 +33,16 @@ impl Admission {
         // A name is guarded in the resolver, which a literal address never reaches.
         match host::address_of(target.url()) {
             Some(address) if !self.guard.permits(address) => Err(Refusal::Address(address)),
-            _ if self.egress.is_named_by(target.url()) => Err(Refusal::EgressAsTarget),
+            _ if self.is_egress_proxy(target.url()) => Err(Refusal::EgressAsTarget),
             _ => Ok(Admitted(target)),
         }
+    }
+
+    fn is_egress_proxy(&self, url: &Url) -> bool {
+        self.egress_proxies.iter().any(|proxy| {
+            proxy.port_or_known_default() == url.port_or_known_default()
+                && host::of(proxy).eq_ignore_ascii_case(&host::of(url))
+        })
     }
 
     fn check_credentials(&self, target: Target) -> Result<Target, Refusal> {

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use url::Url;
 
-use crate::fetch::AllowedTypes;
-use crate::lines::Rereadable;
+use crate::files::Rereadable;
+use crate::headers::AllowedTypes;
 use crate::robots::{AgentClass, Classifier};
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::target::Target;
@@ -65,7 +65,7 @@ impl Agents {
 
 /// Whether the guard, with no network opened or closed, lets an address be dialled.
 pub fn guard_permits(address: IpAddr) -> bool {
-    crate::guard::is_public(address)
+    crate::net::guard::is_public(address)
 }
 
 /// What would be fetched for a signed URL, and then for a redirect from it.
@@ -97,5 +97,5 @@ pub fn content_type(label: &[u8]) -> Option<Vec<u8>> {
 
 /// The type that a body's first bytes show.
 pub fn sniff(start: &[u8]) -> Option<&'static str> {
-    crate::fetch::sniff::image_type(start)
+    crate::upstream::validation::sniff::image_type(start)
 }

@@ -19,22 +19,13 @@
 
 #![forbid(unsafe_code)]
 
-// ARCHITECTURE.md maps these to the way of a request.
+// ARCHITECTURE.md gives the job of each module, and the order in which they may import.
 mod admission;
 mod cache;
-mod capacity;
-mod crypto;
-mod deadline;
-mod egress;
 mod embed;
-mod fetch;
-mod guard;
-mod header_list;
-mod host;
-mod keyring;
-mod lines;
-mod live;
-mod printable;
+mod files;
+mod headers;
+mod net;
 mod proxy;
 mod refusal;
 mod robots;
@@ -44,10 +35,7 @@ mod signature;
 mod target;
 mod telemetry;
 mod upstream;
-mod urls;
-
-#[cfg(test)]
-mod seeded;
+mod util;
 
 #[doc(hidden)]
 pub mod cli;

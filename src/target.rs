@@ -5,10 +5,9 @@ use std::borrow::Cow;
 use percent_encoding::percent_encode_byte;
 use url::{ParseError, Url};
 
-use crate::host;
+use crate::net::{MAX_URL_LENGTH, host, urls};
 use crate::refusal::Refusal;
 use crate::signature::Verified;
-use crate::urls::{self, MAX_URL_LENGTH};
 
 /// Escaping can triple a URL. Relative redirects could grow it further, until reqwest panics.
 const MAX_ESCAPED_URL_LENGTH: usize = 3 * MAX_URL_LENGTH;
@@ -205,7 +204,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded::cases(1024))]
+        #![proptest_config(crate::util::seeded::cases(1024))]
 
         // reqwest parses the URL again, and panics if it cannot.
         #[test]

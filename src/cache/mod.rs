@@ -1,122 +1,110 @@
-//! A shared cache in memory (RFC 9111), which also turns a crowd into one fetch.
+//! A shared cache in memory (RFC 9111), an optional stage that also collapses concurrent misses
+//! into one fetch.
 //!
-//! The `index` says what a request gets: an `entry`, a share in another's `flight`, or a
-//! flight of its own. A flight's answer is judged by its `terms`, and `fill`s a `body`.
+//! `policy` says what may be stored and reused, and the `store` holds it. `collapsing` runs the
+//! fetches that fill the store, and `serve` makes a client's response from an entry. [`Cache`]
+//! takes a request through them, and reports its `status`.
 
-mod body;
-mod entry;
-mod fill;
-mod flight;
-mod index;
-mod keeper;
-mod offer;
-mod report;
-mod room;
+mod collapsing;
+mod policy;
 mod serve;
-mod terms;
-mod variant;
-mod wishes;
+mod status;
+mod store;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use http::{HeaderMap, Response};
-use parking_lot::Mutex;
+use tracing::info;
 
-use crate::fetch::{FetchRequest, Fetcher, ValidatedBody};
-use crate::live::BoxError;
 use crate::refusal::Refusal;
 use crate::telemetry::{Metrics, RequestRecord};
-pub(crate) use body::{BodyEvent, BodyReader};
-use entry::Entry;
-use flight::{Flight, FlightStart, FlightState, LeaderResult};
-use index::{CacheIndex, Lookup};
-use keeper::FillThread;
-use report::{CacheReporter, CacheStatus, ForwardReason};
+use crate::upstream::{FetchRequest, Fetcher};
+use crate::util::BoxError;
+pub(crate) use collapsing::Settings;
+use collapsing::{Flight, FlightStart, FlightState, LeaderResult, Lookup, SharedCache};
+pub(crate) use serve::{CachedBody, Payload};
+use status::{CacheReporter, CacheStatus, ForwardReason};
+pub(crate) use store::BodyEvent;
+use store::Entry;
 
-/// How many flights a request may wait for: the first may show that the answer varies, or time out.
+/// The number of flights that one request may wait for. It needs a second if the first times out,
+/// or shows that the response varies.
 const MAX_WAITS: u8 = 2;
 
+/// A response from the cache or through it.
 type CacheResult = Result<Response<Payload>, Refusal>;
 
-pub(crate) struct Settings {
-    /// In bytes, as is the next.
-    pub(crate) size: usize,
-    pub(crate) max_object: usize,
-    pub(crate) transfer_timeout: Option<Duration>,
-    /// Ours, as a member of `Cache-Status`.
-    pub(crate) name: String,
-}
-
+/// The stage that stands before the [`Fetcher`].
 pub(crate) struct Cache {
-    settings: Settings,
-    fetcher: Arc<Fetcher>,
-    index: Mutex<CacheIndex>,
-    keeper: FillThread,
-    report: CacheReporter,
-}
-
-pub(crate) enum Payload {
-    Nothing,
-    Origin(ValidatedBody),
-    Stored(BodyReader),
-}
-
-impl From<Option<ValidatedBody>> for Payload {
-    fn from(relay: Option<ValidatedBody>) -> Self {
-        relay.map_or(Self::Nothing, Self::Origin)
-    }
+    shared: Arc<SharedCache>,
+    reporter: CacheReporter,
 }
 
 impl Cache {
+    /// `name` is the proxy's, as a member of `Cache-Status`.
     pub(crate) fn new(
         settings: Settings,
+        name: &str,
         fetcher: Arc<Fetcher>,
         metrics: Option<&Metrics>,
     ) -> Result<Self, BoxError> {
-        let report = CacheReporter::new(&settings.name, metrics)?;
+        info!(
+            size = settings.size,
+            max_object = settings.max_object,
+            "Caching in memory"
+        );
+        let reporter = CacheReporter::new(name, metrics)?;
         Ok(Self {
-            index: Mutex::new(CacheIndex::new(settings.size, report.gauges.clone())),
-            keeper: FillThread::start()?,
-            settings,
-            fetcher,
-            report,
+            shared: SharedCache::new(settings, fetcher, reporter.store.clone())?.into(),
+            reporter,
         })
     }
 
     pub(crate) async fn respond(
-        self: &Arc<Self>,
-        order: FetchRequest<'_>,
+        &self,
+        request: FetchRequest<'_>,
         record: &mut RequestRecord,
     ) -> CacheResult {
         let mut waits_left = MAX_WAITS;
-        let (response, source) = loop {
-            let plan = self.index.lock().plan(order, &self.fetcher, waits_left > 0);
-            match plan {
+        let (response, status) = loop {
+            let lookup =
+                self.shared
+                    .index
+                    .lock()
+                    .look_up(request, &self.shared.fetcher, waits_left > 0);
+            match lookup {
                 Lookup::Hit(entry) => {
-                    break (Ok(serve::from(&entry, order, None)), CacheStatus::Hit);
-                }
-                Lookup::Bypass(miss, stored) => {
                     break (
-                        Box::pin(self.bypass(order, stored, record)).await,
-                        CacheStatus::Origin(miss),
+                        Ok(serve::from_entry(&entry, request, None)),
+                        CacheStatus::Hit,
                     );
                 }
-                Lookup::Lead(miss, start) => break self.lead(order, miss, start, record).await,
-                Lookup::Join(miss, mut interest) => {
+                Lookup::Bypass(reason, stored) => {
+                    break (
+                        Box::pin(self.bypass(request, stored, record)).await,
+                        CacheStatus::Origin(reason),
+                    );
+                }
+                Lookup::Lead(reason, start) => {
+                    break self.lead(request, reason, start, record).await;
+                }
+                Lookup::Join(reason, mut waiter) => {
                     let joined_at = Instant::now();
-                    match flight::wait(&mut interest, order, &self.fetcher).await {
-                        FlightState::Shared(entry) if entry.suits(order, &self.fetcher) => {
+                    match collapsing::wait(&mut waiter, request, &self.shared.fetcher).await {
+                        FlightState::Shared(entry)
+                            if entry.matches(request, &self.shared.fetcher) =>
+                        {
                             break (
-                                Ok(serve::from(&entry, order, Some(interest))),
-                                CacheStatus::Shared(miss),
+                                Ok(serve::from_entry(&entry, request, Some(waiter))),
+                                CacheStatus::Shared(reason),
                             );
                         }
                         // One who came late has not had its share of patience.
                         FlightState::TimedOut(refusal, after)
                             if joined_at.elapsed() > after / 2 =>
                         {
-                            break (Err(refusal), CacheStatus::Shared(miss));
+                            break (Err(refusal), CacheStatus::Shared(reason));
                         }
                         FlightState::Shared(_) | FlightState::TimedOut(..) => waits_left -= 1,
                         FlightState::Pending | FlightState::Released => waits_left = 0,
@@ -124,60 +112,63 @@ impl Cache {
                 }
             }
         };
-        self.report.tell(source, response)
+        self.reporter.report(status, response)
     }
 
     async fn bypass(
         &self,
-        order: FetchRequest<'_>,
+        request: FetchRequest<'_>,
         stored: Option<Arc<Entry>>,
         record: &mut RequestRecord,
     ) -> CacheResult {
-        let response = self.fetcher.fetch(order, record).await?;
+        let response = self.shared.fetcher.fetch(request, record).await?;
         // RFC 9111, section 4.3.5: a HEAD or a range can show that the body has changed.
         if let Some(stored) = stored
             && response.status().is_success()
             && !stored.has_validators_of(response.headers())
         {
-            self.index.lock().supersede(&stored.key, stored.asked_at);
+            self.shared
+                .index
+                .lock()
+                .supersede(&stored.key, stored.requested_at);
         }
         Ok(response.map(Payload::from))
     }
 
     async fn lead(
-        self: &Arc<Self>,
-        order: FetchRequest<'_>,
-        miss: ForwardReason,
+        &self,
+        request: FetchRequest<'_>,
+        reason: ForwardReason,
         start: FlightStart,
         record: &mut RequestRecord,
     ) -> (CacheResult, CacheStatus) {
-        let asks_our_conditions = start.stale.is_some();
-        let (led, interest) = Flight::lead(self, order, start, record).await;
-        match led {
+        let is_revalidation = start.stale.is_some();
+        let (result, waiter) = Flight::lead(&self.shared, request, start, record).await;
+        match result {
             Ok(LeaderResult::Stored(entry)) => {
                 // If not, the origin has judged the reader's.
-                let headers = if asks_our_conditions {
-                    order.headers
+                let headers = if is_revalidation {
+                    request.headers
                 } else {
                     &HeaderMap::new()
                 };
-                let source = match entry.is_worth_storing() {
-                    true => CacheStatus::Stored(miss),
-                    false => CacheStatus::Origin(miss),
+                let status = match entry.is_worth_storing() {
+                    true => CacheStatus::Stored(reason),
+                    false => CacheStatus::Origin(reason),
                 };
                 let response =
-                    serve::from(&entry, FetchRequest { headers, ..order }, Some(interest));
-                (Ok(response), source)
+                    serve::from_entry(&entry, FetchRequest { headers, ..request }, Some(waiter));
+                (Ok(response), status)
             }
-            Ok(LeaderResult::Revalidated(entry, amendments)) => {
-                let mut response = serve::from(&entry, order, None);
-                response.headers_mut().extend(amendments);
-                (Ok(response), CacheStatus::Revalidated(miss))
+            Ok(LeaderResult::Revalidated(entry, updates)) => {
+                let mut response = serve::from_entry(&entry, request, None);
+                response.headers_mut().extend(updates);
+                (Ok(response), CacheStatus::Revalidated(reason))
             }
             Ok(LeaderResult::Passed(response)) => {
-                (Ok(response.map(Payload::from)), CacheStatus::Origin(miss))
+                (Ok(response.map(Payload::from)), CacheStatus::Origin(reason))
             }
-            Err(refusal) => (Err(refusal), CacheStatus::Origin(miss)),
+            Err(refusal) => (Err(refusal), CacheStatus::Origin(reason)),
         }
     }
 }

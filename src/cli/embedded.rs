@@ -1,20 +1,13 @@
 //! A proxy inside another program, set up by the flags that mean something there.
 
-use std::ffi::OsString;
-use std::sync::Arc;
-
 use clap::parser::ValueSource;
 use clap::{Arg, CommandFactory, FromArgMatches};
 
+use super::environment;
 use super::flags::Flags;
-use super::settings::{self, Surroundings};
-use super::{CliResult, environment};
-use crate::capacity::Capacity;
-use crate::keyring::Keyring;
-use crate::live::Reloadable;
-use crate::proxy::Proxy;
-use crate::rules::Ruleset;
-use crate::signature::Key;
+use super::output::CliResult;
+use super::settings;
+use crate::proxy;
 
 /// Any other flag would be ignored, so it is refused. Once listed, a flag is API.
 const USABLE_FLAGS: &str = "\
@@ -24,24 +17,11 @@ const USABLE_FLAGS: &str = "\
     robot-ban robot-challenge robot-challenge-delay robot-db robot-exception robot-restrict \
     robot-rules server-name timeout transfer-timeout trusted-proxy user-agent xfwd4";
 
-pub(crate) fn proxy(
-    keys: Vec<Key>,
-    rules: Arc<Ruleset>,
-    words: impl Iterator<Item = OsString>,
-) -> CliResult<Proxy> {
-    let surroundings = Surroundings {
-        keys: Keyring::fixed(keys).ok_or("a service needs at least one key")?,
-        rules: Reloadable::fixed(rules),
-        capacity: Capacity::of(rlimit::Resource::NOFILE.get_soft()?, 1),
-        // It is tuned to our workers, and relies on every request being polled.
-        pacer: None,
-        metrics_apart: false,
-        dropped_log_lines: None,
-    };
-    settings::proxy(&parse(words)?, surroundings)
+pub(crate) fn settings(words: &[&str]) -> CliResult<proxy::Settings> {
+    Ok(settings::proxy(&parse(words)?))
 }
 
-fn parse(words: impl Iterator<Item = OsString>) -> CliResult<Flags> {
+fn parse(words: &[&str]) -> CliResult<Flags> {
     let mut command = Flags::command()
         .no_binary_name(true)
         .disable_help_subcommand(true)

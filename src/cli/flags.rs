@@ -7,9 +7,10 @@ use std::time::Duration;
 use clap::{ArgAction, Args, Parser, Subcommand};
 use http::HeaderValue;
 
-use super::robots;
-use super::values::{self, HeaderList, Optional};
-use crate::guard::Network;
+use super::values;
+use super::values::{HeaderList, Optional};
+use crate::net::Network;
+use crate::robots::Restriction;
 use crate::server::ListenAddress;
 
 pub(super) const CONTENT: &str = "What is served";
@@ -59,7 +60,7 @@ pub(super) struct Flags {
     #[command(flatten, next_help_heading = CACHE)]
     pub(super) cache: CacheFlags,
     #[command(flatten, next_help_heading = ROBOTS)]
-    pub(super) robots: robots::RobotFlags,
+    pub(super) robots: RobotFlags,
     #[command(flatten, next_help_heading = "Logs and metrics")]
     pub(super) telemetry: TelemetryFlags,
     #[command(flatten, next_help_heading = "The process")]
@@ -81,7 +82,7 @@ pub(super) enum CamodCommand {
     /// Print what the rules make of each URL, or else validate them; needs no key and no network
     Check(CheckFlags),
     /// Print the robots in a ledger, sorted by how they behave
-    Robots(robots::report::ReportFlags),
+    Robots(ReportFlags),
 }
 
 #[derive(Args)]
@@ -99,7 +100,7 @@ pub(super) struct CheckFlags {
     pub(super) explain: bool,
 
     #[command(flatten)]
-    pub(super) robot_files: robots::RobotFileFlags,
+    pub(super) robot_files: RobotFileFlags,
 
     /// Say whether this User-Agent is a robot, and which of --robot-rules it meets; repeatable
     #[arg(long, value_name = "TEXT")]
@@ -246,6 +247,59 @@ pub(super) struct CacheFlags {
     /// Larger bodies stream past the cache, as do those over a quarter of it
     #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = values::size)]
     pub(super) cache_max_object: usize,
+}
+
+#[derive(Args)]
+#[group(id = "robots")]
+pub(super) struct RobotFlags {
+    /// What robots may not have: globs over host/path, * for everything, video, audio
+    #[arg(long, value_name = "GLOB,...", value_delimiter = ',')]
+    pub(super) robot_restrict: Vec<Optional<Restriction>>,
+
+    #[command(flatten)]
+    pub(super) files: RobotFileFlags,
+
+    /// Refuse an address for this long once it fetches the trap in its robots.txt; 0 for never
+    #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
+    pub(super) robot_ban: Duration,
+
+    /// Keep bans, and a ledger of what robots do, in this SQLite file
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) robot_db: Option<PathBuf>,
+
+    /// Test a browser for JavaScript when it opens a restricted target outside a page
+    #[arg(long)]
+    pub(super) robot_challenge: bool,
+
+    /// How long that test waits before it reloads
+    #[arg(long, value_name = "DURATION", default_value = "10ms", value_parser = values::duration)]
+    pub(super) robot_challenge_delay: Duration,
+
+    /// Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded
+    #[arg(long, value_name = "CIDR,...", value_delimiter = ',')]
+    pub(super) trusted_proxy: Vec<Optional<Network>>,
+}
+
+#[derive(Args)]
+pub(super) struct RobotFileFlags {
+    /// A file of regular expressions for restricted URLs that robots may have after all
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) robot_exception: Option<PathBuf>,
+
+    /// A file that allows or disallows agents and addresses
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) robot_rules: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct ReportFlags {
+    /// The ledger; by default, the proxy's CAMOD_ROBOT_DB
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) robot_db: Option<PathBuf>,
+
+    /// Print JSON, with the counts for each address
+    #[arg(long)]
+    pub(super) json: bool,
 }
 
 #[derive(Args)]

@@ -9,8 +9,10 @@ use std::{env, fs};
 use reqwest::{ClientBuilder, StatusCode, redirect};
 
 use super::flags::Flags;
-use super::{CliResult, environment, settings};
-use crate::server::{self, ListenSettings};
+use super::output::CliResult;
+use super::{environment, settings};
+use crate::server;
+use crate::server::ListenSettings;
 use crate::upstream::root_cause;
 
 const TIMEOUT: Duration = Duration::from_secs(3);

@@ -7,26 +7,24 @@ mod flags;
 mod healthcheck;
 #[cfg(test)]
 mod manuals;
-mod robots;
+mod output;
+mod robot_report;
 mod settings;
 mod url_tool;
 pub(crate) mod values;
 
 use std::env;
-use std::error::Error;
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use tracing::{error, warn};
 
 use crate::VERSION;
-use crate::fetch::Pacer;
-use crate::live::BoxError;
+use crate::proxy::{Proxy, Resources};
 use crate::server::Process;
-use crate::telemetry::log::{self, Log};
+use crate::telemetry::{Log, log};
+use crate::upstream::Pacer;
 use flags::{CamodCommand, Flags};
-
-type CliResult<T = ()> = Result<T, BoxError>;
+use output::{CliResult, exit_code, print};
 
 const LICENCE: &str = include_str!("../../LICENSE");
 
@@ -39,7 +37,7 @@ pub fn camod() -> ExitCode {
         (0, Some(CamodCommand::Healthcheck)) => exit_code(healthcheck::run(flags)),
         (0, Some(CamodCommand::Check(subcommand))) => check::run(&flags, subcommand, &matches),
         (0, Some(CamodCommand::Robots(subcommand))) => {
-            exit_code(robots::report::run(subcommand, &flags.robots))
+            exit_code(robot_report::run(subcommand, &flags.robots))
         }
         (0, None) => serve(&flags),
     }
@@ -77,37 +75,14 @@ fn run_proxy(process: Process, flags: &Flags, log: &Log) -> CliResult {
         warn!("an empty GOCAMO_LISTEN counts as unset: to turn plain HTTP off, pass --listen=");
     }
     let server = settings::server(flags, process.inherits_tls_socket())?;
-    let surroundings = settings::Surroundings {
+    let resources = Resources {
         keys: settings::keyring(&flags.keys)?,
         rules: settings::rules(&flags.filter_ruleset)?,
         capacity: process.capacity(),
         pacer: Some(Pacer::default()),
-        metrics_apart: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
+        has_metrics_listener: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
         dropped_log_lines: Some(log.dropped_lines.clone()),
     };
-    let proxy = settings::proxy(flags, surroundings)?;
+    let proxy = Proxy::new(settings::proxy(flags), resources)?;
     Ok(process.serve(server, proxy)?)
-}
-
-fn print(text: std::fmt::Arguments) -> CliResult {
-    Ok(io::stdout().write_fmt(text)?)
-}
-
-fn exit_code(outcome: CliResult) -> ExitCode {
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            print_error(&*error);
-            ExitCode::FAILURE
-        }
-    }
-}
-
-fn print_error(error: &dyn Error) {
-    let _ = writeln!(io::stderr(), "error: {error}");
-}
-
-/// Whoever reads our output has seen enough, as `head` does.
-fn is_broken_pipe(error: &io::Error) -> bool {
-    error.kind() == io::ErrorKind::BrokenPipe
 }

@@ -9,9 +9,9 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::flags::KeyFlags;
-use super::{CliResult, environment, settings};
-use crate::keyring::Keyring;
-use crate::signature::{BadSignature, Shape, SignedPath};
+use super::output::{CliResult, is_broken_pipe};
+use super::{environment, settings};
+use crate::signature::{BadSignature, Keyring, Shape, SignedPath};
 
 const MAX_LINE_LENGTH: u64 = 64 << 10;
 const ESCAPED_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
@@ -146,7 +146,7 @@ fn convert(
         _ => convert_lines(each),
     };
     outcome.or_else(|error| match error.downcast_ref() {
-        Some(error) if super::is_broken_pipe(error) => Ok(()),
+        Some(error) if is_broken_pipe(error) => Ok(()),
         _ => Err(error),
     })
 }

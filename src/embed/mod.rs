@@ -1,33 +1,9 @@
 //! The public API beyond signing. It wraps the modules below, so that they stay free to change.
 
+mod error;
 mod rules;
 mod service;
 
-use std::fmt;
-
+pub use error::Error;
 pub use rules::Rules;
 pub use service::{ProxyBody, ProxyService};
-
-/// Why something failed or was refused. The text is for an operator, not for readers, and may change.
-pub struct Error(String);
-
-impl Error {
-    fn of(cause: impl fmt::Display) -> Self {
-        Self(cause.to_string())
-    }
-}
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-/// As `Display`, since this is what `main` prints.
-impl fmt::Debug for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
-impl std::error::Error for Error {}

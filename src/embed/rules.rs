@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Error;
+use super::error::Error;
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::target::Target;
 

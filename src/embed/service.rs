@@ -1,7 +1,6 @@
 //! The proxy as a hyper service, for a program that has a server of its own.
 
 use std::convert::Infallible;
-use std::ffi::OsString;
 use std::fmt;
 use std::net::IpAddr;
 use std::pin::Pin;
@@ -14,12 +13,16 @@ use http_body::Frame;
 use hyper::service::Service;
 use tokio::time::{Sleep, sleep};
 
-use super::{Error, Rules};
+use super::error::Error;
+use super::rules::Rules;
 use crate::cli;
-use crate::header_list::X_FORWARDED_FOR;
-use crate::proxy::{Proxy, ResponseBody};
+use crate::files::Reloadable;
+use crate::headers::X_FORWARDED_FOR;
+use crate::net::Capacity;
+use crate::proxy::{Proxy, Resources, ResponseBody};
 use crate::refusal::Refusal;
-use crate::signature::Key;
+use crate::signature::{Key, Keyring};
+use crate::util::BoxError;
 
 /// The proxy without its listeners. It needs a tokio runtime with I/O and time enabled.
 ///
@@ -49,8 +52,7 @@ impl ProxyService {
         rules: Rules,
         flags: &[&str],
     ) -> Result<Self, Error> {
-        let (keys, flags) = (Vec::from_iter(keys), flags.iter().map(OsString::from));
-        let proxy = cli::embedded::proxy(keys, rules.ruleset, flags).map_err(Error::of)?;
+        let proxy = build(Vec::from_iter(keys), rules, flags).map_err(Error::of)?;
         Ok(Self {
             proxy: proxy.into(),
             client: None,
@@ -59,12 +61,31 @@ impl ProxyService {
 
     /// A clone that knows its peer's address, which `--xfwd4` and the defence against robots need.
     #[must_use]
-    pub fn for_reader(&self, address: IpAddr) -> Self {
+    pub fn for_client(&self, address: IpAddr) -> Self {
         Self {
             proxy: Arc::clone(&self.proxy),
             client: Some(address),
         }
     }
+
+    /// Another name for [`for_client`](Self::for_client).
+    #[must_use]
+    pub fn for_reader(&self, address: IpAddr) -> Self {
+        self.for_client(address)
+    }
+}
+
+fn build(keys: Vec<Key>, rules: Rules, flags: &[&str]) -> Result<Proxy, BoxError> {
+    let resources = Resources {
+        keys: Keyring::fixed(keys).ok_or("a service needs at least one key")?,
+        rules: Reloadable::fixed(rules.ruleset),
+        capacity: Capacity::of(rlimit::Resource::NOFILE.get_soft()?, 1),
+        // Pacing is tuned to the binary's workers, and relies on every request being polled.
+        pacer: None,
+        has_metrics_listener: false,
+        dropped_log_lines: None,
+    };
+    Proxy::new(cli::embedded::settings(flags)?, resources)
 }
 
 /// A request's body is dropped unread.

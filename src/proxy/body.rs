@@ -7,10 +7,10 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use tracing::debug;
 
-use crate::cache::{BodyEvent, BodyReader, Payload};
-use crate::fetch::ValidatedBody;
+use crate::cache::{BodyEvent, CachedBody, Payload};
 use crate::refusal::Refusal;
 use crate::telemetry::RequestRecord;
+use crate::upstream::ValidatedBody;
 
 pub(crate) struct ResponseBody {
     content: Content,
@@ -22,7 +22,7 @@ pub(super) enum Content {
     Empty,
     Fixed(Bytes),
     ValidatedBody(ValidatedBody),
-    Stored(BodyReader),
+    Stored(CachedBody),
     Failed(Refusal),
 }
 
@@ -31,8 +31,8 @@ impl From<Payload> for Content {
         match payload {
             Payload::Nothing => Self::Empty,
             Payload::Origin(relay) => Self::ValidatedBody(relay),
-            Payload::Stored(reading) if reading.is_finished() => Self::Empty,
-            Payload::Stored(reading) => Self::Stored(reading),
+            Payload::Stored(cached) if cached.is_finished() => Self::Empty,
+            Payload::Stored(cached) => Self::Stored(cached),
         }
     }
 }
@@ -70,8 +70,8 @@ impl ResponseBody {
                 let is_last = chunk.is_none() || relay.is_finished();
                 (chunk, is_last)
             }),
-            Content::Stored(reading) => match ready!(reading.poll_piece(cx)) {
-                Ok(BodyEvent::Chunk(chunk)) => Ok((Some(chunk), reading.is_finished())),
+            Content::Stored(cached) => match ready!(cached.poll_event(cx)) {
+                Ok(BodyEvent::Chunk(chunk)) => Ok((Some(chunk), cached.is_finished())),
                 Ok(BodyEvent::End) => Ok((None, true)),
                 Ok(BodyEvent::Rest(relay)) => {
                     self.content = Content::ValidatedBody(*relay);

@@ -7,9 +7,9 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, header};
 use tracing::warn;
 
-use super::{from_now, now};
-use crate::guard::Network;
-use crate::header_list::{self, X_FORWARDED_FOR};
+use super::clock::{from_now, now};
+use crate::headers::{X_FORWARDED_FOR, list};
+use crate::net::Network;
 
 /// Anybody can send these headers, so the warning must not fill the log.
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
@@ -42,7 +42,7 @@ impl TrustedProxies {
     pub(super) fn client(&self, headers: &HeaderMap, peer: Option<IpAddr>) -> Option<IpAddr> {
         let mut client = peer.map(|peer| peer.to_canonical());
         if self.include(on_the_network(peer)) {
-            for hop in header_list::members(headers, &X_FORWARDED_FOR)
+            for hop in list::members(headers, &X_FORWARDED_FOR)
                 .rev()
                 .map_while(parse_hop)
             {

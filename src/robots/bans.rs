@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::{Milliseconds, from_now, now};
+use super::clock::{Milliseconds, from_now, now};
 
 pub(super) const MAX_BANS: usize = 50_000;
 

@@ -9,10 +9,10 @@ use http::header::{ACCEPT, COOKIE, InvalidHeaderValue, RANGE, REFERER};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
 
-use super::{Milliseconds, from_now, now};
-use crate::header_list;
-use crate::keyring::Keyring;
+use super::clock::{Milliseconds, from_now, now};
+use crate::headers::list;
 use crate::refusal::{ChallengePage, Refusal};
+use crate::signature::Keyring;
 
 const SCRIPT: &str = include_str!("challenge.js");
 const PASS_PREFIX: &str = "camod_pass=";
@@ -95,7 +95,7 @@ fn accepts_media(headers: &HeaderMap) -> bool {
 }
 
 fn accepts(headers: &HeaderMap, starts: &[&str]) -> bool {
-    header_list::members(headers, &ACCEPT).any(|range| {
+    list::members(headers, &ACCEPT).any(|range| {
         let is_start = |start: &&str| {
             range
                 .get(..start.len())
@@ -121,7 +121,7 @@ fn passes(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::header_list::typed;
+    use crate::headers::list::typed;
     use crate::signature::Key;
 
     #[test]

@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 use regex::bytes::Regex;
 
 use super::file;
-use crate::lines::Diagnostics;
+use crate::files::Diagnostics;
 use crate::target::Target;
 
 #[derive(Default)]

@@ -5,8 +5,8 @@ use std::path::Path;
 use regex::bytes::{Regex, RegexBuilder};
 use tracing::warn;
 
-use crate::lines::{Diagnostic, Diagnostics, FileDiagnostic, Line, Rereadable};
-use crate::printable::is_invisible;
+use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line, Rereadable};
+use crate::util::is_invisible;
 
 /// Each may be tried on every request.
 const MAX_RULES: usize = 10_000;

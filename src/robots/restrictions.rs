@@ -4,8 +4,8 @@ use std::str::FromStr;
 
 use http::HeaderValue;
 
-use super::Exceptions;
-use crate::live::Reloadable;
+use super::exceptions::Exceptions;
+use crate::files::Reloadable;
 use crate::rules::TargetGlob;
 use crate::target::Target;
 

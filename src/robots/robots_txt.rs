@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::keyring::Keyring;
+use crate::signature::Keyring;
 
 const TRAP_FOLDER: &str = "/originals/";
 

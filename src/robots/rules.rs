@@ -6,9 +6,10 @@ use std::path::Path;
 use aho_corasick::AhoCorasick;
 use regex::bytes::Regex;
 
-use super::{AgentClass, file};
-use crate::guard::{BadNetwork, Network};
-use crate::lines::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line};
+use super::classifier::AgentClass;
+use super::file;
+use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line};
+use crate::net::{BadNetwork, Network};
 
 const VERBS: Keywords<bool> = Keywords(&[("allow", true), ("disallow", false)]);
 const SHAPES: &str =

@@ -1,9 +1,10 @@
 //! What a format writes to while it reads one file.
 
-use super::rule::{Action, Rule};
-use super::{LoadedFile, RuleLocation, Ruleset};
-use crate::lines::{Diagnostic, Diagnostics, FileDiagnostic, Line};
-use crate::printable::is_invisible;
+use super::file::LoadedFile;
+use super::rule::{Action, Rule, RuleLocation};
+use super::ruleset::Ruleset;
+use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line};
+use crate::util::is_invisible;
 
 const TOO_MANY: &str = "there are too many rules";
 

@@ -8,14 +8,14 @@
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use super::entry::StoredRule;
-use super::glob;
 use super::java::Pattern;
-use super::path::{self, NormalisedPath};
+use super::path::NormalisedPath;
 use super::rule::{Action, HostScope, PathMatcher, Rule, RuleLocation};
 use super::spellings::PathSpellings;
+use super::stored_rule::StoredRule;
 use super::trie::{Node, ROOT, Span, Strings, Trie, TrieFull};
-use crate::host;
+use super::{glob, path};
+use crate::net::host;
 
 #[derive(Default)]
 pub(super) struct RuleIndex {

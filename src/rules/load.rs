@@ -5,9 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::builder::RulesetBuilder;
-use super::format::{self, Format};
-use super::{LoadedFile, Ruleset};
-use crate::lines::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
+use super::file::{Format, LoadedFile};
+use super::format;
+use super::ruleset::Ruleset;
+use crate::files::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
 
 /// A file as the operator names it.
 #[derive(Clone)]

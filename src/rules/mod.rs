@@ -1,10 +1,12 @@
-//! The operator's rules. No sockets and no async.
+//! The operator's allow and deny rules. No sockets and no async.
 //!
-//! A `format` turns lines into `Rule`s, which an `RuleIndex` matches by host, or into the steps
-//! of a `CapekRules`. Neither side knows the other.
+//! `load` gives each file to the parser for its `format`. A parser hands [`Rule`](rule::Rule)s to
+//! a `builder`, which puts them in an `index` that is searched by host and path. A `capek` file
+//! is a list of steps instead, which run in order. The result is a [`Ruleset`].
 
 mod builder;
-mod entry;
+mod capek;
+mod file;
 mod format;
 mod glob;
 mod index;
@@ -12,161 +14,18 @@ mod java;
 mod load;
 mod path;
 mod rule;
+mod ruleset;
 mod spellings;
+mod stored_rule;
 mod target_glob;
 mod trie;
 mod verdict;
-mod walk;
-mod walker;
 
-use std::sync::Arc;
-
-use http::HeaderValue;
-use url::Url;
-
-use crate::host;
-use format::Format;
-use index::{IndexQuery, RuleIndex};
 pub(crate) use load::{Loader, RuleFile};
-use path::NormalisedPath;
 pub(crate) use rule::RuleLocation;
-use spellings::PathSpellings;
+pub(crate) use ruleset::Ruleset;
 pub(crate) use target_glob::TargetGlob;
-use verdict::DenialCause;
 pub(crate) use verdict::{Approval, Denial};
-use walk::CapekRules;
-
-#[derive(Default)]
-pub(crate) struct Ruleset {
-    /// One for each Capek file.
-    capek_files: Vec<CapekRules>,
-    allow: RuleIndex,
-    deny: RuleIndex,
-    identity: RobotIdentity,
-    /// What `RuleLocation::file` counts.
-    files: Vec<LoadedFile>,
-}
-
-pub(crate) struct LoadedFile {
-    pub(crate) name: Arc<str>,
-    pub(crate) format: Format,
-    pub(crate) rule_count: usize,
-    /// Each rule's line, in order, if the loader was asked to keep them.
-    quotes: Vec<(u32, Box<str>)>,
-}
-
-/// What Capek files say of the robot.
-#[derive(Default)]
-struct RobotIdentity {
-    id: Option<String>,
-    agent: Option<String>,
-    header: Option<HeaderValue>,
-}
-
-impl Ruleset {
-    pub(crate) fn judge(&self, url: &Url) -> Result<Approval, Denial> {
-        let mut approval = Approval::default();
-        for capek in &self.capek_files {
-            capek
-                .judge(url, &mut approval)
-                .map_err(|cause| self.denial(cause))?;
-        }
-        if self.allow_count() + self.deny_count() > 0 {
-            let allowed_by = self.look_up(approval.rewritten.as_ref().unwrap_or(url));
-            approval.allowed_by = allowed_by
-                .map_err(|cause| self.denial(cause))?
-                .or(approval.allowed_by);
-        }
-        Ok(approval)
-    }
-
-    /// A rewritten URL as it was typed, default port and all, where that is the same URL.
-    pub(crate) fn retype(&self, typed: &str, approval: &Approval) -> Option<String> {
-        let rewritten = approval.rewritten.as_ref()?;
-        let replay = |text, capek: &CapekRules| capek.replay(text, &approval.rewrites);
-        let replayed = self.capek_files.iter().fold(typed.to_owned(), replay);
-        let is_same = |mut url: Url| {
-            url.set_fragment(None);
-            url == *rewritten
-        };
-        Some(match Url::parse(&replayed).is_ok_and(is_same) {
-            true => replayed,
-            false => rewritten.to_string(),
-        })
-    }
-
-    pub(crate) fn user_agent(&self) -> Option<&HeaderValue> {
-        self.identity.header.as_ref()
-    }
-
-    pub(crate) fn files(&self) -> &[LoadedFile] {
-        &self.files
-    }
-
-    pub(crate) fn file_of(&self, source: RuleLocation) -> Option<&LoadedFile> {
-        self.files.get(usize::from(source.file))
-    }
-
-    pub(crate) fn rule_count(&self) -> usize {
-        self.files.iter().map(|file| file.rule_count).sum()
-    }
-
-    pub(crate) fn allow_count(&self) -> usize {
-        self.allow.rule_count()
-    }
-
-    pub(crate) fn deny_count(&self) -> usize {
-        self.deny.rule_count()
-    }
-
-    /// The allow rule that lets the URL in, if one has to.
-    fn look_up(&self, url: &Url) -> Result<Option<RuleLocation>, DenialCause> {
-        let (host, spellings) = (host::of(url), PathSpellings::of(url));
-        let sent = NormalisedPath::as_sent(url.path());
-        let judge = |path| {
-            self.look_up_reading(&IndexQuery {
-                host: &host,
-                path,
-                spellings: &spellings,
-            })
-        };
-        let allowed_by = judge(&sent)?;
-        sent.lenient().as_ref().map(judge).transpose()?;
-        Ok(allowed_by)
-    }
-
-    fn look_up_reading(&self, query: &IndexQuery) -> Result<Option<RuleLocation>, DenialCause> {
-        let allowed_by = match self.allow_count() {
-            0 => None,
-            _ => Some(
-                self.allow
-                    .find(query)
-                    .ok_or(DenialCause::NotAllowed)?
-                    .source,
-            ),
-        };
-        match self.deny.find(query) {
-            Some(found) if found.is_over_budget => Err(DenialCause::OverBudget(found.source)),
-            Some(found) => Err(DenialCause::Denied(found.source)),
-            None => Ok(allowed_by),
-        }
-    }
-
-    fn denial(&self, cause: DenialCause) -> Denial {
-        let file = cause.source().and_then(|source| self.file_of(source));
-        Denial {
-            cause,
-            file: file.map(|file| Arc::clone(&file.name)).unwrap_or_default(),
-        }
-    }
-}
-
-impl LoadedFile {
-    pub(crate) fn quote(&self, line: u32) -> Option<&str> {
-        let index = self.quotes.binary_search_by_key(&line, |quote| quote.0);
-        Some(&self.quotes.get(index.ok()?)?.1)
-    }
-}
 
 #[cfg(test)]
 mod tests;

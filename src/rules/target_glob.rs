@@ -4,9 +4,9 @@ use std::str::FromStr;
 
 use url::Url;
 
-use super::glob;
-use super::path::{self, NormalisedPath};
-use crate::host::{self, ParsedHost};
+use super::path::NormalisedPath;
+use super::{glob, path};
+use crate::net::{ParsedHost, host};
 
 /// `*` is any run of characters. A glob without a slash may also match the host alone.
 #[derive(Clone)]

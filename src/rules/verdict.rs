@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::RuleLocation;
+use super::rule::RuleLocation;
 
 #[derive(Debug, Default)]
 pub(crate) struct Approval {

@@ -7,8 +7,6 @@ use base64::alphabet::URL_SAFE;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use percent_encoding::percent_decode_str;
 
-use super::Algorithm;
-
 pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
     &URL_SAFE,
     GeneralPurposeConfig::new()
@@ -32,6 +30,12 @@ enum Encoding {
     Hex,
     Base64,
     Query,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Algorithm {
+    Sha1,
+    Sha256,
 }
 
 pub(super) struct Claim {

@@ -3,7 +3,7 @@
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
-use super::Key;
+use super::key::Key;
 
 const TAG_LENGTH: usize = 16;
 

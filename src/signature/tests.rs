@@ -81,7 +81,7 @@ fn a_key_is_never_empty_and_never_shown() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded::cases(256))]
+    #![proptest_config(crate::util::seeded::cases(256))]
 
     #[test]
     fn only_the_signing_key_verifies(

@@ -11,7 +11,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::printable::is_invisible;
+use crate::util::is_invisible;
 
 /// Lines wait here for a thread of their own, so that a stuck log stalls no request.
 const MAX_QUEUED_LINES: usize = 8192;

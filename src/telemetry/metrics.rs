@@ -14,8 +14,9 @@ use prometheus::{
 use tracing_appender::non_blocking::ErrorCounter;
 
 use super::process;
-use super::record::{RequestOutcome, RequestSummary};
+use super::registry::{count, register};
 use super::reloads::ReloadMetrics;
+use super::summary::{RequestOutcome, RequestSummary};
 use crate::VERSION;
 use crate::refusal::Refusal;
 
@@ -189,20 +190,6 @@ impl Metrics {
         ));
         families.extend(process::gather());
         families
-    }
-}
-
-pub(super) fn register<C: Collector + Clone + 'static>(
-    registry: &Registry,
-    collector: C,
-) -> prometheus::Result<C> {
-    registry.register(Box::new(collector.clone()))?;
-    Ok(collector)
-}
-
-pub(super) fn count(counters: &IntCounterVec, labels: &[&str]) {
-    if let Ok(counter) = counters.get_metric_with_label_values(labels) {
-        counter.inc();
     }
 }
 

@@ -8,12 +8,28 @@ use http::{Method, StatusCode};
 use tracing::{debug, info};
 use url::Url;
 
-use super::Telemetry;
+use super::metrics::Metrics;
+use super::summary::{RequestOutcome, RequestSummary};
 use crate::refusal::Refusal;
 use crate::target::Target;
 
 /// nginx's status for a reader who left before the answer.
 const CLIENT_CLOSED_REQUEST: u16 = 499;
+
+pub(crate) struct Telemetry {
+    pub(crate) metrics: Option<Metrics>,
+    pub(crate) access_log: bool,
+}
+
+impl Telemetry {
+    pub(crate) fn begin(self: &Arc<Self>, method: &Method) -> RequestRecord {
+        if self.metrics.is_some() || self.access_log {
+            RequestRecord::open(Arc::clone(self), method.clone())
+        } else {
+            RequestRecord::default()
+        }
+    }
+}
 
 /// Holds nothing while metrics and the access log are off.
 #[derive(Default)]
@@ -25,26 +41,8 @@ struct OpenRecord {
     summary: RequestSummary,
 }
 
-pub(super) struct RequestSummary {
-    pub(super) method: Method,
-    pub(super) status: u16,
-    pub(super) bytes: u64,
-    pub(super) origin_latency: Option<Duration>,
-    pub(super) outcome: RequestOutcome,
-    url: Option<Url>,
-}
-
-#[derive(PartialEq)]
-pub(super) enum RequestOutcome {
-    Served,
-    Refused(Refusal),
-    /// The body broke off after the head had gone out.
-    Aborted(Refusal),
-    ClientLeft,
-}
-
 impl RequestRecord {
-    pub(super) fn open(telemetry: Arc<Telemetry>, method: Method) -> Self {
+    fn open(telemetry: Arc<Telemetry>, method: Method) -> Self {
         if let Some(metrics) = &telemetry.metrics {
             metrics.begin();
         }

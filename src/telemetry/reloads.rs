@@ -3,7 +3,7 @@
 use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 use strum::{Display, IntoStaticStr, VariantNames};
 
-use super::metrics::{count, register};
+use super::registry::{count, register};
 
 /// A variant's name is a label, so it must not change.
 #[derive(Clone, Copy, Display, IntoStaticStr, VariantNames)]

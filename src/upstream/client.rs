@@ -7,13 +7,14 @@ use http::header::CONNECTION;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use reqwest::{ClientBuilder, redirect, retry};
 
+use super::body::OriginBody;
+use super::egress::Egress;
 use super::pool::{Budget, Pool};
 use super::resolver::Resolver;
-use super::{OriginBody, Settings, failure, roots};
+use super::settings::Settings;
+use super::{failure, roots};
 use crate::admission::Admitted;
-use crate::crypto;
-use crate::egress::Egress;
-use crate::guard::Guard;
+use crate::net::{Capacity, Guard, tls};
 use crate::refusal::Refusal;
 
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -35,17 +36,19 @@ pub(super) struct OriginClient {
     direct: Pool,
     /// Apart from `direct`, so that reaching a private proxy opens nothing to signed URLs.
     proxied: Pool,
-    egress: Arc<Egress>,
-    settings: Settings,
+    egress: Egress,
+    timeout: Option<Duration>,
+    keep_alive: bool,
 }
 
 impl OriginClient {
     pub(super) fn new(
-        settings: Settings,
+        settings: &Settings,
+        capacity: Capacity,
         guard: Arc<Guard>,
-        egress: Arc<Egress>,
+        egress: Egress,
     ) -> Result<Self, SetupError> {
-        let mut tls = rustls::ClientConfig::builder_with_provider(crypto::provider())
+        let mut tls = rustls::ClientConfig::builder_with_provider(tls::provider())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots::load()?)
             .with_no_client_auth();
@@ -58,22 +61,23 @@ impl OriginClient {
             .chain(https)
             .collect::<Result<Vec<_>, _>>()?;
         let pools_in_use = if proxies.is_empty() { 1 } else { 2 };
-        let budget = Budget::new(settings.capacity.idle_origins / pools_in_use);
+        let budget = Budget::new(capacity.idle_origins / pools_in_use);
+        let (timeout, keep_alive) = (settings.timeout, settings.keep_alive);
+        let max_idle = if keep_alive { capacity.idle_origins } else { 0 };
         let pool = |resolver: Resolver, proxies: Vec<reqwest::Proxy>| {
             let tls = tls.clone();
             Pool::new(Arc::clone(&budget), move || {
-                let builder = builder(&settings, tls.clone()).dns_resolver(resolver.clone());
+                let builder =
+                    builder(timeout, max_idle, tls.clone()).dns_resolver(resolver.clone());
                 proxies.iter().cloned().fold(builder, ClientBuilder::proxy)
             })
         };
         Ok(Self {
-            direct: pool(
-                Resolver::guarded(guard, settings.capacity.lookups),
-                Vec::new(),
-            )?,
+            direct: pool(Resolver::guarded(guard, capacity.lookups), Vec::new())?,
             proxied: pool(Resolver::for_proxies(&egress), proxies)?,
             egress,
-            settings,
+            timeout,
+            keep_alive,
         })
     }
 
@@ -93,7 +97,7 @@ impl OriginClient {
             let mut request =
                 reqwest::Request::new(method.clone(), hop.target().without_credentials());
             *request.headers_mut() = headers();
-            if !self.settings.keep_alive {
+            if !self.keep_alive {
                 request
                     .headers_mut()
                     .insert(CONNECTION, HeaderValue::from_static("close"));
@@ -106,8 +110,8 @@ impl OriginClient {
             attempt = Box::pin(pool.send_afresh(request())).await;
         }
         let response = attempt.outcome.map_err(failure::classify);
-        let response = response
-            .map(|response| OriginBody::of(response.into(), attempt.lease, self.settings.timeout));
+        let response =
+            response.map(|response| OriginBody::of(response.into(), attempt.lease, self.timeout));
         if is_proxied {
             blame_the_proxy(response)
         } else {
@@ -127,7 +131,7 @@ fn blame_the_proxy<B>(outcome: Result<Response<B>, Refusal>) -> Result<Response<
     }
 }
 
-fn builder(settings: &Settings, tls: rustls::ClientConfig) -> ClientBuilder {
+fn builder(timeout: Option<Duration>, max_idle: usize, tls: rustls::ClientConfig) -> ClientBuilder {
     ClientBuilder::new()
         .tls_backend_preconfigured(tls)
         .no_proxy()
@@ -147,11 +151,7 @@ fn builder(settings: &Settings, tls: rustls::ClientConfig) -> ClientBuilder {
         .http1_ignore_invalid_headers_in_responses(true)
         .http1_max_headers(MAX_HEADERS)
         .pool_idle_timeout(POOL_IDLE_TIMEOUT)
-        .pool_max_idle_per_host(if settings.keep_alive {
-            settings.capacity.idle_origins
-        } else {
-            0
-        })
+        .pool_max_idle_per_host(max_idle)
         // Shared out among a name's addresses, so a silent one leaves time for the next.
-        .connect_timeout(settings.timeout.unwrap_or(MAX_DIAL_TIME))
+        .connect_timeout(timeout.unwrap_or(MAX_DIAL_TIME))
 }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
+use super::egress::Egress;
 use super::lookups::Lookups;
-use crate::egress::Egress;
-use crate::guard::Guard;
+use crate::net::Guard;
 use crate::refusal::Refusal;
 
 /// The client splits its time evenly among them, and a small share is too short for a far origin.

@@ -4,19 +4,17 @@ mod proxy;
 mod server;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use tracing::{info, warn};
 
-use super::CliResult;
 use super::flags::{Flags, KeyFlags};
-use super::values::Optional;
-use crate::keyring::Keyring;
-use crate::live::Reloadable;
+use super::output::CliResult;
+use super::values::non_empty_path;
+use crate::files::Reloadable;
 use crate::rules::{Loader, RuleFile, Ruleset};
-use crate::signature::Key;
+use crate::signature::{Key, Keyring};
 use crate::telemetry::log;
-pub(super) use proxy::{Surroundings, admission, proxy};
+pub(super) use proxy::{guard, proxy};
 pub(super) use server::{listen, server};
 
 pub(super) fn log(Flags { telemetry, .. }: &Flags) -> log::Settings {
@@ -32,7 +30,7 @@ pub(super) fn keyring(keys: &KeyFlags) -> CliResult<Keyring> {
         .key
         .as_ref()
         .and_then(|secret| Key::new(secret.as_encoded_bytes()).ok());
-    Keyring::load(fixed, path(&keys.key_file))
+    Keyring::load(fixed, non_empty_path(&keys.key_file))
 }
 
 pub(super) fn rule_files(names: &[PathBuf]) -> Vec<RuleFile> {
@@ -53,21 +51,4 @@ pub(super) fn rules(names: &[PathBuf]) -> CliResult<Reloadable<Ruleset>> {
     let noun = if count == 1 { "rule" } else { "rules" };
     info!(allow, deny, "Loaded {count} {noun}");
     Ok(live)
-}
-
-/// As in Go, a timeout of zero is none.
-pub(super) fn limit(timeout: Duration) -> Option<Duration> {
-    Some(timeout).filter(|timeout| !timeout.is_zero())
-}
-
-pub(super) fn given<T: Clone>(values: &[Optional<T>]) -> Vec<T> {
-    values.iter().filter_map(|value| value.0.clone()).collect()
-}
-
-fn value<T: Clone>(flag: &Option<Optional<T>>) -> Option<T> {
-    flag.as_ref()?.0.clone()
-}
-
-pub(super) fn path(flag: &Option<PathBuf>) -> Option<PathBuf> {
-    flag.clone().filter(|path| !path.as_os_str().is_empty())
 }

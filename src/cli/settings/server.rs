@@ -3,9 +3,9 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use super::{limit, path, value};
-use crate::cli::CliResult;
 use crate::cli::flags::{Flags, ListenerFlags};
+use crate::cli::output::CliResult;
+use crate::cli::values::{limit, non_empty_path, value};
 use crate::server::{self, ListenSettings, ServerCertificate, Timeouts};
 
 const DEFAULT_PORT: u16 = 8080;
@@ -18,7 +18,7 @@ pub(in crate::cli) fn listen(flags: &Flags) -> ListenSettings {
             .clone()
             .map_or_else(default, |address| address.0),
         http_is_default: flags.listen.is_none(),
-        unix: path(&flags.listeners.socket_listen),
+        unix: non_empty_path(&flags.listeners.socket_listen),
         https: value(&flags.listeners.ssl_listen),
         quic: flags.listeners.quic,
         metrics: value(&flags.telemetry.metrics_listen),
@@ -50,9 +50,9 @@ pub(in crate::cli) fn server(flags: &Flags, inherits_tls: bool) -> CliResult<ser
 }
 
 fn certificate(listeners: &ListenerFlags) -> CliResult<ServerCertificate> {
-    let certificate = path(&listeners.ssl_cert)
+    let certificate = non_empty_path(&listeners.ssl_cert)
         .ok_or("--ssl-listen needs --ssl-cert, such as --ssl-cert cert.pem")?;
-    let key = path(&listeners.ssl_key)
+    let key = non_empty_path(&listeners.ssl_key)
         .ok_or("--ssl-listen needs --ssl-key, such as --ssl-key key.pem")?;
     ServerCertificate::load(certificate, key)
 }

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use super::Parsed;
-
 /// Go's limit, about 292 years. It also keeps a deadline from overflowing.
 const MAX_NANOSECONDS: u128 = i64::MAX as u128;
 /// Further digits are worth less than a nanosecond.
 const MAX_FRACTION_DIGITS: usize = 15;
 
-pub(crate) fn duration(text: &str) -> Parsed<Duration> {
+pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
     parse(text).ok_or("expected a duration with a unit, such as 500ms, 1.5s or 1m30s")
 }
 

@@ -4,8 +4,6 @@ use std::str::FromStr;
 
 use http::header::{self, HeaderName, HeaderValue};
 
-use super::Parsed;
-
 const EXPECTED: &str = "expected a name, a colon and a value, such as 'X-Frame-Options: DENY'";
 
 /// A fixed value for one of these would garble bodies.
@@ -23,7 +21,7 @@ pub(in crate::cli) struct HeaderList(pub(in crate::cli) Vec<(HeaderName, HeaderV
 impl FromStr for HeaderList {
     type Err = &'static str;
 
-    fn from_str(text: &str) -> Parsed<Self> {
+    fn from_str(text: &str) -> Result<Self, &'static str> {
         let mut lines: Vec<String> = Vec::new();
         for piece in text.split(',') {
             match lines.last_mut() {
@@ -38,7 +36,7 @@ impl FromStr for HeaderList {
         let lines = lines.iter().filter(|line| !line.is_empty());
         lines
             .map(|line| parse_line(line))
-            .collect::<Parsed<_>>()
+            .collect::<Result<_, _>>()
             .map(Self)
     }
 }
@@ -49,7 +47,7 @@ fn starts_a_header(piece: &str) -> bool {
         .is_some_and(|(name, _)| HeaderName::from_str(name.trim_start()).is_ok())
 }
 
-fn parse_line(line: &str) -> Parsed<(HeaderName, HeaderValue)> {
+fn parse_line(line: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
     let (name, value) = line.split_once(':').ok_or(EXPECTED)?;
     let name: HeaderName = name.trim().parse().map_err(|_| EXPECTED)?;
     let value = HeaderValue::from_bytes(value.trim().as_bytes())

@@ -2,9 +2,9 @@
 
 mod duration;
 mod header_list;
+mod optional;
 
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use http::HeaderValue;
@@ -12,28 +12,14 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 pub(crate) use duration::duration;
 pub(super) use header_list::HeaderList;
-
-type Parsed<T> = Result<T, &'static str>;
-
-/// A value that may be left empty, as launch scripts do with an unset variable.
-#[derive(Clone)]
-pub(super) struct Optional<T>(pub(super) Option<T>);
-
-impl<T: FromStr> FromStr for Optional<T> {
-    type Err = T::Err;
-
-    fn from_str(text: &str) -> Result<Self, T::Err> {
-        let text = Some(text.trim()).filter(|text| !text.is_empty());
-        text.map(str::parse).transpose().map(Self)
-    }
-}
+pub(super) use optional::{Optional, given, limit, non_empty_path, value};
 
 /// Unlike clap's own parser, this lets a path be empty.
 pub(super) fn path() -> impl TypedValueParser<Value = PathBuf> {
     OsStringValueParser::new().map(PathBuf::from)
 }
 
-pub(super) fn boolean(text: &str) -> Parsed<bool> {
+pub(super) fn boolean(text: &str) -> Result<bool, &'static str> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "1" | "yes" | "on" => Ok(true),
         "false" | "0" | "no" | "off" => Ok(false),
@@ -41,13 +27,13 @@ pub(super) fn boolean(text: &str) -> Parsed<bool> {
     }
 }
 
-pub(super) fn count(text: &str) -> Parsed<u32> {
+pub(super) fn count(text: &str) -> Result<u32, &'static str> {
     text.parse()
         .map_err(|_| "expected a whole number, such as 3")
 }
 
 /// The size in bytes.
-pub(super) fn kibibytes(text: &str) -> Parsed<u64> {
+pub(super) fn kibibytes(text: &str) -> Result<u64, &'static str> {
     let bytes = text
         .parse::<u64>()
         .ok()
@@ -56,7 +42,7 @@ pub(super) fn kibibytes(text: &str) -> Parsed<u64> {
 }
 
 /// In bytes. A small bare number is more likely to have lost its unit than to be meant.
-pub(super) fn size(text: &str) -> Parsed<usize> {
+pub(super) fn size(text: &str) -> Result<usize, &'static str> {
     let bytes = text
         .trim()
         .parse::<bytesize::ByteSize>()
@@ -69,12 +55,12 @@ pub(super) fn size(text: &str) -> Parsed<usize> {
         .ok_or("expected a size with its unit, such as 256MiB")
 }
 
-pub(super) fn header_text(text: &str) -> Parsed<HeaderValue> {
+pub(super) fn header_text(text: &str) -> Result<HeaderValue, &'static str> {
     HeaderValue::from_bytes(text.trim().as_bytes())
         .map_err(|_| "expected one line of text, such as camod")
 }
 
-pub(super) fn location(text: &str) -> Parsed<Optional<HeaderValue>> {
+pub(super) fn location(text: &str) -> Result<Optional<HeaderValue>, &'static str> {
     let is_plausible = text.is_empty() || text.starts_with('/') || url::Url::parse(text).is_ok();
     let escaped = utf8_percent_encode(text, CONTROLS).to_string();
     let location = escaped.parse().ok().filter(|_| is_plausible);

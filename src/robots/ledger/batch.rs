@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::robots::Milliseconds;
 use crate::robots::bans::MAX_BANS;
+use crate::robots::clock::Milliseconds;
 
 pub(super) const MAX_ENTRIES: usize = 8192;
 /// In bytes.

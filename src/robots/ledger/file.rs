@@ -3,11 +3,13 @@
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Transaction, TransactionBehavior};
+
+use crate::util::Printable;
 
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"camo");
 /// A new version needs a migration from each older one, and a fixture in the tests.
@@ -38,6 +40,14 @@ pub(super) enum LedgerFileError {
     Damaged(rusqlite::Error),
     #[error(transparent)]
     Sqlite(rusqlite::Error),
+}
+
+/// A fault, with the name of its file.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use --robot-db {}: {}", path.display(), Printable(&cause.to_string()))]
+pub(crate) struct LedgerError {
+    pub(super) path: PathBuf,
+    pub(super) cause: LedgerFileError,
 }
 
 impl From<rusqlite::Error> for LedgerFileError {

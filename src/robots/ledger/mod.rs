@@ -17,27 +17,19 @@ use prometheus::IntCounter;
 use rusqlite::Connection;
 use tracing::{info, warn};
 
-use super::{Bans, Milliseconds, now};
-use crate::live::BoxError;
-use crate::printable::Printable;
+use super::bans::Bans;
+use super::clock::{Milliseconds, now};
 use crate::telemetry::Metrics;
+use crate::util::BoxError;
 use batch::Batch;
 pub(super) use batch::{Observation, RobotEvent};
-use file::LedgerFileError;
+use file::{LedgerError, LedgerFileError};
 pub(crate) use report::{AgentRecord, Counts, read};
 
 const WRITE_INTERVAL: Duration = Duration::from_secs(1);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(3600);
 /// A disk that hangs must not keep the process from ending.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// A fault, with the name of its file.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot use --robot-db {}: {}", path.display(), Printable(&cause.to_string()))]
-pub(crate) struct LedgerError {
-    path: PathBuf,
-    cause: LedgerFileError,
-}
 
 pub(crate) struct Ledger(Arc<SharedQueue>);
 

@@ -8,8 +8,9 @@ use std::path::Path;
 use rusqlite::{Connection, Row};
 use strum::IntoStaticStr;
 
-use super::{LedgerError, LedgerFileError, file};
-use crate::robots::{Milliseconds, now};
+use super::file;
+use super::file::{LedgerError, LedgerFileError};
+use crate::robots::clock::{Milliseconds, now};
 
 /// The worst first. A variant's name is a value in JSON, so it must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr)]

@@ -3,8 +3,8 @@
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use super::batch::{Batch, BatchEntry, RobotEvent};
-use crate::robots::Milliseconds;
 use crate::robots::bans::MAX_BANS;
+use crate::robots::clock::Milliseconds;
 
 pub(super) const DAY: Milliseconds = 24 * 3600 * 1000;
 const LIFETIME: Milliseconds = 30 * DAY;

@@ -4,8 +4,9 @@
 
 use std::net::IpAddr;
 
-use super::{NO_USABLE_LINE, Parser, name, split_word};
-use crate::lines::{Diagnostic, FileDiagnostic, Line};
+use super::name;
+use super::parser::{NO_USABLE_LINE, Parser, split_word};
+use crate::files::{Diagnostic, FileDiagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 

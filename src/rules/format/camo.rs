@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::{NO_USABLE_LINE, Parser, lints, name};
-use crate::lines::{Diagnostic, FileDiagnostic, Keywords, Line};
+use super::parser::{NO_USABLE_LINE, Parser, is_camo_comment};
+use super::{lints, name};
+use crate::files::{Diagnostic, FileDiagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 
@@ -21,7 +22,7 @@ impl Parser for CamoParser {
         line: Line<'a>,
         builder: &mut RulesetBuilder,
     ) -> Result<(), Diagnostic<'a>> {
-        if is_comment(line.text) {
+        if is_camo_comment(line.text) {
             return Ok(());
         }
         if memchr::memchr(b'|', line.text.as_bytes()).is_none() {
@@ -95,10 +96,6 @@ impl Parser for CamoParser {
             builder.errors.push(|| prose);
         }
     }
-}
-
-pub(super) fn is_comment(text: &str) -> bool {
-    text.starts_with(['#', ';']) || text.starts_with("//")
 }
 
 fn flag(field: &str, letter: &str) -> Option<bool> {

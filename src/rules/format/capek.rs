@@ -3,13 +3,14 @@
 use http::HeaderValue;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-use super::{Parser, lints, split_word};
-use crate::lines::{Diagnostic, Keywords, Line};
+use super::lints;
+use super::parser::{Parser, split_word};
+use crate::files::{Diagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
+use crate::rules::capek::{CapekRules, CapekStep, Filter, Rewrite};
 use crate::rules::java::{Pattern, Replacement};
-use crate::rules::walk::{CapekRules, CapekStep, Rewrite};
-use crate::rules::walker::Filter;
-use crate::rules::{RobotIdentity, RuleLocation};
+use crate::rules::rule::RuleLocation;
+use crate::rules::ruleset::RobotIdentity;
 
 #[derive(Clone, Copy)]
 pub(super) enum CapekKeyword {

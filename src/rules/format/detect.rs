@@ -3,8 +3,10 @@
 //! A block list skips what it cannot use, so a mistyped file of another format must not
 //! pass for one. Nor may a stray line make a downloaded list fail as another format.
 
-use super::{Format, blocklist, camo, capek, nutch, split_word};
-use crate::lines::{Lines, ReadError};
+use super::parser::{is_camo_comment, split_word};
+use super::{blocklist, camo, capek, nutch};
+use crate::files::{Lines, ReadError};
+use crate::rules::file::Format;
 
 /// Among equals the later one wins, as it is the stricter.
 const FORMATS: [Format; 4] = [
@@ -43,7 +45,7 @@ pub(in crate::rules) fn detect(lines: Lines) -> Result<Format, ReadError> {
 }
 
 fn evidence_in(text: &str) -> Option<(Format, Evidence)> {
-    if camo::is_comment(text) {
+    if is_camo_comment(text) {
         return None;
     }
     if let Some(evidence) = evidence_of_camo(text) {

@@ -1,7 +1,7 @@
 //! What makes a valid rule unlikely to do what its author meant.
 
-use super::camo::is_comment;
-use crate::lines::Diagnostic;
+use super::parser::is_camo_comment;
+use crate::files::Diagnostic;
 
 pub(super) fn in_camo_path(path: &str) -> Option<Diagnostic<'_>> {
     let first = |wanted| path.matches(wanted).next();
@@ -45,7 +45,7 @@ pub(super) fn in_camo_path(path: &str) -> Option<Diagnostic<'_>> {
 
 fn trailing_comment(path: &str) -> Option<&str> {
     let starts_one = |&(index, word): &(usize, &str)| {
-        is_comment(word) && (index > 0 || word == "//" || !word.starts_with('/'))
+        is_camo_comment(word) && (index > 0 || word == "//" || !word.starts_with('/'))
     };
     Some(path.split_whitespace().enumerate().find(starts_one)?.1)
 }

@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-use crate::host::{self, ParsedHost};
-use crate::lines::Diagnostic;
+use crate::files::Diagnostic;
+use crate::net::{ParsedHost, host};
 use crate::rules::rule::HostScope;
 
 /// The host in the spelling of `crate::host`. An address has nothing below it.

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{NO_USABLE_LINE, Parser, lints, name, split_word};
-use crate::lines::{Diagnostic, FileDiagnostic, Keywords, Line};
+use super::parser::{NO_USABLE_LINE, Parser, split_word};
+use super::{lints, name};
+use crate::files::{Diagnostic, FileDiagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::java::Pattern;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};

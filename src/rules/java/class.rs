@@ -3,18 +3,11 @@
 use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 
 use super::cursor::{Cursor, Token};
-use super::escape::{self, Escaped};
-use crate::lines::Diagnostic;
+use super::escape;
+use super::escape::{Case, Escaped};
+use crate::files::Diagnostic;
 
 const MAX_NESTING: usize = 20;
-
-/// Java's `(?i)` folds ASCII alone, unless `(?u)` is on too.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Case {
-    Exact,
-    Ascii,
-    Unicode,
-}
 
 /// The bracket, at `start`, has been read.
 pub(super) fn parse<'a>(

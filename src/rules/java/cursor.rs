@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use crate::lines::Diagnostic;
+use crate::files::Diagnostic;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Token {

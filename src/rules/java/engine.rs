@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use fancy_regex::{Regex, RegexBuilder};
 
 use super::analysis::PatternAnalysis;
-use crate::lines::Diagnostic;
+use crate::files::Diagnostic;
 
 /// Steps back in one search.
 const MAX_BACKTRACK_STEPS: usize = 1_000_000;

@@ -2,9 +2,16 @@
 
 use regex_syntax::hir::{Class, ClassUnicode, HirKind};
 
-use super::class::Case;
 use super::cursor::Cursor;
-use crate::lines::Diagnostic;
+use crate::files::Diagnostic;
+
+/// Java's `(?i)` folds ASCII alone, unless `(?u)` is on too.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Case {
+    Exact,
+    Ascii,
+    Unicode,
+}
 
 pub(super) enum Escaped {
     Character(char),

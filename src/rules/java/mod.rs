@@ -9,13 +9,13 @@ mod class;
 mod cursor;
 mod engine;
 mod escape;
-mod plain;
+mod literal;
 mod replacement;
 mod translate;
 
-use crate::lines::Diagnostic;
+use crate::files::Diagnostic;
 use engine::Engine;
-use plain::Literal;
+use literal::Literal;
 pub(super) use replacement::{ReplaceError, Replacement};
 use translate::{PercentEscapes, translate};
 
@@ -48,7 +48,7 @@ impl Pattern {
     /// `None` if the budget ran out.
     pub(super) fn matches(&self, text: &str) -> Option<bool> {
         match &self.matcher {
-            Matcher::Literal(plain) => Some(plain.matches(text)),
+            Matcher::Literal(literal) => Some(literal.matches(text)),
             Matcher::Engine(engine) => engine.for_text(text)?.is_match(text).ok(),
         }
     }
@@ -61,7 +61,7 @@ impl Pattern {
     }
 
     pub(super) fn matches_everything(&self) -> bool {
-        matches!(&self.matcher, Matcher::Literal(plain) if plain.matches_everything())
+        matches!(&self.matcher, Matcher::Literal(literal) if literal.matches_everything())
     }
 
     /// With a negative look-around, a spelling that its author did not think of matches
@@ -77,7 +77,7 @@ impl Pattern {
 
     fn new(source: &str, is_whole: bool) -> Result<Self, Diagnostic<'_>> {
         let matcher = match Literal::parse(source, is_whole) {
-            Some(plain) => Matcher::Literal(plain),
+            Some(literal) => Matcher::Literal(literal),
             None => {
                 let text = translate(source, PercentEscapes::AlsoDecoded)?.text;
                 let text = if is_whole {

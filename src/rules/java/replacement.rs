@@ -3,8 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::engine::Engine;
-use super::translate::{self, PercentEscapes, Translation};
-use crate::lines::Diagnostic;
+use super::translate;
+use super::translate::{PercentEscapes, Translation};
+use crate::files::Diagnostic;
 
 /// Each search has a budget of its own, so past this many the clock is watched as well.
 const UNTIMED_SEARCHES: usize = 8;

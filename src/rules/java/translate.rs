@@ -1,9 +1,9 @@
 //! From Java's syntax to that of `fancy_regex`. Flags and names are resolved on the way.
 
-use super::class::{self, Case};
 use super::cursor::{Cursor, Token};
-use super::escape::{self, Escaped};
-use crate::lines::Diagnostic;
+use super::escape::{Case, Escaped};
+use super::{class, escape};
+use crate::files::Diagnostic;
 
 const MAX_TRANSLATION_LENGTH: usize = 4 << 20;
 

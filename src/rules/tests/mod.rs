@@ -5,9 +5,12 @@ mod files;
 mod nutch;
 mod properties;
 
-use super::*;
-use crate::lines::Diagnostics;
-use crate::lines::Rereadable;
+use url::Url;
+
+use super::file::Format;
+use super::load::Loader;
+use super::ruleset::Ruleset;
+use crate::files::{Diagnostics, Rereadable};
 
 /// The files are named `rules.txt`, `rules2.txt` and so on.
 fn load_all(files: &[&[u8]]) -> Result<(Ruleset, Diagnostics), Diagnostics> {

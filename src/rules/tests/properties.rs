@@ -3,6 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::rules::{glob, path};
 
 const PATTERN: &str = "[/*]([abA/*]|%E9|E|9){0,5}";
 const PATH: &str = "(/([abAE9]|%E9){1,2}){0,3}/?";
@@ -84,7 +85,7 @@ fn compile(rules: &[NaiveRule]) -> Ruleset {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded::cases(300))]
+    #![proptest_config(crate::util::seeded::cases(300))]
 
     #[test]
     fn globs_agree_with_backtracking(pattern in PATTERN, paths in prop::collection::vec(PATH, 30)) {

@@ -4,6 +4,7 @@
 //! most: a slot of the one table of edges, and the node's record.
 
 mod edges;
+mod offset;
 mod records;
 mod strings;
 
@@ -13,15 +14,13 @@ use std::mem;
 use foldhash::fast::RandomState;
 
 use edges::Edges;
+pub(super) use offset::TrieFull;
 use records::Records;
+pub(super) use records::TrieValue;
 pub(super) use strings::{Span, Strings};
 
 /// Enough for the processor to overlap their waits for memory.
 const INSERTIONS_PER_BATCH: usize = 32;
-
-/// An array has outgrown its 32-bit offsets.
-#[derive(Debug)]
-pub(super) struct TrieFull;
 
 /// The hash covers all labels from the root, so it is known before any node is read.
 #[derive(Clone, Copy)]
@@ -31,16 +30,6 @@ pub(super) struct Node {
 }
 
 pub(super) const ROOT: Node = Node { id: 0, hash: 0 };
-
-pub(super) trait TrieValue: Sized {
-    fn write(&self, bytes: &mut Vec<u8>);
-
-    /// Other records may follow in `bytes`.
-    fn read(bytes: &[u8]) -> Option<Self>;
-
-    /// Whether a later value on the same node would add nothing.
-    fn covers(&self, later: &Self) -> bool;
-}
 
 pub(super) struct Trie<T> {
     records: Records,
@@ -158,8 +147,4 @@ impl<T: TrieValue> Trie<T> {
     fn hash(&self, parent_hash: u32, label: &str) -> u32 {
         self.hasher.hash_one((parent_hash, label)) as u32
     }
-}
-
-fn offset(length: usize) -> Result<u32, TrieFull> {
-    u32::try_from(length).map_err(|_| TrieFull)
 }

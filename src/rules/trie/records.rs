@@ -4,7 +4,7 @@
 
 use std::iter;
 
-use super::{TrieFull, TrieValue, offset};
+use super::offset::{TrieFull, offset};
 
 // Where each field of a node starts.
 const PARENT: usize = 0;
@@ -22,6 +22,16 @@ const CONTENT: usize = 4;
 /// UTF-8 never holds this byte.
 const END_OF_LABEL: u8 = 0xff;
 const CHILD_FOLLOWS: u8 = 1 << 7;
+
+pub(in crate::rules) trait TrieValue: Sized {
+    fn write(&self, bytes: &mut Vec<u8>);
+
+    /// Other records may follow in `bytes`.
+    fn read(bytes: &[u8]) -> Option<Self>;
+
+    /// Whether a later value on the same node would add nothing.
+    fn covers(&self, later: &Self) -> bool;
+}
 
 pub(super) struct Records {
     bytes: Vec<u8>,

@@ -1,6 +1,6 @@
 //! Many short strings in one allocation.
 
-use super::{TrieFull, offset};
+use super::offset::{TrieFull, offset};
 
 #[derive(Default)]
 pub(in crate::rules) struct Strings(String);

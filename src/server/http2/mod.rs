@@ -6,9 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Timeouts;
-use super::activity::Activity;
-use super::progress::StreamProgress;
+use super::connections::{Activity, StreamProgress, Timeouts};
 pub(super) use tracker::HeaderFrameTracker;
 
 /// Runs each stream's task, and drops it when it overstays, which resets the stream.

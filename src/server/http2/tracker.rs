@@ -1,6 +1,6 @@
 //! Follows the frames that a reader sends, just far enough to know when a head is unfinished.
 
-use crate::server::activity::Activity;
+use crate::server::connections::Activity;
 
 // RFC 9113, sections 3.4, 4.1 and 6.
 const PREFACE_LENGTH: usize = 24;
@@ -9,7 +9,7 @@ const HEADERS: u8 = 1;
 const CONTINUATION: u8 = 9;
 const END_HEADERS: u8 = 4;
 
-pub(in crate::server) struct HeaderFrameTracker {
+pub(crate) struct HeaderFrameTracker {
     activity: Activity,
     /// The part of a frame's header that has come.
     header: Vec<u8>,
@@ -18,7 +18,7 @@ pub(in crate::server) struct HeaderFrameTracker {
 }
 
 impl HeaderFrameTracker {
-    pub(in crate::server) fn new(activity: Activity) -> Self {
+    pub(crate) fn new(activity: Activity) -> Self {
         Self {
             activity,
             header: Vec::new(),
@@ -27,7 +27,7 @@ impl HeaderFrameTracker {
         }
     }
 
-    pub(in crate::server) fn follow(&mut self, mut bytes: &[u8]) {
+    pub(crate) fn follow(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let wanted = match self.payload_left {
                 0 => FRAME_HEADER_LENGTH - self.header.len(),

@@ -1,0 +1,264 @@
+//! From a flight's answer to a stored entry.
+
+use std::future::poll_fn;
+use std::mem;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{self, CONTENT_LENGTH, CONTENT_RANGE, DATE, HeaderName};
+use http::{HeaderMap, StatusCode};
+
+use super::flight::{Flight, LeaderResult};
+use super::state::FlightState;
+use crate::cache::policy::{CacheKey, CacheMeta, RequestDirectives};
+use crate::cache::store::{BodyEnd, Entry, StoredBody, StoredHeaders};
+use crate::headers::list;
+use crate::upstream::{Redirects, ValidatedBody, ValidatedResponse};
+
+/// How long others wait for a body of unknown length. It may be a live stream.
+const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
+/// What a 304 changes for readers. It cannot change what the body is.
+static UPDATED_BY_304: [HeaderName; 3] = [
+    header::CACHE_CONTROL,
+    header::EXPIRES,
+    header::LAST_MODIFIED,
+];
+
+impl Flight {
+    pub(super) fn handle_response(
+        self,
+        mut response: ValidatedResponse,
+        confirmed: Option<Arc<Entry>>,
+    ) {
+        let stored = confirmed
+            .as_ref()
+            .map(|entry| (entry.lifetime_headers.to_map(0), entry.freshness.vary));
+        let meta = CacheMeta::of(&mut response, stored, self.requested_at);
+        let fill_thread = self.cache.fill_thread.runtime.clone();
+        match (
+            confirmed,
+            meta.filter(|meta| self.is_storable(&response, meta)),
+        ) {
+            (Some(stale), meta) => {
+                drop(fill_thread.spawn(async move { self.renew(stale, &response, meta) }))
+            }
+            (None, Some(meta)) if response.status() == StatusCode::OK => {
+                drop(fill_thread.spawn(self.fill(response, meta)))
+            }
+            (None, _) => self.pass(response),
+        }
+    }
+
+    fn is_storable(&self, response: &ValidatedResponse, meta: &CacheMeta) -> bool {
+        let has_validator = [header::ETAG, header::LAST_MODIFIED]
+            .iter()
+            .any(|name| response.headers().contains_key(name));
+        // A body that ends at close looks the same when it is cut.
+        response.body().as_ref().is_none_or(|body| {
+            (meta.freshness.is_shareable || has_validator)
+                && body.detects_truncation()
+                && body
+                    .length()
+                    .is_none_or(|length| length <= self.cache.settings.max_object as u64)
+        })
+    }
+
+    /// Leaves the answer to the leader. The others are released when the flight is dropped.
+    fn pass(mut self, response: ValidatedResponse) {
+        let mut index = self.cache.index.lock();
+        index.unregister(&self.key, &self.sender);
+        if response.status() == StatusCode::OK {
+            index.supersede(&self.key, self.requested_at);
+            index.set_shareable(&self.key, false);
+        }
+        drop(index);
+        self.notify_leader(Ok(LeaderResult::Passed(response.into())));
+    }
+
+    fn renew(
+        mut self,
+        stale: Arc<Entry>,
+        not_modified: &ValidatedResponse,
+        meta: Option<CacheMeta>,
+    ) {
+        let updates = list::only(&UPDATED_BY_304, not_modified.headers());
+        let mut headers = stale.headers.to_map(0);
+        headers.extend(updates.clone());
+        let renewed =
+            meta.and_then(|meta| self.entry(headers, not_modified, meta, Arc::clone(&stale.body)));
+        let mut index = self.cache.index.lock();
+        index.unregister(&self.key, &self.sender);
+        // Another flight may have stored a newer body meanwhile.
+        if index.store.holds(&stale) {
+            index.supersede(&stale.key, self.requested_at);
+            if let Some(renewed) = &renewed {
+                index.store.set_vary(self.url(), renewed.freshness.vary);
+                index.store.insert(renewed);
+            }
+        }
+        drop(index);
+        renewed
+            .iter()
+            .for_each(|renewed| self.notify_waiters(renewed));
+        self.notify_leader(Ok(LeaderResult::Revalidated(
+            renewed.unwrap_or(stale),
+            updates,
+        )));
+    }
+
+    async fn fill(mut self, mut response: ValidatedResponse, meta: CacheMeta) {
+        let entry = self.begin(&response, meta);
+        let Some((entry, body)) =
+            entry.and_then(|entry| Some((entry, response.body_mut().take()?)))
+        else {
+            return self.notify_leader(Ok(LeaderResult::Passed(response.into())));
+        };
+        drop(response);
+        self.notify_waiters(&entry);
+        self.notify_leader(Ok(LeaderResult::Stored(Arc::clone(&entry))));
+        let end = tokio::select! {
+            biased;
+            end = self.copy_body(&entry, body) => end,
+            cause = self.cancellation() => BodyEnd::Aborted(cause),
+        };
+        if !matches!(end, BodyEnd::Complete) {
+            let mut index = self.cache.index.lock();
+            index.unregister(&self.key, &self.sender);
+            if matches!(end, BodyEnd::TooLarge(_)) {
+                index.set_shareable(&self.key, false);
+            }
+            self.sender.send_replace(FlightState::Released);
+        }
+        entry.body.end(end);
+    }
+
+    /// An entry with an empty body, if there is room and it would be of use.
+    fn begin(&mut self, response: &ValidatedResponse, meta: CacheMeta) -> Option<Arc<Entry>> {
+        let length = response
+            .body()
+            .as_ref()?
+            .length()
+            .map(|length| length as usize);
+        let key = CacheKey::from(meta.freshness.vary.key(self.request(), &self.cache.fetcher));
+        let mut index = self.cache.index.lock();
+        let looked_up = mem::replace(&mut self.key, key);
+        index.unregister(&looked_up, &self.sender);
+        if index.is_newest(
+            &self.key,
+            self.requested_at,
+            &RequestDirectives::of(self.request().headers),
+            response.headers(),
+        ) {
+            index.supersede(&looked_up, self.requested_at);
+            index.supersede(&self.key, self.requested_at);
+            index.store.set_vary(self.url(), meta.freshness.vary);
+            index.register(self.key.clone(), &self.sender, self.requested_at);
+            // A body of unknown length has yet to show that it fits.
+            if length.is_some() || !meta.freshness.is_shareable {
+                index.set_shareable(&self.key, meta.freshness.is_shareable);
+            }
+        } else if self.sender.receiver_count() <= 1 {
+            return None;
+        }
+        let body = StoredBody::new(
+            length,
+            index.store.reserve(StoredBody::cost(length.unwrap_or(0)))?,
+        );
+        drop(index);
+        self.entry(response.headers().clone(), response, meta, body.into())
+    }
+
+    fn entry(
+        &self,
+        mut headers: HeaderMap,
+        response: &ValidatedResponse,
+        meta: CacheMeta,
+        body: Arc<StoredBody>,
+    ) -> Option<Arc<Entry>> {
+        headers.remove(CONTENT_LENGTH);
+        headers.remove(CONTENT_RANGE);
+        headers.insert(DATE, httpdate::fmt_http_date(meta.date).try_into().ok()?);
+        let key = meta.freshness.vary.key(self.request(), &self.cache.fetcher);
+        let (headers, lifetime_headers) = (
+            StoredHeaders::copy_of(&headers),
+            StoredHeaders::copy_of(&meta.lifetime_headers),
+        );
+        let cost = Entry::cost(&key, [&headers, &lifetime_headers], Redirects::of(response));
+        let reservation = self.cache.index.lock().store.reserve(cost)?;
+        Some(Arc::new(Entry {
+            key: key.into(),
+            headers,
+            lifetime_headers,
+            freshness: meta.freshness,
+            requested_at: self.requested_at,
+            redirects: Redirects::of(response).to_vec(),
+            rules_version: self.rules_version,
+            body,
+            reservation,
+        }))
+    }
+
+    fn notify_waiters(&self, entry: &Arc<Entry>) {
+        self.sender
+            .send_replace(match entry.freshness.is_shareable {
+                true => FlightState::Shared(Arc::clone(entry)),
+                false => FlightState::Released,
+            });
+    }
+
+    /// Takes the body at the origin's pace, so that no reader holds up another.
+    async fn copy_body(&self, entry: &Arc<Entry>, mut body: ValidatedBody) -> BodyEnd {
+        let (is_declared, mut filled) = (body.length().is_some(), 0);
+        let mut wait_limit = pin!(tokio::time::sleep(MAX_WAIT_FOR_UNKNOWN_LENGTH));
+        let mut keeps_others_waiting = !is_declared;
+        loop {
+            let chunk = tokio::select! {
+                chunk = poll_fn(|cx| body.poll_chunk(cx)) => chunk,
+                () = &mut wait_limit, if keeps_others_waiting => {
+                    keeps_others_waiting = false;
+                    self.cache.index.lock().set_shareable(&self.key, false);
+                    self.sender.send_replace(FlightState::Released);
+                    continue;
+                }
+            };
+            let chunk = match chunk {
+                Err(cause) => return BodyEnd::Aborted(cause),
+                Ok(Some(chunk)) if !body.has_reached_its_length() => chunk,
+                Ok(last) => return self.complete(entry, last.unwrap_or_default()),
+            };
+            filled += chunk.len();
+            let fits = filled <= self.cache.settings.max_object;
+            let reserve = || {
+                self.cache
+                    .index
+                    .lock()
+                    .store
+                    .reserve(entry.body.shortfall(filled))
+            };
+            match (!is_declared).then(|| fits.then(reserve).flatten()) {
+                Some(None) => return BodyEnd::TooLarge(Some(body.putting_back(chunk).into())),
+                extra => entry.body.push(&chunk, extra.flatten()),
+            }
+        }
+    }
+
+    /// All under one lock, so that a reader who has the last byte finds the entry stored.
+    fn complete(&self, entry: &Arc<Entry>, last: Bytes) -> BodyEnd {
+        let mut index = self.cache.index.lock();
+        entry.body.push(&last, None);
+        entry.body.end(BodyEnd::Complete);
+        if index.unregister(&self.key, &self.sender) && entry.is_worth_storing() {
+            index.store.insert(entry);
+        }
+        index.set_shareable(&self.key, entry.freshness.is_shareable);
+        drop(index);
+        self.sender.send_modify(|_| {});
+        BodyEnd::Complete
+    }
+
+    fn url(&self) -> &[u8] {
+        self.request().target.target().url().as_str().as_bytes()
+    }
+}

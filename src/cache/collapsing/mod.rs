@@ -1,0 +1,36 @@
+//! Request collapsing: concurrent misses for one key share one fetch, which is called a flight.
+//!
+//! The request that starts a [`Flight`] is its leader, and those that join it are its waiters.
+//! The flight runs as a task of its own, so it outlives a leader that leaves, and it is cancelled
+//! when no client is left.
+//!
+//! # States
+//!
+//! A flight tells its waiters its [`FlightState`]:
+//!
+//! | State | When | A waiter then | Next |
+//! | --- | --- | --- | --- |
+//! | `Pending` | no response has come | waits | any other |
+//! | `Shared` | the response may be shared, or a 304 has renewed a stale entry | reads the entry's body as it fills. It waits for the end of a body of unknown length, and looks up again if the entry is another variant | `Released`, if the body is aborted, outgrows the cache, or has no length and takes too long |
+//! | `Released` | the response cannot be shared. A flight that ends while `Pending`, as on an error, counts as this | fetches for itself | |
+//! | `TimedOut` | the origin sent no headers in time | gets the same 504, or looks up again if it waited for under half of that time | |
+//!
+//! The leader is told apart from the waiters, by a [`LeaderResult`], since it gets the response
+//! even if nobody else may have it.
+//!
+//! A flight can be joined, and may store its entry, only while it is registered in the `index`.
+//! A key has at most one such flight. It is unregistered when it ends, or when a response that was
+//! requested later supersedes it.
+
+mod fill;
+mod fill_thread;
+mod flight;
+mod index;
+mod shared;
+mod state;
+
+pub(super) use flight::{Flight, LeaderResult};
+pub(super) use index::{FlightStart, Lookup};
+pub(crate) use shared::Settings;
+pub(super) use shared::SharedCache;
+pub(super) use state::{FlightState, Waiter, wait};

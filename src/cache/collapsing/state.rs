@@ -1,0 +1,48 @@
+//! The channel on which a flight tells its waiters how it stands.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+use crate::cache::store::Entry;
+use crate::refusal::Refusal;
+use crate::upstream::{FetchRequest, Fetcher};
+
+/// The flight's end of the channel. It also identifies the flight in the index.
+pub(super) type FlightSender = watch::Sender<FlightState>;
+/// A client's end of the channel, held while it waits for the flight or reads its body. The
+/// flight is cancelled when the last one is dropped.
+pub(crate) type Waiter = watch::Receiver<FlightState>;
+
+/// How a flight stands. The [module's docs](super) give the transitions.
+#[derive(Clone)]
+pub(crate) enum FlightState {
+    Pending,
+    Shared(Arc<Entry>),
+    /// Each waiter fetches for itself.
+    Released,
+    /// The refusal, and how long the flight took. If the waiters fetched again, they would double
+    /// their wait, and the load on an origin that has too much.
+    TimedOut(Refusal, Duration),
+}
+
+/// Waits until the flight has a response that this request can use, or will never have one.
+pub(crate) async fn wait(
+    waiter: &mut Waiter,
+    request: FetchRequest<'_>,
+    fetcher: &Fetcher,
+) -> FlightState {
+    let is_settled = |state: &FlightState| match state {
+        FlightState::Pending => false,
+        // A body of unknown length may yet outgrow the cache, and then only the leader gets it.
+        FlightState::Shared(entry) => {
+            entry.body.length().is_some() || !entry.matches(request, fetcher)
+        }
+        FlightState::Released | FlightState::TimedOut(..) => true,
+    };
+    waiter
+        .wait_for(is_settled)
+        .await
+        .map_or(FlightState::Released, |state| state.clone())
+}

@@ -1,0 +1,246 @@
+//! A body that one writer fills and any number of readers follow, each at its own pace.
+
+use std::ops::Range;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use tokio::sync::Notify;
+use tokio::sync::futures::OwnedNotified;
+
+use super::reservation::{ALLOCATION_COST, Reservation};
+use crate::refusal::Refusal;
+use crate::upstream::ValidatedBody;
+
+/// Every block takes this much, a body's last one too, so each fits the hole that another
+/// leaves. Pieces of all sizes would strand over half the cache's size when the traffic shifts.
+const BLOCK_SIZE: usize = 4 << 10;
+
+/// Readers get copies this large. On HTTP/2, each block would be a write of its own.
+const MAX_CHUNK_SIZE: usize = 64 << 10;
+
+pub(crate) struct StoredBody {
+    state: RwLock<BodyState>,
+    has_changed: Arc<Notify>,
+}
+
+struct BodyState {
+    /// All are full but the last.
+    blocks: Vec<Vec<u8>>,
+    filled: usize,
+    /// Declared, or else known once the body is whole.
+    length: Option<usize>,
+    end: Option<BodyEnd>,
+    reservation: Reservation,
+}
+
+pub(crate) enum BodyEnd {
+    Complete,
+    Aborted(Refusal),
+    /// It has outgrown its room. The rest is for its only reader to take.
+    TooLarge(Option<Box<ValidatedBody>>),
+}
+
+impl StoredBody {
+    /// The room that so many bytes take.
+    pub(crate) fn cost(bytes: usize) -> usize {
+        let block = BLOCK_SIZE + 2 * size_of::<Vec<u8>>() + ALLOCATION_COST;
+        // Even an empty body pays for one, which keeps small pieces to a small share.
+        size_of::<Self>()
+            + size_of::<Notify>()
+            + 2 * ALLOCATION_COST
+            + block * bytes.div_ceil(BLOCK_SIZE).max(1)
+    }
+
+    pub(crate) fn new(length: Option<usize>, reservation: Reservation) -> Self {
+        let blocks = Vec::with_capacity(length.unwrap_or(0).div_ceil(BLOCK_SIZE));
+        let state = BodyState {
+            blocks,
+            filled: 0,
+            length,
+            end: None,
+            reservation,
+        };
+        Self {
+            state: state.into(),
+            has_changed: Arc::default(),
+        }
+    }
+
+    pub(crate) fn length(&self) -> Option<usize> {
+        self.state.read().length
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        self.state.read().reservation.bytes()
+    }
+
+    /// What a body of unknown length lacks to hold `total` bytes.
+    pub(crate) fn shortfall(&self, total: usize) -> usize {
+        Self::cost(total).saturating_sub(self.weight())
+    }
+
+    pub(crate) fn push(&self, chunk: &[u8], extra: Option<Reservation>) {
+        let state = &mut *self.state.write();
+        extra
+            .into_iter()
+            .for_each(|reservation| state.reservation.absorb(reservation));
+        let space = state.filled.next_multiple_of(BLOCK_SIZE) - state.filled;
+        let (fitting, rest) = chunk.split_at(chunk.len().min(space));
+        if let Some(last) = state.blocks.last_mut() {
+            last.extend_from_slice(fitting);
+        }
+        state.blocks.extend(rest.chunks(BLOCK_SIZE).map(|piece| {
+            let mut block = Vec::with_capacity(BLOCK_SIZE);
+            block.extend_from_slice(piece);
+            block
+        }));
+        state.filled += chunk.len();
+        self.has_changed.notify_waiters();
+    }
+
+    /// The first ending stands.
+    pub(crate) fn end(&self, end: BodyEnd) {
+        let state = &mut *self.state.write();
+        if let BodyEnd::Complete = state.end.get_or_insert(end) {
+            state.length = Some(state.filled);
+        }
+        self.has_changed.notify_waiters();
+    }
+}
+
+impl BodyState {
+    /// The start of the range, if any of it has arrived.
+    fn chunk(&self, wanted: &Range<usize>) -> Option<Bytes> {
+        let length = wanted
+            .end
+            .min(self.filled)
+            .checked_sub(wanted.start)?
+            .min(MAX_CHUNK_SIZE);
+        let mut chunk = Vec::with_capacity(length);
+        while chunk.len() < length {
+            let index = wanted.start + chunk.len();
+            let rest = self
+                .blocks
+                .get(index / BLOCK_SIZE)?
+                .get(index % BLOCK_SIZE..)?;
+            chunk.extend_from_slice(rest.get(..length - chunk.len()).unwrap_or(rest));
+        }
+        (length > 0).then(|| chunk.into())
+    }
+}
+
+/// One reader's place in a body.
+pub(crate) struct BodyReader {
+    body: Arc<StoredBody>,
+    left: Range<usize>,
+    change: Option<Pin<Box<OwnedNotified>>>,
+}
+
+pub(crate) enum BodyEvent {
+    Chunk(Bytes),
+    End,
+    /// What follows comes straight from the origin.
+    Rest(Box<ValidatedBody>),
+}
+
+impl BodyReader {
+    pub(crate) fn new(body: Arc<StoredBody>, range: Range<usize>) -> Self {
+        Self {
+            body,
+            left: range,
+            change: None,
+        }
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.left.is_empty()
+    }
+
+    pub(crate) fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyEvent, Refusal>> {
+        while !self.is_finished() {
+            if let Some(change) = &mut self.change {
+                ready!(change.as_mut().poll(cx));
+                self.change = None;
+            }
+            if let Some(chunk) = self.body.state.read().chunk(&self.left) {
+                self.left.start += chunk.len();
+                return Poll::Ready(Ok(BodyEvent::Chunk(chunk)));
+            }
+            let state = &mut *self.body.state.write();
+            match &mut state.end {
+                _ if state.filled > self.left.start => {}
+                // Made under the lock, so it misses no change.
+                None => {
+                    self.change = Some(Box::pin(
+                        Arc::clone(&self.body.has_changed).notified_owned(),
+                    ))
+                }
+                Some(BodyEnd::Complete) => break,
+                Some(BodyEnd::Aborted(cause)) => return Poll::Ready(Err(cause.clone())),
+                Some(BodyEnd::TooLarge(rest)) => {
+                    return Poll::Ready(rest.take().map(BodyEvent::Rest).ok_or_else(abandoned));
+                }
+            }
+        }
+        Poll::Ready(Ok(BodyEvent::End))
+    }
+}
+
+pub(crate) fn abandoned() -> Refusal {
+    Refusal::Protocol("its fetch was given up".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use prometheus::IntGauge;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// What is there by now, and whether that is all.
+    fn drain(reader: &mut BodyReader, into: &mut Vec<u8>) -> bool {
+        loop {
+            match reader.poll_event(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(Ok(BodyEvent::Chunk(chunk))) => into.extend(chunk),
+                other => return matches!(other, Poll::Ready(Ok(BodyEvent::End))),
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::util::seeded::cases(64))]
+
+        #[test]
+        fn readers_get_their_bytes_however_the_body_is_cut_into_chunks(
+            sizes in prop::collection::vec(prop_oneof![0..3_usize, Just(BLOCK_SIZE), 0..3 * BLOCK_SIZE], 0..6),
+            is_declared: bool,
+            shares in [0.0..=1.0, 0.0..=1.0],
+        ) {
+            let whole = Vec::from_iter((0..sizes.iter().sum()).map(|index: usize| (index % 251) as u8));
+            let in_use = IntGauge::new("bytes", "bytes").unwrap();
+            let length = is_declared.then_some(whole.len());
+            let body = Arc::new(StoredBody::new(length, Reservation::take(&in_use, StoredBody::cost(length.unwrap_or(0)))));
+            let (mut follower, mut followed) = (BodyReader::new(Arc::clone(&body), 0..usize::MAX ), Vec::new());
+            for size in sizes {
+                let total = followed.len() + size;
+                let more = (!is_declared).then(|| Reservation::take(&in_use, body.shortfall(total)));
+                body.push(&whole[followed.len()..total], more);
+                prop_assert!(!drain(&mut follower, &mut followed) && followed == whole[..total]);
+            }
+            body.end(BodyEnd::Complete);
+            prop_assert!(drain(&mut follower, &mut followed) && followed == whole);
+
+            let [one, other] = shares.map(|share: f64| (share * whole.len() as f64) as usize);
+            let (range, mut part) = (one.min(other)..one.max(other), Vec::new());
+            prop_assert!(drain(&mut BodyReader::new(body, range.clone()), &mut part) && part == whole[range]);
+            prop_assert_eq!(Reservation::total(&in_use), StoredBody::cost(whole.len()));
+            drop(follower);
+            prop_assert_eq!(Reservation::total(&in_use), 0);
+        }
+    }
+}

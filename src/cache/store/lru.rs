@@ -1,0 +1,145 @@
+//! The entries by key, with the least recently used evicted first.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use lru::LruCache;
+use prometheus::{IntCounter, IntGauge};
+
+use super::entry::Entry;
+use super::reservation::{Reservation, SLOT_COST};
+use crate::cache::policy::{CacheKey, Vary};
+use crate::upstream::{FetchRequest, Fetcher};
+
+/// The entries whose bodies are complete.
+pub(crate) struct Store {
+    slots: LruCache<CacheKey, Slot>,
+    /// The reserved bytes that eviction would free, if no client held any of them.
+    evictable: usize,
+    size: usize,
+    metrics: StoreMetrics,
+}
+
+/// What a key leads to.
+enum Slot {
+    Entry(Arc<Entry>),
+    /// The headers that this URL varies by. Its entries are under longer keys.
+    Vary(Vary, Reservation),
+}
+
+/// What the store counts.
+#[derive(Clone)]
+pub(crate) struct StoreMetrics {
+    /// The sum of all reservations.
+    pub(crate) bytes: IntGauge,
+    pub(crate) entries: IntGauge,
+    pub(crate) evictions: IntCounter,
+}
+
+impl Store {
+    pub(crate) fn new(size: usize, metrics: StoreMetrics) -> Self {
+        Self {
+            slots: LruCache::unbounded(),
+            evictable: 0,
+            size,
+            metrics,
+        }
+    }
+
+    /// The request's key, and the entry under it. The key is owned if it names a variant.
+    pub(crate) fn find<'a>(
+        &mut self,
+        request: FetchRequest<'a>,
+        fetcher: &Fetcher,
+    ) -> (Cow<'a, [u8]>, Option<Arc<Entry>>) {
+        let url = Vary::NOTHING.key(request, fetcher);
+        let key = match self.slots.get(&*url) {
+            Some(Slot::Vary(vary, _)) => vary.key(request, fetcher),
+            Some(Slot::Entry(entry)) => return (url, Some(Arc::clone(entry))),
+            None => return (url, None),
+        };
+        match self.slots.get(&*key) {
+            Some(Slot::Entry(entry)) => (key, Some(Arc::clone(entry))),
+            _ => (key, None),
+        }
+    }
+
+    /// Evicts as needed, unless that would be in vain.
+    pub(crate) fn reserve(&mut self, bytes: usize) -> Option<Reservation> {
+        loop {
+            let wanted = Reservation::total(&self.metrics.bytes) + bytes;
+            if wanted <= self.size {
+                return Some(Reservation::take(&self.metrics.bytes, bytes));
+            } else if wanted.saturating_sub(self.evictable) > self.size {
+                return None;
+            }
+            let (_, slot) = self.slots.pop_lru()?;
+            self.metrics
+                .evictions
+                .inc_by(matches!(slot, Slot::Entry(_)).into());
+            self.account_for_removal(Some(slot));
+        }
+    }
+
+    /// Its body must be whole.
+    pub(crate) fn insert(&mut self, entry: &Arc<Entry>) {
+        self.put(entry.key.clone(), Slot::Entry(Arc::clone(entry)));
+    }
+
+    pub(crate) fn set_vary(&mut self, url: &[u8], vary: Vary) {
+        if let Some(Slot::Vary(..)) = self.slots.peek(url) {
+            self.remove(url);
+        }
+        if vary != Vary::NOTHING
+            && let Some(reservation) = self.reserve(SLOT_COST + url.len())
+        {
+            self.put(url.into(), Slot::Vary(vary, reservation));
+        }
+    }
+
+    pub(crate) fn holds(&self, entry: &Arc<Entry>) -> bool {
+        self.peek(&entry.key)
+            .is_some_and(|stored| Arc::ptr_eq(stored, entry))
+    }
+
+    /// The entry under a key, which does not count as a use of it.
+    pub(crate) fn peek(&self, key: &[u8]) -> Option<&Arc<Entry>> {
+        match self.slots.peek(key)? {
+            Slot::Entry(entry) => Some(entry),
+            Slot::Vary(..) => None,
+        }
+    }
+
+    fn put(&mut self, key: CacheKey, slot: Slot) {
+        self.evictable += slot.weight();
+        self.metrics
+            .entries
+            .add(matches!(slot, Slot::Entry(_)).into());
+        // `push` replaces the key too: the old key's room goes with the old entry.
+        let replaced = self.slots.push(key, slot);
+        self.account_for_removal(replaced.map(|(_, slot)| slot));
+    }
+
+    pub(crate) fn remove(&mut self, key: &[u8]) {
+        let slot = self.slots.pop(key);
+        self.account_for_removal(slot);
+    }
+
+    fn account_for_removal(&mut self, slot: Option<Slot>) {
+        if let Some(slot) = slot {
+            self.evictable = self.evictable.saturating_sub(slot.weight());
+            self.metrics
+                .entries
+                .sub(matches!(slot, Slot::Entry(_)).into());
+        }
+    }
+}
+
+impl Slot {
+    fn weight(&self) -> usize {
+        match self {
+            Self::Entry(entry) => entry.weight(),
+            Self::Vary(_, reservation) => reservation.bytes(),
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The stored responses, and the accounting that keeps them within `--cache-size`.
+
+mod body;
+mod entry;
+mod lru;
+mod reservation;
+
+pub(crate) use body::BodyEvent;
+pub(super) use body::{BodyEnd, BodyReader, StoredBody, abandoned};
+pub(super) use entry::{Entry, StoredHeaders};
+pub(super) use lru::{Store, StoreMetrics};

@@ -1,0 +1,205 @@
+//! `camod check`: what the rules say of a URL, with no key and no network.
+
+mod robots;
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::ArgMatches;
+use clap::parser::ValueSource;
+use url::Url;
+
+use super::flags::{CheckFlags, Flags};
+use super::output::{CliResult, is_broken_pipe, list_file, print_error};
+use super::settings;
+use crate::admission::Admission;
+use crate::files::{Lines, Reloadable};
+use crate::refusal::Refusal;
+use crate::rules::{Approval, Denial, Loader, RuleFile, RuleLocation, Ruleset};
+use crate::target;
+use crate::target::Target;
+use crate::util::Printable;
+use robots::RobotFiles;
+
+const SOME_REFUSED: u8 = 1;
+const TROUBLE: u8 = 2;
+const NO_RULES: &str = "there are no rules to check: pass --filter-ruleset FILE";
+
+struct Checker<W> {
+    admission: Admission,
+    explains: bool,
+    out: W,
+    url_count: usize,
+    has_refused: bool,
+}
+
+pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> ExitCode {
+    match check_all(flags, check, matches) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => SOME_REFUSED.into(),
+        Err(error) => {
+            if !error.downcast_ref().is_some_and(is_broken_pipe) {
+                print_error(&*error);
+            }
+            TROUBLE.into()
+        }
+    }
+}
+
+/// True if every URL is accepted.
+fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResult<bool> {
+    // A shell expands `--filter-ruleset rules/*` into one value and some arguments.
+    let is_file = |word: &Path| RuleFile::named(word).is_plausible();
+    let more_files = check
+        .urls
+        .iter()
+        .map(PathBuf::from)
+        .take_while(|word| !check.filter_ruleset.is_empty() && is_file(word));
+    let more_files = Vec::from_iter(more_files);
+    let urls = check.urls.get(more_files.len()..).unwrap_or_default();
+
+    // As everywhere, the command line overrules a variable.
+    let is_overruled = !check.filter_ruleset.is_empty()
+        && matches.value_source("filter_ruleset") == Some(ValueSource::EnvVariable);
+    let before_the_command = if is_overruled {
+        &[][..]
+    } else {
+        &flags.filter_ruleset
+    };
+    let files =
+        settings::rule_files(&[before_the_command, &check.filter_ruleset, &more_files].concat());
+    let robots = RobotFiles::read(&check.robot_files, &flags.robots)?;
+    if files.is_empty() && robots.is_empty() && check.agent.is_empty() {
+        return Err(NO_RULES.into());
+    }
+
+    let mut checker = Checker {
+        admission: Admission {
+            rules: load(&files, check.explain)?,
+            guard: settings::guard(&flags.origins).into(),
+            egress_proxies: Vec::new(),
+            allow_credentials: flags.origins.allow_credential_urls,
+        },
+        explains: check.explain,
+        out: BufWriter::new(io::stdout().lock()),
+        url_count: 0,
+        has_refused: false,
+    };
+    for url in urls {
+        checker.check(url.as_bytes())?;
+    }
+    if !check.agent.is_empty() {
+        checker.has_refused |= !robots.judge(&check.agent, &mut checker.out)?;
+    } else if urls.is_empty() && !io::stdin().is_terminal() {
+        checker.check_standard_input()?;
+    }
+    if checker.url_count == 0 && check.agent.is_empty() {
+        for file in checker.admission.rules.current().files() {
+            list_file(&mut checker.out, &file.name, file.format, file.rule_count)?;
+        }
+        robots.list_files(&mut checker.out)?;
+    }
+    checker.out.flush()?;
+    Ok(!checker.has_refused)
+}
+
+fn load(files: &[RuleFile], keeps_quotes: bool) -> CliResult<Reloadable<Ruleset>> {
+    let (rules, warnings) = Loader::keeping_quotes(keeps_quotes).load(files)?;
+    for warning in warnings.drawn_as_warnings() {
+        let _ = writeln!(io::stderr(), "{warning}\n");
+    }
+    Ok(Reloadable::fixed(rules.into()))
+}
+
+impl<W: Write> Checker<W> {
+    fn check_standard_input(&mut self) -> CliResult {
+        let blame = |error| format!("standard input: {error}");
+        let mut lines = Lines::of(io::stdin().lock()).map_err(blame)?;
+        while let Some((_, line)) = lines.next_bytes().map_err(blame)? {
+            if !target::as_text(line).trim().is_empty() {
+                self.check(line)?;
+            }
+            // Whoever writes to us may be waiting for the answer.
+            if lines.is_drained() {
+                self.out.flush()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check(&mut self, typed: &[u8]) -> io::Result<()> {
+        let typed = target::as_text(typed);
+        let typed = typed.trim();
+        let rules = self.admission.rules.current();
+        if rules.files().is_empty() {
+            return Err(io::Error::other(NO_RULES));
+        }
+        let verdict = Url::parse(typed).map(|url| rules.judge(&url));
+        let last = match &verdict {
+            Ok(Ok(approval)) => Some(
+                rules
+                    .retype(typed, approval)
+                    .unwrap_or_else(|| typed.into()),
+            ),
+            _ => None,
+        };
+        self.url_count += 1;
+        self.has_refused |= last.is_none();
+        write!(
+            self.out,
+            "{} {}",
+            Printable(typed),
+            Printable(last.as_deref().unwrap_or("null"))
+        )?;
+        if self.explains {
+            let mut reasons = match &verdict {
+                Ok(Ok(approval)) => explain_approval(&rules, approval),
+                Ok(Err(denial)) => vec![explain_denial(&rules, denial)],
+                Err(error) => vec![format!("not a URL: {error}")],
+            };
+            match Target::unsigned(typed.as_bytes()).and_then(|target| self.admission.admit(target))
+            {
+                Ok(_) | Err(Refusal::Rules(_)) => {}
+                Err(_) if verdict.is_err() => {}
+                Err(other) => reasons.push(format!("the proxy would refuse it: {other}")),
+            }
+            write!(self.out, "  # {}", Printable(&reasons.join(" ; ")))?;
+        }
+        writeln!(self.out)
+    }
+}
+
+fn explain_approval(rules: &Ruleset, approval: &Approval) -> Vec<String> {
+    let cite = |what: &str, source: RuleLocation| {
+        let file = rules.file_of(source)?;
+        Some(format!(
+            "{what} by the rule at {}:{}: {}",
+            file.name,
+            source.line,
+            file.quote(source.line)?
+        ))
+    };
+    let rewrites = approval
+        .rewrites
+        .iter()
+        .filter_map(|&source| cite("rewritten", source));
+    let allowance = approval
+        .allowed_by
+        .and_then(|source| cite("allowed", source));
+    rewrites
+        .chain([allowance.unwrap_or_else(|| "no rule matches".into())])
+        .collect()
+}
+
+fn explain_denial(rules: &Ruleset, denial: &Denial) -> String {
+    match denial
+        .cause
+        .source()
+        .and_then(|source| rules.file_of(source)?.quote(source.line))
+    {
+        Some(quote) => format!("{denial}: {quote}"),
+        None => denial.to_string(),
+    }
+}

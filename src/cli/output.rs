@@ -1,0 +1,45 @@
+//! What the commands share for printing and for ending.
+
+use std::error::Error;
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use crate::util::{BoxError, Printable};
+
+/// The result of a command, or of a step of one.
+pub(super) type CliResult<T = ()> = Result<T, BoxError>;
+
+pub(super) fn print(text: std::fmt::Arguments) -> CliResult {
+    Ok(io::stdout().write_fmt(text)?)
+}
+
+pub(super) fn exit_code(outcome: CliResult) -> ExitCode {
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            print_error(&*error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+pub(super) fn print_error(error: &dyn Error) {
+    let _ = writeln!(io::stderr(), "error: {error}");
+}
+
+/// Whoever reads our output has seen enough, as `head` does.
+pub(super) fn is_broken_pipe(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::BrokenPipe
+}
+
+/// Prints the line by which `camod check` says that a file is valid.
+pub(super) fn list_file(
+    out: &mut impl Write,
+    name: &str,
+    format: impl Display,
+    rule_count: usize,
+) -> io::Result<()> {
+    let noun = if rule_count == 1 { "rule" } else { "rules" };
+    writeln!(out, "{}: {format}, {rule_count} {noun}", Printable(name))
+}

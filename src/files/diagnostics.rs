@@ -1,0 +1,195 @@
+//! What is wrong with files of rules, for the operator to read.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::ops::Range;
+
+use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+
+use super::lines::Line;
+use crate::util::Printable;
+
+const MAX_DIAGNOSTICS: usize = 100;
+/// In characters, for each of a spot, what precedes it and what follows it.
+const MAX_EXCERPT_PART_LENGTH: usize = 100;
+const MAX_MESSAGE_LENGTH: usize = 400;
+
+type Text = Cow<'static, str>;
+
+/// What is wrong with one line.
+#[derive(Debug)]
+pub(crate) struct Diagnostic<'a> {
+    /// A slice of the line.
+    pub(crate) span: &'a str,
+    problem: Text,
+    help: Text,
+}
+
+impl<'a> Diagnostic<'a> {
+    pub(crate) fn new(span: &'a str, problem: impl Into<Text>, help: impl Into<Text>) -> Self {
+        Self {
+            span,
+            problem: problem.into(),
+            help: help.into(),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct FileDiagnostic {
+    file: String,
+    problem: String,
+    excerpt: Option<Excerpt>,
+}
+
+#[derive(Debug)]
+struct Excerpt {
+    number: u32,
+    text: String,
+    span: Range<usize>,
+    help: String,
+}
+
+impl FileDiagnostic {
+    pub(crate) fn about_file(file: &str, problem: impl fmt::Display) -> Self {
+        Self {
+            file: Printable(file).to_string(),
+            problem: problem.to_string(),
+            excerpt: None,
+        }
+    }
+
+    pub(crate) fn about_line(file: &str, line: Line, diagnostic: &Diagnostic) -> Self {
+        let (before, span, after) = split_around(line.text, diagnostic.span);
+        let (before, span) = (
+            truncate_start(before),
+            truncate_end(span, MAX_EXCERPT_PART_LENGTH),
+        );
+        let excerpt = Excerpt {
+            number: line.number,
+            span: before.len()..before.len() + span.len(),
+            text: before + &span + &truncate_end(after, MAX_EXCERPT_PART_LENGTH),
+            help: truncate_end(&diagnostic.help, MAX_MESSAGE_LENGTH),
+        };
+        Self {
+            excerpt: Some(excerpt),
+            ..Self::about_file(file, truncate_end(&diagnostic.problem, MAX_MESSAGE_LENGTH))
+        }
+    }
+
+    /// Makes this the example of something wider.
+    pub(crate) fn introduced_by(mut self, introduction: &str) -> Self {
+        self.problem = format!("{introduction}: {}", self.problem);
+        self
+    }
+
+    fn draw(&self, level: Level<'static>) -> String {
+        let title = Group::with_title(level.primary_title(&self.problem));
+        let group = match &self.excerpt {
+            None => title.element(Origin::path(&self.file)),
+            Some(excerpt) => {
+                let snippet = Snippet::source(&excerpt.text)
+                    .path(&self.file)
+                    .line_start(excerpt.number as usize)
+                    .annotation(AnnotationKind::Primary.span(excerpt.span.clone()));
+                title
+                    .element(snippet)
+                    .element(Level::HELP.message(&excerpt.help))
+            }
+        };
+        // The excerpt is short enough already.
+        Renderer::plain().term_width(1 << 16).render(&[group])
+    }
+}
+
+impl fmt::Display for FileDiagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { file, problem, .. } = self;
+        match &self.excerpt {
+            None => write!(f, "{file}: {problem}"),
+            Some(Excerpt {
+                number, text, help, ..
+            }) => {
+                write!(f, "{file}:{number}: {problem} ({help}): {text}")
+            }
+        }
+    }
+}
+
+/// Findings in the order met. Past a limit they are only counted.
+#[derive(Debug, Default)]
+pub(crate) struct Diagnostics {
+    items: Vec<FileDiagnostic>,
+    omitted: usize,
+}
+
+impl Diagnostics {
+    pub(crate) fn push(&mut self, diagnostic: impl FnOnce() -> FileDiagnostic) {
+        if self.items.len() < MAX_DIAGNOSTICS {
+            self.items.push(diagnostic());
+        } else {
+            self.omitted += 1;
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.items.len() + self.omitted
+    }
+
+    /// Each finding on a line of its own, for a log.
+    pub(crate) fn lines(&self) -> impl Iterator<Item = String> {
+        let items = self.items.iter().map(FileDiagnostic::to_string);
+        items.chain(self.rest())
+    }
+
+    /// Each finding as a paragraph, for a terminal.
+    pub(crate) fn drawn_as_warnings(&self) -> impl Iterator<Item = String> {
+        self.drawn(Level::WARNING)
+    }
+
+    fn drawn(&self, level: Level<'static>) -> impl Iterator<Item = String> {
+        let items = self.items.iter();
+        let drawn = items.map(move |diagnostic| diagnostic.draw(level.clone()));
+        drawn.chain(self.rest())
+    }
+
+    fn rest(&self) -> Option<String> {
+        (self.omitted > 0).then(|| format!("and {} more", self.omitted))
+    }
+}
+
+/// Like any error, this leaves the first `error: ` to the caller. `{:#}` is for a log.
+impl fmt::Display for Diagnostics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if f.alternate() {
+            return f.write_str(&Vec::from_iter(self.lines()).join("\n"));
+        }
+        let drawn = Vec::from_iter(self.drawn(Level::ERROR)).join("\n\n");
+        f.write_str(drawn.trim_start_matches("error: "))
+    }
+}
+
+impl std::error::Error for Diagnostics {}
+
+/// All of the line is the spot, if the spot does not lie in it.
+fn split_around<'a>(line: &'a str, span: &'a str) -> (&'a str, &'a str, &'a str) {
+    let start = span.as_ptr().addr().checked_sub(line.as_ptr().addr());
+    let around = |start| Some((line.get(..start)?, span, line.get(start + span.len()..)?));
+    start.and_then(around).unwrap_or(("", line, ""))
+}
+
+fn truncate_end(text: &str, max_length: usize) -> String {
+    let cut = text.char_indices().nth(max_length);
+    match cut.and_then(|(end, _)| text.get(..end)) {
+        Some(kept) => format!("{}…", Printable(kept)),
+        None => Printable(text).to_string(),
+    }
+}
+
+fn truncate_start(text: &str) -> String {
+    let cut = text.char_indices().nth_back(MAX_EXCERPT_PART_LENGTH);
+    match cut.and_then(|(start, _)| text.get(start..)) {
+        Some(kept) => format!("…{}", Printable(kept)),
+        None => Printable(text).to_string(),
+    }
+}

@@ -1,0 +1,39 @@
+//! The words that start a line, in any case, and which one a typing slip meant.
+
+use super::diagnostics::Diagnostic;
+
+pub(crate) struct Keywords<T: 'static>(pub(crate) &'static [(&'static str, T)]);
+
+impl<T: Copy> Keywords<T> {
+    pub(crate) fn find(&self, word: &str) -> Option<T> {
+        let known = self
+            .0
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(word));
+        known.map(|&(_, meaning)| meaning)
+    }
+
+    pub(crate) fn parse<'a>(&self, word: &'a str) -> Result<T, Diagnostic<'a>> {
+        self.find(word).ok_or_else(|| {
+            let help = match self.nearest(word) {
+                Some(name) => format!("did you mean `{name}`?"),
+                None => {
+                    let names = Vec::from_iter(self.0.iter().map(|(name, _)| format!("`{name}`")));
+                    format!("a line of this file starts with {}", names.join(" or "))
+                }
+            };
+            Diagnostic::new(word, format!("unknown keyword `{word}`"), help)
+        })
+    }
+
+    pub(crate) fn nearest(&self, word: &str) -> Option<&'static str> {
+        let slips = |name: &'static str| {
+            // Lists of a million lines come through here, so the cheap test is first.
+            let is_near = word.len().abs_diff(name.len()) <= 3;
+            let slips = is_near
+                .then(|| strsim::osa_distance(&name.to_lowercase(), &word.to_lowercase()))?;
+            (slips <= name.len().div_ceil(3).min(2)).then_some((slips, name))
+        };
+        Some(self.0.iter().filter_map(|&(name, _)| slips(name)).min()?.1)
+    }
+}

@@ -1,0 +1,116 @@
+//! A file as numbered lines of text, however it was saved, and what is wrong with them.
+//!
+//! The file is streamed, so that loading takes no more memory than what is kept of it.
+
+use std::borrow::Cow;
+use std::io::{self, BufRead, BufReader, Read};
+
+use super::decode;
+use super::error::{MAX_FILE_SIZE, MAX_LINE_LENGTH, ReadError};
+
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+/// A line ends at LF, CRLF or CR.
+pub(crate) struct Lines<'a> {
+    reader: BufReader<Box<dyn Read + 'a>>,
+    line: Vec<u8>,
+    number: u32,
+    size: u64,
+    has_more: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Line<'a> {
+    pub(crate) number: u32,
+    pub(crate) text: &'a str,
+}
+
+impl<'a> Lines<'a> {
+    pub(crate) fn of(file: impl Read + 'a) -> Result<Self, ReadError> {
+        Ok(Self {
+            reader: BufReader::with_capacity(64 << 10, decode::to_utf8(file)?),
+            line: Vec::new(),
+            number: 0,
+            size: 0,
+            has_more: true,
+        })
+    }
+
+    /// The next line and its number. In a legacy code page, its bytes are not UTF-8.
+    pub(crate) fn next_bytes(&mut self) -> Result<Option<(u32, &[u8])>, ReadError> {
+        if !self.has_more {
+            return Ok(None);
+        }
+        self.line.clear();
+        self.has_more = read_line(&mut self.reader, &mut self.line)?;
+        self.number += 1;
+        self.size += self.line.len() as u64 + u64::from(self.has_more);
+        if memchr::memchr(0, &self.line).is_some() {
+            return Err(ReadError::NotText(self.number));
+        } else if self.line.len() > MAX_LINE_LENGTH {
+            return Err(ReadError::LongLine(self.number));
+        } else if self.size > MAX_FILE_SIZE {
+            return Err(ReadError::LargeFile);
+        }
+        // Joining files leaves a mark at the start of each.
+        let mut line = self.line.as_slice();
+        while let Some(unmarked) = line.strip_prefix(BYTE_ORDER_MARK) {
+            line = unmarked;
+        }
+        Ok(Some((self.number, line)))
+    }
+
+    /// Whether the next line has yet to be read, which on a pipe may mean a wait.
+    pub(crate) fn is_drained(&self) -> bool {
+        self.reader.buffer().is_empty()
+    }
+
+    /// Visits each line that is not blank, trimmed, until `visit` finds something. Bytes
+    /// that are not UTF-8 arrive as U+FFFD, since they do no harm in a comment.
+    pub(crate) fn find_map<T>(
+        mut self,
+        mut visit: impl FnMut(Line) -> Option<T>,
+    ) -> Result<Option<T>, ReadError> {
+        while let Some((number, bytes)) = self.next_bytes()? {
+            let text = str::from_utf8(bytes);
+            let text = text.map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
+            let text = text.trim();
+            if !text.is_empty()
+                && let Some(found) = visit(Line { number, text })
+            {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    pub(crate) fn for_each(self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
+        let find_nothing = |line: Line| {
+            visit(line);
+            None::<()>
+        };
+        self.find_map(find_nothing).map(drop)
+    }
+}
+
+/// Stops early once the line is too long. False if the file ended instead of the line.
+fn read_line(reader: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
+    while line.len() <= MAX_LINE_LENGTH {
+        let buffer = reader.fill_buf()?;
+        if buffer.is_empty() {
+            break;
+        }
+        let length = memchr::memchr2(b'\n', b'\r', buffer).unwrap_or(buffer.len());
+        let (text, rest) = buffer.split_at(length);
+        let terminator = rest.first().copied();
+        line.extend_from_slice(text);
+        reader.consume(length + usize::from(terminator.is_some()));
+        if terminator == Some(b'\r') && reader.fill_buf()?.starts_with(b"\n") {
+            reader.consume(1);
+        }
+        if terminator.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,16 @@
+//! The operator's text files: reading their lines, reporting their mistakes, and reloading them.
+
+mod decode;
+mod diagnostics;
+mod error;
+mod keywords;
+mod lines;
+mod reloadable;
+mod rereadable;
+
+pub(crate) use diagnostics::{Diagnostic, Diagnostics, FileDiagnostic};
+pub(crate) use error::ReadError;
+pub(crate) use keywords::Keywords;
+pub(crate) use lines::{Line, Lines};
+pub(crate) use reloadable::{ReloadTrigger, Reloadable};
+pub(crate) use rereadable::Rereadable;

@@ -1,0 +1,195 @@
+//! A value that is read from files, and swapped whole when they are read again.
+
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+use std::{fmt, fs, thread};
+
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::Mutex;
+
+use crate::util::BoxError;
+
+/// A file counts as written once it has stood still this long. That is more than a tick of
+/// the clock that stamps it, so any later write shows.
+const SETTLE_TIME: Duration = Duration::from_millis(20);
+const MAX_READ_ATTEMPTS: usize = 10;
+/// A failure need not lie in the file: we may have been out of descriptors.
+const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(60);
+
+type ReadFn<T> = dyn Fn() -> Result<T, BoxError> + Send + Sync;
+
+pub(crate) struct Reloadable<T> {
+    current: ArcSwap<T>,
+    version: AtomicU64,
+    paths: Vec<PathBuf>,
+    /// `None` for a value that no file stands behind.
+    read: Option<Box<ReadFn<T>>>,
+    history: Mutex<ReloadHistory>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum ReloadTrigger {
+    Signal,
+    /// Reads only files that have changed.
+    Timer,
+}
+
+#[derive(Default)]
+struct ReloadHistory {
+    in_force: Vec<Option<FileStamp>>,
+    failed: Option<(Vec<Option<FileStamp>>, Instant)>,
+}
+
+/// Taken through symbolic links, so that swapping one shows as another file.
+#[derive(Clone, Copy, PartialEq)]
+struct FileStamp {
+    file: (u64, u64),
+    size: u64,
+    changed: (i64, i64),
+    written: (i64, i64),
+    is_pipe: bool,
+}
+
+impl<T> Reloadable<T> {
+    pub(crate) fn load(
+        paths: Vec<PathBuf>,
+        read: impl Fn() -> Result<T, BoxError> + Send + Sync + 'static,
+    ) -> Result<Self, BoxError> {
+        let in_force = stamps(&paths);
+        let mut live = Self::fixed(read()?.into());
+        live.history.get_mut().in_force = in_force;
+        live.read = (!paths.is_empty()).then(|| Box::new(read) as _);
+        live.paths = paths;
+        Ok(live)
+    }
+
+    pub(crate) fn fixed(value: Arc<T>) -> Self {
+        Self {
+            current: value.into(),
+            version: 0.into(),
+            paths: Vec::new(),
+            read: None,
+            history: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn current(&self) -> Guard<Arc<T>> {
+        self.current.load()
+    }
+
+    /// Rises with each reload. What `current` gives afterwards is at least that new.
+    pub(crate) fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    /// Blocks. `None` if there was nothing to read; on a failure the old value stays.
+    pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
+        let read = self.read.as_deref()?;
+        let mut history = self.history.lock();
+        let mut seen = stamps(&self.paths);
+        let has_changed = match &history.failed {
+            Some((failed, at)) => *failed != seen || at.elapsed() > RETRY_AFTER_FAILURE,
+            None => history.in_force != seen,
+        };
+        if trigger == ReloadTrigger::Timer && !has_changed {
+            return None;
+        }
+        Some(
+            match self.read_settled(read, &mut seen, &history.in_force, trigger) {
+                Ok(value) => {
+                    *history = ReloadHistory {
+                        in_force: seen,
+                        failed: None,
+                    };
+                    let old = self.current.swap(value.into());
+                    self.version.fetch_add(1, Ordering::Release);
+                    retire(old);
+                    Ok(())
+                }
+                Err(failure) => {
+                    history.failed = Some((seen, Instant::now()));
+                    Err(failure)
+                }
+            },
+        )
+    }
+
+    /// Half a file would be half the rules, so one that changes meanwhile is read again.
+    fn read_settled(
+        &self,
+        read: &ReadFn<T>,
+        seen: &mut Vec<Option<FileStamp>>,
+        in_force: &[Option<FileStamp>],
+        trigger: ReloadTrigger,
+    ) -> Result<T, BoxError> {
+        for _ in 0..MAX_READ_ATTEMPTS {
+            thread::sleep(SETTLE_TIME);
+            let mut files = self.paths.iter().zip(seen.iter().zip(in_force));
+            let outcome = match files
+                .find_map(|(path, (new, old))| reason_to_skip(path, (*new)?, *old, trigger))
+            {
+                Some(reason_to_skip) => Err(reason_to_skip.into()),
+                None => read(),
+            };
+            let after = stamps(&self.paths);
+            let is_whole = match (seen.as_slice(), after.as_slice()) {
+                // A lone file that was replaced is whole in either version.
+                ([Some(before)], [Some(after)]) if before.file != after.file => outcome.is_ok(),
+                (before, after) => before == after,
+            };
+            if is_whole {
+                return outcome;
+            }
+            *seen = after;
+        }
+        Err("the files kept changing while they were read".into())
+    }
+}
+
+impl<T> fmt::Debug for Reloadable<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.paths.fmt(f)
+    }
+}
+
+fn reason_to_skip(
+    path: &Path,
+    new: FileStamp,
+    old: Option<FileStamp>,
+    trigger: ReloadTrigger,
+) -> Option<String> {
+    let was_emptied = new.size == 0 && old.is_some_and(|old| old.size > 0);
+    let cause = if new.is_pipe {
+        "is a pipe, which can be read only once"
+    } else if was_emptied && trigger == ReloadTrigger::Timer {
+        "has been emptied, as by a download that starts or fails; if that is meant, leave a comment in it or send SIGHUP"
+    } else {
+        return None;
+    };
+    Some(format!("{} {cause}", path.display()))
+}
+
+fn stamps(paths: &[PathBuf]) -> Vec<Option<FileStamp>> {
+    let stamp = |about: fs::Metadata| FileStamp {
+        file: (about.dev(), about.ino()),
+        size: about.size(),
+        changed: (about.ctime(), about.ctime_nsec()),
+        written: (about.mtime(), about.mtime_nsec()),
+        is_pipe: about.file_type().is_fifo() || about.file_type().is_socket(),
+    };
+    paths
+        .iter()
+        .map(|path| fs::metadata(path).ok().map(stamp))
+        .collect()
+}
+
+/// Waits briefly for requests to let go, so that none of them pays for freeing a large value.
+fn retire<T>(old: Arc<T>) {
+    let deadline = Instant::now() + SETTLE_TIME;
+    while Arc::strong_count(&old) > 1 && Instant::now() < deadline {
+        thread::sleep(Duration::from_millis(1));
+    }
+}

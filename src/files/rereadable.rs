@@ -1,0 +1,69 @@
+//! A file that can be read more than once, even if it is a pipe.
+
+use std::fs::File;
+use std::io::{self, Cursor, Read, Seek, Write};
+use std::path::Path;
+
+use super::decode;
+use super::error::{MAX_FILE_SIZE, ReadError};
+use super::lines::Lines;
+
+pub(crate) struct Rereadable<'a>(Storage<'a>);
+
+enum Storage<'a> {
+    Disk(File),
+    Stream {
+        seen: Cursor<Vec<u8>>,
+        rest: Box<dyn Read + 'a>,
+    },
+}
+
+impl<'a> Rereadable<'a> {
+    pub(crate) fn open(path: &Path) -> Result<Self, ReadError> {
+        let file = File::open(path)?;
+        match file.metadata()? {
+            about if !about.is_file() => Self::from_stream(file),
+            about if about.len() > MAX_FILE_SIZE => Err(ReadError::LargeFile),
+            _ => Self::checked(Storage::Disk(file)),
+        }
+    }
+
+    pub(crate) fn from_stream(stream: impl Read + 'a) -> Result<Self, ReadError> {
+        Self::checked(Storage::Stream {
+            seen: Cursor::default(),
+            rest: Box::new(stream),
+        })
+    }
+
+    pub(crate) fn lines(&mut self) -> Result<Lines<'_>, ReadError> {
+        match &mut self.0 {
+            Storage::Disk(file) => file.rewind()?,
+            Storage::Stream { seen, .. } => seen.rewind()?,
+        }
+        Lines::of(&mut self.0)
+    }
+
+    fn checked(mut storage: Storage<'a>) -> Result<Self, ReadError> {
+        decode::check_gzip(&mut storage)?;
+        Ok(Self(storage))
+    }
+}
+
+impl Read for Storage<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Self::Disk(file) => file.read(buffer),
+            Self::Stream { seen, .. } if seen.position() < seen.get_ref().len() as u64 => {
+                seen.read(buffer)
+            }
+            Self::Stream { seen, .. } if seen.position() > MAX_FILE_SIZE => {
+                Err(io::ErrorKind::FileTooLarge.into())
+            }
+            Self::Stream { seen, rest } => {
+                let length = rest.read(buffer)?;
+                seen.write_all(buffer.get(..length).unwrap_or_default())?;
+                Ok(length)
+            }
+        }
+    }
+}

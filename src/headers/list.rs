@@ -1,0 +1,52 @@
+//! Picking headers, and the members of those whose value is a list (RFC 9110, section 5.6.1).
+
+use http::header::CONNECTION;
+use http::{HeaderMap, HeaderName};
+
+pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+
+/// The members on all of the header's lines, trimmed. Quotes do not shield a comma.
+pub(crate) fn members<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
+    let lines = headers.get_all(name).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .filter(|member| !member.is_empty())
+}
+
+/// Whether `wanted` is a whole member, in any case.
+pub(crate) fn has(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+    members(headers, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+pub(crate) fn only(names: &[HeaderName], headers: &HeaderMap) -> HeaderMap {
+    let listed = headers.iter().filter(|(name, _)| names.contains(name));
+    listed
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}
+
+/// Leaves out one that `Connection` names, as it is for one hop alone (RFC 9110, section 7.6.1).
+pub(crate) fn copy_end_to_end(listed: &[HeaderName], from: &HeaderMap, to: &mut HeaderMap) {
+    for (name, value) in from.iter().filter(|(name, _)| listed.contains(name)) {
+        to.append(name, value.clone());
+    }
+    for named in members(from, &CONNECTION) {
+        let is_named = |name: &&HeaderName| named.eq_ignore_ascii_case(name.as_ref());
+        if let Some(name) = listed.iter().find(is_named) {
+            to.remove(name);
+        }
+    }
+}
+
+/// Lines of `name: value`.
+#[cfg(test)]
+pub(crate) fn typed(lines: &str) -> HeaderMap {
+    let pairs = lines.lines().filter_map(|line| line.split_once(": "));
+    pairs
+        .map(|(name, value)| (name.parse().unwrap(), value.as_bytes().try_into().unwrap()))
+        .collect()
+}

@@ -1,0 +1,16 @@
+//! Parsers for the HTTP headers that the proxy interprets. Each header has one.
+//!
+//! The `headers` crate has types for ranges and conditions, but cannot stand in for these. It
+//! rejects the unquoted entity tags that sloppy origins send, takes a suffix range that is longer
+//! than the body for unsatisfiable, and leaves it to the caller to fit a range to the body.
+
+mod cache_control;
+pub(crate) mod conditional;
+pub(crate) mod list;
+mod media_type;
+pub(crate) mod range;
+
+pub(crate) use cache_control::{Applies, CacheControl, Seconds};
+pub(crate) use list::X_FORWARDED_FOR;
+pub(crate) use media_type::AllowedTypes;
+pub(crate) use range::ContentRange;

@@ -1,0 +1,175 @@
+//! The one spelling of a host that rules and targets share: lower case, punycode,
+//! no trailing dot, and an address in its shortest form.
+
+use std::borrow::Cow;
+use std::net::{IpAddr, Ipv6Addr};
+
+use idna::AsciiDenyList;
+use percent_encoding::percent_decode_str;
+use url::{Host, Url};
+
+const MAX_NAME_LENGTH: usize = 253;
+const MAX_LABEL_LENGTH: usize = 63;
+
+/// The host of a parsed URL; empty if it has none.
+pub(crate) fn of(url: &Url) -> Cow<'_, str> {
+    match address_of(url) {
+        Some(address) => address.to_string().into(),
+        None if url.is_special() => without_root(url.host_str().unwrap_or_default()).into(),
+        // Under an unknown scheme, the url crate leaves a host as it was typed.
+        None => {
+            match parse(&percent_decode_str(url.host_str().unwrap_or_default()).decode_utf8_lossy())
+            {
+                Some(ParsedHost::Name(name)) => name.into_owned().into(),
+                Some(ParsedHost::Address(address)) => address.to_string().into(),
+                None => url.host_str().unwrap_or_default().to_lowercase().into(),
+            }
+        }
+    }
+}
+
+/// The host of a parsed URL, if that is an address in any numeric spelling.
+pub(crate) fn address_of(url: &Url) -> Option<IpAddr> {
+    address(&url.host()?)
+}
+
+/// A host as an operator typed it.
+#[derive(Debug, PartialEq)]
+pub(crate) enum ParsedHost<'a> {
+    Name(Cow<'a, str>),
+    Address(IpAddr),
+}
+
+pub(crate) fn parse(typed: &str) -> Option<ParsedHost<'_>> {
+    if is_spelled_already(typed) {
+        return Some(ParsedHost::Name(typed.into()));
+    }
+    if typed.contains(':')
+        && let Ok(bare) = typed.parse::<Ipv6Addr>()
+    {
+        return Some(ParsedHost::Address(bare.to_canonical()));
+    }
+    if let Some(address) = may_be_address(typed)
+        .then(|| parse_address(typed))
+        .flatten()
+    {
+        return Some(ParsedHost::Address(address));
+    }
+    let name = match idna::domain_to_ascii_cow(typed.as_bytes(), AsciiDenyList::URL).ok()? {
+        Cow::Borrowed(name) => Cow::Borrowed(without_root(name)),
+        Cow::Owned(name) => Cow::Owned(without_root(&name).to_owned()),
+    };
+    if may_be_address(&name) && !matches!(Host::parse(&name), Ok(Host::Domain(_))) {
+        return parse_address(&name).map(ParsedHost::Address);
+    }
+    is_name(&name).then_some(ParsedHost::Name(name))
+}
+
+/// Whether DNS could hold this name. Underscores are not in the standard, but are in use.
+pub(crate) fn is_name(name: &str) -> bool {
+    let is_label = |label: &[u8]| {
+        let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+        (1..=MAX_LABEL_LENGTH).contains(&label.len()) && label.iter().all(allowed)
+    };
+    name.len() <= MAX_NAME_LENGTH && name.as_bytes().split(|&byte| byte == b'.').all(is_label)
+}
+
+pub(crate) fn labels_from_root(name: &str) -> impl Iterator<Item = &str> {
+    // On short text, a set of one character is found faster than the character itself.
+    name.rsplit(['.'])
+}
+
+/// Whether `name` is `domain` or lies below it.
+pub(crate) fn is_within(name: &str, domain: &str) -> bool {
+    name.strip_suffix(domain)
+        .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+}
+
+/// True of nearly every line in a list, for which the full parser would be a fifth of the cost.
+fn is_spelled_already(name: &str) -> bool {
+    let is_lower_case = !name.bytes().any(|byte| byte.is_ascii_uppercase());
+    is_lower_case && is_name(name) && !name.contains("xn--") && !may_be_address(name)
+}
+
+/// Spares nearly every name the full URL host parser, which allocates.
+fn may_be_address(host: &str) -> bool {
+    let last_label = labels_from_root(host).next().unwrap_or_default();
+    host.starts_with('[') || last_label.starts_with(|c: char| c.is_ascii_digit())
+}
+
+fn parse_address(text: &str) -> Option<IpAddr> {
+    address(&Host::parse(text).ok()?)
+}
+
+fn address<S>(host: &Host<S>) -> Option<IpAddr> {
+    match host {
+        Host::Domain(_) => None,
+        Host::Ipv4(address) => Some((*address).into()),
+        Host::Ipv6(address) => Some(address.to_canonical()),
+    }
+}
+
+fn without_root(name: &str) -> &str {
+    name.strip_suffix('.').unwrap_or(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn spelled(typed: &str) -> Option<String> {
+        Some(match parse(typed)? {
+            ParsedHost::Name(name) => name.into_owned(),
+            ParsedHost::Address(address) => address.to_string(),
+        })
+    }
+
+    #[test]
+    fn a_rule_and_a_url_spell_a_host_alike() {
+        for (typed, wanted) in [
+            ("Example.COM.", "example.com"),
+            ("BÜCHER。example", "xn--bcher-kva.example"),
+            ("my_bucket.r3---sn.example", "my_bucket.r3---sn.example"),
+            ("example.4chan", "example.4chan"),
+            ("0x7f.1", "127.0.0.1"),
+            ("2130706433.", "127.0.0.1"),
+            ("１２７.0.0.１", "127.0.0.1"),
+            ("[::FFFF:7f00:1]", "127.0.0.1"),
+            ("[2001:DB8:0::1]", "2001:db8::1"),
+        ] {
+            assert_eq!(spelled(typed).as_deref(), Some(wanted));
+            assert_eq!(of(&format!("http://{typed}:81/").parse().unwrap()), wanted);
+        }
+    }
+
+    #[test]
+    fn refuses_what_no_url_could_name() {
+        let long_label = "a".repeat(64);
+        for typed in [
+            "",
+            "a..b",
+            "a b",
+            "a,b",
+            "a:80",
+            "a/b",
+            "a.1",
+            "1.2.3.999",
+            &long_label,
+        ] {
+            assert_eq!(parse(typed), None, "{typed}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::util::seeded::cases(1024))]
+
+        #[test]
+        fn spelling_is_idempotent(typed in "([aAßüÜ。_x0１-]|\\.|xn--|0x|::){1,6}") {
+            if let Some(once) = spelled(&typed) {
+                prop_assert_eq!(spelled(&once), Some(once));
+            }
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Builds the proxy's stages from their settings, and joins them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+use tracing::info;
+use tracing_appender::non_blocking::ErrorCounter;
+
+use super::endpoints::ServiceEndpoints;
+use super::handler::Proxy;
+use super::proxy_status::{ProxyStatus, member_name};
+use super::responder::Responder;
+use crate::admission::Admission;
+use crate::cache::Cache;
+use crate::files::Reloadable;
+use crate::net::{Capacity, Guard};
+use crate::robots::Robots;
+use crate::rules::Ruleset;
+use crate::signature::Keyring;
+use crate::telemetry::{Metrics, Telemetry};
+use crate::upstream::{Egress, Fetcher, Pacer};
+use crate::util::BoxError;
+use crate::{VERSION, cache, robots, upstream};
+
+/// The operator's choices for a [`Proxy`] and for each of its stages.
+pub(crate) struct Settings {
+    pub(crate) guard: Guard,
+    pub(crate) allow_credentials: bool,
+    pub(crate) robots: robots::Settings,
+    pub(crate) cache: Option<cache::Settings>,
+    pub(crate) upstream: upstream::Settings,
+    pub(crate) transfer_timeout: Option<Duration>,
+    pub(crate) expose_version: bool,
+    pub(crate) added_headers: Vec<(HeaderName, HeaderValue)>,
+    pub(crate) too_large_redirect: Option<HeaderValue>,
+    pub(crate) explain_errors: bool,
+    pub(crate) metrics: bool,
+    pub(crate) debug_vars: bool,
+    pub(crate) access_log: bool,
+}
+
+/// What a [`Proxy`] gets from the program around it, be that the binary or an embedder.
+pub(crate) struct Resources {
+    pub(crate) keys: Keyring,
+    pub(crate) rules: Reloadable<Ruleset>,
+    pub(crate) capacity: Capacity,
+    pub(crate) pacer: Option<Pacer>,
+    pub(crate) has_metrics_listener: bool,
+    pub(crate) dropped_log_lines: Option<ErrorCounter>,
+}
+
+impl Proxy {
+    pub(crate) fn new(settings: Settings, resources: Resources) -> Result<Self, BoxError> {
+        let Resources { keys, rules, .. } = resources;
+        if keys.count() > 1 {
+            info!("Accepting {} keys", keys.count());
+        }
+        let egress = Egress::from_environment()?;
+        if egress.proxies().next().is_some() {
+            info!(
+                "Using an egress proxy: it resolves names, so it must keep them out of private networks"
+            );
+        }
+        let metrics = (settings.metrics || resources.has_metrics_listener)
+            .then(|| Metrics::new(resources.dropped_log_lines))
+            .transpose()?;
+        if let Some(metrics) = &metrics {
+            metrics.reloads.set_rule_count(rules.current().rule_count());
+        }
+        let admission = Arc::new(Admission {
+            rules,
+            guard: Arc::new(settings.guard),
+            egress_proxies: egress.proxies().cloned().collect(),
+            allow_credentials: settings.allow_credentials,
+        });
+        let name = settings.upstream.server_name.clone();
+        let fetcher = Arc::new(Fetcher::new(
+            settings.upstream,
+            Arc::clone(&admission),
+            egress,
+            resources.capacity,
+            resources.pacer,
+        )?);
+        let cache = |settings| {
+            Cache::new(
+                settings,
+                &member_name(&name),
+                Arc::clone(&fetcher),
+                metrics.as_ref(),
+            )
+        };
+        Ok(Self {
+            keys,
+            admission,
+            cache: settings.cache.map(cache).transpose()?,
+            robots: Robots::new(settings.robots, metrics.as_ref())?,
+            fetcher,
+            transfer_timeout: settings.transfer_timeout,
+            responder: Responder::new(
+                server_header(&name, settings.expose_version)?,
+                settings.added_headers,
+                settings.too_large_redirect,
+                settings.explain_errors.then(|| ProxyStatus::new(&name)),
+            ),
+            endpoints: ServiceEndpoints {
+                metrics_are_public: !resources.has_metrics_listener,
+                debug_vars: settings.debug_vars,
+                is_draining: false.into(),
+            },
+            telemetry: Arc::new(Telemetry {
+                metrics,
+                access_log: settings.access_log,
+            }),
+        })
+    }
+}
+
+fn server_header(name: &HeaderValue, with_version: bool) -> Result<HeaderValue, BoxError> {
+    if !with_version {
+        return Ok(name.clone());
+    }
+    Ok([name.as_bytes(), b" ", VERSION.as_bytes()]
+        .concat()
+        .try_into()?)
+}

@@ -1,0 +1,48 @@
+//! The pages for load balancers and for Prometheus.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use http::request::Parts;
+use http::{Response, StatusCode};
+
+use super::body::Content;
+use super::responder;
+use crate::telemetry::Telemetry;
+
+pub(crate) struct ServiceEndpoints {
+    /// Whether the listeners for readers serve them, or only one of their own.
+    pub(crate) metrics_are_public: bool,
+    pub(crate) debug_vars: bool,
+    /// Set when the process is about to stop, so that load balancers turn away from it.
+    pub(crate) is_draining: AtomicBool,
+}
+
+impl ServiceEndpoints {
+    pub(super) fn health(&self, request: &Parts) -> Option<Response<Content>> {
+        (request.uri.path() == "/healthcheck").then(|| {
+            match self.is_draining.load(Ordering::Relaxed) {
+                true => responder::empty(StatusCode::SERVICE_UNAVAILABLE),
+                false => responder::empty(StatusCode::OK),
+            }
+        })
+    }
+
+    pub(super) fn scrape(
+        &self,
+        request: &Parts,
+        telemetry: &Telemetry,
+    ) -> Option<Response<Content>> {
+        let metrics = telemetry.metrics.as_ref()?;
+        let (content_type, page) = match request.uri.path() {
+            "/metrics" => (
+                "text/plain; version=0.0.4; charset=utf-8",
+                metrics.as_text(),
+            ),
+            "/debug/vars" if self.debug_vars => {
+                ("application/json; charset=utf-8", metrics.as_json())
+            }
+            _ => return None,
+        };
+        Some(responder::fixed(StatusCode::OK, content_type, page.into()))
+    }
+}

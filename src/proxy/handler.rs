@@ -1,0 +1,162 @@
+//! The story of a request, from its signed path to its answer.
+
+use std::net::IpAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{Method, Response};
+use tracing::debug;
+
+use super::body::{Content, ResponseBody};
+use super::endpoints::ServiceEndpoints;
+use super::responder;
+use super::responder::Responder;
+use crate::admission::Admission;
+use crate::cache::{Cache, Payload};
+use crate::refusal::Refusal;
+use crate::robots::{RobotCheck, Robots};
+use crate::signature::{Keyring, SignedPath, Verified};
+use crate::target::Target;
+use crate::telemetry::{RequestRecord, Telemetry};
+use crate::upstream::{FetchRequest, Fetcher, Redirects};
+use crate::util::within;
+
+type ProxyResult = Result<Response<Content>, Refusal>;
+
+pub(crate) struct Proxy {
+    pub(crate) keys: Keyring,
+    pub(crate) admission: Arc<Admission>,
+    pub(crate) robots: Option<Robots>,
+    pub(crate) cache: Option<Cache>,
+    pub(crate) fetcher: Arc<Fetcher>,
+    /// The server enforces it once the head is made.
+    pub(crate) transfer_timeout: Option<Duration>,
+    pub(crate) responder: Responder,
+    pub(crate) endpoints: ServiceEndpoints,
+    pub(crate) telemetry: Arc<Telemetry>,
+}
+
+impl Proxy {
+    /// `client` is the peer's address, where the listener has such a thing.
+    pub(crate) async fn handle(
+        &self,
+        request: &Parts,
+        client: Option<IpAddr>,
+    ) -> Response<ResponseBody> {
+        if self.endpoints.metrics_are_public
+            && let Some(page) = self.endpoints.scrape(request, &self.telemetry)
+        {
+            return self.finish(request, Ok(page), RequestRecord::default());
+        }
+        let mut record = self.telemetry.begin(&request.method);
+        let response = self.route(request, client, &mut record).await;
+        self.finish(request, response, record)
+    }
+
+    /// For the listener that serves metrics and no images.
+    pub(crate) fn handle_scrape(&self, request: &Parts) -> Response<ResponseBody> {
+        let page = self
+            .endpoints
+            .scrape(request, &self.telemetry)
+            .or_else(|| self.endpoints.health(request));
+        self.finish(
+            request,
+            page.ok_or(Refusal::NoRoute),
+            RequestRecord::default(),
+        )
+    }
+
+    async fn route(
+        &self,
+        request: &Parts,
+        client: Option<IpAddr>,
+        record: &mut RequestRecord,
+    ) -> ProxyResult {
+        if request.method != Method::GET && request.method != Method::HEAD {
+            return Err(Refusal::Method);
+        }
+        if let Some(health) = self.endpoints.health(request) {
+            return Ok(health);
+        }
+        let begin = |robots| RobotCheck::new(robots, &request.headers, client, &self.keys);
+        let mut robot_check = self.robots.as_ref().map(begin);
+        if let Some(robot_check) = &mut robot_check
+            && let Some(page) = robot_check.route(request.uri.path())
+        {
+            return page.map(responder::robots_txt);
+        }
+
+        let target = Target::from_signed(&self.verify(request)?)?;
+        record.target(&target);
+        let admitted = self.admission.admit(target)?;
+        if let Some(robot_check) = &mut robot_check {
+            robot_check.admit(admitted.target())?;
+        }
+        let fetch = FetchRequest::new(&admitted, request, client);
+        let response = self.fetch_or_hit(fetch, record).await?;
+        if let Some(robot_check) = &mut robot_check {
+            robot_check.admit_response(
+                admitted.target(),
+                Redirects::of(&response),
+                response.headers(),
+            )?;
+        }
+        Ok(response)
+    }
+
+    fn verify(&self, request: &Parts) -> Result<Verified, Refusal> {
+        let path = request
+            .uri
+            .path_and_query()
+            .map_or("", PathAndQuery::as_str);
+        let signed = SignedPath::split(path).ok_or(Refusal::NoRoute)?;
+        if self
+            .fetcher
+            .request_headers
+            .has_passed_through(&request.headers)
+        {
+            return Err(Refusal::Loop);
+        }
+        Ok(self.keys.verify(&signed)?)
+    }
+
+    /// From the cache or the origin, and vetted either way.
+    async fn fetch_or_hit(
+        &self,
+        fetch: FetchRequest<'_>,
+        record: &mut RequestRecord,
+    ) -> ProxyResult {
+        let response = pin!(async {
+            match &self.cache {
+                Some(cache) => cache.respond(fetch, record).await,
+                None => Ok(self.fetcher.fetch(fetch, record).await?.map(Payload::from)),
+            }
+        });
+        let response = within(self.transfer_timeout, response).await;
+        Ok(response
+            .ok_or(Refusal::TransferTimeout)??
+            .map(Content::from))
+    }
+
+    fn finish(
+        &self,
+        request: &Parts,
+        response: ProxyResult,
+        mut record: RequestRecord,
+    ) -> Response<ResponseBody> {
+        let response = response.unwrap_or_else(|refusal| {
+            debug!(cause = %refusal, "request refused");
+            let response = self.responder.refuse(&refusal);
+            record.refused(refusal);
+            response
+        });
+        debug!(status = response.status().as_u16(), "response to client");
+        record.responded(response.status());
+        self.responder
+            .finish(&request.method, response)
+            .map(|content| ResponseBody::new(content, record))
+    }
+}

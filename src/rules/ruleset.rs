@@ -1,0 +1,135 @@
+//! The operator's rules. No sockets and no async.
+//!
+//! A `format` turns lines into `Rule`s, which an `RuleIndex` matches by host, or into the steps
+//! of a `CapekRules`. Neither side knows the other.
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+use url::Url;
+
+use super::capek::CapekRules;
+use super::file::LoadedFile;
+use super::index::{IndexQuery, RuleIndex};
+use super::path::NormalisedPath;
+use super::rule::RuleLocation;
+use super::spellings::PathSpellings;
+use super::verdict::{Approval, Denial, DenialCause};
+use crate::net::host;
+
+#[derive(Default)]
+pub(crate) struct Ruleset {
+    /// One for each Capek file.
+    pub(super) capek_files: Vec<CapekRules>,
+    pub(super) allow: RuleIndex,
+    pub(super) deny: RuleIndex,
+    pub(super) identity: RobotIdentity,
+    /// What `RuleLocation::file` counts.
+    pub(super) files: Vec<LoadedFile>,
+}
+
+/// What Capek files say of the robot.
+#[derive(Default)]
+pub(super) struct RobotIdentity {
+    pub(super) id: Option<String>,
+    pub(super) agent: Option<String>,
+    pub(super) header: Option<HeaderValue>,
+}
+
+impl Ruleset {
+    pub(crate) fn judge(&self, url: &Url) -> Result<Approval, Denial> {
+        let mut approval = Approval::default();
+        for capek in &self.capek_files {
+            capek
+                .judge(url, &mut approval)
+                .map_err(|cause| self.denial(cause))?;
+        }
+        if self.allow_count() + self.deny_count() > 0 {
+            let allowed_by = self.look_up(approval.rewritten.as_ref().unwrap_or(url));
+            approval.allowed_by = allowed_by
+                .map_err(|cause| self.denial(cause))?
+                .or(approval.allowed_by);
+        }
+        Ok(approval)
+    }
+
+    /// A rewritten URL as it was typed, default port and all, where that is the same URL.
+    pub(crate) fn retype(&self, typed: &str, approval: &Approval) -> Option<String> {
+        let rewritten = approval.rewritten.as_ref()?;
+        let replay = |text, capek: &CapekRules| capek.replay(text, &approval.rewrites);
+        let replayed = self.capek_files.iter().fold(typed.to_owned(), replay);
+        let is_same = |mut url: Url| {
+            url.set_fragment(None);
+            url == *rewritten
+        };
+        Some(match Url::parse(&replayed).is_ok_and(is_same) {
+            true => replayed,
+            false => rewritten.to_string(),
+        })
+    }
+
+    pub(crate) fn user_agent(&self) -> Option<&HeaderValue> {
+        self.identity.header.as_ref()
+    }
+
+    pub(crate) fn files(&self) -> &[LoadedFile] {
+        &self.files
+    }
+
+    pub(crate) fn file_of(&self, source: RuleLocation) -> Option<&LoadedFile> {
+        self.files.get(usize::from(source.file))
+    }
+
+    pub(crate) fn rule_count(&self) -> usize {
+        self.files.iter().map(|file| file.rule_count).sum()
+    }
+
+    pub(crate) fn allow_count(&self) -> usize {
+        self.allow.rule_count()
+    }
+
+    pub(crate) fn deny_count(&self) -> usize {
+        self.deny.rule_count()
+    }
+
+    /// The allow rule that lets the URL in, if one has to.
+    fn look_up(&self, url: &Url) -> Result<Option<RuleLocation>, DenialCause> {
+        let (host, spellings) = (host::of(url), PathSpellings::of(url));
+        let sent = NormalisedPath::as_sent(url.path());
+        let judge = |path| {
+            self.look_up_reading(&IndexQuery {
+                host: &host,
+                path,
+                spellings: &spellings,
+            })
+        };
+        let allowed_by = judge(&sent)?;
+        sent.lenient().as_ref().map(judge).transpose()?;
+        Ok(allowed_by)
+    }
+
+    fn look_up_reading(&self, query: &IndexQuery) -> Result<Option<RuleLocation>, DenialCause> {
+        let allowed_by = match self.allow_count() {
+            0 => None,
+            _ => Some(
+                self.allow
+                    .find(query)
+                    .ok_or(DenialCause::NotAllowed)?
+                    .source,
+            ),
+        };
+        match self.deny.find(query) {
+            Some(found) if found.is_over_budget => Err(DenialCause::OverBudget(found.source)),
+            Some(found) => Err(DenialCause::Denied(found.source)),
+            None => Ok(allowed_by),
+        }
+    }
+
+    fn denial(&self, cause: DenialCause) -> Denial {
+        let file = cause.source().and_then(|source| self.file_of(source));
+        Denial {
+            cause,
+            file: file.map(|file| Arc::clone(&file.name)).unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! What a reader's connection is doing, and for how long it may.
+//!
+//! Requests and the socket only note the time. One timer for the whole connection reads
+//! the notes, so that a request sets none of its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use super::timeouts::{Timeouts, Wait};
+
+/// For a connection that is winding down, and for a new one to bring its first request.
+const LINGER: Duration = Duration::from_millis(500);
+/// No safe call at hand tells when the end of a download has arrived, and closing an
+/// HTTP/2 connection loses what has not. A reader who has it all hangs up; one
+/// who does not is given the time that a slow link (16 kB/s) would need.
+const SLOW_LINK_BYTE_TIME: Duration = Duration::from_micros(60);
+const MAX_DELIVERY_TIME: Duration = Duration::from_secs(30);
+/// The same, when a new connection is waiting for the room.
+const MAX_DELIVERY_TIME_IF_EVICTED: Duration = Duration::from_secs(2);
+/// TLS takes several round trips, and more when a crowd arrives at once.
+const MIN_IDLE_TIME_IN_HANDSHAKE: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub(crate) struct Activity(Arc<Mutex<ActivityState>>);
+
+struct ActivityState {
+    in_flight: usize,
+    /// What is awaited, and since when, while no request is in flight.
+    between_requests: (Wait, Instant),
+    latest_request: Instant,
+    /// On HTTP/2, since when a head has been unfinished.
+    partial_headers_since: Option<Instant>,
+    write_blocked_since: Option<Instant>,
+    /// When a stream last got through after a wait.
+    last_queueing: Option<Instant>,
+    /// When a slow link would have carried all that was handed over.
+    delivered_by: Instant,
+    is_evicted: bool,
+    /// From the start of TLS to the first request.
+    is_in_handshake: bool,
+    is_multiplexed: bool,
+    body_may_end_at_close: bool,
+    expired: Option<Wait>,
+}
+
+/// A request, until its response has been handed over.
+pub(crate) struct InFlight(Activity);
+
+impl Activity {
+    pub(crate) fn new() -> Self {
+        let now = Instant::now();
+        Self(Arc::new(Mutex::new(ActivityState {
+            in_flight: 0,
+            between_requests: (Wait::Headers, now),
+            latest_request: now,
+            partial_headers_since: None,
+            write_blocked_since: None,
+            last_queueing: None,
+            delivered_by: now,
+            is_evicted: false,
+            is_in_handshake: false,
+            is_multiplexed: false,
+            body_may_end_at_close: false,
+            expired: None,
+        })))
+    }
+
+    pub(crate) fn begin_request(&self, version: http::Version) -> InFlight {
+        let mut state = self.state();
+        state.in_flight += 1;
+        state.is_in_handshake = false;
+        state.latest_request = Instant::now();
+        state.body_may_end_at_close = version == http::Version::HTTP_10;
+        InFlight(self.clone())
+    }
+
+    /// For HTTP/2: these bytes have gone to the layer below.
+    pub(crate) fn note_handed_over(&self, bytes: usize) {
+        let mut state = self.state();
+        let now = Instant::now();
+        let time = SLOW_LINK_BYTE_TIME * u32::try_from(bytes).unwrap_or(u32::MAX);
+        state.delivered_by = (state.delivered_by.max(now) + time).min(now + MAX_DELIVERY_TIME);
+    }
+
+    pub(crate) fn note_queueing(&self) {
+        self.state().last_queueing = Some(Instant::now());
+    }
+
+    pub(crate) fn last_queueing(&self) -> Option<Instant> {
+        self.state().last_queueing
+    }
+
+    /// Another connection is waiting for this one's room.
+    pub(crate) fn note_eviction(&self) {
+        self.state().is_evicted = true;
+    }
+
+    pub(crate) fn note_handshake(&self) {
+        self.state().is_in_handshake = true;
+    }
+
+    pub(crate) fn is_idle_for(&self, time: Duration) -> bool {
+        let state = self.state();
+        let time = if state.is_in_handshake {
+            time.max(MIN_IDLE_TIME_IN_HANDSHAKE)
+        } else {
+            time
+        };
+        state.in_flight == 0
+            && state.write_blocked_since.is_none()
+            && state.between_requests.1.elapsed() >= time
+    }
+
+    /// Whether an HTTP/1 request is in flight.
+    pub(crate) fn is_serving_http1(&self) -> bool {
+        let state = self.state();
+        state.in_flight > 0 && !state.is_multiplexed
+    }
+
+    pub(crate) fn awaits_headers(&self) -> bool {
+        let state = self.state();
+        state.in_flight == 0 && state.between_requests.0 == Wait::Headers
+    }
+
+    pub(crate) fn note_partial_headers(&self, is_open: bool) {
+        self.state().partial_headers_since = is_open.then(Instant::now);
+    }
+
+    /// From here on, bytes from the reader need not be the start of a request.
+    pub(crate) fn note_multiplexing(&self) {
+        self.state().is_multiplexed = true;
+    }
+
+    pub(crate) fn is_multiplexed(&self) -> bool {
+        self.state().is_multiplexed
+    }
+
+    pub(crate) fn note_read(&self) {
+        let mut state = self.state();
+        if state.between_requests.0 == Wait::Idle && !state.is_multiplexed {
+            state.between_requests = (Wait::Headers, Instant::now());
+        }
+    }
+
+    pub(crate) fn note_write(&self, is_blocked: bool) {
+        let mut state = self.state();
+        let now = Instant::now();
+        state.write_blocked_since = is_blocked.then_some(now);
+
+        // The tail of a response may go out long after it was handed over. On HTTP/2 it is
+        // small, and a reader could keep a write going for ever by asking for pongs.
+        if !state.is_multiplexed {
+            state.between_requests.1 = now;
+        }
+    }
+
+    pub(crate) fn body_may_end_at_close(&self) -> bool {
+        self.state().body_may_end_at_close
+    }
+
+    /// Completes once `stop` is cancelled and the connection is too old to have its first
+    /// request still on the way.
+    pub(crate) async fn stop_requested(&self, stop: &CancellationToken) {
+        stop.cancelled().await;
+        let (_, since) = self.state().between_requests;
+        if self.awaits_headers() {
+            sleep_until(since + LINGER).await;
+        }
+    }
+
+    /// Completes when a connection that is winding down can be dropped.
+    pub(crate) async fn linger(&self, timeouts: Timeouts) {
+        let timeouts = Timeouts {
+            read: Some(LINGER),
+            idle: Some(LINGER),
+            ..timeouts
+        };
+        if matches!(self.expiry(timeouts).await, Wait::Headers | Wait::Idle) {
+            let delivered_by = self.state().delivered_by;
+            while Instant::now() < delivered_by
+                && !(self.state().is_evicted && self.is_idle_for(MAX_DELIVERY_TIME_IF_EVICTED))
+            {
+                sleep_until(delivered_by.min(Instant::now() + LINGER)).await;
+            }
+        }
+    }
+
+    /// Completes when a wait has lasted too long.
+    pub(crate) async fn expiry(&self, timeouts: Timeouts) -> Wait {
+        let wait = timeouts.first_to_expire(|| self.waits()).await;
+        self.state().expired = Some(wait);
+        wait
+    }
+
+    /// While we cannot write, we do not read either, so no head can be late.
+    fn waits(&self) -> [Option<(Wait, Instant)>; 2] {
+        let state = self.state();
+        let transfer = Some((Wait::Transfer, state.latest_request));
+        let partial_headers_since = state
+            .partial_headers_since
+            .map(|since| (Wait::Headers, since));
+        match state.write_blocked_since {
+            Some(since) => [Some((Wait::Write, since)), transfer],
+            None if state.in_flight == 0 => [partial_headers_since, Some(state.between_requests)],
+            // Each stream has its own transfer timeout, which leaves the connection be.
+            None => [
+                partial_headers_since,
+                transfer.filter(|_| !state.is_multiplexed),
+            ],
+        }
+    }
+
+    fn state(&self) -> MutexGuard<'_, ActivityState> {
+        self.0.lock()
+    }
+}
+
+impl InFlight {
+    /// The wait that has ended the connection, if one has.
+    pub(crate) fn expired(&self) -> Option<Wait> {
+        self.0.state().expired
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        state.in_flight -= 1;
+        state.between_requests = (Wait::Idle, Instant::now());
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,78 @@
+//! A response's body, which keeps its connection busy until the last byte is taken.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use http_body::Frame;
+
+use super::activity::InFlight;
+use super::progress::{StreamProgress, UnsentChunk};
+use crate::proxy::ResponseBody;
+use crate::refusal::Refusal;
+
+pub(crate) struct TrackedBody {
+    pub(crate) body: ResponseBody,
+    pub(crate) in_flight: InFlight,
+    /// On HTTP/1 the socket alone tells whether the reader keeps up.
+    pub(crate) stream: Option<StreamProgress>,
+}
+
+/// HTTP/2 holds a chunk until the reader's window opens, while the socket looks idle.
+/// Only the chunk itself can tell that wait from a reader who has everything.
+pub(crate) struct TrackedChunk {
+    bytes: Bytes,
+    unsent: Option<UnsentChunk>,
+}
+
+impl http_body::Body for TrackedBody {
+    type Data = TrackedChunk;
+    type Error = Refusal;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<TrackedChunk>, Refusal>>> {
+        let Some(bytes) = ready!(self.body.poll_chunk(cx))? else {
+            // Once hyper has seen the end, nothing could cut a stream whose tail is stuck.
+            let sent = self.stream.as_ref().map(|stream| stream.poll_all_sent(cx));
+            return sent.unwrap_or(Poll::Ready(())).map(|()| None);
+        };
+        let unsent = self.stream.as_ref().map(StreamProgress::queue_chunk);
+        Poll::Ready(Some(Ok(Frame::data(TrackedChunk { bytes, unsent }))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_finished() && self.stream.as_ref().is_none_or(StreamProgress::is_all_sent)
+    }
+}
+
+impl Drop for TrackedBody {
+    fn drop(&mut self) {
+        let of_stream = || self.stream.as_ref()?.expired();
+        if !self.body.is_finished()
+            && let Some(cause) = of_stream()
+                .or_else(|| self.in_flight.expired())
+                .and_then(|wait| wait.as_refusal())
+        {
+            self.body.abort(cause);
+        }
+    }
+}
+
+impl Buf for TrackedChunk {
+    fn remaining(&self) -> usize {
+        self.bytes.remaining()
+    }
+
+    fn chunk(&self) -> &[u8] {
+        self.bytes.chunk()
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.bytes.advance(count);
+        if let Some(unsent) = &self.unsent {
+            unsent.note_handed_over(count);
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Whether one stream of an HTTP/2 or HTTP/3 connection is moving.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
+
+use super::activity::Activity;
+use super::timeouts::{Timeouts, Wait};
+
+/// A chunk that moves after this long has had to wait its turn.
+const MIN_QUEUEING_TIME: Duration = Duration::from_millis(20);
+
+#[derive(Clone)]
+pub(crate) struct StreamProgress(Arc<SharedProgress>);
+
+struct SharedProgress {
+    connection: Activity,
+    began: Instant,
+    state: Mutex<ProgressState>,
+}
+
+struct ProgressState {
+    unsent_chunks: usize,
+    /// When a chunk last moved, or the first began to wait.
+    moved_at: Instant,
+    on_all_sent: Option<Waker>,
+    expired: Option<Wait>,
+}
+
+/// A chunk that waits for the reader's window.
+pub(crate) struct UnsentChunk(StreamProgress);
+
+impl StreamProgress {
+    pub(crate) fn new(connection: Activity) -> Self {
+        let began = Instant::now();
+        let state = ProgressState {
+            unsent_chunks: 0,
+            moved_at: began,
+            on_all_sent: None,
+            expired: None,
+        };
+        Self(Arc::new(SharedProgress {
+            connection,
+            began,
+            state: state.into(),
+        }))
+    }
+
+    pub(crate) fn connection(&self) -> &Activity {
+        &self.0.connection
+    }
+
+    pub(crate) fn queue_chunk(&self) -> UnsentChunk {
+        let mut state = self.state();
+        if state.unsent_chunks == 0 {
+            state.moved_at = Instant::now();
+        }
+        state.unsent_chunks += 1;
+        UnsentChunk(self.clone())
+    }
+
+    pub(crate) fn is_all_sent(&self) -> bool {
+        self.state().unsent_chunks == 0
+    }
+
+    pub(crate) fn poll_all_sent(&self, cx: &Context<'_>) -> Poll<()> {
+        let mut state = self.state();
+        if state.unsent_chunks == 0 {
+            return Poll::Ready(());
+        }
+        state.on_all_sent = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    pub(crate) fn expired(&self) -> Option<Wait> {
+        self.state().expired
+    }
+
+    pub(crate) async fn expiry(&self, timeouts: Timeouts) -> Wait {
+        let waits = || {
+            [
+                Some((Wait::Transfer, self.0.began)),
+                self.stalled_since().map(|since| (Wait::Write, since)),
+            ]
+        };
+        let wait = timeouts.first_to_expire(waits).await;
+        self.state().expired = Some(wait);
+        wait
+    }
+
+    /// While other streams queue for a slow link and get through, this one may just be queueing too.
+    fn stalled_since(&self) -> Option<Instant> {
+        let since = Some(self.state())
+            .filter(|state| state.unsent_chunks > 0)?
+            .moved_at;
+        self.connection().last_queueing().max(Some(since))
+    }
+
+    fn state(&self) -> MutexGuard<'_, ProgressState> {
+        self.0.state.lock()
+    }
+}
+
+impl UnsentChunk {
+    pub(crate) fn note_handed_over(&self, bytes: usize) {
+        let now = Instant::now();
+        let waited = now - std::mem::replace(&mut self.0.state().moved_at, now);
+        self.0.connection().note_handed_over(bytes);
+        if waited >= MIN_QUEUEING_TIME {
+            self.0.connection().note_queueing();
+        }
+    }
+}
+
+impl Drop for UnsentChunk {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        state.unsent_chunks -= 1;
+        if state.unsent_chunks == 0
+            && let Some(waker) = state.on_all_sent.take()
+        {
+            waker.wake();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stream_is_stalled_only_once_the_others_have_stopped_queueing() {
+        let second = Duration::from_secs(1);
+        for (others_wait, wanted) in [(Duration::ZERO, 3 * second), (second, 13 * second)] {
+            let (connection, began) = (Activity::new(), Instant::now());
+            let [stuck, other] = [(); 2].map(|()| StreamProgress::new(connection.clone()));
+            let _unsent = stuck.queue_chunk();
+            tokio::spawn(async move {
+                for _ in 0..10 {
+                    let chunk = other.queue_chunk();
+                    tokio::time::sleep(others_wait).await;
+                    chunk.note_handed_over(1);
+                    drop(chunk);
+                    tokio::time::sleep(second - others_wait).await;
+                }
+            });
+            stuck
+                .expiry(Timeouts {
+                    write: Some(3 * second),
+                    ..Timeouts::default()
+                })
+                .await;
+            assert_eq!(began.elapsed(), wanted);
+        }
+    }
+}

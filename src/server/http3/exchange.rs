@@ -1,0 +1,133 @@
+//! One request and its response on an HTTP/3 stream.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use h3::error::Code;
+use h3::server::{RequestResolver, RequestStream};
+use http::header::{CONNECTION, DATE, UPGRADE};
+use http::{HeaderMap, Response};
+
+use super::streams::Duplex;
+use super::transport::Transport;
+use crate::proxy::ResponseBody;
+use crate::server::connections::{Activity, BUFFER_SIZE, StreamProgress};
+use crate::server::state::Server;
+use crate::util::sleep_or_wait;
+
+const TAIL_POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A QUIC stream that is merely dropped ends as if its body were whole. This one is reset,
+/// which does nothing once the reader has all of it.
+struct ResponseStream {
+    stream: RequestStream<Duplex, Bytes>,
+    progress: StreamProgress,
+}
+
+impl Drop for ResponseStream {
+    fn drop(&mut self) {
+        self.stream.stop_sending(Code::H3_NO_ERROR);
+        self.stream.stop_stream(Code::H3_INTERNAL_ERROR);
+    }
+}
+
+/// Ends only if the exchange breaks off. The caller drops it when the reader is done.
+pub(super) async fn serve(
+    request: RequestResolver<Transport, Bytes>,
+    quic: &quinn::Connection,
+    activity: Activity,
+    server: &Server,
+) {
+    let timeouts = server.settings.timeouts;
+    let resolved = tokio::select! {
+        resolved = request.resolve_request() => resolved.ok(),
+        () = sleep_or_wait(timeouts.read) => None,
+    };
+    let Some((request, stream)) = resolved else {
+        return;
+    };
+    let progress = StreamProgress::new(activity);
+    let mut out = ResponseStream {
+        stream,
+        progress: progress.clone(),
+    };
+
+    let client = Some(quic.remote_address().ip());
+    let (mut parts, mut body) = server
+        .proxy
+        .handle(&request.into_parts().0, client)
+        .await
+        .into_parts();
+    adapt_headers(&mut parts.headers);
+    let delivery = async {
+        out.send(Response::from_parts(parts, ()), &mut body).await?;
+        out.wait_for_delivery(quic).await
+    };
+    let expired = tokio::select! {
+        _ = delivery => None,
+        wait = progress.expiry(timeouts) => wait.as_refusal(),
+    };
+    if let Some(cause) = expired {
+        body.abort(cause);
+    }
+}
+
+impl ResponseStream {
+    /// `None` if the origin or the reader broke off.
+    async fn send(&mut self, parts: Response<()>, body: &mut ResponseBody) -> Option<()> {
+        write(&self.progress, self.stream.send_response(parts)).await?;
+        while let Some(mut chunk) = poll_fn(|cx| body.poll_chunk(cx)).await.ok()? {
+            // In pieces, so that the timeout measures a stall and not a chunk's size.
+            while !chunk.is_empty() {
+                let piece = chunk.split_to(chunk.len().min(BUFFER_SIZE as usize));
+                write(&self.progress, self.stream.send_data(piece)).await?;
+            }
+        }
+        write(&self.progress, self.stream.finish()).await
+    }
+
+    /// quinn may still hold megabytes. They move for as long as the connection sends data.
+    async fn wait_for_delivery(&self, quic: &quinn::Connection) -> Option<()> {
+        loop {
+            let _unsent = self.progress.queue_chunk();
+            let frames = quic.stats().frame_tx.stream;
+            while quic.stats().frame_tx.stream == frames {
+                tokio::time::sleep(TAIL_POLL_INTERVAL).await;
+            }
+        }
+    }
+}
+
+/// quinn does not take streams in turn, so any wait that ends may have been at another's cost.
+async fn write<E>(
+    progress: &StreamProgress,
+    step: impl Future<Output = Result<(), E>>,
+) -> Option<()> {
+    let (_unsent, mut step, mut polls) = (progress.queue_chunk(), pin!(step), 0_u64);
+    let counted = poll_fn(|cx| {
+        polls += 1;
+        step.as_mut().poll(cx)
+    });
+    counted.await.ok()?;
+    if polls > 1 {
+        progress.connection().note_queueing();
+    }
+    Some(())
+}
+
+/// Adds the date, and drops what `-H` added for HTTP/1, which would make the answer malformed.
+fn adapt_headers(headers: &mut HeaderMap) {
+    if let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).try_into() {
+        headers.entry(DATE).or_insert(now);
+    }
+    for name in [
+        CONNECTION.as_str(),
+        UPGRADE.as_str(),
+        "keep-alive",
+        "proxy-connection",
+    ] {
+        headers.remove(name);
+    }
+}

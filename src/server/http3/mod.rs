@@ -1,0 +1,132 @@
+//! HTTP/3: the QUIC endpoint and its connections.
+
+mod exchange;
+mod streams;
+mod transport;
+
+use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use quinn::crypto::rustls::QuicServerConfig;
+use quinn::{Endpoint, EndpointConfig, Incoming, TokioRuntime, TransportConfig};
+
+use super::connections::{BUFFER_SIZE, ConnectionPermit, MAX_STREAMS, Wait};
+use super::error::StartError;
+use super::listeners::ServerCertificate;
+use super::state::Server;
+use transport::{LatestStream, Transport};
+
+struct Http3 {
+    quic: quinn::Connection,
+    http: h3::server::Connection<Transport, Bytes>,
+    latest: LatestStream,
+}
+
+/// What one connection may have sent and not seen acknowledged.
+const SEND_WINDOW: u64 = 2 << 20;
+pub(super) const H3_NO_ERROR: u32 = 0x100;
+/// What a reader may send ahead on one connection. Requests have no body.
+const RECEIVE_WINDOW: u32 = 1 << 20;
+/// HTTP/3 needs three, and a reader may add a few that mean nothing.
+const MAX_UNI_STREAMS: u32 = 8;
+/// Handshakes that wait for room, and the bytes that each may have sent.
+const MAX_PENDING_HANDSHAKES: usize = 1024;
+const MAX_PENDING_HANDSHAKE_BYTES: u64 = 16 << 10;
+/// Keeps a download alive while its origin is silent. A reader's own limit is often 30s.
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) fn endpoint(
+    socket: UdpSocket,
+    certificate: &Arc<ServerCertificate>,
+) -> Result<Endpoint, StartError> {
+    let tls = QuicServerConfig::try_from(certificate.server_config(&[b"h3"])?)
+        .map_err(io::Error::other)?;
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        .max_concurrent_uni_streams(MAX_UNI_STREAMS.into())
+        .keep_alive_interval(Some(PING_INTERVAL))
+        .datagram_receive_buffer_size(None)
+        .receive_window(RECEIVE_WINDOW.into())
+        .send_window(SEND_WINDOW);
+    let mut config = quinn::ServerConfig::with_crypto(Arc::new(tls));
+    config
+        .transport_config(transport.into())
+        .max_incoming(MAX_PENDING_HANDSHAKES)
+        .incoming_buffer_size(MAX_PENDING_HANDSHAKE_BYTES);
+
+    socket.set_nonblocking(true)?;
+    Ok(Endpoint::new(
+        EndpointConfig::default(),
+        Some(config),
+        socket,
+        Arc::new(TokioRuntime),
+    )?)
+}
+
+pub(super) async fn serve(incoming: Incoming, permit: ConnectionPermit, server: Arc<Server>) {
+    let activity = &permit.activity;
+    activity.note_multiplexing();
+    activity.note_handshake();
+    let timeouts = server.settings.timeouts;
+    let mut connection = tokio::select! {
+        accepted = handshake(incoming) => match accepted {
+            Some(accepted) => accepted,
+            None => return,
+        },
+        _ = activity.expiry(timeouts) => return,
+        () = permit.stop_requested() => return,
+    };
+    tokio::select! {
+        () = accept_requests(&mut connection, &permit, &server) => {}
+        wait = activity.expiry(timeouts) => if wait != Wait::Idle { return },
+        () = permit.stop_requested() => {}
+    }
+    let winding_down = async {
+        // GOAWAY names the first request that will not be served, so one past the last.
+        let _ = connection.http.shutdown(1).await;
+        accept_requests(&mut connection, &permit, &server).await;
+        connection.quic.closed().await
+    };
+    tokio::select! {
+        _ = winding_down => {}
+        () = activity.linger(timeouts) => {}
+    }
+}
+
+async fn handshake(incoming: Incoming) -> Option<Http3> {
+    let (quic, latest) = (incoming.await.ok()?, LatestStream::default());
+    let mut builder = h3::server::builder();
+    let http = builder
+        .max_field_section_size(BUFFER_SIZE.into())
+        .build(Transport::new(quic.clone(), latest.clone()));
+    Some(Http3 {
+        http: http.await.ok()?,
+        quic,
+        latest,
+    })
+}
+
+async fn accept_requests(connection: &mut Http3, permit: &ConnectionPermit, server: &Arc<Server>) {
+    while let Ok(Some(request)) = connection.http.accept().await
+        && let Some(stopped) = connection.latest.replace(None)
+    {
+        let in_flight = permit.activity.begin_request(http::Version::HTTP_3);
+        permit.evict_if_needed();
+        let (quic, activity, server) = (
+            connection.quic.clone(),
+            permit.activity.clone(),
+            Arc::clone(server),
+        );
+        tokio::spawn(async move {
+            tokio::select! {
+                () = exchange::serve(request, &quic, activity, &server) => {}
+                () = stopped => {}
+            }
+            drop(in_flight);
+        });
+    }
+}

@@ -1,0 +1,155 @@
+//! Addresses to listen on, read and bound as Go does.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
+use std::str::FromStr;
+use std::{fmt, io};
+
+use socket2::{Domain, Socket, Type};
+
+/// The kernel lowers this to its own limit.
+pub(crate) const BACKLOG: i32 = 65535;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct ListenAddress {
+    /// Empty for every interface.
+    host: String,
+    port: u16,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("expected a host and a port, such as 127.0.0.1:8080, [::1]:8080 or :8080")]
+pub(crate) struct BadAddress;
+
+impl ListenAddress {
+    pub(crate) fn bind_tcp(&self) -> io::Result<TcpListener> {
+        let socket = self.bind(Type::STREAM)?;
+        socket.listen(BACKLOG)?;
+        Ok(socket.into())
+    }
+
+    pub(crate) fn bind_udp(&self) -> io::Result<UdpSocket> {
+        Ok(self.bind(Type::DGRAM)?.into())
+    }
+
+    /// Where this machine reaches a listener that has this address.
+    pub(crate) fn for_dialling(&self) -> io::Result<SocketAddr> {
+        let address = self.resolve()?;
+        Ok(if address.ip().is_unspecified() {
+            (Ipv4Addr::LOCALHOST, address.port()).into()
+        } else {
+            address
+        })
+    }
+
+    fn bind(&self, kind: Type) -> io::Result<Socket> {
+        let mut address = self.resolve()?;
+        // Any wildcard, 0.0.0.0 too, stands for both families where the machine has IPv6.
+        let dual_stack = address
+            .ip()
+            .is_unspecified()
+            .then(|| dual_stack_socket(kind).ok())
+            .flatten();
+        let socket = match dual_stack {
+            Some(socket) => {
+                address.set_ip(Ipv6Addr::UNSPECIFIED.into());
+                socket
+            }
+            None => Socket::new(Domain::for_address(address), kind, None)?,
+        };
+        socket.set_reuse_address(kind == Type::STREAM)?;
+
+        socket.bind(&address.into())?;
+        Ok(socket)
+    }
+
+    /// Of a name's addresses, the first that is IPv4.
+    fn resolve(&self) -> io::Result<SocketAddr> {
+        if self.host.is_empty() {
+            return Ok((Ipv4Addr::UNSPECIFIED, self.port).into());
+        }
+        let found = (self.host.as_str(), self.port).to_socket_addrs()?;
+        found
+            .min_by_key(SocketAddr::is_ipv6)
+            .ok_or_else(|| io::Error::other("the name has no address"))
+    }
+}
+
+fn dual_stack_socket(kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::IPV6, kind, None)?;
+    socket.set_only_v6(false)?;
+    Ok(socket)
+}
+
+impl From<SocketAddr> for ListenAddress {
+    fn from(address: SocketAddr) -> Self {
+        Self {
+            host: address.ip().to_string(),
+            port: address.port(),
+        }
+    }
+}
+
+impl FromStr for ListenAddress {
+    type Err = BadAddress;
+
+    fn from_str(text: &str) -> Result<Self, BadAddress> {
+        let (host, port) = text.rsplit_once(':').ok_or(BadAddress)?;
+        let host = match host.strip_prefix('[') {
+            Some(bracketed) => bracketed.strip_suffix(']').ok_or(BadAddress)?,
+            None if host.contains([':', '/', ' ']) => return Err(BadAddress),
+            None => host,
+        };
+        let port = match port {
+            "http" => 80,
+            "https" => 443,
+            number => number.parse().map_err(|_| BadAddress)?,
+        };
+        Ok(Self {
+            host: host.to_owned(),
+            port,
+        })
+    }
+}
+
+impl fmt::Display for ListenAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.host {
+            host if host.contains(':') => write!(f, "[{host}]:{}", self.port),
+            host => write!(f, "{host}:{}", self.port),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_addresses_as_go_does() {
+        for (text, resolved) in [
+            (":8080", "0.0.0.0:8080"),
+            (":https", "0.0.0.0:443"),
+            ("[::1]:1", "[::1]:1"),
+            ("127.0.0.1:0", "127.0.0.1:0"),
+        ] {
+            assert_eq!(
+                text.parse::<ListenAddress>()
+                    .unwrap()
+                    .resolve()
+                    .unwrap()
+                    .to_string(),
+                resolved
+            );
+        }
+        for text in [
+            "8080",
+            "a.test",
+            "::1:80",
+            "[::1:80",
+            ":65536",
+            "http://a.test:80",
+        ] {
+            assert_eq!(text.parse::<ListenAddress>(), Err(BadAddress), "{text}");
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The certificate that readers see, which can be replaced while serving.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+use crate::files::{ReloadTrigger, Reloadable};
+use crate::net::tls;
+use crate::util::BoxError;
+
+const MAX_FILE_SIZE: u64 = 1 << 20;
+
+#[derive(Debug)]
+pub(crate) struct ServerCertificate(Reloadable<CertifiedKey>);
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use {flag} {}: {cause}", path.display())]
+pub(crate) struct CertificateError {
+    flag: &'static str,
+    path: PathBuf,
+    cause: String,
+}
+
+impl ServerCertificate {
+    pub(crate) fn load(certificate: PathBuf, key: PathBuf) -> Result<Self, BoxError> {
+        let paths = vec![certificate.clone(), key.clone()];
+        Reloadable::load(paths, move || Ok(read_pair(&certificate, &key)?)).map(Self)
+    }
+
+    pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
+        self.0.reload(trigger)
+    }
+
+    pub(crate) fn server_config(
+        self: &Arc<Self>,
+        protocols: &[&[u8]],
+    ) -> Result<ServerConfig, rustls::Error> {
+        let mut config = ServerConfig::builder_with_provider(tls::provider())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::clone(self) as _);
+        config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
+        Ok(config)
+    }
+}
+
+impl ResolvesServerCert for ServerCertificate {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(Arc::clone(&self.0.current()))
+    }
+}
+
+fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, CertificateError> {
+    let blame = |flag, path: &Path, cause: &dyn Display| CertificateError {
+        flag,
+        path: path.to_owned(),
+        cause: cause.to_string(),
+    };
+    let bad_certificate = |cause: &dyn Display| blame("--ssl-cert", certificate, cause);
+    let bad_key = |cause: &dyn Display| blame("--ssl-key", key, cause);
+
+    let chain = read(certificate).map_err(|error| bad_certificate(&error))?;
+    let chain = match CertificateDer::pem_slice_iter(&chain).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if chain.is_empty() => {
+            return Err(bad_certificate(&"it holds no PEM certificate"));
+        }
+        Ok(chain) => chain,
+        Err(_) => return Err(bad_certificate(&"its PEM is cut short or damaged")),
+    };
+    // The parser's own errors quote the file.
+    let secret = match PrivateKeyDer::from_pem_slice(&read(key).map_err(|error| bad_key(&error))?) {
+        Ok(secret) => secret,
+        Err(pem::Error::NoItemsFound) => {
+            return Err(bad_key(&"it holds no unencrypted PEM private key"));
+        }
+        Err(_) => return Err(bad_key(&"its PEM is encrypted, cut short or damaged")),
+    };
+    CertifiedKey::from_der(chain, secret, &tls::provider()).map_err(|error| match error {
+        rustls::Error::InconsistentKeys(_) => bad_key(&format_args!(
+            "it does not match the first certificate in {}",
+            certificate.display()
+        )),
+        rustls::Error::InvalidCertificate(why) => bad_certificate(&format_args!(
+            "it is not a valid X.509 v3 certificate: {why}"
+        )),
+        other => bad_key(&other),
+    })
+}
+
+fn read(path: &Path) -> std::io::Result<Vec<u8>> {
+    let mut content = Vec::new();
+    File::open(path)?
+        .take(MAX_FILE_SIZE)
+        .read_to_end(&mut content)?;
+    Ok(content
+        .strip_prefix("\u{feff}".as_bytes())
+        .unwrap_or(&content)
+        .to_vec())
+}

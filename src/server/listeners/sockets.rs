@@ -1,0 +1,129 @@
+//! Which sockets to serve on: those inherited, and those that the flags ask for.
+
+use std::fmt::Display;
+use std::io;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+
+use http::HeaderValue;
+
+use super::address::ListenAddress;
+use super::unix;
+use super::unix::SocketFile;
+use crate::server::error::StartError;
+
+/// Thirty days, as go-camo says.
+const ALT_SVC_SECONDS: u32 = 2_592_000;
+
+pub(crate) struct ListenSettings {
+    pub(crate) http: Option<ListenAddress>,
+    /// Nobody asked for `http`, so any inherited socket for readers replaces it.
+    pub(crate) http_is_default: bool,
+    pub(crate) unix: Option<PathBuf>,
+    pub(crate) https: Option<ListenAddress>,
+    pub(crate) quic: bool,
+    pub(crate) metrics: Option<ListenAddress>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    Http,
+    Https,
+    Metrics,
+}
+
+pub(crate) enum Socket {
+    Tcp(TcpListener),
+    Unix(UnixListener, Option<SocketFile>),
+}
+
+#[derive(Default)]
+pub(crate) struct Listeners {
+    pub(crate) streams: Vec<(Role, Socket)>,
+    pub(crate) datagrams: Vec<UdpSocket>,
+}
+
+impl Listeners {
+    /// Binds what the flags ask for, where no inherited socket has that role.
+    pub(crate) fn complete(mut self, listen: &ListenSettings) -> Result<Self, StartError> {
+        let http = listen
+            .http
+            .as_ref()
+            .filter(|_| !(listen.http_is_default && self.serves_clients()));
+        for (role, flag, address) in [
+            (Role::Http, "--listen", http),
+            (Role::Https, "--ssl-listen", listen.https.as_ref()),
+            (Role::Metrics, "--metrics-listen", listen.metrics.as_ref()),
+        ] {
+            if let Some(address) = address.filter(|_| self.tcp_addresses(role).next().is_none()) {
+                let listener = address.bind_tcp().map_err(failed(flag, address))?;
+                self.streams.push((role, Socket::Tcp(listener)));
+            }
+        }
+        let has_unix = self
+            .streams
+            .iter()
+            .any(|stream| matches!(stream, (Role::Http, Socket::Unix(..))));
+        if let Some(path) = listen.unix.as_ref().filter(|_| !has_unix) {
+            let (listener, file) =
+                unix::bind(path).map_err(failed("--socket-listen", path.display()))?;
+            self.streams
+                .push((Role::Http, Socket::Unix(listener, file)));
+        }
+        if listen.quic && self.datagrams.is_empty() {
+            let bind = |beside| {
+                ListenAddress::from(beside)
+                    .bind_udp()
+                    .map_err(failed("--quic", beside))
+            };
+            self.datagrams = self
+                .tcp_addresses(Role::Https)
+                .map(bind)
+                .collect::<Result<_, _>>()?;
+            if self.datagrams.is_empty() {
+                return Err(StartError::Flags(
+                    "--quic needs --ssl-listen, such as --ssl-listen :8443",
+                ));
+            }
+        }
+        if !self.serves_clients() {
+            return Err(StartError::Flags(
+                "nothing to listen on: pass --listen, such as --listen :8080, or --ssl-listen or --socket-listen",
+            ));
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn has(&self, wanted: Role) -> bool {
+        self.streams.iter().any(|(role, _)| *role == wanted)
+    }
+
+    pub(crate) fn alt_svc(&self) -> Option<HeaderValue> {
+        let port = self.datagrams.first()?.local_addr().ok()?.port();
+        format!("h3=\":{port}\"; ma={ALT_SVC_SECONDS}")
+            .try_into()
+            .ok()
+    }
+
+    fn serves_clients(&self) -> bool {
+        self.has(Role::Http) || self.has(Role::Https)
+    }
+
+    fn tcp_addresses(&self, wanted: Role) -> impl Iterator<Item = SocketAddr> {
+        self.streams
+            .iter()
+            .filter_map(move |(role, socket)| match socket {
+                Socket::Tcp(listener) if *role == wanted => listener.local_addr().ok(),
+                _ => None,
+            })
+    }
+}
+
+fn failed(flag: &'static str, address: impl Display) -> impl FnOnce(io::Error) -> StartError {
+    move |cause| StartError::Listen {
+        flag,
+        address: address.to_string(),
+        cause,
+    }
+}

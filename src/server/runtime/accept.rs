@@ -1,0 +1,197 @@
+//! Taking connections from each listener until the server stops.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use socket2::SockRef;
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio_rustls::TlsAcceptor;
+use tracing::{debug, info, warn};
+
+use super::workers::Workers;
+use crate::server::connections::ClientStream;
+use crate::server::error::StartError;
+use crate::server::listeners::{Listeners, Role, ServerCertificate, Socket};
+use crate::server::serve;
+use crate::server::serve::Protocol;
+use crate::server::state::Server;
+
+/// How long to wait for a descriptor to come free, instead of spinning.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(20);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Left alone, the kernel queues megabytes and asks for more only when a third is gone,
+/// so that a slow, steady reader would look like one who takes nothing.
+const MAX_UNSENT_BYTES: u32 = 128 << 10;
+
+pub(crate) fn start(
+    listeners: Listeners,
+    server: &Arc<Server>,
+    workers: &Arc<Workers>,
+) -> Result<(), StartError> {
+    for (role, socket) in listeners.streams {
+        let (name, protocol) = match role {
+            Role::Http => ("HTTP", Protocol::Plain),
+            Role::Metrics => ("metrics", Protocol::Metrics),
+            Role::Https => {
+                let config =
+                    certificate(server)?.server_config(&[serve::H2, b"http/1.1", b"http/1.0"])?;
+                (
+                    "HTTP/TLS",
+                    Protocol::Tls(TlsAcceptor::from(Arc::new(config))),
+                )
+            }
+        };
+        let address = start_stream(socket, protocol, Arc::clone(server), Arc::clone(workers))?;
+        info!("Starting {name} server on: {address}");
+    }
+    for socket in listeners.datagrams {
+        let address = socket.local_addr()?;
+        start_quic(socket, server, workers)?;
+        info!("Starting HTTP3/QUIC server on: udp:{address}");
+    }
+    Ok(())
+}
+
+/// Returns where the socket listens.
+fn start_stream(
+    socket: Socket,
+    protocol: Protocol,
+    server: Arc<Server>,
+    workers: Arc<Workers>,
+) -> io::Result<String> {
+    let tasks = server.tasks.clone();
+    match socket {
+        Socket::Tcp(listener) => {
+            listener.set_nonblocking(true)?;
+            let address = format!("tcp:{}", listener.local_addr()?);
+            tasks.spawn(accept_all(
+                TcpListener::from_std(listener)?,
+                protocol,
+                server,
+                workers,
+            ));
+            Ok(address)
+        }
+        Socket::Unix(listener, file) => {
+            listener.set_nonblocking(true)?;
+            let address = listener.local_addr()?;
+            let address = address
+                .as_pathname()
+                .map_or("(abstract)".into(), |path| path.to_string_lossy());
+            let accepting =
+                accept_all(UnixListener::from_std(listener)?, protocol, server, workers);
+            tasks.spawn(async move {
+                accepting.await;
+                drop(file);
+            });
+            Ok(format!("unix:{address}"))
+        }
+    }
+}
+
+#[cfg(feature = "quic")]
+fn start_quic(
+    socket: std::net::UdpSocket,
+    server: &Arc<Server>,
+    workers: &Arc<Workers>,
+) -> Result<(), StartError> {
+    let endpoint = crate::server::http3::endpoint(socket, certificate(server)?)?;
+    let accepting =
+        super::accept_quic::accept_all(endpoint, Arc::clone(server), Arc::clone(workers));
+    server.tasks.spawn(accepting);
+    Ok(())
+}
+
+#[cfg(not(feature = "quic"))]
+fn start_quic(_: std::net::UdpSocket, _: &Arc<Server>, _: &Arc<Workers>) -> Result<(), StartError> {
+    Err(StartError::Flags(
+        "--quic needs a build with the cargo feature `quic`",
+    ))
+}
+
+fn certificate(server: &Server) -> Result<&Arc<ServerCertificate>, StartError> {
+    server
+        .settings
+        .certificate
+        .as_ref()
+        .ok_or(StartError::Flags(
+            "HTTP/3 needs --ssl-listen, --ssl-cert and --ssl-key",
+        ))
+}
+
+async fn accept_all<L: Accept>(
+    listener: L,
+    protocol: Protocol,
+    server: Arc<Server>,
+    workers: Arc<Workers>,
+) {
+    let mut quiet_until = Instant::now();
+    while let Some(accepted) = server.stop.run_until_cancelled(listener.next()).await {
+        match accepted {
+            Ok((stream, client)) => {
+                if let Some(permit) = server.limiter.acquire(&server.stop).await {
+                    let (protocol, shared) = (protocol.clone(), Arc::clone(&server));
+                    workers.spawn(server.tasks.track_future(async move {
+                        match L::attach(stream) {
+                            Ok(stream) => {
+                                serve::connection(stream, client, protocol, permit, shared).await
+                            }
+                            Err(error) => debug!(%error, "cannot watch a new connection"),
+                        }
+                    }));
+                }
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if Instant::now() >= quiet_until {
+                    warn!("cannot accept a connection: {error}");
+                    quiet_until = Instant::now() + WARNING_INTERVAL;
+                }
+                server.limiter.evict_idle();
+                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
+            }
+        }
+    }
+}
+
+/// A socket belongs to the runtime that watches it, so it is detached on its way to a worker.
+trait Accept {
+    type Detached: Send + 'static;
+    type Stream: ClientStream;
+
+    fn next(&self) -> impl Future<Output = io::Result<(Self::Detached, Option<IpAddr>)>> + Send;
+
+    fn attach(stream: Self::Detached) -> io::Result<Self::Stream>;
+}
+
+impl Accept for TcpListener {
+    type Detached = std::net::TcpStream;
+    type Stream = TcpStream;
+
+    async fn next(&self) -> io::Result<(Self::Detached, Option<IpAddr>)> {
+        let (stream, peer) = self.accept().await?;
+        Ok((stream.into_std()?, Some(peer.ip())))
+    }
+
+    fn attach(stream: Self::Detached) -> io::Result<TcpStream> {
+        let _ = stream.set_nodelay(true);
+        let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
+        TcpStream::from_std(stream)
+    }
+}
+
+impl Accept for UnixListener {
+    type Detached = std::os::unix::net::UnixStream;
+    type Stream = UnixStream;
+
+    async fn next(&self) -> io::Result<(Self::Detached, Option<IpAddr>)> {
+        Ok((self.accept().await?.0.into_std()?, None))
+    }
+
+    fn attach(stream: Self::Detached) -> io::Result<UnixStream> {
+        UnixStream::from_std(stream)
+    }
+}

@@ -1,0 +1,123 @@
+//! One thread for each core, each with a runtime of its own.
+//!
+//! A reader's connection stays on one worker, and so do its requests' timers and connections to
+//! origins. A shared runtime would pass each request between cores, and lock for each timer.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio_util::sync::CancellationToken;
+
+use crate::net::MAX_LOOKUPS;
+
+/// A request passes between several tasks. Finishing a small batch of events before taking
+/// more keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
+const EVENTS_PER_BATCH: usize = 20;
+const TASKS_PER_BATCH: u32 = 127;
+
+pub(crate) struct Workers(Vec<Worker>);
+
+struct Worker {
+    runtime: Handle,
+    /// Each of its connections holds a clone.
+    load: Arc<()>,
+}
+
+/// Those of all workers but the first, which runs on the thread that started them.
+#[derive(Default)]
+pub(crate) struct Threads {
+    running: Vec<JoinHandle<Runtime>>,
+    end: CancellationToken,
+}
+
+pub(crate) fn runtime() -> io::Result<Runtime> {
+    Builder::new_current_thread()
+        .max_io_events_per_tick(EVENTS_PER_BATCH)
+        .event_interval(TASKS_PER_BATCH)
+        // Stuck look-ups must leave threads for a reload.
+        .max_blocking_threads(MAX_LOOKUPS + 8)
+        .enable_all()
+        .build()
+}
+
+impl Workers {
+    pub(crate) fn start(first: &Runtime, count: usize) -> io::Result<(Self, Threads)> {
+        let (mut workers, mut threads) = (vec![Worker::of(first)], Threads::default());
+        for number in 1..count {
+            let (runtime, end) = (runtime()?, threads.end.clone());
+            workers.push(Worker::of(&runtime));
+            let thread = thread::Builder::new().name(format!("worker-{number}"));
+            threads.running.push(thread.spawn(move || {
+                runtime.block_on(end.cancelled());
+                runtime
+            })?);
+        }
+        Ok((Self(workers), threads))
+    }
+
+    /// Hands a connection to the worker that has the fewest. A tie goes to the first, so a
+    /// quiet proxy needs few connections to each origin.
+    pub(crate) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
+        let load = |worker: &&Worker| Arc::strong_count(&worker.load);
+        if let Some(worker) = self.0.iter().min_by_key(load) {
+            // Boxed, or the task would hold room for it twice.
+            let (connection, share) = (Box::pin(connection), Arc::clone(&worker.load));
+            worker.runtime.spawn(async move {
+                connection.await;
+                drop(share);
+            });
+        }
+    }
+}
+
+impl Worker {
+    fn of(runtime: &Runtime) -> Self {
+        Self {
+            runtime: runtime.handle().clone(),
+            load: Arc::default(),
+        }
+    }
+}
+
+impl Threads {
+    /// Drops what is still running, and does not wait for a stuck name look-up.
+    pub(crate) fn end(self, first: Runtime) {
+        self.end.cancel();
+        // All halt before any is dropped, as a shared fetch can hold another worker's timer.
+        let halted = self.running.into_iter().flat_map(JoinHandle::join);
+        for runtime in Vec::from_iter(halted).into_iter().chain([first]) {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::oneshot;
+
+    use super::*;
+
+    #[test]
+    fn each_connection_goes_to_the_worker_that_has_the_fewest() {
+        let first = runtime().unwrap();
+        let (workers, threads) = Workers::start(&first, 3).unwrap();
+        let open_one = || {
+            let (tell, told) = oneshot::channel();
+            workers.spawn(async {
+                tell.send(thread::current().id()).unwrap();
+                std::future::pending().await
+            });
+            first.block_on(told).unwrap()
+        };
+        let [a, b, c, d, e, f] = [(); 6].map(|()| open_one());
+        assert_eq!(a, thread::current().id());
+        assert!(a != b && b != c && a != c);
+        assert_eq!([d, e, f], [a, b, c]);
+
+        let loads = Vec::from_iter(workers.0.iter().map(|one| Arc::downgrade(&one.load)));
+        threads.end(first);
+        assert!(loads.iter().all(|load| load.strong_count() == 1));
+    }
+}

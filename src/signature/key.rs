@@ -1,0 +1,154 @@
+//! Signing target URLs, and verifying the paths that carry them.
+
+use std::fmt;
+
+use base64::Engine;
+use hmac::{Hmac, KeyInit, Mac};
+use sha1::Sha1;
+use sha2::{Digest, Sha256};
+use url::form_urlencoded::byte_serialize;
+
+use super::claim::{Algorithm, BASE64, Claim, SignedPath};
+
+/// A secret that a site shares with its proxy.
+#[derive(Clone)]
+pub struct Key {
+    sha1: Hmac<Sha1>,
+    sha256: Hmac<Sha256>,
+    /// Under a key of its own, since a site signs whatever text its users post.
+    pub(super) tagger: Hmac<Sha256>,
+}
+
+/// How a signed path is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Shape {
+    /// `/<digest>/<url>`, both in hex.
+    Hex,
+    /// `/<digest>/<url>`, both in unpadded base64url.
+    Base64,
+    /// `/<hex digest>?url=<escaped url>`.
+    Query,
+    /// As `Hex`, with HMAC-SHA256 in place of HMAC-SHA1.
+    HexSha256,
+    /// As `Query`, with HMAC-SHA256 in place of HMAC-SHA1.
+    QuerySha256,
+}
+
+/// Anyone could sign with an empty key.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the key is empty")]
+#[non_exhaustive]
+pub struct EmptyKey;
+
+/// The path cannot be decoded, or another key signed it.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the signature is wrong")]
+#[non_exhaustive]
+pub struct BadSignature;
+
+/// The bytes of a URL whose signature holds. Only this module makes one.
+pub(crate) struct Verified(Vec<u8>);
+
+impl Verified {
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Key {
+    /// Makes a key from a secret of any length but zero.
+    pub fn new(secret: impl AsRef<[u8]>) -> Result<Self, EmptyKey> {
+        let secret = secret.as_ref();
+        let for_tags = Sha256::digest([b"camod seals\0", secret].concat());
+        match (
+            Hmac::new_from_slice(secret),
+            Hmac::new_from_slice(secret),
+            Hmac::new_from_slice(&for_tags),
+        ) {
+            (Ok(sha1), Ok(sha256), Ok(tagger)) if !secret.is_empty() => Ok(Self {
+                sha1,
+                sha256,
+                tagger,
+            }),
+            _ => Err(EmptyKey),
+        }
+    }
+
+    /// The path at which the proxy serves `url`. It starts with a slash.
+    pub fn sign(&self, url: impl AsRef<[u8]>, shape: Shape) -> String {
+        let url = url.as_ref();
+        let digest = match shape {
+            Shape::Hex | Shape::Base64 | Shape::Query => digest(&self.sha1, url),
+            Shape::HexSha256 | Shape::QuerySha256 => digest(&self.sha256, url),
+        };
+        match shape {
+            Shape::Hex | Shape::HexSha256 => {
+                format!("/{}/{}", hex::encode(digest), hex::encode(url))
+            }
+            Shape::Base64 => format!("/{}/{}", BASE64.encode(digest), BASE64.encode(url)),
+            Shape::Query | Shape::QuerySha256 => {
+                format!(
+                    "/{}?url={}",
+                    hex::encode(digest),
+                    byte_serialize(url).collect::<String>()
+                )
+            }
+        }
+    }
+
+    /// The URL in a signed path of any shape, byte for byte as it was signed.
+    pub fn verify(&self, path_and_query: &str) -> Result<Vec<u8>, BadSignature> {
+        let signed = SignedPath::split(path_and_query).ok_or(BadSignature)?;
+        Ok(signed.verify(std::slice::from_ref(self))?.0)
+    }
+
+    /// `verify_slice` compares in constant time.
+    fn has_signed(
+        &self,
+        Claim {
+            algorithm,
+            digest,
+            url,
+        }: &Claim,
+    ) -> bool {
+        match algorithm {
+            Algorithm::Sha1 => self
+                .sha1
+                .clone()
+                .chain_update(url)
+                .verify_slice(digest)
+                .is_ok(),
+            Algorithm::Sha256 => self
+                .sha256
+                .clone()
+                .chain_update(url)
+                .verify_slice(digest)
+                .is_ok(),
+        }
+    }
+}
+
+fn digest(keyed: &(impl Mac + Clone), url: &[u8]) -> Vec<u8> {
+    keyed
+        .clone()
+        .chain_update(url)
+        .finalize()
+        .into_bytes()
+        .to_vec()
+}
+
+impl SignedPath<'_> {
+    pub(crate) fn verify(&self, keys: &[Key]) -> Result<Verified, BadSignature> {
+        let claim = self
+            .decode()
+            .filter(|claim| keys.iter().any(|key| key.has_signed(claim)));
+        claim.map(|claim| Verified(claim.url)).ok_or(BadSignature)
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key(..)")
+    }
+}

@@ -1,0 +1,35 @@
+//! The limit on requests that are being fetched at once.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crate::refusal::Refusal;
+
+/// How many are free.
+pub(crate) struct RequestLimiter(Arc<AtomicUsize>);
+
+/// Dropping it gives it back.
+pub(crate) struct Permit(Arc<AtomicUsize>);
+
+impl RequestLimiter {
+    pub(crate) fn new(count: usize) -> Self {
+        Self(Arc::new(count.into()))
+    }
+
+    pub(super) fn try_acquire(&self) -> Result<Permit, Refusal> {
+        let one_less = |free: usize| free.checked_sub(1);
+        match self
+            .0
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_less)
+        {
+            Ok(_) => Ok(Permit(Arc::clone(&self.0))),
+            Err(_) => Err(Refusal::Overloaded),
+        }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.fetch_add(1, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,158 @@
+//! What the hops of one fetch hand on: cookies, credentials, and a wish not to be cached.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, EXPIRES};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use super::cookies::CookieJar;
+use crate::headers::{Applies, CacheControl};
+use crate::net::host;
+use crate::target::Target;
+
+/// Where redirects led. An answer carries it as an extension, if there were any.
+#[derive(Clone)]
+pub(crate) struct Redirects(Vec<Target>);
+
+impl Redirects {
+    pub(crate) fn of<B>(response: &Response<B>) -> &[Target] {
+        response
+            .extensions()
+            .get()
+            .map_or(&[], |Self(targets)| targets)
+    }
+
+    pub(crate) fn attach<B>(targets: &[Target], response: &mut Response<B>) {
+        if !targets.is_empty() {
+            response.extensions_mut().insert(Self(targets.into()));
+        }
+    }
+}
+
+/// The head of each hop, the last included. An answer carries it as an extension, for a cache.
+#[derive(Clone, Default)]
+pub(crate) struct HopHeaders(pub(crate) Vec<(StatusCode, HeaderMap)>);
+
+#[derive(Default)]
+pub(crate) struct RedirectChain {
+    redirects: Vec<Target>,
+    hops: Option<HopHeaders>,
+    cookies: CookieJar,
+    /// The latest hop that had credentials.
+    login: Option<Url>,
+    no_cache: bool,
+    no_store: bool,
+}
+
+impl RedirectChain {
+    pub(crate) fn new(keeps_hop_headers: bool) -> Self {
+        Self {
+            hops: keeps_hop_headers.then(HopHeaders::default),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn keep_headers<B>(&mut self, response: &Response<B>) {
+        if let Some(HopHeaders(hops)) = &mut self.hops {
+            hops.push((response.status(), response.headers().clone()));
+        }
+    }
+
+    pub(crate) fn record(&mut self, hop: &Target, response: &HeaderMap) {
+        self.cookies.store(hop.url(), response);
+        let directives = CacheControl::of(response);
+        self.no_cache |= directives.no_cache == Some(Applies::ToMessage);
+        self.no_store |= directives.no_store;
+    }
+
+    pub(crate) fn push_target(&mut self, next: &Target) {
+        self.redirects.push(next.clone());
+    }
+
+    pub(crate) fn finish<B>(self, response: &mut Response<B>) {
+        self.mark(response.headers_mut());
+        // What the client noted of its connection is of no further use.
+        response.extensions_mut().clear();
+        Redirects::attach(&self.redirects, response);
+        if let Some(hops) = self.hops {
+            response.extensions_mut().insert(hops);
+        }
+    }
+
+    pub(crate) fn with_headers(&mut self, hop: &Target, mut request: HeaderMap) -> HeaderMap {
+        if let Some(cookies) = self.cookies.header_for(hop.url()) {
+            request.insert(COOKIE, cookies);
+        }
+        if hop.has_credentials() {
+            self.login = Some(hop.url().clone());
+        }
+        let login = self
+            .login
+            .as_ref()
+            .filter(|login| is_same_service(login, hop.url()));
+        if let Some(credentials) = login.and_then(basic_auth) {
+            request.insert(AUTHORIZATION, credentials);
+        }
+        request
+    }
+
+    /// A status badge redirects to an image that never changes. If the reader kept that
+    /// under the badge's URL, the badge would stick.
+    fn mark(&self, response: &mut HeaderMap) {
+        if !self.no_cache && !self.no_store {
+            return;
+        }
+        let own = CacheControl::of(response);
+        let marks = [
+            ("private", own.private == Some(Applies::ToMessage)),
+            (
+                "no-cache",
+                self.no_cache || own.no_cache == Some(Applies::ToMessage),
+            ),
+            ("no-store", self.no_store || own.no_store),
+        ];
+        let marks = Vec::from_iter(marks.iter().filter(|mark| mark.1).map(|mark| mark.0));
+        if let Ok(marks) = marks.join(", ").try_into() {
+            response.insert(CACHE_CONTROL, marks);
+        }
+        response.remove(EXPIRES);
+    }
+}
+
+/// The same host and port, or that host's upgrade to https; never the way down.
+fn is_same_service(from: &Url, to: &Url) -> bool {
+    let keeps_security = from.scheme() == to.scheme() || to.scheme() == "https";
+    host::of(from) == host::of(to) && from.port() == to.port() && keeps_security
+}
+
+fn basic_auth(url: &Url) -> Option<HeaderValue> {
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    let pair: Vec<u8> = percent_decode_str(&pair).collect();
+    format!("Basic {}", BASE64_STANDARD.encode(pair))
+        .try_into()
+        .ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_follow_an_upgrade_and_nothing_else() {
+        for (from, to, follows) in [
+            ("http://a.test", "http://a.test:80/x", true),
+            ("http://a.test", "https://a.test", true),
+            ("https://a.test", "http://a.test", false),
+            ("http://a.test", "http://a.test:81", false),
+            ("http://a.test", "http://x.a.test", false),
+        ] {
+            assert_eq!(
+                is_same_service(&from.parse().unwrap(), &to.parse().unwrap()),
+                follows,
+                "{to}"
+            );
+        }
+    }
+}

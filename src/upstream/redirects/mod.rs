@@ -1,0 +1,113 @@
+//! Fetching from origins, through redirects.
+
+mod chain;
+mod cookies;
+
+use std::pin::pin;
+use std::time::Duration;
+
+use http::header::LOCATION;
+use http::{HeaderMap, HeaderValue, Method, Response};
+use tracing::debug;
+
+use super::body::OriginBody;
+use super::client::OriginClient;
+use super::settings::Settings;
+use crate::admission::{Admission, Admitted};
+use crate::refusal::Refusal;
+use crate::target::Target;
+use crate::util::within;
+use chain::RedirectChain;
+pub(crate) use chain::{HopHeaders, Redirects};
+
+/// An [`OriginClient`] that follows redirects, and admits each hop as it would a first URL.
+pub(super) struct RedirectingClient {
+    client: OriginClient,
+    timeout: Option<Duration>,
+    max_redirects: u32,
+    keeps_hop_headers: bool,
+}
+
+impl RedirectingClient {
+    pub(super) fn new(client: OriginClient, settings: &Settings) -> Self {
+        Self {
+            client,
+            timeout: settings.timeout,
+            max_redirects: settings.max_redirects,
+            keeps_hop_headers: settings.keeps_hop_headers,
+        }
+    }
+
+    /// The first answer that is no redirect. `headers` is called for each request that is sent.
+    pub(super) async fn fetch(
+        &self,
+        first: &Admitted,
+        admission: &Admission,
+        method: &Method,
+        headers: impl Fn() -> HeaderMap,
+    ) -> Result<Response<OriginBody>, Refusal> {
+        let response = pin!(self.follow(first, admission, method, headers));
+        let response = within(self.timeout, response).await;
+        response.unwrap_or(Err(Refusal::Timeout))
+    }
+
+    async fn follow(
+        &self,
+        first: &Admitted,
+        admission: &Admission,
+        method: &Method,
+        headers: impl Fn() -> HeaderMap,
+    ) -> Result<Response<OriginBody>, Refusal> {
+        let mut chain = RedirectChain::new(self.keeps_hop_headers);
+        let mut redirected = None;
+        let mut redirects_left = self.max_redirects;
+        loop {
+            let hop = redirected.as_ref().unwrap_or(first);
+            let headers = || chain.with_headers(hop.target(), headers());
+            debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
+            let mut response = match self.client.send(hop, method, headers).await {
+                Err(cause) if redirected.is_some() => {
+                    return Err(after_redirect(Some(hop.target()), cause));
+                }
+                response => response?,
+            };
+            debug!(
+                status = response.status().as_u16(),
+                "response from upstream"
+            );
+            chain.keep_headers(&response);
+
+            let Some(location) = redirect_location(&response) else {
+                chain.finish(&mut response);
+                return Ok(response);
+            };
+            redirects_left = redirects_left
+                .checked_sub(1)
+                .ok_or(Refusal::TooManyRedirects)?;
+            chain.record(hop.target(), response.headers());
+            let next = hop.target().redirected_to(location.as_bytes());
+            let next = next.map_err(|cause| after_redirect(None, cause))?;
+            let admitted = admission.admit(next.clone());
+            let admitted = admitted.map_err(|cause| after_redirect(Some(&next), cause))?;
+            chain.push_target(admitted.target());
+            redirected = Some(admitted);
+        }
+    }
+}
+
+fn redirect_location<B>(response: &Response<B>) -> Option<&HeaderValue> {
+    match response.status().as_u16() {
+        301 | 302 | 303 | 307 | 308 => response.headers().get(LOCATION).filter(|to| !to.is_empty()),
+        _ => None,
+    }
+}
+
+fn after_redirect(to: Option<&Target>, cause: Refusal) -> Refusal {
+    // A redirect's query often holds a token, which unlike the first URL's is on no page.
+    let without_query = |url: &url::Url| url.origin().ascii_serialization() + url.path();
+    let to = to.map_or_else(|| "a bad URL".into(), |target| without_query(target.url()));
+    Refusal::Redirect {
+        to,
+        cause: cause.into(),
+    }
+}

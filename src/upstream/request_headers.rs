@@ -1,0 +1,90 @@
+//! The headers that an origin sees. Nothing in them identifies the reader, unless asked for.
+
+use std::net::IpAddr;
+
+use http::header::{self, HeaderName};
+use http::{HeaderMap, HeaderValue};
+
+use crate::files::Reloadable;
+use crate::headers::{AllowedTypes, X_FORWARDED_FOR, list};
+use crate::net::guard;
+use crate::rules::Ruleset;
+
+const DEFAULT_USER_AGENT: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
+
+static FORWARDED: [HeaderName; 7] = [
+    header::ACCEPT_CHARSET,
+    header::ACCEPT_LANGUAGE,
+    header::CACHE_CONTROL,
+    header::IF_MODIFIED_SINCE,
+    header::IF_NONE_MATCH,
+    header::IF_RANGE,
+    header::RANGE,
+];
+
+pub(crate) struct RequestHeaders {
+    /// Overrules what the rules say.
+    pub(crate) user_agent: Option<HeaderValue>,
+    pub(crate) server_name: HeaderValue,
+    pub(crate) allowed_types: AllowedTypes,
+    pub(crate) forward_address: bool,
+}
+
+impl RequestHeaders {
+    pub(crate) fn has_passed_through(&self, from_client: &HeaderMap) -> bool {
+        from_client
+            .get_all(header::VIA)
+            .iter()
+            .any(|via| via == self.server_name)
+    }
+
+    pub(super) fn headers(
+        &self,
+        from_client: &HeaderMap,
+        client: Option<IpAddr>,
+        rules: &Reloadable<Ruleset>,
+    ) -> HeaderMap {
+        let user_agent = self
+            .user_agent
+            .clone()
+            .or_else(|| rules.current().user_agent().cloned());
+        let mut headers = HeaderMap::with_capacity(6);
+        headers.insert(header::USER_AGENT, user_agent.unwrap_or(DEFAULT_USER_AGENT));
+        headers.insert(header::ACCEPT, self.allowed_types.accept_header());
+        headers.insert(header::VIA, self.server_name.clone());
+        list::copy_end_to_end(&FORWARDED, from_client, &mut headers);
+        if self.forward_address
+            && let Some(chain) = forwarded_for(from_client, client)
+        {
+            headers.insert(X_FORWARDED_FOR, chain);
+        }
+        headers
+    }
+}
+
+fn forwarded_for(from_client: &HeaderMap, client: Option<IpAddr>) -> Option<HeaderValue> {
+    let lines = from_client
+        .get_all(X_FORWARDED_FOR)
+        .into_iter()
+        .filter(|line| !line.is_empty());
+    let lines: Vec<_> = lines.map(HeaderValue::as_bytes).collect();
+    if lines.is_empty() {
+        let public = client.filter(|&address| guard::is_public(address))?;
+        public.to_canonical().to_string().try_into().ok()
+    } else {
+        lines.join(&b", "[..]).try_into().ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_public_client_is_named() {
+        let named = |client: &str| forwarded_for(&HeaderMap::new(), client.parse().ok());
+        assert_eq!(named("::ffff:8.8.8.8").unwrap(), "8.8.8.8");
+        assert_eq!(named("2a00::1").unwrap(), "2a00::1");
+        assert_eq!(named("10.0.0.1"), None);
+    }
+}

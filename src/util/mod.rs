@@ -1,0 +1,12 @@
+//! Small helpers that know nothing of proxies.
+
+mod deadline;
+mod printable;
+#[cfg(test)]
+pub(crate) mod seeded;
+
+pub(crate) use deadline::{sleep_or_wait, within};
+pub(crate) use printable::{Printable, is_invisible};
+
+/// An error of any type, for a failure that is only ever shown to the operator.
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
