@@ -150,5 +150,5 @@ fn look_up(path: &Path, count: usize) -> Outcome<f64> {
 fn spread(samples: impl Iterator<Item = f64>) -> [f64; 3] {
     let mut samples = Vec::from_iter(samples);
     samples.sort_by(f64::total_cmp);
-    [0, ROUNDS / 2, ROUNDS - 1].map(|place| samples.get(place).copied().unwrap_or(f64::NAN))
+    [0, ROUNDS / 2, ROUNDS - 1].map(|index| samples.get(index).copied().unwrap_or(f64::NAN))
 }

@@ -39,14 +39,14 @@ complete -c camod -n "__fish_camod_needs_command" -l deny-network -d 'Networks t
 complete -c camod -n "__fish_camod_needs_command" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
 complete -c camod -n "__fish_camod_needs_command" -l max-redirects -d 'How many redirects to follow' -r
 complete -c camod -n "__fish_camod_needs_command" -l user-agent -d 'The User-Agent that origins see: by default what a Capek file says, or else camod' -r
-complete -c camod -n "__fish_camod_needs_command" -s H -l header -d 'Add \'Name: value\' to every answer, or replace a default; repeatable' -r
+complete -c camod -n "__fish_camod_needs_command" -s H -l header -d 'Add \'Name: value\' to every response, or replace a default; repeatable' -r
 complete -c camod -n "__fish_camod_needs_command" -l server-name -d 'The name in Server and Via, by which a request loop is recognised' -r
-complete -c camod -n "__fish_camod_needs_command" -l readtimeout -d 'Limit on receiving a request\'s head' -r
+complete -c camod -n "__fish_camod_needs_command" -l readtimeout -d 'Limit on receiving a request\'s headers' -r
 complete -c camod -n "__fish_camod_needs_command" -l idletimeout -d 'Limit on the wait for a connection\'s next request; 0 for the same as --readtimeout' -r
-complete -c camod -n "__fish_camod_needs_command" -l write-timeout -d 'Limit on the wait for a reader who takes nothing' -r
+complete -c camod -n "__fish_camod_needs_command" -l write-timeout -d 'Limit on the wait for a client that takes nothing' -r
 complete -c camod -n "__fish_camod_needs_command" -l transfer-timeout -d 'Limit on a whole response' -r
-complete -c camod -n "__fish_camod_needs_command" -l max-requests -d 'Answer 503 while this many are being fetched; 0 for what the open-file limit allows' -r
-complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep answers in this much memory, such as 256MiB, and share fetches; 0 for no cache' -r
+complete -c camod -n "__fish_camod_needs_command" -l max-requests -d 'Respond with 503 while this many are being fetched; 0 for what the open-file limit allows' -r
+complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
@@ -57,22 +57,22 @@ complete -c camod -n "__fish_camod_needs_command" -l robot-challenge-delay -d 'H
 complete -c camod -n "__fish_camod_needs_command" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
 complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics and /debug/vars here, and nowhere else' -r
 complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only' -r
-complete -c camod -n "__fish_camod_needs_command" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck answers 503' -r
+complete -c camod -n "__fish_camod_needs_command" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck gives 503' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
 complete -c camod -n "__fish_camod_needs_command" -l quic -d 'Serve HTTP/3 too, on the UDP port of --ssl-listen'
 complete -c camod -n "__fish_camod_needs_command" -l allow-content-video -d 'Serve video/* too'
 complete -c camod -n "__fish_camod_needs_command" -l allow-content-audio -d 'Serve audio/* too'
 complete -c camod -n "__fish_camod_needs_command" -l no-sniff -d 'Refuse a mislabelled PNG, JPEG, GIF, WebP or AVIF instead of recognising it'
 complete -c camod -n "__fish_camod_needs_command" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
-complete -c camod -n "__fish_camod_needs_command" -l xfwd4 -l enable-xfwd4 -d 'Pass on X-Forwarded-For, or else a reader\'s public address (also GOCAMO_XFWD_FOR)'
+complete -c camod -n "__fish_camod_needs_command" -l xfwd4 -l enable-xfwd4 -d 'Pass on X-Forwarded-For, or else a client\'s public address (also GOCAMO_XFWD_FOR)'
 complete -c camod -n "__fish_camod_needs_command" -l no-bk -d 'No keep-alive to origins'
 complete -c camod -n "__fish_camod_needs_command" -l expose-server-version -d 'Append the version to Server'
-complete -c camod -n "__fish_camod_needs_command" -l no-fk -d 'No keep-alive to readers'
+complete -c camod -n "__fish_camod_needs_command" -l no-fk -d 'No keep-alive to clients'
 complete -c camod -n "__fish_camod_needs_command" -l robot-challenge -d 'Test a browser for JavaScript when it opens a restricted target outside a page'
 complete -c camod -n "__fish_camod_needs_command" -l metrics -d 'Serve /metrics and /debug/vars'
 complete -c camod -n "__fish_camod_needs_command" -l no-debug-vars -d 'Leave out /debug/vars'
 complete -c camod -n "__fish_camod_needs_command" -l access-log -d 'Log one line for each request, with the cause of a refusal'
-complete -c camod -n "__fish_camod_needs_command" -l explain-errors -d 'Tell readers the cause of a refusal, in a Proxy-Status header'
+complete -c camod -n "__fish_camod_needs_command" -l explain-errors -d 'Tell clients the cause of a refusal, in a Proxy-Status header'
 complete -c camod -n "__fish_camod_needs_command" -s v -l verbose -d 'Log each step of each request'
 complete -c camod -n "__fish_camod_needs_command" -l no-log-ts -d 'Leave the time out of log lines'
 complete -c camod -n "__fish_camod_needs_command" -l log-json -d 'Write log lines as JSON'

@@ -42,9 +42,9 @@ pub async fn run(secret: &str, words: &[&str], mut out: impl Write) -> Outcome {
     loop {
         let (stream, peer) = listener.accept().await?;
         let connection = http1::Builder::new()
-            // Without a timer, hyper waits for a request's head for ever.
+            // Without a timer, hyper waits for a request's headers for ever.
             .timer(TokioTimer::new())
-            .serve_connection(TokioIo::new(stream), proxy.for_reader(peer.ip()));
+            .serve_connection(TokioIo::new(stream), proxy.for_client(peer.ip()));
         tokio::spawn(connection);
     }
 }

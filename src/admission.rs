@@ -10,15 +10,16 @@ use crate::refusal::Refusal;
 use crate::rules::Ruleset;
 use crate::target::Target;
 
+/// The checks on a target: its credentials, the rules, the SSRF guard and the egress proxy.
 pub(crate) struct Admission {
     pub(crate) rules: Reloadable<Ruleset>,
     pub(crate) guard: Arc<Guard>,
-    /// No target may name one, or the proxy would respond with its own pages.
+    /// The egress proxies. No target may name one, or it would respond with its own pages.
     pub(crate) egress_proxies: Vec<Url>,
     pub(crate) allow_credentials: bool,
 }
 
-/// A target that has passed. Nothing else can be fetched.
+/// A target that has passed [`Admission`]. Nothing else can be fetched.
 #[derive(Clone)]
 pub(crate) struct Admitted(Target);
 
@@ -30,7 +31,8 @@ impl Admission {
             Some(url) => self.check_credentials(Target::rewritten(url)?)?,
             None => target,
         };
-        // A name is guarded in the resolver, which a literal address never reaches.
+        // A literal address is judged here, since it never reaches the resolver, which judges
+        // names.
         match host::address_of(target.url()) {
             Some(address) if !self.guard.permits(address) => Err(Refusal::Address(address)),
             _ if self.is_egress_proxy(target.url()) => Err(Refusal::EgressAsTarget),

@@ -57,13 +57,13 @@ impl Agents {
         Classifier::new().map(Self)
     }
 
-    /// False for any kind of reader.
+    /// Whether the agent is a robot, and not a person's browser or app.
     pub fn is_robot(&self, agent: &[u8]) -> bool {
         self.0.classify(agent) == AgentClass::Robot
     }
 }
 
-/// Whether the guard, with no network opened or closed, lets an address be dialled.
+/// Whether the SSRF guard, with no network opened or closed, lets an address be dialled.
 pub fn guard_permits(address: IpAddr) -> bool {
     crate::net::guard::is_public(address)
 }
@@ -86,7 +86,7 @@ pub fn duration(text: &str) -> Option<Duration> {
     crate::cli::values::duration(text).ok()
 }
 
-/// The `Content-Type` that a reader would get for an origin's, with video allowed.
+/// The `Content-Type` that a client would get for an origin's, with video allowed.
 pub fn content_type(label: &[u8]) -> Option<Vec<u8>> {
     let allowed_types = AllowedTypes {
         video: true,

@@ -1,4 +1,5 @@
-//! Every way to say no, and its one mapping to a status, a text, a metric and a log line.
+//! Every reason not to serve a request, and its one mapping to a status, a text, a metric and a log
+//! line.
 
 use std::io;
 use std::net::IpAddr;
@@ -9,8 +10,11 @@ use strum::{IntoStaticStr, VariantNames};
 use crate::rules::Denial;
 use crate::signature::BadSignature;
 
-/// `Display` gives the precise cause, for the operator alone: it may name internal addresses.
-/// A variant's name is its `reason` in metrics and logs, so it must not change.
+/// The reason why a request was refused, or its response aborted.
+///
+/// `Display` gives the precise cause, for the operator alone: it may name internal addresses. Those
+/// texts are logged, and a variant's name is the `reason` in metrics and logs, so neither may
+/// change.
 #[derive(Clone, Debug, PartialEq, thiserror::Error, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum Refusal {
@@ -84,7 +88,7 @@ pub(crate) enum Refusal {
     BadType(String),
 }
 
-/// What a browser gets in place of a refusal's text.
+/// The page of the robot challenge, which a browser gets in place of a refusal's text.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ChallengePage {
     pub(crate) html: String,
@@ -93,7 +97,8 @@ pub(crate) struct ChallengePage {
 }
 
 impl Refusal {
-    /// Deployments match on these texts, which are go-camo's.
+    /// The status and the body that the client gets. The texts are go-camo's, and deployments match
+    /// on them.
     pub(crate) fn status_and_text(&self) -> (StatusCode, &'static str) {
         const NOT_FOUND: StatusCode = StatusCode::NOT_FOUND;
         const BAD_REQUEST: StatusCode = StatusCode::BAD_REQUEST;
@@ -147,7 +152,7 @@ impl Refusal {
         }
     }
 
-    /// Whether the origin did answer, with something that is not served.
+    /// Whether the origin did respond, with something that is not served.
     pub(crate) fn is_about_origin_response(&self) -> bool {
         matches!(
             self,
@@ -155,7 +160,7 @@ impl Refusal {
         )
     }
 
-    /// One of `reasons`, whatever the request held.
+    /// The label for metrics and logs: one of [`Self::reasons`], whatever the request held.
     pub(crate) fn reason(&self) -> &'static str {
         match self {
             Self::Redirect { cause, .. } => cause.reason(),
@@ -207,7 +212,7 @@ impl Refusal {
         })
     }
 
-    /// The cause as a reader may see it: no address, no folder, and no text from a peer.
+    /// The cause as a client may see it: no address, no folder, and no text from a peer.
     pub(crate) fn public_cause(&self) -> String {
         match self {
             Self::Redirect { cause, .. } => format!("after a redirect: {}", cause.public_cause()),

@@ -9,7 +9,8 @@ use crate::net::{MAX_URL_LENGTH, host, urls};
 use crate::refusal::Refusal;
 use crate::signature::Verified;
 
-/// Escaping can triple a URL. Relative redirects could grow it further, until reqwest panics.
+/// The limit on a URL's length once it is escaped, which can triple it. Relative redirects could
+/// otherwise grow it until reqwest panics.
 const MAX_ESCAPED_URL_LENGTH: usize = 3 * MAX_URL_LENGTH;
 
 /// An http or https URL with a well-formed host. It stems from a verified signature,
@@ -22,7 +23,7 @@ impl Target {
         Self::parse(signed.as_bytes())
     }
 
-    /// For `camod check` and `Rules::judge`, which have nothing to fetch with.
+    /// A target with no signature, for `camod check` and `Rules::judge`, which fetch nothing.
     pub(crate) fn unsigned(typed: &[u8]) -> Result<Self, Refusal> {
         Self::parse(typed)
     }
@@ -32,7 +33,7 @@ impl Target {
         Self::validate(Ok(url))
     }
 
-    /// Where a `Location` header in this target's answer leads.
+    /// Where a `Location` header in this target's response leads.
     pub(crate) fn redirected_to(&self, location: &[u8]) -> Result<Self, Refusal> {
         if location.len() > MAX_URL_LENGTH {
             return Err(Refusal::UrlTooLong);
@@ -63,8 +64,8 @@ impl Target {
             return Err(Refusal::UrlTooLong);
         }
         let text = as_text(bytes.trim_ascii());
-        // The parser would drop or skip what follows, and so find a host other than the
-        // one that the signing site saw.
+        // The parser would drop control characters and skip odd slashes, and so find a host other
+        // than the one that the signing site saw.
         if text.bytes().any(|byte| byte.is_ascii_control()) {
             return Err(Refusal::BadUrl);
         }

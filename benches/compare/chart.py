@@ -9,7 +9,7 @@ from results import Figures, Table
 # Grey for nginx, then colours that the colour-blind can tell apart.
 COLOURS = ["#999999", "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"]
 WIDTH, MARGIN, TOP = 760, 16, 68
-BAR, BETWEEN_GROUPS, LONGEST_BAR = 14, 12, 270
+BAR, BETWEEN_GROUPS, MAX_BAR = 14, 12, 270
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def bars(panel: Panel, table: Table, group: int) -> list[str]:
     for row_number, row in enumerate(table.values()):
         for number, figures in enumerate(row.values()):
             value, top = panel.value(figures), TOP + row_number * group + number * BAR
-            length = value / most * LONGEST_BAR
+            length = value / most * MAX_BAR
             shapes.append(box(panel.left, top, length, BAR - 2, colour(number)))
             shapes.append(
                 text(panel.left + length + 4, top + 10, f"{value:.{panel.decimals}f}", 'font-size="11"')

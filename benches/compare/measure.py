@@ -31,12 +31,12 @@ class Rig:
             report = self.wrk(proxy, workload, self.seconds)
             cpu, stolen = cpu_seconds(pid) - cpu, stolen_seconds() - stolen
             peak = peak_mebibytes(pid)
-        answered = int(re.findall(r"(\d+) requests in", report)[0])
+        served = int(re.findall(r"(\d+) requests in", report)[0])
         failures = re.findall(r"(?:responses:|connect|read|write|timeout) (\d+)", report)
         p99, unit = re.findall(r"99%\s+([\d.]+)(\w+)", report)[0]
         return Sample(
-            cpu_microseconds=cpu * 1e6 / max(answered, 1),
-            per_second=answered / self.seconds,
+            cpu_microseconds=cpu * 1e6 / max(served, 1),
+            per_second=served / self.seconds,
             p99_milliseconds=float(p99) * MILLISECONDS[unit],
             peak_mebibytes=peak,
             failed=sum(map(int, failures)),
@@ -45,19 +45,19 @@ class Rig:
 
     def check_the_image(self, proxy: Server, workload: Workload) -> None:
         """wrk looks at no body, and a proxy that sent a wrong one could look cheap."""
-        reader = HTTPConnection("127.0.0.1", PROXY_PORT, timeout=10)
+        client = HTTPConnection("127.0.0.1", PROXY_PORT, timeout=10)
         try:
-            reader.request("GET", proxy.path)
-            answer = reader.getresponse()
-            if answer.read() != (self.folder / workload.file).read_bytes():
-                raise Trouble(f"{proxy.command[0]} answers {answer.status}, and not with the image")
+            client.request("GET", proxy.path)
+            response = client.getresponse()
+            if response.read() != (self.folder / workload.file).read_bytes():
+                raise Trouble(f"{proxy.command[0]} responds with {response.status}, and not with the image")
         except (HTTPException, OSError) as error:
-            raise Trouble(f"{proxy.command[0]} does not answer: {error!r}") from error
+            raise Trouble(f"{proxy.command[0]} does not respond: {error!r}") from error
         finally:
-            reader.close()
+            client.close()
 
     def wrk(self, proxy: Server, workload: Workload, seconds: int) -> str:
-        load = ["wrk", "-t1", f"-c{workload.readers}", f"-d{seconds}s", "--timeout", "5s", "--latency"]
+        load = ["wrk", "-t1", f"-c{workload.clients}", f"-d{seconds}s", "--timeout", "5s", "--latency"]
         url = f"http://127.0.0.1:{PROXY_PORT}{proxy.path}"
         command = ["taskset", "-c", self.load_cores, *load, url]
         done = subprocess.run(command, check=False, capture_output=True, text=True)

@@ -1,4 +1,4 @@
-"""What is fetched, and by how many readers at once."""
+"""What is fetched, and by how many clients at once."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from network import ORIGIN_NAME
 class Workload:
     scheme: str
     kibibytes: int
-    readers: int
+    clients: int
 
     @property
     def file(self) -> str:

@@ -40,7 +40,7 @@ pub fn memory() -> Outcome<String> {
                     })
                 };
                 let mut clients = Vec::from_iter((0..clients as u64).map(read)).into_iter();
-                clients.try_for_each(|client| client.join().map_err(|_| "a reader panicked")?)
+                clients.try_for_each(|client| client.join().map_err(|_| "a client panicked")?)
             })?;
         }
         let [[_, with], [_, without]] = [cached.memory_mib()?, plain.memory_mib()?];

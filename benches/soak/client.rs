@@ -1,4 +1,4 @@
-//! A reader that knows whether a body ended well.
+//! A client that knows whether a body ended well.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
@@ -16,7 +16,7 @@ impl Client {
         Ok(self.0.get_mut().write_all(request.as_bytes())?)
     }
 
-    /// The status, and the body if it looks whole. No head, or a wait in vain, is an error.
+    /// The status, and the body if it looks whole. No headers, or a wait in vain, is an error.
     pub fn receive(&mut self) -> Outcome<(u16, Option<Vec<u8>>)> {
         let status = self.line()?.split(' ').nth(1).ok_or("no status")?.parse()?;
         let mut length = None;

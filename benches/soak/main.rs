@@ -6,10 +6,10 @@
 
 mod cache;
 mod client;
-mod crowds;
 mod mix;
 mod origin;
 mod proxy;
+mod scale;
 
 use std::env;
 use std::io::{self, Write};
@@ -27,8 +27,8 @@ fn main() -> Outcome {
         writeln!(io::stdout(), "{}", mix::run(requests, seed, cache_size)?)?;
     }
     writeln!(io::stdout(), "{}", cache::memory()?)?;
-    writeln!(io::stdout(), "{}", crowds::many_origins()?)?;
-    writeln!(io::stdout(), "{}", crowds::many_clients()?)?;
+    writeln!(io::stdout(), "{}", scale::many_origins()?)?;
+    writeln!(io::stdout(), "{}", scale::many_clients()?)?;
     Ok(())
 }
 

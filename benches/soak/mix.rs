@@ -1,4 +1,4 @@
-//! Good and bad origins, readers who leave, and a reload every 100 ms, all at once.
+//! Good and bad origins, clients that leave, and a reload every 100 ms, all at once.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -15,7 +15,7 @@ use super::{Outcome, require};
 
 const CLIENTS: u64 = 48;
 const ROUNDS: u64 = 5;
-/// Half of the requests are for so few, that readers meet in the cache.
+/// Half of the requests are for so few, that clients meet in the cache.
 const POPULAR_BODIES: usize = 8;
 const MAX_RUN: Duration = Duration::from_secs(1800);
 /// The allocator keeps some of what it was given, but not more with each round.
@@ -75,7 +75,7 @@ pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
                 thread::sleep(Duration::from_millis(100));
             }
             for client in clients {
-                for (ending, count) in client.join().map_err(|_| "a reader panicked")?? {
+                for (ending, count) in client.join().map_err(|_| "a client panicked")?? {
                     *tally.entry(ending).or_default() += count;
                 }
             }
@@ -172,7 +172,7 @@ fn pick(mut ticket: u32) -> Manner {
         .map_or(Manner::Sized, |(manner, _)| manner)
 }
 
-/// `None` for an answer that must not be.
+/// `None` for a response that must not be.
 fn judge(manner: Manner, status: u16, body: Option<&[u8]>, wanted: &[u8]) -> Option<&'static str> {
     use Manner::*;
     match (manner, status, body) {

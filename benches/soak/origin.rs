@@ -1,5 +1,5 @@
 //! An origin that behaves as `/MANNER/START/LENGTH` tells it to. `START` also picks how
-//! the answer may be cached.
+//! the response may be cached.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -25,7 +25,7 @@ pub enum Manner {
     UntilClose,
     Slow,
     Redirecting,
-    /// Closes after the answer, without having said so.
+    /// Closes after the response, without having said so.
     Forgetful,
     Denied,
     CutSized,
@@ -37,7 +37,7 @@ pub enum Manner {
     Silent,
 }
 
-/// Every body is a stretch of the same noise, so a reader can compare each byte.
+/// Every body is a stretch of the same noise, so a client can compare each byte.
 pub fn body(start: usize, length: usize) -> &'static [u8] {
     static POOL: LazyLock<Vec<u8>> = LazyLock::new(|| {
         let mut noise = vec![0; 2 * POOL_SIZE];
@@ -95,14 +95,14 @@ fn response(mut out: &TcpStream, manner: Manner, start: usize, length: usize) ->
         2 => "Cache-Control: no-cache\r\nETag: \"1\"",
         _ => "Cache-Control: no-store",
     };
-    let head = |framing: &str| {
+    let header_block = |framing: &str| {
         format!("HTTP/1.1 200 OK\r\nContent-Type: image/png\r\n{caching}\r\n{framing}\r\n\r\n")
             .into_bytes()
     };
-    let sized = |part: &[u8]| [&head(&format!("Content-Length: {length}")), part].concat();
-    let unframed = |part: &[u8]| [&head("Connection: close"), part].concat();
+    let sized = |part: &[u8]| [&header_block(&format!("Content-Length: {length}")), part].concat();
+    let unframed = |part: &[u8]| [&header_block("Connection: close"), part].concat();
     let chunk = |part: &[u8]| [format!("{:x}\r\n", part.len()).as_bytes(), part, b"\r\n"].concat();
-    let chunked = || [head("Transfer-Encoding: chunked"), chunk(half)].concat();
+    let chunked = || [header_block("Transfer-Encoding: chunked"), chunk(half)].concat();
 
     out.write_all(&match manner {
         Sized | Forgetful | Denied => sized(whole),

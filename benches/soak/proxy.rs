@@ -54,8 +54,8 @@ impl Proxy {
         };
         proxy.wait_until("it is ready", || Ok(proxy.log()?.contains("Ready")))?;
         let log = proxy.log()?;
-        let (_, place) = log.split_once("server on: tcp:").ok_or("no listener")?;
-        proxy.address = place.split('"').take(1).collect();
+        let (_, address) = log.split_once("server on: tcp:").ok_or("no listener")?;
+        proxy.address = address.split('"').take(1).collect();
         Ok(proxy)
     }
 

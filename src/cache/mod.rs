@@ -15,14 +15,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::{HeaderMap, Response};
-use tracing::info;
+use tracing::{debug, info};
 
 use crate::refusal::Refusal;
 use crate::telemetry::{Metrics, RequestRecord};
 use crate::upstream::{FetchRequest, Fetcher};
 use crate::util::BoxError;
 pub(crate) use collapsing::Settings;
-use collapsing::{Flight, FlightStart, FlightState, LeaderResult, Lookup, SharedCache};
+use collapsing::{FlightStart, FlightState, LeaderResult, Lookup, SharedCache};
 pub(crate) use serve::{CachedBody, Payload};
 use status::{CacheReporter, CacheStatus, ForwardReason};
 pub(crate) use store::BodyEvent;
@@ -91,6 +91,7 @@ impl Cache {
                 }
                 Lookup::Join(reason, mut waiter) => {
                     let joined_at = Instant::now();
+                    debug!("joined a fetch in progress");
                     match collapsing::wait(&mut waiter, request, &self.shared.fetcher).await {
                         FlightState::Shared(entry)
                             if entry.matches(request, &self.shared.fetcher) =>
@@ -100,7 +101,7 @@ impl Cache {
                                 CacheStatus::Shared(reason),
                             );
                         }
-                        // One who came late has not had its share of patience.
+                        // A waiter shares the 504 only if it waited for most of the timeout itself.
                         FlightState::TimedOut(refusal, after)
                             if joined_at.elapsed() > after / 2 =>
                         {
@@ -143,10 +144,10 @@ impl Cache {
         record: &mut RequestRecord,
     ) -> (CacheResult, CacheStatus) {
         let is_revalidation = start.stale.is_some();
-        let (result, waiter) = Flight::lead(&self.shared, request, start, record).await;
+        let (result, waiter) = collapsing::lead(&self.shared, request, start, record).await;
         match result {
             Ok(LeaderResult::Stored(entry)) => {
-                // If not, the origin has judged the reader's.
+                // Unless the flight sent its own conditions, the origin has evaluated the client's.
                 let headers = if is_revalidation {
                     request.headers
                 } else {

@@ -10,7 +10,7 @@ use crate::util::BoxError;
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
-/// Why the origin was asked.
+/// Why a request went to the origin: the `fwd` parameter of `Cache-Status`.
 #[derive(Clone, Copy, Display)]
 #[strum(serialize_all = "kebab-case")]
 pub(crate) enum ForwardReason {
@@ -23,17 +23,18 @@ pub(crate) enum ForwardReason {
     Variant,
 }
 
-/// Where an answer came from.
+/// Where a response came from.
 #[derive(Clone, Copy)]
 pub(super) enum CacheStatus {
     Hit,
-    /// Another reader's fetch.
+    /// Another client's fetch.
     Shared(ForwardReason),
     Revalidated(ForwardReason),
     Stored(ForwardReason),
     Origin(ForwardReason),
 }
 
+/// The cache's counters, and the writer of its `Cache-Status` header.
 pub(super) struct CacheReporter {
     pub(super) store: StoreMetrics,
     hits: IntCounter,
@@ -51,7 +52,7 @@ impl CacheReporter {
         Ok(Self {
             store: StoreMetrics {
                 bytes: gauge("camo_cache_bytes", "How much of --cache-size is in use.")?,
-                entries: gauge("camo_cache_entries", "Answers stored.")?,
+                entries: gauge("camo_cache_entries", "Responses stored.")?,
                 evictions: counter(
                     "camo_cache_evictions_total",
                     "Entries dropped to make room.",
@@ -59,7 +60,7 @@ impl CacheReporter {
             },
             hits: counter(
                 "camo_cache_hits_total",
-                "Requests answered from memory alone.",
+                "Requests served from memory alone.",
             )?,
             misses: counter(
                 "camo_cache_misses_total",
@@ -67,7 +68,7 @@ impl CacheReporter {
             )?,
             shared: counter(
                 "camo_cache_shared_fetches_total",
-                "Requests answered by another's fetch.",
+                "Requests served by another's fetch.",
             )?,
             revalidations: counter(
                 "camo_cache_revalidations_total",

@@ -1,4 +1,4 @@
-//! A proxy inside another program, set up by the flags that mean something there.
+//! The flags of an embedded proxy: those of the binary that mean something inside another program.
 
 use clap::parser::ValueSource;
 use clap::{Arg, CommandFactory, FromArgMatches};
@@ -9,7 +9,8 @@ use super::output::CliResult;
 use super::settings;
 use crate::proxy;
 
-/// Any other flag would be ignored, so it is refused. Once listed, a flag is API.
+/// The flags that an embedded proxy takes. Any other would do nothing, so it is refused. Once
+/// listed, a flag is API.
 const USABLE_FLAGS: &str = "\
     access-log allow-content-audio allow-content-video allow-credential-urls allow-network \
     cache-max-object cache-size deny-network explain-errors expose-server-version header \

@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Arg, ArgAction, ArgMatches, Command, Parser};
 
-/// go-camo's own flags. Only these read its variables.
+/// The flags that go-camo has too. Only these read `GOCAMO_` variables.
 const GO_CAMO_FLAGS: &[&str] = &[
     "allow-content-audio",
     "allow-content-video",
@@ -80,7 +80,8 @@ pub(super) fn parse<Flags: Parser>(words: Vec<OsString>) -> (Flags, ArgMatches) 
     }
 }
 
-/// clap hands a global flag to every command, unless the command has its own of that name.
+/// Hides from each subcommand's help the global flags that it ignores. clap shows a global flag
+/// everywhere, unless the subcommand has its own of that name.
 fn hide_what_a_command_ignores(command: Command) -> Command {
     let shared = command.get_arguments().filter(|flag| flag.is_global_set());
     let shared = Vec::from_iter(shared.cloned());
@@ -92,7 +93,7 @@ fn hide_what_a_command_ignores(command: Command) -> Command {
     })
 }
 
-/// For a global flag that one command uses, and the others ignore.
+/// The one subcommand that uses a global flag, if the others ignore it.
 pub(super) fn only_command_of(flag: &Arg) -> Option<&'static str> {
     match flag.get_long()? {
         "listen" | "socket-listen" | "ssl-listen" => Some("healthcheck"),
@@ -115,7 +116,8 @@ fn read_environment(flag: Arg) -> Arg {
     }
 }
 
-/// go-camo takes `--flag=false`, which also lets a launch line overrule a variable.
+/// Lets a boolean flag take a value, as in go-camo's `--flag=false`. That also lets the command
+/// line overrule a variable.
 pub(super) fn accept_boolean_value(flag: Arg) -> Arg {
     if !matches!(flag.get_action(), ArgAction::SetTrue) {
         return flag;
@@ -138,7 +140,8 @@ fn is_about_a_stray_word(error: &clap::Error) -> bool {
     }
 }
 
-/// Without this, an operator would look for the bad value on the command line.
+/// Adds to an error the variable that its bad value came from, or the operator would look for it on
+/// the command line.
 fn name_the_variable(mut error: clap::Error, command: &Command) -> clap::Error {
     let shown = |kind| error.get(kind).map(ToString::to_string);
     let (flag, value) = (

@@ -13,11 +13,11 @@ use crate::net::Network;
 use crate::robots::Restriction;
 use crate::server::ListenAddress;
 
-pub(super) const CONTENT: &str = "What is served";
-pub(super) const ORIGINS: &str = "Origins";
-pub(super) const CACHE: &str = "The cache";
-pub(super) const ROBOTS: &str = "Robots";
-const ABOUT: &str = "About camod";
+const CONTENT_HEADING: &str = "What is served";
+const ORIGINS_HEADING: &str = "Origins";
+const CACHE_HEADING: &str = "The cache";
+const ROBOTS_HEADING: &str = "Robots";
+const ABOUT_HEADING: &str = "About camod";
 
 /// A signed-URL image proxy that replaces go-camo
 #[derive(Parser)]
@@ -51,15 +51,15 @@ pub(super) struct Flags {
 
     #[command(flatten, next_help_heading = "More listeners")]
     pub(super) listeners: ListenerFlags,
-    #[command(flatten, next_help_heading = CONTENT)]
+    #[command(flatten, next_help_heading = CONTENT_HEADING)]
     pub(super) content: ContentFlags,
-    #[command(flatten, next_help_heading = ORIGINS)]
+    #[command(flatten, next_help_heading = ORIGINS_HEADING)]
     pub(super) origins: OriginFlags,
     #[command(flatten, next_help_heading = "Clients")]
     pub(super) clients: ClientFlags,
-    #[command(flatten, next_help_heading = CACHE)]
+    #[command(flatten, next_help_heading = CACHE_HEADING)]
     pub(super) cache: CacheFlags,
-    #[command(flatten, next_help_heading = ROBOTS)]
+    #[command(flatten, next_help_heading = ROBOTS_HEADING)]
     pub(super) robots: RobotFlags,
     #[command(flatten, next_help_heading = "Logs and metrics")]
     pub(super) telemetry: TelemetryFlags,
@@ -67,14 +67,15 @@ pub(super) struct Flags {
     pub(super) process: ProcessFlags,
 
     /// Print the version; twice, the licence too
-    #[arg(short = 'V', long, action = ArgAction::Count, help_heading = ABOUT)]
+    #[arg(short = 'V', long, action = ArgAction::Count, help_heading = ABOUT_HEADING)]
     pub(super) version: u8,
 
     /// Print help
-    #[arg(short, long, action = ArgAction::Help, global = true, help_heading = ABOUT)]
+    #[arg(short, long, action = ArgAction::Help, global = true, help_heading = ABOUT_HEADING)]
     help: Option<bool>,
 }
 
+/// A subcommand of `camod`.
 #[derive(Subcommand)]
 pub(super) enum CamodCommand {
     /// Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well
@@ -85,6 +86,7 @@ pub(super) enum CamodCommand {
     Robots(ReportFlags),
 }
 
+/// The arguments of `camod check`.
 #[derive(Args)]
 #[command(
     after_help = "Prints `INPUT FINAL` for each URL: FINAL is the URL after any rewrites, or `null` if it is \
@@ -111,6 +113,7 @@ pub(super) struct CheckFlags {
     pub(super) urls: Vec<OsString>,
 }
 
+/// The flags that give the keys, which `url-tool` has too.
 #[derive(Args)]
 pub(super) struct KeyFlags {
     /// The secret that URLs are signed with (also GOCAMO_HMAC)
@@ -122,6 +125,7 @@ pub(super) struct KeyFlags {
     pub(super) key_file: Option<PathBuf>,
 }
 
+/// The flags for listeners other than `--listen`.
 #[derive(Args)]
 pub(super) struct ListenerFlags {
     /// Serve HTTP on this Unix socket
@@ -145,6 +149,7 @@ pub(super) struct ListenerFlags {
     pub(super) quic: bool,
 }
 
+/// The flags for which content is served.
 #[derive(Args)]
 pub(super) struct ContentFlags {
     /// Serve video/* too
@@ -164,6 +169,7 @@ pub(super) struct ContentFlags {
     pub(super) max_size_redirect: Option<Optional<HeaderValue>>,
 }
 
+/// The flags for fetching from origins.
 #[derive(Args)]
 pub(super) struct OriginFlags {
     /// Networks that may be dialled although they are not public
@@ -190,7 +196,7 @@ pub(super) struct OriginFlags {
     #[arg(long, value_name = "TEXT", value_parser = values::header_text)]
     pub(super) user_agent: Option<HeaderValue>,
 
-    /// Pass on X-Forwarded-For, or else a reader's public address (also GOCAMO_XFWD_FOR)
+    /// Pass on X-Forwarded-For, or else a client's public address (also GOCAMO_XFWD_FOR)
     #[arg(long, visible_alias = "enable-xfwd4")]
     pub(super) xfwd4: bool,
 
@@ -199,9 +205,10 @@ pub(super) struct OriginFlags {
     pub(super) no_bk: bool,
 }
 
+/// The flags for serving clients.
 #[derive(Args)]
 pub(super) struct ClientFlags {
-    /// Add 'Name: value' to every answer, or replace a default; repeatable
+    /// Add 'Name: value' to every response, or replace a default; repeatable
     #[arg(short = 'H', long, value_name = "HEADER")]
     pub(super) header: Vec<HeaderList>,
 
@@ -213,7 +220,7 @@ pub(super) struct ClientFlags {
     #[arg(long)]
     pub(super) expose_server_version: bool,
 
-    /// Limit on receiving a request's head
+    /// Limit on receiving a request's headers
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
     pub(super) readtimeout: Duration,
 
@@ -221,7 +228,7 @@ pub(super) struct ClientFlags {
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
     pub(super) idletimeout: Duration,
 
-    /// Limit on the wait for a reader who takes nothing
+    /// Limit on the wait for a client that takes nothing
     #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = values::duration)]
     pub(super) write_timeout: Duration,
 
@@ -229,18 +236,19 @@ pub(super) struct ClientFlags {
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = values::duration)]
     pub(super) transfer_timeout: Duration,
 
-    /// Answer 503 while this many are being fetched; 0 for what the open-file limit allows
+    /// Respond with 503 while this many are being fetched; 0 for what the open-file limit allows
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
     pub(super) max_requests: u32,
 
-    /// No keep-alive to readers
+    /// No keep-alive to clients
     #[arg(long)]
     pub(super) no_fk: bool,
 }
 
+/// The flags of the cache.
 #[derive(Args)]
 pub(super) struct CacheFlags {
-    /// Keep answers in this much memory, such as 256MiB, and share fetches; 0 for no cache
+    /// Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache
     #[arg(long, value_name = "SIZE", default_value = "0", value_parser = values::size)]
     pub(super) cache_size: usize,
 
@@ -249,6 +257,7 @@ pub(super) struct CacheFlags {
     pub(super) cache_max_object: usize,
 }
 
+/// The flags of the robot defence.
 #[derive(Args)]
 #[group(id = "robots")]
 pub(super) struct RobotFlags {
@@ -280,6 +289,7 @@ pub(super) struct RobotFlags {
     pub(super) trusted_proxy: Vec<Optional<Network>>,
 }
 
+/// The flags that name the robot defence's files, which `camod check` has too.
 #[derive(Args)]
 pub(super) struct RobotFileFlags {
     /// A file of regular expressions for restricted URLs that robots may have after all
@@ -291,6 +301,7 @@ pub(super) struct RobotFileFlags {
     pub(super) robot_rules: Option<PathBuf>,
 }
 
+/// The arguments of `camod robots`.
 #[derive(Args)]
 pub(super) struct ReportFlags {
     /// The ledger; by default, the proxy's CAMOD_ROBOT_DB
@@ -302,6 +313,7 @@ pub(super) struct ReportFlags {
     pub(super) json: bool,
 }
 
+/// The flags for logs and metrics.
 #[derive(Args)]
 pub(super) struct TelemetryFlags {
     /// Serve /metrics and /debug/vars
@@ -320,7 +332,7 @@ pub(super) struct TelemetryFlags {
     #[arg(long)]
     pub(super) access_log: bool,
 
-    /// Tell readers the cause of a refusal, in a Proxy-Status header
+    /// Tell clients the cause of a refusal, in a Proxy-Status header
     #[arg(long)]
     pub(super) explain_errors: bool,
 
@@ -337,13 +349,14 @@ pub(super) struct TelemetryFlags {
     pub(super) log_json: bool,
 }
 
+/// The flags for reloading and stopping.
 #[derive(Args)]
 pub(super) struct ProcessFlags {
     /// Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) reload_interval: Duration,
 
-    /// After SIGTERM, keep serving for this long while /healthcheck answers 503
+    /// After SIGTERM, keep serving for this long while /healthcheck gives 503
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) shutdown_delay: Duration,
 

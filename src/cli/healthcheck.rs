@@ -32,7 +32,7 @@ pub(super) fn run(own: Flags) -> CliResult {
         // The certificate is for the public name, and nothing secret is sent.
         .tls_danger_accept_invalid_certs(true)
         .timeout(TIMEOUT);
-    let (client, base) = aim(client, &settings::listen(&flags))?;
+    let (client, base) = point_at_listener(client, &settings::listen(&flags))?;
     let url = base + "/healthcheck";
 
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -46,8 +46,12 @@ pub(super) fn run(own: Flags) -> CliResult {
     }
 }
 
-/// A listener that was asked for comes before the default one.
-fn aim(client: ClientBuilder, listen: &ListenSettings) -> CliResult<(ClientBuilder, String)> {
+/// Points the client at a listener, and gives its base URL. One that a flag names comes before the
+/// default one.
+fn point_at_listener(
+    client: ClientBuilder,
+    listen: &ListenSettings,
+) -> CliResult<(ClientBuilder, String)> {
     let asked_for = listen.http.as_ref().filter(|_| !listen.http_is_default);
     Ok(
         match (asked_for, &listen.unix, &listen.https, &listen.http) {
@@ -68,7 +72,7 @@ fn aim(client: ClientBuilder, listen: &ListenSettings) -> CliResult<(ClientBuild
     )
 }
 
-/// The camod in a command line, with its flags. An init such as tini may stand before it.
+/// The camod command in a process's command line. An init such as tini may stand before it.
 fn flags_of_camod(command_line: &[u8]) -> Option<Vec<OsString>> {
     let words = command_line
         .strip_suffix(b"\0")?

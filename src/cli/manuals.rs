@@ -11,6 +11,7 @@ use clap_mangen::Man;
 
 use super::{environment, flags, url_tool};
 
+/// The line in docs/configuration.md after which everything is generated.
 const START_OF_TABLES: &str =
     "<!-- The rest of this page is generated from src/cli/flags.rs. -->\n";
 
@@ -32,7 +33,7 @@ Read the rules, the robot rules and exceptions, the key file and the certificate
 A bad file is logged, and the old state stays.
 .TP
 .BR SIGTERM , \ SIGINT
-Answer /healthcheck with 503 for \-\-shutdown\-delay, close the listeners,
+Respond to /healthcheck with 503 for \-\-shutdown\-delay, close the listeners,
 and let downloads finish within \-\-shutdown\-timeout.
 A second signal stops at once.
 .SH EXIT STATUS

@@ -28,7 +28,7 @@ pub(super) fn print_error(error: &dyn Error) {
     let _ = writeln!(io::stderr(), "error: {error}");
 }
 
-/// Whoever reads our output has seen enough, as `head` does.
+/// Whether the program that reads our output has exited, as `head` does.
 pub(super) fn is_broken_pipe(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::BrokenPipe
 }

@@ -25,7 +25,7 @@ pub(super) fn run(report: &ReportFlags, flags: &RobotFlags) -> CliResult {
     }
 }
 
-/// The agent comes last, so that its text cannot pass for another column.
+/// Prints the table. The agent is the last column, so that its text cannot pass for another.
 fn write_table(agents: &[AgentRecord], out: &mut impl Write) -> io::Result<()> {
     let mut row = |[conduct, requests, refused, addresses, last_seen, agent]: [&str; 6]| {
         writeln!(
@@ -74,7 +74,7 @@ fn write_json(agents: &[AgentRecord], out: &mut impl Write) -> io::Result<()> {
             agent.total,
         )
     };
-    // JSON lets some controls stand bare that a terminal would obey.
+    // JSON allows some control characters unescaped that a terminal would obey.
     for character in format!("{:#}\n", Value::from_iter(agents.iter().map(describe))).chars() {
         match character != '\n' && is_invisible(character) {
             true => character

@@ -14,6 +14,7 @@ use super::{environment, settings};
 use crate::signature::{BadSignature, Keyring, Shape, SignedPath};
 
 const MAX_LINE_LENGTH: u64 = 64 << 10;
+/// The characters that are percent-encoded in `--file-name`.
 const ESCAPED_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
 /// Sign URLs for camod, and read signed ones back
@@ -34,6 +35,7 @@ pub(super) struct UrlToolFlags {
     command: UrlToolCommand,
 }
 
+/// A subcommand of `url-tool`.
 #[derive(Subcommand)]
 enum UrlToolCommand {
     /// Print the signed path of a URL
@@ -48,6 +50,7 @@ enum UrlToolCommand {
     },
 }
 
+/// The arguments of `url-tool encode`.
 #[derive(Args)]
 struct EncodeFlags {
     /// How the digest and the URL are written
@@ -70,6 +73,7 @@ struct EncodeFlags {
     url: Option<OsString>,
 }
 
+/// The value of `--base`.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Base {
     Hex,
@@ -123,7 +127,8 @@ impl EncodeFlags {
     }
 }
 
-/// The prefix is unknown and may have a path of its own, so each slash is tried as its end.
+/// The target of a signed URL. Its prefix is unknown and may have a path, so each slash is tried as
+/// the start of the signed path.
 fn decode(keys: &Keyring, url: &str) -> Result<Vec<u8>, BadSignature> {
     let url = url.trim().split('#').next().unwrap_or_default();
     let mut paths = url
@@ -151,7 +156,8 @@ fn convert(
     })
 }
 
-/// One line out for each line in, at once, so that a program can use us as a co-process.
+/// Converts standard input, with one line out for each line in, at once, so that a program can run
+/// this as a co-process.
 fn convert_lines(each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>) -> CliResult {
     let mut input = io::stdin().lock();
     let mut line = Vec::new();

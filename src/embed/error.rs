@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Why something failed or was refused. The text is for an operator, not for readers, and may change.
+/// Why something failed or was refused. The text is for an operator, not for clients, and may change.
 pub struct Error(String);
 
 impl Error {
@@ -17,7 +17,7 @@ impl fmt::Display for Error {
     }
 }
 
-/// As `Display`, since this is what `main` prints.
+/// The same text as `Display`, since `Debug` is what `main` prints.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)

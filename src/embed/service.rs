@@ -26,7 +26,7 @@ use crate::util::BoxError;
 
 /// The proxy without its listeners. It needs a tokio runtime with I/O and time enabled.
 ///
-/// It verifies, judges, guards and vets as the binary does. Limits on slow readers, and on their
+/// It verifies, judges, guards and validates as the binary does. Limits on slow clients, and on their
 /// connections, are left to the server around it. Clones share one proxy.
 #[derive(Clone)]
 pub struct ProxyService {
@@ -34,7 +34,7 @@ pub struct ProxyService {
     client: Option<IpAddr>,
 }
 
-/// An answer's body. One that is not whole ends in an error, which must abort the response.
+/// A response's body. One that is not whole ends in an error, which must abort the response.
 pub struct ProxyBody {
     body: ResponseBody,
     deadline: Option<Pin<Box<Sleep>>>,
@@ -44,7 +44,7 @@ impl ProxyService {
     /// A URL signed with any of `keys` is served. It blocks while it reads files.
     ///
     /// `flags` are the binary's, such as `["--max-size", "5120"]`, with the same defaults. One about
-    /// keys, rulesets, listeners, readers' connections, logging or the process is an error.
+    /// keys, rulesets, listeners, clients' connections, logging or the process is an error.
     ///
     /// No `CAMOD_` or `GOCAMO_` variable is read. `HTTP_PROXY`, `SSL_CERT_FILE` and their kin are.
     pub fn new(
@@ -97,7 +97,8 @@ impl<B> Service<Request<B>> for ProxyService {
     fn call(&self, request: Request<B>) -> Self::Future {
         let (Self { proxy, client }, (mut request, _)) = (self.clone(), request.into_parts());
         if client.is_none() {
-            // The proxy would take the peer for one on a Unix socket, which it may trust.
+            // With no address, the proxy would take the client for a local one on a Unix socket,
+            // and might trust this header.
             request.headers.remove(X_FORWARDED_FOR);
         }
         Box::pin(async move {

@@ -8,6 +8,7 @@ use flate2::read::MultiGzDecoder;
 
 use super::error::{MAX_FILE_SIZE, ReadError};
 
+/// The first bytes of a file, which tell its compression and its encoding.
 type Magic = [u8; 4];
 
 pub(super) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>, ReadError> {
@@ -34,7 +35,8 @@ pub(super) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>, Re
     Ok(Box::new(decoder))
 }
 
-/// Unpacking is far quicker than parsing, so a bomb or a broken download is found this way.
+/// Checks that a gzipped file is whole and not too large. Unpacking is far quicker than parsing, so
+/// a bomb is found early.
 pub(super) fn check_gzip(file: impl Read) -> Result<(), ReadError> {
     let (start, file) = peek(file)?;
     if !is_gzip(start) {

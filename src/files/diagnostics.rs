@@ -1,4 +1,4 @@
-//! What is wrong with files of rules, for the operator to read.
+//! Errors and warnings about the operator's files, and how they are shown.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -10,16 +10,18 @@ use super::lines::Line;
 use crate::util::Printable;
 
 const MAX_DIAGNOSTICS: usize = 100;
-/// In characters, for each of a spot, what precedes it and what follows it.
+/// The limit, in characters, on each part of an excerpt: the span, what precedes it, and what
+/// follows it.
 const MAX_EXCERPT_PART_LENGTH: usize = 100;
 const MAX_MESSAGE_LENGTH: usize = 400;
 
+/// A message, which is most often a literal.
 type Text = Cow<'static, str>;
 
-/// What is wrong with one line.
+/// A problem in one line, and how to mend it. A parser makes one without knowing the file.
 #[derive(Debug)]
 pub(crate) struct Diagnostic<'a> {
-    /// A slice of the line.
+    /// The part of the line that is at fault.
     pub(crate) span: &'a str,
     problem: Text,
     help: Text,
@@ -35,6 +37,7 @@ impl<'a> Diagnostic<'a> {
     }
 }
 
+/// A problem with a file or with one of its lines, ready to be shown.
 #[derive(Debug)]
 pub(crate) struct FileDiagnostic {
     file: String,
@@ -42,6 +45,7 @@ pub(crate) struct FileDiagnostic {
     excerpt: Option<Excerpt>,
 }
 
+/// The line that a [`FileDiagnostic`] is about, cut to length and made printable.
 #[derive(Debug)]
 struct Excerpt {
     number: u32,
@@ -77,7 +81,7 @@ impl FileDiagnostic {
         }
     }
 
-    /// Makes this the example of something wider.
+    /// Puts an introduction before the problem, such as how many other lines have it too.
     pub(crate) fn introduced_by(mut self, introduction: &str) -> Self {
         self.problem = format!("{introduction}: {}", self.problem);
         self
@@ -116,7 +120,7 @@ impl fmt::Display for FileDiagnostic {
     }
 }
 
-/// Findings in the order met. Past a limit they are only counted.
+/// A list of diagnostics, in the order found. Past a limit they are only counted.
 #[derive(Debug, Default)]
 pub(crate) struct Diagnostics {
     items: Vec<FileDiagnostic>,
@@ -136,13 +140,13 @@ impl Diagnostics {
         self.items.len() + self.omitted
     }
 
-    /// Each finding on a line of its own, for a log.
+    /// Each diagnostic on a line of its own, for a log.
     pub(crate) fn lines(&self) -> impl Iterator<Item = String> {
         let items = self.items.iter().map(FileDiagnostic::to_string);
         items.chain(self.rest())
     }
 
-    /// Each finding as a paragraph, for a terminal.
+    /// Each diagnostic as a paragraph, for a terminal.
     pub(crate) fn drawn_as_warnings(&self) -> impl Iterator<Item = String> {
         self.drawn(Level::WARNING)
     }
@@ -171,7 +175,8 @@ impl fmt::Display for Diagnostics {
 
 impl std::error::Error for Diagnostics {}
 
-/// All of the line is the spot, if the spot does not lie in it.
+/// The text before the span, the span, and the text after it. A span from elsewhere stands for the
+/// whole line.
 fn split_around<'a>(line: &'a str, span: &'a str) -> (&'a str, &'a str, &'a str) {
     let start = span.as_ptr().addr().checked_sub(line.as_ptr().addr());
     let around = |start| Some((line.get(..start)?, span, line.get(start + span.len()..)?));

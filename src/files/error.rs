@@ -5,6 +5,7 @@ use std::io;
 pub(super) const MAX_LINE_LENGTH: usize = 64 << 10;
 pub(super) const MAX_FILE_SIZE: u64 = 1 << 30;
 
+/// Why a file cannot be read as text.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ReadError {
     #[error("cannot read the file: {0}")]

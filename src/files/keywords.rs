@@ -2,6 +2,7 @@
 
 use super::diagnostics::Diagnostic;
 
+/// The keywords of a file format, each with its meaning.
 pub(crate) struct Keywords<T: 'static>(pub(crate) &'static [(&'static str, T)]);
 
 impl<T: Copy> Keywords<T> {

@@ -1,4 +1,4 @@
-//! A file as numbered lines of text, however it was saved, and what is wrong with them.
+//! A file as numbered lines of text, however it was saved.
 //!
 //! The file is streamed, so that loading takes no more memory than what is kept of it.
 
@@ -10,7 +10,7 @@ use super::error::{MAX_FILE_SIZE, MAX_LINE_LENGTH, ReadError};
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// A line ends at LF, CRLF or CR.
+/// A reader of a file's lines. A line ends at LF, CRLF or CR.
 pub(crate) struct Lines<'a> {
     reader: BufReader<Box<dyn Read + 'a>>,
     line: Vec<u8>,
@@ -19,6 +19,7 @@ pub(crate) struct Lines<'a> {
     has_more: bool,
 }
 
+/// A line that is trimmed and not blank, and its number.
 #[derive(Clone, Copy)]
 pub(crate) struct Line<'a> {
     pub(crate) number: u32,
@@ -52,7 +53,7 @@ impl<'a> Lines<'a> {
         } else if self.size > MAX_FILE_SIZE {
             return Err(ReadError::LargeFile);
         }
-        // Joining files leaves a mark at the start of each.
+        // Files that were concatenated leave a byte-order mark at the start of each.
         let mut line = self.line.as_slice();
         while let Some(unmarked) = line.strip_prefix(BYTE_ORDER_MARK) {
             line = unmarked;
@@ -93,7 +94,8 @@ impl<'a> Lines<'a> {
     }
 }
 
-/// Stops early once the line is too long. False if the file ended instead of the line.
+/// Reads one line, and stops early once it is too long. False if the file ended before a line
+/// break.
 fn read_line(reader: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
     while line.len() <= MAX_LINE_LENGTH {
         let buffer = reader.fill_buf()?;

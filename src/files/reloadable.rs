@@ -12,38 +12,46 @@ use parking_lot::Mutex;
 
 use crate::util::BoxError;
 
-/// A file counts as written once it has stood still this long. That is more than a tick of
-/// the clock that stamps it, so any later write shows.
+/// How long a file must stay unchanged to count as fully written. That is more than a tick of the
+/// clock that stamps it, so any later write shows.
 const SETTLE_TIME: Duration = Duration::from_millis(20);
+/// How often files that keep changing are read before the reload fails.
 const MAX_READ_ATTEMPTS: usize = 10;
-/// A failure need not lie in the file: we may have been out of descriptors.
+/// How soon a failed reload is retried although no file has changed. The cause may have been
+/// elsewhere, such as a lack of descriptors.
 const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
+/// A function that reads a value from its files.
 type ReadFn<T> = dyn Fn() -> Result<T, BoxError> + Send + Sync;
 
+/// A value that is read from files. Requests read it without a lock, and a reload replaces it
+/// whole.
 pub(crate) struct Reloadable<T> {
     current: ArcSwap<T>,
     version: AtomicU64,
     paths: Vec<PathBuf>,
-    /// `None` for a value that no file stands behind.
+    /// `None` for a fixed value, which has no files.
     read: Option<Box<ReadFn<T>>>,
     history: Mutex<ReloadHistory>,
 }
 
+/// What has caused a reload.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum ReloadTrigger {
     Signal,
-    /// Reads only files that have changed.
+    /// `--reload-interval`, which reads only files that have changed.
     Timer,
 }
 
+/// The stamps of the files that are in force, and of those that last failed to load.
 #[derive(Default)]
 struct ReloadHistory {
     in_force: Vec<Option<FileStamp>>,
     failed: Option<(Vec<Option<FileStamp>>, Instant)>,
 }
 
-/// Taken through symbolic links, so that swapping one shows as another file.
+/// The identity and the times of a file, by which a change is noticed. Symbolic links are followed,
+/// so swapping one counts as a change.
 #[derive(Clone, Copy, PartialEq)]
 struct FileStamp {
     file: (u64, u64),
@@ -80,12 +88,13 @@ impl<T> Reloadable<T> {
         self.current.load()
     }
 
-    /// Rises with each reload. What `current` gives afterwards is at least that new.
+    /// The number of reloads so far. What `current` gives afterwards is at least that new.
     pub(crate) fn version(&self) -> u64 {
         self.version.load(Ordering::Acquire)
     }
 
-    /// Blocks. `None` if there was nothing to read; on a failure the old value stays.
+    /// Reads the files again, and blocks meanwhile. `None` if there was nothing to read. On a
+    /// failure the old value stays.
     pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
         let read = self.read.as_deref()?;
         let mut history = self.history.lock();
@@ -117,7 +126,8 @@ impl<T> Reloadable<T> {
         )
     }
 
-    /// Half a file would be half the rules, so one that changes meanwhile is read again.
+    /// Reads the files, and again if they changed meanwhile, since half a file would be half the
+    /// rules.
     fn read_settled(
         &self,
         read: &ReadFn<T>,
@@ -136,7 +146,7 @@ impl<T> Reloadable<T> {
             };
             let after = stamps(&self.paths);
             let is_whole = match (seen.as_slice(), after.as_slice()) {
-                // A lone file that was replaced is whole in either version.
+                // A single file that was replaced by a rename is complete in either version.
                 ([Some(before)], [Some(after)]) if before.file != after.file => outcome.is_ok(),
                 (before, after) => before == after,
             };
@@ -186,7 +196,8 @@ fn stamps(paths: &[PathBuf]) -> Vec<Option<FileStamp>> {
         .collect()
 }
 
-/// Waits briefly for requests to let go, so that none of them pays for freeing a large value.
+/// Drops the old value on this thread, after a brief wait for requests to let go of it, so that
+/// none of them pays for freeing it.
 fn retire<T>(old: Arc<T>) {
     let deadline = Instant::now() + SETTLE_TIME;
     while Arc::strong_count(&old) > 1 && Instant::now() < deadline {

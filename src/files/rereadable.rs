@@ -8,8 +8,10 @@ use super::decode;
 use super::error::{MAX_FILE_SIZE, ReadError};
 use super::lines::Lines;
 
+/// An open file that can be read from its start again.
 pub(crate) struct Rereadable<'a>(Storage<'a>);
 
+/// Where a [`Rereadable`] gets its bytes: from a file, or from a stream of which it keeps a copy.
 enum Storage<'a> {
     Disk(File),
     Stream {

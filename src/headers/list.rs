@@ -5,7 +5,8 @@ use http::{HeaderMap, HeaderName};
 
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
-/// The members on all of the header's lines, trimmed. Quotes do not shield a comma.
+/// The members on all of the header's lines, trimmed. It splits at every comma, in a quoted string
+/// too.
 pub(crate) fn members<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
@@ -29,7 +30,8 @@ pub(crate) fn only(names: &[HeaderName], headers: &HeaderMap) -> HeaderMap {
         .collect()
 }
 
-/// Leaves out one that `Connection` names, as it is for one hop alone (RFC 9110, section 7.6.1).
+/// Copies the listed headers, except any that `Connection` names as being for one hop alone (RFC
+/// 9110, section 7.6.1).
 pub(crate) fn copy_end_to_end(listed: &[HeaderName], from: &HeaderMap, to: &mut HeaderMap) {
     for (name, value) in from.iter().filter(|(name, _)| listed.contains(name)) {
         to.append(name, value.clone());
@@ -42,7 +44,7 @@ pub(crate) fn copy_end_to_end(listed: &[HeaderName], from: &HeaderMap, to: &mut 
     }
 }
 
-/// Lines of `name: value`.
+/// Headers from lines of `name: value`.
 #[cfg(test)]
 pub(crate) fn typed(lines: &str) -> HeaderMap {
     let pairs = lines.lines().filter_map(|line| line.split_once(": "));

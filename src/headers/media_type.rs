@@ -1,11 +1,11 @@
 //! Which content types may be served.
 //!
 //! Browsers read a malformed type leniently, and may find `text/html` in it. So a type is
-//! parsed strictly (RFC 9110, section 8.3.1), and what the reader gets is written anew.
+//! parsed strictly (RFC 9110, section 8.3.1), and what the client gets is written anew.
 
 use http::HeaderValue;
 
-/// What is allowed besides images.
+/// The types that may be served besides images.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct AllowedTypes {
     pub(crate) video: bool,
@@ -22,7 +22,7 @@ impl AllowedTypes {
         })
     }
 
-    /// The label in its plain spelling, if it is well formed and allowed.
+    /// A `Content-Type` in its canonical spelling, if it is well formed and allowed.
     pub(crate) fn permit(self, label: &[u8]) -> Option<HeaderValue> {
         let label = String::from_utf8_lossy(label);
         let (essence, parameters) =

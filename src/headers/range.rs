@@ -5,6 +5,7 @@ use std::ops::Range;
 use http::header::{self, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderValue};
 
+/// A `Content-Range` in bytes.
 #[derive(Clone, Copy)]
 pub(crate) struct ContentRange {
     pub(crate) first: u64,
@@ -53,7 +54,8 @@ pub(crate) fn requested(
         .filter(|_| request.get(header::IF_RANGE).is_none_or(holds))
 }
 
-/// Several ranges, like a malformed one, are answered with everything.
+/// Parses a single range. `None` for several or for a malformed one, which are served the whole
+/// body.
 fn parse_range(text: &str, length: usize) -> Option<Range<usize>> {
     let (unit, span) = text.split_once('=')?;
     let number = |digits: &str| {

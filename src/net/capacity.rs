@@ -1,24 +1,28 @@
 //! How the open-file limit is shared out, so that no use of descriptors can starve another.
 
-/// For listeners, logs, reloads and the first two workers.
+/// The descriptors that are set aside for listeners, logs, reloads and the first two workers.
 const RESERVED_FILES: usize = 32;
-/// What each further worker's runtime takes.
+/// The descriptors that each further worker's runtime takes.
 const FILES_PER_WORKER: usize = 4;
-/// With fewer, a worker's own descriptors would be missed.
+/// The open-file limit that each worker needs. Under a lower one, more workers would take too many
+/// of the descriptors for themselves.
 const MIN_FILES_PER_WORKER: usize = 32;
-/// Each has a thread.
+/// The limit on name look-ups in flight, each of which has a thread.
 pub(crate) const MAX_LOOKUPS: usize = 512;
-/// Memory is the limit here, where descriptors are plenty.
+/// The limit on idle connections to origins where descriptors are plenty, and memory is what runs
+/// out.
 const MAX_IDLE_ORIGINS: usize = 4096;
 
+/// How many workers, fetches and connections the open-file limit allows.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Capacity {
     pub(crate) workers: usize,
-    /// Each takes a descriptor for its origin, or before that for its name.
+    /// Fetches. Each takes a descriptor for its origin, or before that for its name.
     pub(crate) requests: usize,
-    /// Over twice the requests, so that a health check gets in while those are all taken.
+    /// Client connections: over twice the fetches, so that a health check gets in while those are
+    /// all taken.
     pub(crate) connections: usize,
-    /// A pool that is being replaced may hold as many again.
+    /// Idle connections to origins. A pool that is being replaced may hold as many again.
     pub(crate) idle_origins: usize,
     pub(crate) lookups: usize,
 }

@@ -33,7 +33,7 @@ pub(crate) fn address_of(url: &Url) -> Option<IpAddr> {
     address(&url.host()?)
 }
 
-/// A host as an operator typed it.
+/// A host that an operator typed, in its canonical spelling.
 #[derive(Debug, PartialEq)]
 pub(crate) enum ParsedHost<'a> {
     Name(Cow<'a, str>),
@@ -85,13 +85,14 @@ pub(crate) fn is_within(name: &str, domain: &str) -> bool {
         .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
-/// True of nearly every line in a list, for which the full parser would be a fifth of the cost.
+/// Whether a name is canonical already. Nearly every line of a list is, and the full parser would
+/// be a fifth of the cost of loading.
 fn is_spelled_already(name: &str) -> bool {
     let is_lower_case = !name.bytes().any(|byte| byte.is_ascii_uppercase());
     is_lower_case && is_name(name) && !name.contains("xn--") && !may_be_address(name)
 }
 
-/// Spares nearly every name the full URL host parser, which allocates.
+/// A quick test that spares nearly every name the URL host parser, which allocates.
 fn may_be_address(host: &str) -> bool {
     let last_label = labels_from_root(host).next().unwrap_or_default();
     host.starts_with('[') || last_label.starts_with(|c: char| c.is_ascii_digit())

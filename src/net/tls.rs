@@ -1,12 +1,13 @@
-//! The cryptography behind TLS, toward readers and origins alike.
+//! The cryptography behind TLS, toward clients and origins alike.
 
 use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{self, kx_group};
 
-/// Key exchanges are in browsers' order. rustls puts P-384 second, so an origin without
-/// ML-KEM asks for it, at the cost of a round trip and of the slowest curve.
+/// The TLS provider, with key exchanges in the order that browsers use. rustls puts P-384 second,
+/// so an origin without ML-KEM would ask for it, at the cost of a round trip and of the slowest
+/// curve.
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     let kx_groups = vec![
         kx_group::X25519MLKEM768,

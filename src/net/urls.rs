@@ -2,7 +2,7 @@
 
 use url::Url;
 
-/// As it is signed, redirected to or rewritten.
+/// The limit on a URL's length in bytes, as it is signed, redirected to or rewritten.
 pub(crate) const MAX_URL_LENGTH: usize = 8192;
 
 pub(crate) fn has_credentials(url: &Url) -> bool {

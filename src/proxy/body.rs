@@ -1,4 +1,4 @@
-//! The body that a reader gets. One that is not whole ends in an error, which makes the
+//! The body that a client gets. One that is not whole ends in an error, which makes the
 //! server abort the response; a plain end would pass it off as complete.
 
 use std::mem;
@@ -12,12 +12,13 @@ use crate::refusal::Refusal;
 use crate::telemetry::RequestRecord;
 use crate::upstream::ValidatedBody;
 
+/// The body of a response to a client. It holds the request's record, which ends when it does.
 pub(crate) struct ResponseBody {
     content: Content,
     record: RequestRecord,
 }
 
-/// What is left to send.
+/// What is left of a body to send.
 pub(super) enum Content {
     Empty,
     Fixed(Bytes),
@@ -46,12 +47,12 @@ impl ResponseBody {
         matches!(self.content, Content::Empty)
     }
 
-    /// False for the proxy's own answers, and once the body has ended.
+    /// False for the proxy's own responses, and once the body has ended.
     pub(crate) fn is_streaming(&self) -> bool {
         matches!(self.content, Content::ValidatedBody(_) | Content::Stored(_))
     }
 
-    /// Frees the origin, and records why the reader gets no more.
+    /// Frees the origin, and records why the client gets no more.
     pub(crate) fn abort(&mut self, cause: Refusal) {
         debug!(%cause, "response to client aborted");
         self.record.aborted(&cause);
@@ -84,8 +85,8 @@ impl ResponseBody {
             Ok(next) => next,
             Err(cause) => {
                 self.abort(cause);
-                // hyper drops what it has buffered on an error. Pausing lets it send
-                // the head first, without which a load balancer would blame us.
+                // hyper drops what it has buffered on an error. Pausing lets it send the headers
+                // first, without which a load balancer would blame us.
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }

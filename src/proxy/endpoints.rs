@@ -1,4 +1,4 @@
-//! The pages for load balancers and for Prometheus.
+//! The endpoints for load balancers and for Prometheus.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -9,8 +9,9 @@ use super::body::Content;
 use super::responder;
 use crate::telemetry::Telemetry;
 
+/// The handler of `/healthcheck`, `/metrics` and `/debug/vars`.
 pub(crate) struct ServiceEndpoints {
-    /// Whether the listeners for readers serve them, or only one of their own.
+    /// Whether the listeners for clients serve the metrics, or only a listener of their own.
     pub(crate) metrics_are_public: bool,
     pub(crate) debug_vars: bool,
     /// Set when the process is about to stop, so that load balancers turn away from it.

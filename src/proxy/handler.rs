@@ -1,4 +1,4 @@
-//! The story of a request, from its signed path to its answer.
+//! The way of a request through the stages, from its signed path to its response.
 
 use std::net::IpAddr;
 use std::pin::pin;
@@ -24,15 +24,17 @@ use crate::telemetry::{RequestRecord, Telemetry};
 use crate::upstream::{FetchRequest, Fetcher, Redirects};
 use crate::util::within;
 
+/// A response, or the reason for an error response.
 type ProxyResult = Result<Response<Content>, Refusal>;
 
+/// The proxy: all of its stages, and no listener.
 pub(crate) struct Proxy {
     pub(crate) keys: Keyring,
     pub(crate) admission: Arc<Admission>,
     pub(crate) robots: Option<Robots>,
     pub(crate) cache: Option<Cache>,
     pub(crate) fetcher: Arc<Fetcher>,
-    /// The server enforces it once the head is made.
+    /// The limit on a whole response. The server enforces it once the headers are made.
     pub(crate) transfer_timeout: Option<Duration>,
     pub(crate) responder: Responder,
     pub(crate) endpoints: ServiceEndpoints,
@@ -40,7 +42,7 @@ pub(crate) struct Proxy {
 }
 
 impl Proxy {
-    /// `client` is the peer's address, where the listener has such a thing.
+    /// Responds to a request. `client` is the peer's address, which a Unix socket does not have.
     pub(crate) async fn handle(
         &self,
         request: &Parts,
@@ -56,7 +58,7 @@ impl Proxy {
         self.finish(request, response, record)
     }
 
-    /// For the listener that serves metrics and no images.
+    /// Responds to a request on the listener that serves metrics and no images.
     pub(crate) fn handle_scrape(&self, request: &Parts) -> Response<ResponseBody> {
         let page = self
             .endpoints
@@ -96,7 +98,7 @@ impl Proxy {
             robot_check.admit(admitted.target())?;
         }
         let fetch = FetchRequest::new(&admitted, request, client);
-        let response = self.fetch_or_hit(fetch, record).await?;
+        let response = self.fetch(fetch, record).await?;
         if let Some(robot_check) = &mut robot_check {
             robot_check.admit_response(
                 admitted.target(),
@@ -123,12 +125,8 @@ impl Proxy {
         Ok(self.keys.verify(&signed)?)
     }
 
-    /// From the cache or the origin, and vetted either way.
-    async fn fetch_or_hit(
-        &self,
-        fetch: FetchRequest<'_>,
-        record: &mut RequestRecord,
-    ) -> ProxyResult {
+    /// Gets a validated response, from the cache or from the origin.
+    async fn fetch(&self, fetch: FetchRequest<'_>, record: &mut RequestRecord) -> ProxyResult {
         let response = pin!(async {
             match &self.cache {
                 Some(cache) => cache.respond(fetch, record).await,

@@ -1,11 +1,13 @@
-//! The `Proxy-Status` header of RFC 9209, which tells a reader why an image is broken.
+//! The `Proxy-Status` header of RFC 9209, which tells a client why an image is broken.
 
 use http::{HeaderName, HeaderValue};
 
 use crate::refusal::Refusal;
 
+/// The name of the header.
 pub(super) const NAME: HeaderName = HeaderName::from_static("proxy-status");
 
+/// The writer of `Proxy-Status` values, under `--explain-errors`.
 pub(crate) struct ProxyStatus {
     member: String,
 }
@@ -30,7 +32,7 @@ impl ProxyStatus {
     }
 }
 
-/// Our name, as a token or a string of RFC 9651.
+/// The server's name as a member of a structured list (RFC 9651): a token, or else a string.
 pub(crate) fn member_name(server_name: &HeaderValue) -> String {
     let name = String::from_utf8_lossy(server_name.as_bytes());
     let is_token = name.starts_with(|c: char| c.is_ascii_alphabetic())

@@ -1,4 +1,4 @@
-//! The answers that the proxy makes itself, and the headers that every answer carries.
+//! The responses that the proxy makes itself, and the headers that every response carries.
 
 use bytes::Bytes;
 use http::header::{self, HeaderName};
@@ -9,10 +9,12 @@ use super::proxy_status;
 use super::proxy_status::ProxyStatus;
 use crate::refusal::Refusal;
 
+/// The `Retry-After` of a 503.
 const RETRY_AFTER_SECONDS: u16 = 1;
 const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
-/// These keep an SVG that is opened directly from running scripts or loading anything.
+/// The security headers of every response. They keep an SVG that is opened directly from running
+/// scripts or loading anything.
 static DEFAULTS: [(HeaderName, &str); 3] = [
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::X_XSS_PROTECTION, "1; mode=block"),
@@ -22,6 +24,7 @@ static DEFAULTS: [(HeaderName, &str); 3] = [
     ),
 ];
 
+/// The maker of error responses, which also adds the default headers to every response.
 pub(crate) struct Responder {
     default_headers: HeaderMap,
     too_large_redirect: Option<HeaderValue>,
@@ -134,7 +137,7 @@ pub(super) fn fixed(
     new(status, headers, Content::Fixed(content))
 }
 
-/// It also depends on the asker's address, so no cache may keep it.
+/// The response for `/robots.txt`. No cache may keep it, since it depends on the client's address.
 pub(super) fn robots_txt(text: String) -> Response<Content> {
     let page = fixed(StatusCode::OK, "text/plain; charset=utf-8", text.into());
     let page = with_header(page, header::VARY, HeaderValue::from_static("User-Agent"));

@@ -1,4 +1,4 @@
-//! The asker's address, where load balancers stand between us.
+//! Finding the client's address behind load balancers.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -11,14 +11,17 @@ use super::clock::{from_now, now};
 use crate::headers::{X_FORWARDED_FOR, list};
 use crate::net::Network;
 
-/// Anybody can send these headers, so the warning must not fill the log.
+/// The shortest time between two warnings of an unlisted load balancer. Anybody can send the
+/// headers that cause one.
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
+/// The headers that show that a request came through a load balancer.
 static FORWARDING_HEADERS: [HeaderName; 3] = [
     X_FORWARDED_FOR,
     header::FORWARDED,
     HeaderName::from_static("x-real-ip"),
 ];
 
+/// The load balancers whose `X-Forwarded-For` is believed.
 pub(crate) struct TrustedProxies {
     networks: Vec<Network>,
     next_warning: AtomicI64,
@@ -38,7 +41,7 @@ impl TrustedProxies {
             .any(|network| network.contains(address))
     }
 
-    /// The last hop that is no trusted proxy. What precedes it, the asker may have written.
+    /// The client's address: the last hop that is no trusted proxy. Earlier hops may be forged.
     pub(super) fn client(&self, headers: &HeaderMap, peer: Option<IpAddr>) -> Option<IpAddr> {
         let mut client = peer.map(|peer| peer.to_canonical());
         if self.include(on_the_network(peer)) {
@@ -69,12 +72,12 @@ impl TrustedProxies {
     }
 }
 
-/// A peer on a Unix socket is on this machine.
+/// The peer's address, with loopback standing for a Unix socket.
 fn on_the_network(peer: Option<IpAddr>) -> IpAddr {
     peer.map_or(Ipv4Addr::LOCALHOST.into(), |peer| peer.to_canonical())
 }
 
-/// Some load balancers add the port.
+/// Parses a member of `X-Forwarded-For`, to which some load balancers add the port.
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = str::from_utf8(hop).ok()?;
     let bare = hop.trim_matches(['[', ']']).parse().ok();

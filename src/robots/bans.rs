@@ -10,11 +10,13 @@ use super::clock::{Milliseconds, from_now, now};
 
 pub(super) const MAX_BANS: usize = 50_000;
 
+/// The banned addresses, each until its ban ends.
 pub(crate) struct Bans {
     duration: Duration,
     list: RwLock<BanList>,
 }
 
+/// The bans by address, for look-ups, and by their end, for expiry.
 #[derive(Default)]
 struct BanList {
     ends: HashMap<IpAddr, Milliseconds>,
@@ -41,14 +43,15 @@ impl Bans {
         from_now(self.duration)
     }
 
-    /// When it ends.
+    /// Bans an address, and gives the end of its ban.
     pub(super) fn begin(&self, address: IpAddr) -> Milliseconds {
         let end = self.latest_end();
         self.restore(address, end);
         end
     }
 
-    /// A ban from a time when they were longer is cut to today's length.
+    /// Adds a ban with a known end. One from a time when `--robot-ban` was longer is cut to today's
+    /// length.
     pub(super) fn restore(&self, address: IpAddr, end: Milliseconds) {
         let BanList { ends, by_end } = &mut *self.list.write();
         let earlier = ends.remove(&address);

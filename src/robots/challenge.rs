@@ -14,16 +14,19 @@ use crate::headers::list;
 use crate::refusal::{ChallengePage, Refusal};
 use crate::signature::Keyring;
 
+/// The script of the challenge's page, which sets the pass and reloads.
 const SCRIPT: &str = include_str!("challenge.js");
+/// The start of the cookie that holds a pass, the proof that a browser ran the script.
 const PASS_PREFIX: &str = "camod_pass=";
 const PASS_LIFETIME: Duration = Duration::from_secs(3600);
-/// Each costs an HMAC for each key.
+/// The limit on passes that are tried for one request. Each costs an HMAC for each key.
 const MAX_PASSES: usize = 4;
 const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 
+/// The challenge: a page whose script earns the browser a pass.
 pub(crate) struct Challenge {
     delay: Duration,
-    /// Lets our script run, and no other.
+    /// The `Content-Security-Policy` that lets the page's script run, and no other.
     policy: HeaderValue,
 }
 
@@ -34,7 +37,8 @@ impl Challenge {
         Ok(Self { delay, policy })
     }
 
-    /// Lets through whoever has a pass, which holds for one agent at one address.
+    /// Admits a client that has a pass, and challenges any other. A pass holds for one agent at one
+    /// address.
     pub(super) fn check(
         &self,
         headers: &HeaderMap,
@@ -60,7 +64,8 @@ impl Challenge {
         })))
     }
 
-    /// The pass stands backwards, so that a robot that merely collects cookies finds none.
+    /// The page's HTML. The pass is written backwards, so that a robot that merely collects cookies
+    /// finds none.
     fn page(&self, pass: &str) -> String {
         format!(
             "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
@@ -89,7 +94,7 @@ pub(super) fn is_embedded(headers: &HeaderMap) -> bool {
     }
 }
 
-/// A navigation accepts images too.
+/// Whether `Accept` is that of a media element. A navigation accepts images too, but also HTML.
 fn accepts_media(headers: &HeaderMap) -> bool {
     accepts(headers, &["image/", "video/", "audio/"]) && !accepts(headers, &["text/html"])
 }
@@ -105,7 +110,7 @@ fn accepts(headers: &HeaderMap, starts: &[&str]) -> bool {
     })
 }
 
-/// The end and the seal of each.
+/// The expiry and the tag of each pass in the request's cookies.
 fn passes(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
     let lines = headers.get_all(COOKIE).iter();
     let cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));

@@ -22,7 +22,8 @@ use crate::target::Target;
 /// How much of a User-Agent is judged, in bytes.
 const MAX_AGENT_LENGTH: usize = 2048;
 
-/// What it did is told to the ledger when it is dropped.
+/// One request's way through the robot defence. When it is dropped, it tells the ledger what the
+/// client did.
 pub(crate) struct RobotCheck<'a> {
     robots: &'a Robots,
     keys: &'a Keyring,
@@ -31,7 +32,8 @@ pub(crate) struct RobotCheck<'a> {
     address: Option<IpAddr>,
     class: AgentClass,
     verdict: Option<RobotVerdict>,
-    /// Why it may have no target at all. Only that can be said in robots.txt.
+    /// The refusal that this client gets for every target, if there is one. Only such a refusal can
+    /// be stated in robots.txt.
     blanket_refusal: Option<Refusal>,
     event: Option<RobotEvent>,
 }
@@ -73,7 +75,8 @@ impl<'a> RobotCheck<'a> {
         let stay_out = self.blanket_refusal.is_some();
         if path == "/robots.txt" {
             self.event = Some(RobotEvent::ReadRobotsTxt { stay_out });
-            // A stranger's script that may read our answers must not learn its visitor's trap.
+            // A script from another site that may read our responses must not learn its visitor's
+            // trap.
             let address = self.address.filter(|_| !self.headers.contains_key(ORIGIN));
             return Some(Ok(robots_txt::stanza(stay_out, address, self.keys)));
         }
@@ -101,7 +104,7 @@ impl<'a> RobotCheck<'a> {
         self.restrict(|| restrictions.cover(target) && !restrictions.except(target))
     }
 
-    /// Judges what only the answer shows: its type, and where redirects led.
+    /// Judges what only the response shows: its type, and where redirects led.
     pub(crate) fn admit_response(
         &mut self,
         target: &Target,
@@ -135,7 +138,8 @@ impl<'a> RobotCheck<'a> {
         }
     }
 
-    /// Whoever had an address before knows its trap, and could plant it in a page.
+    /// Whether a page made a person's browser send this request. Whoever had the address before
+    /// knows its trap, and could plant it in a page.
     fn was_sent_by_a_page(&self) -> bool {
         let is_linked = self
             .headers
@@ -178,7 +182,8 @@ impl<'a> RobotCheck<'a> {
         }
     }
 
-    /// An allowed name does not help, since a banned robot would borrow it.
+    /// Whether an address is neither a load balancer's nor allowed by a rule. An allowed agent does
+    /// not count, since a banned robot would borrow its name.
     fn may_be_banned(&self, address: IpAddr) -> bool {
         !self.robots.proxies.include(address) && !self.robots.rules.current().allow_address(address)
     }
@@ -195,7 +200,7 @@ impl<'a> RobotCheck<'a> {
 impl Drop for RobotCheck<'_> {
     fn drop(&mut self) {
         if let (Some(ledger), Some(event)) = (&self.robots.ledger, self.event) {
-            // A person whom a rule or a ban happens to cover is nobody's business.
+            // A person whom a rule or a ban happens to cover is not recorded.
             let may_be_a_person = event == RobotEvent::Trespassed && !self.is_robot();
             ledger.note(Observation::new(
                 self.agent,

@@ -1,15 +1,15 @@
 //! Who is behind a User-Agent, told by its words rather than by a list of names.
 //!
-//! The first of these tests that holds decides. A robot says what it is or where to read
-//! about it; a reader names the device that it runs on; and what does neither is a script.
+//! The first of these tests that holds decides. A robot says what it is or where to read about it;
+//! a person's browser or app names the device that it runs on; and what does neither is a script.
 
 use regex::bytes::{RegexSet, RegexSetBuilder};
 
-/// Cubot is a make of phone.
+/// The words by which robots name themselves. Cubot is a make of phone.
 const ROBOTS: &str = r"(^|[^u]|[^c]u)bots?([^a-z]|$) | (^|[^a-z])(ro)?bot[^ht] | crawl | spider";
 
-/// Mail and feed clients, players, and what fetches for a person who is looking. Many give
-/// their home page as a robot would, and none runs our scripts. Apple Mail says `Mozilla/5.0`.
+/// The names of mail and feed apps, players, and proxies that fetch for a person. Many give their
+/// home page as a robot would, and none runs our scripts. Apple Mail says `Mozilla/5.0`.
 const APPS: &str = r"
     outlook | ms-?office | microsoft\ office | libreoffice | thunderbird | postbox | airmail | geary
     | em\ ?client | the\ bat! | evolution/ | lotus-notes | windowsmail | mailbird | mailspring | claws
@@ -23,7 +23,7 @@ const APPS: &str = r"
     | ^okhttp | ^dart/ | ^ktor | ^mozacfetch
 ";
 
-/// Nobody's browser says these, and only a client gives its home page.
+/// What no browser says, such as a home page or a contact address.
 const ROBOT_SIGNS: &str = r"
     https?:/ | www\. | [a-z0-9](@|[(\[]at[)\]])[a-z][a-z0-9-]+\.[a-z]{2} | scrap[eiy] | slurp
     | headless | phantomjs | puppeteer | playwright | selenium | lighthouse | \bptst/ | synthetic
@@ -31,14 +31,15 @@ const ROBOT_SIGNS: &str = r"
     | \bgoogle(-|other|weblight|\ (favicon|page)) | ^whatsapp(/\S*(\ [a-z])?)?$
 ";
 
-/// Robots borrowed this from Internet Explorer, and put their own name after it.
+/// Internet Explorer's `compatible;`, which robots borrow and put their own name after.
 const COMPATIBLE: &str = r"compatible\ ?;";
+/// The browsers that rightly say `compatible;`.
 const COMPATIBLE_BROWSERS: &str = r"
     compatible\ ?;\s* ( msp?ie | konqueror | u; | icab | \w*positive | amiga | [\w\ ]*browse
                        | windows | linux | risc\ os )
 ";
 
-/// Phones, televisions and the like, whose apps and models may be called anything.
+/// The names of phones, televisions and the like, whose apps and models may be called anything.
 const DEVICES: &str = r"
     android | dalvik | iphone | ipad | ipod | \bios\b | cfnetwork | darwin/ | macos/ | watchos
     | tvos | windows\ phone | blackberry | symbian | midp | nokia | docomo | kaios | harmony
@@ -47,7 +48,7 @@ const DEVICES: &str = r"
     | fire\ os | ;\ wv\)
 ";
 
-/// What a job is called. A desktop browser has no reason to.
+/// Words for a job, which a desktop browser has no reason to say.
 const JOB_WORDS: &str = r"
     check | monitor | scan | fetch | index | valid | verif | audit | inspect | analy | survey
     | probe | search | \bseo | uptime | \bping | link | feed | rss | sitemap | screenshot | thumb
@@ -57,21 +58,24 @@ const JOB_WORDS: &str = r"
     | [a-z0-9]\.(com|net|org|io|ai|co|info|de|fr|ru|nl|eu|uk)\b
 ";
 
+/// The names of desktop systems and browser engines.
 const DESKTOPS: &str = r"
     gecko | webkit | khtml | trident | msie | presto | firefox | opera | browser | mosaic
     | windows | \bwin[0-9] | macintosh | mac\ ?os | \bosx | x11 | beos | haiku | os/2
     | ^mozilla/[0-9.]+\ \(
 ";
 
+/// What kind of client a User-Agent belongs to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum AgentClass {
-    /// A reader that can be expected to run a script.
+    /// A person's browser, which can be expected to run a script.
     Browser,
-    /// Any other reader.
+    /// Any other program that fetches for a person.
     App,
     Robot,
 }
 
+/// The compiled patterns that give a User-Agent its [`AgentClass`].
 pub(crate) struct Classifier(RegexSet);
 
 impl Classifier {
@@ -106,7 +110,7 @@ impl Classifier {
             job_word,
             desktop,
         ] = std::array::from_fn(|test| found.matched(test));
-        // Privacy tools remove the header.
+        // An empty agent counts as a person's, since privacy tools remove the header.
         if agent.is_empty() || app && !robot {
             AgentClass::App
         } else if robot
@@ -123,7 +127,8 @@ impl Classifier {
     }
 }
 
-/// Such an app lends its web view's name to image loaders that run no script.
+/// Whether the agent is an Android web view's. An app lends that name to image loaders that run no
+/// script.
 fn is_an_android_app(agent: &[u8]) -> bool {
     memchr::memmem::find(agent, b"; wv)").is_some()
 }
@@ -144,7 +149,7 @@ mod tests {
     }
 
     #[test]
-    fn browsers_and_web_views_are_clients() {
+    fn browsers_and_web_views_are_no_robots() {
         assert_all(
             AgentClass::Browser,
             &[
@@ -159,7 +164,7 @@ mod tests {
     }
 
     #[test]
-    fn apps_and_mail_and_feed_clients_are_clients_that_run_no_script() {
+    fn apps_and_mail_and_feed_clients_are_no_robots_and_run_no_script() {
         assert_all(
             AgentClass::App,
             &[

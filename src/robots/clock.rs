@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// Since 1970. Bans and passes outlive the process, so they go by the wall clock.
+/// A time, in milliseconds since 1970.
 pub(crate) type Milliseconds = i64;
 
 pub(super) fn now() -> Milliseconds {

@@ -31,6 +31,8 @@ pub(crate) struct Settings {
     pub(crate) trusted_proxies: Vec<Network>,
 }
 
+/// The robot defence: its classifier, rules and restrictions, and those of its other parts that are
+/// on.
 pub(crate) struct Robots {
     pub(crate) classifier: Classifier,
     pub(crate) proxies: TrustedProxies,

@@ -10,6 +10,7 @@ use super::file;
 use crate::files::Diagnostics;
 use crate::target::Target;
 
+/// The patterns of `--robot-exception`.
 #[derive(Default)]
 pub(crate) struct Exceptions(Vec<Regex>);
 
@@ -22,7 +23,7 @@ impl Exceptions {
         self.0.len()
     }
 
-    /// In the URL as it is fetched, or with its escapes decoded.
+    /// Whether a pattern occurs in the URL, as it is fetched or with its escapes decoded.
     pub(super) fn matches(&self, target: &Target) -> bool {
         let url = target.without_credentials();
         let is_in = |text: &[u8]| self.0.iter().any(|pattern| pattern.is_match(text));

@@ -8,7 +8,7 @@ use tracing::warn;
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line, Rereadable};
 use crate::util::is_invisible;
 
-/// Each may be tried on every request.
+/// The limit on rules in one file. Each may be tried on every request.
 const MAX_RULES: usize = 10_000;
 const MAX_COMPILED_PATTERN_SIZE: usize = 1 << 20;
 
@@ -50,7 +50,7 @@ pub(super) fn read<T>(
     }
 }
 
-/// These take time in proportion to the text, whatever the pattern.
+/// Compiles a pattern. Matching takes time in proportion to the text, whatever the pattern.
 pub(super) fn regex(pattern: &str, ignores_case: bool) -> Result<Regex, Diagnostic<'_>> {
     let built = RegexBuilder::new(pattern)
         .case_insensitive(ignores_case)
@@ -72,7 +72,7 @@ pub(super) fn regex(pattern: &str, ignores_case: bool) -> Result<Regex, Diagnost
     })
 }
 
-/// A `#` starts a comment where it starts a word.
+/// A line without its comment, which starts at a `#` that starts a word.
 fn without_comment(line: &str) -> &str {
     let mut before = line
         .match_indices('#')
@@ -81,7 +81,8 @@ fn without_comment(line: &str) -> &str {
     kept.unwrap_or(line).trim_end()
 }
 
-/// Either kind would make a rule that never matches, and looks right.
+/// Refuses undecodable and invisible characters, which would make a rule that looks right and never
+/// matches.
 fn check_characters(text: &str) -> Result<(), Diagnostic<'_>> {
     if let Some(span) = text.matches(char::REPLACEMENT_CHARACTER).next() {
         return Err(Diagnostic::new(

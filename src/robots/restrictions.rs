@@ -9,6 +9,7 @@ use crate::files::Reloadable;
 use crate::rules::TargetGlob;
 use crate::target::Target;
 
+/// One value of `--robot-restrict`.
 #[derive(Clone)]
 pub(crate) enum Restriction {
     Target(TargetGlob),
@@ -35,6 +36,7 @@ impl FromStr for Restriction {
     }
 }
 
+/// All that robots may not have, and the exceptions to it.
 pub(crate) struct Restrictions {
     targets: Vec<TargetGlob>,
     types: Vec<&'static str>,
@@ -61,7 +63,7 @@ impl Restrictions {
         !self.targets.is_empty() && TargetGlob::any_matches(&self.targets, target.url())
     }
 
-    /// A vetted type is in lower case.
+    /// Whether a type is restricted. It has been validated, and so is in lower case.
     pub(super) fn cover_type(&self, content_type: Option<&HeaderValue>) -> bool {
         let content_type = content_type.map_or(&[][..], HeaderValue::as_bytes);
         self.types

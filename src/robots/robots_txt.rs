@@ -1,12 +1,15 @@
-//! The robots.txt (RFC 9309) of one asker, and the trap in it.
+//! The robots.txt (RFC 9309) of one client, and the trap in it.
 
 use std::net::IpAddr;
 
 use crate::signature::Keyring;
 
+/// The path under which traps lie. A trap is a path that robots.txt forbids, and that only a robot
+/// would fetch.
 const TRAP_FOLDER: &str = "/originals/";
 
-/// `*` applies to whoever reads it, so it needs no name: neither the asker's nor another's.
+/// The text of robots.txt for one client. It says `User-agent: *`, since each client gets its own
+/// text.
 pub(super) fn stanza(stay_out: bool, address: Option<IpAddr>, keys: &Keyring) -> String {
     let trap = address.and_then(|address| keys.tag(&[b"trap", address.to_string().as_bytes()]));
     let trap = trap.map(|tag| format!("Disallow: {TRAP_FOLDER}{tag}\n"));

@@ -11,16 +11,20 @@ use super::file;
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line};
 use crate::net::{BadNetwork, Network};
 
+/// The first word of a rule, and whether it allows.
 const VERBS: Keywords<bool> = Keywords(&[("allow", true), ("disallow", false)]);
+/// The help for a rule that is malformed.
 const SHAPES: &str =
     "write `agent TEXT`, `agent /REGEX/`, `agent *` or `address CIDR` after the first word";
 
+/// What a robot rule says, and the line that it is on.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct RobotVerdict {
     pub(crate) line: u32,
     pub(crate) allows: bool,
 }
 
+/// Which clients a robot rule is about.
 enum RobotMatcher {
     Text(String),
     Pattern(Regex),
@@ -28,9 +32,10 @@ enum RobotMatcher {
     Address(Network),
 }
 
+/// The rules of `--robot-rules`.
 #[derive(Default)]
 pub(crate) struct RobotRules {
-    /// Lists of names are long, so all of them are sought in one pass.
+    /// The plain texts of all rules, which are sought in one pass since lists of names are long.
     texts: Option<AhoCorasick>,
     text_verdicts: Vec<RobotVerdict>,
     others: Vec<(RobotMatcher, RobotVerdict)>,

@@ -1,4 +1,4 @@
-//! What a format writes to while it reads one file.
+//! What a format's parser writes to while it reads one file.
 
 use super::file::LoadedFile;
 use super::rule::{Action, Rule, RuleLocation};
@@ -6,8 +6,10 @@ use super::ruleset::Ruleset;
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line};
 use crate::util::is_invisible;
 
+/// The error for a ruleset that has outgrown the trie.
 const TOO_MANY: &str = "there are too many rules";
 
+/// The ruleset and the diagnostics under construction, as the parser of one file sees them.
 pub(super) struct RulesetBuilder<'a> {
     pub(super) ruleset: &'a mut Ruleset,
     pub(super) errors: &'a mut Diagnostics,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use strum::{Display, EnumString};
 
-/// A variant's name is the prefix that forces it.
+/// The format of a file of rules. A variant's name is the prefix that forces it.
 #[derive(Clone, Copy, Debug, PartialEq, Display, EnumString)]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub(crate) enum Format {
@@ -14,6 +14,7 @@ pub(crate) enum Format {
     Blocklist,
 }
 
+/// A file whose rules are in a ruleset.
 pub(crate) struct LoadedFile {
     pub(crate) name: Arc<str>,
     pub(crate) format: Format,

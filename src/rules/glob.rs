@@ -1,7 +1,7 @@
 //! Matching a whole path against a pattern in which `*` is any run of characters.
 //!
-//! Both are in the spelling of `super::path`. The earliest place for each literal piece
-//! leaves the most room for the rest, so no choice is ever taken back.
+//! Both are in the spelling of [`path`](super::path). Each literal piece is matched as early as it
+//! can be, which leaves the most text for the rest, so nothing backtracks.
 
 pub(super) fn matches(pattern: &str, path: &str) -> bool {
     let Some((first, starred)) = pattern.split_once('*') else {
@@ -29,7 +29,8 @@ fn after_first<'a>(mut text: &'a str, piece: &str) -> Option<&'a str> {
     }
 }
 
-/// An escape is one character: `*F.png` must not match `%2F.png`.
+/// Whether the text stops in the middle of a `%XX`. An escape counts as one character, so `*F.png`
+/// must not match `%2F.png`.
 fn ends_inside_escape(text: &str) -> bool {
     matches!(text.as_bytes(), [.., b'%'] | [.., b'%', _])
 }

@@ -1,9 +1,9 @@
 //! Finds a rule that matches a host and a path.
 //!
-//! A rule hangs in the trie under its domain's labels, last first, and then under the
-//! path segments that its glob spells out. A URL therefore meets neither the rules for
-//! other hosts nor those for other directories. Path labels start from `/`, which no
-//! domain label can be.
+//! A rule is stored in the trie under its domain's labels, last first, and then under the literal
+//! path segments that its glob starts with. A URL is therefore tested against neither the rules for
+//! other hosts nor those for other directories. Path labels start from `/`, which no domain label
+//! can be.
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use super::trie::{Node, ROOT, Span, Strings, Trie, TrieFull};
 use super::{glob, path};
 use crate::net::host;
 
+/// The allow rules or the deny rules of a ruleset, searchable by host and path.
 #[derive(Default)]
 pub(super) struct RuleIndex {
     trie: Trie<StoredRule>,
@@ -25,17 +26,20 @@ pub(super) struct RuleIndex {
     rule_count: usize,
 }
 
+/// The parts of a URL that an index is searched by.
 pub(super) struct IndexQuery<'a> {
     pub(super) host: &'a str,
     pub(super) path: &'a NormalisedPath<'a>,
     pub(super) spellings: &'a PathSpellings<'a>,
 }
 
+/// The rule that a search has found, or whose pattern ran out of budget.
 pub(super) struct RuleMatch {
     pub(super) source: RuleLocation,
     pub(super) is_over_budget: bool,
 }
 
+/// The test that a rule makes on a path, once the trie has led to the rule.
 enum PathTest {
     Glob {
         glob: Span,
@@ -74,8 +78,8 @@ impl RuleIndex {
             }
             PathMatcher::Glob { glob, ignore_case } => {
                 let glob = path::spell_pattern(glob);
-                // A path must pass in both readings, so without this twin an allow rule for
-                // `/a%2Fb/*` would allow nothing.
+                // A path must be allowed both as sent and as a lenient origin reads it, so an allow
+                // rule for `/a%2Fb/*` also gets a twin for `/a/b/*`.
                 let twin = (rule.action == Action::Allow)
                     .then(|| path::read_leniently(&glob))
                     .flatten();
@@ -101,13 +105,13 @@ impl RuleIndex {
         }
     }
 
-    /// Must follow the last `add`.
+    /// Makes the added rules findable. It must follow the last `add`.
     pub(super) fn flush(&mut self) -> Result<(), TrieFull> {
         self.trie.flush()
     }
 
-    /// The host's own rules come first, then those of ever shorter domains, each in the
-    /// order of writing.
+    /// The first rule that matches. The host's own rules come first, then those of ever shorter
+    /// domains, each in the order of writing.
     pub(super) fn find(&self, query: &IndexQuery) -> Option<RuleMatch> {
         self.find_from(ROOT, &mut host::labels_from_root(query.host), query)
     }
@@ -134,7 +138,7 @@ impl RuleIndex {
         self.trie.insert(domain.chain(literal), entry)
     }
 
-    /// This recurses no deeper than a rule's name has labels.
+    /// Searches below a node. It recurses no deeper than a rule's name has labels.
     fn find_from<'a>(
         &self,
         node: Node,
@@ -182,7 +186,7 @@ impl RuleIndex {
         }
     }
 
-    /// `None` if a pattern's budget ran out.
+    /// Whether a rule's path test holds. `None` if a pattern's budget ran out.
     fn matches(
         &self,
         entry: &StoredRule,
@@ -207,7 +211,8 @@ impl RuleIndex {
                 };
                 Some(glob::matches(self.globs.get(glob), text))
             }
-            // The spellings hold the lenient reading too, so the first reading has tried it.
+            // A pattern is tried on all spellings at once, the lenient ones included, when the path
+            // as sent is judged.
             PathTest::Pattern { .. } if path.is_lenient() => Some(false),
             PathTest::Pattern {
                 ref pattern,

@@ -43,6 +43,7 @@ impl RuleFile {
     }
 }
 
+/// A ruleset under construction, with the warnings and errors of its files.
 #[derive(Default)]
 pub(crate) struct Loader {
     ruleset: Ruleset,
@@ -52,7 +53,8 @@ pub(crate) struct Loader {
 }
 
 impl Loader {
-    /// Quotes cost as much memory as the rules themselves, so the proxy does without.
+    /// A loader that can keep the text of each rule, for `camod check --explain`. That doubles the
+    /// memory, so the proxy does without.
     pub(crate) fn keeping_quotes(keeps_quotes: bool) -> Self {
         Self {
             keeps_quotes,

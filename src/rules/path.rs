@@ -7,10 +7,11 @@ use std::borrow::Cow;
 
 use percent_encoding::{percent_decode_str, percent_encode_byte};
 
-/// A path as one kind of origin understands it.
+/// A path in the spelling that globs are matched against, either as it is sent or as a lenient
+/// origin reads it.
 pub(super) struct NormalisedPath<'a> {
     exact: Cow<'a, str>,
-    /// Only where it differs from `exact`.
+    /// The path in lower case, if that differs from `exact`.
     folded: Option<String>,
     is_lenient: bool,
     is_plain: bool,
@@ -29,7 +30,7 @@ impl<'a> NormalisedPath<'a> {
         Self::new(spell(path), false)
     }
 
-    /// The other reading, if origins could disagree about this path.
+    /// The path as a lenient origin reads it, if that differs.
     pub(super) fn lenient(&self) -> Option<Self> {
         if self.is_plain {
             return None;
@@ -63,11 +64,11 @@ impl<'a> NormalisedPath<'a> {
     }
 }
 
-/// Finds in one pass that a path has one spelling, one case and one reading, as most have.
+/// Whether a path needs no normalising and no case folding, as most do not. It takes one pass.
 fn is_plain(path: &str) -> bool {
     let is_special = |byte: u8| matches!(byte, b'%' | b'*' | b'\\' | b'A'..=b'Z' | 0x80..);
     let pairs = path.bytes().zip(path.bytes().skip(1));
-    // Folding with no branch lets the compiler test many bytes at once.
+    // With no branch in the loop, the compiler tests many bytes at once.
     let is_tricky = pairs.fold(false, |any, (byte, next)| {
         any | is_special(next) | (byte == b'/') & matches!(next, b'/' | b'.')
     });
@@ -117,7 +118,7 @@ pub(super) fn hides_dot_segment(path: &str) -> bool {
     slashed.split('/').any(|segment| segment == "..")
 }
 
-/// Character by character, so that a piece folds the same alone as in a whole path.
+/// Folds case character by character, so that a piece folds the same alone as in a whole path.
 pub(super) fn fold_case(text: &str) -> Cow<'_, str> {
     if !text.is_ascii() {
         // By way of upper case, which joins forms such as σ and ς.
@@ -144,7 +145,7 @@ fn spell_literal(text: &str) -> String {
     spelled
 }
 
-/// RFC 3986, section 5.2.4. What precedes the first slash always stays.
+/// Removes dot segments (RFC 3986, section 5.2.4). What precedes the first slash always stays.
 fn resolve_dots<'a>(mut segments: impl Iterator<Item = &'a str>) -> String {
     let mut kept = Vec::from_iter(segments.next());
     let mut ends_in_dots = false;

@@ -4,20 +4,24 @@ use std::sync::Arc;
 
 use super::java::Pattern;
 
+/// A rule that allows or denies some paths of some hosts.
 pub(super) struct Rule<'a> {
     pub(super) action: Action,
-    /// In the spelling of `crate::host`. Empty for the root, below which every host lies.
+    /// The host in its [canonical spelling](crate::net::host). Empty for the root, below which
+    /// every host lies.
     pub(super) host: &'a str,
     pub(super) scope: HostScope,
     pub(super) paths: PathMatcher<'a>,
 }
 
+/// What a rule does to the URLs that it matches.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Action {
     Allow,
     Deny,
 }
 
+/// Which hosts a rule covers: the one that it names, those below it, or both.
 #[derive(Clone, Copy, Debug, Default, PartialEq, strum::FromRepr)]
 #[repr(u8)]
 pub(super) enum HostScope {
@@ -27,6 +31,7 @@ pub(super) enum HostScope {
     HostAndBelow,
 }
 
+/// Which paths a rule covers.
 pub(super) enum PathMatcher<'a> {
     All,
     /// The glob is as it was typed.

@@ -1,7 +1,4 @@
-//! The operator's rules. No sockets and no async.
-//!
-//! A `format` turns lines into `Rule`s, which an `RuleIndex` matches by host, or into the steps
-//! of a `CapekRules`. Neither side knows the other.
+//! The rules of all files together, and the verdict that they give on a URL.
 
 use std::sync::Arc;
 
@@ -17,6 +14,7 @@ use super::spellings::PathSpellings;
 use super::verdict::{Approval, Denial, DenialCause};
 use crate::net::host;
 
+/// All rules in force.
 #[derive(Default)]
 pub(crate) struct Ruleset {
     /// One for each Capek file.
@@ -24,11 +22,11 @@ pub(crate) struct Ruleset {
     pub(super) allow: RuleIndex,
     pub(super) deny: RuleIndex,
     pub(super) identity: RobotIdentity,
-    /// What `RuleLocation::file` counts.
+    /// The files, by the number that a [`RuleLocation`] holds.
     pub(super) files: Vec<LoadedFile>,
 }
 
-/// What Capek files say of the robot.
+/// The `User-Agent` that Capek files give the proxy.
 #[derive(Default)]
 pub(super) struct RobotIdentity {
     pub(super) id: Option<String>,
@@ -92,7 +90,8 @@ impl Ruleset {
         self.deny.rule_count()
     }
 
-    /// The allow rule that lets the URL in, if one has to.
+    /// Judges a URL by the allow and deny rules. Gives the allow rule that admits it, if there are
+    /// any.
     fn look_up(&self, url: &Url) -> Result<Option<RuleLocation>, DenialCause> {
         let (host, spellings) = (host::of(url), PathSpellings::of(url));
         let sent = NormalisedPath::as_sent(url.path());

@@ -1,7 +1,8 @@
 //! The spellings of a path and query in which a regular expression is tried.
 //!
-//! A glob can be respelled to suit the path, but a regular expression cannot. So `/secret`
-//! meets `/%73ecret` decoded, and `%20` meets it as sent. No spelling holds a line break.
+//! A glob can be normalised as the path is, but a regular expression cannot. So it is tried on
+//! several spellings: `/secret` matches `/%73ecret` decoded, and `%20` matches as sent. No spelling
+//! holds a line break.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
@@ -11,13 +12,15 @@ use url::{Position, Url};
 
 use super::path;
 
+/// The spellings of one URL's path and query.
 pub(super) struct PathSpellings<'a> {
-    /// Stands for all of them if it holds nothing to respell.
+    /// The spelling as sent, which is the only one if it holds no escape and no `//`.
     sent: PathSpelling<'a>,
-    /// Worked out only if a pattern asks.
+    /// All of the spellings, worked out only if a pattern needs them.
     respelled: OnceCell<Vec<PathSpelling<'a>>>,
 }
 
+/// One spelling of a path and query.
 pub(super) struct PathSpelling<'a> {
     path_and_query: Cow<'a, str>,
     path_length: usize,
@@ -129,7 +132,7 @@ fn decode(text: &str, is_wanted: fn(char) -> bool) -> String {
     decoded
 }
 
-/// RFC 3986, section 2.3.
+/// Whether a character never needs escaping (RFC 3986, section 2.3).
 fn is_unreserved(character: char) -> bool {
     character.is_ascii_alphanumeric() || "-._~".contains(character)
 }

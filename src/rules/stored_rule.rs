@@ -5,8 +5,9 @@ use std::num::NonZeroU32;
 use super::rule::{HostScope, RuleLocation};
 use super::trie::TrieValue;
 
+/// A rule without its host, which is the trie's key.
 pub(super) struct StoredRule {
-    /// A place among the index's tests, counted from one. `None` for any path.
+    /// The position of its path test in the index, counted from one. `None` for any path.
     pub(super) test: Option<NonZeroU32>,
     pub(super) source: RuleLocation,
     pub(super) scope: HostScope,

@@ -8,7 +8,8 @@ use super::path::NormalisedPath;
 use super::{glob, path};
 use crate::net::{ParsedHost, host};
 
-/// `*` is any run of characters. A glob without a slash may also match the host alone.
+/// A glob of `--robot-restrict`, in which `*` is any run of characters. One without a slash may
+/// also match the host alone.
 #[derive(Clone)]
 pub(crate) struct TargetGlob(String);
 

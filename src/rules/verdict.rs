@@ -7,6 +7,7 @@ use url::Url;
 
 use super::rule::RuleLocation;
 
+/// The verdict on a URL that the rules accept, with the rules that had a part in it.
 #[derive(Debug, Default)]
 pub(crate) struct Approval {
     /// What to fetch instead. It has no fragment.
@@ -15,6 +16,7 @@ pub(crate) struct Approval {
     pub(crate) allowed_by: Option<RuleLocation>,
 }
 
+/// The verdict on a URL that the rules refuse.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Denial {
     pub(crate) cause: DenialCause,
@@ -22,10 +24,11 @@ pub(crate) struct Denial {
     pub(super) file: Arc<str>,
 }
 
+/// Why the rules refuse a URL, and which rule does.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum DenialCause {
     NotAllowed,
-    /// The line of this source is 0.
+    /// No `valid` line of a Capek file matches. The location's line is 0.
     NotValid(RuleLocation),
     Denied(RuleLocation),
     OverBudget(RuleLocation),

@@ -2,6 +2,7 @@
 
 use std::io;
 
+/// An error that keeps the server from starting.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
     #[error("cannot listen on {address} ({flag}): {cause}")]

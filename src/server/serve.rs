@@ -1,4 +1,4 @@
-//! HTTP/1 and HTTP/2 on one reader's connection.
+//! HTTP/1 and HTTP/2 on one client's connection.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -23,8 +23,10 @@ use super::http2::{HeaderFrameTracker, StreamExecutor};
 use super::state::Server;
 use crate::proxy::ResponseBody;
 
+/// The ALPN name of HTTP/2.
 pub(super) const H2: &[u8] = b"h2";
 
+/// What the connections of a listener speak.
 #[derive(Clone)]
 pub(super) enum Protocol {
     Plain,
@@ -32,6 +34,7 @@ pub(super) enum Protocol {
     Metrics,
 }
 
+/// What the requests of one client connection share.
 struct Connection {
     server: Arc<Server>,
     protocol: Protocol,
@@ -54,7 +57,7 @@ pub(super) async fn connection(
         permit,
     });
     match &connection.protocol {
-        // Boxed, or every plain connection would carry room for TLS and HTTP/2.
+        // Boxed, or every plain connection would take the memory of TLS and HTTP/2.
         Protocol::Tls(acceptor) => Box::pin(serve_tls(stream, acceptor, &connection)).await,
         Protocol::Plain | Protocol::Metrics => serve_http1(stream, &connection).await,
     }
@@ -83,7 +86,7 @@ async fn serve_tls(
     let streams = StreamExecutor::new(connection.server.settings.timeouts);
     let http = http2::Builder::new(streams.clone())
         .max_concurrent_streams(MAX_STREAMS)
-        // A page that is left cancels all of its images at once.
+        // A browser that leaves a page cancels all of its images at once.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .max_header_list_size(BUFFER_SIZE)
         .max_send_buf_size(BUFFER_SIZE as usize)
@@ -110,7 +113,7 @@ async fn serve_http1(stream: impl AsyncRead + AsyncWrite + Unpin, connection: &A
 }
 
 impl Connection {
-    /// Runs `http` until it ends, overstays a timeout, or has wound down.
+    /// Runs `http` until it ends, runs into a timeout, or has closed and lingered.
     async fn supervise<Http: Future>(&self, http: Http, wind_down: impl FnOnce(Pin<&mut Http>)) {
         let timeouts = self.server.settings.timeouts;
         let mut http = pin!(http);
@@ -135,7 +138,7 @@ impl Connection {
             ..
         } = &*self.server;
         let (request, _) = request.into_parts();
-        // HTTP/2 has no `Connection: close`; it winds down instead.
+        // HTTP/2 has no `Connection: close`, so the connection is told to close instead.
         if !settings.keep_alive && request.version == http::Version::HTTP_2 {
             self.permit.stop.cancel();
         }
@@ -158,6 +161,7 @@ impl Connection {
     }
 }
 
+/// The hyper service of one connection, with its executor on HTTP/2.
 struct Handler(Arc<Connection>, Option<StreamExecutor>);
 
 impl Service<Request<Incoming>> for Handler {

@@ -11,6 +11,7 @@ use super::connections::{ConnectionLimiter, Timeouts};
 use super::listeners::{ListenSettings, ServerCertificate};
 use crate::proxy::Proxy;
 
+/// The operator's choices for the server.
 pub(crate) struct Settings {
     pub(crate) listen: ListenSettings,
     pub(crate) certificate: Option<Arc<ServerCertificate>>,
@@ -21,16 +22,17 @@ pub(crate) struct Settings {
     pub(crate) shutdown_timeout: Duration,
 }
 
-/// What every connection shares.
+/// What all connections share.
 pub(super) struct Server {
     pub(super) proxy: Proxy,
     pub(super) settings: Settings,
     pub(super) limiter: ConnectionLimiter,
-    /// Tells readers on TLS where HTTP/3 is.
+    /// The `Alt-Svc` header, which tells clients on TLS where HTTP/3 is.
     pub(super) alt_svc: Option<HeaderValue>,
     /// Closes the listeners, and each connection once it is idle.
     pub(super) stop: CancellationToken,
-    /// Ends what has outlasted the shutdown, where dropping it would not tell the reader.
+    /// Closes the QUIC connections that have outlasted the shutdown, since dropping them would not
+    /// tell their clients.
     pub(super) abort: CancellationToken,
     pub(super) tasks: TaskTracker,
 }

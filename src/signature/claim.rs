@@ -7,6 +7,7 @@ use base64::alphabet::URL_SAFE;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use percent_encoding::percent_decode_str;
 
+/// base64url, written without padding and read with or without it.
 pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
     &URL_SAFE,
     GeneralPurposeConfig::new()
@@ -16,7 +17,7 @@ pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
 
 const SHA1_HEX_LENGTH: usize = 40;
 const SHA256_HEX_LENGTH: usize = 64;
-/// Bare, with `=`, and with `%3D`.
+/// The lengths of a SHA-1 digest in base64: bare, with `=`, and with `%3D`.
 const SHA1_BASE64_LENGTHS: [usize; 3] = [27, 28, 30];
 
 /// A path that has the outline of a signed one.
@@ -26,18 +27,21 @@ pub(crate) struct SignedPath<'a> {
     encoding: Encoding,
 }
 
+/// How a path encodes its digest and its URL.
 enum Encoding {
     Hex,
     Base64,
     Query,
 }
 
+/// The hash function of an HMAC.
 #[derive(Clone, Copy)]
 pub(super) enum Algorithm {
     Sha1,
     Sha256,
 }
 
+/// A URL and the digest that is claimed for it, decoded but not yet verified.
 pub(super) struct Claim {
     pub(super) algorithm: Algorithm,
     pub(super) digest: Vec<u8>,
@@ -92,7 +96,7 @@ fn from_hex(text: &str) -> Option<Vec<u8>> {
     Some(bytes)
 }
 
-/// Templates tend to write the padding as `%3D`.
+/// Decodes base64url, whose padding templates tend to write as `%3D`.
 fn from_base64(text: &str) -> Option<Vec<u8>> {
     BASE64.decode(Cow::from(percent_decode_str(text))).ok()
 }

@@ -1,4 +1,4 @@
-//! Signing target URLs, and verifying the paths that carry them.
+//! A key, and the signing and verifying that it does.
 
 use std::fmt;
 
@@ -15,7 +15,7 @@ use super::claim::{Algorithm, BASE64, Claim, SignedPath};
 pub struct Key {
     sha1: Hmac<Sha1>,
     sha256: Hmac<Sha256>,
-    /// Under a key of its own, since a site signs whatever text its users post.
+    /// The HMAC for tags. It has a derived key, since a site signs whatever text its users post.
     pub(super) tagger: Hmac<Sha256>,
 }
 
@@ -35,13 +35,13 @@ pub enum Shape {
     QuerySha256,
 }
 
-/// Anyone could sign with an empty key.
+/// The error for an empty key, with which anyone could sign.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the key is empty")]
 #[non_exhaustive]
 pub struct EmptyKey;
 
-/// The path cannot be decoded, or another key signed it.
+/// The error for a path that cannot be decoded, or that another key signed.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the signature is wrong")]
 #[non_exhaustive]
@@ -103,7 +103,7 @@ impl Key {
         Ok(signed.verify(std::slice::from_ref(self))?.0)
     }
 
-    /// `verify_slice` compares in constant time.
+    /// Whether the claimed digest is this key's. `verify_slice` compares in constant time.
     fn has_signed(
         &self,
         Claim {

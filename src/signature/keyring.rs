@@ -10,11 +10,13 @@ use super::key::{BadSignature, Key, Verified};
 use crate::files::{Line, Lines, ReadError, ReloadTrigger, Reloadable};
 use crate::util::BoxError;
 
-/// A wrong signature costs one HMAC for each key.
+/// The limit on keys in a file. A wrong signature costs one HMAC for each.
 const MAX_KEYS: usize = 100;
 
+/// The keys that are accepted. There is at least one, and the first signs.
 pub(crate) struct Keyring(Reloadable<Vec<Key>>);
 
+/// Why there is no keyring.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum KeyError {
     #[error("no key: set CAMOD_KEY or GOCAMO_HMAC, or pass --key or --key-file")]
@@ -23,6 +25,7 @@ pub(crate) enum KeyError {
     File { path: PathBuf, cause: KeyFileError },
 }
 
+/// Why a key file cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum KeyFileError {
     #[error(transparent)]
@@ -70,7 +73,7 @@ impl Keyring {
         self.0.current().first().cloned().ok_or(KeyError::Missing)
     }
 
-    /// By the first key. A keyring is never empty.
+    /// A tag over some fields, by the first key.
     pub(crate) fn tag(&self, fields: &[&[u8]]) -> Option<String> {
         Some(self.0.current().first()?.tag(fields))
     }

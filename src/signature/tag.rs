@@ -1,10 +1,11 @@
-//! A short proof, in hex, that the proxy itself put some facts together.
+//! Tags: short MACs, in hex, by which the proxy recognises values that it made itself.
 
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
 use super::key::Key;
 
+/// The length of a tag in bytes, before it is written in hex.
 const TAG_LENGTH: usize = 16;
 
 impl Key {
@@ -13,7 +14,7 @@ impl Key {
         hex::encode(digest.get(..TAG_LENGTH).unwrap_or(&digest))
     }
 
-    /// Compares in constant time.
+    /// Whether this key made the tag for these fields. It compares in constant time.
     pub(crate) fn verify_tag(&self, fields: &[&[u8]], tag: &str) -> bool {
         let mut digest = [0; TAG_LENGTH];
         hex::decode_to_slice(tag, &mut digest).is_ok()
@@ -23,7 +24,8 @@ impl Key {
                 .is_ok()
     }
 
-    /// Lengths keep one fact's end from passing for the start of the next.
+    /// The HMAC over the fields. Each is preceded by its length, so that one's end cannot pass for
+    /// the start of the next.
     fn keyed_hash(&self, fields: &[&[u8]]) -> Hmac<Sha256> {
         fields.iter().fold(self.tagger.clone(), |tagger, field| {
             tagger
@@ -39,7 +41,7 @@ mod tests {
     use crate::signature::Shape;
 
     #[test]
-    fn a_seal_holds_for_its_own_key_and_facts_alone() {
+    fn a_tag_holds_for_its_own_key_and_fields_alone() {
         let key = Key::new("k").unwrap();
         let tag = key.tag(&[b"ab", b"c"]);
         assert!(key.verify_tag(&[b"ab", b"c"], &tag));

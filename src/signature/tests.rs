@@ -1,3 +1,5 @@
+//! Signing and verifying in each shape.
+
 use proptest::prelude::*;
 
 use super::*;

@@ -13,10 +13,13 @@ use tracing_subscriber::registry::LookupSpan;
 
 use crate::util::is_invisible;
 
-/// Lines wait here for a thread of their own, so that a stuck log stalls no request.
+/// The limit on lines that wait for the log's thread. Further ones are dropped, so that a stuck log
+/// stalls no request.
 const MAX_QUEUED_LINES: usize = 8192;
+/// The limit on a logged value, in characters.
 const MAX_VALUE_LENGTH: usize = 2048;
 
+/// The operator's choices for the log, which also format its lines.
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub(crate) verbose: bool,
@@ -24,7 +27,7 @@ pub(crate) struct Settings {
     pub(crate) json: bool,
 }
 
-/// Dropping this writes out what is still queued.
+/// The running log. Dropping it writes out what is still queued.
 pub(crate) struct Log {
     pub(crate) dropped_lines: ErrorCounter,
     _writer: WorkerGuard,
@@ -39,7 +42,7 @@ pub(crate) fn start(settings: Settings) -> Log {
         _writer: writer,
     };
     let lines = tracing_subscriber::fmt::layer()
-        // It would report a closed standard error there, and panic.
+        // Otherwise a closed standard error would be reported on standard error, which panics.
         .log_internal_errors(false)
         .event_format(settings)
         .with_writer(queue);
@@ -115,6 +118,7 @@ fn write_pairs(
     Ok(())
 }
 
+/// The message and the other fields of one log event.
 #[derive(Default)]
 struct EventFields {
     message: String,

@@ -20,11 +20,13 @@ use super::summary::{RequestOutcome, RequestSummary};
 use crate::VERSION;
 use crate::refusal::Refusal;
 
+/// The registry, and the metrics that every proxy has.
 pub(crate) struct Metrics {
     pub(crate) reloads: ReloadMetrics,
     registry: Registry,
     responses: IntCounterVec,
-    /// The series of nearly every request. Finding one by its labels takes a lock.
+    /// The counter of GETs with status 200, which is nearly every request. Finding it by its labels
+    /// would take a lock.
     successful_gets: OnceLock<Option<IntCounter>>,
     duration: Histogram,
     size: Histogram,
@@ -76,7 +78,7 @@ impl Metrics {
             )?,
             failed: counter(
                 "camo_proxy_reponses_failed_total",
-                "Bodies that the origin or the reader broke off.",
+                "Bodies that the origin or the client broke off.",
             )?,
             truncated: counter(
                 "camo_proxy_reponses_truncated_total",
@@ -107,7 +109,7 @@ impl Metrics {
         Ok(metrics)
     }
 
-    /// Publishes what an optional stage counts for itself, if there are metrics.
+    /// Registers a metric that a stage keeps for itself, if metrics are on.
     pub(crate) fn adopt<C: Collector + Clone + 'static>(
         metrics: Option<&Self>,
         collector: C,
@@ -193,7 +195,7 @@ impl Metrics {
     }
 }
 
-/// A reader may invent methods, but not series.
+/// The `method` label. Unknown methods share one, so that a client cannot create series.
 fn method_label(method: &Method) -> &'static str {
     let known = [
         "get", "head", "post", "put", "delete", "connect", "options", "notify", "trace", "patch",
@@ -204,7 +206,8 @@ fn method_label(method: &Method) -> &'static str {
         .unwrap_or("unknown")
 }
 
-/// To Prometheus an empty label is an absent one, so an unset one is left out.
+/// The options of `camo_build_info`. To Prometheus an empty label is an absent one, so an unset one
+/// is left out.
 fn build_info() -> Opts {
     let mut labels = HashMap::from([("version".to_owned(), VERSION.to_owned())]);
     for (label, variable) in [

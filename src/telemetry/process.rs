@@ -9,7 +9,7 @@ use prometheus::proto::MetricFamily;
 use prometheus::{Counter, Gauge};
 use rlimit::Resource;
 
-/// What cannot be read is left out.
+/// The process's metrics, without any that cannot be read.
 pub(super) fn gather() -> impl Iterator<Item = MetricFamily> {
     let process = Process::myself().ok();
     let stat = process.as_ref().and_then(|process| process.stat().ok());
@@ -89,7 +89,7 @@ pub(super) fn sample(name: &str, help: &str, value: f64) -> Option<MetricFamily>
     }
 }
 
-/// The file has a line of names, then a line of values.
+/// A counter from `/proc/net/netstat`, which has a line of names and then a line of values.
 fn ip_counter(netstat: &str, wanted: &str) -> Option<f64> {
     let mut rows = netstat
         .lines()

@@ -13,9 +13,10 @@ use super::summary::{RequestOutcome, RequestSummary};
 use crate::refusal::Refusal;
 use crate::target::Target;
 
-/// nginx's status for a reader who left before the answer.
+/// The status that is recorded for a client that left before the response, as in nginx.
 const CLIENT_CLOSED_REQUEST: u16 = 499;
 
+/// Where requests are recorded: the metrics and the access log, if they are on.
 pub(crate) struct Telemetry {
     pub(crate) metrics: Option<Metrics>,
     pub(crate) access_log: bool,
@@ -31,10 +32,12 @@ impl Telemetry {
     }
 }
 
-/// Holds nothing while metrics and the access log are off.
+/// The record of one request, which is counted and logged when it is dropped. It holds nothing
+/// while metrics and the access log are off.
 #[derive(Default)]
 pub(crate) struct RequestRecord(Option<Box<OpenRecord>>);
 
+/// The content of a [`RequestRecord`] that will be reported.
 struct OpenRecord {
     telemetry: Arc<Telemetry>,
     began: Instant,
@@ -68,7 +71,8 @@ impl RequestRecord {
         }
     }
 
-    /// The request's age will do: unless the CPU is saturated, a fetch starts in microseconds.
+    /// Notes the origin's latency. The request's age will do for that: unless the CPU is saturated,
+    /// a fetch starts in microseconds.
     pub(crate) fn origin_responded(&mut self) {
         if let Some(open) = &mut self.0 {
             open.summary.origin_latency = Some(open.began.elapsed());

@@ -5,7 +5,7 @@ use strum::{Display, IntoStaticStr, VariantNames};
 
 use super::registry::{count, register};
 
-/// A variant's name is a label, so it must not change.
+/// What a reload reads. A variant's name is a label, so it must not change.
 #[derive(Clone, Copy, Display, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum ReloadKind {
@@ -16,6 +16,7 @@ pub(crate) enum ReloadKind {
     RobotExceptions,
 }
 
+/// The metrics of reloads.
 pub(crate) struct ReloadMetrics {
     succeeded: IntCounterVec,
     failed: IntCounterVec,

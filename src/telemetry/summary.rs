@@ -7,6 +7,7 @@ use url::Url;
 
 use crate::refusal::Refusal;
 
+/// The facts about a request that are counted and logged.
 pub(super) struct RequestSummary {
     pub(super) method: Method,
     pub(super) status: u16,
@@ -16,11 +17,12 @@ pub(super) struct RequestSummary {
     pub(super) url: Option<Url>,
 }
 
+/// How a request ended.
 #[derive(PartialEq)]
 pub(super) enum RequestOutcome {
     Served,
     Refused(Refusal),
-    /// The body broke off after the head had gone out.
+    /// The body broke off after the headers had gone out.
     Aborted(Refusal),
     ClientLeft,
 }

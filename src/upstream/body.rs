@@ -14,10 +14,11 @@ use super::failure;
 use super::pool::Lease;
 use crate::refusal::Refusal;
 
+/// A body as it comes from an origin, not yet validated.
 pub(crate) struct OriginBody {
     body: reqwest::Body,
     max_silence: Option<Duration>,
-    /// Most bodies arrive with their head, and never need one.
+    /// The timer for a silence. Most bodies arrive with their headers, and never need one.
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
     pub(crate) ends_at_close: bool,
@@ -57,7 +58,7 @@ impl OriginBody {
                 }
                 Some(frame) => frame.map_err(failure::classify)?,
             };
-            // Trailers are headers that nobody vetted.
+            // Trailers are dropped, since they are headers that nothing has validated.
             if let Ok(chunk) = frame.into_data() {
                 return Poll::Ready(Ok(Some(chunk)));
             }
@@ -70,7 +71,8 @@ impl OriginBody {
         self.body.is_end_stream()
     }
 
-    /// The clock starts when we want more and there is none, so a slow reader never runs it.
+    /// Completes when the origin has been silent for too long. The clock starts when more is wanted
+    /// and there is none, so a slow client never runs it.
     fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Some(limit) = self.max_silence else {
             return Poll::Pending;

@@ -22,6 +22,7 @@ const MAX_HEADERS: usize = 256;
 /// A dial goes on when its request has found another connection, so it needs an end of its own.
 const MAX_DIAL_TIME: Duration = Duration::from_secs(120);
 
+/// Why the client for origins cannot be set up.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SetupError {
     #[error(transparent)]
@@ -32,6 +33,7 @@ pub(crate) enum SetupError {
     Http(#[from] reqwest::Error),
 }
 
+/// The HTTP client for origins, which sends one request and follows no redirect.
 pub(super) struct OriginClient {
     direct: Pool,
     /// Apart from `direct`, so that reaching a private proxy opens nothing to signed URLs.
@@ -143,7 +145,7 @@ fn builder(timeout: Option<Duration>, max_idle: usize, tls: rustls::ClientConfig
         .no_brotli()
         .no_deflate()
         .no_zstd()
-        // On a shared HTTP/2 connection, one stalled reader could stall the others.
+        // On a shared HTTP/2 connection, one stalled client could stall the others.
         .http1_only()
         .http1_title_case_headers()
         .http1_allow_obsolete_multiline_headers_in_responses(true)

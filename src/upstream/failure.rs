@@ -52,7 +52,8 @@ fn recognise(cause: &(dyn Error + 'static)) -> Option<Refusal> {
     }
 }
 
-/// rustls's own text lists the names and addresses in the certificate.
+/// What is wrong with a certificate. rustls's own text is not used, since it lists the names and
+/// addresses in it.
 fn certificate_problem(error: &CertificateError) -> &'static str {
     use CertificateError::*;
     match error {
@@ -64,7 +65,7 @@ fn certificate_problem(error: &CertificateError) -> &'static str {
     }
 }
 
-/// Whether a connection was closed on us before an answer came.
+/// Whether a connection was closed on us before a response came.
 pub(super) fn is_hang_up(error: &reqwest::Error) -> bool {
     use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     !error.is_connect()

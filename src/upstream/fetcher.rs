@@ -1,4 +1,4 @@
-//! An admitted target, fetched and vetted: which headers cross, and what may be served.
+//! One fetch, from its permit to its validated response.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -30,13 +30,13 @@ pub(crate) struct Fetcher {
     validation: Validation,
 }
 
-/// A reader's request, as far as a fetch depends on it.
+/// A client's request, as far as a fetch depends on it.
 #[derive(Clone, Copy)]
 pub(crate) struct FetchRequest<'a> {
     pub(crate) target: &'a Admitted,
     pub(crate) method: &'a Method,
     pub(crate) headers: &'a HeaderMap,
-    /// The peer's address, where the listener has such a thing.
+    /// The client's address, which a Unix socket does not have.
     pub(crate) client: Option<IpAddr>,
 }
 

@@ -1,14 +1,14 @@
-//! The limit on requests that are being fetched at once.
+//! The limit on concurrent fetches: `--max-requests`.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::refusal::Refusal;
 
-/// How many are free.
+/// The limiter of concurrent fetches, which counts the permits that are free.
 pub(crate) struct RequestLimiter(Arc<AtomicUsize>);
 
-/// Dropping it gives it back.
+/// The right to run one fetch, given back when it is dropped.
 pub(crate) struct Permit(Arc<AtomicUsize>);
 
 impl RequestLimiter {

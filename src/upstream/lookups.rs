@@ -15,11 +15,14 @@ const LIFETIME: Duration = Duration::from_secs(1);
 const MAX_NAMES: usize = 1024;
 const MAX_ADDRESSES: usize = 32;
 
+/// The addresses of a name, or why it has none.
 type Found = Result<Arc<[IpAddr]>, String>;
-/// Holds `None` while the look-up is in flight, then its result and when that expires.
+/// A channel that holds `None` while a look-up is in flight, then its result and when that expires.
 type Slot = watch::Receiver<Option<(Found, Instant)>>;
+/// A blocking function that looks a name up.
 type Lookup = dyn Fn(&str) -> io::Result<Vec<IpAddr>> + Send + Sync;
 
+/// The look-ups in flight, and the recent results.
 pub(super) struct Lookups {
     lookup: Arc<Lookup>,
     slots: Mutex<HashMap<String, Slot>>,
@@ -74,7 +77,7 @@ impl Lookups {
         Some(slot)
     }
 
-    /// The look-up belongs to no request, so it outlives a reader who leaves.
+    /// The look-up belongs to no request, so it outlives a client that leaves.
     fn start(&self, name: String, turn: OwnedSemaphorePermit) -> Slot {
         let (sender, slot) = watch::channel(None);
         let lookup = Arc::clone(&self.lookup);

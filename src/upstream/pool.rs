@@ -13,8 +13,10 @@ use tower::layer::layer_fn;
 
 use super::dials::{Caller, Dialler};
 
+/// A function that configures a new client.
 type Recipe = dyn Fn() -> ClientBuilder + Send + Sync;
 
+/// The pooled connections to all origins.
 pub(super) struct Pool {
     current: ArcSwap<Generation>,
     /// Keeps no connection.
@@ -23,19 +25,21 @@ pub(super) struct Pool {
     recipe: Box<Recipe>,
 }
 
+/// The bound on idle connections that pools share.
 pub(super) struct Budget {
     max_idle: usize,
     /// Dialled by replaced clients, which a request that waits for its head keeps alive.
     lingering: AtomicUsize,
 }
 
+/// The clients that are replaced together when they have dialled too much.
 struct Generation {
     /// One for each worker, since a client locks its pool twice for each request.
     clients: ThreadLocal<Client>,
     tally: Arc<Tally>,
 }
 
-/// Lives as long as its client's connections can.
+/// The count of a generation's dials. It lives as long as its connections can.
 struct Tally {
     /// We cannot see a connection close, so this errs on the high side.
     dialled: AtomicUsize,
@@ -46,10 +50,11 @@ struct Tally {
     budget: Arc<Budget>,
 }
 
-/// Held for as long as a connection is in use.
+/// A mark that is held for as long as a connection is in use.
 #[derive(Clone, Default)]
 pub(super) struct Lease(Arc<()>);
 
+/// The outcome of sending a request once.
 pub(super) struct Attempt {
     pub(super) outcome: reqwest::Result<reqwest::Response>,
     pub(super) lease: Option<Lease>,

@@ -1,4 +1,4 @@
-//! The headers that an origin sees. Nothing in them identifies the reader, unless asked for.
+//! The headers that an origin sees. Nothing in them identifies the client, unless asked for.
 
 use std::net::IpAddr;
 
@@ -12,6 +12,7 @@ use crate::rules::Ruleset;
 
 const DEFAULT_USER_AGENT: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
 
+/// The client's headers that are passed on to the origin.
 static FORWARDED: [HeaderName; 7] = [
     header::ACCEPT_CHARSET,
     header::ACCEPT_LANGUAGE,
@@ -22,6 +23,7 @@ static FORWARDED: [HeaderName; 7] = [
     header::RANGE,
 ];
 
+/// The maker of the headers that are sent to origins.
 pub(crate) struct RequestHeaders {
     /// Overrules what the rules say.
     pub(crate) user_agent: Option<HeaderValue>,

@@ -15,12 +15,14 @@ use crate::refusal::Refusal;
 /// The client splits its time evenly among them, and a small share is too short for a far origin.
 const MAX_ADDRESSES_PER_FAMILY: usize = 4;
 
+/// The resolver that reqwest dials through.
 #[derive(Clone)]
 pub(super) struct Resolver {
     lookups: Arc<Lookups>,
     scope: Scope,
 }
 
+/// What a [`Resolver`] may look up, and which addresses it may give.
 #[derive(Clone)]
 enum Scope {
     /// Any name, but only the addresses that the guard permits.

@@ -7,6 +7,7 @@ use rustls::RootCertStore;
 use rustls_native_certs::load_certs_from_paths;
 use tracing::warn;
 
+/// Why `SSL_CERT_FILE` or `SSL_CERT_DIR` cannot be used.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use {variable}={}: {cause}", path.display())]
 pub(crate) struct RootsError {
@@ -15,7 +16,7 @@ pub(crate) struct RootsError {
     cause: String,
 }
 
-/// Those that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or else the system's.
+/// The roots that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or else the system's.
 pub(super) fn load() -> Result<RootCertStore, RootsError> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
     let file = variable("SSL_CERT_FILE").map(PathBuf::from);

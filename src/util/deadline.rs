@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::time::Duration;
 
-/// Never ends without a limit.
+/// Sleeps for the limit, or for ever if there is none.
 pub(crate) async fn sleep_or_wait(limit: Option<Duration>) {
     match limit {
         Some(limit) => tokio::time::sleep(limit).await,
@@ -11,7 +11,8 @@ pub(crate) async fn sleep_or_wait(limit: Option<Duration>) {
     }
 }
 
-/// `None` if the limit passes first. `work` comes pinned, so that it is not copied.
+/// Runs `work`, and gives `None` if the limit passes first. It comes pinned, so that it is not
+/// copied.
 pub(crate) async fn within<W: Future>(
     limit: Option<Duration>,
     work: Pin<&mut W>,

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-/// Shows control characters, and those that cannot be seen, as escapes such as `\u{1b}`.
+/// Text that is displayed with control and invisible characters as escapes, such as `\u{1b}`.
 pub(crate) struct Printable<'a>(pub(crate) &'a str);
 
 impl fmt::Display for Printable<'_> {
@@ -18,7 +18,8 @@ impl fmt::Display for Printable<'_> {
     }
 }
 
-/// Changes of writing direction count, and so does any space but the ordinary one.
+/// Whether a character cannot be seen. Changes of writing direction count, and so does any space
+/// but the ordinary one.
 pub(crate) fn is_invisible(character: char) -> bool {
     match character {
         ' '..='~' => false,

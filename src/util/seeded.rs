@@ -2,7 +2,7 @@
 
 use proptest::test_runner::{Config, RngSeed};
 
-/// The same cases on every run, so that a failure can be repeated.
+/// A configuration that gives the same cases on every run, so that a failure can be repeated.
 pub(crate) fn cases(cases: u32) -> Config {
     Config {
         cases,

@@ -18,7 +18,9 @@ class Challenge(InChromium):
         statuses: list[int] = []
         self.page.on(
             "response",
-            lambda answer: statuses.append(answer.status) if answer.request.is_navigation_request() else None,
+            lambda response: (
+                statuses.append(response.status) if response.request.is_navigation_request() else None
+            ),
         )
         self.page.goto(self.proxied(path), wait_until="commit")
         return statuses

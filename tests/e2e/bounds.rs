@@ -20,7 +20,7 @@ fn a_url_may_have_8192_bytes() {
 }
 
 #[test]
-fn a_head_may_have_64_kib() {
+fn request_headers_may_have_64_kib() {
     let camod = Camod::start(&[]);
     let overhead = "GET /healthcheck HTTP/1.1\r\nHost: camod\r\n\r\n\r\n".len();
     for (length, status) in [(65_536, 200), (65_537, 431), (8 << 20, 431)] {
@@ -78,7 +78,7 @@ fn beyond_max_requests_a_fetch_is_shed_and_health_stays_up() {
 
     drop(gate);
     Response::read(held, "GET").assert_png();
-    // The place is free by the time that a reader has its last byte.
+    // The slot is free by the time that a client has its last byte.
     for _ in 0..50 {
         camod.get(&origin.url("/")).assert_png();
         assert_eq!(
@@ -89,7 +89,7 @@ fn beyond_max_requests_a_fetch_is_shed_and_health_stays_up() {
 }
 
 #[test]
-fn a_client_who_leaves_gives_the_place_back_while_the_origin_is_silent() {
+fn a_client_that_leaves_frees_its_slot_while_the_origin_is_silent() {
     let certificate = Certificate::new("127.0.0.1");
     let camod = Camod::start_with_tls(&certificate, &["--max-requests=1", "--timeout=1h"]);
     for ending in [
@@ -117,7 +117,7 @@ fn a_client_who_leaves_gives_the_place_back_while_the_origin_is_silent() {
 }
 
 #[test]
-fn requests_sent_ahead_are_all_answered() {
+fn pipelined_requests_are_all_served() {
     let (camod, (origin, gate)) = (Camod::start(&[]), Origin::gated(PNG.into()));
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
@@ -155,7 +155,7 @@ fn by_default_the_open_file_limit_bounds_requests() {
 }
 
 #[test]
-fn idle_connections_make_way_and_a_download_does_not() {
+fn idle_connections_are_evicted_and_a_download_is_not() {
     let camod = Camod::with_open_files(
         64,
         &["--idletimeout=1h", "--readtimeout=1h", "--timeout=1h"],
@@ -185,7 +185,7 @@ fn a_busy_connection_makes_way_with_a_word() {
     let camod = Camod::with_open_files(34, &[]);
     let (busy, mut waiting) = (camod.connect(), camod.connect());
     send(&mut waiting, "GET", "/healthcheck", &[]);
-    eventually("a last answer", || {
+    eventually("a last response", || {
         Response::request(&busy, "GET", "/healthcheck", &[]).header("connection") == Some("close")
     });
     assert_eq!(Response::read(waiting, "GET").status, 200);

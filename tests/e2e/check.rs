@@ -173,7 +173,7 @@ fn rules_come_from_flags_or_else_variables() {
 }
 
 #[test]
-fn it_responses_each_line_of_a_pipe_as_it_comes() {
+fn it_judges_each_line_of_a_pipe_as_it_comes() {
     let check = Check::new();
     let mut command = check.command("check --filter-ruleset camo");
     let mut process = Daemon(

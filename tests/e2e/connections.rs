@@ -1,4 +1,4 @@
-//! Keep-alive on both sides, and readers who never finish.
+//! Keep-alive on both sides, and clients that never finish.
 
 use std::io::{Read, Write};
 
@@ -31,7 +31,7 @@ fn keep_alive_can_be_turned_off() {
 }
 
 #[test]
-fn an_unfinished_head_runs_into_the_read_timeout() {
+fn unfinished_headers_run_into_the_read_timeout() {
     let camod = Camod::start(&["--readtimeout", "500ms", "--idletimeout", "1h"]);
     for (requests_before, opening) in [(0, ""), (0, "GET / HT"), (1, "GET / HT")] {
         let mut stream = camod.connect();
@@ -52,7 +52,7 @@ fn an_idle_connection_is_closed() {
 }
 
 #[test]
-fn garbage_is_answered_and_does_no_harm() {
+fn garbage_gets_a_response_and_does_no_harm() {
     let (camod, origin) = (Camod::start(&[]), Origin::with_png());
     let mut stream = camod.connect();
     stream.write_all(b"\x16\x03\x01\xff\r\n\r\n").unwrap();

@@ -120,8 +120,9 @@ async fn a_peer_of_unknown_address_is_no_trusted_proxy() {
     let robots = ["--robot-restrict=*", "--robot-rules", &rules];
     let flags = [&OPEN[..], &robots, &["--trusted-proxy=127.0.0.1"]].concat();
     let unknown = service(&[KEY], &flags).unwrap();
-    let trusted = unknown.for_reader([127, 0, 0, 1].into());
-    for (service, wanted) in [(trusted, 200), (unknown, 403)] {
+    let trusted = [ProxyService::for_client, ProxyService::for_reader]
+        .map(|bind| (bind(&unknown, [127, 0, 0, 1].into()), 200));
+    for (service, wanted) in trusted.into_iter().chain([(unknown, 403)]) {
         let request = Request::get(sign(&origin.url("/")))
             .header("user-agent", "Googlebot/2.1")
             .header("x-forwarded-for", "192.0.2.1");

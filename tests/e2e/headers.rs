@@ -72,7 +72,7 @@ fn the_client_gets_only_listed_headers() {
         &format!("content-security-policy: {POLICY}"),
         &format!("date: {}", response.header("date").unwrap()),
     ];
-    assert_eq!(response.head.lines(), sorted(&[&kept, &ours]));
+    assert_eq!(response.headers.lines(), sorted(&[&kept, &ours]));
 }
 
 #[test]

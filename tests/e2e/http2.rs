@@ -53,7 +53,7 @@ fn the_transfer_timeout_ends_a_stream_and_not_its_connection() {
 }
 
 #[test]
-fn a_cancelled_stream_gives_its_place_back() {
+fn a_cancelled_stream_frees_its_slot() {
     let ((camod, mut client), silent) = (start(&["--max-requests=1"]), Origin::silent());
     client.request(1, &sign(&silent.url("/")));
     eventually("the fetch", || !silent.requests().is_empty());
@@ -80,7 +80,7 @@ fn cancelling_a_whole_page_spares_the_connection() {
 }
 
 #[test]
-fn an_unfinished_head_ends_even_a_busy_connection() {
+fn unfinished_headers_end_even_a_busy_connection() {
     let (_camod, mut client) = start(&["--readtimeout=1s"]);
     client.request(1, &sign(&Origin::trickling().url("/")));
     client.send(HEADERS, 0, 3, &[0x82]);
@@ -98,7 +98,7 @@ fn an_idle_connection_is_closed() {
 }
 
 #[test]
-fn a_long_url_gets_414_and_a_long_head_431() {
+fn a_long_url_gets_414_and_long_headers_431() {
     const STATUS_431: &[u8] = b"\x48\x83\x69\x90\xff";
     let (_camod, mut client) = start(&[]);
     client.request(

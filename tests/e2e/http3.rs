@@ -1,4 +1,4 @@
-//! HTTP/3, with aioquic as the reader.
+//! HTTP/3, with aioquic as the client.
 
 use std::io::Write;
 use std::process::{Command, Stdio};
@@ -157,10 +157,10 @@ fn every_wait_and_size_has_its_bound() {
     for (flag, how, argument, wanted) in [
         ("--write-timeout=1s", "stall", &*flood(), "reset"),
         ("--transfer-timeout=1s", "stall", &flood(), "reset"),
-        ("--readtimeout=2s", "unfinished_head", "10", "ended"),
-        ("--readtimeout=1h", "unfinished_head", "200000", "ended"),
-        ("--readtimeout=1h", "long_head", "65000", "404"),
-        ("--readtimeout=1h", "long_head", "66000", "431"),
+        ("--readtimeout=2s", "unfinished_headers", "10", "ended"),
+        ("--readtimeout=1h", "unfinished_headers", "200000", "ended"),
+        ("--readtimeout=1h", "long_headers", "65000", "404"),
+        ("--readtimeout=1h", "long_headers", "66000", "431"),
         ("--idletimeout=200ms", "idle", "/healthcheck", "closed"),
     ] {
         let (_camod, mut python, _certificate) = misbehaviour(&[flag], how, argument);
@@ -173,7 +173,7 @@ fn every_wait_and_size_has_its_bound() {
 }
 
 #[test]
-fn a_cancelled_request_gives_its_place_back() {
+fn a_cancelled_request_frees_its_slot() {
     if !has_aioquic() {
         return;
     }

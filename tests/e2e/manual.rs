@@ -1,10 +1,47 @@
 //! The examples in the README and the docs, run as they are written.
 
 use std::fs;
+use std::net::{Ipv4Addr, TcpListener};
 use std::os::unix::fs::symlink;
 use std::path::Path;
 
+use regex::{Captures, Regex};
+
 use crate::support::*;
+
+/// The script with a loopback host of this process's own and free ports, so that two checkouts
+/// can be tested at once.
+fn with_own_addresses(script: &str) -> String {
+    let [_, a, b, c] = std::process::id().to_be_bytes();
+    let host = Ipv4Addr::new(127, 128 | a, b, c);
+    let listeners = [(); 2].map(|()| TcpListener::bind((host, 0)).unwrap());
+    let [origin, proxy] = listeners.map(|listener| listener.local_addr().unwrap().port());
+    let addresses = Regex::new(r"127\.0\.0\.1|\b\d{5}\b").unwrap();
+    let own = addresses.replace_all(script, |found: &Captures| match &found[0] {
+        "127.0.0.1" => host.to_string(),
+        "18000" => origin.to_string(),
+        "18080" => proxy.to_string(),
+        other => panic!("the script has a new port: {other}"),
+    });
+    own.into()
+}
+
+#[test]
+fn a_skipped_test_says_so_although_it_passes() {
+    let this_program = std::env::current_exe().unwrap();
+    let name = "manual::the_walk_through_serves_its_image";
+    let mut command = clean_command(this_program.to_str().unwrap());
+    let output = command
+        .env("PATH", "/nowhere")
+        .args(["--exact", name])
+        .output()
+        .unwrap();
+    assert!(output.status.success());
+    assert_eq!(
+        String::from_utf8_lossy(&output.stderr).trim(),
+        format!("SKIPPED {name}: python3 is not installed")
+    );
+}
 
 #[test]
 fn the_walk_through_serves_its_image() {
@@ -27,7 +64,7 @@ fn the_walk_through_serves_its_image() {
         .unwrap();
     let mut shell = clean_command("sh");
     shell
-        .args(["-c", script])
+        .args(["-c", &with_own_addresses(script)])
         .current_dir(checkout.path(""))
         .env("TMPDIR", checkout.path(""));
     let output = shell.output().unwrap();

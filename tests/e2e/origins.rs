@@ -9,8 +9,11 @@ use std::time::Instant;
 
 use crate::support::*;
 
-fn once(head: &str, body: &[u8]) -> impl Fn(&Headers, &mut dyn Write) -> io::Result<()> + use<> {
-    let response = [head.as_bytes(), body].concat();
+fn once(
+    header_block: &str,
+    body: &[u8],
+) -> impl Fn(&Headers, &mut dyn Write) -> io::Result<()> + use<> {
+    let response = [header_block.as_bytes(), body].concat();
     move |_, out| out.write_all(&response).and_then(|()| hang_up())
 }
 
@@ -19,7 +22,7 @@ fn what_a_browser_accepts_is_served() {
     let certificate = Certificate::new("127.0.0.1");
     let camod = Camod::start_with(&["--no-sniff"], &[("SSL_CERT_FILE", &certificate.file)]);
     let length = PNG.len();
-    for head in [
+    for header_block in [
         "HTTP/1.0 200 OK\r\nContent-Type: image/png\r\n\r\n",
         "HTTP/1.1 200\nContent-Type: image/png\n\n",
         "HTTP/1.1 200 Tr\u{e8}s bien\r\nContent-Type:\r\n image/png\r\n\r\n",
@@ -31,7 +34,7 @@ fn what_a_browser_accepts_is_served() {
     ] {
         for tls in [None, Some(&certificate)] {
             camod
-                .get(&Origin::over(tls, once(head, PNG)).url("/"))
+                .get(&Origin::over(tls, once(header_block, PNG)).url("/"))
                 .assert_png();
         }
     }
@@ -42,17 +45,18 @@ fn a_bare_close_does_not_complete_a_framed_body_over_tls() {
     let certificate = Certificate::new("127.0.0.1");
     let camod = Camod::start_with(&[], &[("SSL_CERT_FILE", &certificate.file)]);
     for framing in ["Content-Length: 999", "Transfer-Encoding: chunked"] {
-        let head = format!("HTTP/1.1 200 OK\r\nContent-Type: image/png\r\n{framing}\r\n\r\n");
+        let header_block =
+            format!("HTTP/1.1 200 OK\r\nContent-Type: image/png\r\n{framing}\r\n\r\n");
         assert!(
             !camod
-                .get(&Origin::over(Some(&certificate), once(&head, &chunk(PNG))).url("/"))
+                .get(&Origin::over(Some(&certificate), once(&header_block, &chunk(PNG))).url("/"))
                 .is_whole
         );
     }
 }
 
 #[test]
-fn ambiguous_framing_and_endless_heads_are_refused() {
+fn ambiguous_framing_and_endless_headers_are_refused() {
     let camod = Camod::start(&[]);
     for headers in [
         "Content-Length: 3\r\nContent-Length: 4",
@@ -64,8 +68,9 @@ fn ambiguous_framing_and_endless_heads_are_refused() {
         &format!("X: {}", "a".repeat(1 << 20)),
         &["X: a"; 300].join("\r\n"),
     ] {
-        let head = format!("HTTP/1.1 200 OK\r\nContent-Type: image/png\r\n{headers}\r\n\r\n");
-        let origin = Origin::new(once(&head, &[chunk(PNG), chunk(b"")].concat()));
+        let header_block =
+            format!("HTTP/1.1 200 OK\r\nContent-Type: image/png\r\n{headers}\r\n\r\n");
+        let origin = Origin::new(once(&header_block, &[chunk(PNG), chunk(b"")].concat()));
         camod.get(&origin.url("/")).assert_refused(404, FETCH_ERROR);
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-/// Answers `/start` with `first`, and every other path with `rest`.
+/// Responses `/start` with `first`, and every other path with `rest`.
 fn two_hops(first: Vec<u8>, rest: Vec<u8>) -> Origin {
     Origin::new(move |request, out| {
         out.write_all(if request.target() == "/start" {

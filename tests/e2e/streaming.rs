@@ -119,9 +119,15 @@ fn an_http_1_0_client_can_tell_a_cut_body_too() {
 
 #[test]
 fn chunks_overrule_a_length_and_trailers_are_dropped() {
-    let head = b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nContent-Length: 3\r\nTransfer-Encoding: chunked\r\n\r\n";
-    let origin =
-        Origin::responding([head, &chunk(PNG)[..], b"0\r\nSet-Cookie: a=b\r\n\r\n"].concat());
+    let header_block = b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nContent-Length: 3\r\nTransfer-Encoding: chunked\r\n\r\n";
+    let origin = Origin::responding(
+        [
+            header_block,
+            &chunk(PNG)[..],
+            b"0\r\nSet-Cookie: a=b\r\n\r\n",
+        ]
+        .concat(),
+    );
     Camod::start(&[])
         .get_with(&origin.url("/"), &["TE: trailers"])
         .assert_png();
@@ -187,7 +193,7 @@ fn a_slow_client_is_not_taken_for_a_silent_origin() {
 }
 
 #[test]
-fn a_client_who_leaves_frees_the_origin() {
+fn a_client_that_leaves_frees_the_origin() {
     let (camod, (origin, was_let_go)) = (Camod::start(&[]), Origin::flooding());
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
@@ -197,7 +203,7 @@ fn a_client_who_leaves_frees_the_origin() {
 }
 
 #[test]
-fn a_client_who_takes_nothing_is_dropped() {
+fn a_client_that_takes_nothing_is_dropped() {
     let (camod, (origin, was_let_go)) = (
         Camod::start(&["--write-timeout", "200ms"]),
         Origin::flooding(),

@@ -25,8 +25,11 @@ fn serves_both_versions_beside_the_plain_listener() {
             response.contains("\ndate: ") && !response.contains("alt-svc"),
             "{response}"
         );
-        let head = curl(&["-I", flag, "--cacert", &certificate.file, &url]).unwrap();
-        assert!(head.to_lowercase().contains("content-length: 32"), "{head}");
+        let header_block = curl(&["-I", flag, "--cacert", &certificate.file, &url]).unwrap();
+        assert!(
+            header_block.to_lowercase().contains("content-length: 32"),
+            "{header_block}"
+        );
     }
     camod.get(&origin.url("/")).assert_png();
 }

@@ -19,7 +19,7 @@ from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnection
 from aioquic.quic.events import ConnectionTerminated, QuicEvent, StreamReset
 
-PATIENCE_SECONDS = 20
+TIMEOUT_SECONDS = 20
 
 
 @dataclass
@@ -33,17 +33,17 @@ class Exchange:
             self.is_whole.set_result(is_whole)
 
 
-class Reader(QuicConnectionProtocol):
+class Client(QuicConnectionProtocol):
     def __init__(self, quic: QuicConnection, stream_handler: None = None) -> None:
         super().__init__(quic, stream_handler)
         self.quic = quic
         self.http = H3Connection(quic)
         self.exchanges: dict[int, Exchange] = {}
 
-    def ask(self, path: str) -> Exchange:
+    def request(self, path: str) -> Exchange:
         stream = self.quic.get_next_available_stream_id()
-        head = {":method": "GET", ":scheme": "https", ":authority": "camod", ":path": path}
-        fields = [(name.encode(), value.encode()) for name, value in head.items()]
+        headers = {":method": "GET", ":scheme": "https", ":authority": "camod", ":path": path}
+        fields = [(name.encode(), value.encode()) for name, value in headers.items()]
         self.http.send_headers(stream, fields, end_stream=True)
         return self.expect(stream)
 
@@ -78,22 +78,22 @@ class Reader(QuicConnectionProtocol):
 
 
 @asynccontextmanager
-async def open_reader(ca_file: str, port: str) -> AsyncIterator[Reader]:
+async def open_client(ca_file: str, port: str) -> AsyncIterator[Client]:
     configuration = QuicConfiguration(is_client=True, alpn_protocols=H3_ALPN)
     configuration.load_verify_locations(ca_file)
-    connection = connect("127.0.0.1", int(port), configuration=configuration, create_protocol=Reader)
-    async with connection as reader:
-        assert isinstance(reader, Reader)
-        yield reader
+    connection = connect("127.0.0.1", int(port), configuration=configuration, create_protocol=Client)
+    async with connection as client:
+        assert isinstance(client, Client)
+        yield client
 
 
 async def main(ca_file: str, port: str, *paths: str) -> None:
-    async with open_reader(ca_file, port) as reader:
-        for exchange in [reader.ask(path) for path in paths]:
+    async with open_client(ca_file, port) as client:
+        for exchange in [client.request(path) for path in paths]:
             is_whole = await exchange.is_whole
             digest = hashlib.sha256(exchange.body).hexdigest()
             print(json.dumps({"is_whole": is_whole, "sha256": digest, **exchange.headers}))
 
 
 if __name__ == "__main__":
-    asyncio.run(asyncio.wait_for(main(*sys.argv[1:]), PATIENCE_SECONDS))
+    asyncio.run(asyncio.wait_for(main(*sys.argv[1:]), TIMEOUT_SECONDS))

@@ -1,4 +1,4 @@
-//! From a flight's answer to a stored entry.
+//! The second half of a flight: from the origin's response to a stored entry.
 
 use std::future::poll_fn;
 use std::mem;
@@ -17,9 +17,9 @@ use crate::cache::store::{BodyEnd, Entry, StoredBody, StoredHeaders};
 use crate::headers::list;
 use crate::upstream::{Redirects, ValidatedBody, ValidatedResponse};
 
-/// How long others wait for a body of unknown length. It may be a live stream.
+/// The limit on how long waiters wait for a body of unknown length, which may be a live stream.
 const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
-/// What a 304 changes for readers. It cannot change what the body is.
+/// The stored headers that a 304 can update. None of them describes the body's bytes.
 static UPDATED_BY_304: [HeaderName; 3] = [
     header::CACHE_CONTROL,
     header::EXPIRES,
@@ -55,7 +55,7 @@ impl Flight {
         let has_validator = [header::ETAG, header::LAST_MODIFIED]
             .iter()
             .any(|name| response.headers().contains_key(name));
-        // A body that ends at close looks the same when it is cut.
+        // A body that ends at close is not stored, since it looks the same when it is truncated.
         response.body().as_ref().is_none_or(|body| {
             (meta.freshness.is_shareable || has_validator)
                 && body.detects_truncation()
@@ -65,7 +65,7 @@ impl Flight {
         })
     }
 
-    /// Leaves the answer to the leader. The others are released when the flight is dropped.
+    /// Gives the response to the leader alone. The waiters are released when the flight is dropped.
     fn pass(mut self, response: ValidatedResponse) {
         let mut index = self.cache.index.lock();
         index.unregister(&self.key, &self.sender);
@@ -134,7 +134,7 @@ impl Flight {
         entry.body.end(end);
     }
 
-    /// An entry with an empty body, if there is room and it would be of use.
+    /// Makes an entry with an empty body. `None` if it does not fit, or nobody would use it.
     fn begin(&mut self, response: &ValidatedResponse, meta: CacheMeta) -> Option<Arc<Entry>> {
         let length = response
             .body()
@@ -208,7 +208,7 @@ impl Flight {
             });
     }
 
-    /// Takes the body at the origin's pace, so that no reader holds up another.
+    /// Fills the entry's body at the origin's pace, so that no client holds up another.
     async fn copy_body(&self, entry: &Arc<Entry>, mut body: ValidatedBody) -> BodyEnd {
         let (is_declared, mut filled) = (body.length().is_some(), 0);
         let mut wait_limit = pin!(tokio::time::sleep(MAX_WAIT_FOR_UNKNOWN_LENGTH));
@@ -244,7 +244,8 @@ impl Flight {
         }
     }
 
-    /// All under one lock, so that a reader who has the last byte finds the entry stored.
+    /// Ends the body and stores the entry under one lock, so that a client that has the last byte
+    /// finds the entry stored.
     fn complete(&self, entry: &Arc<Entry>, last: Bytes) -> BodyEnd {
         let mut index = self.cache.index.lock();
         entry.body.push(&last, None);

@@ -1,14 +1,15 @@
-//! The thread that allocates all that is stored. The allocator reuses freed memory only for
-//! the thread that took it, so each worker would come to hold a cache's worth.
+//! The thread that allocates all that is stored. The allocator reuses freed memory only for the
+//! thread that took it, so otherwise each worker would come to hold a cache's worth.
 
 use std::{io, thread};
 
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
+/// A handle to the thread that fills entries. The thread ends when this is dropped.
 pub(super) struct FillThread {
     pub(super) runtime: Handle,
-    _ends_the_thread: oneshot::Sender<()>,
+    _stop: oneshot::Sender<()>,
 }
 
 impl FillThread {
@@ -17,7 +18,7 @@ impl FillThread {
         let (end, has_ended) = oneshot::channel();
         let fill_thread = Self {
             runtime: runtime.handle().clone(),
-            _ends_the_thread: end,
+            _stop: end,
         };
         thread::Builder::new()
             .name("cache".into())

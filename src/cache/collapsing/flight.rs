@@ -1,5 +1,4 @@
-//! One fetch for all who want it. It is a task of its own, so it outlives the reader who
-//! began it, and ends when the last one leaves.
+//! The first half of a flight: the request to the origin, and its cancellation.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -9,9 +8,8 @@ use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use http::{HeaderMap, Method, StatusCode};
 use tokio::sync::oneshot;
 
-use super::index::FlightStart;
 use super::shared::SharedCache;
-use super::state::{FlightSender, FlightState, Waiter};
+use super::state::{FlightSender, FlightState};
 use crate::admission::Admitted;
 use crate::cache::policy::CacheKey;
 use crate::cache::store::{Entry, abandoned};
@@ -22,15 +20,16 @@ use crate::telemetry::RequestRecord;
 use crate::upstream::{FetchRequest, Redirects, ValidatedResponse};
 use crate::util::sleep_or_wait;
 
-/// What the reader who began it is told.
+/// The outcome of a flight, as its leader gets it.
 pub(crate) enum LeaderResult {
     Stored(Arc<Entry>),
-    /// With what the 304 changed, which holds even if it forbids storing.
+    /// The entry, and the headers that the 304 updated. Those hold even if they forbid storing.
     Revalidated(Arc<Entry>, HeaderMap),
     Passed(Box<ValidatedResponse>),
 }
 
-pub(crate) struct Flight {
+/// One fetch, shared by every request that wants its response.
+pub(super) struct Flight {
     pub(super) cache: Arc<SharedCache>,
     pub(super) key: CacheKey,
     pub(super) sender: FlightSender,
@@ -43,21 +42,15 @@ pub(crate) struct Flight {
 }
 
 impl Flight {
-    /// Starts a flight as a task, and waits for its response.
-    pub(crate) async fn lead(
+    pub(super) fn new(
         cache: &Arc<SharedCache>,
         request: FetchRequest<'_>,
-        FlightStart {
-            key,
-            requested_at,
-            stale,
-            sender,
-            waiter,
-        }: FlightStart,
-        record: &mut RequestRecord,
-    ) -> (Result<LeaderResult, Refusal>, Waiter) {
-        let (leader, result) = oneshot::channel();
-        let flight = Self {
+        key: CacheKey,
+        requested_at: Instant,
+        sender: FlightSender,
+        leader: oneshot::Sender<Result<LeaderResult, Refusal>>,
+    ) -> Self {
+        Self {
             cache: Arc::clone(cache),
             key,
             sender,
@@ -67,27 +60,6 @@ impl Flight {
             target: request.target.clone(),
             headers: request.headers.clone(),
             client: request.client,
-        };
-        tokio::spawn(flight.run(stale));
-        let result = result.await.unwrap_or_else(|_| Err(abandoned()));
-        if result
-            .as_ref()
-            .map_or_else(Refusal::is_about_origin_response, |_| true)
-        {
-            record.origin_responded();
-        }
-        (result, waiter)
-    }
-
-    async fn run(self, stale: Option<Arc<Entry>>) {
-        let fetched = tokio::select! {
-            biased;
-            fetched = self.fetch(stale) => fetched,
-            cause = self.cancellation() => Err(cause),
-        };
-        match fetched {
-            Ok((response, confirmed)) => self.handle_response(response, confirmed),
-            Err(refusal) => self.fail(refusal),
         }
     }
 
@@ -104,12 +76,12 @@ impl Flight {
         let _ = self.leader.take().map(|leader| leader.send(result));
     }
 
-    /// Ends when nobody is left, or when the transfer has taken too long.
+    /// Completes when the last client has left, or when the transfer has taken too long.
     pub(super) async fn cancellation(&self) -> Refusal {
         let all_have_left = async {
             loop {
                 self.sender.closed().await;
-                // Readers join under this lock.
+                // Clients join under this lock.
                 let mut index = self.cache.index.lock();
                 if self.sender.is_closed() {
                     break index.unregister(&self.key, &self.sender);
@@ -127,8 +99,8 @@ impl Flight {
         }
     }
 
-    /// The answer, and the stale entry if the answer says that it still holds.
-    async fn fetch(
+    /// The response, and the stale entry if the response says that it still holds.
+    pub(super) async fn fetch(
         &self,
         stale: Option<Arc<Entry>>,
     ) -> Result<(ValidatedResponse, Option<Arc<Entry>>), Refusal> {
@@ -155,7 +127,7 @@ impl Flight {
         }
     }
 
-    /// The reader's headers, with our conditions in place of its own.
+    /// The client's headers, with our conditions in place of its own.
     fn conditional_headers(&self, stale: Option<&Entry>) -> HeaderMap {
         let mut headers = self.headers.clone();
         for (condition, validator) in [(IF_NONE_MATCH, ETAG), (IF_MODIFIED_SINCE, LAST_MODIFIED)] {
@@ -167,10 +139,10 @@ impl Flight {
         headers
     }
 
-    fn fail(mut self, refusal: Refusal) {
+    pub(super) fn fail(mut self, refusal: Refusal) {
         let mut index = self.cache.index.lock();
         index.unregister(&self.key, &self.sender);
-        // A reload takes nothing from others if the origin is down, or dislikes that one request.
+        // The entry stays for other clients if the origin is down, or refuses only this request.
         let is_gone = match &refusal {
             Refusal::OriginStatus(status) => matches!(status.as_u16(), 401 | 403 | 404 | 410 | 451),
             other => other.is_about_origin_response(),
@@ -189,14 +161,15 @@ impl Flight {
     }
 }
 
-/// However a flight ends, nobody is left waiting: they see the channel close.
+/// Unregisters the flight however it ends. Its waiters see the channel close.
 impl Drop for Flight {
     fn drop(&mut self) {
         self.cache.index.lock().unregister(&self.key, &self.sender);
     }
 }
 
-/// A validator means nothing at another URL, and a 304 that names another is about another body.
+/// Whether a 304 is about the stale entry's body: it comes from the same URL, and names no other
+/// validator.
 fn confirms(not_modified: &ValidatedResponse, stale: &Entry) -> bool {
     let last = |redirects: &[Target]| redirects.last().map(Target::without_credentials);
     let both = |name| (not_modified.headers().get(&name), stale.headers.get(&name));

@@ -89,7 +89,8 @@ impl CacheIndex {
             None if matches!(key, Cow::Owned(_)) => ForwardReason::Variant,
             None => ForwardReason::Uri,
         };
-        // Neither brings a whole body, and a player's first range may be the start of a film.
+        // These do not bring a whole body to store, and a player's first range may be the start of
+        // a film.
         if request.method == Method::HEAD
             || request.headers.contains_key(RANGE)
             || directives.no_store
@@ -106,7 +107,7 @@ impl CacheIndex {
         if let Some((sender, _)) = self.flights.get(&*key).filter(|_| may_wait) {
             match &*sender.borrow() {
                 FlightState::Pending => return Lookup::Join(reason, sender.subscribe()),
-                // This one has outlived its answer, and gives way.
+                // That flight's response is out of date, so a new flight replaces it.
                 FlightState::Shared(entry)
                     if !entry.is_current() || !entry.has_current_rules(fetcher) => {}
                 FlightState::Shared(entry)
@@ -118,7 +119,7 @@ impl CacheIndex {
             }
         }
         let stale = stored.filter(|entry| entry.has_validator());
-        // The answer to a reader's own condition is of no use to others.
+        // The response to a client's own condition is of no use to others.
         is_joinable &= stale.is_some() || !conditional::is_conditional(request.headers);
         let (sender, waiter) = watch::channel(FlightState::Pending);
         let (key, requested_at) = (CacheKey::from(key), Instant::now());
@@ -137,8 +138,8 @@ impl CacheIndex {
         )
     }
 
-    /// Whether an answer that was asked for then is news: nothing later is stored or on its way,
-    /// and no twin of it, of which a crowd could bring a thousand.
+    /// Whether a response should be stored: none that was requested later is stored or in flight,
+    /// and nor is a duplicate, of which released waiters could bring a thousand.
     pub(super) fn is_newest(
         &self,
         key: &[u8],
@@ -147,7 +148,8 @@ impl CacheIndex {
         response: &HeaderMap,
     ) -> bool {
         let is_duplicate = |sender: &FlightSender| match &*sender.borrow() {
-            // With no validator to tell, a reader who reloads is believed.
+            // With no validator to compare, a client that asked for a reload is taken to have a
+            // newer body.
             FlightState::Shared(entry) => {
                 entry.is_current()
                     && entry.has_validators_of(response)
@@ -165,7 +167,8 @@ impl CacheIndex {
                 .is_none_or(|(sender, since)| *since <= requested_at && !is_duplicate(sender))
     }
 
-    /// Ends the use of what was asked for earlier, stored or still on its way.
+    /// Drops the key's entry and unregisters its flight, unless they were requested after
+    /// `requested_at`.
     pub(crate) fn supersede(&mut self, key: &[u8], requested_at: Instant) {
         if self
             .store
@@ -191,12 +194,12 @@ impl CacheIndex {
         };
     }
 
-    /// Makes a flight the one for `key`.
+    /// Makes a flight the one that requests for `key` join.
     pub(super) fn register(&mut self, key: CacheKey, sender: &FlightSender, requested_at: Instant) {
         self.flights.insert(key, (sender.clone(), requested_at));
     }
 
-    /// True if the flight was the one for `key`.
+    /// Unregisters a flight. False if it was not the one for `key`.
     pub(super) fn unregister(&mut self, key: &[u8], sender: &FlightSender) -> bool {
         self.flights
             .get(key)

@@ -1,6 +1,6 @@
 //! Request collapsing: concurrent misses for one key share one fetch, which is called a flight.
 //!
-//! The request that starts a [`Flight`] is its leader, and those that join it are its waiters.
+//! The request that starts a flight is its leader, and those that join it are its waiters.
 //! The flight runs as a task of its own, so it outlives a leader that leaves, and it is cancelled
 //! when no client is left.
 //!
@@ -26,11 +26,13 @@ mod fill;
 mod fill_thread;
 mod flight;
 mod index;
+mod leader;
 mod shared;
 mod state;
 
-pub(super) use flight::{Flight, LeaderResult};
+pub(super) use flight::LeaderResult;
 pub(super) use index::{FlightStart, Lookup};
+pub(super) use leader::lead;
 pub(crate) use shared::Settings;
 pub(super) use shared::SharedCache;
 pub(super) use state::{FlightState, Waiter, wait};

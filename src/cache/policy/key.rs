@@ -1,4 +1,4 @@
-//! Keys: the URL, and the request's headers that its answer varies by.
+//! Cache keys: the URL, and the values of the request headers that its response varies by.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -9,9 +9,11 @@ use http::header::{self, HeaderName};
 use crate::headers::{X_FORWARDED_FOR, list};
 use crate::upstream::{FetchRequest, Fetcher};
 
+/// The key of an entry, as [`Vary::key`] makes it.
 pub(crate) type CacheKey = Arc<[u8]>;
 
-/// Any other header is the same in each fetch that is stored, or is never sent.
+/// The request headers that can differ between two stored fetches. Any other is always the same, or
+/// is never sent.
 static VARYING_HEADERS: [HeaderName; 5] = [
     header::ACCEPT_CHARSET,
     header::ACCEPT_LANGUAGE,
@@ -20,14 +22,14 @@ static VARYING_HEADERS: [HeaderName; 5] = [
     X_FORWARDED_FOR,
 ];
 
-/// A bit for each of those.
+/// The headers that a response varies by, as one bit for each of [`VARYING_HEADERS`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Vary(u8);
 
 impl Vary {
     pub(crate) const NOTHING: Self = Self(0);
 
-    /// What an answer's `Vary` names. `None` for `*`, which no request matches.
+    /// What a response's `Vary` names. `None` for `*`, which no request matches.
     pub(crate) fn of(response: &HeaderMap) -> Option<Self> {
         let is_named = |name| list::has(response, &header::VARY, name);
         let named = (0..)

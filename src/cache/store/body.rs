@@ -1,4 +1,4 @@
-//! A body that one writer fills and any number of readers follow, each at its own pace.
+//! A body that one writer fills and any number of clients follow, each at its own pace.
 
 use std::ops::Range;
 use std::pin::Pin;
@@ -14,20 +14,23 @@ use super::reservation::{ALLOCATION_COST, Reservation};
 use crate::refusal::Refusal;
 use crate::upstream::ValidatedBody;
 
-/// Every block takes this much, a body's last one too, so each fits the hole that another
-/// leaves. Pieces of all sizes would strand over half the cache's size when the traffic shifts.
+/// The size of each block of a body, its last one too, so that any block fits the hole that another
+/// leaves. With allocations of all sizes, fragmentation took over half of the cache.
 const BLOCK_SIZE: usize = 4 << 10;
 
-/// Readers get copies this large. On HTTP/2, each block would be a write of its own.
+/// The limit on a chunk that is copied out for a client. It spans several blocks, since on HTTP/2
+/// each chunk is a write of its own.
 const MAX_CHUNK_SIZE: usize = 64 << 10;
 
+/// The body of an entry, which clients can read while it fills.
 pub(crate) struct StoredBody {
     state: RwLock<BodyState>,
     has_changed: Arc<Notify>,
 }
 
+/// The part of a [`StoredBody`] that is under its lock.
 struct BodyState {
-    /// All are full but the last.
+    /// The bytes. Every block but the last is full.
     blocks: Vec<Vec<u8>>,
     filled: usize,
     /// Declared, or else known once the body is whole.
@@ -36,18 +39,21 @@ struct BodyState {
     reservation: Reservation,
 }
 
+/// How the filling of a body ended.
 pub(crate) enum BodyEnd {
     Complete,
     Aborted(Refusal),
-    /// It has outgrown its room. The rest is for its only reader to take.
+    /// It outgrew what the cache can hold. The leader, its only client, takes the rest from the
+    /// origin.
     TooLarge(Option<Box<ValidatedBody>>),
 }
 
 impl StoredBody {
-    /// The room that so many bytes take.
+    /// The bytes to reserve for a body of this length.
     pub(crate) fn cost(bytes: usize) -> usize {
         let block = BLOCK_SIZE + 2 * size_of::<Vec<u8>>() + ALLOCATION_COST;
-        // Even an empty body pays for one, which keeps small pieces to a small share.
+        // Even an empty body pays for one block, so that small allocations stay a small share of
+        // the cache.
         size_of::<Self>()
             + size_of::<Notify>()
             + 2 * ALLOCATION_COST
@@ -77,7 +83,7 @@ impl StoredBody {
         self.state.read().reservation.bytes()
     }
 
-    /// What a body of unknown length lacks to hold `total` bytes.
+    /// The further bytes to reserve so that the body can hold `total`.
     pub(crate) fn shortfall(&self, total: usize) -> usize {
         Self::cost(total).saturating_sub(self.weight())
     }
@@ -101,7 +107,7 @@ impl StoredBody {
         self.has_changed.notify_waiters();
     }
 
-    /// The first ending stands.
+    /// Marks the body as ended. Only the first call counts.
     pub(crate) fn end(&self, end: BodyEnd) {
         let state = &mut *self.state.write();
         if let BodyEnd::Complete = state.end.get_or_insert(end) {
@@ -132,13 +138,14 @@ impl BodyState {
     }
 }
 
-/// One reader's place in a body.
+/// One client's position in a [`StoredBody`].
 pub(crate) struct BodyReader {
     body: Arc<StoredBody>,
     left: Range<usize>,
     change: Option<Pin<Box<OwnedNotified>>>,
 }
 
+/// What a [`BodyReader`] yields next.
 pub(crate) enum BodyEvent {
     Chunk(Bytes),
     End,
@@ -172,7 +179,7 @@ impl BodyReader {
             let state = &mut *self.body.state.write();
             match &mut state.end {
                 _ if state.filled > self.left.start => {}
-                // Made under the lock, so it misses no change.
+                // The future is made under the lock, so it misses no change.
                 None => {
                     self.change = Some(Box::pin(
                         Arc::clone(&self.body.has_changed).notified_owned(),
@@ -202,7 +209,7 @@ mod tests {
 
     use super::*;
 
-    /// What is there by now, and whether that is all.
+    /// Reads what has arrived. True if that is the whole body.
     fn drain(reader: &mut BodyReader, into: &mut Vec<u8>) -> bool {
         loop {
             match reader.poll_event(&mut Context::from_waker(Waker::noop())) {

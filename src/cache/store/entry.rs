@@ -1,4 +1,4 @@
-//! A stored answer. Its body may still be arriving.
+//! A stored response. Its body may still be arriving.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,23 +13,24 @@ use crate::cache::policy::{CacheKey, Freshness};
 use crate::target::Target;
 use crate::upstream::{FetchRequest, Fetcher};
 
+/// A response in the cache: its key, headers, freshness and body.
 pub(crate) struct Entry {
     pub(crate) key: CacheKey,
-    /// For readers.
+    /// The headers that clients get.
     pub(crate) headers: StoredHeaders,
-    /// What the terms were drawn from, for a 304 to amend.
+    /// The headers that `freshness` was worked out from, which a 304 can update.
     pub(crate) lifetime_headers: StoredHeaders,
     pub(crate) freshness: Freshness,
     pub(crate) requested_at: Instant,
     pub(crate) redirects: Vec<Target>,
-    /// The rules that those redirects passed.
+    /// The version of the rules that admitted those redirects.
     pub(crate) rules_version: u64,
     pub(crate) body: Arc<StoredBody>,
     pub(crate) reservation: Reservation,
 }
 
 impl Entry {
-    /// Of all but the body.
+    /// The bytes to reserve for an entry, apart from its body.
     pub(crate) fn cost(key: &[u8], fields: [&StoredHeaders; 2], redirects: &[Target]) -> usize {
         let redirect_cost =
             |target: &Target| size_of::<Target>() + target.url().as_str().len() + ALLOCATION_COST;
@@ -80,18 +81,20 @@ impl Entry {
         self.redirects.is_empty() || self.rules_version == fetcher.admission.rules.version()
     }
 
-    /// While a shared body is arriving. With no lifetime, it lasts for that long.
+    /// Whether a new request may join this entry while its body fills. One with no lifetime may be
+    /// joined for as long as that takes.
     pub(crate) fn is_current(&self) -> bool {
         self.is_fresh() || self.freshness.fresh_for.is_zero()
     }
 
-    /// Whether it answers a request that waited for it.
+    /// Whether this is the variant that the request needs, under the rules in force.
     pub(crate) fn matches(&self, request: FetchRequest, fetcher: &Fetcher) -> bool {
         *self.freshness.vary.key(request, fetcher) == *self.key && self.has_current_rules(fetcher)
     }
 }
 
-/// Headers in memory of their own. As parsed, each is a slice of a whole read buffer.
+/// Headers copied into an allocation of their own. As parsed, each would keep a whole read buffer
+/// alive.
 pub(crate) struct StoredHeaders(Box<[(HeaderName, HeaderValue)]>);
 
 impl StoredHeaders {

@@ -64,7 +64,8 @@ impl Store {
         }
     }
 
-    /// Evicts as needed, unless that would be in vain.
+    /// Reserves bytes, and evicts entries to free them. `None`, with nothing evicted, if that would
+    /// not free enough.
     pub(crate) fn reserve(&mut self, bytes: usize) -> Option<Reservation> {
         loop {
             let wanted = Reservation::total(&self.metrics.bytes) + bytes;
@@ -81,7 +82,7 @@ impl Store {
         }
     }
 
-    /// Its body must be whole.
+    /// Stores an entry whose body is complete.
     pub(crate) fn insert(&mut self, entry: &Arc<Entry>) {
         self.put(entry.key.clone(), Slot::Entry(Arc::clone(entry)));
     }
@@ -115,7 +116,7 @@ impl Store {
         self.metrics
             .entries
             .add(matches!(slot, Slot::Entry(_)).into());
-        // `push` replaces the key too: the old key's room goes with the old entry.
+        // `push` replaces the key too, whose memory is counted in the old entry's reservation.
         let replaced = self.slots.push(key, slot);
         self.account_for_removal(replaced.map(|(_, slot)| slot));
     }

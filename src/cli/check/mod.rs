@@ -23,10 +23,14 @@ use crate::target::Target;
 use crate::util::Printable;
 use robots::RobotFiles;
 
-const SOME_REFUSED: u8 = 1;
-const TROUBLE: u8 = 2;
+/// The exit status when a URL or an agent is refused.
+const EXIT_REFUSED: u8 = 1;
+/// The exit status when the check itself fails, as on a bad ruleset.
+const EXIT_ERROR: u8 = 2;
+/// The error for a check that has no ruleset.
 const NO_RULES: &str = "there are no rules to check: pass --filter-ruleset FILE";
 
+/// One run of `camod check`: its rules, its output and its result so far.
 struct Checker<W> {
     admission: Admission,
     explains: bool,
@@ -38,12 +42,12 @@ struct Checker<W> {
 pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> ExitCode {
     match check_all(flags, check, matches) {
         Ok(true) => ExitCode::SUCCESS,
-        Ok(false) => SOME_REFUSED.into(),
+        Ok(false) => EXIT_REFUSED.into(),
         Err(error) => {
             if !error.downcast_ref().is_some_and(is_broken_pipe) {
                 print_error(&*error);
             }
-            TROUBLE.into()
+            EXIT_ERROR.into()
         }
     }
 }
@@ -121,7 +125,7 @@ impl<W: Write> Checker<W> {
             if !target::as_text(line).trim().is_empty() {
                 self.check(line)?;
             }
-            // Whoever writes to us may be waiting for the answer.
+            // A program that pipes in URLs may wait for each verdict before it sends the next.
             if lines.is_drained() {
                 self.out.flush()?;
             }

@@ -11,14 +11,14 @@ use crate::cli::values::non_empty_path;
 use crate::robots::{AgentClass, Classifier, Exceptions, RobotRules, RobotVerdict};
 use crate::util::Printable;
 
-/// The files that were named, read.
+/// The robot rules and exceptions that the command names, each with its path.
 pub(super) struct RobotFiles {
     rules: Option<(PathBuf, RobotRules)>,
     exceptions: Option<(PathBuf, Exceptions)>,
 }
 
 impl RobotFiles {
-    /// What follows the command overrules the proxy's own flags and variables.
+    /// Reads the files. A flag after the subcommand overrules the proxy's own flags and variables.
     pub(super) fn read(
         own: &RobotFileFlags,
         RobotFlags { files, .. }: &RobotFlags,
@@ -55,7 +55,7 @@ impl RobotFiles {
         Ok(())
     }
 
-    /// True if none is disallowed.
+    /// Prints the class and the verdict of each agent. True if none is disallowed.
     pub(super) fn judge(&self, agents: &[OsString], out: &mut impl Write) -> CliResult<bool> {
         let classifier = Classifier::new()?;
         let mut allows_all = true;

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-/// Go's limit, about 292 years. It also keeps a deadline from overflowing.
+/// The limit on a duration, which is Go's: about 292 years. It also keeps a deadline from
+/// overflowing.
 const MAX_NANOSECONDS: u128 = i64::MAX as u128;
-/// Further digits are worth less than a nanosecond.
+/// The digits of a fraction that are read. Further ones are worth less than a nanosecond.
 const MAX_FRACTION_DIGITS: usize = 15;
 
 pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {

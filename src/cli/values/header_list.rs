@@ -4,9 +4,10 @@ use std::str::FromStr;
 
 use http::header::{self, HeaderName, HeaderValue};
 
+/// The error for a value that is no header.
 const EXPECTED: &str = "expected a name, a colon and a value, such as 'X-Frame-Options: DENY'";
 
-/// A fixed value for one of these would garble bodies.
+/// The headers that describe a body. A fixed value for one of them would garble responses.
 static BODY_HEADERS: [HeaderName; 5] = [
     header::CONTENT_ENCODING,
     header::CONTENT_LENGTH,
@@ -15,6 +16,7 @@ static BODY_HEADERS: [HeaderName; 5] = [
     header::TRANSFER_ENCODING,
 ];
 
+/// The headers in one `-H` value.
 #[derive(Clone, Debug)]
 pub(in crate::cli) struct HeaderList(pub(in crate::cli) Vec<(HeaderName, HeaderValue)>);
 

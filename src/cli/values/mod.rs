@@ -14,7 +14,7 @@ pub(crate) use duration::duration;
 pub(super) use header_list::HeaderList;
 pub(super) use optional::{Optional, given, limit, non_empty_path, value};
 
-/// Unlike clap's own parser, this lets a path be empty.
+/// A parser for paths that, unlike clap's own, accepts an empty one.
 pub(super) fn path() -> impl TypedValueParser<Value = PathBuf> {
     OsStringValueParser::new().map(PathBuf::from)
 }
@@ -32,7 +32,7 @@ pub(super) fn count(text: &str) -> Result<u32, &'static str> {
         .map_err(|_| "expected a whole number, such as 3")
 }
 
-/// The size in bytes.
+/// Parses a number of KiB into bytes.
 pub(super) fn kibibytes(text: &str) -> Result<u64, &'static str> {
     let bytes = text
         .parse::<u64>()
@@ -41,7 +41,8 @@ pub(super) fn kibibytes(text: &str) -> Result<u64, &'static str> {
     bytes.ok_or("expected a whole number of KiB, such as 5120")
 }
 
-/// In bytes. A small bare number is more likely to have lost its unit than to be meant.
+/// Parses a size into bytes. A small bare number is refused, since it has more likely lost its unit
+/// than is meant.
 pub(super) fn size(text: &str) -> Result<usize, &'static str> {
     let bytes = text
         .trim()

@@ -17,7 +17,7 @@ impl<T: FromStr> FromStr for Optional<T> {
     }
 }
 
-/// As in Go, a timeout of zero is none.
+/// A timeout, or `None` for zero, as in Go.
 pub(in crate::cli) fn limit(timeout: Duration) -> Option<Duration> {
     Some(timeout).filter(|timeout| !timeout.is_zero())
 }

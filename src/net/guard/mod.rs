@@ -1,4 +1,5 @@
-//! Which addresses may be dialled. Pure: no sockets and no names.
+//! The SSRF guard, which keeps the proxy from being led into a private network: it says which
+//! addresses may be dialled. Pure: no sockets and no names.
 
 mod network;
 mod registry;
@@ -7,6 +8,7 @@ use std::net::IpAddr;
 
 pub(crate) use network::{BadNetwork, Network};
 
+/// The SSRF guard. It permits public addresses, and follows the operator's exceptions.
 #[derive(Debug, Default)]
 pub(crate) struct Guard {
     pub(crate) allowed: Vec<Network>,

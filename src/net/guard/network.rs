@@ -5,11 +5,14 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
+/// The length of the prefix that maps IPv4 into IPv6, `::ffff:0:0/96`.
 const MAPPED_PREFIX_LENGTH: u8 = 96;
 
+/// A range of IPv4 or IPv6 addresses.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Network(IpNet);
 
+/// The error for text that is no [`Network`].
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("expected a network such as 192.0.2.0/24 or 2001:db8::/32, or one address")]
 pub(crate) struct BadNetwork;

@@ -16,11 +16,14 @@ const fn ietf_anycast(last: u16) -> Ipv6Net {
     Ipv6Net::new_assert(Ipv6Addr::new(0x2001, 1, 0, 0, 0, 0, 0, last), 128)
 }
 
+/// The well-known prefix of NAT64 (RFC 6052).
 const NAT64: Ipv6Net = v6([0x64, 0xff9b, 0], 96);
+/// The prefix of 6to4 tunnels (RFC 3056).
 const SIX_TO_FOUR: Ipv6Net = v6([0x2002, 0, 0], 16);
+/// The prefix of Teredo tunnels (RFC 4380).
 const TEREDO: Ipv6Net = v6([0x2001, 0, 0], 32);
 
-/// Each range, and whether it is global. The first that holds an address decides.
+/// The IPv4 ranges, and whether each is global. The first that holds an address decides.
 const IPV4: &[(Ipv4Net, bool)] = &[
     (v4([0, 0, 0, 0], 8), false),       // this network
     (v4([10, 0, 0, 0], 8), false),      // private
@@ -42,7 +45,8 @@ const IPV4: &[(Ipv4Net, bool)] = &[
     (v4([0, 0, 0, 0], 0), true),
 ];
 
-/// As `IPV4`. Loopback, unique-local, link-local and multicast lie in none of these.
+/// The IPv6 ranges, read as [`IPV4`] is. Loopback, unique-local, link-local and multicast lie in
+/// none of them, and so are not global.
 const IPV6: &[(Ipv6Net, bool)] = &[
     (NAT64, true),
     (TEREDO, true),
@@ -82,7 +86,7 @@ pub(super) fn embedded_ipv4(address: IpAddr) -> impl Iterator<Item = Ipv4Addr> {
     let embedded = match address {
         IpAddr::V6(a) if NAT64.contains(&a) => [Some(at_bit(a, 96)), None],
         IpAddr::V6(a) if SIX_TO_FOUR.contains(&a) => [Some(at_bit(a, 16)), None],
-        // The server, then the client, which is stored inverted.
+        // A Teredo address holds its server's address, and its client's with every bit inverted.
         IpAddr::V6(a) if TEREDO.contains(&a) => [Some(at_bit(a, 32)), Some(!at_bit(a, 96))],
         _ => [None, None],
     };

@@ -1,3 +1,5 @@
+//! The guard's verdicts on addresses, as a pure function.
+
 use super::*;
 
 fn guard(allowed: &str, denied: &str) -> Guard {

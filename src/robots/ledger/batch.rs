@@ -1,4 +1,4 @@
-//! What waits to be written. Repeats are counted, so a busy robot takes one place.
+//! The observations that wait to be written. Repeats are counted, so a busy robot takes one entry.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -7,10 +7,12 @@ use std::sync::Arc;
 use crate::robots::bans::MAX_BANS;
 use crate::robots::clock::Milliseconds;
 
+/// The limit on distinct observations in one batch.
 pub(super) const MAX_ENTRIES: usize = 8192;
-/// In bytes.
+/// The limit on an agent's name in the ledger, in bytes.
 const MAX_NAME_LENGTH: usize = 512;
 
+/// What a client did, as far as the ledger cares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::robots) enum RobotEvent {
     ReadRobotsTxt {
@@ -24,12 +26,13 @@ pub(in crate::robots) enum RobotEvent {
     FellIntoTrap,
 }
 
+/// An event, and the agent and the address that caused it.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(in crate::robots) struct Observation {
     pub(super) agent: Arc<str>,
     pub(super) address: Option<IpAddr>,
     pub(super) event: RobotEvent,
-    /// Then it counts only if this agent is on record at this address already.
+    /// If set, the event counts only if this agent is on record at this address already.
     pub(super) may_be_a_person: bool,
 }
 
@@ -53,6 +56,7 @@ impl Observation {
     }
 }
 
+/// An observation, how often it was made, and when first and last.
 pub(super) struct BatchEntry {
     pub(super) observation: Observation,
     pub(super) count: u32,
@@ -60,17 +64,18 @@ pub(super) struct BatchEntry {
     pub(super) last: Milliseconds,
 }
 
+/// The observations and the bans that are written in one transaction.
 #[derive(Default)]
 pub(super) struct Batch {
-    /// In the order of their first sighting.
+    /// In the order in which they were first made.
     pub(super) entries: Vec<BatchEntry>,
     pub(super) bans: HashMap<IpAddr, Milliseconds>,
-    /// The places of those that a repeat may join.
+    /// The index in `entries` of each observation that a repeat may still be added to.
     open: HashMap<Observation, usize>,
 }
 
 impl Batch {
-    /// False if there is no room.
+    /// Adds an observation. False if the batch is full.
     pub(super) fn add(&mut self, observation: Observation, now: Milliseconds) -> bool {
         if let Some(entry) = self
             .open
@@ -80,7 +85,8 @@ impl Batch {
             entry.count = entry.count.saturating_add(1);
             entry.last = now;
         } else if self.entries.len() < MAX_ENTRIES {
-            // A request after this is judged otherwise than the same one before it.
+            // A request means something else after robots.txt was read, so it must not join an
+            // earlier entry.
             if matches!(observation.event, RobotEvent::ReadRobotsTxt { .. }) {
                 self.open.clear();
             }

@@ -11,21 +11,28 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, Transaction, TransactionBehavio
 
 use crate::util::Printable;
 
+/// The number by which SQLite's header marks the file as a ledger.
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"camo");
-/// A new version needs a migration from each older one, and a fixture in the tests.
+/// The version of the schema. A new one needs a migration from each older one, and a fixture in the
+/// tests.
 const VERSION: u32 = 1;
 const SCHEMA: &str = include_str!("schema.sql");
 
-/// The header of an SQLite file, and where it holds those two numbers.
+/// The first bytes of every SQLite file.
 const MAGIC: &[u8] = b"SQLite format 3\0";
+/// The length of SQLite's file header.
 const HEADER_LENGTH: u64 = 100;
+/// Where that header holds the schema's version.
 const VERSION_OFFSET: usize = 60;
+/// Where that header holds the application's id.
 const APPLICATION_ID_OFFSET: usize = 68;
 
-/// How long a lock is waited for. The writer holds one for less than a report waits.
+/// How long the writer waits for SQLite's lock.
 const WRITE_BUSY_TIMEOUT: Duration = Duration::from_millis(500);
+/// How long a report waits for SQLite's lock, which is longer than the writer holds it.
 const READ_BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Why the ledger's file cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum LedgerFileError {
     #[error("it is not a ledger of camod's, and was left as it is; name a new file")]
@@ -42,7 +49,7 @@ pub(super) enum LedgerFileError {
     Sqlite(rusqlite::Error),
 }
 
-/// A fault, with the name of its file.
+/// A [`LedgerFileError`], with the name of the file.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use --robot-db {}: {}", path.display(), Printable(&cause.to_string()))]
 pub(crate) struct LedgerError {
@@ -82,7 +89,7 @@ impl LedgerFileError {
 }
 
 pub(super) fn open_or_create(path: &Path) -> Result<Connection, LedgerFileError> {
-    // It holds addresses, so other users have no business with it.
+    // The ledger holds addresses, so only its owner may read it.
     let mut options = OpenOptions::new();
     check_header(
         options
@@ -105,7 +112,7 @@ pub(super) fn open(path: &Path) -> Result<Connection, LedgerFileError> {
     connect(path, READ_BUSY_TIMEOUT)
 }
 
-/// Makes the tables if the file is new.
+/// Begins a transaction, and makes the tables if the file is new.
 pub(super) fn begin_writing(
     connection: &mut Connection,
 ) -> Result<Transaction<'_>, LedgerFileError> {
@@ -114,12 +121,13 @@ pub(super) fn begin_writing(
         transaction.execute_batch(SCHEMA)?;
         transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
     }
-    // Even an empty batch writes, so that the start finds a folder that takes no journal.
+    // Even an empty batch writes, so that a folder in which no journal can be made is noticed at
+    // the start.
     transaction.pragma_update(None, "user_version", VERSION)?;
     Ok(transaction)
 }
 
-/// Fails for a file that is neither new nor ours.
+/// Whether the file is still empty. It fails for one that is neither that nor a ledger.
 pub(super) fn is_new(connection: &Connection) -> Result<bool, LedgerFileError> {
     let number = |name| {
         connection
@@ -144,7 +152,8 @@ fn validate(application: u32, version: u32) -> Result<(), LedgerFileError> {
     }
 }
 
-/// SQLite itself would roll back a stranger's journal before it told us whose file this is.
+/// Checks that the file is a ledger before SQLite opens it, which would roll back another program's
+/// journal.
 fn check_header(file: File) -> Result<(), LedgerFileError> {
     if !file.metadata()?.is_file() {
         return Err(LedgerFileError::Foreign);
@@ -159,7 +168,8 @@ fn check_header(file: File) -> Result<(), LedgerFileError> {
     }
 }
 
-/// A report may write too, to undo what a killed process left half done.
+/// Opens the file for writing, even for a report, which may have to undo what a killed process left
+/// half done.
 fn connect(path: &Path, busy_timeout: Duration) -> Result<Connection, LedgerFileError> {
     // SQLite gives a meaning to relative names such as `:memory:`.
     let connection = Connection::open_with_flags(

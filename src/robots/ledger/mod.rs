@@ -27,18 +27,23 @@ use file::{LedgerError, LedgerFileError};
 pub(crate) use report::{AgentRecord, Counts, read};
 
 const WRITE_INTERVAL: Duration = Duration::from_secs(1);
+/// The time between two deletions of expired rows.
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(3600);
-/// A disk that hangs must not keep the process from ending.
+/// The limit on the wait for the last write. A disk that hangs must not keep the process from
+/// ending.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The handle by which requests add to the ledger. Dropping it writes what is queued.
 pub(crate) struct Ledger(Arc<SharedQueue>);
 
+/// What requests share with the writer's thread.
 struct SharedQueue {
     queue: Mutex<Queue>,
     has_changed: Condvar,
     lost: IntCounter,
 }
 
+/// The batch that is being filled, and how far the writer is from stopping.
 #[derive(Default)]
 struct Queue {
     batch: Batch,
@@ -46,16 +51,17 @@ struct Queue {
     is_closed: bool,
 }
 
+/// The state of the thread that writes batches to the file.
 struct LedgerWriter {
     path: PathBuf,
     bans: Option<Arc<Bans>>,
-    /// Opened anew after a failure, as the file may have been replaced.
+    /// `None` after a failure. The file is then opened anew, as it may have been replaced.
     connection: Option<Connection>,
     next_expiry: Instant,
 }
 
 impl Ledger {
-    /// Fills `bans` from the file. A full disk or a lock does not stop the start.
+    /// Opens the ledger, and fills `bans` from it. A full disk or a lock does not stop the start.
     pub(crate) fn open(
         path: PathBuf,
         bans: Option<Arc<Bans>>,

@@ -12,7 +12,8 @@ use super::file;
 use super::file::{LedgerError, LedgerFileError};
 use crate::robots::clock::{Milliseconds, now};
 
-/// The worst first. A variant's name is a value in JSON, so it must not change.
+/// How a robot has behaved, the worst first. A variant's name is a value in JSON, so it must not
+/// change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum Conduct {
@@ -23,13 +24,14 @@ pub(crate) enum Conduct {
     ObeysRobotsTxt,
 }
 
+/// What the ledger holds about one agent.
 pub(crate) struct AgentRecord {
     pub(crate) name: String,
     pub(crate) total: Counts,
     pub(crate) visits: Vec<AddressRecord>,
 }
 
-/// Those of one agent from one address.
+/// What the ledger holds about one agent at one address.
 pub(crate) struct AddressRecord {
     pub(crate) address: Option<IpAddr>,
     pub(crate) counts: Counts,
@@ -38,6 +40,7 @@ pub(crate) struct AddressRecord {
     has_changed_name: bool,
 }
 
+/// The counters of a row of the ledger, or their sum over several.
 #[derive(Clone, Copy)]
 pub(crate) struct Counts {
     pub(crate) first_seen: Milliseconds,
@@ -94,7 +97,7 @@ impl Counts {
     }
 }
 
-/// By conduct, and then the busiest first.
+/// All agents in a ledger, by conduct and then the busiest first.
 pub(crate) fn read(path: &Path) -> Result<Vec<AgentRecord>, LedgerError> {
     let agents = file::open(path).and_then(|ledger| agents(&ledger));
     let mut agents = agents.map_err(|cause| LedgerError {

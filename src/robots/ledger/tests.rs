@@ -1,3 +1,5 @@
+//! What the ledger makes of events, and how it stays bounded.
+
 use super::batch::MAX_ENTRIES;
 use super::report::Conduct;
 use super::write::{DAY, MAX_VISITS};
@@ -6,12 +8,13 @@ use super::*;
 const TOLD_TO_STAY_OUT: RobotEvent = RobotEvent::ReadRobotsTxt { stay_out: true };
 const WELCOMED: RobotEvent = RobotEvent::ReadRobotsTxt { stay_out: false };
 
-struct Book {
+/// A ledger in a temporary folder.
+struct TestLedger {
     writer: LedgerWriter,
     _folder: tempfile::TempDir,
 }
 
-impl Book {
+impl TestLedger {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("ledger");
@@ -26,7 +29,8 @@ impl Book {
         }
     }
 
-    /// Each is an agent, the last number of its address, its deed, and how many days ago.
+    /// Writes events, each as an agent, the last number of its address, the event, and how many
+    /// days ago.
     fn write<'a>(&mut self, events: impl IntoIterator<Item = (&'a str, u8, RobotEvent, i64)>) {
         let mut batch = Batch::default();
         for (agent, address, event, days_ago) in events {
@@ -50,7 +54,7 @@ impl Book {
 }
 
 #[test]
-fn conduct_follows_the_order_of_deeds_in_one_batch_or_many() {
+fn conduct_follows_the_order_of_events_in_one_batch_or_many() {
     use Conduct::*;
     use RobotEvent::{Refused, Requested, Trespassed};
     let renamed = [
@@ -135,43 +139,43 @@ fn conduct_follows_the_order_of_deeds_in_one_batch_or_many() {
                 .map(|&(name, conduct)| (name.to_owned(), conduct)),
         );
         for batch_size in [1, events.len()] {
-            let mut book = Book::new();
+            let mut ledger = TestLedger::new();
             events
                 .chunks(batch_size)
-                .for_each(|batch| book.write(batch.iter().copied()));
-            assert_eq!(book.conducts(), wanted, "{events:?}");
+                .for_each(|batch| ledger.write(batch.iter().copied()));
+            assert_eq!(ledger.conducts(), wanted, "{events:?}");
         }
     }
 }
 
 #[test]
 fn rows_expire() {
-    let mut book = Book::new();
-    book.write([
+    let mut ledger = TestLedger::new();
+    ledger.write([
         ("Old", 1, RobotEvent::Requested, 31),
         ("Recent", 2, RobotEvent::Requested, 29),
     ]);
     assert_eq!(
-        book.conducts(),
+        ledger.conducts(),
         [("Recent".into(), Conduct::NeverReadRobotsTxt)]
     );
-    assert_eq!(agent_rows(&book), 1);
+    assert_eq!(agent_rows(&ledger), 1);
 }
 
 #[test]
 fn names_that_never_repeat_neither_grow_the_file_nor_push_out_a_regular() {
-    let mut book = Book::new();
-    book.write([("Regular", 1, RobotEvent::Requested, 9); 2]);
+    let mut ledger = TestLedger::new();
+    ledger.write([("Regular", 1, RobotEvent::Requested, 9); 2]);
     for round in 0..4 {
         let names = Vec::from_iter((0..MAX_ENTRIES).map(|number| format!("{round}/{number}")));
-        book.write(
+        ledger.write(
             names
                 .iter()
                 .map(|name| (name.as_str(), 2, RobotEvent::Requested, 0)),
         );
-        assert!(agent_rows(&book) <= MAX_VISITS);
+        assert!(agent_rows(&ledger) <= MAX_VISITS);
     }
-    assert_eq!(book.conducts()[0].0, "Regular");
+    assert_eq!(ledger.conducts()[0].0, "Regular");
 }
 
 #[test]
@@ -195,8 +199,8 @@ fn a_full_batch_still_counts_repeats() {
     );
 }
 
-fn agent_rows(book: &Book) -> u32 {
-    let ledger = book.writer.connection.as_ref().unwrap();
+fn agent_rows(ledger: &TestLedger) -> u32 {
+    let ledger = ledger.writer.connection.as_ref().unwrap();
     ledger
         .query_row("SELECT count(*) FROM agents", [], |row| row.get(0))
         .unwrap()

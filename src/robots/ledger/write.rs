@@ -7,8 +7,9 @@ use crate::robots::bans::MAX_BANS;
 use crate::robots::clock::Milliseconds;
 
 pub(super) const DAY: Milliseconds = 24 * 3600 * 1000;
+/// How long a row is kept after its agent was last seen.
 const LIFETIME: Milliseconds = 30 * DAY;
-/// Of one agent at one address.
+/// The limit on rows of `visits`, each of which is one agent at one address.
 pub(super) const MAX_VISITS: u32 = 20_000;
 
 pub(super) fn batch(ledger: &Connection, batch: &Batch) -> Result<()> {
@@ -58,7 +59,7 @@ fn add(ledger: &Connection, entry: &BatchEntry) -> Result<()> {
     };
     let (is_request, is_read, is_turned_away) = match observation.event {
         RobotEvent::ReadRobotsTxt { stay_out } => {
-            // A welcome at one address does not take back what was said at another.
+            // Being allowed at one address does not undo a `Disallow: /` that was read at another.
             ledger.prepare_cached("UPDATE agents SET told_to_stay_out = ?2 WHERE id = ?1 AND (?2 OR (
                          SELECT last_turned_away NOTNULL FROM visits WHERE agent = ?1 AND address = ?3
                      ))")?.execute(params![agent, stay_out, address])?;
@@ -91,7 +92,8 @@ fn add(ledger: &Connection, entry: &BatchEntry) -> Result<()> {
     Ok(())
 }
 
-/// A new name at an address that was turned away within a day is taken for the same robot.
+/// Adds the row of an agent at a new address. A new name at an address that was turned away within
+/// a day is taken for the same robot.
 fn introduce(ledger: &Connection, entry: &BatchEntry, address: &str) -> Result<(i64, bool)> {
     let (agent, was_told) = ledger
         .prepare_cached(
@@ -114,7 +116,8 @@ fn introduce(ledger: &Connection, entry: &BatchEntry, address: &str) -> Result<(
     Ok((agent, was_told))
 }
 
-/// Those seen once go first, so that a flood of made-up names does not push out real robots.
+/// Deletes the rows beyond the limits. Agents that were seen once go first, so that a flood of
+/// made-up names does not push out real robots.
 fn trim(ledger: &Connection) -> Result<()> {
     let (visits, bans): (u32, u32) = ledger.query_row(
         "SELECT (SELECT count(*) FROM visits), (SELECT count(*) FROM bans)",

@@ -1,4 +1,4 @@
-//! The lines of one Capek file, which a URL walks in order.
+//! Capek's rules, which are steps that run in order on the whole URL.
 
 mod spelled;
 
@@ -11,24 +11,27 @@ use crate::net::{MAX_URL_LENGTH, host, urls};
 use spelled::CapekUrl;
 pub(super) use spelled::Filter;
 
+/// The steps of one Capek file.
 pub(crate) struct CapekRules {
     pub(crate) file: u16,
     pub(crate) steps: Vec<(RuleLocation, CapekStep)>,
 }
 
+/// What one line of a Capek file does.
 pub(crate) enum CapekStep {
     Filter(Filter),
     Replace(Box<Rewrite>),
     Loop { max_repeats: usize },
 }
 
+/// A `replace` line.
 pub(crate) struct Rewrite {
     pub(crate) replacement: Replacement,
     pub(crate) names_default_port: bool,
 }
 
 impl CapekRules {
-    /// Goes on from what earlier files have put in `approval`.
+    /// Runs the steps on the URL, as earlier files have rewritten it in `approval`.
     pub(crate) fn judge(&self, original: &Url, approval: &mut Approval) -> Result<(), DenialCause> {
         let url = approval.rewritten.as_ref().unwrap_or(original);
         let mut current = CapekUrl::of(url);
@@ -39,7 +42,7 @@ impl CapekRules {
         let (mut has_ended, mut last_rewrite) = (false, None);
         for &(source, ref step) in &self.steps {
             match step {
-                // A limit holds wherever it is written, so `last` does not skip it.
+                // A `loop` line holds wherever it is written, so `last` does not skip it.
                 CapekStep::Loop { max_repeats } if current.loops(*max_repeats) => {
                     return Err(DenialCause::Denied(source));
                 }
@@ -79,7 +82,7 @@ impl CapekRules {
         Ok(())
     }
 
-    /// Makes those of `rewrites` that are this file's in another spelling of the URL.
+    /// Applies this file's share of `rewrites` to another spelling of the URL.
     pub(crate) fn replay(&self, text: String, rewrites: &[RuleLocation]) -> String {
         let made = self
             .steps
@@ -93,7 +96,7 @@ impl CapekRules {
 }
 
 impl Rewrite {
-    /// `None` if nothing changes.
+    /// The rewritten URL. `None` if nothing changes.
     fn of(&self, current: &CapekUrl) -> Result<Option<String>, ReplaceError> {
         let mut replaced = self.apply(&current.text)?;
         if replaced.is_none()
@@ -105,7 +108,7 @@ impl Rewrite {
         Ok(replaced.filter(|replaced| *replaced != current.text))
     }
 
-    /// May not make a URL longer than the limit, or than it was.
+    /// Applies the replacement, which may not grow the URL beyond the limit on its length.
     fn apply(&self, text: &str) -> Result<Option<String>, ReplaceError> {
         self.replacement.apply(text, text.len().max(MAX_URL_LENGTH))
     }
@@ -118,7 +121,7 @@ fn denial_cause(error: ReplaceError, source: RuleLocation) -> DenialCause {
     }
 }
 
-/// Credentials are for their own host alone.
+/// Gives a rewritten URL the original's credentials, if its host is the same.
 fn with_credentials_of(original: &Url, mut rewritten: Url) -> Url {
     rewritten.set_fragment(None);
     if !urls::has_credentials(&rewritten) && host::of(original) == host::of(&rewritten) {

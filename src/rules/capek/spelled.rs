@@ -1,4 +1,5 @@
-//! A URL on its way through a Capek file, in each spelling that a pattern may have in mind.
+//! A URL on its way through a Capek file, in each spelling that a pattern may have been written
+//! for.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -12,6 +13,7 @@ use crate::rules::java::Pattern;
 use crate::rules::path;
 use crate::rules::spellings::PathSpellings;
 
+/// A URL as the steps so far have left it, with all of its spellings.
 pub(crate) struct CapekUrl {
     /// With no credentials, which could pass for a host, and no fragment.
     pub(crate) text: String,
@@ -20,6 +22,7 @@ pub(crate) struct CapekUrl {
     spellings: Vec<UrlSpelling>,
 }
 
+/// One spelling of a whole URL, and how it differs from the others.
 struct UrlSpelling {
     text: String,
     is_lenient: bool,
@@ -64,8 +67,10 @@ impl CapekUrl {
         Some(spell_origin(url, true) + &url[Position::BeforePath..])
     }
 
-    /// An ambiguous path is invalid if either reading is. It is valid as it is sent, unless
-    /// the lenient reading may be what the pattern leaves out. `None` if the budget ran out.
+    /// Whether a filter matches the URL. `None` if the pattern's budget ran out.
+    ///
+    /// An `invalid` line matches if either reading of an ambiguous path does. A `valid` line needs
+    /// only the path as sent, unless the lenient reading may be what its pattern leaves out.
     pub(crate) fn matches(&self, filter: &Filter) -> Option<bool> {
         let matches_reading = |is_lenient: bool| {
             let spellings = self.spellings.iter().filter(|spelling| {
@@ -111,7 +116,9 @@ impl CapekUrl {
 }
 
 impl Filter {
-    /// `(?!a\.example/)` would let `a.example:80/` through, so it meets one spelling.
+    /// Whether the pattern is tried on this spelling. One with a negative look-around meets only
+    /// the spelling that it was written for, or `(?!a\.example/)` would let `a.example:80/`
+    /// through.
     fn applies_to(&self, spelling: &UrlSpelling) -> bool {
         let is_unicode = self.pattern.negates_in_unicode();
         !self.pattern.negates()

@@ -10,9 +10,11 @@ use crate::files::{Diagnostic, FileDiagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 
+/// The help for a line that is no entry.
 const FORMS: &str =
     "an entry is `example.com`, `*.example.com`, `||example.com^` or `0.0.0.0 example.com`";
 
+/// The parser of block lists, which counts the lines that it skips.
 #[derive(Default)]
 pub(super) struct BlocklistParser {
     skipped: usize,
@@ -38,7 +40,8 @@ impl Parser for BlocklistParser {
         }
         if let Err(diagnostic) = self.add_line(line, builder) {
             self.skipped += 1;
-            // Unlike the other causes, this is one that the operator can mend.
+            // A wrong encoding is the example to show, since unlike the other causes the operator
+            // can mend it.
             let is_of_encoding = diagnostic.span.starts_with(char::REPLACEMENT_CHARACTER);
             if self.example.is_none() || is_of_encoding && !self.example_is_of_encoding {
                 self.example = Some(builder.locate(line, &diagnostic));
@@ -77,7 +80,7 @@ impl BlocklistParser {
         } else if rest.is_empty() {
             add_entry(line, first, builder)
         } else if is_address(first) {
-            // One broken name does not spare its neighbours.
+            // One broken name does not keep the others on its line from being blocked.
             let mut outcome = Ok(());
             for host in rest.split_whitespace() {
                 if is_preamble(host) {
@@ -204,7 +207,8 @@ fn add_host<'a>(
     )
 }
 
-/// False of a list of addresses with a count or a remark in a second column.
+/// Whether `name` is a host, and not the count or the remark in the second column of a list of
+/// addresses.
 fn is_hosts_entry(address: &str, name: &str) -> bool {
     let is_number = name
         .bytes()
@@ -226,7 +230,7 @@ fn is_address(word: &str) -> bool {
     word == "0" || without_zone.parse::<IpAddr>().is_ok()
 }
 
-/// The names that a system's own hosts file gives to itself.
+/// Whether a name is one that a system's own hosts file gives to itself.
 fn is_preamble(host: &str) -> bool {
     let names = [
         "0.0.0.0",

@@ -8,9 +8,11 @@ use crate::files::{Diagnostic, FileDiagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 
+/// The first field of a rule.
 pub(super) const KEYWORDS: Keywords<Action> =
     Keywords(&[("allow", Action::Allow), ("deny", Action::Deny)]);
 
+/// The parser of go-camo's format.
 #[derive(Default)]
 pub(super) struct CamoParser {
     first_prose: Option<FileDiagnostic>,

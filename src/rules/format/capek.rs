@@ -12,6 +12,7 @@ use crate::rules::java::{Pattern, Replacement};
 use crate::rules::rule::RuleLocation;
 use crate::rules::ruleset::RobotIdentity;
 
+/// What a line of a Capek file starts with.
 #[derive(Clone, Copy)]
 pub(super) enum CapekKeyword {
     Filter { is_valid: bool },
@@ -30,8 +31,10 @@ pub(super) const KEYWORDS: Keywords<CapekKeyword> = Keywords(&[
     ("user-agent", CapekKeyword::UserAgent),
 ]);
 
+/// The warning for a setting that is given twice.
 const OVERRULES: &str = "this overrules an earlier line";
 
+/// The parser of Capek's format.
 #[derive(Default)]
 pub(super) struct CapekParser {
     steps: Vec<(RuleLocation, CapekStep)>,

@@ -8,7 +8,7 @@ use super::{blocklist, camo, capek, nutch};
 use crate::files::{Lines, ReadError};
 use crate::rules::file::Format;
 
-/// Among equals the later one wins, as it is the stricter.
+/// The formats in rising order of strictness. In a tie, the later one wins.
 const FORMATS: [Format; 4] = [
     Format::Blocklist,
     Format::Capek,
@@ -16,6 +16,7 @@ const FORMATS: [Format; 4] = [
     Format::Camo,
 ];
 
+/// How strongly a line speaks for a format.
 #[derive(Clone, Copy, PartialEq)]
 enum Evidence {
     /// Counts only where no line is likely of any format.
@@ -35,7 +36,7 @@ pub(in crate::rules) fn detect(lines: Lines) -> Result<Format, ReadError> {
             Evidence::Likely => likely,
             Evidence::Faint => faint,
         } += 1;
-        // To go-camo all lines without a `|` are prose, so one rule of its own settles it.
+        // go-camo skips every line without a `|`, so one of its rules settles the format.
         (format == Format::Camo && evidence == Evidence::Sure).then_some(())
     })?;
     let leader = tallies.into_iter().max_by_key(|tally| tally.1);

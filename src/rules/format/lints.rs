@@ -1,4 +1,4 @@
-//! What makes a valid rule unlikely to do what its author meant.
+//! Warnings for valid rules that are unlikely to do what their author meant.
 
 use super::parser::is_camo_comment;
 use crate::files::Diagnostic;

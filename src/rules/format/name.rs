@@ -6,7 +6,8 @@ use crate::files::Diagnostic;
 use crate::net::{ParsedHost, host};
 use crate::rules::rule::HostScope;
 
-/// The host in the spelling of `crate::host`. An address has nothing below it.
+/// Parses the host of a rule into the spelling of [`host`]. The scope of an address is that address
+/// alone.
 pub(super) fn parse(
     typed: &str,
     scope: HostScope,
@@ -21,6 +22,7 @@ pub(super) fn parse(
     }
 }
 
+/// The help for a rule that tries to name a range of addresses.
 const RANGES: &str = "--deny-network closes a range of addresses";
 
 fn diagnose(typed: &str) -> Diagnostic<'_> {

@@ -10,6 +10,7 @@ use crate::rules::builder::RulesetBuilder;
 use crate::rules::java::Pattern;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 
+/// What a line of a Nutch file starts with.
 #[derive(Clone, Copy)]
 pub(super) enum NutchKeyword {
     BlockStart(HostScope),
@@ -23,13 +24,14 @@ pub(super) const KEYWORDS: Keywords<NutchKeyword> = Keywords(&[
     ("DenyPathQuery", NutchKeyword::Deny { with_query: true }),
 ]);
 
+/// The parser of Nutch's format, which remembers the block that it is in.
 #[derive(Default)]
 pub(super) struct NutchParser {
     block: Option<(String, HostScope)>,
-    /// The number and text of the block's head, until a rule follows it.
+    /// The number and the text of the block's first line, until a rule follows it.
     empty_block: Option<(u32, String)>,
     first_empty_block: Option<FileDiagnostic>,
-    /// Large files give many hosts the same pattern.
+    /// The patterns compiled so far, since large files give many hosts the same one.
     compiled: HashMap<Box<str>, Arc<Pattern>>,
 }
 
@@ -51,7 +53,7 @@ impl Parser for NutchParser {
         let keyword = KEYWORDS.parse(word);
         if !matches!(keyword, Ok(NutchKeyword::Deny { .. })) {
             self.end_block(builder);
-            // The rules under a bad head are checked, but not blamed for it.
+            // The rules under a bad `Host` or `Domain` line are checked, but not blamed for it.
             self.block = Some(Default::default());
         }
         let keyword = keyword?;

@@ -3,18 +3,20 @@
 use crate::files::{Diagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
 
+/// The parser of one file, which is fed its lines in order.
 pub(in crate::rules) trait Parser {
-    /// The line is trimmed and not blank. A flaw stops the start.
+    /// Reads a line that is trimmed and not blank. An error keeps the ruleset from loading.
     fn read<'a>(
         &mut self,
         line: Line<'a>,
         builder: &mut RulesetBuilder,
     ) -> Result<(), Diagnostic<'a>>;
 
-    /// Called at the end of a file in which no line had a flaw.
+    /// Called at the end of a file in which no line had an error.
     fn finish(self: Box<Self>, builder: &mut RulesetBuilder);
 }
 
+/// The error for a file that has text but no rule.
 pub(super) const NO_USABLE_LINE: &str = "no line is a rule";
 
 /// The first word, and the rest. A non-breaking space counts as a space.

@@ -2,9 +2,10 @@
 
 use fancy_regex::{Expr, LookAround};
 
-/// A repetition up to this count reads too little to matter.
+/// The largest count at which a repetition reads too little to matter.
 const SHORT_REPETITION: usize = 16;
 
+/// The facts about a pattern that decide how it may be run.
 #[derive(Default)]
 pub(super) struct PatternAnalysis {
     /// For each capturing group, whether it lies in a look-around, or in a repetition of
@@ -17,6 +18,7 @@ pub(super) struct PatternAnalysis {
     ends_in_a_scan: bool,
 }
 
+/// The kinds of group that enclose a part of a pattern.
 #[derive(Clone, Copy, Default)]
 struct Surroundings {
     is_unsteady: bool,

@@ -7,9 +7,10 @@ use super::escape;
 use super::escape::{Case, Escaped};
 use crate::files::Diagnostic;
 
+/// The limit on classes inside classes.
 const MAX_NESTING: usize = 20;
 
-/// The bracket, at `start`, has been read.
+/// Parses a class whose `[`, at `start`, has been read.
 pub(super) fn parse<'a>(
     cursor: &mut Cursor<'a>,
     start: usize,
@@ -68,7 +69,7 @@ pub(super) fn spell(set: &ClassUnicode) -> String {
     }
 }
 
-/// A `]` that comes first is a member.
+/// Parses members up to a `]` or a `&&`. A `]` that comes first is a member.
 fn union<'a>(
     cursor: &mut Cursor<'a>,
     start: usize,

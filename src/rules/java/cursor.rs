@@ -4,15 +4,17 @@ use percent_encoding::percent_decode_str;
 
 use crate::files::Diagnostic;
 
+/// A character of a pattern, and whether it stood between `\Q` and `\E`.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Token {
     Bare(char),
     Quoted(char),
 }
 
+/// The position in a pattern that is being parsed.
 pub(super) struct Cursor<'a> {
     source: &'a str,
-    /// Those still to come, the next one last, each with its offset.
+    /// The remaining tokens in reverse order, each with its offset.
     ahead: Vec<(usize, Token)>,
 }
 
@@ -80,7 +82,8 @@ impl<'a> Cursor<'a> {
         is_there
     }
 
-    /// After a `%`: all of the escape, and its character, if a URL cannot carry that bare.
+    /// Consumes the rest of a percent-escape whose `%` has been read, if it stands for a character
+    /// that a URL cannot hold unescaped. Gives the escape and that character.
     pub(super) fn escape_of_unsendable(&mut self) -> Option<(String, char)> {
         let ahead = self
             .ahead
@@ -109,7 +112,7 @@ impl<'a> Cursor<'a> {
         Some((written, decoded))
     }
 
-    /// Blames what has been read since `start`.
+    /// A diagnostic about what has been read since `start`.
     pub(super) fn diagnostic(
         &self,
         start: usize,

@@ -7,17 +7,22 @@ use fancy_regex::{Regex, RegexBuilder};
 use super::analysis::PatternAnalysis;
 use crate::files::Diagnostic;
 
-/// Steps back in one search.
+/// The limit on backtracking in one search.
 const MAX_BACKTRACK_STEPS: usize = 1_000_000;
-/// Steps times the length of the text, where each step may read all of it.
+/// The limit on steps times the length of the text, for a pattern in which each step may read all
+/// of it.
 const MAX_BYTES_READ: usize = 50_000_000;
-/// A budget is fixed when compiling, so such a pattern is compiled for each class of length.
+/// The lengths of text that such a pattern is compiled for, since its budget of steps is fixed when
+/// it is compiled.
 const LENGTH_CLASSES: [usize; 5] = [128, 512, 2048, 8192, 32_768];
+/// The limit on the bytes that a pattern's automaton caches.
 const AUTOMATON_CACHE: usize = 256 << 10;
 
+/// A pattern that `fancy_regex` runs.
 pub(in crate::rules) struct Engine {
     first: Regex,
-    /// Empty if `first` does for any length.
+    /// The pattern for each longer class of text: the length above which it applies, its budget of
+    /// steps, and the regex once it is needed. Empty if `first` does for any length.
     for_longer_texts: Vec<(usize, usize, OnceLock<Option<Regex>>)>,
     pub(super) analysis: PatternAnalysis,
 }
@@ -40,7 +45,7 @@ impl Engine {
         };
         let first = compile(translated, steps).map_err(|error| {
             let cause = match error {
-                // Its position is one in the translation.
+                // The error's position is left out, since it is one in the translated pattern.
                 fancy_regex::Error::ParseError(_, cause) => cause.to_string(),
                 other => other.to_string(),
             };

@@ -5,7 +5,7 @@ use regex_syntax::hir::{Class, ClassUnicode, HirKind};
 use super::cursor::Cursor;
 use crate::files::Diagnostic;
 
-/// Java's `(?i)` folds ASCII alone, unless `(?u)` is on too.
+/// How letters are compared. Java's `(?i)` folds ASCII alone, unless `(?u)` is on too.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Case {
     Exact,
@@ -13,12 +13,13 @@ pub(super) enum Case {
     Unicode,
 }
 
+/// What an escape stands for.
 pub(super) enum Escaped {
     Character(char),
     Set(ClassUnicode),
 }
 
-/// The backslash, at `start`, has been read.
+/// Parses an escape whose backslash, at `start`, has been read.
 pub(super) fn parse<'a>(
     cursor: &mut Cursor<'a>,
     start: usize,

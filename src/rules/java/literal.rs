@@ -1,5 +1,6 @@
 //! A pattern that is only text, as most are. It takes a hundredth of an automaton's memory.
 
+/// A pattern that is plain text, perhaps anchored at either end.
 pub(in crate::rules) struct Literal {
     text: Box<str>,
     at_start: bool,

@@ -19,12 +19,14 @@ use literal::Literal;
 pub(super) use replacement::{ReplaceError, Replacement};
 use translate::{PercentEscapes, translate};
 
-/// The text that it meets must hold no line break, since `.` and `$` ignore Java's flags.
+/// A compiled Java pattern. The text that it is matched against must hold no line break, since `.`
+/// and `$` ignore Java's flags.
 pub(super) struct Pattern {
     matcher: Matcher,
     is_ascii: bool,
 }
 
+/// How a [`Pattern`] is matched.
 enum Matcher {
     Literal(Literal),
     Engine(Box<Engine>),
@@ -64,13 +66,14 @@ impl Pattern {
         matches!(&self.matcher, Matcher::Literal(literal) if literal.matches_everything())
     }
 
-    /// With a negative look-around, a spelling that its author did not think of matches
-    /// where it should not.
+    /// Whether the pattern has a negative look-around, with which a spelling that its author did
+    /// not think of matches where it should not.
     pub(super) fn negates(&self) -> bool {
         matches!(&self.matcher, Matcher::Engine(engine) if engine.analysis.negates)
     }
 
-    /// Whether it makes an exception of unicode text, which only a decoded URL can hold.
+    /// Whether it has such a look-around and also text beyond ASCII, which only a decoded URL can
+    /// hold.
     pub(super) fn negates_in_unicode(&self) -> bool {
         self.negates() && !self.is_ascii
     }

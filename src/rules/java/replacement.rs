@@ -7,21 +7,25 @@ use super::translate;
 use super::translate::{PercentEscapes, Translation};
 use crate::files::Diagnostic;
 
-/// Each search has a budget of its own, so past this many the clock is watched as well.
+/// The number of searches after which a replacement is timed too, since each search has a budget of
+/// its own.
 const UNTIMED_SEARCHES: usize = 8;
+/// The limit on the time of a replacement that makes more searches than that.
 const MAX_REPLACE_TIME: Duration = Duration::from_millis(200);
 
+/// A pattern, and the template that replaces each of its matches.
 pub(in crate::rules) struct Replacement {
     engine: Engine,
     pieces: Vec<TemplatePart>,
 }
 
+/// A part of a replacement's template.
 enum TemplatePart {
     Character(char),
     Group(usize),
 }
 
-/// What ran out.
+/// Why a replacement was given up.
 #[derive(Debug, PartialEq)]
 pub(in crate::rules) enum ReplaceError {
     Budget,
@@ -39,7 +43,7 @@ impl Replacement {
         Ok(Self { engine, pieces })
     }
 
-    /// `None` if the pattern does not occur.
+    /// Replaces every match. `None` if the pattern does not occur.
     pub(in crate::rules) fn apply(
         &self,
         text: &str,
@@ -114,7 +118,7 @@ fn parse<'a>(
     Ok(pieces)
 }
 
-/// `reference` starts with `$`, and `name` follows that.
+/// Parses a reference to a group. `reference` starts with `$`, and `name` is what follows that.
 fn group<'a>(
     reference: &'a str,
     name: &'a str,

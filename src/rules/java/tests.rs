@@ -1,4 +1,4 @@
-//! Each expected match is what OpenJDK 17 gives.
+//! The translation of Java's patterns. Each expected match is what OpenJDK 17 gives.
 
 use super::*;
 

@@ -7,6 +7,7 @@ use crate::files::Diagnostic;
 
 const MAX_TRANSLATION_LENGTH: usize = 4 << 20;
 
+/// A pattern in the syntax of `fancy_regex`.
 #[derive(Default)]
 pub(super) struct Translation {
     pub(super) text: String,
@@ -29,19 +30,21 @@ pub(super) enum PercentEscapes {
     AlsoDecoded,
 }
 
+/// The flags that `(?i)` and `(?u)` set.
 #[derive(Clone, Copy, Default)]
 struct InlineFlags {
     ignore_case: bool,
     unicode_case: bool,
 }
 
+/// The state of one translation.
 struct Translator<'a> {
     cursor: Cursor<'a>,
     out: Translation,
     flags: InlineFlags,
     /// How each open group starts, and the flags that hold outside it.
     open: Vec<(&'a str, InlineFlags)>,
-    /// Checked at the end, since a group may follow its reference.
+    /// The back-references, which are checked at the end since a group may follow its reference.
     references: Vec<(&'a str, usize)>,
     is_repeatable: bool,
     escapes: PercentEscapes,
@@ -100,7 +103,7 @@ pub(super) fn no_such_group(span: &str) -> Diagnostic<'_> {
 }
 
 impl<'a> Translator<'a> {
-    /// False at the end of the pattern.
+    /// Translates one token. False at the end of the pattern.
     fn step(&mut self) -> Result<bool, Diagnostic<'a>> {
         let (start, case) = (self.cursor.offset(), self.case());
         let Some(token) = self.cursor.next() else {
@@ -175,7 +178,7 @@ impl<'a> Translator<'a> {
         ))
     }
 
-    /// Stops before the `)` or `:` that follows them.
+    /// Reads inline flags, and stops before the `)` or `:` that follows them.
     fn read_flags(&mut self, start: usize) -> Result<(), Diagnostic<'a>> {
         self.cursor.eat("?");
         let mut is_on = true;
@@ -295,7 +298,7 @@ impl<'a> Translator<'a> {
     }
 }
 
-/// Java takes further digits only while they name a group.
+/// Reads the number of a back-reference. Java takes further digits only while they name a group.
 fn group_number(cursor: &mut Cursor, first_digit: u32, group_count: usize) -> usize {
     let mut number = first_digit as usize;
     while cursor

@@ -1,3 +1,5 @@
+//! Block lists.
+
 use super::*;
 
 #[test]

@@ -1,3 +1,5 @@
+//! go-camo's format.
+
 use super::*;
 
 #[test]

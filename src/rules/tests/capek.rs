@@ -1,3 +1,5 @@
+//! Capek's format.
+
 use super::*;
 
 /// What `camod check` would print.

@@ -1,3 +1,5 @@
+//! The formats, each tested from the text of a file to its verdicts.
+
 mod blocklist;
 mod camo;
 mod capek;

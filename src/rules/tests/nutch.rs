@@ -1,3 +1,5 @@
+//! Nutch's format.
+
 use super::*;
 
 #[test]

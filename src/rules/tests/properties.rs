@@ -8,6 +8,7 @@ use crate::rules::{glob, path};
 const PATTERN: &str = "[/*]([abA/*]|%E9|E|9){0,5}";
 const PATH: &str = "(/([abAE9]|%E9){1,2}){0,3}/?";
 
+/// A rule as the simple matcher takes it.
 #[derive(Clone, Debug)]
 struct NaiveRule {
     allow: bool,

@@ -5,16 +5,17 @@
 
 use std::{hint, mem};
 
+/// The table of a trie's edges.
 #[derive(Default)]
 pub(super) struct Edges {
-    /// In the order of their hashes, more or less. A probe that passes the end adds a slot.
+    /// The slots, roughly in the order of their hashes. A probe that passes the end adds one.
     slots: Vec<Edge>,
     /// How many of the slots a hash can point to.
     homes: usize,
     count: usize,
 }
 
-/// Empty if the id is 0, which is the root's, as no edge leads there.
+/// A slot of the table. It is empty if the id is 0, which is the root's, as no edge leads there.
 #[derive(Clone, Copy, Default)]
 struct Edge {
     hash: u32,
@@ -43,14 +44,15 @@ impl Edges {
         self.index(Edge { hash, id });
     }
 
-    /// Brings slots into the cache. These reads wait side by side, unlike those of `add`.
+    /// Prefetches slots into the CPU's cache. These reads overlap, unlike those of `add`.
     pub(super) fn warm_up(&self, hashes: impl Iterator<Item = u32>) {
         let id_at = |index: usize| self.slots.get(index).map_or(0, |slot| slot.id);
         let homes = hashes.map(|hash| self.home(hash));
         hint::black_box(homes.fold(0, |all, home| all | id_at(home) | id_at(home + 7)));
     }
 
-    /// In place: going from the end, nearly every slot moves to where we have been.
+    /// Grows the table in place. It goes from the end, so that nearly every edge moves into the
+    /// part that is done.
     fn grow(&mut self) {
         let old_length = self.slots.len();
         self.homes = (self.homes + self.homes / 2).max(16);

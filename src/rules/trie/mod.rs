@@ -19,10 +19,12 @@ use records::Records;
 pub(super) use records::TrieValue;
 pub(super) use strings::{Span, Strings};
 
-/// Enough for the processor to overlap their waits for memory.
+/// The number of insertions that are made together, which lets the processor overlap their waits
+/// for memory.
 const INSERTIONS_PER_BATCH: usize = 32;
 
-/// The hash covers all labels from the root, so it is known before any node is read.
+/// A node of a trie. Its hash covers all labels from the root, so it is known before any node is
+/// read.
 #[derive(Clone, Copy)]
 pub(super) struct Node {
     id: u32,
@@ -31,19 +33,21 @@ pub(super) struct Node {
 
 pub(super) const ROOT: Node = Node { id: 0, hash: 0 };
 
+/// A map from sequences of labels to lists of values.
 pub(super) struct Trie<T> {
     records: Records,
-    /// To each node that does not directly follow its parent.
+    /// The edge to each node whose record does not directly follow its parent's.
     edges: Edges,
     hasher: RandomState,
     batch: PendingInserts<T>,
 }
 
+/// The insertions that have yet to be made.
 struct PendingInserts<T> {
     text: Strings,
-    /// Each with the hash of its node.
+    /// Their labels, each with the hash of its node.
     labels: Vec<(Span, u32)>,
-    /// Each with the number of its labels.
+    /// Their values, each with the number of its labels.
     values: Vec<(T, usize)>,
 }
 
@@ -82,7 +86,7 @@ impl<T: TrieValue> Trie<T> {
         self.records.values(node.id)
     }
 
-    /// The value may not be found until `flush` has been called.
+    /// Adds a value, which may not be found until `flush` has been called.
     pub(super) fn insert<'a>(
         &mut self,
         labels: impl Iterator<Item = &'a str>,

@@ -1,6 +1,6 @@
 //! Offsets into the trie's arrays, which take 32 bits to save memory.
 
-/// An array has outgrown its 32-bit offsets.
+/// The error for an array that has outgrown its 32-bit offsets.
 #[derive(Debug)]
 pub(in crate::rules) struct TrieFull;
 

@@ -6,33 +6,39 @@ use std::iter;
 
 use super::offset::{TrieFull, offset};
 
-// Where each field of a node starts.
+// The layout of a node's record.
+/// The offset of the parent's id.
 const PARENT: usize = 0;
-/// 0 for none.
+/// The offset of the newest value's id, which is 0 for none.
 const NEWEST_VALUE: usize = 4;
-/// One byte: `CHILD_FOLLOWS`, and a bit for how each other child's label starts.
+/// The offset of one byte: `CHILD_FOLLOWS`, and a bit for how each other child's label starts.
 const CHILDREN: usize = 8;
+/// The offset of the label, which runs up to `END_OF_LABEL`.
 const LABEL: usize = 9;
 
-// Where each field of a value starts.
-/// The next value of the same node. The newest leads round to the oldest.
+// The layout of a value's record.
+/// The offset of the id of the node's next value. The newest leads round to the oldest.
 const NEXT: usize = 0;
+/// The offset of the value's own bytes.
 const CONTENT: usize = 4;
 
-/// UTF-8 never holds this byte.
+/// The byte that ends a label. UTF-8 never holds it.
 const END_OF_LABEL: u8 = 0xff;
+/// The bit that says that the next record is a child of this node.
 const CHILD_FOLLOWS: u8 = 1 << 7;
 
+/// A value that a trie can store as bytes.
 pub(in crate::rules) trait TrieValue: Sized {
     fn write(&self, bytes: &mut Vec<u8>);
 
-    /// Other records may follow in `bytes`.
+    /// Reads a value from the start of `bytes`.
     fn read(bytes: &[u8]) -> Option<Self>;
 
     /// Whether a later value on the same node would add nothing.
     fn covers(&self, later: &Self) -> bool;
 }
 
+/// The array of a trie's records.
 pub(super) struct Records {
     bytes: Vec<u8>,
     /// The node that the array ends in, if it does.
@@ -47,7 +53,7 @@ impl Records {
         }
     }
 
-    /// The new node, and whether `following_child` finds it.
+    /// Adds a node. Gives its id, and whether `following_child` finds it.
     pub(super) fn add_node(&mut self, parent: u32, label: &str) -> Result<(u32, bool), TrieFull> {
         let id = offset(self.bytes.len())?;
         self.bytes.extend(parent.to_ne_bytes());
@@ -100,7 +106,7 @@ impl Records {
         children.is_some_and(|children| children & bit_for(label) != 0)
     }
 
-    /// Oldest first.
+    /// A node's values, oldest first.
     pub(super) fn values<T: TrieValue>(&self, node: u32) -> impl Iterator<Item = T> {
         let newest = self.newest_value(node);
         let oldest = newest.and_then(|newest| self.number(newest, NEXT));
@@ -127,7 +133,8 @@ impl Records {
     }
 }
 
-/// Every look-up asks every domain for `/`, so that has a bit of its own.
+/// The bit for a child's label. `/` has one of its own, since every search asks every domain for
+/// it.
 fn bit_for(label: &str) -> u8 {
     match label.as_bytes() {
         [b'/', ..] | [] => 1 << 6,

@@ -2,9 +2,11 @@
 
 use super::offset::{TrieFull, offset};
 
+/// A store of strings that only grows.
 #[derive(Default)]
 pub(in crate::rules) struct Strings(String);
 
+/// Where one string lies in [`Strings`].
 #[derive(Clone, Copy)]
 pub(in crate::rules) struct Span {
     start: u32,

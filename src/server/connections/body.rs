@@ -11,15 +11,16 @@ use super::progress::{StreamProgress, UnsentChunk};
 use crate::proxy::ResponseBody;
 use crate::refusal::Refusal;
 
+/// A response body as hyper takes it, which keeps its request in flight until it is dropped.
 pub(crate) struct TrackedBody {
     pub(crate) body: ResponseBody,
     pub(crate) in_flight: InFlight,
-    /// On HTTP/1 the socket alone tells whether the reader keeps up.
+    /// `None` on HTTP/1, where the socket alone tells whether the client keeps up.
     pub(crate) stream: Option<StreamProgress>,
 }
 
-/// HTTP/2 holds a chunk until the reader's window opens, while the socket looks idle.
-/// Only the chunk itself can tell that wait from a reader who has everything.
+/// A chunk that reports when it is sent. HTTP/2 holds a chunk until the client's window opens, and
+/// meanwhile the socket looks as idle as if the client had everything.
 pub(crate) struct TrackedChunk {
     bytes: Bytes,
     unsent: Option<UnsentChunk>,
@@ -34,7 +35,8 @@ impl http_body::Body for TrackedBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<TrackedChunk>, Refusal>>> {
         let Some(bytes) = ready!(self.body.poll_chunk(cx))? else {
-            // Once hyper has seen the end, nothing could cut a stream whose tail is stuck.
+            // The end is held back until all is sent: once hyper has seen it, a stalled stream
+            // could not be reset.
             let sent = self.stream.as_ref().map(|stream| stream.poll_all_sent(cx));
             return sent.unwrap_or(Poll::Ready(())).map(|()| None);
         };

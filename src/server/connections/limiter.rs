@@ -1,5 +1,5 @@
-//! The limit on readers' connections. At the limit, one is asked to make way, so that open
-//! connections cannot keep a new reader or a health check out.
+//! The limit on client connections. At the limit an idle one is evicted, so that open connections
+//! cannot keep a new client or a health check out.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,23 +13,27 @@ use tokio_util::sync::CancellationToken;
 
 use super::activity::Activity;
 
-/// On a connection that has been quiet for less, a request may well be on its way.
+/// How long a connection must be idle to be evicted. Sooner, a request may well be on its way.
 const MIN_IDLE_TIME: Duration = Duration::from_secs(1);
-/// How many connections one search looks at. The next goes on from there.
+/// The number of connections that one search for an idle one looks at. The next search goes on from
+/// there.
 const MAX_EVICTION_SCAN: usize = 4096;
-/// How long one gets to leave before another is asked too.
+/// How long an evicted connection has to close before another is evicted too.
 const EVICTION_INTERVAL: Duration = Duration::from_millis(50);
 
+/// The limiter of client connections, which hands out a [`ConnectionPermit`] for each.
 pub(crate) struct ConnectionLimiter(Arc<LimiterState>);
 
+/// What the limiter shares with its permits.
 struct LimiterState {
     slot: Arc<Semaphore>,
     open: Mutex<OpenConnections>,
-    /// Set while a new connection waits and none is quiet.
+    /// Set while a new connection waits and none is idle. The next connection to make a response is
+    /// then evicted.
     needs_eviction: AtomicBool,
 }
 
-/// Those not yet asked to leave, by their order of arrival.
+/// The connections that have not been evicted, in their order of arrival.
 #[derive(Default)]
 struct OpenConnections {
     connections: BTreeMap<u64, (Activity, CancellationToken)>,
@@ -37,6 +41,7 @@ struct OpenConnections {
     scan_cursor: u64,
 }
 
+/// The right to keep one client connection open, given back when it is dropped.
 pub(crate) struct ConnectionPermit {
     pub(crate) activity: Activity,
     /// Tells the connection to finish its requests and close.
@@ -60,7 +65,7 @@ impl ConnectionLimiter {
         self.0.slot.available_permits() <= self.0.open().connections.len()
     }
 
-    /// Waits for room. `None` once the server stops.
+    /// Waits for a permit, and evicts a connection if there is none. `None` once the server stops.
     pub(crate) async fn acquire(
         &self,
         server_stop: &CancellationToken,
@@ -89,7 +94,7 @@ impl ConnectionLimiter {
         })
     }
 
-    /// False if none was found.
+    /// Evicts one idle connection. False if none was found.
     pub(crate) fn evict_idle(&self) -> bool {
         let mut open = self.0.open();
         let mut last = open.scan_cursor;
@@ -125,7 +130,8 @@ impl ConnectionPermit {
         self.activity.stop_requested(&self.stop).await;
     }
 
-    /// Called with each answer. True if the connection is to close after it.
+    /// Evicts this connection if a new one is waiting. It is called with each response, and is true
+    /// if the connection is to close after that.
     pub(crate) fn evict_if_needed(&self) -> bool {
         let is_needed = &self.limiter.needs_eviction;
         let evict_if_needed = is_needed.load(Relaxed) && is_needed.swap(false, Relaxed);

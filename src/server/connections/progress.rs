@@ -10,18 +10,21 @@ use tokio::time::Instant;
 use super::activity::Activity;
 use super::timeouts::{Timeouts, Wait};
 
-/// A chunk that moves after this long has had to wait its turn.
+/// The shortest wait after which a chunk counts as having queued behind other streams.
 const MIN_QUEUEING_TIME: Duration = Duration::from_millis(20);
 
+/// A handle to the state of one HTTP/2 or HTTP/3 stream, by which its timeouts are judged.
 #[derive(Clone)]
 pub(crate) struct StreamProgress(Arc<SharedProgress>);
 
+/// What the handles of a stream share.
 struct SharedProgress {
     connection: Activity,
     began: Instant,
     state: Mutex<ProgressState>,
 }
 
+/// The chunks that a stream has yet to send, and since when.
 struct ProgressState {
     unsent_chunks: usize,
     /// When a chunk last moved, or the first began to wait.
@@ -30,7 +33,7 @@ struct ProgressState {
     expired: Option<Wait>,
 }
 
-/// A chunk that waits for the reader's window.
+/// A mark that a chunk waits for the client's window, held until the chunk is sent.
 pub(crate) struct UnsentChunk(StreamProgress);
 
 impl StreamProgress {
@@ -91,7 +94,8 @@ impl StreamProgress {
         wait
     }
 
-    /// While other streams queue for a slow link and get through, this one may just be queueing too.
+    /// Since when this stream has been stalled. While other streams queue for a slow link and get
+    /// through, it may just be queueing too, and that time does not count.
     fn stalled_since(&self) -> Option<Instant> {
         let since = Some(self.state())
             .filter(|state| state.unsent_chunks > 0)?

@@ -1,4 +1,4 @@
-//! A reader's socket, which tells its `Activity` of reads and of blocked writes.
+//! A client's socket, which tells its `Activity` of reads and of blocked writes.
 
 use std::io::{self, IoSlice};
 use std::mem::{self, MaybeUninit};
@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::activity::Activity;
 use super::bounds::BUFFER_SIZE;
 
+/// A client's TCP or Unix socket.
 pub(crate) trait ClientStream:
     AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static
 {
@@ -20,6 +21,7 @@ pub(crate) trait ClientStream:
 
 impl<S: AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static> ClientStream for S {}
 
+/// A client's socket that reports its reads and blocked writes to an [`Activity`].
 pub(crate) struct InstrumentedStream<S: ClientStream> {
     stream: S,
     activity: Activity,
@@ -44,8 +46,8 @@ impl<S: ClientStream> InstrumentedStream<S> {
         }
     }
 
-    /// hyper stops reading when a request has a body or another behind it, and so would not
-    /// see its reader leave.
+    /// Reads ahead, to notice a client that has closed. hyper would not: it stops reading when a
+    /// request has a body, or another request behind it.
     fn poll_for_close(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         while self.read_ahead.len() < BUFFER_SIZE as usize {
             let mut buffer = [MaybeUninit::uninit(); 1024];
@@ -72,8 +74,8 @@ impl<S: ClientStream> InstrumentedStream<S> {
 }
 
 impl<S: ClientStream> Drop for InstrumentedStream<S> {
-    /// To an HTTP/1.0 reader, as nginx is by default, an orderly close would mark a cut
-    /// body as whole. It gets a reset.
+    /// Resets the connection of an HTTP/1.0 client, such as nginx by default, unless it was shut
+    /// down in order. A plain close would mark an aborted body as complete.
     fn drop(&mut self) {
         if !self.was_shut_down && self.activity.body_may_end_at_close() {
             let _ = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
@@ -138,9 +140,9 @@ impl<S: ClientStream> AsyncWrite for InstrumentedStream<S> {
             ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
             self.was_shut_down = true;
         }
-        // An HTTP/2 reader talks while it reads, and one whose head is refused is still sending
-        // it. If that met a closed socket, the kernel would reset the connection and drop the
-        // end of our answer, so we hear it out.
+        // The lingering close: read and discard until the client closes. An HTTP/2 client sends
+        // while it reads, and one whose headers were refused is still sending them. If that met a
+        // closed socket, the kernel would reset the connection and drop the end of the response.
         while self.activity.is_multiplexed() || self.has_read && self.activity.awaits_headers() {
             let mut ignored = [0; 1024];
             let mut ignored = ReadBuf::new(&mut ignored);

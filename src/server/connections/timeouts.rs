@@ -1,4 +1,4 @@
-//! What a reader can keep us waiting for, and for how long.
+//! What a client can keep us waiting for, and for how long.
 
 use std::future::pending;
 use std::time::Duration;
@@ -7,21 +7,23 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::refusal::Refusal;
 
-/// Lets the proxy's own 504 go out first, for an origin that has sent no head by then.
+/// The time that is added to the transfer timeout, so that the proxy's own 504 goes out first if
+/// the origin has sent no headers.
 const TRANSFER_GRACE: Duration = Duration::from_millis(100);
 
-/// `None` is no limit.
+/// The timeouts of a client connection. `None` is no limit.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Timeouts {
-    /// For a request's head, from its first byte or from the start of the connection.
+    /// For a request's headers, from its first byte or from the start of the connection.
     pub(crate) read: Option<Duration>,
     pub(crate) idle: Option<Duration>,
-    /// For a reader who takes nothing.
+    /// For a client that takes nothing.
     pub(crate) write: Option<Duration>,
     /// For a whole response, from its request.
     pub(crate) transfer: Option<Duration>,
 }
 
+/// What a connection is waiting for. Each has its timeout in [`Timeouts`].
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Wait {
     Headers,
@@ -40,7 +42,8 @@ impl Timeouts {
         }
     }
 
-    /// Completes when a wait has lasted too long. `under_way` tells each one's start.
+    /// Completes when a wait has lasted too long. `under_way` gives the current waits, and the
+    /// start of each.
     pub(crate) async fn first_to_expire<const N: usize>(
         &self,
         under_way: impl Fn() -> [Option<(Wait, Instant)>; N],
@@ -69,7 +72,7 @@ impl Timeouts {
 }
 
 impl Wait {
-    /// Why a response was cut, if this wait can cut one.
+    /// The reason for aborting a response, if this wait can abort one.
     pub(crate) fn as_refusal(self) -> Option<Refusal> {
         match self {
             Self::Write => Some(Refusal::WriteTimeout),

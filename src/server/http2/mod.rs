@@ -1,4 +1,4 @@
-//! Deadlines for each stream of an HTTP/2 connection, which hyper does not have.
+//! The timeouts of each stream of an HTTP/2 connection, which hyper does not have.
 
 mod tracker;
 
@@ -9,12 +9,14 @@ use parking_lot::Mutex;
 use super::connections::{Activity, StreamProgress, Timeouts};
 pub(super) use tracker::HeaderFrameTracker;
 
-/// Runs each stream's task, and drops it when it overstays, which resets the stream.
+/// The executor of an HTTP/2 connection's streams. It drops a stream's task on a timeout, which
+/// resets the stream.
 ///
-/// hyper does not poll a body while the reader's window is shut, so the body cannot do this.
+/// The body cannot do this itself, since hyper does not poll it while the client's window is shut.
 #[derive(Clone)]
 pub(super) struct StreamExecutor {
-    /// hyper calls the service and then at once the executor, which is how they pair up.
+    /// The stream that the service has just been called for. hyper calls the executor right after
+    /// the service, which is how the two pair up.
     latest: Arc<Mutex<Option<StreamProgress>>>,
     timeouts: Timeouts,
 }

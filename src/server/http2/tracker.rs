@@ -1,14 +1,20 @@
-//! Follows the frames that a reader sends, just far enough to know when a head is unfinished.
+//! Follows the frames that a client sends, just far enough to know when a request's headers are
+//! incomplete.
 
 use crate::server::connections::Activity;
 
 // RFC 9113, sections 3.4, 4.1 and 6.
 const PREFACE_LENGTH: usize = 24;
 const FRAME_HEADER_LENGTH: usize = 9;
+/// The type of the frame that starts a request's headers.
 const HEADERS: u8 = 1;
+/// The type of the frame that continues them.
 const CONTINUATION: u8 = 9;
+/// The flag on the last of those frames.
 const END_HEADERS: u8 = 4;
 
+/// A parser of HTTP/2 framing that tells an [`Activity`] when a request's headers begin and end,
+/// for `--readtimeout`.
 pub(crate) struct HeaderFrameTracker {
     activity: Activity,
     /// The part of a frame's header that has come.

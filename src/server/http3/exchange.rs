@@ -17,10 +17,11 @@ use crate::server::connections::{Activity, BUFFER_SIZE, StreamProgress};
 use crate::server::state::Server;
 use crate::util::sleep_or_wait;
 
+/// The time between checks that the end of a response is still being sent.
 const TAIL_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A QUIC stream that is merely dropped ends as if its body were whole. This one is reset,
-/// which does nothing once the reader has all of it.
+/// The stream of a response, which is reset when it is dropped. A bare QUIC stream would end as if
+/// its body were complete. The reset does nothing once the client has all of it.
 struct ResponseStream {
     stream: RequestStream<Duplex, Bytes>,
     progress: StreamProgress,
@@ -33,7 +34,8 @@ impl Drop for ResponseStream {
     }
 }
 
-/// Ends only if the exchange breaks off. The caller drops it when the reader is done.
+/// Serves one request. It ends only if the exchange breaks off: the caller drops it when the client
+/// is done.
 pub(super) async fn serve(
     request: RequestResolver<Transport, Bytes>,
     quic: &quinn::Connection,
@@ -75,7 +77,7 @@ pub(super) async fn serve(
 }
 
 impl ResponseStream {
-    /// `None` if the origin or the reader broke off.
+    /// Sends the response. `None` if the origin or the client broke off.
     async fn send(&mut self, parts: Response<()>, body: &mut ResponseBody) -> Option<()> {
         write(&self.progress, self.stream.send_response(parts)).await?;
         while let Some(mut chunk) = poll_fn(|cx| body.poll_chunk(cx)).await.ok()? {
@@ -88,7 +90,8 @@ impl ResponseStream {
         write(&self.progress, self.stream.finish()).await
     }
 
-    /// quinn may still hold megabytes. They move for as long as the connection sends data.
+    /// Reports progress for as long as the connection sends data, since quinn may still hold
+    /// megabytes of the response.
     async fn wait_for_delivery(&self, quic: &quinn::Connection) -> Option<()> {
         loop {
             let _unsent = self.progress.queue_chunk();
@@ -100,7 +103,8 @@ impl ResponseStream {
     }
 }
 
-/// quinn does not take streams in turn, so any wait that ends may have been at another's cost.
+/// Runs one write, and notes if it had to wait. quinn does not serve streams in turn, so this one
+/// may have got through at another's cost.
 async fn write<E>(
     progress: &StreamProgress,
     step: impl Future<Output = Result<(), E>>,
@@ -117,7 +121,7 @@ async fn write<E>(
     Some(())
 }
 
-/// Adds the date, and drops what `-H` added for HTTP/1, which would make the answer malformed.
+/// Adds the date, and drops what `-H` added for HTTP/1, which would make the response malformed.
 fn adapt_headers(headers: &mut HeaderMap) {
     if let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).try_into() {
         headers.entry(DATE).or_insert(now);

@@ -19,23 +19,28 @@ use super::listeners::ServerCertificate;
 use super::state::Server;
 use transport::{LatestStream, Transport};
 
+/// A QUIC connection, and HTTP/3 on top of it.
 struct Http3 {
     quic: quinn::Connection,
     http: h3::server::Connection<Transport, Bytes>,
     latest: LatestStream,
 }
 
-/// What one connection may have sent and not seen acknowledged.
+/// The limit on bytes that one connection has sent and not seen acknowledged.
 const SEND_WINDOW: u64 = 2 << 20;
+/// The code that closes a connection without an error (RFC 9114, section 8.1).
 pub(super) const H3_NO_ERROR: u32 = 0x100;
-/// What a reader may send ahead on one connection. Requests have no body.
+/// The limit on bytes that a client may send ahead on one connection. Requests have no body.
 const RECEIVE_WINDOW: u32 = 1 << 20;
-/// HTTP/3 needs three, and a reader may add a few that mean nothing.
+/// The limit on a client's unidirectional streams. HTTP/3 needs three, and a client may add a few
+/// that mean nothing.
 const MAX_UNI_STREAMS: u32 = 8;
-/// Handshakes that wait for room, and the bytes that each may have sent.
+/// The limit on handshakes that wait for a connection permit.
 const MAX_PENDING_HANDSHAKES: usize = 1024;
+/// The limit on the bytes that are buffered for each of those.
 const MAX_PENDING_HANDSHAKE_BYTES: u64 = 16 << 10;
-/// Keeps a download alive while its origin is silent. A reader's own limit is often 30s.
+/// The time between pings, which keep a download alive while its origin is silent. A client's own
+/// idle limit is often 30s.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) fn endpoint(

@@ -1,4 +1,4 @@
-//! quinn's streams as `h3` wants them, with a limit on what a reader may send on each.
+//! quinn's streams as `h3` wants them, with a limit on what a client may send on each.
 
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -9,20 +9,24 @@ use h3::error::Code;
 use h3::quic::{self, ConnectionErrorIncoming, StreamErrorIncoming, StreamId, WriteBuf};
 use quinn::{ConnectionError, ReadError, VarInt, WriteError};
 
+/// The result of an operation on a stream, as `h3` wants it.
 type StreamResult<T = ()> = Result<T, StreamErrorIncoming>;
 
+/// The sending half of a QUIC stream.
 pub(super) struct SendHalf {
     stream: quinn::SendStream,
     id: StreamId,
     unwritten: Option<WriteBuf<Bytes>>,
 }
 
+/// The receiving half of a QUIC stream, which fails once the client has sent too much on it.
 pub(super) struct RecvHalf {
     stream: quinn::RecvStream,
     id: StreamId,
     allowance: usize,
 }
 
+/// Both halves of a request's stream.
 pub(super) struct Duplex(pub(super) SendHalf, pub(super) RecvHalf);
 
 impl SendHalf {

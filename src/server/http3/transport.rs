@@ -1,6 +1,6 @@
 //! quinn's connection as `h3` wants it.
 //!
-//! The stock adapter, `h3-quinn`, hides the signal that a reader has cancelled a request, and
+//! The stock adapter, `h3-quinn`, hides the signal that a client has cancelled a request, and
 //! lets `h3` gather a frame of any size.
 
 use std::pin::Pin;
@@ -16,21 +16,27 @@ use quinn::{ConnectionError, VarInt};
 use super::streams::{Duplex, RecvHalf, SendHalf};
 use crate::server::connections::BUFFER_SIZE;
 
-/// Twice a head's limit, so that one somewhat over it still gets its 431.
+/// The limit on what a client sends on a request's stream. It is twice the limit on headers, so
+/// that a request somewhat over that still gets its 431.
 const MAX_REQUEST_SIZE: usize = 2 * BUFFER_SIZE as usize;
-/// A control stream gets a few bytes for each request, all through a connection's life.
+/// The limit on what a client sends on a control stream, which is a few bytes for each request of
+/// the connection's life.
 const MAX_CONTROL_STREAM_SIZE: usize = 1 << 20;
 
+/// A boxed future, as `h3`'s traits need it.
 type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
+/// The future of a stream that is being accepted or opened, if one is.
 type PendingStream<T> = Option<BoxFuture<Result<T, ConnectionError>>>;
 
-/// Completes when the reader wants no more of a response, or has all of it.
+/// A future that completes when the client wants no more of a response, or has all of it.
 pub(super) type StreamStopped = BoxFuture<()>;
 
-/// Holds the ending of the request that `h3` has just accepted.
+/// A slot for the [`StreamStopped`] of the request that `h3` has just accepted, which `h3` has no
+/// way to pass on.
 #[derive(Clone, Default)]
 pub(super) struct LatestStream(Arc<Mutex<Option<StreamStopped>>>);
 
+/// A quinn connection that implements `h3`'s traits.
 pub(super) struct Transport {
     quic: quinn::Connection,
     latest: LatestStream,

@@ -7,9 +7,11 @@ use listenfd::ListenFd;
 use super::sockets::{Listeners, Role, Socket};
 use crate::server::error::StartError;
 
+/// The descriptor of the first socket that systemd passes.
 const FIRST_DESCRIPTOR: usize = 3;
 
-/// A stream socket's role is its `FileDescriptorName`. A UDP socket is for HTTP/3.
+/// The sockets that systemd passed. A stream socket's role is its `FileDescriptorName`, and a UDP
+/// socket is for HTTP/3.
 pub(crate) fn inherited() -> Result<Listeners, StartError> {
     let names = env::var("LISTEN_FDNAMES").unwrap_or_default();
     let mut names = names.split(':');

@@ -6,9 +6,10 @@ use std::{fmt, io};
 
 use socket2::{Domain, Socket, Type};
 
-/// The kernel lowers this to its own limit.
+/// The length of a listener's queue. The kernel lowers it to its own limit.
 pub(crate) const BACKLOG: i32 = 65535;
 
+/// A host and a port to listen on.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ListenAddress {
     /// Empty for every interface.
@@ -16,6 +17,7 @@ pub(crate) struct ListenAddress {
     port: u16,
 }
 
+/// The error for text that is no [`ListenAddress`].
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("expected a host and a port, such as 127.0.0.1:8080, [::1]:8080 or :8080")]
 pub(crate) struct BadAddress;
@@ -62,7 +64,7 @@ impl ListenAddress {
         Ok(socket)
     }
 
-    /// Of a name's addresses, the first that is IPv4.
+    /// The address to bind. Of a name's addresses, the first that is IPv4 is preferred.
     fn resolve(&self) -> io::Result<SocketAddr> {
         if self.host.is_empty() {
             return Ok((Ipv4Addr::UNSPECIFIED, self.port).into());

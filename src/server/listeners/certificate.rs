@@ -1,4 +1,4 @@
-//! The certificate that readers see, which can be replaced while serving.
+//! The certificate that clients see, which can be replaced while serving.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -18,9 +18,11 @@ use crate::util::BoxError;
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
 
+/// The certificate chain and the key that the TLS and QUIC listeners present.
 #[derive(Debug)]
 pub(crate) struct ServerCertificate(Reloadable<CertifiedKey>);
 
+/// Why `--ssl-cert` or `--ssl-key` cannot be used.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use {flag} {}: {cause}", path.display())]
 pub(crate) struct CertificateError {
@@ -75,7 +77,7 @@ fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, Certificate
         Ok(chain) => chain,
         Err(_) => return Err(bad_certificate(&"its PEM is cut short or damaged")),
     };
-    // The parser's own errors quote the file.
+    // The parser's own errors are not shown, since they quote the key's file.
     let secret = match PrivateKeyDer::from_pem_slice(&read(key).map_err(|error| bad_key(&error))?) {
         Ok(secret) => secret,
         Err(pem::Error::NoItemsFound) => {

@@ -13,12 +13,13 @@ use super::unix;
 use super::unix::SocketFile;
 use crate::server::error::StartError;
 
-/// Thirty days, as go-camo says.
+/// The lifetime of the `Alt-Svc` advertisement: thirty days, as in go-camo.
 const ALT_SVC_SECONDS: u32 = 2_592_000;
 
+/// The addresses that the flags say to listen on.
 pub(crate) struct ListenSettings {
     pub(crate) http: Option<ListenAddress>,
-    /// Nobody asked for `http`, so any inherited socket for readers replaces it.
+    /// Set if no flag gave `http`. Any inherited socket for clients then replaces it.
     pub(crate) http_is_default: bool,
     pub(crate) unix: Option<PathBuf>,
     pub(crate) https: Option<ListenAddress>,
@@ -26,6 +27,7 @@ pub(crate) struct ListenSettings {
     pub(crate) metrics: Option<ListenAddress>,
 }
 
+/// What a stream listener serves.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Role {
     Http,
@@ -33,11 +35,13 @@ pub(crate) enum Role {
     Metrics,
 }
 
+/// A listening stream socket.
 pub(crate) enum Socket {
     Tcp(TcpListener),
     Unix(UnixListener, Option<SocketFile>),
 }
 
+/// All sockets that the server listens on.
 #[derive(Default)]
 pub(crate) struct Listeners {
     pub(crate) streams: Vec<(Role, Socket)>,

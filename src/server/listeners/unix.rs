@@ -12,13 +12,14 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::address::BACKLOG;
 
-/// Removes the file when dropped, unless another has taken its place.
+/// The file of a Unix socket that we bound. It is removed on drop, unless another file has replaced
+/// it.
 pub(crate) struct SocketFile {
     path: PathBuf,
     made: Metadata,
 }
 
-/// As in Go, a leading `@` means Linux's abstract namespace.
+/// The address for a socket's path. As in Go, a leading `@` means Linux's abstract namespace.
 pub(crate) fn socket_address(path: &Path) -> PathBuf {
     match path.as_os_str().as_bytes().strip_prefix(b"@") {
         Some(name) => OsStr::from_bytes(&[b"\0", name].concat()).into(),

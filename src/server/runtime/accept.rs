@@ -20,10 +20,11 @@ use crate::server::state::Server;
 
 /// How long to wait for a descriptor to come free, instead of spinning.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(20);
+/// The shortest time between two warnings that accepting has failed.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Left alone, the kernel queues megabytes and asks for more only when a third is gone,
-/// so that a slow, steady reader would look like one who takes nothing.
+/// The limit on bytes that the kernel queues for a client. By default it queues megabytes, and asks
+/// for more only when a third is gone, so that a slow, steady client would look stalled.
 const MAX_UNSENT_BYTES: u32 = 128 << 10;
 
 pub(crate) fn start(
@@ -55,7 +56,7 @@ pub(crate) fn start(
     Ok(())
 }
 
-/// Returns where the socket listens.
+/// Starts to accept on a socket, and gives its address.
 fn start_stream(
     socket: Socket,
     protocol: Protocol,
@@ -157,7 +158,8 @@ async fn accept_all<L: Accept>(
     }
 }
 
-/// A socket belongs to the runtime that watches it, so it is detached on its way to a worker.
+/// A listener whose connections can be handed to another worker. A socket belongs to the runtime
+/// that watches it, so it is detached on the way.
 trait Accept {
     type Detached: Send + 'static;
     type Stream: ClientStream;

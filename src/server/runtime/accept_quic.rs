@@ -11,7 +11,8 @@ use crate::server::state::Server;
 
 pub(super) async fn accept_all(endpoint: Endpoint, server: Arc<Server>, workers: Arc<Workers>) {
     while let Some(Some(incoming)) = server.stop.run_until_cancelled(endpoint.accept()).await {
-        // Forged addresses must not be able to push real readers out.
+        // Under load, a client must prove its address first, so that forged ones cannot evict real
+        // clients.
         if server.limiter.is_half_full() && !incoming.remote_address_validated() {
             let _ = incoming.retry();
         } else if let Some(permit) = server.limiter.acquire(&server.stop).await {
@@ -20,7 +21,7 @@ pub(super) async fn accept_all(endpoint: Endpoint, server: Arc<Server>, workers:
         }
     }
     endpoint.set_server_config(None);
-    // Connections need the endpoint to say that they have closed.
+    // The endpoint must outlive its connections, which send their close through it.
     if server
         .abort
         .run_until_cancelled(endpoint.wait_idle())

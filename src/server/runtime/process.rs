@@ -20,9 +20,10 @@ use crate::server::error::StartError;
 use crate::server::listeners::{Listeners, Role, activation};
 use crate::server::state::{Server, Settings};
 
-/// Time for cut connections to be closed properly.
+/// How long aborted connections get to close properly, at the very end.
 const ABORT_TIMEOUT: Duration = Duration::from_millis(200);
 
+/// The process before it serves: its runtime, its limits, its inherited sockets and its signals.
 pub(crate) struct Process {
     runtime: Runtime,
     open_files: u64,
@@ -32,6 +33,7 @@ pub(crate) struct Process {
     stop: StopSignals,
 }
 
+/// The signals that stop the process.
 struct StopSignals {
     terminate: Signal,
     interrupt: Signal,
@@ -153,7 +155,7 @@ async fn drain(server: &Server) {
     }
 }
 
-/// Does nothing outside systemd.
+/// Tells systemd of a change of state. It does nothing outside systemd.
 fn notify_systemd(state: NotifyState) {
     if let Err(error) = sd_notify::notify(&[state]) {
         warn!("cannot notify systemd: {error}");

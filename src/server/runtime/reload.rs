@@ -59,7 +59,7 @@ fn reload(server: &Server, trigger: ReloadTrigger) {
     }
 }
 
-/// True if something new is in force.
+/// Counts and logs the outcome of a reload. True if something new is in force.
 fn record(server: &Server, what: ReloadKind, outcome: Option<Result<(), BoxError>>) -> bool {
     let Some(outcome) = outcome else {
         return false;

@@ -1,6 +1,6 @@
 //! One thread for each core, each with a runtime of its own.
 //!
-//! A reader's connection stays on one worker, and so do its requests' timers and connections to
+//! A client's connection stays on one worker, and so do its requests' timers and connections to
 //! origins. A shared runtime would pass each request between cores, and lock for each timer.
 
 use std::io;
@@ -12,20 +12,23 @@ use tokio_util::sync::CancellationToken;
 
 use crate::net::MAX_LOOKUPS;
 
-/// A request passes between several tasks. Finishing a small batch of events before taking
-/// more keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
+/// The number of I/O events that a worker takes at once. Finishing a small batch before taking more
+/// keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
 const EVENTS_PER_BATCH: usize = 20;
+/// The number of tasks that a busy worker runs before it looks for I/O events again.
 const TASKS_PER_BATCH: u32 = 127;
 
+/// The workers that connections are handed to.
 pub(crate) struct Workers(Vec<Worker>);
 
+/// A handle to one worker's runtime.
 struct Worker {
     runtime: Handle,
-    /// Each of its connections holds a clone.
+    /// A counter of its connections, each of which holds a clone.
     load: Arc<()>,
 }
 
-/// Those of all workers but the first, which runs on the thread that started them.
+/// The threads of all workers but the first, which runs on the thread that started them.
 #[derive(Default)]
 pub(crate) struct Threads {
     running: Vec<JoinHandle<Runtime>>,
@@ -62,7 +65,7 @@ impl Workers {
     pub(crate) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
         let load = |worker: &&Worker| Arc::strong_count(&worker.load);
         if let Some(worker) = self.0.iter().min_by_key(load) {
-            // Boxed, or the task would hold room for it twice.
+            // Boxed, or the task would take the future's size twice.
             let (connection, share) = (Box::pin(connection), Arc::clone(&worker.load));
             worker.runtime.spawn(async move {
                 connection.await;

@@ -2,7 +2,7 @@
 //!
 //! A request that finds no idle connection dials, and takes one that comes free meanwhile. Its
 //! dial then goes on in another task, as an orphan. While handshakes are slow, each request would
-//! leave one, and the origin would get many connections for each reader. So the next request to
+//! leave one, and the origin would get many connections for each client. So the next request to
 //! that origin adopts an orphan instead of dialling.
 
 use std::cell::Cell;
@@ -53,6 +53,7 @@ impl Caller {
 /// that is cheap.
 pub(super) struct Dialler<S, Connection>(Arc<Shared<S, Connection>>);
 
+/// What the clones of a [`Dialler`] share.
 struct Shared<S, Connection> {
     connector: S,
     on_dial: Box<dyn Fn() + Send + Sync>,
@@ -60,13 +61,16 @@ struct Shared<S, Connection> {
     orphans: Mutex<Vec<Orphan<Connection>>>,
 }
 
+/// The future of a dial.
 type Dialling<Connection> = Pin<Box<dyn Future<Output = Result<Connection, BoxError>> + Send>>;
 
+/// A dial in progress.
 struct Dial<Connection> {
     begun: Instant,
     dialling: Dialling<Connection>,
 }
 
+/// A dial whose request has found another connection.
 struct Orphan<Connection> {
     origin: Arc<str>,
     begun: Instant,

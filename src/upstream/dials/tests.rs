@@ -1,3 +1,5 @@
+//! Handing dials from one request to the next, on a paused clock.
+
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use tokio::task::{JoinHandle, yield_now};

@@ -8,15 +8,18 @@ use url::Url;
 
 use no_proxy::NoProxy;
 
+/// The default port of a SOCKS proxy.
 const SOCKS_PORT: u16 = 1080;
 
+/// The egress proxies for http and for https, and the hosts that bypass them.
 pub(crate) struct Egress {
     pub(crate) http: Option<Url>,
     pub(crate) https: Option<Url>,
     exempt: NoProxy,
 }
 
-/// The value is left out, as it may hold a password.
+/// The error for a proxy variable that cannot be used. The value is left out, as it may hold a
+/// password.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "cannot use {0}: expected an http, https or socks5 URL, such as http://user:password@proxy.example:3128"

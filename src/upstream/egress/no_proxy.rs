@@ -6,9 +6,10 @@ use url::Url;
 
 use crate::net::{Network, ParsedHost, host};
 
-/// Each entry, and the port that it is limited to.
+/// The entries of `NO_PROXY`, each with the port that it is limited to.
 pub(super) struct NoProxy(Vec<(HostPattern, Option<u16>)>);
 
+/// The hosts that one entry of `NO_PROXY` covers.
 enum HostPattern {
     All,
     Network(Network),

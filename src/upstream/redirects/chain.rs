@@ -1,4 +1,4 @@
-//! What the hops of one fetch hand on: cookies, credentials, and a wish not to be cached.
+//! What the hops of one fetch hand on: cookies, credentials, and `no-cache` or `no-store`.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -12,7 +12,7 @@ use crate::headers::{Applies, CacheControl};
 use crate::net::host;
 use crate::target::Target;
 
-/// Where redirects led. An answer carries it as an extension, if there were any.
+/// The targets that redirects led to. A response carries them as an extension, if there were any.
 #[derive(Clone)]
 pub(crate) struct Redirects(Vec<Target>);
 
@@ -31,10 +31,12 @@ impl Redirects {
     }
 }
 
-/// The head of each hop, the last included. An answer carries it as an extension, for a cache.
+/// The status and the headers of each hop, the last included. A response carries them as an
+/// extension, for the cache.
 #[derive(Clone, Default)]
 pub(crate) struct HopHeaders(pub(crate) Vec<(StatusCode, HeaderMap)>);
 
+/// The state of one fetch across its redirects.
 #[derive(Default)]
 pub(crate) struct RedirectChain {
     redirects: Vec<Target>,
@@ -73,7 +75,7 @@ impl RedirectChain {
 
     pub(crate) fn finish<B>(self, response: &mut Response<B>) {
         self.mark(response.headers_mut());
-        // What the client noted of its connection is of no further use.
+        // What the HTTP client noted of its connection is of no further use.
         response.extensions_mut().clear();
         Redirects::attach(&self.redirects, response);
         if let Some(hops) = self.hops {
@@ -98,8 +100,9 @@ impl RedirectChain {
         request
     }
 
-    /// A status badge redirects to an image that never changes. If the reader kept that
-    /// under the badge's URL, the badge would stick.
+    /// Passes a redirect's `no-cache` or `no-store` on to the final response. A status badge
+    /// redirects to an image that never changes, and would stick if the client kept that under the
+    /// badge's URL.
     fn mark(&self, response: &mut HeaderMap) {
         if !self.no_cache && !self.no_store {
             return;
@@ -121,7 +124,8 @@ impl RedirectChain {
     }
 }
 
-/// The same host and port, or that host's upgrade to https; never the way down.
+/// Whether credentials may follow a redirect: to the same host and port, or to that host's upgrade
+/// to https, but never down to http.
 fn is_same_service(from: &Url, to: &Url) -> bool {
     let keeps_security = from.scheme() == to.scheme() || to.scheme() == "https";
     host::of(from) == host::of(to) && from.port() == to.port() && keeps_security

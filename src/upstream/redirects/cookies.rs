@@ -9,10 +9,12 @@ use crate::net::host;
 const MAX_COOKIES: usize = 32;
 const MAX_COOKIE_SIZE: usize = 4096;
 
-/// `Domain` and `Path` are ignored: a cookie goes to its own host, and to no other.
+/// The cookies of one fetch. `Domain` and `Path` are ignored: a cookie goes to its own host, and to
+/// no other.
 #[derive(Default)]
 pub(crate) struct CookieJar(Vec<Cookie>);
 
+/// A cookie, and where it may be sent.
 struct Cookie {
     host: String,
     name: String,

@@ -1,4 +1,4 @@
-//! Fetching from origins, through redirects.
+//! Following an origin's redirects.
 
 mod chain;
 mod cookies;
@@ -38,7 +38,7 @@ impl RedirectingClient {
         }
     }
 
-    /// The first answer that is no redirect. `headers` is called for each request that is sent.
+    /// The first response that is no redirect. `headers` is called for each request that is sent.
     pub(super) async fn fetch(
         &self,
         first: &Admitted,
@@ -103,7 +103,8 @@ fn redirect_location<B>(response: &Response<B>) -> Option<&HeaderValue> {
 }
 
 fn after_redirect(to: Option<&Target>, cause: Refusal) -> Refusal {
-    // A redirect's query often holds a token, which unlike the first URL's is on no page.
+    // The query is left out of the log: a redirect's often holds a token that, unlike the first
+    // URL's, is on no page.
     let without_query = |url: &url::Url| url.origin().ascii_serialization() + url.path();
     let to = to.map_or_else(|| "a bad URL".into(), |target| without_query(target.url()));
     Refusal::Redirect {

@@ -1,4 +1,4 @@
-//! An origin's body on its way to the reader, held to its declared length and to the limit.
+//! An origin's body on its way to the client, held to its declared length and to the limit.
 
 use std::mem;
 use std::task::{Context, Poll, ready};
@@ -9,8 +9,9 @@ use crate::refusal::Refusal;
 use crate::upstream::body::OriginBody;
 use crate::upstream::limiter::Permit;
 
+/// The body of a validated response. It fails if it breaks its declared length or `--max-size`.
 pub(crate) struct ValidatedBody {
-    /// Already read from the origin, as when the type had to be recognised.
+    /// What has been read from the origin already, as when the type had to be recognised.
     start: Bytes,
     rest: OriginBody,
     relayed: u64,
@@ -64,7 +65,7 @@ impl ValidatedBody {
         })
     }
 
-    /// The chunk that was taken last will be taken again.
+    /// Puts back the chunk that was taken last, so that it is taken again.
     pub(crate) fn putting_back(mut self, chunk: Bytes) -> Self {
         self.relayed -= chunk.len() as u64;
         self.start = chunk;

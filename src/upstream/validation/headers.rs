@@ -1,11 +1,12 @@
-//! The headers of an origin's answer: what they declare, and which a reader sees.
+//! The headers of an origin's response: what they declare, and which a client sees.
 
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 
 use crate::headers::list;
 
-/// `Content-Type` and `Content-Length` are parsed and written anew instead.
+/// The origin's headers that are passed on to the client. `Content-Type` and `Content-Length` are
+/// parsed and written anew instead.
 static PASSED_ON: [HeaderName; 7] = [
     header::ACCEPT_RANGES,
     header::CACHE_CONTROL,
@@ -16,7 +17,7 @@ static PASSED_ON: [HeaderName; 7] = [
     header::LAST_MODIFIED,
 ];
 
-/// Room for these and for the proxy's own, so that the map does not grow.
+/// The capacity for those and for the proxy's own headers, so that the map need not grow.
 const USUAL_HEADER_COUNT: usize = 12;
 
 pub(crate) fn for_client(from_origin: &HeaderMap) -> HeaderMap {
@@ -45,7 +46,8 @@ pub(crate) fn is_compressed(headers: &HeaderMap) -> bool {
         .all(is_plain)
 }
 
-/// hyper decodes `chunked` alone, and would pass any other coding on as if it were content.
+/// Whether there is a transfer coding other than one `chunked`. hyper decodes only that, and would
+/// pass any other on as if it were content.
 pub(crate) fn has_unknown_framing(headers: &HeaderMap) -> bool {
     let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter();
     let is_chunked = |coding: &HeaderValue| coding.as_bytes().eq_ignore_ascii_case(b"chunked");

@@ -1,4 +1,4 @@
-//! Judging an origin's answer by its status, size and type.
+//! Judging an origin's response by its status, size and type.
 
 mod body;
 mod headers;
@@ -16,11 +16,13 @@ use crate::headers::{AllowedTypes, ContentRange};
 use crate::refusal::Refusal;
 pub(crate) use body::ValidatedBody;
 
+/// The limit on how much of a refused `Content-Type` is logged, in bytes.
 const MAX_LOGGED_TYPE_LENGTH: usize = 100;
 
-/// An answer that a reader may have. A 304 or a 416 has no body.
+/// A response that a client may have. A 304 or a 416 has no body.
 pub(crate) type ValidatedResponse = Response<Option<ValidatedBody>>;
 
+/// The checks on a final response: its status, framing, size and type.
 pub(crate) struct Validation {
     pub(crate) allowed_types: AllowedTypes,
     pub(crate) sniff: bool,

@@ -1,6 +1,6 @@
 //! Recognising a raster image by its first bytes. SVG can hold scripts, and is never guessed.
 
-/// Enough for an AVIF file's list of brands.
+/// The number of bytes that are looked at, which is enough for an AVIF file's list of brands.
 pub(crate) const WINDOW: usize = 64;
 
 pub(crate) fn image_type(start: &[u8]) -> Option<&'static str> {

@@ -1,3 +1,5 @@
+//! What the cache stores, for how long, and how it revalidates.
+
 use super::*;
 
 const ALWAYS_ASK: &str = "Cache-Control: no-cache";
@@ -40,7 +42,7 @@ fn a_stale_entry_is_revalidated_with_its_own_validator_and_amended() {
         ]);
         let (camod, url) = (caching(&[]), origin.url("/"));
         camod.get(&url);
-        let renewed = camod.get_with(&url, &["If-None-Match: \"the reader's\""]);
+        let renewed = camod.get_with(&url, &["If-None-Match: \"the client's\""]);
         renewed.assert_png();
         assert_eq!(
             (
@@ -70,13 +72,21 @@ fn a_stale_entry_is_revalidated_with_its_own_validator_and_amended() {
 #[test]
 fn an_entry_goes_stale_with_time() {
     let origin = in_turn(vec![
-        image(&["Cache-Control: max-age=1"], b"old"),
+        image(&["Cache-Control: max-age=3"], b"old"),
         image(&[FRESH], b"new"),
     ]);
     let camod = caching(&[]);
-    eventually("the new image", || {
-        camod.get(&origin.url("/")).body == b"new"
+    let get = || {
+        let response = camod.get(&origin.url("/"));
+        format!("{} {}", response.text(), response.source())
+    };
+    assert_eq!([get(), get()], ["old fwd=uri-miss; stored", "old hit"]);
+    let mut latest = String::new();
+    eventually("the end of the hits", || {
+        latest = get();
+        latest != "old hit"
     });
+    assert_eq!(latest, "new fwd=stale; stored");
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! The memory cache.
 
-mod crowds;
+mod collapsing;
 mod freshness;
-mod room;
+mod size;
 mod stages;
 
 use std::io::{self, Write};
@@ -29,7 +29,7 @@ fn noise(length: usize) -> Vec<u8> {
     noise
 }
 
-/// Gives these answers in turn, and the last one from then on.
+/// Gives these responses in turn, and the last one from then on.
 fn in_turn(responses: Vec<Vec<u8>>) -> Origin {
     let turn = std::sync::atomic::AtomicUsize::new(0);
     Origin::new(move |_, out: &mut dyn Write| -> io::Result<()> {
@@ -70,7 +70,7 @@ fn the_cache_is_off_by_default() {
 }
 
 #[test]
-fn a_stored_body_responses_head_conditions_and_ranges() {
+fn a_stored_body_serves_head_conditions_and_ranges() {
     let body = noise(40_000);
     let origin = Origin::responding(image(
         &[FRESH, "ETag: \"1\"", "Age: 100", "Set-Cookie: a=b"],
@@ -138,7 +138,7 @@ fn a_stored_body_responses_head_conditions_and_ranges() {
 }
 
 #[test]
-fn only_a_whole_vetted_200_is_stored() {
+fn only_a_whole_validated_200_is_stored() {
     let cut = |response: Vec<u8>| response[..response.len() - 5].to_vec();
     let camod = caching(&["--max-size=1"]);
     for response in [

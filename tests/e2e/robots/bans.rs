@@ -1,3 +1,5 @@
+//! Traps and bans.
+
 use super::*;
 
 #[test]
@@ -66,9 +68,11 @@ fn a_trap_depends_on_the_key_and_outlasts_its_rotation() {
 
 #[test]
 fn a_ban_ends() {
-    let (origin, camod) = (Origin::with_png(), behind_a_proxy(&["--robot-ban=200ms"]));
+    let (origin, camod) = (Origin::with_png(), behind_a_proxy(&["--robot-ban=3s"]));
     camod.fall_into_the_trap(&[ROBOT, HERE]);
-    camod.logged_after("Banned");
+    camod
+        .get_with(&origin.url("/"), &[ROBOT, HERE])
+        .assert_forbidden();
     eventually("the end of the ban", || {
         camod.get_with(&origin.url("/"), &[ROBOT, HERE]).status == 200
     });

@@ -1,3 +1,5 @@
+//! The ledger and its report.
+
 use std::fs;
 
 use rusqlite::Connection;

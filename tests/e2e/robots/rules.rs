@@ -1,3 +1,5 @@
+//! The rules about agents and addresses.
+
 use super::*;
 
 #[test]

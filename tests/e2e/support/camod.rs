@@ -150,7 +150,7 @@ impl Camod {
     #[track_caller]
     pub fn wait_for_a_slot(&self) {
         let origin = Origin::with_png();
-        eventually("a free place", || self.get(&origin.url("/")).status == 200);
+        eventually("a free slot", || self.get(&origin.url("/")).status == 200);
     }
 
     pub fn signal(&self, name: &str) {

@@ -1,10 +1,10 @@
-//! A reader that sees exactly what came over the wire, and whether it ended well.
+//! A client that sees exactly what came over the wire, and whether it ended well.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 
 use super::PNG;
 
-/// The head of a request or of an answer.
+/// The first line and the headers of a request or of a response.
 #[derive(Clone, Debug)]
 pub struct Headers {
     first_line: String,
@@ -57,7 +57,7 @@ impl Headers {
 #[derive(Debug)]
 pub struct Response {
     pub status: u16,
-    pub head: Headers,
+    pub headers: Headers,
     pub body: Vec<u8>,
     pub is_whole: bool,
 }
@@ -81,14 +81,14 @@ impl Response {
 
     pub fn read(stream: impl Read, method: &str) -> Self {
         let mut stream = BufReader::new(stream);
-        let head = Headers::read(&mut stream).expect("no answer");
-        let status = head.word(1).parse().unwrap();
+        let headers = Headers::read(&mut stream).expect("no response");
+        let status = headers.word(1).parse().unwrap();
         let mut body = Vec::new();
         let outcome = if method == "HEAD" || status == 304 {
             Ok(())
-        } else if head.header("transfer-encoding").is_some() {
+        } else if headers.header("transfer-encoding").is_some() {
             read_chunks(&mut stream, &mut body)
-        } else if let Some(length) = head.header("content-length") {
+        } else if let Some(length) = headers.header("content-length") {
             read_exactly(&mut stream, length.parse().unwrap(), &mut body)
         } else {
             stream.read_to_end(&mut body).map(drop)
@@ -99,7 +99,7 @@ impl Response {
         assert!(!is_hung, "the body neither ended nor broke off");
         Self {
             status,
-            head,
+            headers,
             body,
             is_whole: outcome.is_ok(),
         }
@@ -107,7 +107,7 @@ impl Response {
 
     #[track_caller]
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.head.header(name)
+        self.headers.header(name)
     }
 
     pub fn text(&self) -> String {

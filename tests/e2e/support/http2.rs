@@ -1,4 +1,4 @@
-//! An HTTP/2 reader that sends single frames, so that it can misbehave.
+//! An HTTP/2 client that sends single frames, so that it can misbehave.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -27,7 +27,7 @@ pub struct Http2(StreamOwned<ClientConnection, TcpStream>, Option<Vec<u8>>);
 #[derive(Debug, PartialEq)]
 pub enum End {
     Whole(u32, Vec<u8>),
-    /// With its head, still compressed.
+    /// With its headers, still compressed.
     Bodiless(u32, Vec<u8>),
     Reset(u32),
     Closed,
@@ -88,13 +88,13 @@ impl Http2 {
     /// Asks, and takes one byte of the body.
     pub fn request_and_stall(&mut self, stream: u32, path: &str) {
         // RFC 7541: GET and https from the static table, then a literal path.
-        let head = [
+        let header_block = [
             &[0x82, 0x87, 0x04][..],
             &hpack_length(path.len()),
             path.as_bytes(),
         ]
         .concat();
-        let pieces = Vec::from_iter(head.chunks(MAX_FRAME_SIZE));
+        let pieces = Vec::from_iter(header_block.chunks(MAX_FRAME_SIZE));
         for (index, piece) in pieces.iter().enumerate() {
             let (kind, flags) = if index == 0 {
                 (HEADERS, END_STREAM)

@@ -1,4 +1,4 @@
-//! A proxy, an origin and a reader for the tests to play with.
+//! A proxy, an origin and a client for the tests to play with.
 
 mod camod;
 mod certificate;

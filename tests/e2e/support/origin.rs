@@ -45,7 +45,7 @@ impl Origin {
         Self::listen("127.0.0.1", tls, Arc::new(handler))
     }
 
-    /// Takes requests, and never answers.
+    /// Takes requests, and never responds.
     pub fn silent() -> Self {
         Self::new(|_, _| Ok(()))
     }
@@ -95,7 +95,7 @@ impl Origin {
         (origin, was_let_go)
     }
 
-    /// Sends its head at once, and `content` when the gate is dropped.
+    /// Sends its headers at once, and `content` when the gate is dropped.
     pub fn gated(content: Vec<u8>) -> (Self, Gate) {
         let (gate, closed) = mpsc::channel();
         let closed = Mutex::new(closed);
@@ -177,11 +177,11 @@ fn always(response: Vec<u8>) -> impl Fn(&Headers, &mut dyn Write) -> io::Result<
 
 pub fn raw_response(status: u16, headers: &[&str], body: &[u8]) -> Vec<u8> {
     let headers: String = headers.iter().map(|line| format!("{line}\r\n")).collect();
-    let head = format!(
+    let header_block = format!(
         "HTTP/1.1 {status} X\r\n{headers}Content-Length: {}\r\n\r\n",
         body.len()
     );
-    [head.as_bytes(), body].concat()
+    [header_block.as_bytes(), body].concat()
 }
 
 pub fn png(headers: &[&str]) -> Vec<u8> {

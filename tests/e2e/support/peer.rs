@@ -1,6 +1,6 @@
 //! Programs that we did not write.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
@@ -32,7 +32,10 @@ pub fn present_or_skip(peer: &str, is_present: bool) -> bool {
             env::var_os("CAMOD_TEST_ALL_PEERS").is_none(),
             "{peer} is not installed"
         );
-        eprintln!("skipped: {peer} is not installed");
+        // The harness hides what a passing test prints with `eprintln!`, but not this.
+        let test = thread::current().name().unwrap_or("a test").to_owned();
+        let notice = format!("SKIPPED {test}: {peer} is not installed\n");
+        io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     is_present
 }

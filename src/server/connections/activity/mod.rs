@@ -1,7 +1,7 @@
-//! What a reader's connection is doing, and for how long it may.
+//! The state of a client connection, and its timeouts.
 //!
-//! Requests and the socket only note the time. One timer for the whole connection reads
-//! the notes, so that a request sets none of its own.
+//! Requests and the socket only note the time. One timer for the whole connection reads the notes,
+//! so that a request sets none of its own.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,30 +12,36 @@ use tokio_util::sync::CancellationToken;
 
 use super::timeouts::{Timeouts, Wait};
 
-/// For a connection that is winding down, and for a new one to bring its first request.
+/// How long a closing connection stays open with no request, and how long a new one has for its
+/// first request once it is told to close.
 const LINGER: Duration = Duration::from_millis(500);
-/// No safe call at hand tells when the end of a download has arrived, and closing an
-/// HTTP/2 connection loses what has not. A reader who has it all hangs up; one
-/// who does not is given the time that a slow link (16 kB/s) would need.
+/// The time that a slow link (16 kB/s) takes for a byte. Closing an HTTP/2 connection loses what
+/// has not arrived, and no safe call tells when that is. So a client that does not hang up is given
+/// this time for each byte.
 const SLOW_LINK_BYTE_TIME: Duration = Duration::from_micros(60);
+/// The limit on that time.
 const MAX_DELIVERY_TIME: Duration = Duration::from_secs(30);
-/// The same, when a new connection is waiting for the room.
+/// The limit on that time for a connection that has been evicted, since a new one waits for its
+/// permit.
 const MAX_DELIVERY_TIME_IF_EVICTED: Duration = Duration::from_secs(2);
-/// TLS takes several round trips, and more when a crowd arrives at once.
+/// How long a connection in its TLS handshake must be silent to count as idle. The handshake takes
+/// several round trips, and longer under load.
 const MIN_IDLE_TIME_IN_HANDSHAKE: Duration = Duration::from_secs(5);
 
+/// A handle to the state of one client connection.
 #[derive(Clone)]
 pub(crate) struct Activity(Arc<Mutex<ActivityState>>);
 
+/// What a connection is doing, and since when.
 struct ActivityState {
     in_flight: usize,
     /// What is awaited, and since when, while no request is in flight.
     between_requests: (Wait, Instant),
     latest_request: Instant,
-    /// On HTTP/2, since when a head has been unfinished.
+    /// On HTTP/2, since when a request's headers have been incomplete.
     partial_headers_since: Option<Instant>,
     write_blocked_since: Option<Instant>,
-    /// When a stream last got through after a wait.
+    /// When a stream last sent a chunk that had had to queue.
     last_queueing: Option<Instant>,
     /// When a slow link would have carried all that was handed over.
     delivered_by: Instant,
@@ -47,7 +53,7 @@ struct ActivityState {
     expired: Option<Wait>,
 }
 
-/// A request, until its response has been handed over.
+/// A mark that a request is in flight, held until its response has been handed over.
 pub(crate) struct InFlight(Activity);
 
 impl Activity {
@@ -78,7 +84,7 @@ impl Activity {
         InFlight(self.clone())
     }
 
-    /// For HTTP/2: these bytes have gone to the layer below.
+    /// Notes that HTTP/2 has passed these bytes to the layer below.
     pub(crate) fn note_handed_over(&self, bytes: usize) {
         let mut state = self.state();
         let now = Instant::now();
@@ -94,7 +100,7 @@ impl Activity {
         self.state().last_queueing
     }
 
-    /// Another connection is waiting for this one's room.
+    /// Notes that another connection is waiting for this one's permit.
     pub(crate) fn note_eviction(&self) {
         self.state().is_evicted = true;
     }
@@ -130,7 +136,8 @@ impl Activity {
         self.state().partial_headers_since = is_open.then(Instant::now);
     }
 
-    /// From here on, bytes from the reader need not be the start of a request.
+    /// Notes that this is HTTP/2 or HTTP/3, where bytes from the client need not be the start of a
+    /// request.
     pub(crate) fn note_multiplexing(&self) {
         self.state().is_multiplexed = true;
     }
@@ -151,8 +158,9 @@ impl Activity {
         let now = Instant::now();
         state.write_blocked_since = is_blocked.then_some(now);
 
-        // The tail of a response may go out long after it was handed over. On HTTP/2 it is
-        // small, and a reader could keep a write going for ever by asking for pongs.
+        // On HTTP/1, the idle time starts at the last write, which may be long after the response
+        // was handed over. Not so on HTTP/2, where a client could keep writes going for ever with
+        // pings.
         if !state.is_multiplexed {
             state.between_requests.1 = now;
         }
@@ -172,7 +180,7 @@ impl Activity {
         }
     }
 
-    /// Completes when a connection that is winding down can be dropped.
+    /// Completes when a closing connection can be dropped.
     pub(crate) async fn linger(&self, timeouts: Timeouts) {
         let timeouts = Timeouts {
             read: Some(LINGER),
@@ -196,7 +204,8 @@ impl Activity {
         wait
     }
 
-    /// While we cannot write, we do not read either, so no head can be late.
+    /// The waits that are under way, and the start of each. While a write is blocked nothing is
+    /// read, so no headers can be late.
     fn waits(&self) -> [Option<(Wait, Instant)>; 2] {
         let state = self.state();
         let transfer = Some((Wait::Transfer, state.latest_request));
@@ -206,7 +215,8 @@ impl Activity {
         match state.write_blocked_since {
             Some(since) => [Some((Wait::Write, since)), transfer],
             None if state.in_flight == 0 => [partial_headers_since, Some(state.between_requests)],
-            // Each stream has its own transfer timeout, which leaves the connection be.
+            // On HTTP/2 and HTTP/3 the transfer timeout is each stream's, and does not end the
+            // connection.
             None => [
                 partial_headers_since,
                 transfer.filter(|_| !state.is_multiplexed),

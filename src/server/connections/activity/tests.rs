@@ -1,3 +1,5 @@
+//! When a closing connection is dropped, on a paused clock.
+
 use super::*;
 
 async fn time_taken(wait: impl Future<Output = ()>) -> Duration {
@@ -7,7 +9,7 @@ async fn time_taken(wait: impl Future<Output = ()>) -> Duration {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_farewell_leaves_time_for_what_is_still_on_its_way() {
+async fn lingering_leaves_time_for_what_is_still_on_its_way() {
     for (bytes, wanted) in [
         (0, LINGER),
         (100_000, Duration::from_secs(6)),
@@ -23,7 +25,7 @@ async fn a_farewell_leaves_time_for_what_is_still_on_its_way() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_dismissal_cuts_the_farewell_short() {
+async fn an_eviction_cuts_the_lingering_short() {
     let activity = Activity::new();
     activity.note_handed_over(1 << 30);
     activity.note_eviction();
@@ -34,7 +36,7 @@ async fn a_dismissal_cuts_the_farewell_short() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_handshake_is_not_soon_taken_for_quiet() {
+async fn a_handshake_is_not_soon_taken_for_idle() {
     let [plain, unfinished, finished] = [(); 3].map(|()| Activity::new());
     unfinished.note_handshake();
     finished.note_handshake();

@@ -1,3 +1,5 @@
+//! Request collapsing: many clients, one fetch.
+
 use std::io::{BufReader, Read};
 use std::net::TcpStream;
 use std::sync::{Arc, Barrier, Mutex, mpsc};
@@ -5,7 +7,7 @@ use std::sync::{Arc, Barrier, Mutex, mpsc};
 use super::*;
 
 /// To the first request it writes `before`, waits until the gate is dropped, writes `after` and
-/// hangs up. `others` answers the rest.
+/// hangs up. `others` responds to the rest.
 fn holding(
     before: Vec<u8>,
     after: Vec<u8>,
@@ -28,7 +30,16 @@ fn second_fetch(_: &Headers) -> Vec<u8> {
     image(&[], b"a second fetch")
 }
 
-/// Readers who have asked, the first of them before the others.
+/// A proxy that logs each request that joins a fetch.
+fn collapsing(flags: &[&str]) -> Camod {
+    caching(&[&["--verbose"], flags].concat())
+}
+
+fn joins(camod: &Camod) -> usize {
+    camod.log().matches("joined a fetch").count()
+}
+
+/// Clients that all wait for one fetch, which the first of them leads.
 fn gather(camod: &Camod, origin: &Origin, headers: &[&[&str]]) -> Vec<TcpStream> {
     let request = |headers: &&[&str]| {
         let mut client = camod.connect();
@@ -37,7 +48,7 @@ fn gather(camod: &Camod, origin: &Origin, headers: &[&[&str]]) -> Vec<TcpStream>
         client
     };
     let clients = Vec::from_iter(headers.iter().map(request));
-    camod.assert_metrics(&[&format!("camo_proxy_requests_in_flight {}", clients.len())]);
+    eventually("the others join", || joins(camod) == clients.len() - 1);
     clients
 }
 
@@ -51,24 +62,23 @@ fn responses(clients: Vec<TcpStream>) -> Vec<Response> {
 const PLAIN: &[&str] = &[];
 
 #[test]
-fn a_thousand_clients_cause_one_fetch_and_take_one_place() {
+fn a_thousand_clients_cause_one_fetch_and_take_one_slot() {
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let (origin, gate) = holding(Vec::new(), png(&[FRESH]), second_fetch);
-    let camod = caching(&["--max-requests=1"]);
+    let camod = collapsing(&["--max-requests=1"]);
     let clients = gather(&camod, &origin, &[PLAIN; 1000]);
     drop(gate);
     responses(clients).iter().for_each(Response::assert_png);
     assert_eq!(origin.requests().len(), 1);
     let [hits, misses, shared] = ["hits", "misses", "shared_fetches"]
         .map(|name| camod.metric(&format!("camo_cache_{name}_total")));
-    // The very last may have come just too late to wait.
-    assert_eq!((misses, hits + shared, shared > 990), (1, 999, true));
+    assert_eq!((misses, shared, hits), (1, 999, 0));
 }
 
 #[test]
 fn a_response_with_no_word_on_caching_is_shared_but_not_kept() {
     let (origin, gate) = holding(Vec::new(), png(&[]), second_fetch);
-    let camod = caching(&[]);
+    let camod = collapsing(&[]);
     let clients = gather(&camod, &origin, &[PLAIN; 3]);
     drop(gate);
     responses(clients).iter().for_each(Response::assert_png);
@@ -92,7 +102,7 @@ fn bytes_flow_as_they_arrive_and_the_first_client_may_leave_at_any_time() {
     ] {
         let has_begun = !before.is_empty();
         let (origin, gate) = holding(before, after, second_fetch);
-        let camod = caching(&[]);
+        let camod = collapsing(&[]);
         let mut clients = gather(&camod, &origin, &[PLAIN; 3]);
         let mut first = BufReader::new(clients.remove(0));
         if has_begun {
@@ -110,11 +120,11 @@ fn bytes_flow_as_they_arrive_and_the_first_client_may_leave_at_any_time() {
 }
 
 #[test]
-fn a_first_client_who_stalls_holds_up_nobody() {
+fn a_leader_that_stalls_holds_up_no_waiter() {
     // More than the sockets' buffers take.
     let body = noise(24 << 20);
     let (origin, gate) = holding(Vec::new(), image(&[FRESH], &body), second_fetch);
-    let camod = caching(&["--cache-size=128MiB", "--cache-max-object=0"]);
+    let camod = collapsing(&["--cache-size=128MiB", "--cache-max-object=0"]);
     let mut clients = gather(&camod, &origin, &[PLAIN; 2]);
     drop(gate);
     clients.reverse();
@@ -129,7 +139,7 @@ fn a_first_client_who_stalls_holds_up_nobody() {
 fn the_last_client_to_leave_frees_the_origin() {
     for begun in [Vec::new(), chunked_headers(FRESH)] {
         let (origin, _gate) = holding(begun, Vec::new(), second_fetch);
-        let camod = caching(&["--max-requests=1"]);
+        let camod = collapsing(&["--max-requests=1"]);
         drop(gather(&camod, &origin, &[PLAIN; 3]));
         camod.wait_for_a_slot();
         assert_eq!(camod.get(&origin.url("/")).text(), "a second fetch");
@@ -148,7 +158,7 @@ fn a_response_that_cannot_be_shared_releases_all_at_once() {
         [&unfinished(FRESH)[..], b"broken\r\n"].concat(),
         raw_response(500, &[], b""),
     ] {
-        // Nobody is answered until all have asked, and the first answer never ends.
+        // Nobody gets a response until all have asked, and the first response never ends.
         let (all_have_asked, (gate, closed)) =
             (Arc::new(Barrier::new(WAITING)), mpsc::channel::<()>());
         let first = Mutex::new(Some((closed, first)));
@@ -160,7 +170,7 @@ fn a_response_that_cannot_be_shared_releases_all_at_once() {
             let _ = closed.recv();
             out.write_all(&first)
         });
-        let camod = caching(&[]);
+        let camod = collapsing(&[]);
         let mut clients = gather(&camod, &origin, &[PLAIN; 1 + WAITING]);
         drop(gate);
         responses(clients.split_off(1))
@@ -178,7 +188,7 @@ fn after_a_response_that_cannot_be_shared_nobody_waits() {
         }
         out.write_all(&png(&["Cache-Control: no-store"]))
     });
-    let camod = caching(&[]);
+    let camod = collapsing(&[]);
     camod.get(&origin.url("/")).assert_png();
     std::thread::scope(|scope| {
         for _ in 0..2 {
@@ -192,14 +202,14 @@ fn after_a_response_that_cannot_be_shared_nobody_waits() {
 }
 
 #[test]
-fn a_cut_body_is_cut_for_all_who_share_it() {
+fn an_aborted_body_is_aborted_for_every_waiter() {
     let whole = png(&[FRESH]);
     let (origin, gate) = holding(Vec::new(), whole[..whole.len() - 1].to_vec(), second_fetch);
-    let camod = caching(&[]);
+    let camod = collapsing(&[]);
     let clients = gather(&camod, &origin, &[PLAIN; 3]);
     drop(gate);
     for response in responses(clients) {
-        // One who hears of the cut before its head has gone out fetches anew.
+        // A waiter that learns of the abort before its headers have gone out fetches anew.
         assert!(
             !response.is_whole || response.text() == "a second fetch",
             "{response:?}"
@@ -210,7 +220,7 @@ fn a_cut_body_is_cut_for_all_who_share_it() {
 
 #[test]
 fn a_silent_origin_is_asked_once() {
-    let (origin, camod) = (Origin::silent(), caching(&["--timeout=3s"]));
+    let (origin, camod) = (Origin::silent(), collapsing(&["--timeout=3s"]));
     for response in responses(gather(&camod, &origin, &[PLAIN; 3])) {
         response.assert_refused(504, FETCH_ERROR);
     }
@@ -218,7 +228,7 @@ fn a_silent_origin_is_asked_once() {
 }
 
 #[test]
-fn each_who_waited_gets_its_own_variant_and_its_own_condition_judged() {
+fn each_waiter_gets_its_own_variant_and_its_own_condition_judged() {
     let in_language = |language: &str| {
         image(
             &[
@@ -232,7 +242,7 @@ fn each_who_waited_gets_its_own_variant_and_its_own_condition_judged() {
     let (origin, gate) = holding(Vec::new(), in_language("de"), move |request| {
         in_language(request.header("accept-language").unwrap())
     });
-    let camod = caching(&[]);
+    let camod = collapsing(&[]);
     let (de, en) = (&["Accept-Language: de"][..], &["Accept-Language: en"][..]);
     let clients = gather(
         &camod,
@@ -277,7 +287,7 @@ fn a_slow_old_response_does_not_outlive_a_newer_one() {
     ] {
         let (before, after) = old.split_at(sent_at_once);
         let (origin, gate) = holding(before.into(), after.into(), move |_| newer.clone());
-        let camod = caching(&[]);
+        let camod = collapsing(&[]);
         let clients = gather(&camod, &origin, &[first]);
         if sent_at_once > 0 {
             clients[0].peek(&mut [0]).unwrap();
@@ -301,7 +311,7 @@ fn nobody_waits_for_a_body_that_has_outgrown_the_cache_before() {
         [begun.clone(), chunk(&noise(300_000)), chunk(b"")].concat(),
         begun,
     ]);
-    let camod = caching(&[]);
+    let camod = collapsing(&[]);
     assert!(camod.get(&origin.url("/")).is_whole);
     let _still_reading = [(); 3].map(|()| {
         let mut client = camod.connect();
@@ -317,10 +327,12 @@ fn nobody_waits_for_a_body_that_has_outgrown_the_cache_before() {
 }
 
 #[test]
-fn one_who_joins_a_silent_fetch_late_gets_a_fetch_in_time() {
+fn a_waiter_that_joins_a_silent_fetch_late_fetches_again() {
     let (origin, _gate) = holding(Vec::new(), Vec::new(), second_fetch);
-    let camod = caching(&["--timeout=1s"]);
+    let camod = collapsing(&["--timeout=4s"]);
     let _first = gather(&camod, &origin, &[PLAIN]);
-    std::thread::sleep(std::time::Duration::from_millis(700));
+    // Into the second half of the timeout.
+    std::thread::sleep(std::time::Duration::from_millis(2200));
     assert_eq!(camod.get(&origin.url("/")).text(), "a second fetch");
+    assert_eq!(joins(&camod), 1);
 }

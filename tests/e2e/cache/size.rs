@@ -1,3 +1,5 @@
+//! The bounds on the cache and on one body in it.
+
 use super::*;
 
 /// `/LENGTH/anything`, chunked if the path says so.
@@ -44,7 +46,7 @@ fn a_larger_body_streams_past_whole() {
 }
 
 #[test]
-fn the_least_recently_used_makes_room() {
+fn the_least_recently_used_is_evicted() {
     let (origin, camod) = (of_any_size(), caching(&[]));
     let source = |name: usize| {
         camod
@@ -104,7 +106,7 @@ fn bodies_being_filled_count_and_are_given_back() {
 }
 
 #[test]
-fn many_fetches_of_one_body_take_room_for_one() {
+fn many_fetches_of_one_body_take_memory_for_one() {
     let response = image(&["Cache-Control: no-cache", "ETag: \"1\""], &noise(200_000));
     let (origin, camod) = (Origin::responding(response[..1000].into()), caching(&[]));
     let _clients = [(); 4].map(|()| {

@@ -1,4 +1,4 @@
-//! Ten thousand origins, and ten thousand readers.
+//! Ten thousand origins, and ten thousand clients.
 
 use std::thread;
 
@@ -25,7 +25,7 @@ pub fn many_origins() -> Outcome<String> {
         let groups = Vec::from_iter((0..AT_ONCE).map(|group| scope.spawn(move || visit(group))));
         let mut mosts = groups
             .into_iter()
-            .map(|group| group.join().map_err(|_| "a reader panicked")?);
+            .map(|group| group.join().map_err(|_| "a client panicked")?);
         mosts.try_fold(0, |most, next| Outcome::Ok(most.max(next?)))
     })?;
     let [_, peak] = proxy.memory_mib()?;
@@ -60,7 +60,7 @@ pub fn many_clients() -> Outcome<String> {
         proxy.memory_mib()?,
     );
     Ok(format!(
-        "{COUNT} open readers: {each:.1} KiB each, {with_all:.1} MiB in all, {after:.1} MiB when they have left"
+        "{COUNT} open clients: {each:.1} KiB each, {with_all:.1} MiB in all, {after:.1} MiB when they have left"
     ))
 }
 

@@ -1,0 +1,54 @@
+//! Starting a flight as a task of its own.
+
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+
+use super::flight::{Flight, LeaderResult};
+use super::index::FlightStart;
+use super::shared::SharedCache;
+use super::state::Waiter;
+use crate::cache::store::{Entry, abandoned};
+use crate::refusal::Refusal;
+use crate::telemetry::RequestRecord;
+use crate::upstream::FetchRequest;
+
+/// Starts a flight, and waits for its response. The leader holds a [`Waiter`] like any other client.
+pub(crate) async fn lead(
+    cache: &Arc<SharedCache>,
+    request: FetchRequest<'_>,
+    start: FlightStart,
+    record: &mut RequestRecord,
+) -> (Result<LeaderResult, Refusal>, Waiter) {
+    let (leader, result) = oneshot::channel();
+    let flight = Flight::new(
+        cache,
+        request,
+        start.key,
+        start.requested_at,
+        start.sender,
+        leader,
+    );
+    tokio::spawn(run(flight, start.stale));
+    let result = result.await.unwrap_or_else(|_| Err(abandoned()));
+    if result
+        .as_ref()
+        .err()
+        .is_none_or(Refusal::is_about_origin_response)
+    {
+        record.origin_responded();
+    }
+    (result, start.waiter)
+}
+
+async fn run(flight: Flight, stale: Option<Arc<Entry>>) {
+    let fetched = tokio::select! {
+        biased;
+        fetched = flight.fetch(stale) => fetched,
+        cause = flight.cancellation() => Err(cause),
+    };
+    match fetched {
+        Ok((response, confirmed)) => flight.handle_response(response, confirmed),
+        Err(refusal) => flight.fail(refusal),
+    }
+}
