@@ -47,7 +47,7 @@ _camod() {
 
     case "${cmd}" in
         camod)
-            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --allow-network --deny-network --allow-credential-urls --timeout --max-redirects --user-agent --enable-xfwd4 --xfwd4 --no-bk --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --no-fk --cache-size --cache-max-object --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help healthcheck check robots help"
+            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --enable-xfwd4 --xfwd4 --no-bk --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --no-fk --cache-size --cache-max-object --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help healthcheck check robots help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -102,6 +102,10 @@ _camod() {
                     return 0
                     ;;
                 --deny-network)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --nat64-prefix)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -209,7 +213,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__check)
-            opts="-h --filter-ruleset --explain --robot-exception --robot-rules --agent --listen --socket-listen --ssl-listen --allow-network --deny-network --allow-credential-urls --help"
+            opts="-h --filter-ruleset --explain --robot-exception --robot-rules --agent --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -251,6 +255,10 @@ _camod() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --nat64-prefix)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 *)
                     COMPREPLY=()
                     ;;
@@ -259,7 +267,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__healthcheck)
-            opts="-h --listen --socket-listen --ssl-listen --allow-network --deny-network --allow-credential-urls --help"
+            opts="-h --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -282,6 +290,10 @@ _camod() {
                     return 0
                     ;;
                 --deny-network)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --nat64-prefix)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -363,7 +375,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__robots)
-            opts="-h --robot-db --json --listen --socket-listen --ssl-listen --allow-network --deny-network --allow-credential-urls --help"
+            opts="-h --robot-db --json --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -390,6 +402,10 @@ _camod() {
                     return 0
                     ;;
                 --deny-network)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --nat64-prefix)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

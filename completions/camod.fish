@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -36,6 +36,7 @@ complete -c camod -n "__fish_camod_needs_command" -l ssl-key -d 'The private key
 complete -c camod -n "__fish_camod_needs_command" -l max-size-redirect -d 'Redirect here when a declared length is over --max-size' -r
 complete -c camod -n "__fish_camod_needs_command" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_needs_command" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
+complete -c camod -n "__fish_camod_needs_command" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_needs_command" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
 complete -c camod -n "__fish_camod_needs_command" -l max-redirects -d 'How many redirects to follow' -r
 complete -c camod -n "__fish_camod_needs_command" -l user-agent -d 'The User-Agent that origins see: by default what a Capek file says, or else camod' -r
@@ -89,6 +90,7 @@ complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l socket-liste
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
+complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_using_subcommand check" -l filter-ruleset -d 'A file of rules; repeatable. The prefix camo:, nutch:, capek: or blocklist: forces a format' -r -F
@@ -100,6 +102,7 @@ complete -c camod -n "__fish_camod_using_subcommand check" -l socket-listen -d '
 complete -c camod -n "__fish_camod_using_subcommand check" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
+complete -c camod -n "__fish_camod_using_subcommand check" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l explain -d 'Add the deciding rule, and say if the proxy would refuse the URL for another reason'
 complete -c camod -n "__fish_camod_using_subcommand check" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand check" -s h -l help -d 'Print help'
@@ -109,6 +112,7 @@ complete -c camod -n "__fish_camod_using_subcommand robots" -l socket-listen -d 
 complete -c camod -n "__fish_camod_using_subcommand robots" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
+complete -c camod -n "__fish_camod_using_subcommand robots" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l json -d 'Print JSON, with the counts for each address'
 complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand robots" -s h -l help -d 'Print help'

@@ -31,8 +31,38 @@ impl Admission {
             Some(url) => self.check_credentials(Target::rewritten(url)?)?,
             None => target,
         };
-        // A literal address is judged here, since it never reaches the resolver, which judges
-        // names.
+        self.check_host(target)
+    }
+
+    /// Admits the URL from which a certificate says that its issuer can be fetched.
+    pub(crate) fn admit_issuer(&self, target: Target) -> Result<Admitted, Refusal> {
+        if target.url().scheme() != "http" {
+            return Err(Refusal::BadScheme);
+        } else if target.has_credentials() {
+            return Err(Refusal::Credentials);
+        }
+        let rules = self.rules.current();
+        rules
+            .check_not_denied(target.url())
+            .map_err(Refusal::Rules)?;
+        self.check_host(target)
+    }
+
+    /// Judges a target again under the name that a search domain has completed its host to.
+    pub(crate) fn check_full_name(&self, admitted: &Admitted, name: &str) -> Result<(), Refusal> {
+        let mut url = admitted.target().without_credentials();
+        url.set_host(Some(name)).map_err(|_| Refusal::BadHost)?;
+        if self.is_egress_proxy(&url) {
+            return Err(Refusal::EgressAsTarget);
+        }
+        self.rules
+            .current()
+            .check_not_denied(&url)
+            .map_err(Refusal::Rules)
+    }
+
+    fn check_host(&self, target: Target) -> Result<Admitted, Refusal> {
+        // A name is judged by its addresses, when it is dialled.
         match host::address_of(target.url()) {
             Some(address) if !self.guard.permits(address) => Err(Refusal::Address(address)),
             _ if self.is_egress_proxy(target.url()) => Err(Refusal::EgressAsTarget),

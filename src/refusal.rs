@@ -54,6 +54,8 @@ pub(crate) enum Refusal {
     RobotChallenge(Box<ChallengePage>),
     #[error("--max-requests are being served already")]
     Overloaded,
+    #[error("the fetch had stalled, and its slot was needed for another site")]
+    Evicted,
     #[error("no file descriptor is free")]
     OutOfDescriptors,
     #[error("after a redirect to {to}: {cause}")]
@@ -69,7 +71,7 @@ pub(crate) enum Refusal {
     #[error("the origin's certificate is not valid: {0}")]
     Certificate(&'static str),
     #[error("TLS failed: {0}")]
-    Tls(String),
+    Tls(TlsFailure),
     #[error("the origin's answer is broken: {0}")]
     Protocol(String),
     #[error("the origin was silent for too long")]
@@ -86,6 +88,16 @@ pub(crate) enum Refusal {
     NoType,
     #[error("the content type is not allowed: {0}")]
     BadType(String),
+}
+
+/// Why TLS failed, other than by a certificate that is not valid.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum TlsFailure {
+    /// The origin needs what rustls does not do. The text is ours, so a client may see it.
+    #[error("{0}")]
+    Unsupported(&'static str),
+    #[error("{0}")]
+    Other(String),
 }
 
 /// The page of the robot challenge, which a browser gets in place of a refusal's text.
@@ -115,7 +127,7 @@ impl Refusal {
             | Self::RobotChallenge(_) => (StatusCode::FORBIDDEN, "Forbidden\n"),
             Self::BadUrl => (BAD_REQUEST, "Bad url\n"),
             Self::UrlTooLong => (StatusCode::URI_TOO_LONG, "URI Too Long\n"),
-            Self::Overloaded | Self::OutOfDescriptors => {
+            Self::Overloaded | Self::Evicted | Self::OutOfDescriptors => {
                 (StatusCode::SERVICE_UNAVAILABLE, "Service Unavailable\n")
             }
             Self::BadScheme => (NOT_FOUND, "Bad url scheme\n"),
@@ -183,7 +195,7 @@ impl Refusal {
             Self::Method | Self::NoRoute | Self::BadUrl | Self::UrlTooLong | Self::BadScheme => {
                 "http_request_error"
             }
-            Self::Overloaded | Self::OutOfDescriptors => "connection_limit_reached",
+            Self::Overloaded | Self::Evicted | Self::OutOfDescriptors => "connection_limit_reached",
             Self::BadSignature
             | Self::BadHost
             | Self::Credentials
@@ -221,7 +233,7 @@ impl Refusal {
             Self::Dns(_) => "DNS look-up failed".into(),
             Self::Connect(..) => "cannot connect".into(),
             Self::Egress(_) => "the egress proxy failed".into(),
-            Self::Tls(_) => "TLS failed".into(),
+            Self::Tls(TlsFailure::Other(_)) => "TLS failed".into(),
             Self::Protocol(_) => "the origin's answer is broken".into(),
             Self::BadType(_) => "the content type is not allowed".into(),
             // Which defence it was would tell a robot how to get past it.
@@ -240,8 +252,10 @@ impl Refusal {
             | Self::Credentials
             | Self::TooManyRedirects
             | Self::Certificate(_)
+            | Self::Tls(TlsFailure::Unsupported(_))
             | Self::UrlTooLong
             | Self::Overloaded
+            | Self::Evicted
             | Self::OutOfDescriptors
             | Self::Timeout
             | Self::TransferTimeout

@@ -10,11 +10,11 @@ use crate::refusal::Refusal;
 use crate::signature::Verified;
 
 /// The limit on a URL's length once it is escaped, which can triple it. Relative redirects could
-/// otherwise grow it until reqwest panics.
+/// otherwise grow it without end.
 const MAX_ESCAPED_URL_LENGTH: usize = 3 * MAX_URL_LENGTH;
 
 /// An http or https URL with a well-formed host. It stems from a verified signature,
-/// directly or through redirects.
+/// directly, through redirects, or through the certificate of an origin that they led to.
 #[derive(Clone, Debug)]
 pub(crate) struct Target(Url);
 
@@ -26,6 +26,11 @@ impl Target {
     /// A target with no signature, for `camod check` and `Rules::judge`, which fetch nothing.
     pub(crate) fn unsigned(typed: &[u8]) -> Result<Self, Refusal> {
         Self::parse(typed)
+    }
+
+    /// Where a certificate says that its issuer is.
+    pub(crate) fn of_issuer(url: &str) -> Result<Self, Refusal> {
+        Self::parse(url.as_bytes())
     }
 
     /// What the operator's rules have made of a target.
@@ -207,7 +212,7 @@ mod tests {
     proptest! {
         #![proptest_config(crate::util::seeded::cases(1024))]
 
-        // reqwest parses the URL again, and panics if it cannot.
+        // The URL is parsed again as a `Uri`, and by an egress proxy.
         #[test]
         fn parsing_is_idempotent(
             typed in "https?://[aÜ1_][aß1.:@]{0,4}(/([ -~ü]|/\\.\\.?|%2[eEfF]){0,12})?",

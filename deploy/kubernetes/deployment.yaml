@@ -19,9 +19,6 @@ spec:
       enableServiceLinks: false
       # Longer than --shutdown-delay and --shutdown-timeout together.
       terminationGracePeriodSeconds: 35
-      # Tries an origin's name as it is, before the cluster's search domains.
-      dnsConfig:
-        options: [{name: ndots, value: "1"}]
       containers:
         - name: camod
           # Build it from the Dockerfile, and push it where your cluster pulls.

@@ -37,14 +37,15 @@ groups:
           summary: Half of all fetches wait over a second for their headers.
 
       - alert: CamodNearOpenFileLimit
-        expr: process_open_fds{job="camod"} / process_max_fds{job="camod"} > 0.8
+        # Idle connections give up their descriptors on demand.
+        expr: (process_open_fds - camo_upstream_idle_connections) / process_max_fds > 0.8
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has used over 80% of its file descriptors."
 
       - alert: CamodShedsLoad
-        expr: sum by (job) (rate(camo_proxy_refusals_total{reason=~"overloaded|out_of_descriptors"}[5m])) > 0
+        expr: sum by (job) (rate(camo_proxy_refusals_total{reason=~"overloaded|evicted|out_of_descriptors"}[5m])) > 0
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -8,7 +8,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [signed, location] = [(); 2].map(|()| parts.next().unwrap_or_default());
     for url in camod::internals::targets(signed, location) {
         assert!(matches!(url.scheme(), "http" | "https") && url.host_str() != Some("localhost"));
-        // reqwest parses it again, twice over, and must find the host that we judged.
+        // An egress proxy parses it again, and must find the host that we judged.
         let uri: http::Uri = url.as_str().parse().unwrap();
         assert_eq!(uri.host(), url.host_str());
         assert_eq!(Url::parse(url.as_str()).unwrap().host(), url.host());

@@ -97,7 +97,9 @@ fn hide_what_a_command_ignores(command: Command) -> Command {
 pub(super) fn only_command_of(flag: &Arg) -> Option<&'static str> {
     match flag.get_long()? {
         "listen" | "socket-listen" | "ssl-listen" => Some("healthcheck"),
-        "allow-network" | "deny-network" | "allow-credential-urls" => Some("check"),
+        "allow-network" | "deny-network" | "nat64-prefix" | "allow-credential-urls" => {
+            Some("check")
+        }
         _ => None,
     }
 }

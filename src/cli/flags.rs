@@ -9,7 +9,7 @@ use http::HeaderValue;
 
 use super::values;
 use super::values::{HeaderList, Optional};
-use crate::net::Network;
+use crate::net::{Nat64Prefix, Network};
 use crate::robots::Restriction;
 use crate::server::ListenAddress;
 
@@ -179,6 +179,10 @@ pub(super) struct OriginFlags {
     /// Networks that are never dialled; wins over --allow-network
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
     pub(super) deny_network: Vec<Optional<Network>>,
+
+    /// Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too
+    #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
+    pub(super) nat64_prefix: Vec<Optional<Nat64Prefix>>,
 
     /// Accept user:password@ in URLs, and send it to that host as Basic auth
     #[arg(long, global = true)]

@@ -79,7 +79,7 @@ fn build(keys: Vec<Key>, rules: Rules, flags: &[&str]) -> Result<Proxy, BoxError
     let resources = Resources {
         keys: Keyring::fixed(keys).ok_or("a service needs at least one key")?,
         rules: Reloadable::fixed(rules.ruleset),
-        capacity: Capacity::of(rlimit::Resource::NOFILE.get_soft()?, 1),
+        capacity: Capacity::embedded(rlimit::Resource::NOFILE.get_soft()?),
         // Pacing is tuned to the binary's workers, and relies on every request being polled.
         pacer: None,
         has_metrics_listener: false,

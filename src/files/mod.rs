@@ -12,5 +12,5 @@ pub(crate) use diagnostics::{Diagnostic, Diagnostics, FileDiagnostic};
 pub(crate) use error::ReadError;
 pub(crate) use keywords::Keywords;
 pub(crate) use lines::{Line, Lines};
-pub(crate) use reloadable::{ReloadTrigger, Reloadable};
+pub(crate) use reloadable::{FileStamp, ReloadTrigger, Reloadable};
 pub(crate) use rereadable::Rereadable;

@@ -53,7 +53,7 @@ struct ReloadHistory {
 /// The identity and the times of a file, by which a change is noticed. Symbolic links are followed,
 /// so swapping one counts as a change.
 #[derive(Clone, Copy, PartialEq)]
-struct FileStamp {
+pub(crate) struct FileStamp {
     file: (u64, u64),
     size: u64,
     changed: (i64, i64),
@@ -182,18 +182,22 @@ fn reason_to_skip(
     Some(format!("{} {cause}", path.display()))
 }
 
+impl FileStamp {
+    /// `None` if there is no such file.
+    pub(crate) fn of(path: &Path) -> Option<Self> {
+        let about = fs::metadata(path).ok()?;
+        Some(Self {
+            file: (about.dev(), about.ino()),
+            size: about.size(),
+            changed: (about.ctime(), about.ctime_nsec()),
+            written: (about.mtime(), about.mtime_nsec()),
+            is_pipe: about.file_type().is_fifo() || about.file_type().is_socket(),
+        })
+    }
+}
+
 fn stamps(paths: &[PathBuf]) -> Vec<Option<FileStamp>> {
-    let stamp = |about: fs::Metadata| FileStamp {
-        file: (about.dev(), about.ino()),
-        size: about.size(),
-        changed: (about.ctime(), about.ctime_nsec()),
-        written: (about.mtime(), about.mtime_nsec()),
-        is_pipe: about.file_type().is_fifo() || about.file_type().is_socket(),
-    };
-    paths
-        .iter()
-        .map(|path| fs::metadata(path).ok().map(stamp))
-        .collect()
+    paths.iter().map(|path| FileStamp::of(path)).collect()
 }
 
 /// Drops the old value on this thread, after a brief wait for requests to let go of it, so that

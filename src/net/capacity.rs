@@ -7,8 +7,6 @@ const FILES_PER_WORKER: usize = 4;
 /// The open-file limit that each worker needs. Under a lower one, more workers would take too many
 /// of the descriptors for themselves.
 const MIN_FILES_PER_WORKER: usize = 32;
-/// The limit on name look-ups in flight, each of which has a thread.
-pub(crate) const MAX_LOOKUPS: usize = 512;
 /// The limit on idle connections to origins where descriptors are plenty, and memory is what runs
 /// out.
 const MAX_IDLE_ORIGINS: usize = 4096;
@@ -17,14 +15,17 @@ const MAX_IDLE_ORIGINS: usize = 4096;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Capacity {
     pub(crate) workers: usize,
-    /// Fetches. Each takes a descriptor for its origin, or before that for its name.
+    /// All sockets of clients, origins and name servers together.
+    pub(crate) sockets: usize,
+    /// Fetches. Each takes a socket for its origin, or before that for its name.
     pub(crate) requests: usize,
     /// Client connections: over twice the fetches, so that a health check gets in while those are
     /// all taken.
     pub(crate) connections: usize,
-    /// Idle connections to origins. A pool that is being replaced may hold as many again.
+    /// Sockets that a fetch can do without, such as that of a second address which is tried early.
+    pub(crate) extra_sockets: usize,
+    /// Idle connections to origins. They have no share, but use what the others leave.
     pub(crate) idle_origins: usize,
-    pub(crate) lookups: usize,
 }
 
 impl Capacity {
@@ -35,10 +36,21 @@ impl Capacity {
         let share = |percent: usize| (usable.saturating_sub(reserved) * percent / 100).max(1);
         Self {
             workers,
+            sockets: share(100),
             requests: share(26),
             connections: share(54),
-            idle_origins: share(9).min(MAX_IDLE_ORIGINS),
-            lookups: share(26).min(MAX_LOOKUPS),
+            extra_sockets: share(18),
+            idle_origins: MAX_IDLE_ORIGINS,
+        }
+    }
+
+    /// The capacity of a proxy inside another program. It cannot see that program's sockets, so
+    /// its idle connections get a fixed share.
+    pub(crate) fn embedded(open_files: u64) -> Self {
+        let whole = Self::of(open_files, 1);
+        Self {
+            idle_origins: whole.extra_sockets.min(MAX_IDLE_ORIGINS),
+            ..whole
         }
     }
 }
@@ -53,7 +65,8 @@ mod tests {
             for cores in [1, 2, 16, 256] {
                 let shares = Capacity::of(open_files, cores);
                 let own = RESERVED_FILES + FILES_PER_WORKER * shares.workers.saturating_sub(2);
-                let total = own + shares.requests + shares.connections + 2 * shares.idle_origins;
+                let total = own + shares.requests + shares.connections + shares.extra_sockets;
+                assert!((own + shares.sockets) as u64 <= open_files, "{shares:?}");
                 assert!(
                     total as u64 <= open_files && shares.connections >= 2 * shares.requests,
                     "{shares:?}"

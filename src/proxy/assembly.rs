@@ -19,7 +19,7 @@ use crate::robots::Robots;
 use crate::rules::Ruleset;
 use crate::signature::Keyring;
 use crate::telemetry::{Metrics, Telemetry};
-use crate::upstream::{Egress, Fetcher, Pacer};
+use crate::upstream::{Fetcher, Pacer, System};
 use crate::util::BoxError;
 use crate::{VERSION, cache, robots, upstream};
 
@@ -56,8 +56,8 @@ impl Proxy {
         if keys.count() > 1 {
             info!("Accepting {} keys", keys.count());
         }
-        let egress = Egress::from_environment()?;
-        if egress.proxies().next().is_some() {
+        let system = System::read(resources.capacity)?;
+        if system.egress.proxies().next().is_some() {
             info!(
                 "Using an egress proxy: it resolves names, so it must keep them out of private networks"
             );
@@ -71,16 +71,16 @@ impl Proxy {
         let admission = Arc::new(Admission {
             rules,
             guard: Arc::new(settings.guard),
-            egress_proxies: egress.proxies().cloned().collect(),
+            egress_proxies: system.egress.proxies().cloned().collect(),
             allow_credentials: settings.allow_credentials,
         });
         let name = settings.upstream.server_name.clone();
         let fetcher = Arc::new(Fetcher::new(
             settings.upstream,
             Arc::clone(&admission),
-            egress,
-            resources.capacity,
+            system,
             resources.pacer,
+            metrics.as_ref(),
         )?);
         let cache = |settings| {
             Cache::new(

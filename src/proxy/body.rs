@@ -22,7 +22,7 @@ pub(crate) struct ResponseBody {
 pub(super) enum Content {
     Empty,
     Fixed(Bytes),
-    ValidatedBody(ValidatedBody),
+    Origin(ValidatedBody),
     Stored(CachedBody),
     Failed(Refusal),
 }
@@ -31,7 +31,7 @@ impl From<Payload> for Content {
     fn from(payload: Payload) -> Self {
         match payload {
             Payload::Nothing => Self::Empty,
-            Payload::Origin(relay) => Self::ValidatedBody(relay),
+            Payload::Origin(body) => Self::Origin(body),
             Payload::Stored(cached) if cached.is_finished() => Self::Empty,
             Payload::Stored(cached) => Self::Stored(cached),
         }
@@ -49,7 +49,7 @@ impl ResponseBody {
 
     /// False for the proxy's own responses, and once the body has ended.
     pub(crate) fn is_streaming(&self) -> bool {
-        matches!(self.content, Content::ValidatedBody(_) | Content::Stored(_))
+        matches!(self.content, Content::Origin(_) | Content::Stored(_))
     }
 
     /// Frees the origin, and records why the client gets no more.
@@ -67,15 +67,15 @@ impl ResponseBody {
             Content::Empty => Ok((None, true)),
             Content::Failed(cause) => return Poll::Ready(Err(cause.clone())),
             Content::Fixed(bytes) => Ok((Some(mem::take(bytes)), true)),
-            Content::ValidatedBody(relay) => ready!(relay.poll_chunk(cx)).map(|chunk| {
-                let is_last = chunk.is_none() || relay.is_finished();
+            Content::Origin(body) => ready!(body.poll_chunk(cx)).map(|chunk| {
+                let is_last = chunk.is_none() || body.is_finished();
                 (chunk, is_last)
             }),
             Content::Stored(cached) => match ready!(cached.poll_event(cx)) {
                 Ok(BodyEvent::Chunk(chunk)) => Ok((Some(chunk), cached.is_finished())),
                 Ok(BodyEvent::End) => Ok((None, true)),
-                Ok(BodyEvent::Rest(relay)) => {
-                    self.content = Content::ValidatedBody(*relay);
+                Ok(BodyEvent::Rest(body)) => {
+                    self.content = Content::Origin(*body);
                     return self.poll_chunk(cx);
                 }
                 Err(cause) => Err(cause),
@@ -104,9 +104,7 @@ impl Drop for ResponseBody {
         match &self.content {
             Content::Empty => self.record.completed(),
             // hyper asks for no more once it has the declared length.
-            Content::ValidatedBody(relay) if relay.has_reached_its_length() => {
-                self.record.completed()
-            }
+            Content::Origin(body) if body.has_reached_its_length() => self.record.completed(),
             _ => {}
         }
     }

@@ -43,12 +43,25 @@ impl Ruleset {
                 .map_err(|cause| self.denial(cause))?;
         }
         if self.allow_count() + self.deny_count() > 0 {
-            let allowed_by = self.look_up(approval.rewritten.as_ref().unwrap_or(url));
+            let allowed_by = self.look_up(approval.rewritten.as_ref().unwrap_or(url), true);
             approval.allowed_by = allowed_by
                 .map_err(|cause| self.denial(cause))?
                 .or(approval.allowed_by);
         }
         Ok(approval)
+    }
+
+    /// Judges a URL by the rules that deny, and by none that allow or rewrite. It is for a URL that
+    /// a target only implies, which no list of allowed hosts would name.
+    pub(crate) fn check_not_denied(&self, url: &Url) -> Result<(), Denial> {
+        for capek in &self.capek_files {
+            match capek.judge(url, &mut Approval::default()) {
+                Ok(()) | Err(DenialCause::NotValid(_)) => {}
+                Err(cause) => return Err(self.denial(cause)),
+            }
+        }
+        let outcome = self.look_up(url, false);
+        outcome.map(drop).map_err(|cause| self.denial(cause))
     }
 
     /// A rewritten URL as it was typed, default port and all, where that is the same URL.
@@ -92,25 +105,36 @@ impl Ruleset {
 
     /// Judges a URL by the allow and deny rules. Gives the allow rule that admits it, if there are
     /// any.
-    fn look_up(&self, url: &Url) -> Result<Option<RuleLocation>, DenialCause> {
+    fn look_up(
+        &self,
+        url: &Url,
+        needs_allowing: bool,
+    ) -> Result<Option<RuleLocation>, DenialCause> {
         let (host, spellings) = (host::of(url), PathSpellings::of(url));
         let sent = NormalisedPath::as_sent(url.path());
         let judge = |path| {
-            self.look_up_reading(&IndexQuery {
-                host: &host,
-                path,
-                spellings: &spellings,
-            })
+            self.look_up_reading(
+                &IndexQuery {
+                    host: &host,
+                    path,
+                    spellings: &spellings,
+                },
+                needs_allowing,
+            )
         };
         let allowed_by = judge(&sent)?;
         sent.lenient().as_ref().map(judge).transpose()?;
         Ok(allowed_by)
     }
 
-    fn look_up_reading(&self, query: &IndexQuery) -> Result<Option<RuleLocation>, DenialCause> {
-        let allowed_by = match self.allow_count() {
-            0 => None,
-            _ => Some(
+    fn look_up_reading(
+        &self,
+        query: &IndexQuery,
+        needs_allowing: bool,
+    ) -> Result<Option<RuleLocation>, DenialCause> {
+        let allowed_by = match needs_allowing && self.allow_count() > 0 {
+            false => None,
+            true => Some(
                 self.allow
                     .find(query)
                     .ok_or(DenialCause::NotAllowed)?

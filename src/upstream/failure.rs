@@ -1,86 +1,115 @@
-//! Finds the cause in reqwest's chain of errors.
+//! From the errors of sockets, rustls and hyper to the cause that the operator is told.
 
 use std::error::Error;
 use std::{io, iter};
 
-use rustls::CertificateError;
+use rustls::{AlertDescription, CertificateError, PeerIncompatible, PeerMisbehaved};
 
-use crate::refusal::Refusal;
+use crate::net::is_out_of_descriptors;
+use crate::refusal::{Refusal, TlsFailure};
 
-pub(super) fn classify(error: reqwest::Error) -> Refusal {
-    // The URL would come out wherever the cause is shown.
-    let error = error.without_url();
-    if let Some(known) = causes(&error).find_map(recognise) {
-        return known;
-    }
-    let detail = root_cause(&error);
-    if error.is_timeout() {
-        Refusal::Timeout
-    } else if error.is_connect() {
-        let system = causes(&error)
-            .filter_map(|cause| cause.downcast_ref::<io::Error>())
-            .last();
-        match system.map_or(io::ErrorKind::Other, io::Error::kind) {
-            // Nothing but a handshake reads while connecting.
-            io::ErrorKind::UnexpectedEof => {
-                Refusal::Tls("the peer hung up during the handshake".into())
-            }
-            kind => Refusal::Connect(kind, detail),
-        }
-    } else {
-        Refusal::Protocol(detail)
+/// The cause for a handshake that the origin turned down. Its alert does not say what it lacked.
+const NO_CIPHER: &str = "no cipher in common; the origin may have only CBC ciphers, RSA key exchange or the curve P-521";
+/// The cause for an origin that speaks only TLS 1.1 or older.
+const NO_VERSION: &str = "no version in common; the origin has neither TLS 1.2 nor 1.3";
+/// The cause for an origin that gives up after the handshake, because we refused a second one.
+const RENEGOTIATION: &str = "the origin insists on renegotiation, which is not supported";
+
+/// The cause of an error in making a TCP connection.
+pub(super) fn of_connect(error: &io::Error) -> Refusal {
+    match error.kind() {
+        _ if is_out_of_descriptors(error) => Refusal::OutOfDescriptors,
+        io::ErrorKind::TimedOut => Refusal::Timeout,
+        kind => Refusal::Connect(kind, error.to_string()),
     }
 }
 
-pub(crate) fn root_cause(error: &reqwest::Error) -> String {
-    causes(error).last().unwrap_or(error).to_string()
+/// The cause of an error in a TLS handshake.
+pub(super) fn of_handshake(error: &io::Error) -> Refusal {
+    use AlertDescription::{HandshakeFailure, InsufficientSecurity, ProtocolVersion};
+    use PeerIncompatible::{ServerDoesNotSupportTls12Or13, ServerTlsVersionIsDisabledByOurConfig};
+    use rustls::Error::{AlertReceived, InvalidCertificate};
+    Refusal::Tls(match find::<rustls::Error>(error) {
+        Some(InvalidCertificate(why)) => return of_certificate(why),
+        Some(AlertReceived(HandshakeFailure | InsufficientSecurity)) => {
+            TlsFailure::Unsupported(NO_CIPHER)
+        }
+        Some(
+            AlertReceived(ProtocolVersion)
+            | rustls::Error::PeerIncompatible(
+                ServerDoesNotSupportTls12Or13 | ServerTlsVersionIsDisabledByOurConfig,
+            ),
+        ) => TlsFailure::Unsupported(NO_VERSION),
+        Some(other) => TlsFailure::Other(other.to_string()),
+        None if error.kind() == io::ErrorKind::UnexpectedEof => {
+            TlsFailure::Other("the peer hung up during the handshake".into())
+        }
+        None => return of_connect(error),
+    })
 }
 
-fn recognise(cause: &(dyn Error + 'static)) -> Option<Refusal> {
-    if let Some(libc::ENFILE | libc::EMFILE) =
-        cause.downcast_ref().and_then(io::Error::raw_os_error)
-    {
-        return Some(Refusal::OutOfDescriptors);
-    }
-    match cause.downcast_ref::<rustls::Error>() {
-        Some(rustls::Error::InvalidCertificate(why)) => {
-            Some(Refusal::Certificate(certificate_problem(why)))
-        }
-        Some(other) => Some(Refusal::Tls(other.to_string())),
-        // The resolver's own verdict.
-        None => cause.downcast_ref::<Refusal>().cloned(),
+/// The cause of an error in sending a request or in reading its response.
+pub(super) fn of_exchange(error: &hyper::Error) -> Refusal {
+    use AlertDescription::{HandshakeFailure, NoRenegotiation};
+    use rustls::Error::AlertReceived;
+    match find::<rustls::Error>(error) {
+        Some(
+            AlertReceived(HandshakeFailure | NoRenegotiation)
+            | rustls::Error::PeerMisbehaved(PeerMisbehaved::TooManyRenegotiationRequests),
+        ) => Refusal::Tls(TlsFailure::Unsupported(RENEGOTIATION)),
+        Some(other) => Refusal::Tls(TlsFailure::Other(other.to_string())),
+        None if has_kind(error, &[io::ErrorKind::TimedOut]) => Refusal::Timeout,
+        None => Refusal::Protocol(root_cause(error)),
     }
 }
 
 /// What is wrong with a certificate. rustls's own text is not used, since it lists the names and
 /// addresses in it.
-fn certificate_problem(error: &CertificateError) -> &'static str {
+fn of_certificate(error: &CertificateError) -> Refusal {
     use CertificateError::*;
-    match error {
+    Refusal::Certificate(match error {
+        // Our verifier's own verdict.
+        Other(other) if let Some(refusal) = other.0.downcast_ref::<Refusal>() => {
+            return refusal.clone();
+        }
         Expired | ExpiredContext { .. } => "it has expired",
         NotValidYet | NotValidYetContext { .. } => "its time has not come",
         NotValidForName | NotValidForNameContext { .. } => "it is for another name",
-        UnknownIssuer | BadSignature => "no trusted authority signed it",
+        UnknownIssuer | BadSignature => return untrusted(),
         _ => "it is malformed or not meant for a server",
-    }
+    })
+}
+
+pub(super) fn untrusted() -> Refusal {
+    Refusal::Certificate("no trusted authority signed it")
 }
 
 /// Whether a connection was closed on us before a response came.
-pub(super) fn is_hang_up(error: &reqwest::Error) -> bool {
+pub(super) fn is_hang_up(error: &hyper::Error) -> bool {
     use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-    !error.is_connect()
-        && causes(error).any(|cause| match cause.downcast_ref::<io::Error>() {
-            Some(system) => matches!(system.kind(), BrokenPipe | ConnectionReset | UnexpectedEof),
-            None => cause
-                .downcast_ref()
-                .is_some_and(hyper::Error::is_incomplete_message),
-        })
+    error.is_incomplete_message()
+        || error.is_canceled()
+        || has_kind(error, &[BrokenPipe, ConnectionReset, UnexpectedEof])
 }
 
 /// Whether a TLS peer closed its socket in good order, but without `close_notify`.
-pub(super) fn is_bare_close(error: &reqwest::Error) -> bool {
+pub(super) fn is_bare_close(error: &hyper::Error) -> bool {
+    has_kind(error, &[io::ErrorKind::UnexpectedEof])
+}
+
+/// The text of the innermost error.
+pub(crate) fn root_cause(error: &(dyn Error + 'static)) -> String {
+    causes(error).last().unwrap_or(error).to_string()
+}
+
+/// The first error of a type in a chain of causes.
+pub(super) fn find<'a, T: Error + 'static>(error: &'a (dyn Error + 'static)) -> Option<&'a T> {
+    causes(error).find_map(|cause| cause.downcast_ref())
+}
+
+fn has_kind(error: &hyper::Error, kinds: &[io::ErrorKind]) -> bool {
     let mut of_the_socket = causes(error).filter_map(|cause| cause.downcast_ref::<io::Error>());
-    of_the_socket.any(|cause| cause.kind() == io::ErrorKind::UnexpectedEof)
+    of_the_socket.any(|cause| kinds.contains(&cause.kind()))
 }
 
 fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {

@@ -1,31 +1,43 @@
 //! One fetch, from its permit to its validated response.
 
+use std::future::poll_fn;
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 
 use http::request::Parts;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, Response};
 use tracing::warn;
 
-use super::client::{OriginClient, SetupError};
-use super::egress::Egress;
-use super::limiter::RequestLimiter;
+use super::client::{OriginBody, OriginClient};
+use super::connect::Connector;
+use super::dns::Resolver;
+use super::limiter::{Permit, RequestLimiter};
+use super::metrics::UpstreamMetrics;
+use super::origin::Origin;
 use super::pacer::Pacer;
+use super::pool::Pool;
 use super::redirects::RedirectingClient;
 use super::request_headers::RequestHeaders;
 use super::settings::Settings;
-use super::validation::{ValidatedResponse, Validation};
+use super::system::System;
+use super::tls::TlsClient;
+use super::validation::{BodyStart, ValidatedBody, ValidatedResponse, Validation};
 use crate::admission::{Admission, Admitted};
-use crate::net::Capacity;
+use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
-use crate::telemetry::RequestRecord;
+use crate::telemetry::{Metrics, RequestRecord};
+use crate::util::BoxError;
 
 /// The last stage of the proxy: it turns an admitted target into a validated response.
 pub(crate) struct Fetcher {
     pub(crate) admission: Arc<Admission>,
     pub(crate) request_headers: RequestHeaders,
-    limiter: RequestLimiter,
+    pub(crate) descriptors: Arc<DescriptorBudget>,
+    limiter: Arc<RequestLimiter>,
     pacer: Option<Pacer>,
+    connector: Arc<Connector>,
     client: RedirectingClient,
     validation: Validation,
 }
@@ -55,10 +67,16 @@ impl Fetcher {
     pub(crate) fn new(
         settings: Settings,
         admission: Arc<Admission>,
-        egress: Egress,
-        capacity: Capacity,
+        system: System,
         pacer: Option<Pacer>,
-    ) -> Result<Self, SetupError> {
+        metrics: Option<&Metrics>,
+    ) -> Result<Self, BoxError> {
+        let System {
+            capacity,
+            egress,
+            dns,
+            roots,
+        } = system;
         let affordable = capacity.requests;
         let max_requests = settings.max_requests.unwrap_or(affordable);
         if max_requests > affordable {
@@ -66,11 +84,41 @@ impl Fetcher {
                 "the limit on open files is enough for --max-requests {affordable}; beyond that, fetches may fail"
             );
         }
-        let client = OriginClient::new(&settings, capacity, Arc::clone(&admission.guard), egress)?;
+        let (descriptors, metrics) = (
+            DescriptorBudget::new(capacity),
+            UpstreamMetrics::new(metrics)?,
+        );
+        let max_idle = if settings.keep_alive {
+            capacity.idle_origins
+        } else {
+            0
+        };
+        let connector = Arc::new(Connector {
+            guard: Arc::clone(&admission.guard),
+            egress,
+            resolver: Resolver::new(dns, Arc::clone(&descriptors), metrics.clone()),
+            tls: TlsClient::new(roots, metrics.clone())
+                .map_err(|error| format!("cannot set up TLS: {error}"))?,
+            timeout: settings.timeout,
+            descriptors: Arc::clone(&descriptors),
+            metrics: metrics.clone(),
+        });
+        let client = OriginClient {
+            admission: Arc::clone(&admission),
+            pool: Pool::new(
+                max_idle,
+                Arc::clone(&descriptors),
+                metrics.idle_connections.clone(),
+            ),
+            keep_alive: settings.keep_alive,
+            connector: Arc::clone(&connector),
+        };
         Ok(Self {
             admission,
-            limiter: RequestLimiter::new(max_requests),
+            descriptors,
+            limiter: RequestLimiter::new(max_requests, metrics.evicted_fetches),
             pacer,
+            connector,
             client: RedirectingClient::new(client, &settings),
             validation: Validation {
                 allowed_types: settings.allowed_types,
@@ -91,27 +139,76 @@ impl Fetcher {
         request: FetchRequest<'_>,
         record: &mut RequestRecord,
     ) -> Result<ValidatedResponse, Refusal> {
-        let permit = self.limiter.try_acquire()?;
+        let permit = match self.limiter.try_acquire() {
+            Some(permit) => permit,
+            None => Box::pin(self.acquire_by_eviction(request.target)).await?,
+        };
+        let (response, body) = {
+            let mut fetch = pin!(self.fetch_valid(request, &permit, record));
+            let unless_evicted = poll_fn(|cx| match fetch.as_mut().poll(cx) {
+                Poll::Pending => permit.poll_evicted(cx).map(|()| Err(Refusal::Evicted)),
+                outcome => outcome,
+            });
+            unless_evicted.await?
+        };
+        Ok(response.map(|start| match start {
+            Some(start) => Some(ValidatedBody::new(start, body, permit)),
+            None => {
+                body.discard();
+                None
+            }
+        }))
+    }
+
+    async fn acquire_by_eviction(&self, target: &Admitted) -> Result<Permit, Refusal> {
+        let addresses = async {
+            let route = self.connector.route(target).await?;
+            Ok(route.origin_addresses().to_vec())
+        };
+        let origin = Origin::of(target.target().url())?;
+        self.limiter
+            .acquire_by_eviction(origin.host(), addresses)
+            .await
+    }
+
+    async fn fetch_valid(
+        &self,
+        request: FetchRequest<'_>,
+        permit: &Permit,
+        record: &mut RequestRecord,
+    ) -> Result<(Response<Option<BodyStart>>, OriginBody), Refusal> {
         if let Some(pacer) = &self.pacer {
             pacer.await_turn().await;
         }
         let mut method = request.method;
         loop {
+            let headers = || self.headers_for_origin(request);
             let response = self
                 .client
-                .fetch(request.target, &self.admission, method, || {
-                    self.headers_for_origin(request)
-                })
+                .fetch(request.target, method, headers, &permit.site)
                 .await?;
             record.origin_responded();
-            match self.validation.validate(response, request.headers).await {
+            let (parts, mut body) = response.into_parts();
+            let refusal = match self
+                .validation
+                .validate(parts, &mut body, request.headers)
+                .await
+            {
+                Ok(validated) => return Ok((validated, body)),
+                Err(refusal) => refusal,
+            };
+            // A body that has failed, or whose framing is in doubt, takes its connection with it.
+            if refusal.is_about_origin_response() {
+                body.discard();
+            }
+            match refusal {
                 // HEAD must agree with GET, and only a body can overrule a wrong label.
-                Err(Refusal::NoType | Refusal::BadType(_))
+                Refusal::NoType | Refusal::BadType(_)
                     if method == Method::HEAD && self.validation.sniff =>
                 {
-                    method = &Method::GET;
+                    method = &Method::GET
                 }
-                validated => return Ok(validated?.map(|body| Some(body?.with_permit(permit)))),
+                other => return Err(other),
             }
         }
     }

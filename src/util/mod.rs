@@ -1,11 +1,13 @@
 //! Small helpers that know nothing of proxies.
 
 mod deadline;
+mod memo;
 mod printable;
 #[cfg(test)]
 pub(crate) mod seeded;
 
 pub(crate) use deadline::{sleep_or_wait, within};
+pub(crate) use memo::Memo;
 pub(crate) use printable::{Printable, is_invisible};
 
 /// An error of any type, for a failure that is only ever shown to the operator.

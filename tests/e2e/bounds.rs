@@ -181,7 +181,7 @@ fn idle_connections_are_evicted_and_a_download_is_not() {
 }
 
 #[test]
-fn a_busy_connection_makes_way_with_a_word() {
+fn a_busy_connection_makes_way_with_connection_close() {
     let camod = Camod::with_open_files(34, &[]);
     let (busy, mut waiting) = (camod.connect(), camod.connect());
     send(&mut waiting, "GET", "/healthcheck", &[]);
@@ -207,8 +207,10 @@ fn running_out_of_descriptors_is_survived() {
     let open = camod.connect();
     Response::request(&open, "GET", "/healthcheck", &[]);
     limit_open_files(3);
-    Response::request(&open, "GET", &sign(&Origin::with_png().url("/")), &[])
-        .assert_refused(503, "Service Unavailable");
+    // With no descriptor, no query for the name can leave.
+    for url in [&Origin::with_png().url("/"), "http://img.test/"] {
+        Response::request(&open, "GET", &sign(url), &[]).assert_refused(503, "Service Unavailable");
+    }
     let mut waiting = camod.connect();
     send(&mut waiting, "GET", "/healthcheck", &[]);
     camod.logged_after("cannot accept a connection");
@@ -224,7 +226,6 @@ fn many_origins_fit_in_few_descriptors_beside_a_silent_one() {
     );
     let mut waiting = Vec::new();
     for number in 0..600 {
-        // Each of these keeps the pool of its time from being dropped.
         if number % 100 == 50 {
             let mut stream = camod.connect();
             send(&mut stream, "GET", &sign(&silent.url("/")), &[]);

@@ -1,9 +1,13 @@
 //! Fetching through an egress proxy. Only the proxy ever resolves `img.test`.
 
 use std::fs::{self, Permissions};
+use std::io::{self, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
+use std::thread::{self, JoinHandle};
+
+use rustls::{ServerConnection, StreamOwned};
 
 use crate::support::*;
 
@@ -73,6 +77,88 @@ fn squid_carries_http_and_https_for_the_right_password() {
         assert_eq!(origin.requests().len(), 1);
         assert_eq!(origin.last_request().header("proxy-authorization"), None);
     }
+}
+
+#[test]
+fn a_socks5_proxy_gets_the_login_and_the_name() {
+    let certificate = Certificate::new("img.test");
+    let origin_tls = ServerConnection::new(certificate.server.clone()).unwrap();
+    let (address, proxy) = mock_proxy(|mut stream| {
+        for (wanted, reply) in [
+            (&b"\x05\x01\x02"[..], &b"\x05\x02"[..]),
+            (b"\x01\x02me\x04p@ss", b"\x01\x00"),
+            (
+                b"\x05\x01\x00\x03\x08img.test\x01\xbb",
+                b"\x05\x00\x00\x01\0\0\0\0\0\0",
+            ),
+        ] {
+            let mut message = vec![0; wanted.len()];
+            stream.read_exact(&mut message)?;
+            assert_eq!(message, wanted);
+            stream.write_all(reply)?;
+        }
+        play_the_origin(StreamOwned::new(origin_tls, stream))
+    });
+    let variables = [
+        ("HTTPS_PROXY", &*format!("socks5://me:p%40ss@{address}")),
+        ("SSL_CERT_FILE", &certificate.file),
+    ];
+    let camod = Camod::start_with(&[], &variables);
+    (0..2).for_each(|_| camod.get("https://img.test/a.png").assert_png());
+    proxy.join().unwrap().unwrap();
+}
+
+#[test]
+fn an_https_proxy_carries_tls_inside_tls() {
+    let certificates = ["127.0.0.1", "img.test"].map(Certificate::new);
+    let [proxy_tls, origin_tls] =
+        [0, 1].map(|index| ServerConnection::new(certificates[index].server.clone()).unwrap());
+    let (address, proxy) = mock_proxy(|stream| {
+        let mut stream = StreamOwned::new(proxy_tls, stream);
+        let request = Headers::read(&mut BufReader::new(&mut stream))?;
+        assert_eq!(
+            [request.word(0), request.target()],
+            ["CONNECT", "img.test:443"]
+        );
+        assert_eq!(
+            request.header("proxy-authorization"),
+            Some("Basic bWU6cEBzcw==")
+        );
+        stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
+        play_the_origin(StreamOwned::new(origin_tls, stream))
+    });
+    let scratch = Scratch::new();
+    let roots = String::from_iter(certificates.iter().map(|one| sources(one.file.as_ref())));
+    let variables = [
+        ("HTTPS_PROXY", &*format!("https://me:p%40ss@{address}")),
+        ("SSL_CERT_FILE", &scratch.write("roots", roots)),
+    ];
+    let camod = Camod::start_with(&[], &variables);
+    (0..2).for_each(|_| camod.get("https://img.test/a.png").assert_png());
+    proxy.join().unwrap().unwrap();
+}
+
+/// Serves one connection. It dials nothing, but is the far end of its own tunnel.
+fn mock_proxy(
+    serve: impl FnOnce(TcpStream) -> io::Result<()> + Send + 'static,
+) -> (String, JoinHandle<io::Result<()>>) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    (address, thread::spawn(move || serve(listener.accept()?.0)))
+}
+
+/// Responds to two requests.
+fn play_the_origin(stream: impl Read + Write) -> io::Result<()> {
+    let mut stream = BufReader::new(stream);
+    (0..2).try_for_each(|_| {
+        let request = Headers::read(&mut stream)?;
+        assert_eq!(
+            (request.target(), request.header("proxy-authorization")),
+            ("/a.png", None)
+        );
+        stream.get_mut().write_all(&png(&[]))?;
+        stream.get_mut().flush()
+    })
 }
 
 fn squid(scratch: &Scratch) -> (Daemon, String) {

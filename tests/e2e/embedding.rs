@@ -7,6 +7,7 @@ use std::thread;
 use camod::{Key, ProxyService, Rules};
 use http::Request;
 use hyper::service::Service;
+use tokio::runtime::Builder;
 use url::Url;
 
 use crate::support::*;
@@ -47,8 +48,8 @@ fn service(keys: &[&str], flags: &[&str]) -> Result<ProxyService, camod::Error> 
 }
 
 async fn status(service: &ProxyService, request: http::request::Builder) -> u16 {
-    let raw_response = service.call(request.body(()).unwrap()).await;
-    raw_response.unwrap().status().as_u16()
+    let response = service.call(request.body(()).unwrap()).await;
+    response.unwrap().status().as_u16()
 }
 
 /// Loopback never goes through an egress proxy, so the variables of the tests do not matter.
@@ -100,6 +101,24 @@ fn a_service_ends_a_response_at_the_transfer_timeout() {
     assert_eq!((response.status, response.is_whole), (200, false));
     site.get(&sign(&silent.url("/")))
         .assert_refused(504, FETCH_ERROR);
+}
+
+#[test]
+fn a_service_outlives_a_runtime_and_takes_its_connections_to_the_next() {
+    let (origin, service) = (
+        Origin::responding(raw_response(404, &[], b"")),
+        service(&[KEY], &OPEN).unwrap(),
+    );
+    let runtimes = [Builder::new_multi_thread, Builder::new_current_thread];
+    let start = |number: usize| runtimes[number % 2]().enable_all().build().unwrap();
+    let lasting = start(0);
+    for number in 0..6 {
+        for runtime in [&start(number), &lasting] {
+            let request = Request::get(sign(&origin.url("/")));
+            assert_eq!(runtime.block_on(status(&service, request)), 404);
+        }
+    }
+    assert_eq!((origin.requests().len(), origin.connections()), (12, 1));
 }
 
 #[tokio::test]

@@ -38,4 +38,5 @@ mod streaming;
 mod support;
 mod targets;
 mod tls;
+mod upstream;
 mod url_tool;

@@ -76,16 +76,27 @@ fn ambiguous_framing_and_endless_headers_are_refused() {
 }
 
 #[test]
-fn endless_interim_responses_run_into_the_timeout() {
-    let origin = Origin::new(|_, out| {
-        loop {
-            out.write_all(b"HTTP/1.1 102 Processing\r\n\r\n")?;
-            thread::sleep(std::time::Duration::from_millis(1));
-        }
+fn more_than_48_interim_responses_are_a_protocol_error() {
+    let camod = Camod::start(&["--explain-errors", "--timeout=1h"]);
+    let origin = Origin::new(|request, out| {
+        let count: u64 = request.target()[1..].parse().unwrap();
+        (0..count).try_for_each(|_| out.write_all(b"HTTP/1.1 102 Processing\r\n\r\n"))?;
+        out.write_all(&png(&[]))
     });
-    Camod::start(&["--timeout=300ms"])
-        .get(&origin.url("/"))
-        .assert_refused(504, FETCH_ERROR);
+    // The count is of one request, and not of its connection.
+    for _ in 0..2 {
+        camod.get(&origin.url("/48")).assert_png();
+    }
+    for count in [49, u64::MAX] {
+        let response = camod.get(&origin.url(&format!("/{count}")));
+        response.assert_refused(404, FETCH_ERROR);
+        assert!(
+            response
+                .header("proxy-status")
+                .unwrap()
+                .contains("error=http_protocol_error")
+        );
+    }
 }
 
 #[test]
@@ -164,7 +175,7 @@ fn slow_handshakes_do_not_multiply_the_connections_to_an_origin() {
         (0..AT_ONCE).for_each(|_| assert!(matches!(client.next_end(), End::Whole(..))));
     }
     assert_eq!(origin.requests().len(), AT_ONCE * ROUNDS);
-    // A dial is adopted for one second, so each second may bring one for each request.
+    // A dial goes on as a spare for one second, so each second may bring one for each request.
     let most = AT_ONCE * (start.elapsed().as_secs() as usize + 1);
     let dials = held.try_iter().count();
     assert!((1..=most).contains(&dials), "{dials} dials");

@@ -15,7 +15,7 @@ use super::state::FlightState;
 use crate::cache::policy::{CacheKey, CacheMeta, RequestDirectives};
 use crate::cache::store::{BodyEnd, Entry, StoredBody, StoredHeaders};
 use crate::headers::list;
-use crate::upstream::{Redirects, ValidatedBody, ValidatedResponse};
+use crate::upstream::{Redirects, SearchedName, ValidatedBody, ValidatedResponse};
 
 /// The limit on how long waiters wait for a body of unknown length, which may be a live stream.
 const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
@@ -187,6 +187,8 @@ impl Flight {
         );
         let cost = Entry::cost(&key, [&headers, &lifetime_headers], Redirects::of(response));
         let reservation = self.cache.index.lock().store.reserve(cost)?;
+        let has_other_urls = !Redirects::of(response).is_empty()
+            || response.extensions().get::<SearchedName>().is_some();
         Some(Arc::new(Entry {
             key: key.into(),
             headers,
@@ -194,7 +196,7 @@ impl Flight {
             freshness: meta.freshness,
             requested_at: self.requested_at,
             redirects: Redirects::of(response).to_vec(),
-            rules_version: self.rules_version,
+            rules_version: has_other_urls.then_some(self.rules_version),
             body,
             reservation,
         }))

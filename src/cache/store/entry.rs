@@ -23,8 +23,9 @@ pub(crate) struct Entry {
     pub(crate) freshness: Freshness,
     pub(crate) requested_at: Instant,
     pub(crate) redirects: Vec<Target>,
-    /// The version of the rules that admitted those redirects.
-    pub(crate) rules_version: u64,
+    /// The version of the rules that admitted those redirects, or a name under a search domain.
+    /// `None` if the rules have judged only the target, as they do again for each request.
+    pub(crate) rules_version: Option<u64>,
     pub(crate) body: Arc<StoredBody>,
     pub(crate) reservation: Reservation,
 }
@@ -78,7 +79,8 @@ impl Entry {
     }
 
     pub(crate) fn has_current_rules(&self, fetcher: &Fetcher) -> bool {
-        self.redirects.is_empty() || self.rules_version == fetcher.admission.rules.version()
+        self.rules_version
+            .is_none_or(|version| version == fetcher.admission.rules.version())
     }
 
     /// Whether a new request may join this entry while its body fills. One with no lifetime may be

@@ -31,6 +31,7 @@ pub(in crate::cli) fn guard(origins: &OriginFlags) -> Guard {
     Guard {
         allowed: given(&origins.allow_network),
         denied: given(&origins.deny_network),
+        nat64_prefixes: given(&origins.nat64_prefix),
     }
 }
 

@@ -1,11 +1,13 @@
 //! The SSRF guard, which keeps the proxy from being led into a private network: it says which
 //! addresses may be dialled. Pure: no sockets and no names.
 
+mod nat64;
 mod network;
 mod registry;
 
 use std::net::IpAddr;
 
+pub(crate) use nat64::Nat64Prefix;
 pub(crate) use network::{BadNetwork, Network};
 
 /// The SSRF guard. It permits public addresses, and follows the operator's exceptions.
@@ -14,6 +16,7 @@ pub(crate) struct Guard {
     pub(crate) allowed: Vec<Network>,
     /// Wins over `allowed`.
     pub(crate) denied: Vec<Network>,
+    pub(crate) nat64_prefixes: Vec<Nat64Prefix>,
 }
 
 impl Guard {
@@ -22,6 +25,14 @@ impl Guard {
         let embedded = || registry::embedded_ipv4(address).map(IpAddr::V4);
         let is_denied = |address| self.denied.iter().any(|network| network.contains(address));
         if is_denied(address) || embedded().any(is_denied) {
+            return false;
+        }
+        // Opening a gateway's prefix must not open the private networks behind the gateway.
+        let translations = nat64::translations(address, &self.nat64_prefixes);
+        if !translations
+            .into_iter()
+            .all(|inner| self.permits(inner.into()))
+        {
             return false;
         }
         self.allowed.iter().any(|network| network.contains(address))

@@ -17,7 +17,9 @@ const fn ietf_anycast(last: u16) -> Ipv6Net {
 }
 
 /// The well-known prefix of NAT64 (RFC 6052).
-const NAT64: Ipv6Net = v6([0x64, 0xff9b, 0], 96);
+pub(super) const NAT64: Ipv6Net = v6([0x64, 0xff9b, 0], 96);
+/// The range from which a network may take NAT64 prefixes of its own (RFC 8215).
+pub(super) const NAT64_LOCAL_USE: Ipv6Net = v6([0x64, 0xff9b, 1], 48);
 /// The prefix of 6to4 tunnels (RFC 3056).
 const SIX_TO_FOUR: Ipv6Net = v6([0x2002, 0, 0], 16);
 /// The prefix of Teredo tunnels (RFC 4380).
@@ -25,23 +27,24 @@ const TEREDO: Ipv6Net = v6([0x2001, 0, 0], 32);
 
 /// The IPv4 ranges, and whether each is global. The first that holds an address decides.
 const IPV4: &[(Ipv4Net, bool)] = &[
-    (v4([0, 0, 0, 0], 8), false),       // this network
-    (v4([10, 0, 0, 0], 8), false),      // private
-    (v4([100, 64, 0, 0], 10), false),   // carrier-grade NAT
-    (v4([127, 0, 0, 0], 8), false),     // loopback
-    (v4([169, 254, 0, 0], 16), false),  // link-local, and cloud metadata
-    (v4([172, 16, 0, 0], 12), false),   // private
-    (v4([192, 0, 0, 9], 32), true),     // PCP anycast
-    (v4([192, 0, 0, 10], 32), true),    // TURN anycast
-    (v4([192, 0, 0, 0], 24), false),    // IETF protocols
-    (v4([192, 0, 2, 0], 24), false),    // documentation
-    (v4([192, 88, 99, 0], 24), false),  // retired 6to4 relays
-    (v4([192, 168, 0, 0], 16), false),  // private
-    (v4([198, 18, 0, 0], 15), false),   // benchmarking
-    (v4([198, 51, 100, 0], 24), false), // documentation
-    (v4([203, 0, 113, 0], 24), false),  // documentation
-    (v4([224, 0, 0, 0], 4), false),     // multicast
-    (v4([240, 0, 0, 0], 4), false),     // reserved, and broadcast
+    (v4([0, 0, 0, 0], 8), false),        // this network
+    (v4([10, 0, 0, 0], 8), false),       // private
+    (v4([100, 64, 0, 0], 10), false),    // carrier-grade NAT
+    (v4([127, 0, 0, 0], 8), false),      // loopback
+    (v4([168, 63, 129, 16], 32), false), // Azure's host agent, which IANA does not list
+    (v4([169, 254, 0, 0], 16), false),   // link-local, and cloud metadata
+    (v4([172, 16, 0, 0], 12), false),    // private
+    (v4([192, 0, 0, 9], 32), true),      // PCP anycast
+    (v4([192, 0, 0, 10], 32), true),     // TURN anycast
+    (v4([192, 0, 0, 0], 24), false),     // IETF protocols
+    (v4([192, 0, 2, 0], 24), false),     // documentation
+    (v4([192, 88, 99, 0], 24), false),   // retired 6to4 relays
+    (v4([192, 168, 0, 0], 16), false),   // private
+    (v4([198, 18, 0, 0], 15), false),    // benchmarking
+    (v4([198, 51, 100, 0], 24), false),  // documentation
+    (v4([203, 0, 113, 0], 24), false),   // documentation
+    (v4([224, 0, 0, 0], 4), false),      // multicast
+    (v4([240, 0, 0, 0], 4), false),      // reserved, and broadcast
     (v4([0, 0, 0, 0], 0), true),
 ];
 
@@ -78,13 +81,12 @@ pub(super) fn is_global(address: IpAddr) -> bool {
     verdict.unwrap_or(false)
 }
 
-/// The IPv4 addresses to which a translator or a tunnel would carry packets for `address`.
+/// The IPv4 addresses to which a tunnel would carry packets for `address`.
 pub(super) fn embedded_ipv4(address: IpAddr) -> impl Iterator<Item = Ipv4Addr> {
     let at_bit = |address: Ipv6Addr, offset: u32| {
         Ipv4Addr::from_bits((address.to_bits() >> (96 - offset)) as u32)
     };
     let embedded = match address {
-        IpAddr::V6(a) if NAT64.contains(&a) => [Some(at_bit(a, 96)), None],
         IpAddr::V6(a) if SIX_TO_FOUR.contains(&a) => [Some(at_bit(a, 16)), None],
         // A Teredo address holds its server's address, and its client's with every bit inverted.
         IpAddr::V6(a) if TEREDO.contains(&a) => [Some(at_bit(a, 32)), Some(!at_bit(a, 96))],

@@ -11,6 +11,7 @@ fn guard(allowed: &str, denied: &str) -> Guard {
     Guard {
         allowed: parse(allowed),
         denied: parse(denied),
+        nat64_prefixes: Vec::new(),
     }
 }
 
@@ -95,4 +96,52 @@ fn refuses_unclear_networks() {
     ] {
         assert!(text.parse::<Network>().is_err(), "{text}");
     }
+}
+
+#[test]
+fn refuses_azures_host_agent_unless_it_is_opened() {
+    let agent = "168.63.129.16 ::ffff:168.63.129.16 64:ff9b::168.63.129.16";
+    assert_verdict(&Guard::default(), false, agent);
+    assert_verdict(&Guard::default(), true, "168.63.129.15 168.63.129.17");
+    assert_verdict(&guard("168.63.129.16", ""), true, agent);
+}
+
+#[test]
+fn finds_the_ipv4_address_under_a_named_nat64_prefix_of_each_length() {
+    // 192.0.2.33, as in RFC 6052, section 2.4.
+    for (prefix, address) in [
+        ("2001:db8::/32", "2001:db8:c000:221::"),
+        ("2001:db8:100::/40", "2001:db8:1c0:2:21::"),
+        ("2001:db8:122::/48", "2001:db8:122:c000:2:2100::"),
+        ("2001:db8:122:300::/56", "2001:db8:122:3c0:0:221::"),
+        ("2001:db8:122:344::/64", "2001:db8:122:344:c0:2:2100:0"),
+        ("2001:db8:122:344::/96", "2001:db8:122:344::192.0.2.33"),
+        ("64:ff9b:1:a00::/96", "64:ff9b:1:a00::192.0.2.33"),
+    ] {
+        let behind = |allowed, denied| Guard {
+            nat64_prefixes: vec![prefix.parse().unwrap()],
+            ..guard(allowed, denied)
+        };
+        assert_verdict(&behind("::/0", ""), false, address);
+        assert_verdict(&behind("::/0 192.0.2.33", ""), true, address);
+        assert_verdict(&behind("::/0 0.0.0.0/0", "192.0.2.33"), false, address);
+        assert_verdict(&behind("192.0.2.33", ""), false, address);
+    }
+    for text in ["2001:db8::/44", "2001:db8::", "10.0.0.0/32"] {
+        assert!(text.parse::<Nat64Prefix>().is_err(), "{text}");
+    }
+}
+
+#[test]
+fn an_opened_nat64_range_does_not_open_what_lies_behind_it() {
+    let opened = guard("64:ff9b::/32", "");
+    let private = "64:ff9b::10.9.9.9 64:ff9b:1::10.9.9.9 64:ff9b:1:a09:9:900:: 64:ff9b:1:a:9:909::
+        64:ff9b:1:0:a:909:900:0 64:ff9b:1:a09:9:900:808:808 64:ff9b:1::";
+    assert_verdict(&opened, false, private);
+    assert_verdict(&opened, true, "64:ff9b:1::8.8.8.8 64:ff9b:1:808:8:800::");
+    assert_verdict(
+        &guard("64:ff9b::/32", "8.8.8.8"),
+        false,
+        "64:ff9b:1::8.8.8.8",
+    );
 }

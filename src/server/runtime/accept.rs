@@ -11,6 +11,7 @@ use tokio_rustls::TlsAcceptor;
 use tracing::{debug, info, warn};
 
 use super::workers::Workers;
+use crate::net::is_out_of_descriptors;
 use crate::server::connections::ClientStream;
 use crate::server::error::StartError;
 use crate::server::listeners::{Listeners, Role, ServerCertificate, Socket};
@@ -129,10 +130,11 @@ async fn accept_all<L: Accept>(
     server: Arc<Server>,
     workers: Arc<Workers>,
 ) {
-    let mut quiet_until = Instant::now();
+    let (descriptors, mut quiet_until) = (&server.proxy.fetcher.descriptors, Instant::now());
     while let Some(accepted) = server.stop.run_until_cancelled(listener.next()).await {
         match accepted {
             Ok((stream, client)) => {
+                let descriptor = descriptors.take();
                 if let Some(permit) = server.limiter.acquire(&server.stop).await {
                     let (protocol, shared) = (protocol.clone(), Arc::clone(&server));
                     workers.spawn(server.tasks.track_future(async move {
@@ -142,10 +144,12 @@ async fn accept_all<L: Accept>(
                             }
                             Err(error) => debug!(%error, "cannot watch a new connection"),
                         }
+                        drop(descriptor);
                     }));
                 }
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) if is_out_of_descriptors(&error) && descriptors.reclaim() => {}
             Err(error) => {
                 if Instant::now() >= quiet_until {
                     warn!("cannot accept a connection: {error}");

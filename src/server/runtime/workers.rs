@@ -1,7 +1,7 @@
 //! One thread for each core, each with a runtime of its own.
 //!
-//! A client's connection stays on one worker, and so do its requests' timers and connections to
-//! origins. A shared runtime would pass each request between cores, and lock for each timer.
+//! A client's connection stays on one worker, and so do its requests' timers and sockets.
+//! A shared runtime would pass each request between cores, and lock for each timer.
 
 use std::io;
 use std::sync::Arc;
@@ -9,8 +9,6 @@ use std::thread::{self, JoinHandle};
 
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
-
-use crate::net::MAX_LOOKUPS;
 
 /// The number of I/O events that a worker takes at once. Finishing a small batch before taking more
 /// keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
@@ -39,8 +37,6 @@ pub(crate) fn runtime() -> io::Result<Runtime> {
     Builder::new_current_thread()
         .max_io_events_per_tick(EVENTS_PER_BATCH)
         .event_interval(TASKS_PER_BATCH)
-        // Stuck look-ups must leave threads for a reload.
-        .max_blocking_threads(MAX_LOOKUPS + 8)
         .enable_all()
         .build()
 }
@@ -61,7 +57,7 @@ impl Workers {
     }
 
     /// Hands a connection to the worker that has the fewest. A tie goes to the first, so a
-    /// quiet proxy needs few connections to each origin.
+    /// quiet proxy seldom moves a connection to an origin between workers.
     pub(crate) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
         let load = |worker: &&Worker| Arc::strong_count(&worker.load);
         if let Some(worker) = self.0.iter().min_by_key(load) {
@@ -85,7 +81,7 @@ impl Worker {
 }
 
 impl Threads {
-    /// Drops what is still running, and does not wait for a stuck name look-up.
+    /// Drops what is still running, and does not wait for a reload that is stuck.
     pub(crate) fn end(self, first: Runtime) {
         self.end.cancel();
         // All halt before any is dropped, as a shared fetch can hold another worker's timer.

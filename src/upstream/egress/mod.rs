@@ -13,8 +13,8 @@ const SOCKS_PORT: u16 = 1080;
 
 /// The egress proxies for http and for https, and the hosts that bypass them.
 pub(crate) struct Egress {
-    pub(crate) http: Option<Url>,
-    pub(crate) https: Option<Url>,
+    http: Option<Url>,
+    https: Option<Url>,
     exempt: NoProxy,
 }
 
@@ -51,13 +51,14 @@ impl Egress {
         })
     }
 
-    pub(crate) fn carries(&self, url: &Url) -> bool {
+    /// The proxy that carries a URL, if one does.
+    pub(super) fn proxy_for(&self, url: &Url) -> Option<&Url> {
         let proxy = if url.scheme() == "https" {
             &self.https
         } else {
             &self.http
         };
-        proxy.is_some() && !self.exempt.covers(url)
+        proxy.as_ref().filter(|_| !self.exempt.covers(url))
     }
 
     pub(crate) fn proxies(&self) -> impl Iterator<Item = &Url> {
@@ -100,7 +101,7 @@ mod tests {
         ] {
             let egress = egress(&[("HTTP_PROXY", upper), ("http_proxy", lower)]).unwrap();
             assert_eq!(egress.http.as_ref().map(Url::as_str), wanted);
-            assert!(!egress.carries(&"https://c.test".parse().unwrap()));
+            assert_eq!(egress.proxy_for(&"https://c.test".parse().unwrap()), None);
         }
     }
 

@@ -1,16 +1,14 @@
 //! What the hops of one fetch hand on: cookies, credentials, and `no-cache` or `no-store`.
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, EXPIRES};
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
-use percent_encoding::percent_decode_str;
+use http::{HeaderMap, Response, StatusCode};
 use url::Url;
 
 use super::cookies::CookieJar;
 use crate::headers::{Applies, CacheControl};
-use crate::net::host;
+use crate::net::{host, urls};
 use crate::target::Target;
+use crate::upstream::client::SearchedName;
 
 /// The targets that redirects led to. A response carries them as an extension, if there were any.
 #[derive(Clone)]
@@ -75,8 +73,10 @@ impl RedirectChain {
 
     pub(crate) fn finish<B>(self, response: &mut Response<B>) {
         self.mark(response.headers_mut());
-        // What the HTTP client noted of its connection is of no further use.
+        // Whatever else hyper has noted, such as a reason phrase, must not reach the client.
+        let searched = response.extensions_mut().remove::<SearchedName>();
         response.extensions_mut().clear();
+        searched.map(|searched| response.extensions_mut().insert(searched));
         Redirects::attach(&self.redirects, response);
         if let Some(hops) = self.hops {
             response.extensions_mut().insert(hops);
@@ -94,7 +94,7 @@ impl RedirectChain {
             .login
             .as_ref()
             .filter(|login| is_same_service(login, hop.url()));
-        if let Some(credentials) = login.and_then(basic_auth) {
+        if let Some(credentials) = login.and_then(urls::basic_auth) {
             request.insert(AUTHORIZATION, credentials);
         }
         request
@@ -129,14 +129,6 @@ impl RedirectChain {
 fn is_same_service(from: &Url, to: &Url) -> bool {
     let keeps_security = from.scheme() == to.scheme() || to.scheme() == "https";
     host::of(from) == host::of(to) && from.port() == to.port() && keeps_security
-}
-
-fn basic_auth(url: &Url) -> Option<HeaderValue> {
-    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-    let pair: Vec<u8> = percent_decode_str(&pair).collect();
-    format!("Basic {}", BASE64_STANDARD.encode(pair))
-        .try_into()
-        .ok()
 }
 
 #[cfg(test)]

@@ -10,10 +10,10 @@ use http::header::LOCATION;
 use http::{HeaderMap, HeaderValue, Method, Response};
 use tracing::debug;
 
-use super::body::OriginBody;
-use super::client::OriginClient;
+use super::client::{OriginBody, OriginClient};
 use super::settings::Settings;
-use crate::admission::{Admission, Admitted};
+use super::site::FetchSite;
+use crate::admission::Admitted;
 use crate::refusal::Refusal;
 use crate::target::Target;
 use crate::util::within;
@@ -42,11 +42,11 @@ impl RedirectingClient {
     pub(super) async fn fetch(
         &self,
         first: &Admitted,
-        admission: &Admission,
         method: &Method,
         headers: impl Fn() -> HeaderMap,
+        site: &FetchSite,
     ) -> Result<Response<OriginBody>, Refusal> {
-        let response = pin!(self.follow(first, admission, method, headers));
+        let response = pin!(self.follow(first, method, headers, site));
         let response = within(self.timeout, response).await;
         response.unwrap_or(Err(Refusal::Timeout))
     }
@@ -54,9 +54,9 @@ impl RedirectingClient {
     async fn follow(
         &self,
         first: &Admitted,
-        admission: &Admission,
         method: &Method,
         headers: impl Fn() -> HeaderMap,
+        site: &FetchSite,
     ) -> Result<Response<OriginBody>, Refusal> {
         let mut chain = RedirectChain::new(self.keeps_hop_headers);
         let mut redirected = None;
@@ -65,7 +65,7 @@ impl RedirectingClient {
             let hop = redirected.as_ref().unwrap_or(first);
             let headers = || chain.with_headers(hop.target(), headers());
             debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
-            let mut response = match self.client.send(hop, method, headers).await {
+            let mut response = match self.client.send(hop, method, headers, site).await {
                 Err(cause) if redirected.is_some() => {
                     return Err(after_redirect(Some(hop.target()), cause));
                 }
@@ -77,17 +77,18 @@ impl RedirectingClient {
             );
             chain.keep_headers(&response);
 
-            let Some(location) = redirect_location(&response) else {
+            let Some(location) = redirect_location(&response).cloned() else {
                 chain.finish(&mut response);
                 return Ok(response);
             };
+            chain.record(hop.target(), response.headers());
+            response.into_body().discard();
             redirects_left = redirects_left
                 .checked_sub(1)
                 .ok_or(Refusal::TooManyRedirects)?;
-            chain.record(hop.target(), response.headers());
             let next = hop.target().redirected_to(location.as_bytes());
             let next = next.map_err(|cause| after_redirect(None, cause))?;
-            let admitted = admission.admit(next.clone());
+            let admitted = self.client.admission.admit(next.clone());
             let admitted = admitted.map_err(|cause| after_redirect(Some(&next), cause))?;
             chain.push_target(admitted.target());
             redirected = Some(admitted);

@@ -11,9 +11,10 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
-use super::body::OriginBody;
+use super::client::OriginBody;
 use crate::headers::{AllowedTypes, ContentRange};
 use crate::refusal::Refusal;
+pub(super) use body::BodyStart;
 pub(crate) use body::ValidatedBody;
 
 /// The limit on how much of a refused `Content-Type` is logged, in bytes.
@@ -31,18 +32,19 @@ pub(crate) struct Validation {
 }
 
 impl Validation {
-    pub(crate) async fn validate(
+    /// The response as a client may have it. It reads from `body` only to recognise its type.
+    pub(super) async fn validate(
         &self,
-        response: Response<OriginBody>,
+        mut parts: Parts,
+        body: &mut OriginBody,
         from_client: &HeaderMap,
-    ) -> Result<ValidatedResponse, Refusal> {
-        let (mut parts, body) = response.into_parts();
-        let (headers, relay) = match parts.status {
+    ) -> Result<Response<Option<BodyStart>>, Refusal> {
+        let (headers, start) = match parts.status {
             StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
-                let (headers, relay) = self
+                let (headers, start) = self
                     .validate_content(&mut parts, body, from_client.contains_key(RANGE))
                     .await?;
-                (headers, Some(relay))
+                (headers, Some(start))
             }
             StatusCode::NOT_MODIFIED => (headers::for_client(&parts.headers), None),
             StatusCode::RANGE_NOT_SATISFIABLE => {
@@ -60,7 +62,7 @@ impl Validation {
             }
             other => return Err(Refusal::OriginStatus(other)),
         };
-        let mut validated = Response::new(relay);
+        let mut validated = Response::new(start);
         *validated.status_mut() = parts.status;
         *validated.headers_mut() = headers;
         *validated.extensions_mut() = parts.extensions;
@@ -70,9 +72,9 @@ impl Validation {
     async fn validate_content(
         &self,
         parts: &mut Parts,
-        mut body: OriginBody,
+        body: &mut OriginBody,
         range_was_asked: bool,
-    ) -> Result<(HeaderMap, ValidatedBody), Refusal> {
+    ) -> Result<(HeaderMap, BodyStart), Refusal> {
         if headers::has_unknown_framing(&parts.headers) {
             return Err(Refusal::Protocol(
                 "its transfer coding is not plain chunked".into(),
@@ -102,9 +104,9 @@ impl Validation {
             .unwrap_or_default();
         let (content_type, start) = match self.allowed_types.permit(label) {
             Some(content_type) => (content_type, Bytes::new()),
-            None if self.sniff && shows_its_first_bytes(parts) => recognise(&mut body)
-                .await?
-                .ok_or_else(|| wrong_label(label))?,
+            None if self.sniff && shows_its_first_bytes(parts) => {
+                recognise(body).await?.ok_or_else(|| wrong_label(label))?
+            }
             None => return Err(wrong_label(label)),
         };
 
@@ -115,7 +117,11 @@ impl Validation {
         }
         Ok((
             headers,
-            ValidatedBody::new(start, body, length, self.max_size),
+            BodyStart {
+                read: start,
+                length,
+                max_size: self.max_size,
+            },
         ))
     }
 }

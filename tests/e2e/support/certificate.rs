@@ -1,4 +1,4 @@
-//! A self-signed certificate, made afresh for each test.
+//! A server's certificate, made afresh for each test.
 
 use std::sync::Arc;
 
@@ -16,9 +16,14 @@ pub struct Certificate {
 }
 
 impl Certificate {
+    /// A self-signed one.
     pub fn new(host: &str) -> Self {
         let made = rcgen::generate_simple_self_signed([host.to_owned()]).unwrap();
-        let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+        Self::of(&made.cert, &made.signing_key)
+    }
+
+    pub fn of(certificate: &rcgen::Certificate, key_pair: &rcgen::KeyPair) -> Self {
+        let key = PrivatePkcs8KeyDer::from(key_pair.serialize_der());
         let provider = rustls::crypto::aws_lc_rs::default_provider();
         let server = ServerConfig::builder_with_provider(provider.into());
         let server = server
@@ -26,12 +31,12 @@ impl Certificate {
             .unwrap()
             .with_no_client_auth();
         let server = server
-            .with_single_cert(vec![made.cert.der().clone()], key.into())
+            .with_single_cert(vec![certificate.der().clone()], key.into())
             .unwrap();
         let scratch = Scratch::new();
         Self {
-            file: scratch.write("cert.pem", made.cert.pem()),
-            key_file: scratch.write("key.pem", made.signing_key.serialize_pem()),
+            file: scratch.write("cert.pem", certificate.pem()),
+            key_file: scratch.write("key.pem", key_pair.serialize_pem()),
             server: server.into(),
             _scratch: scratch,
         }

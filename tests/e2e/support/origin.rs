@@ -29,6 +29,7 @@ pub struct Origin {
 struct Seen {
     requests: Mutex<Vec<Headers>>,
     connections: AtomicUsize,
+    closed: AtomicUsize,
 }
 
 impl Origin {
@@ -123,6 +124,11 @@ impl Origin {
         self.seen.connections.load(Ordering::SeqCst)
     }
 
+    pub fn open_connections(&self) -> usize {
+        let closed = self.seen.closed.load(Ordering::SeqCst);
+        self.connections() - closed
+    }
+
     fn listen(host: &str, tls: Option<&Certificate>, handler: Arc<Handler>) -> Self {
         let listener = TcpListener::bind((host, 0)).unwrap();
         let scheme = if tls.is_some() { "https" } else { "http" };
@@ -140,12 +146,13 @@ impl Origin {
                 seen.connections.fetch_add(1, Ordering::SeqCst);
                 stream.set_nodelay(true).unwrap();
                 let (seen, handler, tls) = (seen.clone(), handler.clone(), tls.clone());
-                thread::spawn(
-                    move || match tls.map(|tls| ServerConnection::new(tls).unwrap()) {
+                thread::spawn(move || {
+                    let _ = match tls.map(|tls| ServerConnection::new(tls).unwrap()) {
                         Some(tls) => converse(StreamOwned::new(tls, stream), &seen, &*handler),
                         None => converse(stream, &seen, &*handler),
-                    },
-                );
+                    };
+                    seen.closed.fetch_add(1, Ordering::SeqCst);
+                });
             }
         });
         origin

@@ -3,9 +3,8 @@
 use std::env;
 use std::path::PathBuf;
 
-use rustls::RootCertStore;
+use rustls::pki_types::CertificateDer;
 use rustls_native_certs::load_certs_from_paths;
-use tracing::warn;
 
 /// Why `SSL_CERT_FILE` or `SSL_CERT_DIR` cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -17,7 +16,7 @@ pub(crate) struct RootsError {
 }
 
 /// The roots that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or else the system's.
-pub(super) fn load() -> Result<RootCertStore, RootsError> {
+pub(crate) fn load_roots() -> Result<Vec<CertificateDer<'static>>, RootsError> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
     let file = variable("SSL_CERT_FILE").map(PathBuf::from);
     let folders = variable("SSL_CERT_DIR").map(|list| env::split_paths(&list).collect());
@@ -60,13 +59,5 @@ pub(super) fn load() -> Result<RootCertStore, RootsError> {
     // A system's bundle repeats the files in its folder.
     certificates.sort_unstable_by(|a, b| a.as_ref().cmp(b.as_ref()));
     certificates.dedup();
-
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates);
-    if roots.is_empty() {
-        warn!(
-            "no CA certificates found, so https origins will fail; install them or set SSL_CERT_FILE"
-        );
-    }
-    Ok(roots)
+    Ok(certificates)
 }

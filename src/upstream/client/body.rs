@@ -1,0 +1,142 @@
+//! An origin's body, with a limit on each of its silences.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::Response;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http_body::Body;
+use hyper::body::Incoming;
+use tokio::time::{Instant, Sleep};
+
+use crate::refusal::Refusal;
+use crate::upstream::failure;
+use crate::upstream::pool::{OriginConnection, Pool};
+
+/// The limit on an unwanted body that is read so that its connection can be reused.
+const MAX_DRAINED_BYTES: u64 = 64 << 10;
+/// How long the next request to that origin waits for the connection instead of dialling.
+const MAX_WAIT_FOR_DRAIN: Duration = Duration::from_millis(100);
+
+/// A body as it comes from an origin, not yet validated. Its connection goes back to the pool when
+/// it has been read to its end.
+pub(crate) struct OriginBody {
+    body: Incoming,
+    /// `None` once the body has ended.
+    connection: Option<Box<OriginConnection>>,
+    pool: Arc<Pool>,
+    max_silence: Option<Duration>,
+    /// The timer for a silence. Most bodies arrive with their headers, and never need one.
+    timer: Option<Pin<Box<Sleep>>>,
+    is_waiting: bool,
+    pub(crate) ends_at_close: bool,
+}
+
+impl OriginBody {
+    pub(super) fn of(
+        response: Response<Incoming>,
+        connection: Box<OriginConnection>,
+        pool: Arc<Pool>,
+        max_silence: Option<Duration>,
+    ) -> Response<Self> {
+        let is_framed = [CONTENT_LENGTH, TRANSFER_ENCODING]
+            .iter()
+            .any(|name| response.headers().contains_key(name));
+        let mut response = response.map(|body| Self {
+            body,
+            connection: Some(connection),
+            pool,
+            max_silence,
+            timer: None,
+            is_waiting: false,
+            ends_at_close: !is_framed,
+        });
+        if response.body().body.is_end_stream() {
+            response.body_mut().release();
+        }
+        response
+    }
+
+    pub(crate) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, Refusal>> {
+        let Poll::Ready(chunk) = self.poll_data(cx) else {
+            ready!(self.poll_silence(cx));
+            return Poll::Ready(Err(Refusal::Timeout));
+        };
+        self.is_waiting = false;
+        // Whoever has the declared length asks for no more.
+        if chunk.as_ref().is_ok_and(Option::is_none) || self.body.is_end_stream() {
+            self.release();
+        }
+        Poll::Ready(chunk)
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.connection.is_none()
+    }
+
+    /// Gives up a body that nobody wants. A short one is read in the background, so that its
+    /// connection can be reused.
+    pub(crate) fn discard(mut self) {
+        let is_short = !self.ends_at_close && self.body.size_hint().lower() <= MAX_DRAINED_BYTES;
+        let Some(origin) = self
+            .connection
+            .as_ref()
+            .filter(|open| is_short && open.is_open())
+            .map(|open| open.origin.clone())
+        else {
+            return;
+        };
+        Arc::clone(&self.pool).add_spare(&origin, MAX_WAIT_FOR_DRAIN, async move {
+            let mut allowance = MAX_DRAINED_BYTES;
+            while let Some(chunk) = poll_fn(|cx| self.poll_data(cx)).await.ok()? {
+                allowance = allowance.checked_sub(chunk.len() as u64)?;
+            }
+            self.connection
+        });
+    }
+
+    fn poll_data(&mut self, cx: &Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
+        while let Some(connection) = &mut self.connection {
+            let frame = match ready!(connection.poll_frame(&mut self.body, cx)) {
+                None => break,
+                // Many TLS servers just hang up, and browsers take that for the end.
+                Some(Err(error)) if self.ends_at_close && failure::is_bare_close(&error) => break,
+                Some(frame) => frame.map_err(|error| failure::of_exchange(&error))?,
+            };
+            // Trailers are dropped, since they are headers that nothing has validated.
+            if let Ok(chunk) = frame.into_data() {
+                return Poll::Ready(Ok(Some(chunk)));
+            }
+        }
+        Poll::Ready(Ok(None))
+    }
+
+    fn release(&mut self) {
+        if let Some(connection) = self.connection.take() {
+            self.pool.release(connection);
+        }
+    }
+
+    /// Completes when the origin has been silent for too long. The clock starts when more is wanted
+    /// and there is none, so a slow client never runs it.
+    fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(limit) = self.max_silence else {
+            return Poll::Pending;
+        };
+        let timer = self
+            .timer
+            .get_or_insert_with(|| Box::pin(tokio::time::sleep(limit)));
+        if !self.is_waiting {
+            self.is_waiting = true;
+            timer.as_mut().reset(Instant::now() + limit);
+        }
+        timer.as_mut().poll(cx)
+    }
+}

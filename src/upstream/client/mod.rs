@@ -1,0 +1,233 @@
+//! The HTTP client for origins: one request, on a pooled connection or a new one.
+
+mod body;
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{CONNECTION, HOST, LOCATION, PROXY_AUTHORIZATION, USER_AGENT, VIA};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
+use tracing::debug;
+use url::Position;
+
+use super::connect::{self, Connector};
+use super::origin::Origin;
+use super::pool::{OriginConnection, Pool, SendError};
+use super::site::FetchSite;
+use super::tls::{self, ConnectError, MAX_FETCHED_ISSUERS};
+use crate::admission::{Admission, Admitted};
+use crate::headers::list;
+use crate::net::urls;
+use crate::refusal::Refusal;
+use crate::target::Target;
+pub(super) use body::OriginBody;
+
+/// The limit on the file of an issuer's certificate.
+const MAX_ISSUER_SIZE: usize = 32 << 10;
+/// The limit on the download of an issuer's certificate, within the request's own.
+const MAX_ISSUER_TIME: Duration = Duration::from_secs(3);
+const MAX_ISSUER_REDIRECTS: usize = 2;
+
+/// The client. It follows no redirect, and decodes no body.
+pub(super) struct OriginClient {
+    pub(super) admission: Arc<Admission>,
+    pub(super) connector: Arc<Connector>,
+    pub(super) pool: Arc<Pool>,
+    pub(super) keep_alive: bool,
+}
+
+/// An extension that marks a response whose origin was found under a search domain. The rules have
+/// then judged a name that the target does not show.
+#[derive(Clone)]
+pub(crate) struct SearchedName;
+
+impl OriginClient {
+    /// Sends a request. `headers` is called for each attempt, and `site` is told where it goes.
+    pub(super) async fn send(
+        &self,
+        hop: &Admitted,
+        method: &Method,
+        mut headers: impl FnMut() -> HeaderMap,
+        site: &FetchSite,
+    ) -> Result<Response<OriginBody>, Refusal> {
+        for _ in 0..=MAX_FETCHED_ISSUERS {
+            match self.exchange(hop, method, &mut headers, Some(site)).await {
+                Ok(response) => return Ok(response),
+                Err(ConnectError::Failed(cause)) => return Err(cause),
+                Err(ConnectError::MissingIssuer(url)) => {
+                    Box::pin(self.fetch_issuer(&url, headers())).await?
+                }
+            }
+        }
+        Err(tls::unfetched_issuer())
+    }
+
+    async fn exchange(
+        &self,
+        hop: &Admitted,
+        method: &Method,
+        mut headers: impl FnMut() -> HeaderMap,
+        site: Option<&FetchSite>,
+    ) -> Result<Response<OriginBody>, ConnectError> {
+        let origin = Origin::of(hop.target().url())?;
+        let mut may_be_pooled = true;
+        loop {
+            let idle = may_be_pooled
+                .then(|| self.pool.take_idle(&origin))
+                .flatten();
+            let mut connection = match idle {
+                Some(idle) => idle,
+                None => Box::pin(self.connect(hop, &origin, may_be_pooled, site)).await?,
+            };
+            if let Some(name) = &connection.full_name
+                && let Err(denial) = self.admission.check_full_name(hop, name)
+            {
+                self.pool.release(connection);
+                return Err(denial.into());
+            }
+            site.inspect(|site| site.note(&origin, connection.address));
+            self.connector
+                .metrics
+                .reuses
+                .inc_by(connection.is_pooled.into());
+            match connection
+                .send(self.request(hop, &origin, method, headers())?)
+                .await
+            {
+                // An origin may close an idle connection just as we reuse it, and its others too.
+                Err(SendError {
+                    is_hang_up: true, ..
+                }) if connection.is_pooled => may_be_pooled = false,
+                Err(SendError { cause, .. }) => return Err(cause.into()),
+                Ok(mut response) => {
+                    if response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED
+                        && self
+                            .connector
+                            .egress
+                            .proxy_for(hop.target().url())
+                            .is_some()
+                    {
+                        return Err(Refusal::Egress("proxy authorization required".into()).into());
+                    }
+                    if connection.full_name.is_some() {
+                        response.extensions_mut().insert(SearchedName);
+                    }
+                    return Ok(OriginBody::of(
+                        response,
+                        connection,
+                        Arc::clone(&self.pool),
+                        self.connector.timeout,
+                    ));
+                }
+            }
+        }
+    }
+
+    async fn connect(
+        &self,
+        hop: &Admitted,
+        origin: &Origin,
+        may_be_pooled: bool,
+        site: Option<&FetchSite>,
+    ) -> Result<Box<OriginConnection>, ConnectError> {
+        site.inspect(|site| site.note(origin, None));
+        let route = self.connector.route(hop).await?;
+        if let Some(name) = &route.full_name {
+            self.admission.check_full_name(hop, name)?;
+        }
+        site.inspect(|site| site.note(origin, route.origin_addresses().first().copied()));
+        let (dial, key) = (Arc::clone(&self.connector).dial(route), origin.clone());
+        let dial = async move { Ok(Box::new(OriginConnection::new(key, dial.await?))) };
+        match may_be_pooled {
+            true => self.pool.take_or_dial(origin, dial).await,
+            false => dial.await,
+        }
+    }
+
+    fn request(
+        &self,
+        hop: &Admitted,
+        origin: &Origin,
+        method: &Method,
+        mut headers: HeaderMap,
+    ) -> Result<Request<String>, Refusal> {
+        let url = hop.target().url();
+        let forwarder = self.connector.egress.proxy_for(url);
+        let uri = match forwarder
+            .filter(|proxy| !connect::needs_tunnel(url.scheme() == "https", proxy))
+        {
+            Some(proxy) => {
+                headers.extend(urls::basic_auth(proxy).map(|login| (PROXY_AUTHORIZATION, login)));
+                hop.target().without_credentials().as_str().parse()
+            }
+            None => url[Position::BeforePath..].parse(),
+        };
+        headers.insert(HOST, origin.authority.clone());
+        if !self.keep_alive {
+            headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        let mut request = Request::new(String::new());
+        *request.uri_mut() = uri.map_err(|_| Refusal::BadUrl)?;
+        *request.method_mut() = method.clone();
+        *request.headers_mut() = headers;
+        Ok(request)
+    }
+
+    /// Gets the certificate that an origin has left out of its chain, for the next handshake.
+    async fn fetch_issuer(&self, url: &str, headers: HeaderMap) -> Result<(), Refusal> {
+        // Nothing of the client's request goes to the issuer.
+        let download = self.download_issuer(url, list::only(&[USER_AGENT, VIA], &headers));
+        let download = async {
+            tokio::time::timeout(MAX_ISSUER_TIME, download)
+                .await
+                .unwrap_or(Err(Refusal::Timeout))
+        };
+        let fetched = self.connector.tls.issuers().fetch(url, download).await;
+        fetched.map_err(|cause| match cause {
+            Refusal::OutOfDescriptors => cause,
+            _ => {
+                debug!(%cause, "cannot fetch a certificate's issuer");
+                tls::unfetched_issuer()
+            }
+        })
+    }
+
+    async fn download_issuer(&self, url: &str, headers: HeaderMap) -> Result<Vec<u8>, Refusal> {
+        let mut target = Target::of_issuer(url)?;
+        for _ in 0..=MAX_ISSUER_REDIRECTS {
+            let hop = self.admission.admit_issuer(target)?;
+            let (parts, mut body) = match self
+                .exchange(&hop, &Method::GET, || headers.clone(), None)
+                .await
+            {
+                Ok(response) => response.into_parts(),
+                Err(ConnectError::Failed(cause)) => return Err(cause),
+                Err(ConnectError::MissingIssuer(_)) => return Err(tls::unfetched_issuer()),
+            };
+            match parts.headers.get(LOCATION) {
+                Some(next) if parts.status.is_redirection() => {
+                    target = hop.target().redirected_to(next.as_bytes())?
+                }
+                _ if parts.status != StatusCode::OK => {
+                    return Err(Refusal::OriginStatus(parts.status));
+                }
+                _ => return read_issuer(&mut body).await,
+            }
+        }
+        Err(Refusal::TooManyRedirects)
+    }
+}
+
+async fn read_issuer(body: &mut OriginBody) -> Result<Vec<u8>, Refusal> {
+    let mut file = Vec::new();
+    while let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx)).await? {
+        if file.len() + chunk.len() > MAX_ISSUER_SIZE {
+            return Err(Refusal::Protocol(
+                "it is too large for a certificate".into(),
+            ));
+        }
+        file.extend(chunk);
+    }
+    Ok(file)
+}

@@ -1,0 +1,34 @@
+//! The scheme, host and port that a connection is for.
+
+use http::HeaderValue;
+use url::{Position, Url};
+
+use crate::refusal::Refusal;
+
+/// An origin (RFC 9110, section 4.3.1). A connection is reused only for an equal one.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Origin {
+    is_https: bool,
+    /// The host, and the port unless it is the scheme's default: the value of `Host`.
+    pub(super) authority: HeaderValue,
+}
+
+impl Origin {
+    pub(super) fn of(url: &Url) -> Result<Self, Refusal> {
+        let authority = &url[Position::BeforeHost..Position::AfterPort];
+        Ok(Self {
+            is_https: url.scheme() == "https",
+            authority: authority.try_into().map_err(|_| Refusal::BadHost)?,
+        })
+    }
+
+    /// The name or the address, with no port and no brackets.
+    pub(super) fn host(&self) -> &str {
+        let authority = self.authority.to_str().unwrap_or_default();
+        let (host, end) = match authority.strip_prefix('[') {
+            Some(address) => (address, ']'),
+            None => (authority, ':'),
+        };
+        host.split(end).next().unwrap_or(host)
+    }
+}

@@ -1,0 +1,191 @@
+//! One connection to an origin. It has no task of its own: whoever holds it polls it.
+
+use std::future::poll_fn;
+use std::mem;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body::{Body, Frame};
+use hyper::body::Incoming;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::runtime::{self, Handle};
+
+use super::http1::Http1;
+use super::wakeup::WakeRelay;
+use crate::refusal::Refusal;
+use crate::upstream::connect::{Dialled, OriginStream};
+use crate::upstream::failure;
+use crate::upstream::origin::Origin;
+
+/// A connection, and what is known of its origin.
+pub(crate) struct OriginConnection {
+    pub(crate) origin: Origin,
+    /// The origin's address, unless an egress proxy hides it.
+    pub(crate) address: Option<IpAddr>,
+    /// The origin's name with its search domain, if it took one.
+    pub(crate) full_name: Option<Arc<str>>,
+    /// Whether it has been through the pool, so that the origin may have closed it since.
+    pub(crate) is_pooled: bool,
+    /// The runtime that watches its socket.
+    pub(super) runtime: runtime::Id,
+    transport: Transport,
+    relay: WakeRelay,
+}
+
+/// What is left of a connection, from the most to the least.
+enum Transport {
+    Http(Box<Http1>),
+    /// Between requests, without hyper's buffers.
+    Bare(OriginStream),
+    Closed,
+}
+
+/// Why a request got no response.
+pub(crate) struct SendError {
+    pub(crate) cause: Refusal,
+    /// Whether the connection was closed first, so that a new one may do better.
+    pub(crate) is_hang_up: bool,
+}
+
+impl OriginConnection {
+    pub(crate) fn new(origin: Origin, mut dialled: Dialled) -> Self {
+        Self {
+            origin,
+            address: dialled.address,
+            full_name: dialled.full_name,
+            is_pooled: false,
+            runtime: dialled.stream.socket().runtime(),
+            transport: Transport::Bare(dialled.stream),
+            relay: WakeRelay::new(),
+        }
+    }
+
+    pub(crate) async fn send(
+        &mut self,
+        mut request: Request<String>,
+    ) -> Result<Response<Incoming>, SendError> {
+        self.relay.reset();
+        let mut http = self.take_http().await.ok_or_else(|| SendError {
+            cause: Refusal::Protocol("connection closed before message completed".into()),
+            is_hang_up: true,
+        })?;
+        let interim = http.count_interim(&mut request);
+        let mut response = pin!(http.sender.send_request(request));
+        self.transport = Transport::Http(http);
+        let response = poll_fn(|cx| {
+            self.relay.drive(cx, |cx| {
+                self.transport.poll(cx);
+                response.as_mut().poll(cx)
+            })
+        });
+        match response.await {
+            _ if interim.is_over_limit() => Err(SendError {
+                cause: Refusal::Protocol("too many 1xx responses".into()),
+                is_hang_up: false,
+            }),
+            response => response.map_err(|error| SendError {
+                cause: failure::of_exchange(&error),
+                is_hang_up: failure::is_hang_up(&error),
+            }),
+        }
+    }
+
+    /// Polls for the next frame of the body that `send` has given.
+    pub(crate) fn poll_frame(
+        &mut self,
+        body: &mut Incoming,
+        cx: &Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        self.relay
+            .drive(cx, |cx| match Pin::new(&mut *body).poll_frame(cx) {
+                Poll::Pending => {
+                    self.transport.poll(cx);
+                    Pin::new(&mut *body).poll_frame(cx)
+                }
+                frame => frame,
+            })
+    }
+
+    /// Whether the connection can take a request. If so, `waker` is woken when that may have
+    /// changed.
+    pub(super) fn watch(&mut self, waker: &Waker) -> bool {
+        let _: Poll<()> = self.relay.drive(&Context::from_waker(waker), |cx| {
+            self.transport.poll(cx);
+            Poll::Pending
+        });
+        self.is_reusable()
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        !matches!(self.transport, Transport::Closed)
+    }
+
+    /// Whether the connection is between requests, and open as far as is known.
+    pub(super) fn is_reusable(&self) -> bool {
+        match &self.transport {
+            Transport::Http(http) => http.sender.is_ready(),
+            Transport::Bare(_) => true,
+            Transport::Closed => false,
+        }
+    }
+
+    /// Frees hyper's buffers, which are most of an idle connection's memory. `watch` must follow.
+    pub(super) fn shrink(&mut self) {
+        self.relay.reset();
+        self.transport = match mem::replace(&mut self.transport, Transport::Closed) {
+            Transport::Http(http) => http
+                .into_stream()
+                .map_or(Transport::Closed, Transport::Bare),
+            other => other,
+        };
+    }
+
+    /// Closes an idle connection with TLS's `close_notify`, without which some servers forget the
+    /// session.
+    pub(super) fn close(mut self) {
+        self.shrink();
+        if let Transport::Bare(stream) = &mut self.transport {
+            let _ = Pin::new(stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+        }
+    }
+
+    /// hyper's state, on the current runtime. `None` if the connection has closed.
+    async fn take_http(&mut self) -> Option<Box<Http1>> {
+        let has_moved = mem::replace(&mut self.runtime, Handle::current().id()) != self.runtime;
+        if has_moved {
+            self.shrink();
+        }
+        match mem::replace(&mut self.transport, Transport::Closed) {
+            Transport::Http(http) => Some(http),
+            Transport::Bare(mut stream) => {
+                if has_moved {
+                    stream.socket().move_here().ok()?;
+                }
+                Some(Box::new(Box::pin(Http1::start(stream)).await.ok()?))
+            }
+            Transport::Closed => None,
+        }
+    }
+}
+
+impl Transport {
+    /// Does what reading and writing there is to do, and notes if the connection has ended.
+    fn poll(&mut self, cx: &mut Context<'_>) {
+        let has_ended = match self {
+            // An error reaches the response or its body.
+            Self::Http(http) => Pin::new(&mut http.driver).poll(cx).is_ready(),
+            // Bytes that nobody asked for end it too.
+            Self::Bare(stream) => Pin::new(stream)
+                .poll_read(cx, &mut ReadBuf::new(&mut [0]))
+                .is_ready(),
+            Self::Closed => false,
+        };
+        if has_ended {
+            *self = Self::Closed;
+        }
+    }
+}

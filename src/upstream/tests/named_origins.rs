@@ -1,0 +1,161 @@
+//! Fetching by name: what the guard and the rules make of a name's addresses and its full name.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, Method};
+
+use super::name_server::Behaviour::{Addresses, Missing};
+use super::name_server::NameServer;
+use crate::admission::Admission;
+use crate::files::{ReloadTrigger, Reloadable};
+use crate::net::{Capacity, Guard};
+use crate::refusal::Refusal;
+use crate::rules::{Loader, RuleFile};
+use crate::target::Target;
+use crate::telemetry::RequestRecord;
+use crate::upstream::egress::Egress;
+use crate::upstream::{FetchRequest, Fetcher, SearchedName, Settings, System, ValidatedResponse};
+
+/// An origin with an empty image. Gives its port, and the count of its connections.
+fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
+    let (listener, connections) = (TcpListener::bind(address).unwrap(), Arc::default());
+    let result = (
+        listener.local_addr().unwrap().port(),
+        Arc::<AtomicUsize>::clone(&connections),
+    );
+    thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            connections.fetch_add(1, Relaxed);
+            thread::spawn(move || {
+                let response =
+                    b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nContent-Length: 0\r\n\r\n";
+                let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+                lines
+                    .filter(String::is_empty)
+                    .try_for_each(|_| (&stream).write_all(response))
+            });
+        }
+    });
+    result
+}
+
+/// A fetcher that may dial 127.0.0.1, 127.0.0.2 and ::1, under the rules in the file `rules`.
+fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
+    let path = server.write("rules", "deny||nothing.test||");
+    let files = [RuleFile::named(&path)];
+    let load = move || Ok(Loader::default().load(&files).ok().unwrap().0);
+    let allowed = ["127.0.0.1", "127.0.0.2", "::1"].map(|network| network.parse().unwrap());
+    let admission = Admission {
+        rules: Reloadable::load(vec![path], load).unwrap(),
+        guard: Arc::new(Guard {
+            allowed: allowed.into(),
+            ..Guard::default()
+        }),
+        egress_proxies: Vec::new(),
+        allow_credentials: false,
+    };
+    let settings = Settings {
+        timeout: Some(Duration::from_secs(20)),
+        max_redirects: 3,
+        max_requests: None,
+        keep_alive: true,
+        keeps_hop_headers: false,
+        user_agent: None,
+        server_name: HeaderValue::from_static("camod"),
+        forward_address: false,
+        allowed_types: Default::default(),
+        sniff: false,
+        max_size: None,
+    };
+    let system = System {
+        capacity: Capacity::of(1024, 1),
+        egress: Egress::from_variables(|name| http_proxy.clone().filter(|_| name == "HTTP_PROXY"))
+            .unwrap(),
+        dns: server.files(),
+        roots: Vec::new(),
+    };
+    Fetcher::new(settings, admission.into(), system, None, None).unwrap()
+}
+
+async fn fetch(fetcher: &Fetcher, host: &str, port: u16) -> Result<ValidatedResponse, Refusal> {
+    let target = Target::unsigned(format!("http://{host}:{port}/").as_bytes())?;
+    let request = FetchRequest {
+        target: &fetcher.admission.admit(target)?,
+        method: &Method::GET,
+        headers: &HeaderMap::new(),
+        client: None,
+    };
+    fetcher.fetch(request, &mut RequestRecord::default()).await
+}
+
+#[tokio::test]
+async fn a_name_with_only_refused_addresses_is_not_dialled() {
+    let server = NameServer::start(|_, _| Addresses("127.0.0.3 ::ffff:127.0.0.3", 60));
+    let (fetcher, (port, connections)) = (fetcher(&server, None), origin(("127.0.0.3", 0)));
+    let refusal = fetch(&fetcher, "img.test", port).await.err();
+    assert_eq!(refusal, Some(Refusal::Address([127, 0, 0, 3].into())));
+    assert_eq!(connections.load(Relaxed), 0);
+}
+
+#[tokio::test]
+async fn a_refused_address_and_a_dead_one_are_skipped() {
+    let server = NameServer::start(|_, _| Addresses("127.0.0.3 127.0.0.2 ::1 127.0.0.1", 60));
+    let (port, permitted) = origin(("127.0.0.1", 0));
+    let (_, refused) = origin(("127.0.0.3", port));
+    fetch(&fetcher(&server, None), "img.test", port)
+        .await
+        .unwrap();
+    assert_eq!([permitted.load(Relaxed), refused.load(Relaxed)], [1, 0]);
+}
+
+#[tokio::test]
+async fn only_an_egress_proxys_name_may_lead_to_a_private_address() {
+    let server = NameServer::start(|_, _| Addresses("127.0.0.3", 60));
+    let (port, connections) = origin(("127.0.0.3", 0));
+    let fetcher = fetcher(&server, Some(format!("proxy.test:{port}")));
+    fetch(&fetcher, "img.test", 80).await.unwrap();
+    assert_eq!(connections.load(Relaxed), 1);
+    assert_eq!(server.take_asked(), ["proxy.test"]);
+}
+
+#[tokio::test]
+async fn two_names_of_one_address_share_no_connection() {
+    let server = NameServer::start(|_, _| Addresses("127.0.0.1", 60));
+    let (fetcher, (port, connections)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    for host in ["a.test", "b.test", "a.test", "B.test"] {
+        fetch(&fetcher, host, port).await.unwrap();
+    }
+    assert_eq!(connections.load(Relaxed), 2);
+}
+
+#[tokio::test]
+async fn deny_rules_judge_a_full_name_on_a_pooled_connection_and_before_a_dial() {
+    let server = NameServer::start(|name, _| match name.ends_with(".corp.example") {
+        true => Addresses("127.0.0.1", 60),
+        false => Missing(60),
+    });
+    server.write("resolv.conf", "nameserver 127.0.0.1\nsearch corp.example");
+    let (fetcher, (port, connections)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    let response = fetch(&fetcher, "files", port).await.unwrap();
+    assert!(response.extensions().get::<SearchedName>().is_some());
+
+    server.write("rules", "deny|s|corp.example||");
+    fetcher
+        .admission
+        .rules
+        .reload(ReloadTrigger::Signal)
+        .unwrap()
+        .unwrap();
+    for host in ["files", "wiki"] {
+        assert!(matches!(
+            fetch(&fetcher, host, port).await,
+            Err(Refusal::Rules(_))
+        ));
+    }
+    assert_eq!(connections.load(Relaxed), 1);
+}

@@ -1,0 +1,190 @@
+//! The TLS sessions that later connections resume, which saves verifying a certificate.
+//!
+//! rustls's own store bounds only the number of sessions. Each holds a certificate chain and a
+//! ticket, whose sizes are the origin's choice, so this one bounds their bytes too. rustls does not
+//! tell those sizes, so a session is charged what its connection had received when it was issued.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustls::NamedGroup;
+use rustls::client::{ClientSessionStore, Tls12ClientSessionValue, Tls13ClientSessionValue};
+use rustls::pki_types::ServerName;
+
+/// The limit on origins whose sessions are kept.
+const MAX_ORIGINS: usize = 12_288;
+/// The limit on what all sessions are charged, in bytes.
+const MAX_CHARGED_BYTES: usize = 256 << 20;
+/// The limit on what one session is charged. A larger one is not kept.
+const MAX_SESSION_BYTES: usize = 64 << 10;
+/// The TLS 1.3 tickets that an origin may have at first. A ticket is used once, so an origin gets
+/// one more each time that it has run out.
+const MIN_TICKETS: usize = 2;
+const MAX_TICKETS: usize = 32;
+
+/// The host and the port that a session is for.
+type SessionKey = (ServerName<'static>, u16);
+
+/// The sessions of all origins, with the least recently used origin dropped first.
+pub(super) struct SessionCache {
+    origins: LruCache<SessionKey, OriginSessions>,
+    charged_bytes: usize,
+}
+
+/// The sessions of one origin, each with its charge.
+#[derive(Default)]
+struct OriginSessions {
+    key_exchange: Option<NamedGroup>,
+    tls12: Option<Box<(Tls12ClientSessionValue, usize)>>,
+    tickets: Vec<(Tls13ClientSessionValue, usize)>,
+    times_run_out: usize,
+}
+
+/// The view of the [`SessionCache`] that one connection has.
+pub(super) struct ConnectionSessions {
+    pub(super) cache: Arc<Mutex<SessionCache>>,
+    pub(super) port: u16,
+    /// The bytes that the connection has received so far.
+    pub(super) received: Arc<AtomicUsize>,
+    /// The charge of the session that it has offered to resume, whose chain a new one inherits.
+    pub(super) inherited: AtomicUsize,
+}
+
+impl SessionCache {
+    pub(super) fn new() -> Self {
+        Self {
+            origins: LruCache::unbounded(),
+            charged_bytes: 0,
+        }
+    }
+
+    fn update<T>(&mut self, key: SessionKey, change: impl FnOnce(&mut OriginSessions) -> T) -> T {
+        let sessions = self.origins.get_or_insert_mut(key, OriginSessions::default);
+        self.charged_bytes -= sessions.charge();
+        let outcome = change(sessions);
+        self.charged_bytes += sessions.charge();
+        while (self.origins.len() > MAX_ORIGINS || self.charged_bytes > MAX_CHARGED_BYTES)
+            && let Some((_, oldest)) = self.origins.pop_lru()
+        {
+            self.charged_bytes -= oldest.charge();
+        }
+        outcome
+    }
+}
+
+impl OriginSessions {
+    fn charge(&self) -> usize {
+        let tickets = self.tickets.iter().map(|ticket| ticket.1);
+        tickets
+            .chain(self.tls12.as_ref().map(|session| session.1))
+            .sum()
+    }
+}
+
+impl ConnectionSessions {
+    /// Changes an origin's sessions, if it has any. A failed handshake thus takes no entry.
+    fn if_known<T>(
+        &self,
+        name: &ServerName<'_>,
+        change: impl FnOnce(&mut OriginSessions) -> Option<T>,
+    ) -> Option<T> {
+        let (key, mut cache) = ((name.to_owned(), self.port), self.cache.lock());
+        cache
+            .origins
+            .contains(&key)
+            .then(|| cache.update(key, change))?
+    }
+
+    fn insert(&self, name: ServerName<'static>, add: impl FnOnce(&mut OriginSessions, usize)) {
+        let charge = self
+            .received
+            .load(Relaxed)
+            .max(self.inherited.load(Relaxed));
+        if charge <= MAX_SESSION_BYTES {
+            self.cache
+                .lock()
+                .update((name, self.port), |sessions| add(sessions, charge));
+        }
+    }
+
+    fn offer<T>(&self, (session, charge): (T, usize)) -> T {
+        self.inherited.store(charge, Relaxed);
+        session
+    }
+}
+
+impl ClientSessionStore for ConnectionSessions {
+    fn set_kx_hint(&self, name: ServerName<'static>, group: NamedGroup) {
+        self.insert(name, |sessions, _| sessions.key_exchange = Some(group));
+    }
+
+    fn kx_hint(&self, name: &ServerName<'_>) -> Option<NamedGroup> {
+        self.if_known(name, |sessions| sessions.key_exchange)
+    }
+
+    fn set_tls12_session(&self, name: ServerName<'static>, session: Tls12ClientSessionValue) {
+        self.insert(name, |sessions, charge| {
+            sessions.tls12 = Some((session, charge).into())
+        });
+    }
+
+    fn tls12_session(&self, name: &ServerName<'_>) -> Option<Tls12ClientSessionValue> {
+        Some(self.offer(self.if_known(name, |sessions| sessions.tls12.as_deref().cloned())?))
+    }
+
+    fn remove_tls12_session(&self, name: &ServerName<'static>) {
+        self.if_known(name, |sessions| sessions.tls12.take());
+    }
+
+    fn insert_tls13_ticket(&self, name: ServerName<'static>, ticket: Tls13ClientSessionValue) {
+        self.insert(name, |sessions, charge| {
+            if sessions.tickets.len() >= (MIN_TICKETS + sessions.times_run_out).min(MAX_TICKETS) {
+                sessions.tickets.remove(0);
+            }
+            sessions.tickets.reserve_exact(1);
+            sessions.tickets.push((ticket, charge));
+        });
+    }
+
+    fn take_tls13_ticket(&self, name: &ServerName<'static>) -> Option<Tls13ClientSessionValue> {
+        Some(self.offer(self.if_known(name, |sessions| {
+            sessions.times_run_out += usize::from(sessions.tickets.is_empty());
+            sessions.tickets.pop()
+        })?))
+    }
+}
+
+impl fmt::Debug for ConnectionSessions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("ConnectionSessions(..)")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ten_thousand_origins_are_kept_by_host_and_port_and_the_oldest_goes_first() {
+        let cache = Arc::new(Mutex::new(SessionCache::new()));
+        let at = |port, received: usize| ConnectionSessions {
+            cache: Arc::clone(&cache),
+            port,
+            received: Arc::new(received.into()),
+            inherited: 0.into(),
+        };
+        let name = |number: usize| ServerName::try_from(format!("n{number}.test")).unwrap();
+        let add = |number| at(443, 4000).set_kx_hint(name(number), NamedGroup::X25519);
+        let is_kept = |number, port| at(port, 0).kx_hint(&name(number)).is_some();
+        (0..10_000).for_each(add);
+        assert!(is_kept(0, 443) && !is_kept(0, 8443));
+        (10_000..=MAX_ORIGINS).for_each(add);
+        assert!(is_kept(0, 443) && !is_kept(1, 443) && is_kept(2, 443));
+
+        at(443, MAX_SESSION_BYTES + 1).set_kx_hint(name(1), NamedGroup::X25519);
+        assert!(!is_kept(1, 443));
+    }
+}

@@ -1,0 +1,207 @@
+//! Verifying an origin's certificate as a browser or go-camo would.
+//!
+//! rustls's own verifier decides. This adds what it has no option for: intermediates that were
+//! fetched, a certificate that the operator trusts for itself, and a plain cause for a short key.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{self, WebPkiSupportedAlgorithms};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{
+    CertificateError, DigitallySignedStruct, Error, OtherError, RootCertStore, SignatureScheme,
+};
+use sha2::{Digest, Sha256};
+use tracing::warn;
+
+use super::certificate::Certificate;
+use super::issuers::Issuers;
+use crate::refusal::Refusal;
+
+/// The limit on issuers that are fetched for one chain.
+pub(crate) const MAX_FETCHED_ISSUERS: usize = 3;
+/// The limit on the certificates that are searched for the end of a chain.
+const MAX_CHAIN_LENGTH: usize = 24;
+
+/// The verifier of origins' and egress proxies' certificates.
+pub(super) struct Verifier {
+    roots: RootCertStore,
+    /// The SHA-256 of each root's certificate.
+    fingerprints: HashSet<[u8; 32]>,
+    algorithms: WebPkiSupportedAlgorithms,
+    pub(super) issuers: Issuers,
+}
+
+/// The error for a chain that the certificate at this URL may complete. A verifier cannot wait for
+/// a download, so the handshake fails, and is made again after it.
+#[derive(Debug, thiserror::Error)]
+#[error("an issuer is missing")]
+pub(super) struct MissingIssuer(pub(super) String);
+
+impl Verifier {
+    pub(super) fn new(
+        certificates: Vec<CertificateDer<'static>>,
+        algorithms: WebPkiSupportedAlgorithms,
+    ) -> Self {
+        let fingerprints = certificates.iter().map(fingerprint).collect();
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates);
+        if roots.is_empty() {
+            warn!(
+                "no CA certificates found, so https origins will fail; install them or set SSL_CERT_FILE"
+            );
+        }
+        Self {
+            roots,
+            fingerprints,
+            algorithms,
+            issuers: Issuers::new(),
+        }
+    }
+
+    fn verify_chain(
+        &self,
+        leaf: &CertificateDer<'_>,
+        parsed: &ParsedCertificate<'_>,
+        sent: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<(), Error> {
+        let verify = |intermediates: &[CertificateDer<'_>]| {
+            verify_server_cert_signed_by_trust_anchor(
+                parsed,
+                &self.roots,
+                intermediates,
+                now,
+                self.algorithms.all,
+            )
+        };
+        let Err(mut error) = verify(sent) else {
+            return Ok(());
+        };
+        // `openssl req -x509` marks what it makes as an authority, which rustls refuses as a leaf.
+        match Certificate::parse(leaf) {
+            Some(trusted) if self.fingerprints.contains(&fingerprint(leaf)) => {
+                return Ok(trusted.check_fit_for_server(now)?);
+            }
+            Some(stranger) if stranger.names_as_issuer(&stranger) => {
+                return Err(CertificateError::UnknownIssuer.into());
+            }
+            _ => {}
+        }
+        let mut intermediates = sent.to_vec();
+        for _ in 0..MAX_FETCHED_ISSUERS {
+            let is_incomplete = error == CertificateError::UnknownIssuer.into();
+            let Some(url) = is_incomplete
+                .then(|| missing_issuer(leaf, &intermediates))
+                .flatten()
+            else {
+                break;
+            };
+            match self.issuers.get(&url) {
+                None => return Err(other(MissingIssuer(url))),
+                Some(Err(_)) => return Err(other(unfetched_issuer())),
+                Some(Ok(fetched)) => intermediates.extend(fetched.iter().cloned()),
+            }
+            match verify(&intermediates) {
+                Ok(()) => return Ok(()),
+                Err(next) => error = next,
+            }
+        }
+        Err(intermediates
+            .iter()
+            .fold(error, |error, issuer| blame_short_key(error, issuer)))
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let parsed = ParsedCertificate::try_from(leaf)?;
+        self.verify_chain(leaf, &parsed, intermediates, now)?;
+        verify_server_name(&parsed, name)?;
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls12_signature(message, leaf, signature, &self.algorithms)
+            .map_err(|error| blame_short_key(error, leaf))
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls13_signature(message, leaf, signature, &self.algorithms)
+            .map_err(|error| blame_short_key(error, leaf))
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+impl fmt::Debug for Verifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Verifier({} roots)", self.roots.len())
+    }
+}
+
+/// The cause for a chain whose missing issuer could not be had.
+pub(crate) fn unfetched_issuer() -> Refusal {
+    Refusal::Certificate("no trusted authority signed it, and its issuer could not be fetched")
+}
+
+/// The URL of the issuer at which the chain from `leaf` breaks off. `None` if it ends in a root.
+fn missing_issuer(
+    leaf: &CertificateDer<'_>,
+    intermediates: &[CertificateDer<'_>],
+) -> Option<String> {
+    let parsed = intermediates
+        .iter()
+        .take(MAX_CHAIN_LENGTH)
+        .filter_map(|der| Certificate::parse(der));
+    let (mut last, mut unused) = (Certificate::parse(leaf)?, Vec::from_iter(parsed));
+    while let Some(index) = unused
+        .iter()
+        .position(|issuer| last.names_as_issuer(issuer))
+    {
+        last = unused.swap_remove(index);
+    }
+    last.issuer_url().filter(|_| !last.names_as_issuer(&last))
+}
+
+/// rustls reports a signature by a short key as a wrong one.
+fn blame_short_key(error: Error, signer: &CertificateDer<'_>) -> Error {
+    let is_short = || Certificate::parse(signer).is_some_and(|signer| signer.has_short_rsa_key());
+    match error == CertificateError::BadSignature.into() && is_short() {
+        true => other(Refusal::Certificate(
+            "an RSA key in it is shorter than 2048 bits",
+        )),
+        false => error,
+    }
+}
+
+fn other(error: impl std::error::Error + Send + Sync + 'static) -> Error {
+    CertificateError::Other(OtherError(Arc::new(error))).into()
+}
+
+fn fingerprint(certificate: &CertificateDer<'_>) -> [u8; 32] {
+    Sha256::digest(certificate).into()
+}
