@@ -7,9 +7,11 @@
 mod cache;
 mod client;
 mod mix;
+mod names;
 mod origin;
 mod proxy;
 mod scale;
+mod tls;
 
 use std::env;
 use std::io::{self, Write};
@@ -17,6 +19,13 @@ use std::io::{self, Write};
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 fn main() -> Outcome {
+    let has_names = names::seal_and_serve()?;
+    if !has_names {
+        writeln!(
+            io::stdout(),
+            "SKIPPED origins with names: they need root or user namespaces"
+        )?;
+    }
     rlimit::increase_nofile_limit(u64::MAX)?;
     let setting = |name, default| env::var(name).map_or(Ok(default), |value| value.parse());
     let (requests, seed) = (
@@ -24,7 +33,11 @@ fn main() -> Outcome {
         setting("SOAK_SEED", 1)?,
     );
     for cache_size in [0, 8 << 20] {
-        writeln!(io::stdout(), "{}", mix::run(requests, seed, cache_size)?)?;
+        writeln!(
+            io::stdout(),
+            "{}",
+            mix::run(requests, seed, cache_size, has_names)?
+        )?;
     }
     writeln!(io::stdout(), "{}", cache::memory()?)?;
     writeln!(io::stdout(), "{}", scale::many_origins()?)?;

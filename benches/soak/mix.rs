@@ -1,4 +1,5 @@
-//! Good and bad origins, clients that leave, and a reload every 100 ms, all at once.
+//! Good and bad origins, clients that leave, a site that takes every slot, and a reload every
+//! 100 ms, all at once.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -11,25 +12,34 @@ use fastrand::Rng;
 use super::client::Client;
 use super::origin::{self, Manner, POOL_SIZE};
 use super::proxy::Proxy;
-use super::{Outcome, require};
+use super::{Outcome, require, tls};
 
 const CLIENTS: u64 = 48;
 const ROUNDS: u64 = 5;
 /// Half of the requests are for so few, that clients meet in the cache.
 const POPULAR_BODIES: usize = 8;
+/// `--max-requests`, all of which one slow site takes whenever it can.
+const SLOTS: usize = 200;
+/// The number of names that each origin has.
+const NAMES: u32 = 30;
 const MAX_RUN: Duration = Duration::from_secs(1800);
 /// The allocator keeps some of what it was given, but not more with each round.
 const MAX_GROWTH: f64 = 1.5;
 
 /// Out of 10,000.
-const SHARES: [(Manner, u32); 13] = [
-    (Manner::Sized, 6990),
+const SHARES: [(Manner, u32); 18] = [
+    (Manner::Sized, 6665),
     (Manner::Chunked, 1500),
     (Manner::UntilClose, 100),
     (Manner::Slow, 300),
     (Manner::Redirecting, 300),
     (Manner::Forgetful, 100),
+    (Manner::Hinting, 100),
     (Manner::Denied, 300),
+    (Manner::Missing, 100),
+    (Manner::Chattering, 20),
+    (Manner::Nameless, 100),
+    (Manner::NameServerSilent, 5),
     (Manner::CutSized, 100),
     (Manner::CutChunked, 100),
     (Manner::Resetting, 100),
@@ -40,13 +50,35 @@ const SHARES: [(Manner, u32); 13] = [
 
 type Tally = BTreeMap<&'static str, u64>;
 
-pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
-    let origins =
-        ["127.0.0.2", "127.0.0.3", "127.0.0.4"].map(|host| origin::start(host, usize::MAX));
-    let origins = origins.into_iter().collect::<Outcome<Vec<_>>>()?;
-    let proxy = Proxy::start(
+/// The origins of the mix.
+struct Origins {
+    /// Each with its scheme.
+    addresses: [(&'static str, SocketAddr); 3],
+    has_names: bool,
+}
+
+pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outcome<String> {
+    let (tls, root) = tls::incomplete_chain(&["127.0.0.4", "*.4.test"])?;
+    let addresses = [
+        ("http", origin::start("127.0.0.2", usize::MAX)?),
+        ("http", origin::start("127.0.0.3", usize::MAX)?),
+        (
+            "https",
+            origin::start_over(Some(tls), "127.0.0.4", usize::MAX)?,
+        ),
+    ];
+    let (origins, slow_site) = (
+        Origins {
+            addresses,
+            has_names,
+        },
+        origin::start("127.0.0.5", usize::MAX)?,
+    );
+    let proxy = Proxy::trusting(
+        &root,
         None,
         &[
+            &format!("--max-requests={SLOTS}"),
             "--timeout=3s",
             "--metrics",
             &format!("--cache-size={cache_size}"),
@@ -62,6 +94,21 @@ pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
     let mut seeds = Rng::with_seed(seed);
     for round in 1..=ROUNDS {
         let each = requests.div_ceil(ROUNDS * CLIENTS);
+        let mut slow_clients = Vec::new();
+        let mut ask_the_slow_site = |count| {
+            (0..count).try_for_each(|_| {
+                let start = 4 * slow_clients.len() + 3;
+                let mut client = Client::new(proxy.connect()?);
+                client.send(&proxy.request(&format!(
+                    "http://{slow_site}/{}/{start}/9999",
+                    Manner::Trickling
+                )))?;
+                slow_clients.push(client);
+                Outcome::Ok(())
+            })
+        };
+        ask_the_slow_site(SLOTS)?;
+        thread::sleep(Duration::from_secs(2));
         thread::scope(|scope| {
             let (proxy, origins) = (&proxy, &origins);
             let start = |_| {
@@ -72,6 +119,7 @@ pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
             for version in (1..).take_while(|_| !clients.iter().all(|client| client.is_finished()))
             {
                 proxy.replace_rules(version)?;
+                ask_the_slow_site(2)?;
                 thread::sleep(Duration::from_millis(100));
             }
             for client in clients {
@@ -81,6 +129,7 @@ pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
             }
             Outcome::Ok(())
         })?;
+        drop(slow_clients);
         proxy.wait_until("descriptors return", || {
             Ok(proxy.descriptors()? == descriptors)
         })?;
@@ -93,12 +142,23 @@ pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
             format!("memory grows:\n{report}")
         })?;
     }
-    if cache_size > 0 {
-        for name in ["hits", "shared_fetches", "revalidations", "evictions"] {
-            let count = proxy.metric(&format!("camo_cache_{name}_total"))?;
-            require(count > 0, || format!("there were no {name}"))?;
-            writeln!(report, "{name}: {count}")?;
-        }
+    let counters = [
+        ("upstream_dials_total", true),
+        ("upstream_reuses_total", true),
+        (r#"upstream_tls_handshakes_total{kind="full"}"#, true),
+        (r#"upstream_tls_handshakes_total{kind="resumed"}"#, true),
+        ("upstream_evicted_fetches_total", true),
+        ("upstream_dns_hits_total", has_names),
+        ("upstream_dns_misses_total", has_names),
+        ("cache_hits_total", cache_size > 0),
+        ("cache_shared_fetches_total", cache_size > 0),
+        ("cache_revalidations_total", cache_size > 0),
+        ("cache_evictions_total", cache_size > 0),
+    ];
+    for (name, _) in counters.into_iter().filter(|counter| counter.1) {
+        let count = proxy.metric(&format!("camo_{name}"))?;
+        require(count > 0, || format!("{name} is zero"))?;
+        writeln!(report, "{name}: {count}")?;
     }
     let log = proxy.log()?;
     let [good, bad] = ["Reloaded rules", "Reload failed"].map(|line| log.matches(line).count());
@@ -112,7 +172,7 @@ pub fn run(requests: u64, seed: u64, cache_size: usize) -> Outcome<String> {
 
 fn read(
     proxy: &Proxy,
-    origins: &[SocketAddr],
+    origins: &Origins,
     requests: u64,
     mut random: Rng,
     deadline: Instant,
@@ -132,8 +192,25 @@ fn read(
             true => (random.usize(..POOL_SIZE), random.usize(2..most)),
             false => (random.usize(..POPULAR_BODIES), most - 1),
         };
-        let origin = random.choice(origins).ok_or("no origin")?;
-        let url = format!("http://{origin}/{manner}/{start}/{length}");
+        let (scheme, address) = random.choice(origins.addresses).ok_or("no origin")?;
+        let name = if start < POPULAR_BODIES {
+            0
+        } else {
+            random.u32(..NAMES)
+        };
+        let (manner, host) = match (manner, address.ip().to_string()) {
+            (Manner::Nameless | Manner::NameServerSilent, ip) if !origins.has_names => {
+                (Manner::Sized, ip)
+            }
+            (Manner::Nameless, _) => (manner, format!("h{name}.missing.test")),
+            (Manner::NameServerSilent, _) => (manner, format!("h{name}.silent.test")),
+            (_, ip) if name == 0 || !origins.has_names => (manner, ip),
+            (_, ip) => (manner, ip.replace("127.0.0", &format!("h{name}")) + ".test"),
+        };
+        let url = format!(
+            "{scheme}://{host}:{}/{manner}/{start}/{length}",
+            address.port()
+        );
 
         let mut client = kept
             .take()
@@ -176,14 +253,16 @@ fn pick(mut ticket: u32) -> Manner {
 fn judge(manner: Manner, status: u16, body: Option<&[u8]>, wanted: &[u8]) -> Option<&'static str> {
     use Manner::*;
     match (manner, status, body) {
-        (Sized | Chunked | UntilClose | Slow | Redirecting | Forgetful, 200, Some(body))
-            if body == wanted =>
-        {
-            Some("whole")
-        }
+        (
+            Sized | Chunked | UntilClose | Slow | Redirecting | Hinting | Forgetful,
+            200,
+            Some(body),
+        ) if body == wanted => Some("whole"),
         (Denied, 404, Some(b"Rejected due to filter-ruleset\n")) => Some("denied"),
         (CutSized | CutChunked | Resetting | Stalling, 200, None) => Some("aborted"),
-        (Resetting | ResettingAtOnce, 404, Some(_)) | (Silent, 504, Some(_)) => Some("failed"),
+        (Missing, 404, Some(b"Not Found\n"))
+        | (Resetting | ResettingAtOnce | Chattering | Nameless, 404, Some(_))
+        | (Silent | NameServerSilent, 504, Some(_)) => Some("failed"),
         _ => None,
     }
 }

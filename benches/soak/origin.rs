@@ -1,12 +1,13 @@
 //! An origin that behaves as `/MANNER/START/LENGTH` tells it to. `START` also picks how
 //! the response may be cached.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::thread;
 use std::time::Duration;
 
+use rustls::{ServerConfig, ServerConnection, StreamOwned};
 use socket2::SockRef;
 use strum::{Display, EnumString};
 
@@ -15,6 +16,7 @@ use super::Outcome;
 pub const POOL_SIZE: usize = 1 << 20;
 /// Longer than the proxy's `--timeout`.
 const SILENCE: Duration = Duration::from_secs(4);
+const HINT: &[u8] = b"HTTP/1.1 103 X\r\n\r\n";
 const IDLE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, Display, EnumString, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,9 +27,15 @@ pub enum Manner {
     UntilClose,
     Slow,
     Redirecting,
+    /// Sends a few 1xx responses first.
+    Hinting,
     /// Closes after the response, without having said so.
     Forgetful,
     Denied,
+    /// Responds with a 404 that has a body.
+    Missing,
+    /// Sends nothing but 1xx responses.
+    Chattering,
     CutSized,
     CutChunked,
     /// With no length, so that only the reset tells the body from a whole one.
@@ -35,6 +43,12 @@ pub enum Manner {
     ResettingAtOnce,
     Stalling,
     Silent,
+    /// Sends a byte now and then, and so keeps its slot.
+    Trickling,
+    /// Is never reached, since its name does not exist.
+    Nameless,
+    /// Is never reached, since its name gets no response.
+    NameServerSilent,
 }
 
 /// Every body is a stretch of the same noise, so a client can compare each byte.
@@ -49,21 +63,37 @@ pub fn body(start: usize, length: usize) -> &'static [u8] {
 
 /// Takes `connections`, and then stops listening.
 pub fn start(host: &str, connections: usize) -> Outcome<SocketAddr> {
+    start_over(None, host, connections)
+}
+
+pub fn start_over(
+    tls: Option<Arc<ServerConfig>>,
+    host: &str,
+    connections: usize,
+) -> Outcome<SocketAddr> {
     let listener = TcpListener::bind((host, 0))?;
     let address = listener.local_addr()?;
     thread::spawn(move || {
-        for stream in listener.incoming().take(connections).flatten() {
-            thread::spawn(move || converse(&stream));
+        for socket in listener.incoming().take(connections).flatten() {
+            let tls = tls.clone();
+            thread::spawn(move || match tls {
+                Some(tls) => converse(
+                    StreamOwned::new(ServerConnection::new(tls)?, &socket),
+                    &socket,
+                ),
+                None => converse(&socket, &socket),
+            });
         }
     });
     Ok(address)
 }
 
-fn converse(mut stream: &TcpStream) -> Outcome {
-    stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(IDLE))?;
-    let mut lines = BufReader::new(stream).lines();
+fn converse(stream: impl Read + Write, socket: &TcpStream) -> Outcome {
+    socket.set_nodelay(true)?;
+    socket.set_read_timeout(Some(IDLE))?;
+    let mut stream = BufReader::new(stream);
     loop {
+        let mut lines = stream.by_ref().lines();
         let first = lines.next().ok_or("closed")??;
         let mut is_conditional = false;
         while let line = lines.next().ok_or("closed")??
@@ -77,15 +107,16 @@ fn converse(mut stream: &TcpStream) -> Outcome {
         };
         let (manner, start) = (manner.parse()?, start.parse()?);
         if is_conditional && manner != Manner::Redirecting {
-            write!(stream, "HTTP/1.1 304 X\r\n\r\n")?;
-        } else if !response(stream, manner, start, length.parse()?)? {
-            return Ok(());
+            stream.get_mut().write_all(b"HTTP/1.1 304 X\r\n\r\n")?;
+        } else if !response(stream.get_mut(), manner, start, length.parse()?)? {
+            let is_reset = matches!(manner, Manner::Resetting | Manner::ResettingAtOnce);
+            return Ok(SockRef::from(socket).set_linger(is_reset.then_some(Duration::ZERO))?);
         }
     }
 }
 
 /// False to close the connection.
-fn response(mut out: &TcpStream, manner: Manner, start: usize, length: usize) -> Outcome<bool> {
+fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -> Outcome<bool> {
     use Manner::*;
     let whole = body(start, length);
     let (half, rest) = whole.split_at(length / 2);
@@ -103,19 +134,25 @@ fn response(mut out: &TcpStream, manner: Manner, start: usize, length: usize) ->
     let unframed = |part: &[u8]| [&header_block("Connection: close"), part].concat();
     let chunk = |part: &[u8]| [format!("{:x}\r\n", part.len()).as_bytes(), part, b"\r\n"].concat();
     let chunked = || [header_block("Transfer-Encoding: chunked"), chunk(half)].concat();
+    let with_body = |head: &str| {
+        let head = format!("HTTP/1.1 {head}\r\nContent-Length: {length}\r\n\r\n");
+        [head.as_bytes(), whole].concat()
+    };
 
     out.write_all(&match manner {
         Sized | Forgetful | Denied => sized(whole),
-        Slow | CutSized | Stalling => sized(half),
+        Hinting => [HINT.repeat(3), sized(whole)].concat(),
+        Chattering => HINT.repeat(1000),
+        Missing => with_body("404 X"),
+        Slow | CutSized | Stalling | Trickling => sized(half),
         Chunked => [chunked(), chunk(rest), chunk(b"")].concat(),
         CutChunked => chunked(),
         UntilClose => unframed(whole),
         Resetting => unframed(half),
-        Redirecting => format!(
-            "HTTP/1.1 302 X\r\nLocation: /sized/{start}/{length}\r\n{caching}\r\nContent-Length: 0\r\n\r\n"
-        )
-        .into(),
-        ResettingAtOnce | Silent => Vec::new(),
+        Redirecting => with_body(&format!(
+            "302 X\r\nLocation: /sized/{start}/{length}\r\n{caching}"
+        )),
+        ResettingAtOnce | Silent | Nameless | NameServerSilent => Vec::new(),
     })?;
     match manner {
         Slow => {
@@ -123,11 +160,16 @@ fn response(mut out: &TcpStream, manner: Manner, start: usize, length: usize) ->
             out.write_all(rest)?;
         }
         Stalling | Silent => thread::sleep(SILENCE),
-        Resetting | ResettingAtOnce => SockRef::from(out).set_linger(Some(Duration::ZERO))?,
+        Trickling => {
+            for byte in rest {
+                thread::sleep(Duration::from_millis(500));
+                out.write_all(&[*byte])?;
+            }
+        }
         _ => {}
     }
     Ok(matches!(
         manner,
-        Sized | Chunked | Slow | Redirecting | Denied
+        Sized | Chunked | Slow | Redirecting | Hinting | Denied | Missing
     ))
 }

@@ -26,7 +26,12 @@ pub struct Proxy {
 impl Proxy {
     /// It may dial loopback and nothing else, and refuses `/denied/`.
     pub fn start(open_files: Option<u32>, flags: &[&str]) -> Outcome<Self> {
+        Self::trusting("", open_files, flags)
+    }
+
+    pub fn trusting(root: &str, open_files: Option<u32>, flags: &[&str]) -> Outcome<Self> {
         let scratch = tempfile::tempdir()?;
+        fs::write(scratch.path().join("root"), root)?;
         let limit = open_files
             .map(|limit| format!("ulimit -n {limit} &&"))
             .unwrap_or_default();
@@ -43,6 +48,7 @@ impl Proxy {
             ])
             .args(flags)
             .env_clear()
+            .envs((!root.is_empty()).then_some(("SSL_CERT_FILE", "root")))
             .current_dir(&scratch)
             .stderr(File::create(scratch.path().join("log"))?)
             .spawn()?;
@@ -65,7 +71,7 @@ impl Proxy {
         Ok(stream)
     }
 
-    /// One that has no labels.
+    /// The name includes any labels.
     pub fn metric(&self, name: &str) -> Outcome<usize> {
         let mut client = Client::new(self.connect()?);
         client.send("GET /metrics HTTP/1.1\r\nHost: camod\r\n\r\n")?;
