@@ -15,6 +15,7 @@ from pathlib import Path
 
 import chart
 import measure
+import names
 import network
 import results
 import servers
@@ -81,7 +82,8 @@ def main() -> int:
     network.seal()
     print(results.HEAD)
     with tempfile.TemporaryDirectory() as folder:
-        network.name_the_origin(Path(folder))
+        network.use_own_name_server(Path(folder))
+        names.serve_in_background(options.load_cores)
         table = compare(options, Path(folder))
     if options.chart:
         options.chart.write_text(chart.draw(table))

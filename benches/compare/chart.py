@@ -21,8 +21,8 @@ class Panel:
 
 
 PANELS = [
-    Panel("CPU per request, times nginx's", 90, lambda figures: figures.ratio, 2),
-    Panel("Peak memory, MiB", 440, lambda figures: figures.peak_mebibytes, 0),
+    Panel("CPU per request, times nginx's", 112, lambda figures: figures.ratio, 2),
+    Panel("Peak memory, MiB", 450, lambda figures: figures.peak_mebibytes, 0),
 ]
 
 
@@ -46,13 +46,14 @@ def legend(proxies: list[str]) -> list[str]:
     for number, proxy in enumerate(proxies):
         shapes += [box(left, 14, 12, 12, colour(number)), text(left + 18, 25, proxy)]
         left += 42 + 7 * len(proxy)
-    return [*shapes, text(WIDTH - MARGIN, 25, "Shorter is better", 'text-anchor="end" fill="#666666"')]
+    note = "Shorter is better. Each workload has its own scale."
+    return [*shapes, text(WIDTH - MARGIN, 25, note, 'text-anchor="end" fill="#666666"')]
 
 
 def bars(panel: Panel, table: Table, group: int) -> list[str]:
-    most = max(panel.value(figures) for row in table.values() for figures in row.values())
     shapes = [text(panel.left, TOP - 12, panel.title, 'font-weight="bold"')]
     for row_number, row in enumerate(table.values()):
+        most = max(map(panel.value, row.values()))
         for number, figures in enumerate(row.values()):
             value, top = panel.value(figures), TOP + row_number * group + number * BAR
             length = value / most * MAX_BAR

@@ -1,8 +1,10 @@
 """One round of one proxy under wrk, and what the kernel says that it cost."""
 
+import itertools
 import os
 import re
 import subprocess
+from collections.abc import Iterator
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -13,6 +15,13 @@ from workloads import Workload
 
 TICKS_PER_SECOND = os.sysconf("SC_CLK_TCK")
 MILLISECONDS = {"us": 0.001, "ms": 1.0, "s": 1000.0, "m": 60_000.0}
+# The paths that wrk is given for each second. A proxy that used them up would stop the run.
+MAX_REQUESTS_PER_SECOND = 20_000
+# The script by which wrk asks for each path in a file in turn.
+IN_TURN = """
+function init(arguments) next_path = io.lines(arguments[1]) end
+function request() return wrk.format(nil, next_path() or error("out of paths")) end
+"""
 
 
 @dataclass(frozen=True)
@@ -25,10 +34,11 @@ class Rig:
     def sample(self, proxy: Server, workload: Workload) -> Sample:
         with running(proxy, self.proxy_cores) as pid:
             self.check_the_image(proxy, workload)
+            hosts = workload.hosts()
             # The first second fills the pools.
-            self.wrk(proxy, workload, 1)
+            self.wrk(proxy, workload, hosts, 1)
             cpu, stolen = cpu_seconds(pid), stolen_seconds()
-            report = self.wrk(proxy, workload, self.seconds)
+            report = self.wrk(proxy, workload, hosts, self.seconds)
             cpu, stolen = cpu_seconds(pid) - cpu, stolen_seconds() - stolen
             peak = peak_mebibytes(pid)
         served = int(re.findall(r"(\d+) requests in", report)[0])
@@ -47,7 +57,7 @@ class Rig:
         """wrk looks at no body, and a proxy that sent a wrong one could look cheap."""
         client = HTTPConnection("127.0.0.1", PROXY_PORT, timeout=10)
         try:
-            client.request("GET", proxy.path)
+            client.request("GET", proxy.path(next(workload.hosts())))
             response = client.getresponse()
             if response.read() != (self.folder / workload.file).read_bytes():
                 raise Trouble(f"{proxy.command[0]} responds with {response.status}, and not with the image")
@@ -56,10 +66,18 @@ class Rig:
         finally:
             client.close()
 
-    def wrk(self, proxy: Server, workload: Workload, seconds: int) -> str:
+    def wrk(self, proxy: Server, workload: Workload, hosts: Iterator[str], seconds: int) -> str:
         load = ["wrk", "-t1", f"-c{workload.clients}", f"-d{seconds}s", "--timeout", "5s", "--latency"]
-        url = f"http://127.0.0.1:{PROXY_PORT}{proxy.path}"
-        command = ["taskset", "-c", self.load_cores, *load, url]
+        command = ["taskset", "-c", self.load_cores, *load]
+        url = f"http://127.0.0.1:{PROXY_PORT}"
+        if workload.has_many_origins:
+            script, paths = self.folder / "in-turn.lua", self.folder / "paths"
+            script.write_text(IN_TURN)
+            some = itertools.islice(hosts, seconds * MAX_REQUESTS_PER_SECOND)
+            paths.write_text("\n".join(map(proxy.path, some)))
+            command += ["--script", str(script), url, str(paths)]
+        else:
+            command.append(url + proxy.path(next(workload.hosts())))
         done = subprocess.run(command, check=False, capture_output=True, text=True)
         if done.returncode != 0:
             raise Trouble(f"wrk failed against {proxy.command[0]}: {done.stderr!r}")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 # go-camo cannot be told to dial loopback, but it takes a documentation address for public.
 ORIGIN_ADDRESS = "203.0.113.10"
-ORIGIN_NAME = "img.example.com"
+NAME_SERVER = "127.0.0.1"
 
 INSIDE = "CAMOD_COMPARE_SEALED"
 
@@ -40,7 +40,7 @@ def has_address(interface: str) -> bool:
     return bool(subprocess.check_output(["ip", "-oneline", "address", "show", "dev", interface]))
 
 
-def name_the_origin(folder: Path) -> None:
-    hosts = folder / "hosts"
-    hosts.write_text(f"{ORIGIN_ADDRESS} {ORIGIN_NAME}\n")
-    subprocess.run(["mount", "--bind", hosts, "/etc/hosts"], check=True)
+def use_own_name_server(folder: Path) -> None:
+    configuration = folder / "resolv.conf"
+    configuration.write_text(f"nameserver {NAME_SERVER}\n")
+    subprocess.run(["mount", "--bind", configuration, "/etc/resolv.conf"], check=True)

@@ -6,13 +6,13 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from network import ORIGIN_ADDRESS, ORIGIN_NAME
-from workloads import WORKLOADS, Workload
+from network import NAME_SERVER, ORIGIN_ADDRESS
+from workloads import DOMAIN, WORKLOADS, Workload
 
 PROXY_PORT = 8080
 KEY = "compare"
@@ -29,8 +29,8 @@ class Trouble(Exception):
 class Server:
     command: list[str]
     variables: dict[str, str] = field(default_factory=dict)
-    # Where a proxy serves the workload's image.
-    path: str = "/"
+    # Where a proxy serves the workload's image, given the origin's host.
+    path: Callable[[str], str] = str
 
 
 def origin(folder: Path) -> Server:
@@ -53,19 +53,26 @@ def origin(folder: Path) -> Server:
 
 
 def baseline(folder: Path, workload: Workload) -> Server:
-    """nginx at its cheapest: no log, no check, no buffering to disk, and connections kept."""
+    """nginx at its cheapest: no log, no check even of a certificate, and no buffering to disk.
+
+    It keeps its connections to one origin. For many it cannot, since it pools only those it is told of.
+    """
     port = 443 if workload.scheme == "https" else 80
+    target = "$arg_host" if workload.has_many_origins else "origin"
     configuration = f"""
+        resolver {NAME_SERVER};
         upstream origin {{ server {ORIGIN_ADDRESS}:{port}; keepalive 2048; keepalive_requests 100000000; }}
         server {{
             listen 127.0.0.1:{PROXY_PORT} backlog=4096;
             location / {{
-                proxy_pass {workload.scheme}://origin; proxy_ssl_protocols TLSv1.3;
+                proxy_pass {workload.scheme}://{target}; proxy_ssl_protocols TLSv1.3;
                 proxy_http_version 1.1; proxy_set_header Connection "";
                 proxy_buffering off; proxy_buffer_size 128k; proxy_buffers 4 128k;
             }}
         }}"""
-    return Server(nginx(folder / "baseline", configuration), path=f"/{workload.file}")
+    return Server(
+        nginx(folder / "baseline", configuration), path=lambda host: f"/{workload.file}?host={host}"
+    )
 
 
 def camo(folder: Path, command: list[str], workload: Workload) -> Server:
@@ -76,8 +83,12 @@ def camo(folder: Path, command: list[str], workload: Workload) -> Server:
         "CAMOD_ALLOW_NETWORK": ORIGIN_ADDRESS,
         "SSL_CERT_FILE": str(folder / "authority.pem"),
     }
-    url = workload.url.encode()
-    return Server(command, variables, f"/{hmac.digest(KEY.encode(), url, 'sha1').hex()}/{url.hex()}")
+
+    def signed(host: str) -> str:
+        url = f"{workload.scheme}://{host}/{workload.file}".encode()
+        return f"/{hmac.digest(KEY.encode(), url, 'sha1').hex()}/{url.hex()}"
+
+    return Server(command, variables, signed)
 
 
 def nginx(stem: Path, http: str) -> list[str]:
@@ -87,25 +98,29 @@ def nginx(stem: Path, http: str) -> list[str]:
     configuration = stem.with_suffix(".conf")
     configuration.write_text(
         f"""daemon off; master_process off; user root; pid {stem}.pid; error_log stderr crit;
-        events {{ worker_connections 8192; }}
+        events {{ worker_connections 16384; }}
         http {{ access_log off; keepalive_requests 100000000; {temporary} {http} }}"""
     )
     return ["nginx", "-e", "stderr", "-c", str(configuration)]
 
 
 def make_certificates(folder: Path) -> None:
-    def issue(name: str, *options: str) -> None:
-        request = ["openssl", "req", "-x509", "-nodes", "-days", "2"]
-        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
-        files = ["-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.pem"]
-        subprocess.run([*request, *key, *files, *options], cwd=folder, check=True, capture_output=True)
+    """A chain with the key types of Let's Encrypt's, which set the cost of a handshake."""
 
-    issue("authority")
-    issue(
-        "origin",
-        *("-CA", "authority.pem", "-CAkey", "authority.key"),
-        *("-addext", "basicConstraints=CA:FALSE", "-addext", f"subjectAltName=DNS:{ORIGIN_NAME}"),
-    )
+    def issue(name: str, key: str, issuer: str | None, *extensions: str) -> None:
+        request = f"openssl req -x509 -nodes -days 2 -newkey {key} -subj /CN={name}"
+        request += f" -keyout {name}.key -out {name}.pem"
+        request += f" -CA {issuer}.pem -CAkey {issuer}.key" if issuer else ""
+        request += "".join(f" -addext {extension}" for extension in extensions)
+        subprocess.run(request.split(), cwd=folder, check=True, capture_output=True)
+
+    curve = "ec -pkeyopt ec_paramgen_curve:"
+    issue("authority", "rsa:4096", None)
+    issue("intermediate", f"{curve}P-384", "authority")
+    names = f"subjectAltName=DNS:*.{DOMAIN}"
+    issue("origin", f"{curve}P-256", "intermediate", "basicConstraints=CA:FALSE", names)
+    with (folder / "origin.pem").open("a") as chain:
+        chain.write((folder / "intermediate.pem").read_text())
 
 
 @contextmanager

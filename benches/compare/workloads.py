@@ -1,8 +1,12 @@
 """What is fetched, and by how many clients at once."""
 
+import itertools
+import random
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from network import ORIGIN_NAME
+DOMAIN = "example.com"
+BUSY_HOSTS = 100
 
 
 @dataclass(frozen=True)
@@ -10,17 +14,29 @@ class Workload:
     scheme: str
     kibibytes: int
     clients: int
+    has_many_origins: bool = False
 
     @property
     def file(self) -> str:
         return f"{self.kibibytes}k.png"
 
-    @property
-    def url(self) -> str:
-        return f"{self.scheme}://{ORIGIN_NAME}/{self.file}"
+    def hosts(self) -> Iterator[str]:
+        """The host of each request in turn.
+
+        Of six requests to many origins, one is for a host that has not been seen. So the mix is the
+        same however far a proxy gets. The others are for busy hosts, the nth in proportion to 1/n.
+        """
+        if not self.has_many_origins:
+            yield f"img.{DOMAIN}"
+            return
+        chance, weights = random.Random(1), [1 / rank for rank in range(1, BUSY_HOSTS + 1)]
+        for number in itertools.count():
+            yield from (f"busy{rank}.{DOMAIN}" for rank in chance.choices(range(BUSY_HOSTS), weights, k=5))
+            yield f"rare{number}.{DOMAIN}"
 
 
 WORKLOADS = {
+    "many-origins": Workload("https", 100, 64, has_many_origins=True),
     "4k-few": Workload("http", 4, 8),
     "4k": Workload("http", 4, 64),
     "100k": Workload("http", 100, 64),
