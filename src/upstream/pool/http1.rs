@@ -18,8 +18,9 @@ const MAX_HEADERS: usize = 256;
 /// The limit on 1xx responses before the final one.
 const MAX_INTERIM_RESPONSES: u32 = 48;
 /// The limit on one read. hyper doubles its buffer each time that a read fills it, up to its limit
-/// on a response's headers. Reads just short of 128 KiB stop it there.
-const MAX_READ_SIZE: u64 = (128 << 10) - 1;
+/// on a response's headers. Reads short of 128 KiB stop it there. This size also fits in two of the
+/// kernel's largest packets, so passing it on leaves no third one of a few bytes.
+const MAX_READ_SIZE: u64 = 126 << 10;
 
 /// hyper's state for one connection, with its buffers.
 pub(super) struct Http1 {
