@@ -45,7 +45,7 @@ spec:
             periodSeconds: 10
             failureThreshold: 6
           resources:
-            requests: {cpu: 250m, memory: 64Mi}
+            requests: {cpu: 250m, memory: 128Mi}
             limits: {cpu: "1", memory: 512Mi}
           securityContext:
             runAsNonRoot: true
