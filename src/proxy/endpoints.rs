@@ -8,6 +8,7 @@ use http::{Response, StatusCode};
 use super::body::Content;
 use super::responder;
 use crate::telemetry::Telemetry;
+use crate::util::path::is_route;
 
 /// The handler of `/healthcheck`, `/metrics` and `/debug/vars`.
 pub(crate) struct ServiceEndpoints {
@@ -20,7 +21,7 @@ pub(crate) struct ServiceEndpoints {
 
 impl ServiceEndpoints {
     pub(super) fn health(&self, request: &Parts) -> Option<Response<Content>> {
-        (request.uri.path() == "/healthcheck").then(|| {
+        is_route(request.uri.path(), "/healthcheck").then(|| {
             match self.is_draining.load(Ordering::Relaxed) {
                 true => responder::empty(StatusCode::SERVICE_UNAVAILABLE),
                 false => responder::empty(StatusCode::OK),
@@ -35,11 +36,11 @@ impl ServiceEndpoints {
     ) -> Option<Response<Content>> {
         let metrics = telemetry.metrics.as_ref()?;
         let (content_type, page) = match request.uri.path() {
-            "/metrics" => (
+            path if is_route(path, "/metrics") => (
                 "text/plain; version=0.0.4; charset=utf-8",
                 metrics.as_text(),
             ),
-            "/debug/vars" if self.debug_vars => {
+            path if is_route(path, "/debug/vars") && self.debug_vars => {
                 ("application/json; charset=utf-8", metrics.as_json())
             }
             _ => return None,

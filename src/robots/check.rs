@@ -18,6 +18,7 @@ use crate::net::guard;
 use crate::refusal::Refusal;
 use crate::signature::Keyring;
 use crate::target::Target;
+use crate::util::path::is_route;
 
 /// How much of a User-Agent is judged, in bytes.
 const MAX_AGENT_LENGTH: usize = 2048;
@@ -73,7 +74,7 @@ impl<'a> RobotCheck<'a> {
     pub(crate) fn route(&mut self, path: &str) -> Option<Result<String, Refusal>> {
         self.blanket_refusal = self.find_blanket_refusal();
         let stay_out = self.blanket_refusal.is_some();
-        if path == "/robots.txt" {
+        if is_route(path, "/robots.txt") {
             self.event = Some(RobotEvent::ReadRobotsTxt { stay_out });
             // A script from another site that may read our responses must not learn its visitor's
             // trap.

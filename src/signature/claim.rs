@@ -7,6 +7,8 @@ use base64::alphabet::URL_SAFE;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use percent_encoding::percent_decode_str;
 
+use crate::util::path::segments;
+
 /// base64url, written without padding and read with or without it.
 pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
     &URL_SAFE,
@@ -53,15 +55,17 @@ impl<'a> SignedPath<'a> {
         let (path, query) = path_and_query
             .split_once('?')
             .unwrap_or((path_and_query, ""));
-        let mut segments = path.strip_prefix('/')?.split('/');
+        let mut segments = segments(path.strip_prefix('/')?);
         let [digest, url, file_name, surplus] = std::array::from_fn(|_| segments.next());
         let digest = digest?;
         let is_hex = matches!(digest.len(), SHA1_HEX_LENGTH | SHA256_HEX_LENGTH);
         let in_query = || query.split('&').find_map(|pair| pair.strip_prefix("url="));
+        // An empty URL can be signed too.
+        let in_path = url.or_else(|| path.ends_with('/').then_some(""));
         let (url, encoding) = match url {
-            None | Some("") if is_hex && let Some(url) = in_query() => (url, Encoding::Query),
-            _ if is_hex => (url?, Encoding::Hex),
-            _ => (url?, Encoding::Base64),
+            None if is_hex && let Some(url) = in_query() => (url, Encoding::Query),
+            _ if is_hex => (in_path?, Encoding::Hex),
+            _ => (in_path?, Encoding::Base64),
         };
         // Any two segments are a signed path, as in go-camo. Three are if they start like one.
         let has_digest = is_hex || SHA1_BASE64_LENGTHS.contains(&digest.len());

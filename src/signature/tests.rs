@@ -35,6 +35,8 @@ fn accepts_every_spelling() {
         key().sign(url, Shape::Hex) + "?v=2/3",
         format!("{digest}=/{encoded}=="),
         format!("{base64}/name.png"),
+        format!("/{digest}//{encoded}//name.png/"),
+        format!("//{}", key().sign(url, Shape::Query)),
         key().sign(url, Shape::Hex) + "/name.png?url=other",
         key().sign(url, Shape::Query).replace('?', "/?v=2&") + "&w=3",
         format!("{digest}%3D/{encoded}%3d%3D"),

@@ -37,7 +37,7 @@ impl RequestHeaders {
         from_client
             .get_all(header::VIA)
             .iter()
-            .any(|via| via == self.server_name)
+            .any(|via| lists(via.as_bytes(), self.server_name.as_bytes()))
     }
 
     pub(super) fn headers(
@@ -64,6 +64,24 @@ impl RequestHeaders {
     }
 }
 
+/// Whether a `Via` line has `name` as a member. That is the bare name, as we write it: a member such
+/// as `1.1 camod` is another proxy's, on a host of that name.
+fn lists(via: &[u8], name: &[u8]) -> bool {
+    let is_at = |start: usize| {
+        let after = via
+            .get(start..)
+            .and_then(|rest| rest.trim_ascii_start().strip_prefix(name));
+        after.is_some_and(|after| matches!(after.trim_ascii_start(), [] | [b',', ..]))
+    };
+    let mut open_comments = 0_usize;
+    is_at(0)
+        || via.iter().enumerate().any(|(index, &byte)| {
+            open_comments += usize::from(byte == b'(');
+            open_comments = open_comments.saturating_sub(usize::from(byte == b')'));
+            byte == b',' && open_comments == 0 && is_at(index + 1)
+        })
+}
+
 fn forwarded_for(from_client: &HeaderMap, client: Option<IpAddr>) -> Option<HeaderValue> {
     let lines = from_client
         .get_all(X_FORWARDED_FOR)
@@ -81,6 +99,20 @@ fn forwarded_for(from_client: &HeaderMap, client: Option<IpAddr>) -> Option<Head
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn via_is_matched_by_whole_members() {
+        for (via, name, is_listed) in [
+            ("camod", "camod", true),
+            ("camod, 1.1 front", "camod", true),
+            ("1.1 a (b, c),camod\t, 2 d", "camod", true),
+            ("1.1 cdn, Images, Inc., 1.1 front", "Images, Inc.", true),
+            ("camod2, notcamod, 1.1 camod", "camod", false),
+            ("1.1 cdn (for, camod, alone)", "camod", false),
+        ] {
+            assert_eq!(lists(via.as_bytes(), name.as_bytes()), is_listed, "{via}");
+        }
+    }
 
     #[test]
     fn only_a_public_client_is_named() {

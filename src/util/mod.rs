@@ -2,6 +2,7 @@
 
 mod deadline;
 mod memo;
+pub(crate) mod path;
 mod printable;
 #[cfg(test)]
 pub(crate) mod seeded;

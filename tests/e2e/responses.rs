@@ -22,6 +22,30 @@ fn routes() {
 }
 
 #[test]
+fn empty_segments_are_ignored_on_every_route() {
+    let camod = Camod::start(&["--metrics", "--robot-restrict=video"]);
+    let (url, key) = (Origin::with_png().url("/"), Key::new(KEY).unwrap());
+    for shape in [Shape::Hex, Shape::Base64, Shape::Query] {
+        let path = key.sign(&url, shape);
+        for path in [format!("/{path}"), path.replace('/', "///")] {
+            camod.request("GET", &path, &[]).assert_png();
+        }
+    }
+    for path in [
+        "//healthcheck",
+        "/healthcheck/",
+        "//metrics",
+        "//debug//vars",
+        "//robots.txt",
+    ] {
+        assert_eq!(camod.request("GET", path, &[]).status, 200, "{path}");
+    }
+    for (path, status) in [("//", 404), ("//a", 404), ("//a//b", 403), ("/a/", 403)] {
+        assert_eq!(camod.request("GET", path, &[]).status, status, "{path}");
+    }
+}
+
+#[test]
 fn only_a_good_signature_reaches_the_origin() {
     let (camod, origin) = (Camod::start(&[]), Origin::with_png());
     let url = origin.url("/a.png");
@@ -49,9 +73,15 @@ fn a_request_loop_ends() {
     let (camod, origin) = (Camod::start(&["--server-name", "mine"]), Origin::with_png());
     let itself = format!("http://{}{}", camod.address, sign(&origin.url("/")));
     camod.get(&itself).assert_refused(404, "Not Found");
-    camod
-        .get_with(&origin.url("/"), &["Via: mine"])
-        .assert_refused(404, "Request loop failure");
+    for via in [
+        "Via: mine",
+        "Via: mine, 1.1 front",
+        "Via: 2 a\r\nVia: 2 b,mine",
+    ] {
+        camod
+            .get_with(&origin.url("/"), &[via])
+            .assert_refused(404, "Request loop failure");
+    }
     assert_eq!(origin.connections(), 0);
     camod
         .get_with(&origin.url("/"), &["Via: 1.1 cdn"])

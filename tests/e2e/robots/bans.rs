@@ -36,7 +36,7 @@ fn a_trap_bans_its_own_address_and_no_other() {
     );
 
     camod
-        .request("GET", &trap, &[ROBOT, HERE])
+        .request("GET", &trap.replace('/', "//"), &[ROBOT, HERE])
         .assert_forbidden();
     let forged = "X-Forwarded-For: 198.51.100.1, 192.0.2.1";
     let clients = [

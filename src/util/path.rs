@@ -1,0 +1,12 @@
+//! The path of a client's request, without its empty segments. Many signers join a base URL that
+//! ends in `/` with a path that starts with one.
+
+/// The segments of a path that are not empty.
+pub(crate) fn segments(path: &str) -> impl Iterator<Item = &str> {
+    path.split('/').filter(|segment| !segment.is_empty())
+}
+
+/// Whether a path is `route`, apart from empty segments.
+pub(crate) fn is_route(path: &str, route: &str) -> bool {
+    segments(path).eq(segments(route))
+}
