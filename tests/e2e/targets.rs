@@ -24,6 +24,7 @@ fn the_target_goes_out_as_a_browser_would_send_it() {
         ("/o/a%2fb.png?s=a%3D+b&x", "/o/a%2fb.png?s=a%3D+b&x"),
         ("//a b/ł.png#top", "//a%20b/%C5%82.png"),
         ("/100%[1].png?a={`|}", "/100%[1].png?a={`|}"),
+        ("/a|b/|^.png?c|d", "/a%7Cb/%7C%5E.png?c|d"),
     ] {
         camod.get(&origin.url(typed)).assert_png();
         assert_eq!(origin.last_request().target(), sent);
@@ -104,5 +105,18 @@ fn https_origins_are_verified() {
         let origin = Origin::with_png_on("127.0.0.1", Some(&certificate));
         camod.get(&origin.url("/")).assert_refused(404, FETCH_ERROR);
         assert!(origin.requests().is_empty());
+    }
+}
+
+#[test]
+fn a_missing_folder_among_good_roots_only_warns() {
+    let (certificate, folder) = (Certificate::new("127.0.0.1"), Scratch::new());
+    folder.write("good.pem", std::fs::read(&certificate.file).unwrap());
+    let (good, missing) = (folder.path(""), folder.path("missing"));
+    for list in [format!("{good}:{missing}"), format!("{missing}:{good}")] {
+        let camod = Camod::start_with(&[], &[("SSL_CERT_DIR", &list)]);
+        let origin = Origin::with_png_on("127.0.0.1", Some(&certificate));
+        camod.get(&origin.url("/")).assert_png();
+        assert!(camod.logged_after("SSL_CERT_DIR=").starts_with(&missing));
     }
 }

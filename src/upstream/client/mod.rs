@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CONNECTION, HOST, LOCATION, PROXY_AUTHORIZATION, USER_AGENT, VIA};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use tracing::debug;
 use url::Position;
 
@@ -159,16 +159,16 @@ impl OriginClient {
         {
             Some(proxy) => {
                 headers.extend(urls::basic_auth(proxy).map(|login| (PROXY_AUTHORIZATION, login)));
-                hop.target().without_credentials().as_str().parse()
+                request_target(hop.target().without_credentials().as_str())
             }
-            None => url[Position::BeforePath..].parse(),
+            None => request_target(&url[Position::BeforePath..]),
         };
         headers.insert(HOST, origin.authority.clone());
         if !self.keep_alive {
             headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
         let mut request = Request::new(String::new());
-        *request.uri_mut() = uri.map_err(|_| Refusal::BadUrl)?;
+        *request.uri_mut() = uri?;
         *request.method_mut() = method.clone();
         *request.headers_mut() = headers;
         Ok(request)
@@ -217,6 +217,17 @@ impl OriginClient {
         }
         Err(Refusal::TooManyRedirects)
     }
+}
+
+/// A URL or its path as it is sent. Chromium escapes a `|` in a path, which the URL standard leaves
+/// alone and Tomcat refuses. The rules and the log still see it as it was signed.
+fn request_target(text: &str) -> Result<Uri, Refusal> {
+    let (path, query) = text.split_at(text.find('?').unwrap_or(text.len()));
+    let parsed = match path.contains('|') {
+        true => (path.replace('|', "%7C") + query).parse(),
+        false => text.parse(),
+    };
+    parsed.map_err(|_| Refusal::BadUrl)
 }
 
 async fn read_issuer(body: &mut OriginBody) -> Result<Vec<u8>, Refusal> {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use rustls::pki_types::CertificateDer;
 use rustls_native_certs::load_certs_from_paths;
+use tracing::warn;
 
 /// Why `SSL_CERT_FILE` or `SSL_CERT_DIR` cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -43,18 +44,28 @@ pub(crate) fn load_roots() -> Result<Vec<CertificateDer<'static>>, RootsError> {
             load_certs_from_paths(None, Some(path)),
         )
     });
-    let mut certificates = Vec::new();
+    let (mut certificates, mut bad_folders) = (Vec::new(), Vec::new());
     for (variable, path, found) in from_file.chain(from_folders) {
         let error = found.errors.first().map(ToString::to_string);
         if is_named && found.certs.is_empty() && (error.is_some() || !path.is_dir()) {
-            let cause = error.unwrap_or_else(|| "it holds no PEM certificate".into());
-            return Err(RootsError {
+            let error = RootsError {
                 variable,
                 path: path.clone(),
-                cause,
-            });
+                cause: error.unwrap_or_else(|| "it holds no PEM certificate".into()),
+            };
+            match variable {
+                "SSL_CERT_DIR" => bad_folders.push(error),
+                _ => return Err(error),
+            }
         }
         certificates.extend(found.certs);
+    }
+    // One list of folders often serves several systems, each of which has only some.
+    for error in bad_folders {
+        if certificates.is_empty() {
+            return Err(error);
+        }
+        warn!("{error}");
     }
     // A system's bundle repeats the files in its folder.
     certificates.sort_unstable_by(|a, b| a.as_ref().cmp(b.as_ref()));
