@@ -24,7 +24,7 @@ use crate::server::Process;
 use crate::telemetry::{Log, log};
 use crate::upstream::Pacer;
 use flags::{CamodCommand, Flags};
-use output::{CliResult, exit_code, print};
+use output::{CliResult, error_line, exit_code, print};
 
 const LICENCE: &str = include_str!("../../LICENSE");
 
@@ -50,21 +50,21 @@ pub fn url_tool() -> ExitCode {
 
 fn serve(flags: &Flags) -> ExitCode {
     let process = Process::new();
-    let log = log::start(settings::log(flags));
+    let log = match log::start(settings::log(flags)) {
+        Ok(log) => log,
+        Err(error) => return exit_code(Err(format!("cannot start the log: {error}").into())),
+    };
     let outcome = process
         .map_err(Box::from)
         .and_then(|process| run_proxy(process, flags, &log));
-    if let Err(cause) = &outcome
-        && flags.telemetry.log_json
-    {
-        for line in format!("{cause:#}").lines() {
-            error!("{line}");
-        }
-        return ExitCode::FAILURE;
+    match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(cause) if flags.telemetry.log_json => format!("{cause:#}")
+            .lines()
+            .for_each(|line| error!("{line}")),
+        Err(cause) => log.print(&error_line(&*cause)),
     }
-    // What was logged comes out before the error.
-    drop(log);
-    exit_code(outcome)
+    ExitCode::FAILURE
 }
 
 fn run_proxy(process: Process, flags: &Flags, log: &Log) -> CliResult {
@@ -81,7 +81,7 @@ fn run_proxy(process: Process, flags: &Flags, log: &Log) -> CliResult {
         capacity: process.capacity(),
         pacer: Some(Pacer::default()),
         has_metrics_listener: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
-        dropped_log_lines: Some(log.dropped_lines.clone()),
+        dropped_log_lines: Some(log.dropped_lines()),
     };
     let proxy = Proxy::new(settings::proxy(flags), resources)?;
     Ok(process.serve(server, proxy)?)

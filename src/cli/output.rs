@@ -25,7 +25,11 @@ pub(super) fn exit_code(outcome: CliResult) -> ExitCode {
 }
 
 pub(super) fn print_error(error: &dyn Error) {
-    let _ = writeln!(io::stderr(), "error: {error}");
+    let _ = io::stderr().write_all(error_line(error).as_bytes());
+}
+
+pub(super) fn error_line(error: &dyn Error) -> String {
+    format!("error: {error}\n")
 }
 
 /// Whether the program that reads our output has exited, as `head` does.

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 use tracing::info;
-use tracing_appender::non_blocking::ErrorCounter;
 
 use super::endpoints::ServiceEndpoints;
 use super::handler::Proxy;
@@ -18,7 +17,7 @@ use crate::net::{Capacity, Guard};
 use crate::robots::Robots;
 use crate::rules::Ruleset;
 use crate::signature::Keyring;
-use crate::telemetry::{Metrics, Telemetry};
+use crate::telemetry::{DroppedLines, Metrics, Telemetry};
 use crate::upstream::{Fetcher, Pacer, System};
 use crate::util::BoxError;
 use crate::{VERSION, cache, robots, upstream};
@@ -47,7 +46,7 @@ pub(crate) struct Resources {
     pub(crate) capacity: Capacity,
     pub(crate) pacer: Option<Pacer>,
     pub(crate) has_metrics_listener: bool,
-    pub(crate) dropped_log_lines: Option<ErrorCounter>,
+    pub(crate) dropped_log_lines: Option<DroppedLines>,
 }
 
 impl Proxy {

@@ -1,21 +1,20 @@
 //! Log lines in go-camo's layout, on standard error.
 
 use std::fmt::{self, Write};
+use std::io::{self, Write as _};
+use std::sync::Arc;
 
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Subscriber};
-use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
+use super::log_queue::{DroppedLines, LogQueue};
 use crate::util::is_invisible;
 
-/// The limit on lines that wait for the log's thread. Further ones are dropped, so that a stuck log
-/// stalls no request.
-const MAX_QUEUED_LINES: usize = 8192;
 /// The limit on a logged value, in characters.
 const MAX_VALUE_LENGTH: usize = 2048;
 
@@ -28,24 +27,32 @@ pub(crate) struct Settings {
 }
 
 /// The running log. Dropping it writes out what is still queued.
-pub(crate) struct Log {
-    pub(crate) dropped_lines: ErrorCounter,
-    _writer: WorkerGuard,
+pub(crate) struct Log(Arc<LogQueue>);
+
+impl Log {
+    pub(crate) fn dropped_lines(&self) -> DroppedLines {
+        Arc::clone(&self.0.dropped)
+    }
+
+    /// Writes text as it is, after the lines that have been logged.
+    pub(crate) fn print(&self, text: &str) {
+        let _ = (&*self.0).write_all(text.as_bytes());
+    }
 }
 
-pub(crate) fn start(settings: Settings) -> Log {
-    let (queue, writer) = NonBlockingBuilder::default()
-        .buffered_lines_limit(MAX_QUEUED_LINES)
-        .finish(std::io::stderr());
-    let log = Log {
-        dropped_lines: queue.error_counter(),
-        _writer: writer,
-    };
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.0.wait_until_written();
+    }
+}
+
+pub(crate) fn start(settings: Settings) -> io::Result<Log> {
+    let queue = Arc::new(LogQueue::start()?);
     let lines = tracing_subscriber::fmt::layer()
         // Otherwise a closed standard error would be reported on standard error, which panics.
         .log_internal_errors(false)
         .event_format(settings)
-        .with_writer(queue);
+        .with_writer(Arc::clone(&queue));
     let level = if settings.verbose {
         Level::DEBUG
     } else {
@@ -58,7 +65,7 @@ pub(crate) fn start(settings: Settings) -> Log {
         .with(lines)
         .with(ours)
         .try_init();
-    log
+    Ok(Log(queue))
 }
 
 impl<S, N> FormatEvent<S, N> for Settings

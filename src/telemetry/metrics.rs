@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::env;
 use std::sync::OnceLock;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::Method;
@@ -11,8 +12,8 @@ use prometheus::proto::{MetricFamily, MetricType};
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 };
-use tracing_appender::non_blocking::ErrorCounter;
 
+use super::log_queue::DroppedLines;
 use super::process;
 use super::registry::{count, register};
 use super::reloads::ReloadMetrics;
@@ -36,11 +37,11 @@ pub(crate) struct Metrics {
     refusals: IntCounterVec,
     in_flight: IntGauge,
     origin_latency: Histogram,
-    dropped_log_lines: Option<ErrorCounter>,
+    dropped_log_lines: Option<DroppedLines>,
 }
 
 impl Metrics {
-    pub(crate) fn new(dropped_log_lines: Option<ErrorCounter>) -> prometheus::Result<Self> {
+    pub(crate) fn new(dropped_log_lines: Option<DroppedLines>) -> prometheus::Result<Self> {
         let registry = Registry::new();
         let counter = |name, help| register(&registry, IntCounter::new(name, help)?);
         let counters = |name, help, labels| {
@@ -188,7 +189,7 @@ impl Metrics {
         families.extend(process::sample(
             "camo_log_lines_dropped_total",
             "Log lines that found the queue full.",
-            dropped.map_or(0, ErrorCounter::dropped_lines) as f64,
+            dropped.map_or(0, |count| count.load(Relaxed)) as f64,
         ));
         families.extend(process::gather());
         families

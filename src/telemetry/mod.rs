@@ -1,6 +1,7 @@
 //! What the operator sees of a running proxy.
 
 pub(crate) mod log;
+mod log_queue;
 mod metrics;
 mod process;
 mod record;
@@ -9,6 +10,7 @@ mod reloads;
 mod summary;
 
 pub(crate) use log::Log;
+pub(crate) use log_queue::DroppedLines;
 pub(crate) use metrics::Metrics;
 pub(crate) use record::{RequestRecord, Telemetry};
 pub(crate) use reloads::ReloadKind;

@@ -1,6 +1,5 @@
 //! "Why is my image broken?": the logs, and `Proxy-Status`.
 
-use std::process::Stdio;
 
 use serde_json::Value;
 
@@ -230,7 +229,7 @@ fn json_lines_have_go_camos_keys_and_messages() {
 }
 
 #[test]
-fn a_log_that_nobody_reads_stalls_no_request() {
+fn a_log_that_nobody_reads_stalls_neither_a_request_nor_the_exit() {
     let scratch = Scratch::new();
     let socket = scratch.path("socket");
     let mut command = clean_command(CAMOD);
@@ -244,13 +243,9 @@ fn a_log_that_nobody_reads_stalls_no_request() {
         "--access-log",
         "--metrics",
     ]);
-    let _camod = Daemon(
-        command
-            .stdout(Stdio::null())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap(),
-    );
+    let (_unread, pipe) = std::io::pipe().unwrap();
+    command.stdout(pipe.try_clone().unwrap()).stderr(pipe);
+    let mut camod = Daemon(command.spawn().unwrap());
     let connect = || std::os::unix::net::UnixStream::connect(&socket);
     eventually("the socket", || connect().is_ok());
 
@@ -264,4 +259,8 @@ fn a_log_that_nobody_reads_stalls_no_request() {
         serde_json::from_str::<Value>(&page).unwrap()["camo_log_lines_dropped_total"].as_f64()
             > Some(0.0)
     );
+
+    send_signal(&camod.0, "TERM");
+    eventually("the exit", || camod.0.try_wait().unwrap().is_some());
+    assert!(camod.0.wait().unwrap().success());
 }

@@ -85,7 +85,9 @@ pub struct Daemon(pub Child);
 impl Drop for Daemon {
     /// Asks first, so that squid removes its shared memory.
     fn drop(&mut self) {
-        send_signal(&self.0, "TERM");
+        if matches!(self.0.try_wait(), Ok(None)) {
+            send_signal(&self.0, "TERM");
+        }
         let deadline = Instant::now() + TIMEOUT;
         while matches!(self.0.try_wait(), Ok(None)) && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(10));
