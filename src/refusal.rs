@@ -56,6 +56,8 @@ pub(crate) enum Refusal {
     Overloaded,
     #[error("the fetch had stalled, and its slot was needed for another site")]
     Evicted,
+    #[error("the proxy cancelled the shared fetch")]
+    Cancelled,
     #[error("no file descriptor is free")]
     OutOfDescriptors,
     #[error("after a redirect to {to}: {cause}")]
@@ -127,7 +129,7 @@ impl Refusal {
             | Self::RobotChallenge(_) => (StatusCode::FORBIDDEN, "Forbidden\n"),
             Self::BadUrl => (BAD_REQUEST, "Bad url\n"),
             Self::UrlTooLong => (StatusCode::URI_TOO_LONG, "URI Too Long\n"),
-            Self::Overloaded | Self::Evicted | Self::OutOfDescriptors => {
+            Self::Overloaded | Self::Evicted | Self::Cancelled | Self::OutOfDescriptors => {
                 (StatusCode::SERVICE_UNAVAILABLE, "Service Unavailable\n")
             }
             Self::BadScheme => (NOT_FOUND, "Bad url scheme\n"),
@@ -196,6 +198,7 @@ impl Refusal {
                 "http_request_error"
             }
             Self::Overloaded | Self::Evicted | Self::OutOfDescriptors => "connection_limit_reached",
+            Self::Cancelled => "proxy_internal_error",
             Self::BadSignature
             | Self::BadHost
             | Self::Credentials
@@ -256,6 +259,7 @@ impl Refusal {
             | Self::UrlTooLong
             | Self::Overloaded
             | Self::Evicted
+            | Self::Cancelled
             | Self::OutOfDescriptors
             | Self::Timeout
             | Self::TransferTimeout

@@ -193,3 +193,29 @@ fn rules_load_judge_and_explain() {
     let error = Rules::load([scratch.write("bad", "deny|s|a.example||\ndenny|s|b.example||")]);
     assert!(error.unwrap_err().to_string().contains("bad:2"));
 }
+
+#[test]
+fn a_shared_fetch_that_the_proxy_cancels_is_not_the_origins_fault() {
+    let flags = [
+        "--cache-size=1MiB",
+        "--transfer-timeout=0",
+        "--explain-errors",
+    ];
+    let service = service(&[KEY], &[&OPEN[..], &flags].concat()).unwrap();
+    let request = Request::get(sign(&Origin::silent().url("/")));
+    let mut response = service.call(request.body(()).unwrap());
+    let runtime = || Builder::new_current_thread().enable_all().build().unwrap();
+    // The fetch is a task of this runtime, and ends with it.
+    runtime().block_on(async {
+        tokio::select! {
+            _ = &mut response => panic!("the origin has responded"),
+            () = tokio::task::yield_now() => {}
+        }
+    });
+    let response = runtime().block_on(response).unwrap();
+    assert_eq!(response.status(), 503);
+    assert_eq!(
+        response.headers()["proxy-status"],
+        r#"camod; error=proxy_internal_error; details="the proxy cancelled the shared fetch""#
+    );
+}

@@ -12,7 +12,7 @@ use super::shared::SharedCache;
 use super::state::{FlightSender, FlightState};
 use crate::admission::Admitted;
 use crate::cache::policy::CacheKey;
-use crate::cache::store::{Entry, abandoned};
+use crate::cache::store::Entry;
 use crate::headers::conditional;
 use crate::refusal::Refusal;
 use crate::target::Target;
@@ -94,7 +94,7 @@ impl Flight {
             .transfer_timeout
             .map(|limit| limit.saturating_sub(self.requested_at.elapsed()));
         tokio::select! {
-            _ = all_have_left => abandoned(),
+            _ = all_have_left => Refusal::Cancelled,
             () = sleep_or_wait(time_left) => Refusal::TransferTimeout,
         }
     }

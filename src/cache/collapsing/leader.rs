@@ -8,7 +8,7 @@ use super::flight::{Flight, LeaderResult};
 use super::index::FlightStart;
 use super::shared::SharedCache;
 use super::state::Waiter;
-use crate::cache::store::{Entry, abandoned};
+use crate::cache::store::Entry;
 use crate::refusal::Refusal;
 use crate::telemetry::RequestRecord;
 use crate::upstream::FetchRequest;
@@ -30,7 +30,7 @@ pub(crate) async fn lead(
         leader,
     );
     tokio::spawn(run(flight, start.stale));
-    let result = result.await.unwrap_or_else(|_| Err(abandoned()));
+    let result = result.await.unwrap_or(Err(Refusal::Cancelled));
     if result
         .as_ref()
         .err()

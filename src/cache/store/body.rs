@@ -188,16 +188,12 @@ impl BodyReader {
                 Some(BodyEnd::Complete) => break,
                 Some(BodyEnd::Aborted(cause)) => return Poll::Ready(Err(cause.clone())),
                 Some(BodyEnd::TooLarge(rest)) => {
-                    return Poll::Ready(rest.take().map(BodyEvent::Rest).ok_or_else(abandoned));
+                    return Poll::Ready(rest.take().map(BodyEvent::Rest).ok_or(Refusal::Cancelled));
                 }
             }
         }
         Poll::Ready(Ok(BodyEvent::End))
     }
-}
-
-pub(crate) fn abandoned() -> Refusal {
-    Refusal::Protocol("its fetch was given up".into())
 }
 
 #[cfg(test)]

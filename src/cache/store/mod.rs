@@ -6,6 +6,6 @@ mod lru;
 mod reservation;
 
 pub(crate) use body::BodyEvent;
-pub(super) use body::{BodyEnd, BodyReader, StoredBody, abandoned};
+pub(super) use body::{BodyEnd, BodyReader, StoredBody};
 pub(super) use entry::{Entry, StoredHeaders};
 pub(super) use lru::{Store, StoreMetrics};
