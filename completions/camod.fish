@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -47,6 +47,7 @@ complete -c camod -n "__fish_camod_needs_command" -l idletimeout -d 'Limit on th
 complete -c camod -n "__fish_camod_needs_command" -l write-timeout -d 'Limit on the wait for a client that takes nothing' -r
 complete -c camod -n "__fish_camod_needs_command" -l transfer-timeout -d 'Limit on a whole response' -r
 complete -c camod -n "__fish_camod_needs_command" -l max-requests -d 'Respond with 503 while this many are being fetched; 0 for what the open-file limit allows' -r
+complete -c camod -n "__fish_camod_needs_command" -l max-connections -d 'Keep at most this many client connections open; 0 for what the open-file limit allows' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r

@@ -244,6 +244,10 @@ pub(super) struct ClientFlags {
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
     pub(super) max_requests: u32,
 
+    /// Keep at most this many client connections open; 0 for what the open-file limit allows
+    #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
+    pub(super) max_connections: u32,
+
     /// No keep-alive to clients
     #[arg(long)]
     pub(super) no_fk: bool,

@@ -16,6 +16,8 @@ pub(crate) struct Settings {
     pub(crate) listen: ListenSettings,
     pub(crate) certificate: Option<Arc<ServerCertificate>>,
     pub(crate) keep_alive: bool,
+    /// `None` for what the open-file limit allows.
+    pub(crate) max_connections: Option<usize>,
     pub(crate) timeouts: Timeouts,
     pub(crate) reload_interval: Option<Duration>,
     pub(crate) shutdown_delay: Duration,

@@ -101,7 +101,7 @@ fn a_client_that_leaves_frees_its_slot_while_the_origin_is_silent() {
         let (headless, (bodiless, _gate)) = (Origin::silent(), Origin::gated(PNG.into()));
         for (origin, is_tls) in [(&headless, false), (&bodiless, true)] {
             let mut client: Box<dyn Write> = match is_tls {
-                true => Box::new(connect_tls(&camod, &certificate, "http/1.1")),
+                true => Box::new(connect_tls(&camod, tls_client(&certificate, "http/1.1"))),
                 false => Box::new(camod.connect()),
             };
             let request = format!(
@@ -189,6 +189,18 @@ fn a_busy_connection_makes_way_with_connection_close() {
         Response::request(&busy, "GET", "/healthcheck", &[]).header("connection") == Some("close")
     });
     assert_eq!(Response::read(waiting, "GET").status, 200);
+}
+
+#[test]
+fn max_connections_closes_an_idle_connection_for_a_new_one() {
+    let camod = Camod::start(&["--max-connections=1", "--idletimeout=1h"]);
+    let mut idle = camod.connect();
+    Response::request(&idle, "GET", "/healthcheck", &[]);
+    assert_eq!(camod.request("GET", "/healthcheck", &[]).status, 200);
+    assert_eq!(idle.read(&mut [0]).unwrap(), 0);
+
+    let camod = Camod::with_open_files(64, &["--max-connections=1000"]);
+    assert_eq!(camod.logged_after("lowers --max-connections to "), "17");
 }
 
 #[test]

@@ -4,6 +4,8 @@ use std::fs;
 use std::io::Read;
 use std::net::TcpStream;
 
+use rustls::HandshakeKind;
+
 use crate::support::*;
 
 #[test]
@@ -121,6 +123,48 @@ fn sighup_swaps_the_certificate_but_only_for_a_good_one() {
     camod.signal("HUP");
     camod.logged_after("Reloaded the certificate");
     assert!(shows(&new.file) && !shows(&old));
+}
+
+#[test]
+fn a_session_resumes_after_many_other_clients() {
+    let certificate = Certificate::new("127.0.0.1");
+    let camod = Camod::start_with_tls(&certificate, &[]);
+    let visit = |client| {
+        let mut stream = connect_tls(&camod, client);
+        Response::request(&mut stream, "GET", "/healthcheck", &[]);
+        stream.conn.handshake_kind().unwrap()
+    };
+    let regular = tls_client(&certificate, "http/1.1");
+    assert_eq!(visit(regular.clone()), HandshakeKind::Full);
+    for _ in 0..200 {
+        visit(tls_client(&certificate, "http/1.1"));
+    }
+    assert_eq!(visit(regular), HandshakeKind::Resumed);
+}
+
+#[test]
+fn a_certificate_of_version_1_is_served_if_the_key_is_its_own() {
+    if !installed(&["openssl", "curl"]) {
+        return;
+    }
+    let [certificate, other] = ["127.0.0.1"; 2].map(Certificate::new);
+    let (file, key) = (&*certificate.file, &*certificate.key_file);
+    let openssl = |words: &[&str], input: &str| {
+        run(clean_command("openssl").args(words), input.as_bytes()).unwrap()
+    };
+    let request = openssl(&["req", "-new", "-key", key, "-subj", "/CN=127.0.0.1"], "");
+    openssl(&["x509", "-req", "-signkey", key, "-out", file], &request);
+    if !present_or_skip(
+        "an openssl that writes version 1",
+        openssl(&["x509", "-text", "-in", file], "").contains("Version: 1 "),
+    ) {
+        return;
+    }
+
+    let camod = Camod::start_with_tls(&certificate, &[]);
+    curl(&["--fail", "--cacert", file, &camod.https_url("/healthcheck")]).unwrap();
+    let flags = [&certificate.flags()[..], &["--ssl-key", &other.key_file]].concat();
+    assert!(Camod::refusal_to_start(&flags, &[]).contains("does not match"));
 }
 
 #[test]

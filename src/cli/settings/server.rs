@@ -37,6 +37,7 @@ pub(in crate::cli) fn server(flags: &Flags, inherits_tls: bool) -> CliResult<ser
         listen,
         certificate: certificate.transpose()?.map(Arc::new),
         keep_alive: !clients.no_fk,
+        max_connections: Some(clients.max_connections as usize).filter(|&count| count > 0),
         timeouts: Timeouts {
             read: limit(clients.readtimeout),
             idle: limit(clients.idletimeout).or(limit(clients.readtimeout)),

@@ -7,10 +7,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::ServerConfig;
+use rustls::crypto::aws_lc_rs::Ticketer;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use x509_cert::certificate::{CertificateInner, Raw};
+use x509_cert::der::{Decode, Encode};
 
 use crate::files::{ReloadTrigger, Reloadable};
 use crate::net::tls;
@@ -49,6 +52,8 @@ impl ServerCertificate {
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_cert_resolver(Arc::clone(self) as _);
+        // A ticket holds its own session. rustls's default is a table of the last 256.
+        config.ticketer = Ticketer::new()?;
         config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
         Ok(config)
     }
@@ -85,16 +90,32 @@ fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, Certificate
         }
         Err(_) => return Err(bad_key(&"its PEM is encrypted, cut short or damaged")),
     };
-    CertifiedKey::from_der(chain, secret, &tls::provider()).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => bad_key(&format_args!(
+    let signer = tls::provider().key_provider.load_private_key(secret);
+    let pair = CertifiedKey::new(chain, signer.map_err(|error| bad_key(&error))?);
+    let is_match = keys_match(&pair).map_err(|why| {
+        bad_certificate(&format_args!("it is not a valid X.509 certificate: {why}"))
+    })?;
+    if !is_match {
+        return Err(bad_key(&format_args!(
             "it does not match the first certificate in {}",
             certificate.display()
-        )),
-        rustls::Error::InvalidCertificate(why) => bad_certificate(&format_args!(
-            "it is not a valid X.509 v3 certificate: {why}"
-        )),
-        other => bad_key(&other),
-    })
+        )));
+    }
+    Ok(pair)
+}
+
+/// Whether the key is that of the first certificate. rustls's own check reads only what it would
+/// accept as a client, and so no certificate of version 1.
+fn keys_match(pair: &CertifiedKey) -> Result<bool, BoxError> {
+    match pair.keys_match() {
+        Ok(()) => Ok(true),
+        Err(rustls::Error::InconsistentKeys(_)) => Ok(false),
+        Err(_) => {
+            let first = CertificateInner::<Raw>::from_der(pair.end_entity_cert()?)?;
+            let named = first.tbs_certificate().subject_public_key_info().to_der()?;
+            Ok(pair.key.public_key().is_some_and(|own| *own == *named))
+        }
+    }
 }
 
 fn read(path: &Path) -> std::io::Result<Vec<u8>> {

@@ -83,7 +83,12 @@ impl Process {
 
     /// Serves until a signal says to stop.
     pub(crate) fn serve(mut self, settings: Settings, proxy: Proxy) -> Result<(), StartError> {
-        let limiter = ConnectionLimiter::new(self.capacity.connections);
+        let affordable = self.capacity.connections;
+        let wanted = settings.max_connections.unwrap_or(affordable);
+        if wanted > affordable {
+            warn!("the limit on open files lowers --max-connections to {affordable}");
+        }
+        let limiter = ConnectionLimiter::new(wanted.min(affordable));
         let listeners = self.inherited.complete(&settings.listen)?;
         let (workers, threads) = Workers::start(&self.runtime, self.capacity.workers)?;
         let server = Arc::new(Server {

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -21,7 +22,7 @@ const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
 
 /// With the frames that are held back, while they are.
-pub struct Http2(StreamOwned<ClientConnection, TcpStream>, Option<Vec<u8>>);
+pub struct Http2(TlsStream, Option<Vec<u8>>);
 
 /// How a stream ended.
 #[derive(Debug, PartialEq)]
@@ -33,11 +34,11 @@ pub enum End {
     Closed,
 }
 
-pub fn connect_tls(
-    camod: &Camod,
-    certificate: &Certificate,
-    protocol: &str,
-) -> StreamOwned<ClientConnection, TcpStream> {
+/// A TLS connection to the proxy.
+pub type TlsStream = StreamOwned<ClientConnection, TcpStream>;
+
+/// The settings of a client, which also hold its sessions.
+pub fn tls_client(certificate: &Certificate, protocol: &str) -> Arc<ClientConfig> {
     let mut roots = RootCertStore::empty();
     roots
         .add(CertificateDer::from_pem_file(&certificate.file).unwrap())
@@ -49,18 +50,21 @@ pub fn connect_tls(
             .with_root_certificates(roots)
             .with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
+    config.into()
+}
+
+pub fn connect_tls(camod: &Camod, client: Arc<ClientConfig>) -> TlsStream {
     let socket = TcpStream::connect(camod.logged_after("TLS server on: tcp:")).unwrap();
     socket.set_read_timeout(Some(TIMEOUT)).unwrap();
-    StreamOwned::new(
-        ClientConnection::new(config.into(), "127.0.0.1".try_into().unwrap()).unwrap(),
-        socket,
-    )
+    socket.set_nodelay(true).unwrap();
+    let connection = ClientConnection::new(client, "127.0.0.1".try_into().unwrap());
+    StreamOwned::new(connection.unwrap(), socket)
 }
 
 impl Http2 {
     /// Each stream starts with a window of one byte, and the connection's is wide open.
     pub fn connect(camod: &Camod, certificate: &Certificate) -> Self {
-        let mut client = Self(connect_tls(camod, certificate, "h2"), None);
+        let mut client = Self(connect_tls(camod, tls_client(certificate, "h2")), None);
         client
             .0
             .write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
