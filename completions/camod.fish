@@ -64,7 +64,7 @@ complete -c camod -n "__fish_camod_needs_command" -l shutdown-timeout -d 'After 
 complete -c camod -n "__fish_camod_needs_command" -l quic -d 'Serve HTTP/3 too, on the UDP port of --ssl-listen'
 complete -c camod -n "__fish_camod_needs_command" -l allow-content-video -d 'Serve video/* too'
 complete -c camod -n "__fish_camod_needs_command" -l allow-content-audio -d 'Serve audio/* too'
-complete -c camod -n "__fish_camod_needs_command" -l no-sniff -d 'Refuse a mislabelled PNG, JPEG, GIF, WebP or AVIF instead of recognising it'
+complete -c camod -n "__fish_camod_needs_command" -l no-sniff -d 'Refuse a mislabelled file instead of recognising it by its first bytes'
 complete -c camod -n "__fish_camod_needs_command" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_needs_command" -l xfwd4 -l enable-xfwd4 -d 'Pass on X-Forwarded-For, or else a client\'s public address (also GOCAMO_XFWD_FOR)'
 complete -c camod -n "__fish_camod_needs_command" -l no-bk -d 'No keep-alive to origins'

@@ -92,10 +92,15 @@ pub fn content_type(label: &[u8]) -> Option<Vec<u8>> {
         video: true,
         audio: false,
     };
-    Some(allowed_types.permit(label)?.as_bytes().into())
+    Some(
+        allowed_types
+            .permit(&label.try_into().ok()?)?
+            .as_bytes()
+            .into(),
+    )
 }
 
 /// The type that a body's first bytes show.
 pub fn sniff(start: &[u8]) -> Option<&'static str> {
-    crate::upstream::validation::sniff::image_type(start)
+    crate::upstream::validation::sniff::media_type(start)
 }

@@ -4,7 +4,12 @@ use camod::internals::sniff;
 
 libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     let whole = sniff(body);
-    assert!(whole.is_none_or(|found| found.starts_with("image/") && !found.contains("svg")));
+    let is_media = |found: &str| {
+        ["image/", "video/", "audio/"]
+            .iter()
+            .any(|kind| found.starts_with(kind))
+    };
+    assert!(whole.is_none_or(|found| is_media(found) && !found.contains("svg")));
     // The verdict may not depend on how the origin cuts the body into chunks.
     for length in 0..body.len().min(100) {
         assert!(sniff(&body[..length]).is_none_or(|early| Some(early) == whole));

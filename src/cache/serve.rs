@@ -1,5 +1,6 @@
 //! A client's response from an entry: all of it, a range, or a 304.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -52,6 +53,10 @@ pub(super) fn from_entry(
 ) -> Response<Payload> {
     let mut headers = entry.headers.to_map(SPARE_HEADER_CAPACITY);
     headers.insert(AGE, entry.age().as_secs().into());
+    let mut conditions = Cow::Borrowed(request.headers);
+    if !entry.redirects.is_empty() {
+        conditional::remove_dates(conditions.to_mut());
+    }
     let length = entry.body.length();
     let read = |range| {
         Payload::Stored(CachedBody {
@@ -59,14 +64,14 @@ pub(super) fn from_entry(
             _waiter: waiter,
         })
     };
-    let (status, payload) = if conditional::is_unchanged(request.headers, &headers) {
+    let (status, payload) = if conditional::is_unchanged(&conditions, &headers) {
         for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
             headers.remove(name);
         }
         (StatusCode::NOT_MODIFIED, Payload::Nothing)
     } else if let Some(length) = length
         && request.method == Method::GET
-        && let Some(range) = range::requested(request.headers, &headers, length)
+        && let Some(range) = range::requested(&conditions, &headers, length)
     {
         if range.is_empty() {
             headers.clear();

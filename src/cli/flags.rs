@@ -160,7 +160,7 @@ pub(super) struct ContentFlags {
     #[arg(long)]
     pub(super) allow_content_audio: bool,
 
-    /// Refuse a mislabelled PNG, JPEG, GIF, WebP or AVIF instead of recognising it
+    /// Refuse a mislabelled file instead of recognising it by its first bytes
     #[arg(long)]
     pub(super) no_sniff: bool,
 

@@ -18,6 +18,11 @@ const MAX_SECONDS: u64 = 1 << 31;
 pub(crate) struct CacheControl {
     pub(crate) no_store: bool,
     pub(crate) public: bool,
+    pub(crate) no_transform: bool,
+    pub(crate) must_revalidate: bool,
+    pub(crate) proxy_revalidate: bool,
+    /// Whether it has `stale-while-revalidate` or `stale-if-error`.
+    pub(crate) allows_stale: bool,
     pub(crate) no_cache: Option<Applies>,
     pub(crate) private: Option<Applies>,
     pub(crate) max_age: Option<Seconds>,
@@ -52,6 +57,12 @@ impl CacheControl {
             match () {
                 () if is("no-store") => parsed.no_store = true,
                 () if is("public") => parsed.public = true,
+                () if is("no-transform") => parsed.no_transform = true,
+                () if is("must-revalidate") => parsed.must_revalidate = true,
+                () if is("proxy-revalidate") => parsed.proxy_revalidate = true,
+                () if is("stale-while-revalidate") || is("stale-if-error") => {
+                    parsed.allows_stale = true
+                }
                 () if is("no-cache") => parsed.no_cache = parsed.no_cache.max(applies),
                 () if is("private") => parsed.private = parsed.private.max(applies),
                 () if is("max-age") => parsed.max_age = shortest(parsed.max_age),

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use http::header::{DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+use http::header::{DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE};
 use http::{HeaderMap, HeaderName};
 
 use super::list;
@@ -10,6 +10,16 @@ use super::list;
 /// Whether a request can be answered with 304.
 pub(crate) fn is_conditional(request: &HeaderMap) -> bool {
     request.contains_key(IF_NONE_MATCH) || request.contains_key(IF_MODIFIED_SINCE)
+}
+
+/// Removes the conditions that rest on a date, which tells nothing of a file at another URL. A range
+/// goes with its condition, so that the whole file is sent.
+pub(crate) fn remove_dates(request: &mut HeaderMap) {
+    request.remove(IF_MODIFIED_SINCE);
+    if date(request, &IF_RANGE).is_some() {
+        request.remove(IF_RANGE);
+        request.remove(RANGE);
+    }
 }
 
 /// The value of a header that holds a date, if it is well formed.

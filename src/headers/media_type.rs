@@ -1,9 +1,14 @@
 //! Which content types may be served.
 //!
-//! Browsers read a malformed type leniently, and may find `text/html` in it. So a type is
-//! parsed strictly (RFC 9110, section 8.3.1), and what the client gets is written anew.
+//! A `Content-Type` is read as a browser reads it (Fetch, "extract a MIME type"). What the client
+//! gets is written anew, so that no other reading can find `text/html` in it.
 
-use http::HeaderValue;
+use data_url::mime::Mime;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue};
+
+/// The limit on one type with its parameters, in bytes. A longer one is read without them.
+const MAX_TYPE_LENGTH: usize = 512;
 
 /// The types that may be served besides images.
 #[derive(Clone, Copy, Default)]
@@ -13,82 +18,110 @@ pub(crate) struct AllowedTypes {
 }
 
 impl AllowedTypes {
+    /// The `Accept` for origins. It ends with any type, so that a strict origin sends a mislabelled
+    /// file too.
     pub(crate) fn accept_header(self) -> HeaderValue {
         HeaderValue::from_static(match (self.video, self.audio) {
-            (false, false) => "image/*, image/svg+xml",
-            (true, false) => "image/*, image/svg+xml, video/*",
-            (false, true) => "image/*, image/svg+xml, audio/*",
-            (true, true) => "image/*, image/svg+xml, video/*, audio/*",
+            (false, false) => "image/*, image/svg+xml, */*;q=0.8",
+            (true, false) => "image/*, image/svg+xml, video/*, */*;q=0.8",
+            (false, true) => "image/*, image/svg+xml, audio/*, */*;q=0.8",
+            (true, true) => "image/*, image/svg+xml, video/*, audio/*, */*;q=0.8",
         })
     }
 
-    /// A `Content-Type` in its canonical spelling, if it is well formed and allowed.
-    pub(crate) fn permit(self, label: &[u8]) -> Option<HeaderValue> {
-        let label = String::from_utf8_lossy(label);
-        let (essence, parameters) =
-            label.split_at_checked(label.find(';').unwrap_or(label.len()))?;
-        let mut plain = essence.trim_ascii().to_ascii_lowercase();
-        let (kind, subtype) = plain.split_once('/')?;
-        let is_allowed =
-            kind == "image" || self.video && kind == "video" || self.audio && kind == "audio";
-        if !is_allowed || !is_token(subtype) {
-            return None;
+    /// The type that a label means, in its canonical spelling, if that type is allowed.
+    pub(crate) fn permit(self, label: &HeaderValue) -> Option<HeaderValue> {
+        let is_plain = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'+' | b'-');
+        if let Some(subtype @ [_, ..]) = label.as_bytes().strip_prefix(b"image/")
+            && subtype.iter().all(is_plain)
+        {
+            return Some(label.clone());
         }
-        write_parameters(parameters, &mut plain)?;
-        plain.try_into().ok()
+        let mime = extract(label.as_bytes())?;
+        let is_allowed = match &*mime.type_ {
+            "video" => self.video,
+            "audio" => self.audio,
+            other => other == "image",
+        };
+        is_allowed.then(|| write(&mime).try_into().ok())?
     }
 }
 
-fn write_parameters(mut rest: &str, plain: &mut String) -> Option<()> {
-    while !rest.is_empty() {
-        rest = rest.strip_prefix(';')?.trim_ascii_start();
-        if rest.is_empty() || rest.starts_with(';') {
-            continue;
-        }
-        let (name, after_name) = rest.split_once('=')?;
-        let name = Some(name.trim_ascii_end())
-            .filter(|name| is_token(name))?
-            .to_ascii_lowercase();
-        let (value, after_value) = take_value(after_name.trim_ascii_start())?;
-        rest = after_value.trim_ascii_start();
+/// The lines of a response's `Content-Type`, joined into one. `None` if they are missing or empty.
+pub(crate) fn label(response: &HeaderMap) -> Option<HeaderValue> {
+    let lines = response.get_all(CONTENT_TYPE).into_iter();
+    let mut lines = lines.filter(|line| !line.is_empty()).peekable();
+    let first = lines.next()?;
+    if lines.peek().is_none() {
+        return Some(first.clone());
+    }
+    let all = Vec::from_iter([first].into_iter().chain(lines).map(HeaderValue::as_bytes));
+    all.join(&b", "[..]).try_into().ok()
+}
 
+/// A validated type without its parameters.
+pub(crate) fn essence(validated: &HeaderValue) -> &[u8] {
+    without_parameters(validated.as_bytes())
+}
+
+fn without_parameters(value: &[u8]) -> &[u8] {
+    value.split(|&byte| byte == b';').next().unwrap_or(value)
+}
+
+/// The last usable type of a label. It inherits the charset of the same type before it.
+fn extract(label: &[u8]) -> Option<Mime> {
+    let (mut last, mut charset) = (None::<Mime>, None);
+    for mut mime in values(label).filter_map(parse) {
+        let own_charset = mime.get_parameter("charset").map(str::to_owned);
+        if last.is_none_or(|last| !last.matches(&mime.type_, &mime.subtype)) {
+            charset = own_charset;
+        } else if let (None, Some(charset)) = (own_charset, &charset) {
+            mime.parameters.push(("charset".into(), charset.clone()));
+        }
+        last = Some(mime);
+    }
+    last
+}
+
+/// The parts of a label between those commas that stand outside quoted strings.
+fn values(label: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut is_quoted, mut is_escaped) = (false, false);
+    label.split(move |&byte| {
+        is_quoted ^= byte == b'"' && !is_escaped;
+        is_escaped = is_quoted && byte == b'\\' && !is_escaped;
+        byte == b',' && !is_quoted
+    })
+}
+
+fn parse(value: &[u8]) -> Option<Mime> {
+    let bounded = match value.len() {
+        ..=MAX_TYPE_LENGTH => value,
+        _ => without_parameters(value),
+    };
+    let mime: Mime = String::from_utf8_lossy(bounded).parse().ok()?;
+    (!mime.matches("*", "*")).then_some(mime)
+}
+
+fn write(mime: &Mime) -> String {
+    let mut written = format!("{}/{}", mime.type_, mime.subtype);
+    for (name, value) in &mime.parameters {
+        let is_token = |c: char| c.is_ascii_alphanumeric() || "!#$%&'*+-.^_`|~".contains(c);
+        let quote = match value.chars().all(is_token) && !value.is_empty() {
+            true => "",
+            false => "\"",
+        };
+        let (start, rest) = (format!("; {name}="), format!("{quote}{value}{quote}"));
         // A value that would need escaping is a file name at best, and is left out.
-        if is_token(&value) {
-            plain.extend(["; ", &name, "=", &value]);
-        } else if value
+        if value
             .chars()
             .all(|c| matches!(c, ' '..='~') && !matches!(c, '"' | '\\'))
+            && !written.contains(&start)
+            && written.len() + start.len() + rest.len() <= MAX_TYPE_LENGTH
         {
-            plain.extend(["; ", &name, "=\"", &value, "\""]);
+            written.extend([start, rest]);
         }
     }
-    Some(())
-}
-
-/// A token or a quoted string, and what follows it.
-fn take_value(text: &str) -> Option<(String, &str)> {
-    let Some(quoted) = text.strip_prefix('"') else {
-        let length = text.find(|c| !is_token_character(c)).unwrap_or(text.len());
-        let (token, rest) = text.split_at_checked(length)?;
-        return is_token(token).then(|| (token.to_owned(), rest));
-    };
-    let mut value = String::new();
-    let mut characters = quoted.chars();
-    loop {
-        match characters.next()? {
-            '"' => return Some((value, characters.as_str())),
-            '\\' => value.push(characters.next()?),
-            other => value.push(other),
-        }
-    }
-}
-
-fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.chars().all(is_token_character)
-}
-
-fn is_token_character(character: char) -> bool {
-    character.is_ascii_alphanumeric() || "!#$%&'*+-.^_`|~".contains(character)
+    written
 }
 
 #[cfg(test)]
@@ -97,17 +130,20 @@ mod tests {
 
     use super::*;
 
-    const WITH_VIDEO: AllowedTypes = AllowedTypes {
-        video: true,
-        audio: false,
-    };
+    fn permit(label: impl AsRef<[u8]>) -> Option<HeaderValue> {
+        let with_video = AllowedTypes {
+            video: true,
+            audio: false,
+        };
+        with_video.permit(&label.as_ref().try_into().unwrap())
+    }
 
     #[test]
     fn writes_an_allowed_type_anew() {
         for (label, plain) in [
             ("image/png", "image/png"),
             (
-                "IMAGE/SVG+XML ;CharSet = \"UTF-8\" ;",
+                "IMAGE/SVG+XML ;CharSet=\"UTF-8\" ;",
                 "image/svg+xml; charset=UTF-8",
             ),
             (
@@ -118,8 +154,39 @@ mod tests {
                 "image/png; name=\"é.png\"; a=\"\\\",text/html\"",
                 "image/png",
             ),
+            ("image/png; a=b/c; A=d; e=\"f", "image/png; a=\"b/c\"; e=f"),
         ] {
-            assert_eq!(WITH_VIDEO.permit(label.as_bytes()).unwrap(), plain);
+            assert_eq!(permit(label).unwrap(), plain);
+        }
+    }
+
+    #[test]
+    fn a_bad_parameter_is_dropped() {
+        let long = format!("a={}", "b".repeat(MAX_TYPE_LENGTH));
+        for parameter in [
+            "utf8",
+            "charset=",
+            "charset =a",
+            "=a",
+            "text/html",
+            "é=a",
+            &long,
+        ] {
+            let label = format!("image/svg+xml; {parameter}");
+            assert_eq!(permit(&label).unwrap(), "image/svg+xml", "{label}");
+        }
+    }
+
+    #[test]
+    fn the_last_usable_value_counts() {
+        for (label, plain) in [
+            ("text/html, image/gif", "image/gif"),
+            ("image/png,image/gif, */*, nonsense,", "image/gif"),
+            ("image/gif;charset=a, image/gif", "image/gif; charset=a"),
+            ("image/png;charset=a, image/gif", "image/gif"),
+            ("image/gif; \", text/html", "image/gif"),
+        ] {
+            assert_eq!(permit(label).unwrap(), plain, "{label}");
         }
     }
 
@@ -128,6 +195,7 @@ mod tests {
         for label in [
             "audio/ogg",
             "text/html",
+            "*/*",
             "image",
             "image/",
             "imagex/png",
@@ -136,12 +204,10 @@ mod tests {
             "image/png, text/html",
             "image/png text/html",
             "image/png; a=b,text/html",
-            "image/png; text/html",
-            "image/png; a=\"b",
-            "image/png; a=",
+            "image/png; a=\"b\\\\\",text/html",
             "image/pñg",
         ] {
-            assert_eq!(WITH_VIDEO.permit(label.as_bytes()), None, "{label}");
+            assert_eq!(permit(label), None, "{label}");
         }
     }
 
@@ -150,8 +216,8 @@ mod tests {
 
         #[test]
         fn writing_anew_is_idempotent(label in "image/[aA+](; ?[aB]=\"?[a ,;é\"\\\\]{0,3}\"?){0,3}") {
-            if let Some(once) = WITH_VIDEO.permit(label.as_bytes()) {
-                prop_assert_eq!(WITH_VIDEO.permit(once.as_bytes()), Some(once));
+            if let Some(once) = permit(label) {
+                prop_assert_eq!(permit(&once), Some(once));
             }
         }
     }

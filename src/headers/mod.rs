@@ -6,11 +6,15 @@
 
 mod cache_control;
 pub(crate) mod conditional;
+mod file_name;
+mod lifetime;
 pub(crate) mod list;
-mod media_type;
+pub(crate) mod media_type;
 pub(crate) mod range;
 
 pub(crate) use cache_control::{Applies, CacheControl, Seconds};
+pub(crate) use file_name::FileName;
+pub(crate) use lifetime::Lifetime;
 pub(crate) use list::X_FORWARDED_FOR;
 pub(crate) use media_type::AllowedTypes;
 pub(crate) use range::ContentRange;

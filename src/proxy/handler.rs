@@ -16,6 +16,7 @@ use super::responder;
 use super::responder::Responder;
 use crate::admission::Admission;
 use crate::cache::{Cache, Payload};
+use crate::headers::FileName;
 use crate::refusal::Refusal;
 use crate::robots::{RobotCheck, Robots};
 use crate::signature::{Keyring, SignedPath, Verified};
@@ -93,12 +94,13 @@ impl Proxy {
 
         let target = Target::from_signed(&self.verify(request)?)?;
         record.target(&target);
+        let file_name = FileName::of(target.url().path());
         let admitted = self.admission.admit(target)?;
         if let Some(robot_check) = &mut robot_check {
             robot_check.admit(admitted.target())?;
         }
         let fetch = FetchRequest::new(&admitted, request, client);
-        let response = self.fetch(fetch, record).await?;
+        let mut response = self.fetch(fetch, record).await?;
         if let Some(robot_check) = &mut robot_check {
             robot_check.admit_response(
                 admitted.target(),
@@ -106,6 +108,8 @@ impl Proxy {
                 response.headers(),
             )?;
         }
+        self.responder
+            .describe_file(&file_name, response.headers_mut());
         Ok(response)
     }
 

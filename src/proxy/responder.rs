@@ -7,26 +7,39 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use super::body::Content;
 use super::proxy_status;
 use super::proxy_status::ProxyStatus;
+use crate::headers::{FileName, media_type};
 use crate::refusal::Refusal;
 
 /// The `Retry-After` of a 503.
 const RETRY_AFTER_SECONDS: u16 = 1;
 const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
-/// The security headers of every response. They keep an SVG that is opened directly from running
-/// scripts or loading anything.
-static DEFAULTS: [(HeaderName, &str); 3] = [
+/// The security headers of every response, besides its policy.
+static DEFAULTS: [(HeaderName, &str); 2] = [
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::X_XSS_PROTECTION, "1; mode=block"),
-    (
-        header::CONTENT_SECURITY_POLICY,
-        "default-src 'none'; img-src data:; style-src 'unsafe-inline'",
-    ),
 ];
+
+/// A `Content-Security-Policy` that keeps a file which is opened in a tab of its own from running
+/// scripts or loading anything, with what one type needs beyond that.
+macro_rules! policy {
+    ($($extra:literal)?) => {
+        const {
+            HeaderValue::from_static(concat!(
+                "default-src 'none'; img-src data:; style-src 'unsafe-inline'",
+                $("; ", $extra)?
+            ))
+        }
+    };
+}
 
 /// The maker of error responses, which also adds the default headers to every response.
 pub(crate) struct Responder {
     default_headers: HeaderMap,
+    /// The policy of `-H`, which replaces ours.
+    added_policy: Option<HeaderValue>,
+    /// False if `-H` gives a `Content-Disposition`.
+    names_files: bool,
     too_large_redirect: Option<HeaderValue>,
     explanations: Option<ProxyStatus>,
 }
@@ -47,6 +60,8 @@ impl Responder {
             default_headers.insert(name, value);
         }
         Self {
+            added_policy: default_headers.remove(header::CONTENT_SECURITY_POLICY),
+            names_files: !default_headers.contains_key(header::CONTENT_DISPOSITION),
             default_headers,
             too_large_redirect,
             explanations,
@@ -85,20 +100,49 @@ impl Responder {
         }
     }
 
+    /// Adds what depends on the type of a file: its name, and its policy.
+    pub(super) fn describe_file(&self, name: &FileName, headers: &mut HeaderMap) {
+        let Some(essence) = headers.get(header::CONTENT_TYPE).map(media_type::essence) else {
+            return;
+        };
+        let disposition = self
+            .names_files
+            .then(|| name.disposition(essence))
+            .flatten();
+        let policy = match essence {
+            _ if self.added_policy.is_some() => None,
+            b"image/svg+xml" => Some(policy!("font-src data:")),
+            _ if essence.starts_with(b"image/") => None,
+            _ => Some(policy!("media-src 'self'")),
+        };
+        if let Some(disposition) = disposition {
+            headers.insert(header::CONTENT_DISPOSITION, disposition);
+        }
+        if let Some(policy) = policy {
+            headers.insert(header::CONTENT_SECURITY_POLICY, policy);
+        }
+    }
+
     pub(super) fn finish(
         &self,
         method: &Method,
         mut response: Response<Content>,
     ) -> Response<Content> {
-        let is_error =
-            !response.status().is_success() && response.status() != StatusCode::NOT_MODIFIED;
+        let is_not_modified = response.status() == StatusCode::NOT_MODIFIED;
+        let is_error = !response.status().is_success() && !is_not_modified;
         let headers = response.headers_mut();
         for (name, value) in &self.default_headers {
-            // The challenge has a policy of its own, and a second one would stop its script.
-            if !(is_error && name == header::CONTENT_SECURITY_POLICY && headers.contains_key(name))
-            {
-                headers.append(name, value.clone());
-            }
+            headers.append(name, value.clone());
+        }
+        // A 304 has no type, and its policy would replace the one that fits the stored file.
+        let policy = self
+            .added_policy
+            .clone()
+            .or((!is_not_modified).then_some(policy!()));
+        if let Some(policy) = policy {
+            headers
+                .entry(header::CONTENT_SECURITY_POLICY)
+                .or_insert(policy);
         }
         if is_error {
             headers.insert(header::CACHE_CONTROL, NO_STORE);

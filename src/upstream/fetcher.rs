@@ -6,6 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
+use http::header::{IF_RANGE, RANGE};
 use http::request::Parts;
 use http::{HeaderMap, Method, Response};
 use tracing::warn;
@@ -23,7 +24,7 @@ use super::request_headers::RequestHeaders;
 use super::settings::Settings;
 use super::system::System;
 use super::tls::TlsClient;
-use super::validation::{BodyStart, ValidatedBody, ValidatedResponse, Validation};
+use super::validation::{self, BodyStart, ValidatedBody, ValidatedResponse, Validation};
 use crate::admission::{Admission, Admitted};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
@@ -124,6 +125,7 @@ impl Fetcher {
                 allowed_types: settings.allowed_types,
                 sniff: settings.sniff,
                 max_size: settings.max_size,
+                forwards_address: settings.forward_address,
             },
             request_headers: RequestHeaders {
                 user_agent: settings.user_agent,
@@ -180,18 +182,27 @@ impl Fetcher {
         if let Some(pacer) = &self.pacer {
             pacer.await_turn().await;
         }
-        let mut method = request.method;
+        let (mut method, mut ignores_range) = (request.method, false);
         loop {
-            let headers = || self.headers_for_origin(request);
+            let asks_for_range = !ignores_range && request.headers.contains_key(RANGE);
+            let headers = || {
+                let mut headers = self.headers_for_origin(request);
+                if ignores_range {
+                    headers.remove(RANGE);
+                    headers.remove(IF_RANGE);
+                }
+                headers
+            };
             let response = self
                 .client
                 .fetch(request.target, method, headers, &permit.site)
                 .await?;
             record.origin_responded();
             let (parts, mut body) = response.into_parts();
+            let (status, hides_its_type) = (parts.status, validation::hides_its_type(&parts));
             let refusal = match self
                 .validation
-                .validate(parts, &mut body, request.headers)
+                .validate(parts, &mut body, asks_for_range)
                 .await
             {
                 Ok(validated) => return Ok((validated, body)),
@@ -201,14 +212,17 @@ impl Fetcher {
             if refusal.is_about_origin_response() {
                 body.discard();
             }
-            match refusal {
-                // HEAD must agree with GET, and only a body can overrule a wrong label.
-                Refusal::NoType | Refusal::BadType(_)
-                    if method == Method::HEAD && self.validation.sniff =>
-                {
-                    method = &Method::GET
-                }
-                other => return Err(other),
+            // Only the start of a body can overrule a wrong label.
+            let is_mislabelled = matches!(refusal, Refusal::NoType | Refusal::BadType(_));
+            let may_be_recognised = is_mislabelled && self.validation.sniff;
+            if may_be_recognised && method == Method::HEAD {
+                method = &Method::GET;
+            } else if may_be_recognised && asks_for_range && hides_its_type {
+                ignores_range = true;
+            } else if is_mislabelled && validation::is_unusual_success(status) {
+                return Err(Refusal::OriginStatus(status));
+            } else {
+                return Err(refusal);
             }
         }
     }

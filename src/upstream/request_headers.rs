@@ -13,7 +13,7 @@ use crate::rules::Ruleset;
 const DEFAULT_USER_AGENT: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
 
 /// The client's headers that are passed on to the origin.
-static FORWARDED: [HeaderName; 7] = [
+pub(super) static FORWARDED: [HeaderName; 7] = [
     header::ACCEPT_CHARSET,
     header::ACCEPT_LANGUAGE,
     header::CACHE_CONTROL,

@@ -1,6 +1,5 @@
 //! "Why is my image broken?": the logs, and `Proxy-Status`.
 
-
 use serde_json::Value;
 
 use crate::support::*;

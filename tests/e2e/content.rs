@@ -40,12 +40,76 @@ fn only_images_by_default() {
 }
 
 #[test]
+fn a_label_is_read_as_a_browser_reads_it() {
+    let camod = Camod::start(&[]);
+    for label in [
+        "image/svg+xml;utf8",
+        "image/svg+xml, image/svg+xml",
+        "text/html\r\nContent-Type: image/svg+xml\r\nContent-Type: ",
+    ] {
+        let response = camod.get(&labelled(label, b"<svg/>").url("/"));
+        assert_eq!(response.header("content-type"), Some("image/svg+xml"));
+    }
+    camod
+        .get(&labelled("image/svg+xml\r\nContent-Type: text/html", b"<svg/>").url("/"))
+        .assert_refused(400, UNSUPPORTED);
+}
+
+#[test]
+fn mislabelled_video_and_audio_are_recognised_each_by_their_flag() {
+    let frame = [&b"\xff\xfb\x90\0"[..], &[0; 413]].concat();
+    let files = [
+        (
+            "video/webm",
+            b"\x1a\x45\xdf\xa3\x87\x42\x82\x84webm".to_vec(),
+        ),
+        ("audio/mpeg", frame.repeat(2)),
+    ];
+    for kind in ["video", "audio"] {
+        let camod = Camod::start(&[&format!("--allow-content-{kind}")]);
+        for (wanted, file) in &files {
+            let response = camod.get(&labelled("application/octet-stream", file).url("/"));
+            match wanted.starts_with(kind) {
+                true => assert_eq!(
+                    (response.header("content-type"), &response.body),
+                    (Some(*wanted), file)
+                ),
+                false => response.assert_refused(400, UNSUPPORTED),
+            }
+        }
+    }
+}
+
+#[test]
+fn an_image_may_come_under_201_202_or_203() {
+    let camod = Camod::start(&["--cache-size=1MiB"]);
+    let old = "Last-Modified: Sat, 01 Jan 2000 00:00:00 GMT";
+    for (status, directive, fetches) in [
+        (201, Some("no-cache"), 2),
+        (202, Some("no-cache"), 2),
+        (203, None, 1),
+    ] {
+        for label in ["Content-Type: image/png", "Content-Type: text/plain"] {
+            let origin = Origin::responding(raw_response(status, &[label, old], PNG));
+            for _ in 0..2 {
+                let response = camod.get(&origin.url("/"));
+                response.assert_png();
+                assert_eq!(response.header("cache-control"), directive);
+            }
+            assert_eq!(origin.requests().len(), fetches, "{status}");
+        }
+        let page = Origin::responding(raw_response(status, &["Content-Type: text/html"], b"Wait"));
+        camod.get(&page.url("/")).assert_refused(404, "Not Found");
+    }
+}
+
+#[test]
 fn video_and_audio_each_by_their_flag() {
     for (kind, other) in [("video", "audio"), ("audio", "video")] {
         let camod = Camod::start(&[&format!("--allow-content-{kind}")]);
         let origin = labelled(&format!("{kind}/ogg"), b"OggS");
         assert_eq!(camod.get(&origin.url("/")).status, 200);
-        let accept = format!("image/*, image/svg+xml, {kind}/*");
+        let accept = format!("image/*, image/svg+xml, {kind}/*, */*;q=0.8");
         assert_eq!(origin.last_request().header("accept"), Some(&*accept));
         camod
             .get(&labelled(&format!("{other}/ogg"), b"OggS").url("/"))
@@ -113,5 +177,31 @@ fn only_the_plain_start_of_a_file_is_evidence() {
             wanted,
             "{header}"
         );
+    }
+}
+
+#[test]
+fn a_range_that_hides_the_type_of_a_mislabelled_file_gets_all_of_it() {
+    let (camod, strict) = (Camod::start(&[]), Camod::start(&["--no-sniff"]));
+    let serving = |file: &'static [u8]| {
+        Origin::new(move |request, out| {
+            let Some(range) = request.header("range") else {
+                return out.write_all(&raw_response(200, &[], file));
+            };
+            let (first, last) = range["bytes=".len()..].split_once('-').unwrap();
+            let header = format!("Content-Range: bytes {first}-{last}/{}", file.len());
+            let part = &file[first.parse().unwrap()..=last.parse().unwrap()];
+            out.write_all(&raw_response(206, &[&header], part))
+        })
+    };
+    let (image, text) = (serving(PNG), serving(b"0123456789GIF89a and more text"));
+    for range in ["Range: bytes=10-20", "Range: bytes=0-1"] {
+        camod.get_with(&image.url("/"), &[range]).assert_png();
+        camod
+            .get_with(&text.url("/"), &[range])
+            .assert_refused(400, EMPTY);
+        strict
+            .get_with(&image.url("/"), &[range])
+            .assert_refused(400, EMPTY);
     }
 }

@@ -36,7 +36,7 @@ fn the_origin_learns_nothing_of_the_client() {
     camod.get_with(&origin.url("/"), &[kept, dropped].concat());
     let host = format!("host: {}", origin.address);
     let added = [
-        "accept: image/*, image/svg+xml",
+        "accept: image/*, image/svg+xml, */*;q=0.8",
         "user-agent: camod",
         "via: camod",
         &host,
@@ -48,6 +48,7 @@ fn the_origin_learns_nothing_of_the_client() {
 fn the_client_gets_only_listed_headers() {
     let kept = [
         "accept-ranges: bytes",
+        "age: 5",
         "cache-control: max-age=9",
         "content-encoding: gzip",
         "etag: \"1\"",
@@ -58,12 +59,13 @@ fn the_client_gets_only_listed_headers() {
         "Set-Cookie: a=b",
         "Link: </x>",
         "Server: theirs",
-        "Content-Type: text/html",
+        "Content-Disposition: attachment; filename=setup.exe",
     ];
     let origin = Origin::responding(png(&[&kept[..], &dropped].concat()));
     let response = Camod::start(&[]).get(&origin.url("/"));
     response.assert_png();
     let ours = [
+        "content-disposition: inline; filename=\"image.png\"",
         "content-length: 32",
         "content-type: image/png",
         "server: camod",
@@ -154,4 +156,97 @@ fn a_header_that_connection_names_stays_on_its_hop() {
         (None, Some("0"))
     );
     assert_eq!(origin.last_request().header("accept-language"), None);
+}
+
+#[test]
+fn age_and_vary_reach_a_cache_in_front() {
+    for flags in [&[][..], &["--cache-size=1MiB"]] {
+        let camod = Camod::start(flags);
+        for lifetime in ["Cache-Control: max-age=3600", "Cache-Control: no-store"] {
+            let vary = "Vary: Cookie, Accept-Language, Accept\r\nVary: accept-language,Range";
+            let origin = Origin::responding(png(&[lifetime, "Age: 3000, 1", vary]));
+            for _ in 0..2 {
+                let response = camod.get(&origin.url("/"));
+                let age: u64 = response.header("age").unwrap().parse().unwrap();
+                assert!((3000..3600).contains(&age), "{age}");
+                assert_eq!(response.header("vary"), Some("Accept-Language, Range"));
+            }
+        }
+    }
+}
+
+#[test]
+fn vary_names_only_what_a_client_can_affect() {
+    let (camod, forwarding) = (Camod::start(&[]), Camod::start(&["--xfwd4"]));
+    for (camod, status, vary, wanted) in [
+        (&camod, 200, "User-Agent, X-Forwarded-For", None),
+        (
+            &forwarding,
+            200,
+            "User-Agent, X-Forwarded-For",
+            Some("X-Forwarded-For"),
+        ),
+        (&camod, 200, "Accept-Language, *", Some("*")),
+        (&camod, 304, "Accept-Language", Some("Accept-Language")),
+    ] {
+        let headers = [
+            "Content-Type: image/png",
+            "Age: old",
+            &format!("Vary: {vary}"),
+        ];
+        let response = camod.get(&Origin::responding(raw_response(status, &headers, b"")).url("/"));
+        assert_eq!(
+            (response.header("vary"), response.header("age")),
+            (wanted, None)
+        );
+    }
+}
+
+#[test]
+fn the_policy_fits_the_type_unless_one_is_given() {
+    let flags = ["--allow-content-video", "--allow-content-audio"];
+    let given = [&flags[..], &["-H", "Content-Security-Policy: sandbox"]].concat();
+    let (camod, given) = (Camod::start(&flags), Camod::start(&given));
+    for (status, label, added) in [
+        (200, "image/png", Some("")),
+        (
+            200,
+            "image/SVG+xml; charset=utf-8",
+            Some("; font-src data:"),
+        ),
+        (200, "video/webm", Some("; media-src 'self'")),
+        (206, "audio/ogg", Some("; media-src 'self'")),
+        (404, "video/webm", Some("")),
+        (304, "image/svg+xml", None),
+    ] {
+        let label = format!("Content-Type: {label}");
+        let url = Origin::responding(raw_response(status, &[&label], b"")).url("/");
+        let policy = |camod: &Camod| {
+            camod
+                .get(&url)
+                .header("content-security-policy")
+                .map(String::from)
+        };
+        assert_eq!(
+            policy(&camod),
+            added.map(|added| format!("{POLICY}{added}")),
+            "{label}"
+        );
+        assert_eq!(policy(&given).unwrap(), "sandbox");
+    }
+}
+
+#[test]
+fn a_file_is_named_after_the_first_url_unless_a_name_is_given() {
+    let origin = Origin::responding(redirect(&Origin::with_png().url("/other.png"), &[]));
+    let url = origin.url("/albums/setup.exe?size=9");
+    for (flags, wanted) in [
+        (&[][..], r#"inline; filename="setup.exe.png""#),
+        (&["-H", "Content-Disposition: attachment"], "attachment"),
+    ] {
+        let response = Camod::start(flags).get(&url);
+        assert_eq!(response.header("content-disposition"), Some(wanted));
+    }
+    let refusal = Camod::start(&["--max-redirects=0"]).get(&url);
+    assert_eq!(refusal.header("content-disposition"), None);
 }

@@ -1,8 +1,10 @@
 //! Following redirects, and what one hop hands to the next.
 
+use std::sync::{Arc, Mutex};
+
 use crate::support::*;
 
-/// Responses `/start` with `first`, and every other path with `rest`.
+/// Responds to `/start` with `first`, and every other path with `rest`.
 fn two_hops(first: Vec<u8>, rest: Vec<u8>) -> Origin {
     Origin::new(move |request, out| {
         out.write_all(if request.target() == "/start" {
@@ -97,13 +99,19 @@ fn cookies_and_credentials_stay_with_their_host_and_fetch() {
 }
 
 #[test]
-fn a_hop_that_forbids_caching_marks_the_response() {
+fn a_hop_that_limits_caching_limits_the_response() {
     let camod = Camod::start(&[]);
     for (hop, last, wanted) in [
         ("max-age=0, No-Cache", "max-age=999, immutable", "no-cache"),
         ("no-store", "private, max-age=999", "private, no-store"),
         ("no-cache", "no-store", "no-cache, no-store"),
-        ("max-age=5", "max-age=999", "max-age=999"),
+        ("max-age=5", "max-age=999", "max-age=5"),
+        (
+            "private, must-revalidate",
+            "public, max-age=999",
+            "private, max-age=999, must-revalidate",
+        ),
+        ("public", "max-age=999", "max-age=999"),
     ] {
         let first = redirect("/next", &[&format!("Cache-Control: {hop}")]);
         let origin = two_hops(
@@ -114,4 +122,105 @@ fn a_hop_that_forbids_caching_marks_the_response() {
         assert_eq!(response.header("cache-control"), Some(wanted));
         assert_eq!(response.header("expires").is_some(), wanted == last);
     }
+}
+
+#[test]
+fn a_capped_lifetime_counts_from_now_and_a_hop_may_vary() {
+    let origin = two_hops(
+        redirect(
+            "/next",
+            &["Cache-Control: max-age=600", "Vary: Accept-Language"],
+        ),
+        png(&["Cache-Control: max-age=31536000", "Age: 20000000"]),
+    );
+    for flags in [&[][..], &["--cache-size=1MiB"]] {
+        let camod = Camod::start(flags);
+        for _ in 0..2 {
+            let response = camod.get(&origin.url("/start"));
+            assert_eq!(response.header("cache-control"), Some("max-age=600"));
+            assert!(
+                response
+                    .header("age")
+                    .is_none_or(|age| age.parse::<u64>().unwrap() < 600)
+            );
+            assert_eq!(response.header("vary"), Some("Accept-Language"));
+        }
+    }
+}
+
+const DATE: &str = "Mon, 01 Jun 2026 12:00:00 GMT";
+
+/// A badge that redirects to the file that `state` names. All files have the same validators, and
+/// their name as their body.
+fn badge(state: &Arc<Mutex<&'static str>>, validators: &[String]) -> Origin {
+    let (state, validators) = (Arc::clone(state), validators.to_vec());
+    Origin::new(move |request, out| {
+        if request.target() == "/badge" {
+            return out.write_all(&redirect(
+                &state.lock().unwrap(),
+                &["Cache-Control: max-age=0"],
+            ));
+        }
+        let holds = |name| [Some(DATE), Some("\"1\"")].contains(&request.header(name));
+        let mut headers = Vec::from_iter(validators.iter().map(String::as_str));
+        headers.extend(["Content-Type: image/png", "Content-Range: bytes 1-7/8"]);
+        let body = request.target().as_bytes();
+        out.write_all(&match () {
+            () if holds("if-none-match") || holds("if-modified-since") => {
+                raw_response(304, &headers, b"")
+            }
+            () if holds("if-range") => raw_response(206, &headers, &body[1..]),
+            () => raw_response(200, &headers[..headers.len() - 1], body),
+        })
+    })
+}
+
+#[test]
+fn a_validator_holds_only_for_the_file_that_the_redirect_led_to() {
+    let both = ["ETag: \"1\"".to_owned(), format!("Last-Modified: {DATE}")];
+    for flags in [&[][..], &["--cache-size=1MiB"]] {
+        let camod = Camod::start(flags);
+        for validators in [&both[..], &both[..1], &both[1..]] {
+            let state = Arc::new(Mutex::new("/passing"));
+            let url = badge(&state, validators).url("/badge");
+            let first = camod.get(&url);
+            let tag = first.header("etag").unwrap();
+            let conditions = [
+                (
+                    format!("If-None-Match: {tag}\r\nIf-Modified-Since: {DATE}"),
+                    304,
+                ),
+                (format!("If-Range: {tag}\r\nRange: bytes=1-"), 206),
+                (format!("If-Modified-Since: {DATE}"), 200),
+                (format!("If-Range: {DATE}\r\nRange: bytes=1-"), 200),
+            ];
+            for (condition, status) in &conditions {
+                assert_eq!(
+                    camod.get_with(&url, &[condition]).status,
+                    *status,
+                    "{condition}"
+                );
+            }
+            *state.lock().unwrap() = "/failing";
+            for (condition, _) in &conditions {
+                let response = camod.get_with(&url, &[condition]);
+                assert_eq!(
+                    (response.status, &*response.text()),
+                    (200, "/failing"),
+                    "{condition}"
+                );
+                assert_ne!(response.header("etag"), Some(tag));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_tag_without_a_mark_still_revalidates_through_a_redirect() {
+    let origin = badge(&Arc::new(Mutex::new("/passing")), &["ETag: \"1\"".into()]);
+    let response = Camod::start(&[]).get_with(&origin.url("/badge"), &["If-None-Match: \"1\""]);
+    assert_eq!(
+        (response.status, response.header("etag")),
+        (304, Some("\"1\""))
+    );
 }

@@ -20,10 +20,11 @@ use crate::upstream::{Redirects, SearchedName, ValidatedBody, ValidatedResponse}
 /// The limit on how long waiters wait for a body of unknown length, which may be a live stream.
 const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
 /// The stored headers that a 304 can update. None of them describes the body's bytes.
-static UPDATED_BY_304: [HeaderName; 3] = [
+static UPDATED_BY_304: [HeaderName; 4] = [
     header::CACHE_CONTROL,
     header::EXPIRES,
     header::LAST_MODIFIED,
+    header::VARY,
 ];
 
 impl Flight {

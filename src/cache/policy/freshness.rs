@@ -2,18 +2,16 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{AGE, CACHE_CONTROL, DATE, EXPIRES, LAST_MODIFIED, PRAGMA};
+use http::header::{CACHE_CONTROL, EXPIRES, LAST_MODIFIED, PRAGMA};
 use http::{HeaderMap, HeaderName, StatusCode};
 
 use super::key::Vary;
-use crate::headers::{CacheControl, Seconds, conditional, list};
+use crate::headers::Lifetime;
 
 /// The headers that a response's lifetime is worked out from, beside its `Date`.
 pub(super) static LIFETIME_HEADERS: [HeaderName; 4] =
     [CACHE_CONTROL, EXPIRES, LAST_MODIFIED, PRAGMA];
 
-/// The limit on a lifetime that is guessed from `Last-Modified`.
-const MAX_HEURISTIC_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// The lifetime of a 301 or a 308 that states none.
 const PERMANENT_REDIRECT_LIFETIME: Duration = Duration::from_secs(3600);
 
@@ -35,10 +33,10 @@ impl Freshness {
     /// `None` if it may not be stored. `now` is when it was requested.
     pub(super) fn of(
         redirects: &[(StatusCode, HeaderMap)],
-        response: &HeaderMap,
+        (status, response): (StatusCode, &HeaderMap),
         now: SystemTime,
     ) -> Option<Self> {
-        let own = Self::of_hop(StatusCode::OK, response, now)?;
+        let own = Self::of_hop(status, response, now)?;
         redirects
             .iter()
             .try_fold(own, |freshness, (status, headers)| {
@@ -53,9 +51,15 @@ impl Freshness {
     }
 
     fn of_hop(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> Option<Self> {
-        let directives = CacheControl::of(headers);
+        let Lifetime {
+            directives,
+            shared,
+            heuristic,
+            age,
+            ..
+        } = Lifetime::of(headers, now);
         let is_permanent = matches!(status.as_u16(), 301 | 308);
-        let is_storable = status == StatusCode::OK
+        let is_storable = matches!(status.as_u16(), 200 | 203 | 304)
             || is_permanent
             || directives.public
             || directives.s_maxage.or(directives.max_age).is_some()
@@ -63,13 +67,11 @@ impl Freshness {
         if !is_storable || directives.no_store || directives.private.is_some() {
             return None;
         }
-        let date = conditional::date(headers, &DATE).unwrap_or(now);
-        let explicit = explicit_lifetime(&directives, headers, date);
-        let lifetime = explicit.unwrap_or_else(|| match is_permanent {
+        let explicit = directives.no_cache.map(|_| Duration::ZERO).or(shared);
+        let lifetime = explicit.unwrap_or(match is_permanent {
             true => PERMANENT_REDIRECT_LIFETIME,
-            false => heuristic_lifetime(headers, date),
+            false => heuristic,
         });
-        let age = declared_age(headers).max(whole_seconds_between(date, now));
         Some(Self {
             fresh_for: lifetime.saturating_sub(age),
             age,
@@ -77,41 +79,6 @@ impl Freshness {
             vary: Vary::of(headers)?,
         })
     }
-}
-
-/// The lifetime that the origin states, if it does. One that cannot be read is zero.
-fn explicit_lifetime(
-    directives: &CacheControl,
-    headers: &HeaderMap,
-    date: SystemTime,
-) -> Option<Duration> {
-    match directives.s_maxage.or(directives.max_age) {
-        _ if directives.no_cache.is_some() => Some(Duration::ZERO),
-        Some(seconds) => Some(seconds.valid().unwrap_or_default()),
-        None if list::has(headers, &PRAGMA, "no-cache") => Some(Duration::ZERO),
-        None => headers.contains_key(EXPIRES).then(|| {
-            let expires = conditional::date(headers, &EXPIRES).unwrap_or(date);
-            expires.duration_since(date).unwrap_or_default()
-        }),
-    }
-}
-
-/// A tenth of the time since `Last-Modified` (RFC 9111, section 4.2.2).
-fn heuristic_lifetime(headers: &HeaderMap, date: SystemTime) -> Duration {
-    let modified = conditional::date(headers, &LAST_MODIFIED).unwrap_or(date);
-    Duration::from_secs(whole_seconds_between(modified, date).as_secs() / 10)
-        .min(MAX_HEURISTIC_LIFETIME)
-}
-
-fn declared_age(headers: &HeaderMap) -> Duration {
-    let first = list::members(headers, &AGE).next();
-    first
-        .and_then(|age| Seconds::parse(age).valid())
-        .unwrap_or_default()
-}
-
-fn whole_seconds_between(earlier: SystemTime, later: SystemTime) -> Duration {
-    Duration::from_secs(later.duration_since(earlier).unwrap_or_default().as_secs())
 }
 
 #[cfg(test)]
@@ -126,7 +93,7 @@ mod tests {
         let redirect = redirect.map(|(status, lines)| (status.try_into().unwrap(), typed(lines)));
         let freshness = Freshness::of(
             redirect.as_slice(),
-            &typed(response),
+            (StatusCode::OK, &typed(response)),
             httpdate::parse_http_date(NOON).unwrap(),
         )?;
         Some((freshness.fresh_for.as_secs(), freshness.is_shareable))

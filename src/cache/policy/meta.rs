@@ -1,6 +1,6 @@
 //! What the cache keeps of a response in order to judge it later.
 
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use http::HeaderMap;
 use http::header::DATE;
@@ -27,16 +27,27 @@ impl CacheMeta {
         stored: Option<(HeaderMap, Vary)>,
         requested_at: Instant,
     ) -> Option<Self> {
-        let HopHeaders(mut hops) = response.extensions_mut().remove()?;
-        let (_, mut last) = hops.pop()?;
+        let HopHeaders {
+            mut hops,
+            is_restated,
+        } = response.extensions_mut().remove()?;
+        let (status, mut last) = hops.pop()?;
         let mut stored_vary = Vary::NOTHING;
         if let Some((mut updated, vary)) = stored {
             updated.extend(last);
             (last, stored_vary) = (updated, vary);
         }
         let now = SystemTime::now();
-        let mut freshness = Freshness::of(&hops, &last, now.checked_sub(requested_at.elapsed())?)?;
+        let mut freshness = Freshness::of(
+            &hops,
+            (status, &last),
+            now.checked_sub(requested_at.elapsed())?,
+        )?;
         freshness.vary = freshness.vary.with(stored_vary);
+        if is_restated {
+            freshness.age = Duration::ZERO;
+            last.remove(DATE);
+        }
         let is_for_one_user = Redirects::of(response).iter().any(Target::has_credentials);
         (!is_for_one_user).then(|| Self {
             freshness,

@@ -1,11 +1,12 @@
-//! What the hops of one fetch hand on: cookies, credentials, and `no-cache` or `no-store`.
+//! What the hops of one fetch hand on: cookies, credentials, and what they say to caches.
 
-use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, EXPIRES};
-use http::{HeaderMap, Response, StatusCode};
+use http::header::{AUTHORIZATION, COOKIE, VARY};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use url::Url;
 
+use super::cacheability::Cacheability;
 use super::cookies::CookieJar;
-use crate::headers::{Applies, CacheControl};
+use super::validators::UrlMark;
 use crate::net::{host, urls};
 use crate::target::Target;
 use crate::upstream::client::SearchedName;
@@ -32,7 +33,11 @@ impl Redirects {
 /// The status and the headers of each hop, the last included. A response carries them as an
 /// extension, for the cache.
 #[derive(Clone, Default)]
-pub(crate) struct HopHeaders(pub(crate) Vec<(StatusCode, HeaderMap)>);
+pub(crate) struct HopHeaders {
+    pub(crate) hops: Vec<(StatusCode, HeaderMap)>,
+    /// Whether the client gets another lifetime than the last hop's, which counts from now.
+    pub(crate) is_restated: bool,
+}
 
 /// The state of one fetch across its redirects.
 #[derive(Default)]
@@ -42,8 +47,11 @@ pub(crate) struct RedirectChain {
     cookies: CookieJar,
     /// The latest hop that had credentials.
     login: Option<Url>,
-    no_cache: bool,
-    no_store: bool,
+    cacheability: Cacheability,
+    /// The `Vary` lines of the redirects.
+    vary: Vec<HeaderValue>,
+    /// The mark of the latest hop, unless that is the first.
+    mark: Option<UrlMark>,
 }
 
 impl RedirectChain {
@@ -55,16 +63,15 @@ impl RedirectChain {
     }
 
     pub(crate) fn keep_headers<B>(&mut self, response: &Response<B>) {
-        if let Some(HopHeaders(hops)) = &mut self.hops {
+        if let Some(HopHeaders { hops, .. }) = &mut self.hops {
             hops.push((response.status(), response.headers().clone()));
         }
     }
 
     pub(crate) fn record(&mut self, hop: &Target, response: &HeaderMap) {
         self.cookies.store(hop.url(), response);
-        let directives = CacheControl::of(response);
-        self.no_cache |= directives.no_cache == Some(Applies::ToMessage);
-        self.no_store |= directives.no_store;
+        self.cacheability.add_redirect(response);
+        self.vary.extend(response.get_all(VARY).iter().cloned());
     }
 
     pub(crate) fn push_target(&mut self, next: &Target) {
@@ -72,18 +79,30 @@ impl RedirectChain {
     }
 
     pub(crate) fn finish<B>(self, response: &mut Response<B>) {
-        self.mark(response.headers_mut());
+        let is_restated = self.cacheability.impose(response);
+        if let Some(mark) = &self.mark {
+            mark.apply(response);
+        }
+        for line in self.vary {
+            response.headers_mut().append(VARY, line);
+        }
         // Whatever else hyper has noted, such as a reason phrase, must not reach the client.
         let searched = response.extensions_mut().remove::<SearchedName>();
         response.extensions_mut().clear();
         searched.map(|searched| response.extensions_mut().insert(searched));
         Redirects::attach(&self.redirects, response);
         if let Some(hops) = self.hops {
-            response.extensions_mut().insert(hops);
+            response.extensions_mut().insert(HopHeaders {
+                is_restated,
+                ..hops
+            });
         }
     }
 
     pub(crate) fn with_headers(&mut self, hop: &Target, mut request: HeaderMap) -> HeaderMap {
+        if !self.redirects.is_empty() {
+            self.mark = Some(UrlMark::translate(hop, &mut request));
+        }
         if let Some(cookies) = self.cookies.header_for(hop.url()) {
             request.insert(COOKIE, cookies);
         }
@@ -98,29 +117,6 @@ impl RedirectChain {
             request.insert(AUTHORIZATION, credentials);
         }
         request
-    }
-
-    /// Passes a redirect's `no-cache` or `no-store` on to the final response. A status badge
-    /// redirects to an image that never changes, and would stick if the client kept that under the
-    /// badge's URL.
-    fn mark(&self, response: &mut HeaderMap) {
-        if !self.no_cache && !self.no_store {
-            return;
-        }
-        let own = CacheControl::of(response);
-        let marks = [
-            ("private", own.private == Some(Applies::ToMessage)),
-            (
-                "no-cache",
-                self.no_cache || own.no_cache == Some(Applies::ToMessage),
-            ),
-            ("no-store", self.no_store || own.no_store),
-        ];
-        let marks = Vec::from_iter(marks.iter().filter(|mark| mark.1).map(|mark| mark.0));
-        if let Ok(marks) = marks.join(", ").try_into() {
-            response.insert(CACHE_CONTROL, marks);
-        }
-        response.remove(EXPIRES);
     }
 }
 

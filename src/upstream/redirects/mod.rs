@@ -1,7 +1,9 @@
 //! Following an origin's redirects.
 
+mod cacheability;
 mod chain;
 mod cookies;
+mod validators;
 
 use std::pin::pin;
 use std::time::Duration;

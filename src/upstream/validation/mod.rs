@@ -5,14 +5,15 @@ mod headers;
 pub(crate) mod sniff;
 
 use std::future::poll_fn;
+use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE};
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::client::OriginBody;
-use crate::headers::{AllowedTypes, ContentRange};
+use crate::headers::{AllowedTypes, ContentRange, Lifetime, media_type};
 use crate::refusal::Refusal;
 pub(super) use body::BodyStart;
 pub(crate) use body::ValidatedBody;
@@ -29,6 +30,8 @@ pub(crate) struct Validation {
     pub(crate) sniff: bool,
     /// In bytes.
     pub(crate) max_size: Option<u64>,
+    /// Whether origins get `X-Forwarded-For`, and so can vary by it.
+    pub(crate) forwards_address: bool,
 }
 
 impl Validation {
@@ -37,16 +40,19 @@ impl Validation {
         &self,
         mut parts: Parts,
         body: &mut OriginBody,
-        from_client: &HeaderMap,
+        range_was_asked: bool,
     ) -> Result<Response<Option<BodyStart>>, Refusal> {
         let (headers, start) = match parts.status {
-            StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
+            status if matches!(status.as_u16(), 200 | 206) || is_unusual_success(status) => {
                 let (headers, start) = self
-                    .validate_content(&mut parts, body, from_client.contains_key(RANGE))
+                    .validate_content(&mut parts, body, range_was_asked)
                     .await?;
                 (headers, Some(start))
             }
-            StatusCode::NOT_MODIFIED => (headers::for_client(&parts.headers), None),
+            StatusCode::NOT_MODIFIED => (
+                headers::for_client(&parts.headers, self.forwards_address),
+                None,
+            ),
             StatusCode::RANGE_NOT_SATISFIABLE => {
                 let range = parts
                     .headers
@@ -96,21 +102,24 @@ impl Validation {
         {
             return Err(Refusal::TooLarge);
         }
+        if is_unusual_success(parts.status) {
+            serve_as_ok(parts, length)?;
+        }
 
-        let label = parts
-            .headers
-            .get(CONTENT_TYPE)
-            .map(HeaderValue::as_bytes)
-            .unwrap_or_default();
-        let (content_type, start) = match self.allowed_types.permit(label) {
+        let label = media_type::label(&parts.headers);
+        let permitted = label
+            .as_ref()
+            .and_then(|label| self.allowed_types.permit(label));
+        let (content_type, start) = match permitted {
             Some(content_type) => (content_type, Bytes::new()),
-            None if self.sniff && shows_its_first_bytes(parts) => {
-                recognise(body).await?.ok_or_else(|| wrong_label(label))?
-            }
+            None if self.sniff && shows_its_first_bytes(parts) => self
+                .recognise(body)
+                .await?
+                .ok_or_else(|| wrong_label(label))?,
             None => return Err(wrong_label(label)),
         };
 
-        let mut headers = headers::for_client(&parts.headers);
+        let mut headers = headers::for_client(&parts.headers, self.forwards_address);
         headers.insert(CONTENT_TYPE, content_type);
         if let Some(length) = length {
             headers.insert(CONTENT_LENGTH, length.into());
@@ -124,6 +133,60 @@ impl Validation {
             },
         ))
     }
+
+    /// The allowed type that the body shows, and the bytes that were read to find it.
+    async fn recognise(
+        &self,
+        body: &mut OriginBody,
+    ) -> Result<Option<(HeaderValue, Bytes)>, Refusal> {
+        let mut start = Bytes::new();
+        while sniff::needs_more(&start)
+            && let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx)).await?
+        {
+            start = if start.is_empty() {
+                chunk
+            } else {
+                [start, chunk].concat().into()
+            };
+            if let Some(found) = sniff::media_type(&start) {
+                let permitted = self.allowed_types.permit(&HeaderValue::from_static(found));
+                return Ok(permitted.map(|content_type| (content_type, start)));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Whether a status is served as 200 if an image comes with it, as a browser would show that.
+pub(super) fn is_unusual_success(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 201..=203)
+}
+
+/// Whether a response is a range that starts too late, or ends too soon, to show its file's type.
+pub(super) fn hides_its_type(parts: &Parts) -> bool {
+    let is_too_little = |range: ContentRange| {
+        range.first > 0 || range.length < sniff::MAX_WINDOW as u64 && !range.is_whole_file()
+    };
+    parts.status == StatusCode::PARTIAL_CONTENT
+        && ContentRange::of(&parts.headers).is_none_or(is_too_little)
+}
+
+fn serve_as_ok(parts: &mut Parts, length: Option<u64>) -> Result<(), Refusal> {
+    if length == Some(0) {
+        return Err(Refusal::OriginStatus(parts.status));
+    }
+    // Caches guess a lifetime for a 200, but not for these. A 202 is often a placeholder.
+    if matches!(parts.status, StatusCode::CREATED | StatusCode::ACCEPTED)
+        && Lifetime::of(&parts.headers, SystemTime::now())
+            .shared
+            .is_none()
+    {
+        parts
+            .headers
+            .append(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    }
+    parts.status = StatusCode::OK;
+    Ok(())
 }
 
 fn shows_its_first_bytes(parts: &Parts) -> bool {
@@ -132,27 +195,10 @@ fn shows_its_first_bytes(parts: &Parts) -> bool {
     is_from_start && !headers::is_compressed(&parts.headers)
 }
 
-/// The type that the body shows, and the bytes that were read to find it.
-async fn recognise(body: &mut OriginBody) -> Result<Option<(HeaderValue, Bytes)>, Refusal> {
-    let mut start = Bytes::new();
-    while start.len() < sniff::WINDOW
-        && let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx)).await?
-    {
-        start = if start.is_empty() {
-            chunk
-        } else {
-            [start, chunk].concat().into()
-        };
-        if let Some(image_type) = sniff::image_type(&start) {
-            return Ok(Some((HeaderValue::from_static(image_type), start)));
-        }
-    }
-    Ok(None)
-}
-
-fn wrong_label(label: &[u8]) -> Refusal {
-    match label.get(..MAX_LOGGED_TYPE_LENGTH).unwrap_or(label) {
-        [] => Refusal::NoType,
-        quoted => Refusal::BadType(String::from_utf8_lossy(quoted).into_owned()),
-    }
+fn wrong_label(label: Option<HeaderValue>) -> Refusal {
+    label.map_or(Refusal::NoType, |label| {
+        let label = label.as_bytes();
+        let quoted = label.get(..MAX_LOGGED_TYPE_LENGTH).unwrap_or(label);
+        Refusal::BadType(String::from_utf8_lossy(quoted).into_owned())
+    })
 }
