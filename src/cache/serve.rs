@@ -41,8 +41,12 @@ impl CachedBody {
         self.reader.is_finished()
     }
 
-    pub(crate) fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyEvent, Refusal>> {
-        self.reader.poll_event(cx)
+    pub(crate) fn poll_event(
+        &mut self,
+        cx: &mut Context<'_>,
+        max_chunk_size: Option<usize>,
+    ) -> Poll<Result<BodyEvent, Refusal>> {
+        self.reader.poll_event(cx, max_chunk_size)
     }
 }
 

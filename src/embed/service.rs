@@ -121,7 +121,7 @@ impl http_body::Body for ProxyBody {
         if self.body.is_streaming() && self.deadline.take_if(has_passed).is_some() {
             self.body.abort(Refusal::TransferTimeout);
         }
-        let chunk = self.body.poll_chunk(cx).map(Result::transpose);
+        let chunk = self.body.poll_chunk(cx, None).map(Result::transpose);
         chunk.map_ok(Frame::data).map_err(Error::of)
     }
 

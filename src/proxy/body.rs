@@ -59,24 +59,26 @@ impl ResponseBody {
         self.content = Content::Failed(cause);
     }
 
+    /// The next chunk. With `max_size`, a chunk of an image keeps no more memory alive than that.
     pub(crate) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
+        max_size: Option<usize>,
     ) -> Poll<Result<Option<Bytes>, Refusal>> {
         let next = match &mut self.content {
             Content::Empty => Ok((None, true)),
             Content::Failed(cause) => return Poll::Ready(Err(cause.clone())),
             Content::Fixed(bytes) => Ok((Some(mem::take(bytes)), true)),
-            Content::Origin(body) => ready!(body.poll_chunk(cx)).map(|chunk| {
+            Content::Origin(body) => ready!(body.poll_chunk(cx, max_size)).map(|chunk| {
                 let is_last = chunk.is_none() || body.is_finished();
                 (chunk, is_last)
             }),
-            Content::Stored(cached) => match ready!(cached.poll_event(cx)) {
+            Content::Stored(cached) => match ready!(cached.poll_event(cx, max_size)) {
                 Ok(BodyEvent::Chunk(chunk)) => Ok((Some(chunk), cached.is_finished())),
                 Ok(BodyEvent::End) => Ok((None, true)),
                 Ok(BodyEvent::Rest(body)) => {
                     self.content = Content::Origin(*body);
-                    return self.poll_chunk(cx);
+                    return self.poll_chunk(cx, max_size);
                 }
                 Err(cause) => Err(cause),
             },

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{Method, Response};
+use http::{Method, Response, Version};
 use tracing::debug;
 
 use super::body::{Content, ResponseBody};
 use super::endpoints::ServiceEndpoints;
-use super::responder;
 use super::responder::Responder;
+use super::{multiplexed, responder};
 use crate::admission::Admission;
 use crate::cache::{Cache, Payload};
 use crate::headers::FileName;
@@ -107,6 +107,9 @@ impl Proxy {
                 Redirects::of(&response),
                 response.headers(),
             )?;
+        }
+        if request.version >= Version::HTTP_2 {
+            multiplexed::detach(response.headers_mut())?;
         }
         self.responder
             .describe_file(&file_name, response.headers_mut());

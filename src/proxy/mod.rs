@@ -5,6 +5,7 @@ mod assembly;
 mod body;
 mod endpoints;
 mod handler;
+mod multiplexed;
 mod proxy_status;
 mod responder;
 

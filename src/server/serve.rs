@@ -89,6 +89,8 @@ async fn serve_tls(
         // A browser that leaves a page cancels all of its images at once.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .max_header_list_size(BUFFER_SIZE)
+        // Requests have no body, so nothing needs hyper's window of 1 MiB.
+        .initial_connection_window_size(BUFFER_SIZE)
         .max_send_buf_size(BUFFER_SIZE as usize)
         .serve_connection(
             TokioIo::new(stream),

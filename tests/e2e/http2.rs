@@ -109,3 +109,47 @@ fn a_long_url_gets_414_and_long_headers_431() {
     client.request_and_stall(3, &"/".repeat(65_500));
     assert_eq!(client.next_end(), End::Bodiless(3, STATUS_431.into()));
 }
+
+#[test]
+fn what_a_paused_stream_has_yet_to_take_counts_against_max_requests() {
+    let (camod, mut client) = start(&["--max-requests=1"]);
+    let image = vec![7; 100_000];
+    let origin = Origin::responding(raw_response(200, &["Content-Type: image/png"], &image));
+    client.request_and_stall(1, &sign(&origin.url("/")));
+    eventually("the fetch", || !origin.requests().is_empty());
+    client.request(3, "/healthcheck");
+    assert!(matches!(client.next_end(), End::Bodiless(3, _)));
+    assert_eq!(camod.get(&origin.url("/")).status, 503);
+
+    client.open_window(1);
+    assert!(matches!(client.next_end(), End::Whole(1, body) if body.len() >= image.len() - 1));
+    camod.wait_for_a_slot();
+}
+
+#[test]
+fn a_stream_gets_its_image_beside_many_paused_ones() {
+    let (_camod, mut client) = start(&["--cache-size=4MiB"]);
+    let image = Vec::from_iter((0..300_000_u32).map(|index| (index % 251) as u8));
+    let headers = ["Content-Type: image/png", "Cache-Control: max-age=600"];
+    let origin = Origin::responding(raw_response(200, &headers, &image));
+    for stream in (1..400).step_by(2) {
+        client.request_and_stall(stream, &sign(&origin.url("/")));
+    }
+    // The first is stored, and the second streams past the cache.
+    let no_store = ["Content-Type: image/png", "Cache-Control: no-store"];
+    let passing = Origin::responding(raw_response(200, &no_store, &image));
+    for (stream, origin) in [(401, origin), (403, passing)] {
+        client.request(stream, &sign(&origin.url("/")));
+        assert!(client.next_end() == End::Whole(stream, image.clone()));
+    }
+}
+
+#[test]
+fn an_origin_cannot_make_a_stream_hold_large_headers() {
+    let (_camod, mut client) = start(&[]);
+    for (stream, size, body) in [(1, 7000, PNG), (3, 9000, b"Error Fetching Resource\n")] {
+        let origin = Origin::responding(png(&[&format!("ETag: {}", "a".repeat(size))]));
+        client.request(stream, &sign(&origin.url("/")));
+        assert_eq!(client.next_end(), End::Whole(stream, body.into()));
+    }
+}

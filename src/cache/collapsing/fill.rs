@@ -218,7 +218,7 @@ impl Flight {
         let mut keeps_others_waiting = !is_declared;
         loop {
             let chunk = tokio::select! {
-                chunk = poll_fn(|cx| body.poll_chunk(cx)) => chunk,
+                chunk = poll_fn(|cx| body.poll_chunk(cx, None)) => chunk,
                 () = &mut wait_limit, if keeps_others_waiting => {
                     keeps_others_waiting = false;
                     self.cache.index.lock().set_shareable(&self.key, false);

@@ -18,8 +18,8 @@ use crate::upstream::ValidatedBody;
 /// leaves. With allocations of all sizes, fragmentation took over half of the cache.
 const BLOCK_SIZE: usize = 4 << 10;
 
-/// The limit on a chunk that is copied out for a client. It spans several blocks, since on HTTP/2
-/// each chunk is a write of its own.
+/// The limit on a chunk that is copied out for a client. It spans several blocks, since each chunk
+/// can be a write of its own.
 const MAX_CHUNK_SIZE: usize = 64 << 10;
 
 /// The body of an entry, which clients can read while it fills.
@@ -119,12 +119,12 @@ impl StoredBody {
 
 impl BodyState {
     /// The start of the range, if any of it has arrived.
-    fn chunk(&self, wanted: &Range<usize>) -> Option<Bytes> {
+    fn chunk(&self, wanted: &Range<usize>, max_size: usize) -> Option<Bytes> {
         let length = wanted
             .end
             .min(self.filled)
             .checked_sub(wanted.start)?
-            .min(MAX_CHUNK_SIZE);
+            .min(max_size);
         let mut chunk = Vec::with_capacity(length);
         while chunk.len() < length {
             let index = wanted.start + chunk.len();
@@ -166,13 +166,18 @@ impl BodyReader {
         self.left.is_empty()
     }
 
-    pub(crate) fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyEvent, Refusal>> {
+    pub(crate) fn poll_event(
+        &mut self,
+        cx: &mut Context<'_>,
+        max_chunk_size: Option<usize>,
+    ) -> Poll<Result<BodyEvent, Refusal>> {
+        let max_size = max_chunk_size.unwrap_or(MAX_CHUNK_SIZE);
         while !self.is_finished() {
             if let Some(change) = &mut self.change {
                 ready!(change.as_mut().poll(cx));
                 self.change = None;
             }
-            if let Some(chunk) = self.body.state.read().chunk(&self.left) {
+            if let Some(chunk) = self.body.state.read().chunk(&self.left, max_size) {
                 self.left.start += chunk.len();
                 return Poll::Ready(Ok(BodyEvent::Chunk(chunk)));
             }
@@ -208,7 +213,7 @@ mod tests {
     /// Reads what has arrived. True if that is the whole body.
     fn drain(reader: &mut BodyReader, into: &mut Vec<u8>) -> bool {
         loop {
-            match reader.poll_event(&mut Context::from_waker(Waker::noop())) {
+            match reader.poll_event(&mut Context::from_waker(Waker::noop()), None) {
                 Poll::Ready(Ok(BodyEvent::Chunk(chunk))) => into.extend(chunk),
                 other => return matches!(other, Poll::Ready(Ok(BodyEvent::End))),
             }

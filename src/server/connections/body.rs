@@ -34,13 +34,19 @@ impl http_body::Body for TrackedBody {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<TrackedChunk>, Refusal>>> {
-        let Some(bytes) = ready!(self.body.poll_chunk(cx))? else {
-            // The end is held back until all is sent: once hyper has seen it, a stalled stream
-            // could not be reset.
-            let sent = self.stream.as_ref().map(|stream| stream.poll_all_sent(cx));
-            return sent.unwrap_or(Poll::Ready(())).map(|()| None);
+        // A stream holds one chunk at a time. Its end waits too: once hyper has seen that, a stalled
+        // stream could not be reset.
+        if let Some(stream) = &self.stream {
+            ready!(stream.poll_all_sent(cx));
+        }
+        let max_size = self.stream.as_ref().map(StreamProgress::max_chunk_size);
+        let Some(bytes) = ready!(self.body.poll_chunk(cx, max_size))? else {
+            return Poll::Ready(None);
         };
-        let unsent = self.stream.as_ref().map(StreamProgress::queue_chunk);
+        let unsent = self
+            .stream
+            .as_ref()
+            .map(|stream| stream.queue_chunk(bytes.len()));
         Poll::Ready(Some(Ok(Frame::data(TrackedChunk { bytes, unsent }))))
     }
 

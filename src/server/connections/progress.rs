@@ -8,6 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use super::activity::Activity;
+use super::bounds;
 use super::timeouts::{Timeouts, Wait};
 
 /// The shortest wait after which a chunk counts as having queued behind other streams.
@@ -34,7 +35,10 @@ struct ProgressState {
 }
 
 /// A mark that a chunk waits for the client's window, held until the chunk is sent.
-pub(crate) struct UnsentChunk(StreamProgress);
+pub(crate) struct UnsentChunk {
+    stream: StreamProgress,
+    size: usize,
+}
 
 impl StreamProgress {
     pub(crate) fn new(connection: Activity) -> Self {
@@ -56,13 +60,22 @@ impl StreamProgress {
         &self.0.connection
     }
 
-    pub(crate) fn queue_chunk(&self) -> UnsentChunk {
+    /// The limit on the stream's next chunk.
+    pub(crate) fn max_chunk_size(&self) -> usize {
+        bounds::max_chunk_size(*self.connection().unsent_bytes())
+    }
+
+    pub(crate) fn queue_chunk(&self, size: usize) -> UnsentChunk {
+        *self.connection().unsent_bytes() += size;
         let mut state = self.state();
         if state.unsent_chunks == 0 {
             state.moved_at = Instant::now();
         }
         state.unsent_chunks += 1;
-        UnsentChunk(self.clone())
+        UnsentChunk {
+            stream: self.clone(),
+            size,
+        }
     }
 
     pub(crate) fn is_all_sent(&self) -> bool {
@@ -111,17 +124,18 @@ impl StreamProgress {
 impl UnsentChunk {
     pub(crate) fn note_handed_over(&self, bytes: usize) {
         let now = Instant::now();
-        let waited = now - std::mem::replace(&mut self.0.state().moved_at, now);
-        self.0.connection().note_handed_over(bytes);
+        let waited = now - std::mem::replace(&mut self.stream.state().moved_at, now);
+        self.stream.connection().note_handed_over(bytes);
         if waited >= MIN_QUEUEING_TIME {
-            self.0.connection().note_queueing();
+            self.stream.connection().note_queueing();
         }
     }
 }
 
 impl Drop for UnsentChunk {
     fn drop(&mut self) {
-        let mut state = self.0.state();
+        *self.stream.connection().unsent_bytes() -= self.size;
+        let mut state = self.stream.state();
         state.unsent_chunks -= 1;
         if state.unsent_chunks == 0
             && let Some(waker) = state.on_all_sent.take()
@@ -141,10 +155,10 @@ mod tests {
         for (others_wait, wanted) in [(Duration::ZERO, 3 * second), (second, 13 * second)] {
             let (connection, began) = (Activity::new(), Instant::now());
             let [stuck, other] = [(); 2].map(|()| StreamProgress::new(connection.clone()));
-            let _unsent = stuck.queue_chunk();
+            let _unsent = stuck.queue_chunk(1);
             tokio::spawn(async move {
                 for _ in 0..10 {
-                    let chunk = other.queue_chunk();
+                    let chunk = other.queue_chunk(1);
                     tokio::time::sleep(others_wait).await;
                     chunk.note_handed_over(1);
                     drop(chunk);

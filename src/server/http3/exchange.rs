@@ -13,7 +13,7 @@ use http::{HeaderMap, Response};
 use super::streams::Duplex;
 use super::transport::Transport;
 use crate::proxy::ResponseBody;
-use crate::server::connections::{Activity, BUFFER_SIZE, StreamProgress};
+use crate::server::connections::{Activity, StreamProgress};
 use crate::server::state::Server;
 use crate::util::sleep_or_wait;
 
@@ -79,22 +79,22 @@ pub(super) async fn serve(
 impl ResponseStream {
     /// Sends the response. `None` if the origin or the client broke off.
     async fn send(&mut self, parts: Response<()>, body: &mut ResponseBody) -> Option<()> {
-        write(&self.progress, self.stream.send_response(parts)).await?;
-        while let Some(mut chunk) = poll_fn(|cx| body.poll_chunk(cx)).await.ok()? {
-            // In pieces, so that the timeout measures a stall and not a chunk's size.
-            while !chunk.is_empty() {
-                let piece = chunk.split_to(chunk.len().min(BUFFER_SIZE as usize));
-                write(&self.progress, self.stream.send_data(piece)).await?;
-            }
+        let Self { stream, progress } = self;
+        write(progress, 0, stream.send_response(parts)).await?;
+        while let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx, Some(progress.max_chunk_size())))
+            .await
+            .ok()?
+        {
+            write(progress, chunk.len(), stream.send_data(chunk)).await?;
         }
-        write(&self.progress, self.stream.finish()).await
+        write(progress, 0, stream.finish()).await
     }
 
     /// Reports progress for as long as the connection sends data, since quinn may still hold
     /// megabytes of the response.
     async fn wait_for_delivery(&self, quic: &quinn::Connection) -> Option<()> {
         loop {
-            let _unsent = self.progress.queue_chunk();
+            let _unsent = self.progress.queue_chunk(0);
             let frames = quic.stats().frame_tx.stream;
             while quic.stats().frame_tx.stream == frames {
                 tokio::time::sleep(TAIL_POLL_INTERVAL).await;
@@ -103,13 +103,14 @@ impl ResponseStream {
     }
 }
 
-/// Runs one write, and notes if it had to wait. quinn does not serve streams in turn, so this one
+/// Runs one write of `size` bytes, and notes if it had to wait. quinn does not serve streams in turn, so this one
 /// may have got through at another's cost.
 async fn write<E>(
     progress: &StreamProgress,
+    size: usize,
     step: impl Future<Output = Result<(), E>>,
 ) -> Option<()> {
-    let (_unsent, mut step, mut polls) = (progress.queue_chunk(), pin!(step), 0_u64);
+    let (_unsent, mut step, mut polls) = (progress.queue_chunk(size), pin!(step), 0_u64);
     let counted = poll_fn(|cx| {
         polls += 1;
         step.as_mut().poll(cx)

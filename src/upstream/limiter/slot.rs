@@ -1,6 +1,7 @@
 //! What the limiter knows of one fetch: whether it is moving, and how to end it.
 
-use std::task::{Context, Poll, Waker, ready};
+use std::mem;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -34,6 +35,8 @@ struct SlotState {
     /// The body is kept here, since nothing polls it while its client is the slow one. An eviction
     /// can thus close its connection all the same.
     body: Option<OriginBody>,
+    /// What has been read of the body and not yet taken. An eviction frees it too.
+    buffered: Bytes,
 }
 
 impl FetchSlot {
@@ -43,6 +46,7 @@ impl FetchSlot {
             is_evicted: false,
             waker: None,
             body: None,
+            buffered: Bytes::new(),
         };
         Self {
             site: FetchSite::default(),
@@ -60,6 +64,7 @@ impl FetchSlot {
     pub(super) fn end(&self) {
         let mut state = self.state.lock();
         state.is_evicted = true;
+        state.buffered = Bytes::new();
         let (body, waker) = (state.body.take(), state.waker.take());
         drop((state, body));
         waker.into_iter().for_each(Waker::wake);
@@ -70,30 +75,49 @@ impl FetchSlot {
         self.state.lock().poll_evicted(cx)
     }
 
-    pub(crate) fn hold(&self, body: OriginBody) {
+    /// Takes a body, and what has been read of it already.
+    pub(crate) fn hold(&self, read: Bytes, rest: OriginBody) {
         let mut state = self.state.lock();
         state.stalls_at = Instant::now() + GRACE;
         state.waker = None;
-        state.body = Some(body).filter(|_| !state.is_evicted);
+        if !state.is_evicted {
+            (state.buffered, state.body) = (read, Some(rest));
+        }
+    }
+
+    /// Puts back the chunk that was taken last, which must have been taken whole.
+    pub(crate) fn put_back(&self, chunk: Bytes) {
+        self.state.lock().buffered = chunk;
     }
 
     /// Polls the body that the slot holds. Gives the next chunk, and whether that was the last.
+    ///
+    /// A chunk with a `max_size` is a copy, so that it keeps no read buffer alive outside the slot.
     pub(crate) fn poll_chunk(
         &self,
         cx: &mut Context<'_>,
+        max_size: Option<usize>,
     ) -> Poll<Result<(Option<Bytes>, bool), Refusal>> {
         let state = &mut *self.state.lock();
         let body = state.body.as_mut().ok_or(Refusal::Evicted)?;
-        let Poll::Ready(chunk) = body.poll_chunk(cx)? else {
-            ready!(state.poll_evicted(cx));
-            return Poll::Ready(Err(Refusal::Evicted));
+        let mut chunk = match mem::take(&mut state.buffered) {
+            buffered if !buffered.is_empty() => buffered,
+            _ => match body.poll_chunk(cx)? {
+                Poll::Ready(Some(chunk)) => chunk,
+                Poll::Ready(None) => return Poll::Ready(Ok((None, true))),
+                Poll::Pending => return state.poll_evicted(cx).map(|()| Err(Refusal::Evicted)),
+            },
         };
-        let is_last = body.is_finished();
-        if let Some(chunk) = chunk.as_ref().filter(|_| !is_last) {
+        if let Some(max_size) = max_size {
+            state.buffered = chunk.split_off(max_size.min(chunk.len()));
+            chunk = Bytes::copy_from_slice(&chunk);
+        }
+        let is_last = body.is_finished() && state.buffered.is_empty();
+        if !is_last {
             state.stalls_at = postponed(state.stalls_at, chunk.len(), Instant::now());
         }
         state.waker = None;
-        Poll::Ready(Ok((chunk, is_last)))
+        Poll::Ready(Ok((Some(chunk), is_last)))
     }
 }
 

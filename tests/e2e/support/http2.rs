@@ -158,7 +158,7 @@ impl Http2 {
         }
     }
 
-    fn open_window(&mut self, stream: u32) {
+    pub fn open_window(&mut self, stream: u32) {
         self.send(WINDOW_UPDATE, 0, stream, &(1_u32 << 30).to_be_bytes());
     }
 }

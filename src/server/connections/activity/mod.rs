@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
@@ -45,6 +45,8 @@ struct ActivityState {
     last_queueing: Option<Instant>,
     /// When a slow link would have carried all that was handed over.
     delivered_by: Instant,
+    /// The bytes of the chunks that its streams hold.
+    unsent_bytes: usize,
     is_evicted: bool,
     /// From the start of TLS to the first request.
     is_in_handshake: bool,
@@ -67,6 +69,7 @@ impl Activity {
             write_blocked_since: None,
             last_queueing: None,
             delivered_by: now,
+            unsent_bytes: 0,
             is_evicted: false,
             is_in_handshake: false,
             is_multiplexed: false,
@@ -90,6 +93,10 @@ impl Activity {
         let now = Instant::now();
         let time = SLOW_LINK_BYTE_TIME * u32::try_from(bytes).unwrap_or(u32::MAX);
         state.delivered_by = (state.delivered_by.max(now) + time).min(now + MAX_DELIVERY_TIME);
+    }
+
+    pub(super) fn unsent_bytes(&self) -> MappedMutexGuard<'_, usize> {
+        MutexGuard::map(self.state(), |state| &mut state.unsent_bytes)
     }
 
     pub(crate) fn note_queueing(&self) {
