@@ -1,7 +1,7 @@
 //! The name under which a browser saves a response: `Content-Disposition` (RFC 6266).
 
 use http::HeaderValue;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
 
 use crate::util::is_invisible;
 
@@ -15,20 +15,21 @@ pub(crate) struct FileName(String);
 
 impl FileName {
     pub(crate) fn of(path: &str) -> Self {
-        let segment = path.rsplit('/').find(|segment| !segment.is_empty());
-        let decoded = percent_decode_str(segment.unwrap_or_default()).decode_utf8_lossy();
+        let mut segments = path.as_bytes().rsplit(|&byte| byte == b'/');
+        let segment = segments.find(|segment| !segment.is_empty());
+        let decoded = percent_decode(segment.unwrap_or_default()).decode_utf8_lossy();
+        let name = decoded.trim_matches(['.', ' ']);
+        let is_plain =
+            |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_');
+        if name.bytes().all(is_plain) {
+            return Self(name.into());
+        }
         let harmless = |c| match c {
             '/' | '\\' | ':' | '*' | '?' | '"' | '<' | '>' | '|' | '%' | ';' => '_',
             _ if is_invisible(c) || c == char::REPLACEMENT_CHARACTER => '_',
             _ => c,
         };
-        Self(
-            decoded
-                .trim_matches(['.', ' '])
-                .chars()
-                .map(harmless)
-                .collect(),
-        )
+        Self(name.chars().map(harmless).collect())
     }
 
     /// The header for a response of this validated type. The name ends in an extension of that

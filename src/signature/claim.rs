@@ -94,10 +94,21 @@ impl<'a> SignedPath<'a> {
     }
 }
 
+/// Decodes hex in either case. With no branch for each digit, it takes a fraction of the `hex` crate's
+/// instructions.
 fn from_hex(text: &str) -> Option<Vec<u8>> {
-    let mut bytes = vec![0; text.len() / 2];
-    hex::decode_to_slice(text, &mut bytes).ok()?;
-    Some(bytes)
+    let (pairs, odd) = text.as_bytes().as_chunks();
+    let is_hex = text
+        .bytes()
+        .fold(odd.is_empty(), |all, byte| all & byte.is_ascii_hexdigit());
+    let value = |digit: u8| (digit & 0xf) + 9 * (digit >> 6);
+    is_hex.then(|| {
+        Vec::from_iter(
+            pairs
+                .iter()
+                .map(|&[high, low]| value(high) << 4 | value(low)),
+        )
+    })
 }
 
 /// Decodes base64url, whose padding templates tend to write as `%3D`.
@@ -107,4 +118,22 @@ fn from_base64(text: &str) -> Option<Vec<u8>> {
 
 fn from_form(text: &str) -> Vec<u8> {
     percent_decode_str(&text.replace('+', " ")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hex_is_read_as_the_hex_crate_reads_it() {
+        for character in '\0'..='\u{ff}' {
+            for text in [
+                format!("{character}"),
+                format!("{character}7"),
+                format!("aB0{character}"),
+            ] {
+                assert_eq!(from_hex(&text), hex::decode(&text).ok(), "{text:?}");
+            }
+        }
+    }
 }

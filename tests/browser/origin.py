@@ -1,11 +1,13 @@
 """A site on loopback: a page, the media that camod fetches for it, and a record of what was asked."""
 
+import base64
 import re
 import struct
 import subprocess
 import tempfile
 import threading
 import zlib
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from random import Random
@@ -17,6 +19,17 @@ SVG = f"""<svg xmlns="http://www.w3.org/2000/svg" width="{SIDE}" height="{SIDE}"
 <rect width="{SIDE}" height="{SIDE}" fill="#00f"/>
 <script>document.documentElement.setAttribute("id", "ran")</script>
 </svg>""".encode()
+
+FONT_SVG = """<svg xmlns="http://www.w3.org/2000/svg">
+<style>@font-face {{ font-family: own; src: url(data:font/ttf;base64,{}) }}</style>
+<text y="20" font-family="own">text</text>
+</svg>"""
+
+
+def svg_with_a_font() -> bytes:
+    """The font is one of the system's, which Chromium's package brings along."""
+    font = min(Path("/usr/share/fonts").rglob("*.ttf"), key=lambda file: file.stat().st_size)
+    return FONT_SVG.format(base64.b64encode(font.read_bytes()).decode()).encode()
 
 
 def green_png() -> bytes:
@@ -53,16 +66,20 @@ def webm() -> bytes:
 class Site(ThreadingHTTPServer):
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), Handler)
-        png = green_png()
+        png, video = green_png(), webm()
         self.files = {
-            "/": ("text/html", b"<!doctype html><title>page</title><body style='margin: 0'>"),
+            "/": ("text/html; charset=utf-8", b"<!doctype html><title>page</title><body style='margin: 0'>"),
             "/green.png": ("image/png", png),
             "/cut-sized.png": ("image/png", png),
             "/cut-chunked.png": ("image/png", png),
             "/blue.svg": ("image/svg+xml", SVG),
-            "/video.webm": ("video/webm", webm()),
+            "/font.svg": ("image/svg+xml;utf8", svg_with_a_font()),
+            "/video.webm": ("video/webm", video),
+            "/mislabelled.webm": ("application/octet-stream", video),
         }
         self.asked: list[tuple[str, int]] = []
+        self.targets: list[str] = []
+        self.not_modified: list[str] = []
         self.is_cutting = True
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
@@ -78,8 +95,13 @@ class Handler(BaseHTTPRequestHandler):
     server: Site
 
     def do_GET(self) -> None:
+        self.server.targets.append(self.path)
         if self.path not in self.server.files:
             return self.send_error(404)
+        if self.headers["If-None-Match"]:
+            self.server.not_modified.append(self.path)
+            self.send_response(304)
+            return self.end_headers()
         content_type, whole = self.server.files[self.path]
         asked_range = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
         first = int(asked_range[1]) if asked_range else 0
@@ -91,6 +113,8 @@ class Handler(BaseHTTPRequestHandler):
         self.send_header("Content-Type", content_type)
         self.send_header("Cache-Control", "max-age=3600")
         self.send_header("Accept-Ranges", "bytes")
+        if self.path == "/font.svg":
+            self.send_header("ETag", '"1"')
         if asked_range:
             self.send_header("Content-Range", f"bytes {first}-{last}/{len(whole)}")
         if "chunked" in self.path:
@@ -102,10 +126,11 @@ class Handler(BaseHTTPRequestHandler):
 
         if self.path.startswith("/cut") and self.server.is_cutting:
             body, self.close_connection = body[: len(body) // 2], True
-        try:
-            self.wfile.write(body)
-        except ConnectionError:
-            self.close_connection = True
+        self.wfile.write(body)
+
+    def handle(self) -> None:
+        with suppress(ConnectionError):
+            super().handle()
 
     def log_message(self, format: str, *args: object) -> None:
         """The tests read `Site.asked` instead."""

@@ -1,7 +1,17 @@
 """What is served, as Chromium sees it: python3 -m unittest discover tests/browser"""
 
-from harness import BLACK, BLUE, GREEN, SEEK_VIDEO, WHITE, InChromium
+from harness import BLACK, BLUE, GREEN, SEEK_VIDEO, SHOW_IMAGE, WHITE, InChromium
 from origin import VIDEO_SECONDS
+
+PLAY_VIDEO = """() => {
+    const video = document.querySelector("video");
+    video.muted = true;
+    // A video that the policy blocks neither plays nor fails.
+    const timeout = new Promise(done => setTimeout(done, 20000, "stuck"));
+    return Promise.race([video.play().then(() => "playing", error => error.message), timeout]);
+}"""
+LOAD_FONT = "[...document.fonts][0].load().then(font => font.status, error => error.message)"
+SAVE_THIS_FILE = 'Object.assign(document.createElement("a"), {href: location.href, download: ""}).click()'
 
 
 class Media(InChromium):
@@ -9,14 +19,43 @@ class Media(InChromium):
         self.assertEqual(self.last_pixel_of("/green.png"), GREEN)
         self.assertEqual(self.last_pixel_of("/blue.svg"), BLUE)
 
-    def test_a_video_seeks(self) -> None:
-        for time, colour in [(VIDEO_SECONDS - 5, WHITE), (5, BLACK)]:
-            self.open_a_tab()
-            self.page.evaluate("document.body.style.background = 'red'")
-            self.page.evaluate(SEEK_VIDEO, [self.proxied("/video.webm"), time])
-            self.assertEqual(self.page.evaluate("document.querySelector('video').currentTime"), time)
-            self.assertEqual(self.pixel(100, 10), colour)
-        self.assertGreater(max(self.site.offsets_asked("/video.webm")), 0, "no range was asked for")
+    def test_a_video_seeks_whatever_its_label(self) -> None:
+        for path in ["/video.webm", "/mislabelled.webm"]:
+            for time, colour in [(VIDEO_SECONDS - 5, WHITE), (5, BLACK)]:
+                self.open_a_tab()
+                self.page.evaluate("document.body.style.background = 'red'")
+                self.page.evaluate(SEEK_VIDEO, [self.proxied(path), time])
+                self.assertEqual(self.page.evaluate("document.querySelector('video').currentTime"), time)
+                self.assertEqual(self.pixel(100, 10), colour)
+            self.assertGreater(max(self.site.offsets_asked(path)), 0, "no range was asked for")
+
+    def test_a_video_plays_in_its_own_tab(self) -> None:
+        self.page.goto(self.proxied("/video.webm"), wait_until="domcontentloaded")
+        self.assertEqual(self.page.evaluate(PLAY_VIDEO), "playing")
+
+    def test_an_svg_loads_its_inline_font_after_a_304_too(self) -> None:
+        self.page.goto(self.proxied("/font.svg"))
+        self.assertEqual(self.page.evaluate(LOAD_FONT), "loaded")
+        self.page.reload()
+        self.assertEqual(self.site.not_modified, ["/font.svg"])
+        self.assertEqual(self.page.evaluate(LOAD_FONT), "loaded")
+
+    def test_a_saved_image_has_its_name(self) -> None:
+        for path, name in [("/b%C3%BCro%20a.png", "büro a.png"), ("/setup.exe", "setup.exe.png")]:
+            self.site.files[path] = self.site.files["/green.png"]
+            self.page.goto(self.proxied(path))
+            with self.page.expect_download() as download:
+                self.page.evaluate(SAVE_THIS_FILE)
+            self.assertEqual(download.value.suggested_filename, name)
+
+    def test_every_printable_character_reaches_the_origin_as_chromium_sends_it(self) -> None:
+        printable = [chr(code) for code in range(32, 127)] + ["ü"]
+        for path in [f"/{ord(each)}{place}{each}b" for each in printable for place in ("a", "?a")]:
+            self.site.targets.clear()
+            for url in [self.site.url(path), self.proxied(path)]:
+                self.page.evaluate(SHOW_IMAGE, url)
+            direct, proxied = [target for target in self.site.targets if target != "/favicon.ico"]
+            self.assertEqual(proxied, direct)
 
     def test_a_script_in_an_svg_runs_only_without_the_proxy(self) -> None:
         for url, wanted in [(self.site.url("/blue.svg"), "ran"), (self.proxied("/blue.svg"), "")]:

@@ -1,0 +1,91 @@
+"""Measures the memory that paused clients hold, on loopback, and fails if it is over the documented bound.
+
+Usage: python3 benches/paused CAMOD
+"""
+
+import hmac
+import re
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import ExitStack, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+from clients import Client, http1, http2, http3
+
+KEY = "paused"
+# The terms of the formula in docs/limits.md, in MiB.
+FETCH_BOUND = 0.5
+# Each client, the connections that it opens, and the bound on each.
+CLIENTS: list[tuple[Client, int, float]] = [(http1, 40, 0.5), (http2, 4, 6), (http3, 4, 10)]
+# Each workload's size of image, the bytes that a client takes of it, `--max-requests` and cache in MiB.
+WORKLOADS = {
+    "cached": (900_000, 1000, 10, 4),
+    "small": (70_000, 30_000, 10, 0),
+    "large": (2_000_000, 300_000, 50, 0),
+}
+
+
+class Origin(BaseHTTPRequestHandler):
+    """Serves an image whose size is its path."""
+
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def do_GET(self) -> None:
+        size = int(self.path[1:])
+        headers = f"Content-Type: image/png\r\nCache-Control: max-age=600\r\nContent-Length: {size}"
+        self.wfile.write(f"HTTP/1.1 200 OK\r\n{headers}\r\n\r\n".encode() + bytes(size))
+
+    def handle(self) -> None:
+        with suppress(ConnectionError):
+            super().handle()
+
+
+def resident_mib(pid: int) -> float:
+    return int(re.findall(r"VmRSS:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
+
+
+def growth_mib(command: list[str], url: str, client: Client, connections: int, window: int) -> float:
+    path = f"/{hmac.new(KEY.encode(), url.encode(), 'sha1').hexdigest()}/{url.encode().hex()}"
+    with ExitStack() as stack:
+        camod = stack.enter_context(subprocess.Popen(command, env={}, stderr=subprocess.PIPE, text=True))
+        stack.callback(camod.kill)
+        listening = next(line for line in camod.stderr or [] if "QUIC server on" in line)
+        port = int(re.findall(r":(\d+)\"", listening)[-1])
+        # The first connection pays for code and tables that all share.
+        stack.enter_context(client(port, "/healthcheck", 1000))
+        before = resident_mib(camod.pid)
+        for _ in range(connections):
+            stack.enter_context(client(port, path, window))
+        time.sleep(0.5)
+        return resident_mib(camod.pid) - before
+
+
+def main(binary: str) -> int:
+    origin = ThreadingHTTPServer(("127.0.0.1", 0), Origin)
+    threading.Thread(target=origin.serve_forever, daemon=True).start()
+    failures = 0
+    with tempfile.TemporaryDirectory() as folder:
+        pem = f"{folder}/both.pem"
+        openssl = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=camod".split()
+        subprocess.run([*openssl, "-keyout", pem, "-out", pem], check=True, capture_output=True)
+        listener = ["--listen=", "--ssl-listen=127.0.0.1:0", "--quic", "--ssl-cert", pem, "--ssl-key", pem]
+        for client, connections, connection_bound in CLIENTS:
+            for workload, (size, window, requests, cache) in WORKLOADS.items():
+                limits = [f"--max-requests={requests}", f"--cache-size={cache}MiB"]
+                command = [binary, "--key", KEY, "--allow-network=127.0.0.1", *listener, *limits]
+                url = f"http://127.0.0.1:{origin.server_port}/{size}"
+                grown = growth_mib(command, url, client, connections, window)
+                bound = connections * connection_bound + requests * FETCH_BOUND + 1.25 * cache
+                failures += grown > bound
+                print(f"{client.__name__} {workload:6} {connections:2} connections", end="")
+                print(f" {grown:6.1f} MiB, of {bound:.0f} by the formula", flush=True)
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1]))
