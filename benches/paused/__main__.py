@@ -71,7 +71,7 @@ def main(binary: str) -> int:
     failures = 0
     with tempfile.TemporaryDirectory() as folder:
         pem = f"{folder}/both.pem"
-        openssl = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=camod".split()
+        openssl = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=camod"]
         subprocess.run([*openssl, "-keyout", pem, "-out", pem], check=True, capture_output=True)
         listener = ["--listen=", "--ssl-listen=127.0.0.1:0", "--quic", "--ssl-cert", pem, "--ssl-key", pem]
         for client, connections, connection_bound in CLIENTS:

@@ -32,6 +32,7 @@ spec:
             - --max-size=10240
             # The open-file limit would allow more than the memory limit does.
             - --max-requests=300
+            - --max-connections=450
             - --log-json
           ports:
             - {name: http, containerPort: 8080}
