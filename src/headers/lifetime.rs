@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::HeaderMap;
 use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED, PRAGMA};
+use http::{HeaderMap, StatusCode};
 
 use super::cache_control::{CacheControl, Seconds};
 use super::{conditional, list};
@@ -18,14 +18,15 @@ pub(crate) struct Lifetime {
     pub(crate) private: Option<Duration>,
     /// The lifetime that it states for a shared cache, if any.
     pub(crate) shared: Option<Duration>,
-    /// A tenth of the time since `Last-Modified`, which caches use if it states none.
+    /// A tenth of the time since `Last-Modified`, which caches use if it states none. A 201 or a
+    /// 202 has none.
     pub(crate) heuristic: Duration,
     /// By `Age` or `Date`, whichever is more.
     pub(crate) age: Duration,
 }
 
 impl Lifetime {
-    pub(crate) fn of(headers: &HeaderMap, now: SystemTime) -> Self {
+    pub(crate) fn of(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> Self {
         let directives = CacheControl::of(headers);
         let date = conditional::date(headers, &DATE).unwrap_or(now);
         let or_date = |name| conditional::date(headers, &name).unwrap_or(date);
@@ -36,7 +37,10 @@ impl Lifetime {
             None if headers.contains_key(EXPIRES) => Some(between(date, or_date(EXPIRES))),
             None => None,
         };
-        let unchanged_for = between(or_date(LAST_MODIFIED), date);
+        let unchanged_for = match status {
+            StatusCode::CREATED | StatusCode::ACCEPTED => Duration::ZERO,
+            _ => between(or_date(LAST_MODIFIED), date),
+        };
         Self {
             private,
             shared: directives.s_maxage.map(or_zero).or(private),

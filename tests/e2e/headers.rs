@@ -250,3 +250,15 @@ fn a_file_is_named_after_the_first_url_unless_a_name_is_given() {
     let refusal = Camod::start(&["--max-redirects=0"]).get(&url);
     assert_eq!(refusal.header("content-disposition"), None);
 }
+
+#[test]
+fn the_origins_date_comes_with_its_age() {
+    let (camod, date) = (Camod::start(&[]), "Mon, 01 Jan 2024 00:00:00 GMT");
+    for (other, is_passed_on) in [("Age: 3000", true), ("Expires: 0", false)] {
+        let origin = Origin::responding(png(&[&format!("Date: {date}"), other]));
+        assert_eq!(
+            camod.get(&origin.url("/")).header("date") == Some(date),
+            is_passed_on
+        );
+    }
+}

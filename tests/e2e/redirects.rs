@@ -224,3 +224,31 @@ fn a_tag_without_a_mark_still_revalidates_through_a_redirect() {
         (304, Some("\"1\""))
     );
 }
+
+#[test]
+fn a_bare_304_leaves_what_was_stored_through_a_redirect() {
+    let origin = Origin::new(|request, out| {
+        out.write_all(&match (request.target(), request.header("if-none-match")) {
+            ("/start", _) => redirect(
+                "/next",
+                &["Cache-Control: max-age=600", "Vary: Accept-Charset"],
+            ),
+            (_, None) => png(&[
+                "Cache-Control: max-age=9999",
+                "ETag: 1",
+                "Vary: Accept-Language",
+            ]),
+            _ => raw_response(304, &[], b""),
+        })
+    });
+    let camod = Camod::start(&["--cache-size=1MiB"]);
+    for headers in [&[][..], &["Cache-Control: no-cache"], &[]] {
+        let response = camod.get_with(&origin.url("/start"), headers);
+        assert_eq!(response.header("cache-control"), Some("max-age=600"));
+        assert_eq!(
+            response.header("vary"),
+            Some("Accept-Language, Accept-Charset")
+        );
+    }
+    assert_eq!(origin.last_request().header("if-none-match"), Some("1"));
+}

@@ -57,7 +57,7 @@ impl Freshness {
             heuristic,
             age,
             ..
-        } = Lifetime::of(headers, now);
+        } = Lifetime::of(status, headers, now);
         let is_permanent = matches!(status.as_u16(), 301 | 308);
         let is_storable = matches!(status.as_u16(), 200 | 203 | 304)
             || is_permanent

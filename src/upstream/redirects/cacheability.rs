@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use http::header::{AGE, CACHE_CONTROL, EXPIRES};
 use http::{HeaderMap, Response, StatusCode};
 
-use crate::headers::{Applies, Lifetime};
+use crate::headers::{Applies, Lifetime, Seconds};
 
 /// The limits on caching that one or more responses state. The default is that they state none.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -25,31 +25,48 @@ pub(super) struct Cacheability {
 
 impl Cacheability {
     pub(super) fn add_redirect(&mut self, headers: &HeaderMap) {
-        *self = self.and(Self::of(&Lifetime::of(headers, SystemTime::now())));
+        *self = self.and(Self::of(&Lifetime::of(
+            StatusCode::FOUND,
+            headers,
+            SystemTime::now(),
+        )));
     }
 
     /// Makes a response no more cacheable than this. True if that took a new `Cache-Control`, whose
     /// lifetime counts from now: some caches ignore `Age`.
     pub(super) fn impose<B>(self, response: &mut Response<B>) -> bool {
-        if self == Self::default() {
-            return false;
-        }
-        let lifetime = Lifetime::of(response.headers(), SystemTime::now());
-        let stated = Self::of(&lifetime);
-        // The lifetime that a cache would guess needs a limit too. A 304 that states none leaves
-        // one in force that we cannot see.
-        let unstated = |limit: Option<Duration>| match response.status() {
-            StatusCode::NOT_MODIFIED => Some(Duration::ZERO),
-            _ => limit.and(Some(lifetime.heuristic.saturating_sub(lifetime.age))),
+        // A 304 that says nothing leaves the stored headers in force, which were limited in turn.
+        let is_silent = |name| !response.headers().contains_key(name);
+        let changes_nothing = || {
+            response.status() == StatusCode::NOT_MODIFIED
+                && is_silent(CACHE_CONTROL)
+                && is_silent(EXPIRES)
         };
-        let strictest = self.and(Self {
-            max_age: stated.max_age.or(unstated(self.max_age)),
-            s_maxage: stated.s_maxage.or(unstated(self.s_maxage)),
-            ..stated
-        });
-        if strictest == stated && !lifetime.directives.allows_stale {
+        if self == Self::default() || !self.no_cache && !self.no_store && changes_nothing() {
             return false;
         }
+        let lifetime = Lifetime::of(response.status(), response.headers(), SystemTime::now());
+        let own = Self::of(&lifetime);
+        // The limits that any cache would read in the headers as they are, one that ignores `Age` too.
+        let directives = &lifetime.directives;
+        let plainly_stated = Self {
+            max_age: directives.max_age.and_then(Seconds::valid),
+            s_maxage: directives
+                .s_maxage
+                .or(directives.max_age)
+                .and_then(Seconds::valid),
+            ..own
+        };
+        if self.and(plainly_stated) == plainly_stated && !directives.allows_stale {
+            return false;
+        }
+        // The lifetime that a cache would guess needs a limit too.
+        let guessed = Some(lifetime.heuristic.saturating_sub(lifetime.age));
+        let strictest = self.and(Self {
+            max_age: own.max_age.or(self.max_age.and(guessed)),
+            s_maxage: own.s_maxage.or(self.s_maxage.and(guessed)),
+            ..own
+        });
         let headers = response.headers_mut();
         headers.remove(AGE);
         headers.remove(EXPIRES);
@@ -204,7 +221,15 @@ mod tests {
             (200, "", "max-age=0"),
             (200, r#"cc: note="max-age=999""#, "max-age=0"),
             (304, "cc: max-age=999", "max-age=60"),
-            (304, old, "max-age=0"),
+            (304, old, ""),
+            (202, old, "max-age=0"),
+            (200, "cc: max-age=999.0", "max-age=0"),
+            (200, "cc: max-age=999\nage: 990", "max-age=9"),
+            (
+                200,
+                "pragma: no-cache\nexpires: Fri, 01 Jan 2100 00:00:00 GMT",
+                "max-age=0",
+            ),
         ] {
             assert_eq!(imposed(&["cc: max-age=60"], status, own), wanted, "{own}");
         }

@@ -83,8 +83,11 @@ impl RedirectChain {
         if let Some(mark) = &self.mark {
             mark.apply(response);
         }
-        for line in self.vary {
-            response.headers_mut().append(VARY, line);
+        // The `Vary` of a 304 replaces the stored one, so the redirects' must not stand alone there.
+        if response.status() != StatusCode::NOT_MODIFIED || response.headers().contains_key(VARY) {
+            for line in self.vary {
+                response.headers_mut().append(VARY, line);
+            }
         }
         // Whatever else hyper has noted, such as a reason phrase, must not reach the client.
         let searched = response.extensions_mut().remove::<SearchedName>();

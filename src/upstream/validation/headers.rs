@@ -3,7 +3,7 @@
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 
-use crate::headers::{Lifetime, X_FORWARDED_FOR, list};
+use crate::headers::{Lifetime, X_FORWARDED_FOR, conditional, list};
 use crate::upstream::request_headers::FORWARDED;
 
 /// The origin's headers that are passed on to the client. `Age`, `Vary`, `Content-Type` and
@@ -27,6 +27,11 @@ pub(super) fn for_client(from_origin: &HeaderMap, forwards_address: bool) -> Hea
     list::copy_end_to_end(&PASSED_ON, from_origin, &mut headers);
     if let Some(age) = Lifetime::declared_age(from_origin) {
         headers.insert(header::AGE, age.as_secs().into());
+        // `Expires` counts from the same `Date` as `Age` does. With ours, the age would count twice.
+        let date = conditional::date(from_origin, &header::DATE).map(httpdate::fmt_http_date);
+        if let Some(Ok(date)) = date.map(HeaderValue::try_from) {
+            headers.insert(header::DATE, date);
+        }
     }
     if let Some(vary) = vary(from_origin, forwards_address) {
         headers.insert(header::VARY, vary);

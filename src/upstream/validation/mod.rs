@@ -177,7 +177,7 @@ fn serve_as_ok(parts: &mut Parts, length: Option<u64>) -> Result<(), Refusal> {
     }
     // Caches guess a lifetime for a 200, but not for these. A 202 is often a placeholder.
     if matches!(parts.status, StatusCode::CREATED | StatusCode::ACCEPTED)
-        && Lifetime::of(&parts.headers, SystemTime::now())
+        && Lifetime::of(parts.status, &parts.headers, SystemTime::now())
             .shared
             .is_none()
     {
