@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -27,7 +27,7 @@ end
 complete -c camod -n "__fish_camod_needs_command" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
 complete -c camod -n "__fish_camod_needs_command" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
-complete -c camod -n "__fish_camod_needs_command" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list; repeatable' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, and with domains: its bare names cover their subdomains' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l max-size -d 'Refuse bodies larger than this many KiB; 0 for no limit' -r
 complete -c camod -n "__fish_camod_needs_command" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -52,13 +52,14 @@ complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep respons
 complete -c camod -n "__fish_camod_needs_command" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
-complete -c camod -n "__fish_camod_needs_command" -l robot-rules -d 'A file that allows or disallows agents and addresses' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l robot-ban -d 'Refuse an address for this long once it fetches the trap in its robots.txt; 0 for never' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-db -d 'Keep bans, and a ledger of what robots do, in this SQLite file' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_needs_command" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
 complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics and /debug/vars here, and nowhere else' -r
 complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only' -r
+complete -c camod -n "__fish_camod_needs_command" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck gives 503' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
 complete -c camod -n "__fish_camod_needs_command" -l quic -d 'Serve HTTP/3 too, on the UDP port of --ssl-listen'
@@ -83,7 +84,7 @@ complete -c camod -n "__fish_camod_needs_command" -l prof -d 'Accepted for go-ca
 complete -c camod -n "__fish_camod_needs_command" -s V -l version -d 'Print the version; twice, the licence too'
 complete -c camod -n "__fish_camod_needs_command" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_needs_command" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
-complete -c camod -n "__fish_camod_needs_command" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key and no network'
+complete -c camod -n "__fish_camod_needs_command" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key, and fetches no image'
 complete -c camod -n "__fish_camod_needs_command" -f -a "robots" -d 'Print the robots in a ledger, sorted by how they behave'
 complete -c camod -n "__fish_camod_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
@@ -94,9 +95,9 @@ complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l deny-network
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -s h -l help -d 'Print help'
-complete -c camod -n "__fish_camod_using_subcommand check" -l filter-ruleset -d 'A file of rules; repeatable. The prefix camo:, nutch:, capek: or blocklist: forces a format' -r -F
+complete -c camod -n "__fish_camod_using_subcommand check" -l filter-ruleset -d 'A file of rules, or the URL of a list; repeatable. It takes except: and domains:, and the prefix camo:, nutch:, capek: or blocklist: forces a format' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
-complete -c camod -n "__fish_camod_using_subcommand check" -l robot-rules -d 'A file that allows or disallows agents and addresses' -r -F
+complete -c camod -n "__fish_camod_using_subcommand check" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l agent -d 'Say whether this User-Agent is a robot, and which of --robot-rules it meets; repeatable' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
@@ -118,6 +119,6 @@ complete -c camod -n "__fish_camod_using_subcommand robots" -l json -d 'Print JS
 complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand robots" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key and no network'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key, and fetches no image'
 complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "robots" -d 'Print the robots in a ledger, sorted by how they behave'
 complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'

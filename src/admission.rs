@@ -1,5 +1,6 @@
 //! The checks that the first URL and every redirect must pass before a fetch.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use url::Url;
@@ -61,12 +62,38 @@ impl Admission {
             .map_err(Refusal::Rules)
     }
 
+    /// Judges an address that a target's host leads to, by the SSRF guard and the block lists.
+    pub(crate) fn check_address(&self, target: &Target, address: IpAddr) -> Result<(), Refusal> {
+        match self.guard.permits(address) {
+            true => self.check_unlisted(target, address),
+            false => Err(Refusal::Address(address)),
+        }
+    }
+
+    /// The same by the lists alone, which can change while a connection is open.
+    pub(crate) fn check_unlisted(&self, target: &Target, address: IpAddr) -> Result<(), Refusal> {
+        let (rules, mut readings) = (self.rules.current(), self.guard.readings(address));
+        readings
+            .try_for_each(|reading| rules.check_address(target.url(), reading))
+            .map_err(Refusal::Rules)
+    }
+
+    /// Whether a block list names an address, whatever the exceptions.
+    pub(crate) fn is_listed(&self, address: IpAddr) -> bool {
+        let rules = self.rules.current();
+        self.guard
+            .readings(address)
+            .any(|reading| rules.names_address(reading))
+    }
+
     fn check_host(&self, target: Target) -> Result<Admitted, Refusal> {
         // A name is judged by its addresses, when it is dialled.
-        match host::address_of(target.url()) {
-            Some(address) if !self.guard.permits(address) => Err(Refusal::Address(address)),
-            _ if self.is_egress_proxy(target.url()) => Err(Refusal::EgressAsTarget),
-            _ => Ok(Admitted(target)),
+        if let Some(address) = host::address_of(target.url()) {
+            self.check_address(&target, address)?;
+        }
+        match self.is_egress_proxy(target.url()) {
+            true => Err(Refusal::EgressAsTarget),
+            false => Ok(Admitted(target)),
         }
     }
 

@@ -22,13 +22,13 @@ impl Rules {
         Ok(Self(loaded.map_err(|errors| errors.to_string())?.0))
     }
 
-    /// The rules if they load, and all that `camod check` would say of them. A `format`
-    /// that is no prefix leaves it to be told.
-    pub fn parse(content: &[u8], format: &str) -> (Option<Self>, String) {
+    /// The rules if they load, and all that `camod check` would say of them. `prefixes`
+    /// are those of a file's name, such as `nutch:`.
+    pub fn parse(content: &[u8], prefixes: &str) -> (Option<Self>, String) {
         let mut loader = Loader::keeping_quotes(true);
         loader.read(
             "rules",
-            format.parse().ok(),
+            RuleFile::named(prefixes.as_ref()).prefixes,
             Rereadable::from_stream(content),
         );
         match loader.finish() {

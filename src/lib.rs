@@ -32,6 +32,7 @@ mod robots;
 mod rules;
 mod server;
 mod signature;
+mod subscriptions;
 mod target;
 mod telemetry;
 mod upstream;

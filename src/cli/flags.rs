@@ -41,7 +41,7 @@ pub(super) struct Flags {
     #[arg(long, value_name = "HOST:PORT", global = true)]
     pub(super) listen: Option<Optional<ListenAddress>>,
 
-    /// A file of go-camo, Nutch or Capek rules, or a block list; repeatable
+    /// A file of go-camo, Nutch or Capek rules, or a block list's file or URL; repeatable. With the prefix except: it names what no list refuses, and with domains: its bare names cover their subdomains
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) filter_ruleset: Vec<PathBuf>,
 
@@ -80,7 +80,7 @@ pub(super) struct Flags {
 pub(super) enum CamodCommand {
     /// Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well
     Healthcheck,
-    /// Print what the rules make of each URL, or else validate them; needs no key and no network
+    /// Print what the rules make of each URL, or else validate them; needs no key, and fetches no image
     Check(CheckFlags),
     /// Print the robots in a ledger, sorted by how they behave
     Robots(ReportFlags),
@@ -93,7 +93,7 @@ pub(super) enum CamodCommand {
                   refused. Exits with 0 if all are accepted, 1 if any is refused, and 2 for a bad ruleset."
 )]
 pub(super) struct CheckFlags {
-    /// A file of rules; repeatable. The prefix camo:, nutch:, capek: or blocklist: forces a format
+    /// A file of rules, or the URL of a list; repeatable. It takes except: and domains:, and the prefix camo:, nutch:, capek: or blocklist: forces a format
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) filter_ruleset: Vec<PathBuf>,
 
@@ -304,7 +304,7 @@ pub(super) struct RobotFileFlags {
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) robot_exception: Option<PathBuf>,
 
-    /// A file that allows or disallows agents and addresses
+    /// A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) robot_rules: Option<PathBuf>,
 }
@@ -363,6 +363,10 @@ pub(super) struct ProcessFlags {
     /// Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) reload_interval: Duration,
+
+    /// Download the block lists that are given as URLs this often; 0 for SIGHUP only
+    #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = values::duration)]
+    pub(super) list_refresh: Duration,
 
     /// After SIGTERM, keep serving for this long while /healthcheck gives 503
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]

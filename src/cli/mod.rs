@@ -15,7 +15,9 @@ pub(crate) mod values;
 
 use std::env;
 use std::process::ExitCode;
+use std::sync::Arc;
 
+use clap::ArgMatches;
 use tracing::{error, warn};
 
 use crate::VERSION;
@@ -39,7 +41,7 @@ pub fn camod() -> ExitCode {
         (0, Some(CamodCommand::Robots(subcommand))) => {
             exit_code(robot_report::run(subcommand, &flags.robots))
         }
-        (0, None) => serve(&flags),
+        (0, None) => serve(&flags, &matches),
     }
 }
 
@@ -48,7 +50,7 @@ pub fn url_tool() -> ExitCode {
     exit_code(url_tool::run())
 }
 
-fn serve(flags: &Flags) -> ExitCode {
+fn serve(flags: &Flags, matches: &ArgMatches) -> ExitCode {
     let process = Process::new();
     let log = match log::start(settings::log(flags)) {
         Ok(log) => log,
@@ -56,7 +58,7 @@ fn serve(flags: &Flags) -> ExitCode {
     };
     let outcome = process
         .map_err(Box::from)
-        .and_then(|process| run_proxy(process, flags, &log));
+        .and_then(|process| run_proxy(process, flags, matches, &log));
     match outcome {
         Ok(()) => return ExitCode::SUCCESS,
         Err(cause) if flags.telemetry.log_json => format!("{cause:#}")
@@ -67,7 +69,7 @@ fn serve(flags: &Flags) -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run_proxy(process: Process, flags: &Flags, log: &Log) -> CliResult {
+fn run_proxy(process: Process, flags: &Flags, matches: &ArgMatches, log: &Log) -> CliResult {
     if flags.process.prof {
         warn!("--prof does nothing: docs/performance.md tells how to profile camod");
     }
@@ -75,14 +77,19 @@ fn run_proxy(process: Process, flags: &Flags, log: &Log) -> CliResult {
         warn!("an empty GOCAMO_LISTEN counts as unset: to turn plain HTTP off, pass --listen=");
     }
     let server = settings::server(flags, process.inherits_tls_socket())?;
+    let keys = settings::keyring(&flags.keys)?;
+    let rule_sources = Arc::new(settings::rule_sources(
+        &settings::rule_names(flags, matches)?,
+        flags,
+    )?);
     let resources = Resources {
-        keys: settings::keyring(&flags.keys)?,
-        rules: settings::rules(&flags.filter_ruleset)?,
+        keys,
+        rules: settings::rules(Arc::clone(&rule_sources))?,
         capacity: process.capacity(),
         pacer: Some(Pacer::default()),
         has_metrics_listener: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
         dropped_log_lines: Some(log.dropped_lines()),
     };
     let proxy = Proxy::new(settings::proxy(flags), resources)?;
-    Ok(process.serve(server, proxy)?)
+    Ok(process.serve(server, proxy, rule_sources)?)
 }

@@ -37,15 +37,16 @@ pub(super) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>, Re
 
 /// Checks that a gzipped file is whole and not too large. Unpacking is far quicker than parsing, so
 /// a bomb is found early.
-pub(super) fn check_gzip(file: impl Read) -> Result<(), ReadError> {
+pub(super) fn check_gzip(file: impl Read, max_size: u64) -> Result<(), ReadError> {
     let (start, file) = peek(file)?;
     if !is_gzip(start) {
         return Ok(());
     }
-    let mut unpacked = MultiGzDecoder::new(file).take(MAX_FILE_SIZE + 1);
+    let mut unpacked = MultiGzDecoder::new(file).take(max_size + 1);
     let mut discarded = vec![0; 256 << 10];
     while unpacked.read(&mut discarded).map_err(ReadError::Gzip)? > 0 {}
     match unpacked.limit() {
+        0 if max_size < MAX_FILE_SIZE => Err(ReadError::LargeDownload(max_size)),
         0 => Err(ReadError::LargeFile),
         _ => Ok(()),
     }

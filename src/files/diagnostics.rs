@@ -87,6 +87,13 @@ impl FileDiagnostic {
         self
     }
 
+    pub(crate) fn without_excerpt(self) -> Self {
+        Self {
+            excerpt: None,
+            ..self
+        }
+    }
+
     fn draw(&self, level: Level<'static>) -> String {
         let title = Group::with_title(level.primary_title(&self.problem));
         let group = match &self.excerpt {

@@ -18,6 +18,8 @@ pub(crate) enum ReadError {
     LongLine(u32),
     #[error("the file holds more than {} GiB of text", MAX_FILE_SIZE >> 30)]
     LargeFile,
+    #[error("the list is larger than {} MiB", .0 >> 20)]
+    LargeDownload(u64),
     #[error("line {0} holds a NUL byte, so this is not text; save the file as UTF-8")]
     NotText(u32),
 }

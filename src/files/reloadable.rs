@@ -41,6 +41,8 @@ pub(crate) enum ReloadTrigger {
     Signal,
     /// `--reload-interval`, which reads only files that have changed.
     Timer,
+    /// A new download of something that is read beside the files.
+    Download,
 }
 
 /// The stamps of the files that are in force, and of those that last failed to load.
@@ -69,7 +71,7 @@ impl<T> Reloadable<T> {
         let in_force = stamps(&paths);
         let mut live = Self::fixed(read()?.into());
         live.history.get_mut().in_force = in_force;
-        live.read = (!paths.is_empty()).then(|| Box::new(read) as _);
+        live.read = Some(Box::new(read));
         live.paths = paths;
         Ok(live)
     }
@@ -93,10 +95,16 @@ impl<T> Reloadable<T> {
         self.version.load(Ordering::Acquire)
     }
 
+    /// Whether the last reload has failed. It blocks while one is under way.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.history.lock().failed.is_some()
+    }
+
     /// Reads the files again, and blocks meanwhile. `None` if there was nothing to read. On a
     /// failure the old value stays.
     pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
-        let read = self.read.as_deref()?;
+        let has_source = !self.paths.is_empty() || trigger == ReloadTrigger::Download;
+        let read = self.read.as_deref().filter(|_| has_source)?;
         let mut history = self.history.lock();
         let mut seen = stamps(&self.paths);
         let has_changed = match &history.failed {
@@ -174,7 +182,7 @@ fn reason_to_skip(
     let was_emptied = new.size == 0 && old.is_some_and(|old| old.size > 0);
     let cause = if new.is_pipe {
         "is a pipe, which can be read only once"
-    } else if was_emptied && trigger == ReloadTrigger::Timer {
+    } else if was_emptied && trigger != ReloadTrigger::Signal {
         "has been emptied, as by a download that starts or fails; if that is meant, leave a comment in it or send SIGHUP"
     } else {
         return None;

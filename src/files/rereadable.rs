@@ -11,9 +11,10 @@ use super::lines::Lines;
 /// An open file that can be read from its start again.
 pub(crate) struct Rereadable<'a>(Storage<'a>);
 
-/// Where a [`Rereadable`] gets its bytes: from a file, or from a stream of which it keeps a copy.
+/// Where a [`Rereadable`] gets its bytes: from a file, from memory, or from a stream of which it keeps a copy.
 enum Storage<'a> {
     Disk(File),
+    Memory(Cursor<&'a [u8]>),
     Stream {
         seen: Cursor<Vec<u8>>,
         rest: Box<dyn Read + 'a>,
@@ -37,16 +38,23 @@ impl<'a> Rereadable<'a> {
         })
     }
 
+    /// Text in memory, which may be `max_size` bytes once it is unpacked.
+    pub(crate) fn from_bytes(bytes: &'a [u8], max_size: u64) -> Result<Self, ReadError> {
+        decode::check_gzip(bytes, max_size)?;
+        Ok(Self(Storage::Memory(Cursor::new(bytes))))
+    }
+
     pub(crate) fn lines(&mut self) -> Result<Lines<'_>, ReadError> {
         match &mut self.0 {
             Storage::Disk(file) => file.rewind()?,
+            Storage::Memory(bytes) => bytes.rewind()?,
             Storage::Stream { seen, .. } => seen.rewind()?,
         }
         Lines::of(&mut self.0)
     }
 
     fn checked(mut storage: Storage<'a>) -> Result<Self, ReadError> {
-        decode::check_gzip(&mut storage)?;
+        decode::check_gzip(&mut storage, MAX_FILE_SIZE)?;
         Ok(Self(storage))
     }
 }
@@ -55,6 +63,7 @@ impl Read for Storage<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self {
             Self::Disk(file) => file.read(buffer),
+            Self::Memory(bytes) => bytes.read(buffer),
             Self::Stream { seen, .. } if seen.position() < seen.get_ref().len() as u64 => {
                 seen.read(buffer)
             }

@@ -13,6 +13,7 @@ mod defence;
 mod exceptions;
 mod file;
 pub(crate) mod ledger;
+mod published;
 mod restrictions;
 mod robots_txt;
 mod rules;

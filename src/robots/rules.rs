@@ -1,13 +1,17 @@
 //! `--robot-rules`: who is let in and who is kept out. The first match wins.
 
+use std::fmt::Display;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::path::Path;
 
 use aho_corasick::AhoCorasick;
 use regex::bytes::Regex;
+use tracing::warn;
 
 use super::classifier::AgentClass;
 use super::file;
+use super::published::{Directive, Groups};
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line};
 use crate::net::{BadNetwork, Network};
 
@@ -16,6 +20,9 @@ const VERBS: Keywords<bool> = Keywords(&[("allow", true), ("disallow", false)]);
 /// The help for a rule that is malformed.
 const SHAPES: &str =
     "write `agent TEXT`, `agent /REGEX/`, `agent *` or `address CIDR` after the first word";
+/// The warning for a robots.txt that disallows everything to everyone.
+const ANY_AGENT_IS_IGNORED: &str =
+    "`User-agent: *` is ignored; to keep every robot out, add `disallow agent *`";
 
 /// What a robot rule says, and the line that it is on.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,9 +34,17 @@ pub(crate) struct RobotVerdict {
 /// Which clients a robot rule is about.
 enum RobotMatcher {
     Text(String),
+    /// A name from a robots.txt, which matches as whole words.
+    Name(String),
     Pattern(Regex),
     AnyRobot,
     Address(Network),
+}
+
+/// What a line of the file says.
+enum RobotLine {
+    Rule(RobotMatcher, RobotVerdict),
+    Published(Directive, u32),
 }
 
 /// The rules of `--robot-rules`.
@@ -37,18 +52,33 @@ enum RobotMatcher {
 pub(crate) struct RobotRules {
     /// The plain texts of all rules, which are sought in one pass since lists of names are long.
     texts: Option<AhoCorasick>,
-    text_verdicts: Vec<RobotVerdict>,
+    /// The verdict of each text, and whether it must stand as whole words.
+    text_verdicts: Vec<(RobotVerdict, bool)>,
     others: Vec<(RobotMatcher, RobotVerdict)>,
 }
 
 impl RobotRules {
     pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
         let (mut rules, mut texts) = (Self::default(), Vec::new());
-        for (matcher, verdict) in file::read(path, parse)? {
+        let fail = |problem: &dyn Display| {
+            let mut report = Diagnostics::default();
+            report.push(|| FileDiagnostic::about_file(&path.to_string_lossy(), problem));
+            report
+        };
+        for (matcher, verdict) in
+            in_order(file::read(path, parse_line)?).map_err(|problem| fail(&problem))?
+        {
+            let is_name = matches!(matcher, RobotMatcher::Name(_));
             match matcher {
-                RobotMatcher::Text(text) => {
+                RobotMatcher::Name(name) if name == "*" => {
+                    warn!(
+                        "{}",
+                        FileDiagnostic::about_file(&path.to_string_lossy(), ANY_AGENT_IS_IGNORED)
+                    );
+                }
+                RobotMatcher::Text(text) | RobotMatcher::Name(text) => {
                     texts.push(text);
-                    rules.text_verdicts.push(verdict);
+                    rules.text_verdicts.push((verdict, is_name));
                 }
                 other => rules.others.push((other, verdict)),
             }
@@ -61,11 +91,7 @@ impl RobotRules {
         rules.texts = (!texts.is_empty())
             .then(search)
             .transpose()
-            .map_err(|error| {
-                let mut report = Diagnostics::default();
-                report.push(|| FileDiagnostic::about_file(&path.to_string_lossy(), error));
-                report
-            })?;
+            .map_err(|error| fail(&error))?;
         Ok(rules)
     }
 
@@ -83,14 +109,17 @@ impl RobotRules {
             .texts
             .iter()
             .flat_map(|texts| texts.find_overlapping_iter(agent));
-        let first_found = found.map(|found| found.pattern().as_usize()).min();
-        let by_text = first_found.and_then(|index| self.text_verdicts.get(index));
+        let verdicts = found.filter_map(|found| {
+            let (verdict, is_name) = self.text_verdicts.get(found.pattern().as_usize())?;
+            (!is_name || stands_alone(agent, found.range())).then_some(verdict)
+        });
+        let by_text = verdicts.min_by_key(|verdict| verdict.line);
         let mut earlier = self
             .others
             .iter()
             .take_while(|(_, verdict)| by_text.is_none_or(|text| verdict.line < text.line));
         let by_other = earlier.find(|(matcher, _)| match matcher {
-            RobotMatcher::Text(_) => false,
+            RobotMatcher::Text(_) | RobotMatcher::Name(_) => false,
             RobotMatcher::Pattern(pattern) => pattern.is_match(agent),
             RobotMatcher::AnyRobot => class == AgentClass::Robot,
             RobotMatcher::Address(network) => {
@@ -105,6 +134,58 @@ impl RobotRules {
         let is_about = |matcher: &RobotMatcher| matches!(matcher, RobotMatcher::Address(network) if network.contains(address));
         let first = self.others.iter().find(|(matcher, _)| is_about(matcher));
         first.is_some_and(|(_, verdict)| verdict.allows)
+    }
+}
+
+/// Whether a part of an agent neither starts nor ends within a word.
+fn stands_alone(agent: &[u8], part: Range<usize>) -> bool {
+    let is_in_word = |index: usize| {
+        agent
+            .get(index)
+            .is_some_and(|&byte| byte.is_ascii_alphanumeric() || byte == b'_')
+    };
+    let splits_a_word =
+        |edge: usize| edge.checked_sub(1).is_some_and(is_in_word) && is_in_word(edge);
+    !splits_a_word(part.start) && !splits_a_word(part.end)
+}
+
+/// The rules of a file's lines, with one for each agent that a group of a robots.txt keeps out.
+fn in_order(lines: Vec<RobotLine>) -> Result<Vec<(RobotMatcher, RobotVerdict)>, &'static str> {
+    let (mut rules, mut groups, has_lines) = (Vec::new(), Groups::default(), !lines.is_empty());
+    for line in lines {
+        match line {
+            RobotLine::Rule(matcher, verdict) => rules.push((matcher, verdict)),
+            RobotLine::Published(directive, number) => groups.add(directive, number),
+        }
+    }
+    let names = groups.finish().ok_or(
+        "no `Allow` or `Disallow` follows the last `User-agent`, so the file may be cut short",
+    )?;
+    rules.extend(names.into_iter().map(|(name, line)| {
+        (
+            RobotMatcher::Name(name),
+            RobotVerdict {
+                line,
+                allows: false,
+            },
+        )
+    }));
+    rules.sort_by_key(|(_, verdict)| verdict.line);
+    match rules
+        .iter()
+        .all(|(matcher, _)| matches!(matcher, RobotMatcher::Name(name) if name == "*"))
+    {
+        true if has_lines => Err(
+            "no group has `Disallow: /` for a named agent; to keep every robot out, write `disallow agent *`",
+        ),
+        _ => Ok(rules),
+    }
+}
+
+fn parse_line(line: Line<'_>) -> Result<RobotLine, Diagnostic<'_>> {
+    match Directive::parse(line.text) {
+        Some(directive) => Ok(RobotLine::Published(directive?, line.number)),
+        None => parse(line).map(|(matcher, verdict)| RobotLine::Rule(matcher, verdict)),
     }
 }
 
@@ -222,10 +303,47 @@ mod tests {
     }
 
     #[test]
+    fn a_robots_txt_keeps_out_the_agents_that_it_disallows_as_whole_words() {
+        let rules = read(
+            "allow agent HungryBot/9\n\
+             User-agent: HungryBot\n\
+             user-agent : Greedy Agent# since May\n\
+             Crawl-delay: 9\n\
+             Disallow: /\n\
+             User-agent: Picky\nDisallow: /private\n\
+             User-agent: Torn\nDisallow: /\nAllow: /\n\
+             User-agent: *\nUser-agent: old/2.0\nDisallow: /*\n\
+             Sitemap: https://a.test/map.xml\n",
+        )
+        .unwrap();
+        for (agent, line) in [
+            ("HungryBot/9", Some(1)),
+            ("Mozilla/5.0 (compatible; hungrybot/1.0)", Some(2)),
+            ("NotHungryBot, HungryBot-Image", Some(2)),
+            ("Greedy Agent", Some(3)),
+            ("Old/2.0 (x)", Some(12)),
+            ("NotHungryBot HungryBottle Greedy Agents old/2.01", None),
+            ("Picky Torn *", None),
+        ] {
+            let verdict = rules.judge(agent.as_bytes(), AgentClass::Robot, None);
+            assert_eq!(verdict.map(|verdict| verdict.line), line, "{agent}");
+        }
+        for (content, cause) in [
+            ("User-agent: a\nDisallow: /\nUser-agent: b", "cut short"),
+            ("User-agent: *\nDisallow: /", "write `disallow agent *`"),
+            ("User-agent: a\nDisallow: /private", "no group has"),
+        ] {
+            assert!(read(content).err().unwrap().contains(cause), "{content}");
+        }
+    }
+
+    #[test]
     fn each_bad_line_is_named_with_its_cause() {
-        let lines: [(&[u8], &str); 11] = [
+        let lines: [(&[u8], &str); 13] = [
             (b"dissallow agent a", "did you mean `disallow`?"),
-            (b"User-agent: a", "starts with `allow` or `disallow`"),
+            (b"block agent a", "starts with `allow` or `disallow`"),
+            (b"Dissallow: /", "did you mean `Disallow`?"),
+            (b"disallow: agent a", "has no colon"),
             (b"allow agent", "not complete"),
             (b"allow robot a", "unknown keyword `robot`"),
             (b"allow address 192.0.2", "such as 192.0.2.0/24"),

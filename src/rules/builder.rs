@@ -1,13 +1,15 @@
 //! What a format's parser writes to while it reads one file.
 
 use super::file::LoadedFile;
+use super::lists::{Entry, Placement};
+use super::named::Prefixes;
 use super::rule::{Action, Rule, RuleLocation};
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line};
 use crate::util::is_invisible;
 
 /// The error for a ruleset that has outgrown the trie.
-const TOO_MANY: &str = "there are too many rules";
+pub(super) const TOO_MANY: &str = "there are too many rules";
 
 /// The ruleset and the diagnostics under construction, as the parser of one file sees them.
 pub(super) struct RulesetBuilder<'a> {
@@ -15,6 +17,7 @@ pub(super) struct RulesetBuilder<'a> {
     pub(super) errors: &'a mut Diagnostics,
     pub(super) warnings: &'a mut Diagnostics,
     pub(super) file: LoadedFile,
+    pub(super) prefixes: Prefixes,
     pub(super) file_number: u16,
     pub(super) keeps_quotes: bool,
 }
@@ -26,7 +29,28 @@ impl RulesetBuilder<'_> {
             Action::Allow => self.ruleset.allow.add(rule, source),
             Action::Deny => self.ruleset.deny.add(rule, source),
         };
-        added.map_err(|_| Diagnostic::new(line.text, TOO_MANY, "use fewer lists"))
+        added.map_err(|_| too_many(line))
+    }
+
+    pub(super) fn add_entry<'a>(
+        &mut self,
+        line: Line<'a>,
+        placement: Placement,
+        entry: Entry,
+    ) -> Result<(), Diagnostic<'a>> {
+        let source = self.count_rule(line);
+        self.ruleset
+            .lists
+            .add(placement, entry, source)
+            .map_err(|_| too_many(line))
+    }
+
+    /// Records an error. It quotes nothing of a download, whose text may repeat the URL's secret.
+    pub(super) fn fail(&mut self, error: impl FnOnce() -> FileDiagnostic) {
+        self.errors.push(|| match self.prefixes.is_download {
+            true => error().without_excerpt(),
+            false => error(),
+        });
     }
 
     pub(super) fn flush(&mut self) {
@@ -93,6 +117,10 @@ impl RulesetBuilder<'_> {
         }
         Ok(())
     }
+}
+
+fn too_many(line: Line<'_>) -> Diagnostic<'_> {
+    Diagnostic::new(line.text, TOO_MANY, "use fewer lists")
 }
 
 /// UTF-8 that was read as Latin-1 and saved again, such as `Ã¼` for `ü`.

@@ -19,6 +19,10 @@ pub(crate) struct LoadedFile {
     pub(crate) name: Arc<str>,
     pub(crate) format: Format,
     pub(crate) rule_count: usize,
+    /// The lines of a block list that are well formed, and cannot apply to an image.
+    pub(crate) not_for_images: usize,
+    /// The bare names of a block list that do not cover their subdomains.
+    pub(crate) exact_names: usize,
     /// Each rule's line, in order, if the loader was asked to keep them.
     pub(super) quotes: Vec<(u32, Box<str>)>,
 }

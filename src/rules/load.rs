@@ -1,47 +1,14 @@
 //! Builds a ruleset from files, and gathers all that is wrong with them.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-
-use super::builder::RulesetBuilder;
-use super::file::{Format, LoadedFile};
+use super::builder::{RulesetBuilder, TOO_MANY};
+use super::file::LoadedFile;
 use super::format;
+use super::named::{Prefixes, RuleFile};
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
 
-/// A file as the operator names it.
-#[derive(Clone)]
-pub(crate) struct RuleFile {
-    pub(crate) path: PathBuf,
-    /// `None` to tell it from the lines.
-    format: Option<Format>,
-}
-
-impl RuleFile {
-    /// A prefix such as `nutch:` forces a format, unless it is part of a file's name.
-    pub(crate) fn named(name: &Path) -> Self {
-        let mut parts = name.as_os_str().as_bytes().splitn(2, |&byte| byte == b':');
-        let format = parts
-            .next()
-            .and_then(|prefix| str::from_utf8(prefix).ok()?.parse().ok());
-        match parts.next().filter(|_| format.is_some() && !name.exists()) {
-            Some(path) => Self {
-                path: OsStr::from_bytes(path).into(),
-                format,
-            },
-            None => Self {
-                path: name.into(),
-                format: None,
-            },
-        }
-    }
-
-    /// Whether a word that may be a URL is meant as a file.
-    pub(crate) fn is_plausible(&self) -> bool {
-        self.format.is_some() || self.path.exists()
-    }
-}
+/// The warning for a block list beside `allow` rules.
+const ALLOW_MEETS_LIST: &str = "`allow` rules refuse every URL that they do not name, and lift no entry of this block list; to undo a false positive, use `except:FILE` instead";
 
 /// A ruleset under construction, with the warnings and errors of its files.
 #[derive(Default)]
@@ -50,6 +17,8 @@ pub(crate) struct Loader {
     warnings: Diagnostics,
     errors: Diagnostics,
     keeps_quotes: bool,
+    /// The name of the first file that has given a list an entry.
+    first_list: Option<String>,
 }
 
 impl Loader {
@@ -67,16 +36,23 @@ impl Loader {
         mut self,
         files: &[RuleFile],
     ) -> Result<(Ruleset, Diagnostics), Diagnostics> {
-        for RuleFile { path, format } in files {
-            self.read(&path.to_string_lossy(), *format, Rereadable::open(path));
-        }
+        files.iter().for_each(|file| self.read_file(file));
         self.finish()
+    }
+
+    pub(crate) fn read_file(&mut self, RuleFile { path, prefixes }: &RuleFile) {
+        match prefixes.is_download {
+            true => self.errors.push(|| {
+                FileDiagnostic::about_file("a URL", "only the camod binary downloads lists")
+            }),
+            false => self.read(&path.to_string_lossy(), *prefixes, Rereadable::open(path)),
+        }
     }
 
     pub(crate) fn read(
         &mut self,
         name: &str,
-        format: Option<Format>,
+        prefixes: Prefixes,
         content: Result<Rereadable, ReadError>,
     ) {
         let Ok(number) = u16::try_from(self.ruleset.files.len()) else {
@@ -84,13 +60,25 @@ impl Loader {
                 .errors
                 .push(|| FileDiagnostic::about_file(name, "there are too many files"));
         };
-        match content.and_then(|content| self.parse(name, number, format, content)) {
+        match content.and_then(|content| self.parse(name, number, prefixes, content)) {
             Ok(file) => self.ruleset.files.push(file),
             Err(error) => self.errors.push(|| FileDiagnostic::about_file(name, error)),
         }
+        if self.ruleset.lists.count() > 0 {
+            self.first_list.get_or_insert_with(|| name.into());
+        }
     }
 
-    pub(crate) fn finish(self) -> Result<(Ruleset, Diagnostics), Diagnostics> {
+    pub(crate) fn finish(mut self) -> Result<(Ruleset, Diagnostics), Diagnostics> {
+        let list = self.first_list.as_deref();
+        if self.ruleset.lists.flush().is_err() {
+            self.errors
+                .push(|| FileDiagnostic::about_file(list.unwrap_or_default(), TOO_MANY));
+        }
+        if let Some(list) = list.filter(|_| self.ruleset.allow_count() > 0) {
+            self.warnings
+                .push(|| FileDiagnostic::about_file(list, ALLOW_MEETS_LIST));
+        }
         match self.errors.len() {
             0 => Ok((self.ruleset, self.warnings)),
             _ => Err(self.errors),
@@ -101,13 +89,10 @@ impl Loader {
         &mut self,
         name: &str,
         file_number: u16,
-        format: Option<Format>,
+        prefixes: Prefixes,
         mut content: Rereadable,
     ) -> Result<LoadedFile, ReadError> {
-        let format = match format {
-            Some(forced) => forced,
-            None => format::detect(content.lines()?)?,
-        };
+        let detected = format::detect(content.lines()?, prefixes)?;
         let earlier_errors = self.errors.len();
         let mut builder = RulesetBuilder {
             ruleset: &mut self.ruleset,
@@ -115,27 +100,36 @@ impl Loader {
             warnings: &mut self.warnings,
             file: LoadedFile {
                 name: name.into(),
-                format,
+                format: detected.format,
                 rule_count: 0,
+                not_for_images: 0,
+                exact_names: 0,
                 quotes: Vec::new(),
             },
+            prefixes,
             file_number,
             keeps_quotes: self.keeps_quotes,
         };
-        let mut parser = format.parser();
+        if let Some(problem) = detected.problem(prefixes) {
+            builder.fail(|| FileDiagnostic::about_file(name, problem));
+            return Ok(builder.file);
+        }
+        let mut parser = detected.parser(&mut builder);
         content.lines()?.for_each(|line| {
             if let Err(diagnostic) = parser.read(line, &mut builder) {
-                builder
-                    .errors
-                    .push(|| FileDiagnostic::about_line(name, line, &diagnostic));
+                builder.fail(|| FileDiagnostic::about_line(name, line, &diagnostic));
             }
         })?;
         if builder.errors.len() == earlier_errors {
             parser.finish(&mut builder);
         }
         builder.flush();
-        if !builder.has_rules() {
-            builder.warn_of_file("the file holds no rules");
+        match builder.has_rules() || builder.errors.len() > earlier_errors {
+            true => {}
+            false if prefixes.is_download => {
+                builder.fail(|| FileDiagnostic::about_file(name, "the download holds no entries"))
+            }
+            false => builder.warn_of_file("the file holds no rules"),
         }
         Ok(builder.file)
     }

@@ -1,5 +1,6 @@
 //! The rules of all files together, and the verdict that they give on a URL.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::HeaderValue;
@@ -8,6 +9,7 @@ use url::Url;
 use super::capek::CapekRules;
 use super::file::LoadedFile;
 use super::index::{IndexQuery, RuleIndex};
+use super::lists::{BlockLists, ListQuery};
 use super::path::NormalisedPath;
 use super::rule::RuleLocation;
 use super::spellings::PathSpellings;
@@ -21,6 +23,7 @@ pub(crate) struct Ruleset {
     pub(super) capek_files: Vec<CapekRules>,
     pub(super) allow: RuleIndex,
     pub(super) deny: RuleIndex,
+    pub(super) lists: BlockLists,
     pub(super) identity: RobotIdentity,
     /// The files, by the number that a [`RuleLocation`] holds.
     pub(super) files: Vec<LoadedFile>,
@@ -64,6 +67,24 @@ impl Ruleset {
         outcome.map(drop).map_err(|cause| self.denial(cause))
     }
 
+    /// Judges an address that a URL's host leads to, by the block lists.
+    pub(crate) fn check_address(&self, url: &Url, address: IpAddr) -> Result<(), Denial> {
+        if !self.names_address(address) {
+            return Ok(());
+        }
+        let judge = |parts: &IndexQuery| {
+            self.lists
+                .judge_address(&ListQuery::new(url, parts), address)
+        };
+        let outcome = in_each_reading(url, judge).map(drop);
+        outcome.map_err(|source| self.denial(DenialCause::Denied(source)))
+    }
+
+    /// Whether a block list names an address, so that it may be refused.
+    pub(crate) fn names_address(&self, address: IpAddr) -> bool {
+        self.lists.name_address(address)
+    }
+
     /// A rewritten URL as it was typed, default port and all, where that is the same URL.
     pub(crate) fn retype(&self, typed: &str, approval: &Approval) -> Option<String> {
         let rewritten = approval.rewritten.as_ref()?;
@@ -100,31 +121,21 @@ impl Ruleset {
     }
 
     pub(crate) fn deny_count(&self) -> usize {
-        self.deny.rule_count()
+        self.deny.rule_count() + self.lists.count()
     }
 
-    /// Judges a URL by the allow and deny rules. Gives the allow rule that admits it, if there are
-    /// any.
+    /// Judges a URL by the allow rules, the deny rules and the lists. Gives the exception or the allow
+    /// rule that admits it, if one does.
     fn look_up(
         &self,
         url: &Url,
         needs_allowing: bool,
     ) -> Result<Option<RuleLocation>, DenialCause> {
-        let (host, spellings) = (host::of(url), PathSpellings::of(url));
-        let sent = NormalisedPath::as_sent(url.path());
-        let judge = |path| {
-            self.look_up_reading(
-                &IndexQuery {
-                    host: &host,
-                    path,
-                    spellings: &spellings,
-                },
-                needs_allowing,
-            )
-        };
-        let allowed_by = judge(&sent)?;
-        sent.lenient().as_ref().map(judge).transpose()?;
-        Ok(allowed_by)
+        in_each_reading(url, |parts| {
+            let allowed_by = self.look_up_reading(parts, needs_allowing)?;
+            let spared_by = self.lists.judge(&ListQuery::new(url, parts));
+            Ok(spared_by.map_err(DenialCause::Denied)?.or(allowed_by))
+        })
     }
 
     fn look_up_reading(
@@ -155,4 +166,20 @@ impl Ruleset {
             file: file.map(|file| Arc::clone(&file.name)).unwrap_or_default(),
         }
     }
+}
+
+/// Judges a URL as it is sent, and also as a lenient origin reads it. Gives the former's outcome.
+fn in_each_reading<T, E>(url: &Url, judge: impl Fn(&IndexQuery) -> Result<T, E>) -> Result<T, E> {
+    let (host, spellings) = (host::of(url), PathSpellings::of(url));
+    let judge = |path| {
+        judge(&IndexQuery {
+            host: &host,
+            path,
+            spellings: &spellings,
+        })
+    };
+    let sent = NormalisedPath::as_sent(url.path());
+    let outcome = judge(&sent)?;
+    sent.lenient().as_ref().map(judge).transpose()?;
+    Ok(outcome)
 }

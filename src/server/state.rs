@@ -10,6 +10,7 @@ use tokio_util::task::TaskTracker;
 use super::connections::{ConnectionLimiter, Timeouts};
 use super::listeners::{ListenSettings, ServerCertificate};
 use crate::proxy::Proxy;
+use crate::subscriptions::RuleSources;
 
 /// The operator's choices for the server.
 pub(crate) struct Settings {
@@ -20,6 +21,7 @@ pub(crate) struct Settings {
     pub(crate) max_connections: Option<usize>,
     pub(crate) timeouts: Timeouts,
     pub(crate) reload_interval: Option<Duration>,
+    pub(crate) list_refresh: Option<Duration>,
     pub(crate) shutdown_delay: Duration,
     pub(crate) shutdown_timeout: Duration,
 }
@@ -27,6 +29,7 @@ pub(crate) struct Settings {
 /// What all connections share.
 pub(super) struct Server {
     pub(super) proxy: Proxy,
+    pub(super) rule_sources: Arc<RuleSources>,
     pub(super) settings: Settings,
     pub(super) limiter: ConnectionLimiter,
     /// The `Alt-Svc` header, which tells clients on TLS where HTTP/3 is.

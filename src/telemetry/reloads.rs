@@ -60,8 +60,12 @@ impl ReloadMetrics {
             },
             &labels,
         );
-        if let Ok(is_stale) = self.is_stale.get_metric_with_label_values(&labels) {
-            is_stale.set(i64::from(!has_succeeded));
+    }
+
+    pub(crate) fn set_stale(&self, what: ReloadKind, is_stale: bool) {
+        let labels: [&str; 1] = [what.into()];
+        if let Ok(gauge) = self.is_stale.get_metric_with_label_values(&labels) {
+            gauge.set(is_stale.into());
         }
     }
 

@@ -38,6 +38,7 @@ pub(crate) struct Fetcher {
     pub(crate) descriptors: Arc<DescriptorBudget>,
     limiter: Arc<RequestLimiter>,
     pacer: Option<Pacer>,
+    pool: Arc<Pool>,
     connector: Arc<Connector>,
     client: RedirectingClient,
     validation: Validation,
@@ -95,7 +96,7 @@ impl Fetcher {
             0
         };
         let connector = Arc::new(Connector {
-            guard: Arc::clone(&admission.guard),
+            admission: Arc::clone(&admission),
             egress,
             resolver: Resolver::new(dns, Arc::clone(&descriptors), metrics.clone()),
             tls: TlsClient::new(roots, metrics.clone())
@@ -104,13 +105,14 @@ impl Fetcher {
             descriptors: Arc::clone(&descriptors),
             metrics: metrics.clone(),
         });
+        let pool = Pool::new(
+            max_idle,
+            Arc::clone(&descriptors),
+            metrics.idle_connections.clone(),
+        );
         let client = OriginClient {
             admission: Arc::clone(&admission),
-            pool: Pool::new(
-                max_idle,
-                Arc::clone(&descriptors),
-                metrics.idle_connections.clone(),
-            ),
+            pool: Arc::clone(&pool),
             keep_alive: settings.keep_alive,
             connector: Arc::clone(&connector),
         };
@@ -119,6 +121,7 @@ impl Fetcher {
             descriptors,
             limiter: RequestLimiter::new(max_requests, metrics.evicted_fetches),
             pacer,
+            pool,
             connector,
             client: RedirectingClient::new(client, &settings),
             validation: Validation {
@@ -160,6 +163,12 @@ impl Fetcher {
                 None
             }
         }))
+    }
+
+    /// Closes the idle connections to addresses that a block list names.
+    pub(crate) fn close_listed_connections(&self) {
+        self.pool
+            .close_where(|address| self.admission.is_listed(address));
     }
 
     async fn acquire_by_eviction(&self, target: &Admitted) -> Result<Permit, Refusal> {

@@ -26,12 +26,14 @@ mod tls;
 pub(crate) mod validation;
 
 pub(crate) use client::SearchedName;
+pub(crate) use egress::Egress;
 pub(crate) use failure::root_cause;
 pub(crate) use fetcher::{FetchRequest, Fetcher};
 pub(crate) use pacer::Pacer;
 pub(crate) use redirects::{HopHeaders, Redirects};
 pub(crate) use settings::Settings;
 pub(crate) use system::System;
+pub(crate) use tls::plain_config as tls_config;
 pub(crate) use validation::{ValidatedBody, ValidatedResponse};
 
 #[cfg(test)]

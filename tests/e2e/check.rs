@@ -21,7 +21,7 @@ impl Check {
             "capek",
             "valid .*\nreplace S=[^&]*& <EMPTY>\nreplace old\\.test 127.0.0.3\n",
         );
-        scratch.write("list", "c.test\n@@||d.test^\n");
+        scratch.write("list", "c.test\nd..test\n");
         Self(scratch)
     }
 
@@ -55,6 +55,60 @@ fn with_no_urls_it_lists_the_files() {
     let wanted = "camo: camo, 1 rule\nnutch: nutch, 2 rules\ncapek: capek, 3 rules\nlist: blocklist, 1 rule\n";
     assert_eq!((status, &*printed), (0, wanted));
     assert!(complaints.starts_with("warning: skipped 1 line") && complaints.contains("list:2:1"));
+}
+
+#[test]
+fn it_tells_what_a_list_leaves_out() {
+    let check = Check::new();
+    check.0.write("names", "c.test\n");
+    check
+        .0
+        .write("filters", "||e.test^\n||f.test^$script\nf.test##.ad\n");
+    let (status, _, notes) = check.run("check --filter-ruleset names filters domains:names");
+    let wanted = "note: names: bare names that cover no subdomain, as they would with the prefix `domains:`: 1\n\
+                  note: filters: lines that cannot apply to an image: 2\n";
+    assert_eq!((status, &*notes), (0, wanted));
+
+    let (status, printed, _) = check.run("check --explain --filter-ruleset names http://x.c.test/");
+    assert!(
+        status == 0 && printed.contains("names:1 names c.test alone"),
+        "{printed}"
+    );
+    assert_eq!(
+        check
+            .run("check --filter-ruleset domains:names http://x.c.test/")
+            .0,
+        1
+    );
+    let (status, printed, _) =
+        check.run("check --explain --filter-ruleset filters except:filters http://e.test/");
+    assert!(
+        status == 0 && printed.contains("allowed by the rule at filters:1"),
+        "{printed}"
+    );
+}
+
+#[test]
+fn the_variable_names_several_files_unless_it_is_the_name_of_one() {
+    let check = Check::new();
+    check.0.write("a,b", "deny||a.test");
+    check.0.write(" c ", "deny||a.test");
+    for (value, wanted) in [
+        ("camo,nutch", &["camo", "nutch"][..]),
+        ("camo, except:list", &["camo", "list"]),
+        ("a,b", &["a,b"]),
+        ("camo:a,b", &["a,b"]),
+        (" c ", &[" c "]),
+        ("camo\na,b\n", &["camo", "a,b"]),
+    ] {
+        let listed = run(
+            check.command("check").env("CAMOD_FILTER_RULESET", value),
+            b"",
+        )
+        .unwrap();
+        let names = listed.lines().map(|line| line.split(':').next().unwrap());
+        assert_eq!(Vec::from_iter(names), wanted);
+    }
 }
 
 #[test]

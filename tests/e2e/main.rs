@@ -35,6 +35,7 @@ mod robots;
 mod signals;
 mod start_up;
 mod streaming;
+mod subscriptions;
 mod support;
 mod targets;
 mod tls;

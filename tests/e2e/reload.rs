@@ -66,6 +66,21 @@ fn sighup_swaps_all_files_or_none() {
 }
 
 #[test]
+fn a_reload_closes_the_idle_connections_to_a_listed_address() {
+    let scratch = Scratch::new();
+    let [kept, listed] = ["127.0.0.1", "127.0.0.2"].map(|host| Origin::with_png_on(host, None));
+    let camod = Camod::start(&["--filter-ruleset", &scratch.write("list", "a.test")]);
+    for origin in [&kept, &listed] {
+        camod.get(&origin.url("/")).assert_png();
+    }
+    scratch.write("list", "127.0.0.2/31");
+    camod.signal("HUP");
+    eventually("the close", || listed.open_connections() == 0);
+    camod.get(&listed.url("/")).assert_refused(404, BY_RULES);
+    assert_eq!(kept.open_connections(), 1);
+}
+
+#[test]
 fn the_timer_sees_a_swapped_symlink_and_nothing_else() {
     let (scratch, origin) = (Scratch::new(), Origin::with_png());
     // As in a ConfigMap, the versions differ in neither size nor time.

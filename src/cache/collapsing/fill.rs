@@ -197,7 +197,9 @@ impl Flight {
             freshness: meta.freshness,
             requested_at: self.requested_at,
             redirects: Redirects::of(response).to_vec(),
-            rules_version: has_other_urls.then_some(self.rules_version),
+            rules_version: self.rules_version,
+            has_other_urls,
+            address: meta.address,
             body,
             reservation,
         }))

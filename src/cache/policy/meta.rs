@@ -1,5 +1,6 @@
 //! What the cache keeps of a response in order to judge it later.
 
+use std::net::IpAddr;
 use std::time::{Duration, Instant, SystemTime};
 
 use http::HeaderMap;
@@ -17,6 +18,7 @@ pub(crate) struct CacheMeta {
     /// The headers that `freshness` was worked out from.
     pub(crate) lifetime_headers: HeaderMap,
     pub(crate) date: SystemTime,
+    pub(crate) address: Option<IpAddr>,
 }
 
 impl CacheMeta {
@@ -30,6 +32,7 @@ impl CacheMeta {
         let HopHeaders {
             mut hops,
             is_restated,
+            address,
         } = response.extensions_mut().remove()?;
         let (status, mut last) = hops.pop()?;
         let mut stored_vary = Vary::NOTHING;
@@ -51,6 +54,7 @@ impl CacheMeta {
         let is_for_one_user = Redirects::of(response).iter().any(Target::has_credentials);
         (!is_for_one_user).then(|| Self {
             freshness,
+            address,
             date: conditional::date(&last, &DATE).map_or(now, |date| date.min(now)),
             lifetime_headers: list::only(&LIFETIME_HEADERS, &last),
         })

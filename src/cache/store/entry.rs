@@ -1,5 +1,6 @@
 //! A stored response. Its body may still be arriving.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -23,9 +24,13 @@ pub(crate) struct Entry {
     pub(crate) freshness: Freshness,
     pub(crate) requested_at: Instant,
     pub(crate) redirects: Vec<Target>,
-    /// The version of the rules that admitted those redirects, or a name under a search domain.
-    /// `None` if the rules have judged only the target, as they do again for each request.
-    pub(crate) rules_version: Option<u64>,
+    /// The version of the rules under which it was fetched.
+    pub(crate) rules_version: u64,
+    /// Whether those admitted redirects, or a name under a search domain. The target itself is judged
+    /// again for each request.
+    pub(crate) has_other_urls: bool,
+    /// The address that it came from, if that is known.
+    pub(crate) address: Option<IpAddr>,
     pub(crate) body: Arc<StoredBody>,
     pub(crate) reservation: Reservation,
 }
@@ -79,8 +84,12 @@ impl Entry {
     }
 
     pub(crate) fn has_current_rules(&self, fetcher: &Fetcher) -> bool {
-        self.rules_version
-            .is_none_or(|version| version == fetcher.admission.rules.version())
+        let admission = &fetcher.admission;
+        self.rules_version == admission.rules.version()
+            || !self.has_other_urls
+                && !self
+                    .address
+                    .is_some_and(|address| admission.is_listed(address))
     }
 
     /// Whether a new request may join this entry while its body fills. One with no lifetime may be

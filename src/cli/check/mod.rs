@@ -1,5 +1,6 @@
-//! `camod check`: what the rules say of a URL, with no key and no network.
+//! `camod check`: what the rules say of a URL, with no key and no fetch of it.
 
+mod explain;
 mod robots;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
@@ -17,7 +18,8 @@ use super::settings;
 use crate::admission::Admission;
 use crate::files::{Lines, Reloadable};
 use crate::refusal::Refusal;
-use crate::rules::{Approval, Denial, Loader, RuleFile, RuleLocation, Ruleset};
+use crate::rules::{Approval, Loader, RuleFile, Ruleset};
+use crate::subscriptions::RuleSources;
 use crate::target;
 use crate::target::Target;
 use crate::util::Printable;
@@ -67,21 +69,20 @@ fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResu
     // As everywhere, the command line overrules a variable.
     let is_overruled = !check.filter_ruleset.is_empty()
         && matches.value_source("filter_ruleset") == Some(ValueSource::EnvVariable);
-    let before_the_command = if is_overruled {
-        &[][..]
-    } else {
-        &flags.filter_ruleset
+    let before_the_command = match is_overruled {
+        true => Vec::new(),
+        false => settings::rule_names(flags, matches)?,
     };
-    let files =
-        settings::rule_files(&[before_the_command, &check.filter_ruleset, &more_files].concat());
+    let mut names = [before_the_command, check.filter_ruleset.clone(), more_files].concat();
+    names.retain(|name| !name.as_os_str().is_empty());
     let robots = RobotFiles::read(&check.robot_files, &flags.robots)?;
-    if files.is_empty() && robots.is_empty() && check.agent.is_empty() {
+    if names.is_empty() && robots.is_empty() && check.agent.is_empty() {
         return Err(NO_RULES.into());
     }
 
     let mut checker = Checker {
         admission: Admission {
-            rules: load(&files, check.explain)?,
+            rules: load(&settings::rule_sources(&names, flags)?, check.explain)?,
             guard: settings::guard(&flags.origins).into(),
             egress_proxies: Vec::new(),
             allow_credentials: flags.origins.allow_credential_urls,
@@ -102,6 +103,8 @@ fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResu
     if checker.url_count == 0 && check.agent.is_empty() {
         for file in checker.admission.rules.current().files() {
             list_file(&mut checker.out, &file.name, file.format, file.rule_count)?;
+            checker.out.flush()?;
+            explain::note_on(file);
         }
         robots.list_files(&mut checker.out)?;
     }
@@ -109,8 +112,8 @@ fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResu
     Ok(!checker.has_refused)
 }
 
-fn load(files: &[RuleFile], keeps_quotes: bool) -> CliResult<Reloadable<Ruleset>> {
-    let (rules, warnings) = Loader::keeping_quotes(keeps_quotes).load(files)?;
+fn load(sources: &RuleSources, keeps_quotes: bool) -> CliResult<Reloadable<Ruleset>> {
+    let (rules, warnings) = sources.load(Loader::keeping_quotes(keeps_quotes))?;
     for warning in warnings.drawn_as_warnings() {
         let _ = writeln!(io::stderr(), "{warning}\n");
     }
@@ -159,10 +162,19 @@ impl<W: Write> Checker<W> {
         )?;
         if self.explains {
             let mut reasons = match &verdict {
-                Ok(Ok(approval)) => explain_approval(&rules, approval),
-                Ok(Err(denial)) => vec![explain_denial(&rules, denial)],
+                Ok(Ok(approval)) => explain::approval(&rules, approval),
+                Ok(Err(denial)) => vec![explain::denial(&rules, denial)],
                 Err(error) => vec![format!("not a URL: {error}")],
             };
+            if let (
+                Ok(Ok(Approval {
+                    allowed_by: None, ..
+                })),
+                Ok(url),
+            ) = (&verdict, Url::parse(typed))
+            {
+                reasons.extend(explain::exact_parent(&rules, &url));
+            }
             match Target::unsigned(typed.as_bytes()).and_then(|target| self.admission.admit(target))
             {
                 Ok(_) | Err(Refusal::Rules(_)) => {}
@@ -172,38 +184,5 @@ impl<W: Write> Checker<W> {
             write!(self.out, "  # {}", Printable(&reasons.join(" ; ")))?;
         }
         writeln!(self.out)
-    }
-}
-
-fn explain_approval(rules: &Ruleset, approval: &Approval) -> Vec<String> {
-    let cite = |what: &str, source: RuleLocation| {
-        let file = rules.file_of(source)?;
-        Some(format!(
-            "{what} by the rule at {}:{}: {}",
-            file.name,
-            source.line,
-            file.quote(source.line)?
-        ))
-    };
-    let rewrites = approval
-        .rewrites
-        .iter()
-        .filter_map(|&source| cite("rewritten", source));
-    let allowance = approval
-        .allowed_by
-        .and_then(|source| cite("allowed", source));
-    rewrites
-        .chain([allowance.unwrap_or_else(|| "no rule matches".into())])
-        .collect()
-}
-
-fn explain_denial(rules: &Ruleset, denial: &Denial) -> String {
-    match denial
-        .cause
-        .source()
-        .and_then(|source| rules.file_of(source)?.quote(source.line))
-    {
-        Some(quote) => format!("{denial}: {quote}"),
-        None => denial.to_string(),
     }
 }

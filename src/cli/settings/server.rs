@@ -45,6 +45,7 @@ pub(in crate::cli) fn server(flags: &Flags, inherits_tls: bool) -> CliResult<ser
             transfer: limit(clients.transfer_timeout),
         },
         reload_interval: limit(process.reload_interval),
+        list_refresh: limit(process.list_refresh),
         shutdown_delay: process.shutdown_delay,
         shutdown_timeout: process.shutdown_timeout,
     })

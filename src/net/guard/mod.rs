@@ -38,6 +38,14 @@ impl Guard {
         self.allowed.iter().any(|network| network.contains(address))
             || registry::is_global(address) && embedded().all(|inner| self.permits(inner))
     }
+
+    /// An address, and each IPv4 address that a tunnel or a gateway would take it for.
+    pub(crate) fn readings(&self, address: IpAddr) -> impl Iterator<Item = IpAddr> + use<> {
+        let address = address.to_canonical();
+        let inner = registry::embedded_ipv4(address)
+            .chain(nat64::translations(address, &self.nat64_prefixes));
+        [address].into_iter().chain(inner.map(IpAddr::V4))
+    }
 }
 
 /// Whether the address is public, whatever the operator has opened or closed.

@@ -21,6 +21,17 @@ impl Network {
     pub(crate) fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address)
     }
+
+    /// Its first and its last address.
+    pub(crate) fn ends(&self) -> (IpAddr, IpAddr) {
+        (self.0.network(), self.0.broadcast())
+    }
+}
+
+impl From<IpAddr> for Network {
+    fn from(address: IpAddr) -> Self {
+        Self(address.to_canonical().into())
+    }
 }
 
 impl FromStr for Network {
@@ -30,7 +41,7 @@ impl FromStr for Network {
     fn from_str(text: &str) -> Result<Self, BadNetwork> {
         let address = |text: &str| text.parse::<IpAddr>().map_err(|_| BadNetwork);
         let Some((base, length)) = text.split_once('/') else {
-            return Ok(Self(address(text)?.to_canonical().into()));
+            return Ok(address(text)?.into());
         };
         let base = address(base)?;
         let length: u8 = length.parse().map_err(|_| BadNetwork)?;

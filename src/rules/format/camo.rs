@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::parser::{NO_USABLE_LINE, Parser, is_camo_comment};
+use super::parser::{Evidence, NO_USABLE_LINE, Parser, is_camo_comment};
 use super::{lints, name};
 use crate::files::{Diagnostic, FileDiagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
@@ -28,15 +28,14 @@ impl Parser for CamoParser {
             return Ok(());
         }
         if memchr::memchr(b'|', line.text.as_bytes()).is_none() {
-            let help =
-                "a rule looks like deny|s|example.com||, and each format needs a file of its own";
+            let help = "a rule looks like deny|s|example.com||, and a list of names needs a file of its own";
             let prose = |problem| Diagnostic::new(line.text, problem, help);
             builder.warn(line, &prose("skipped, as a rule has a `|`"));
             self.first_prose
                 .get_or_insert_with(|| builder.locate(line, &prose(NO_USABLE_LINE)));
             return Ok(());
         }
-        let mut fields = line.text.split(['|']).map(str::trim);
+        let mut fields = without_comment(line.text).split(['|']).map(str::trim);
         let end = line.text.get(line.text.len()..).unwrap_or_default();
         let [action, domain_flag, domain, path_flag, path] =
             std::array::from_fn(|_| fields.next().unwrap_or(end));
@@ -100,6 +99,25 @@ impl Parser for CamoParser {
     }
 }
 
+/// A rule without the comment after it. That starts at a word or a field, with a comment's mark.
+fn without_comment(text: &str) -> &str {
+    let starts_comment = |index: usize| {
+        let (rule, rest) = text.split_at_checked(index)?;
+        let is_apart = rule.ends_with(char::is_whitespace);
+        let is_comment = match rest.strip_prefix("//") {
+            // A path can start with two slashes.
+            Some(after) if rule.trim_end().ends_with('|') => {
+                after.starts_with(char::is_whitespace) || is_apart && after.is_empty()
+            }
+            Some(_) => is_apart,
+            None => !rest.starts_with('/') && (is_apart || rule.ends_with('|')),
+        };
+        is_comment.then_some(rule)
+    };
+    let mut marks = memchr::memchr3_iter(b'#', b';', b'/', text.as_bytes());
+    marks.find_map(starts_comment).unwrap_or(text)
+}
+
 fn flag(field: &str, letter: &str) -> Option<bool> {
     (field.is_empty() || field.eq_ignore_ascii_case(letter)).then_some(!field.is_empty())
 }
@@ -121,4 +139,18 @@ fn parse_domain(
         None if with_subdomains => name::parse(domain, HostScope::HostAndBelow),
         None => name::parse(domain, HostScope::Host),
     }
+}
+
+/// How much a line looks like a rule, right or mistyped.
+pub(super) fn resemblance(text: &str) -> Option<Evidence> {
+    let (word, rest) = text.split_at_checked(memchr::memchr(b'|', text.as_bytes())?)?;
+    let word = word.trim_end();
+    if KEYWORDS.find(word).is_some() {
+        return Some(Evidence::Sure);
+    }
+    let has_fields = !word.is_empty() && !word.starts_with('!') && rest.matches('|').count() > 1;
+    if has_fields && KEYWORDS.nearest(word).is_some() {
+        return Some(Evidence::Sure);
+    }
+    (has_fields && word.chars().all(char::is_alphabetic)).then_some(Evidence::Likely)
 }

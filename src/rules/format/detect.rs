@@ -3,10 +3,14 @@
 //! A block list skips what it cannot use, so a mistyped file of another format must not
 //! pass for one. Nor may a stray line make a downloaded list fail as another format.
 
-use super::parser::{is_camo_comment, split_word};
-use super::{blocklist, camo, capek, nutch};
+use super::blocklist::{BlocklistParser, Survey};
+use super::mixed::MixedParser;
+use super::parser::{Evidence, Parser, is_camo_comment, split_word};
+use super::{camo, capek, nutch};
 use crate::files::{Lines, ReadError};
+use crate::rules::builder::RulesetBuilder;
 use crate::rules::file::Format;
+use crate::rules::named::Prefixes;
 
 /// The formats in rising order of strictness. In a tie, the later one wins.
 const FORMATS: [Format; 4] = [
@@ -16,43 +20,98 @@ const FORMATS: [Format; 4] = [
     Format::Camo,
 ];
 
-/// How strongly a line speaks for a format.
-#[derive(Clone, Copy, PartialEq)]
-enum Evidence {
-    /// Counts only where no line is likely of any format.
-    Faint,
-    Likely,
-    /// No other format has such a line, even by accident.
-    Sure,
+/// What a first pass over a file has found.
+pub(in crate::rules) struct Detected {
+    pub(in crate::rules) format: Format,
+    survey: Survey,
+    camo_rules: u32,
 }
 
-pub(in crate::rules) fn detect(lines: Lines) -> Result<Format, ReadError> {
-    let mut tallies = FORMATS.map(|format| (format, [0_u32; 3]));
-    let is_camo = lines.find_map(|line| {
-        let (format, evidence) = evidence_in(line.text)?;
-        let (_, [sure, likely, faint]) = tallies.iter_mut().find(|tally| tally.0 == format)?;
-        *match evidence {
-            Evidence::Sure => sure,
-            Evidence::Likely => likely,
-            Evidence::Faint => faint,
-        } += 1;
-        // go-camo skips every line without a `|`, so one of its rules settles the format.
-        (format == Format::Camo && evidence == Evidence::Sure).then_some(())
-    })?;
-    let leader = tallies.into_iter().max_by_key(|tally| tally.1);
-    Ok(leader
-        .filter(|_| is_camo.is_none())
-        .map_or(Format::Camo, |tally| tally.0))
-}
-
-fn evidence_in(text: &str) -> Option<(Format, Evidence)> {
-    if is_camo_comment(text) {
-        return None;
+pub(in crate::rules) fn detect(lines: Lines, prefixes: Prefixes) -> Result<Detected, ReadError> {
+    let mut survey = Survey::default();
+    if let Some(format) = prefixes
+        .format
+        .filter(|&forced| forced != Format::Blocklist)
+    {
+        return Ok(Detected {
+            format,
+            survey,
+            camo_rules: 0,
+        });
     }
-    if let Some(evidence) = evidence_of_camo(text) {
+    let mut tallies = FORMATS.map(|format| (format, [0_u32; 3]));
+    lines.for_each(|line| {
+        if let Some((format, evidence)) = evidence_in(line.text, &mut survey)
+            && let Some((_, [sure, likely, faint])) =
+                tallies.iter_mut().find(|tally| tally.0 == format)
+        {
+            *match evidence {
+                Evidence::Sure => sure,
+                Evidence::Likely => likely,
+                Evidence::Faint => faint,
+            } += 1;
+        }
+    })?;
+    // go-camo skips every line without a `|`, so one of its rules settles the format.
+    let [.., (_, [camo_rules, ..])] = tallies;
+    let format = match tallies.into_iter().max_by_key(|tally| tally.1) {
+        _ if prefixes.is_list_alone() => Format::Blocklist,
+        Some((leader, _)) if camo_rules == 0 => leader,
+        _ => Format::Camo,
+    };
+    Ok(Detected {
+        format,
+        survey,
+        camo_rules,
+    })
+}
+
+impl Detected {
+    /// Why the file cannot be read at all, if it cannot.
+    pub(in crate::rules) fn problem(&self, prefixes: Prefixes) -> Option<&'static str> {
+        let is_other = match self.format {
+            Format::Blocklist => false,
+            Format::Camo => prefixes.format.is_some() || prefixes.is_list_alone(),
+            Format::Nutch | Format::Capek => true,
+        };
+        if is_other && (prefixes.is_list_alone() || prefixes.covers_subdomains) {
+            return Some("a download, `except:` and `domains:` are only ever block lists");
+        }
+        let is_guessed =
+            prefixes.format.is_none() && (self.format == Format::Blocklist || self.camo_rules == 0);
+        self.survey.foreign_format().filter(|_| is_guessed)
+    }
+
+    pub(in crate::rules) fn parser(self, builder: &mut RulesetBuilder) -> Box<dyn Parser> {
+        match self.format {
+            Format::Camo if self.camo_rules > 0 && self.survey.entries > 0 => {
+                Box::new(MixedParser {
+                    is_mostly_a_list: builder.prefixes.covers_subdomains
+                        || self.survey.has_table()
+                        || self.survey.entries > self.camo_rules as usize,
+                    rules: camo::CamoParser::default(),
+                    list: BlocklistParser::new(self.survey, builder),
+                })
+            }
+            Format::Camo => Box::<camo::CamoParser>::default(),
+            Format::Nutch => Box::<nutch::NutchParser>::default(),
+            Format::Capek => Box::<capek::CapekParser>::default(),
+            Format::Blocklist => Box::new(BlocklistParser::new(self.survey, builder)),
+        }
+    }
+}
+
+fn evidence_in(text: &str, survey: &mut Survey) -> Option<(Format, Evidence)> {
+    let is_comment = is_camo_comment(text);
+    let resemblance = camo::resemblance(text).filter(|_| !is_comment);
+    if survey.note_row(text, resemblance.is_some()) {
+        return (!is_comment).then_some((Format::Blocklist, Evidence::Likely));
+    } else if is_comment {
+        return None;
+    } else if let Some(evidence) = resemblance {
         return Some((Format::Camo, evidence));
     }
-    if blocklist::resembles(text) {
+    if survey.note(text) {
         return Some((Format::Blocklist, Evidence::Likely));
     }
     let (word, rest) = split_word(text);
@@ -80,19 +139,6 @@ fn evidence_in(text: &str) -> Option<(Format, Evidence)> {
             _ => (nearest_format(text), Evidence::Faint),
         },
     )
-}
-
-fn evidence_of_camo(text: &str) -> Option<Evidence> {
-    let (word, rest) = text.split_at_checked(memchr::memchr(b'|', text.as_bytes())?)?;
-    let word = word.trim_end();
-    if camo::KEYWORDS.find(word).is_some() {
-        return Some(Evidence::Sure);
-    }
-    let has_fields = !word.is_empty() && !word.starts_with('!') && rest.matches('|').count() > 1;
-    if has_fields && camo::KEYWORDS.nearest(word).is_some() {
-        return Some(Evidence::Sure);
-    }
-    (has_fields && word.chars().all(char::is_alphabetic)).then_some(Evidence::Likely)
 }
 
 /// The format whose errors will help most with a line that is of none.

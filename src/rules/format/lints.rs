@@ -1,18 +1,11 @@
 //! Warnings for valid rules that are unlikely to do what their author meant.
 
-use super::parser::is_camo_comment;
 use crate::files::Diagnostic;
 
 pub(super) fn in_camo_path(path: &str) -> Option<Diagnostic<'_>> {
     let first = |wanted| path.matches(wanted).next();
     if path.is_empty() {
         None
-    } else if let Some(mark) = trailing_comment(path) {
-        Some(Diagnostic::new(
-            mark,
-            "this is part of the path, so the rule will hardly match",
-            "a comment needs a line of its own",
-        ))
     } else if !path.starts_with(['/', '*']) {
         Some(Diagnostic::new(
             path,
@@ -41,13 +34,6 @@ pub(super) fn in_camo_path(path: &str) -> Option<Diagnostic<'_>> {
             "only `*` is special",
         ))
     }
-}
-
-fn trailing_comment(path: &str) -> Option<&str> {
-    let starts_one = |&(index, word): &(usize, &str)| {
-        is_camo_comment(word) && (index > 0 || word == "//" || !word.starts_with('/'))
-    };
-    Some(path.split_whitespace().enumerate().find(starts_one)?.1)
 }
 
 pub(super) fn in_nutch_pattern(pattern: &str, with_query: bool) -> Option<Diagnostic<'_>> {

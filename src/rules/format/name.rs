@@ -12,18 +12,21 @@ pub(super) fn parse(
     typed: &str,
     scope: HostScope,
 ) -> Result<(Cow<'_, str>, HostScope), Diagnostic<'_>> {
-    match host::parse(typed) {
-        Some(ParsedHost::Name(name)) => Ok((name, scope)),
-        Some(ParsedHost::Address(_)) if scope == HostScope::Below => {
+    match parse_host(typed)? {
+        ParsedHost::Name(name) => Ok((name, scope)),
+        ParsedHost::Address(_) if scope == HostScope::Below => {
             Err(Diagnostic::new(typed, "`*.` goes before a name", RANGES))
         }
-        Some(ParsedHost::Address(address)) => Ok((address.to_string().into(), HostScope::Host)),
-        None => Err(diagnose(typed)),
+        ParsedHost::Address(address) => Ok((address.to_string().into(), HostScope::Host)),
     }
 }
 
+pub(super) fn parse_host(typed: &str) -> Result<ParsedHost<'_>, Diagnostic<'_>> {
+    host::parse(typed).ok_or_else(|| diagnose(typed))
+}
+
 /// The help for a rule that tries to name a range of addresses.
-const RANGES: &str = "--deny-network closes a range of addresses";
+const RANGES: &str = "a block list or --deny-network closes a range of addresses";
 
 fn diagnose(typed: &str) -> Diagnostic<'_> {
     if typed.parse::<ipnet::IpNet>().is_ok() {

@@ -30,3 +30,13 @@ pub(super) fn split_word(text: &str) -> (&str, &str) {
 pub(super) fn is_camo_comment(text: &str) -> bool {
     text.starts_with(['#', ';']) || text.starts_with("//")
 }
+
+/// How strongly a line speaks for a format.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Evidence {
+    /// Counts only where no line is likely of any format.
+    Faint,
+    Likely,
+    /// No other format has such a line, even by accident.
+    Sure,
+}

@@ -102,7 +102,6 @@ fn each_mistake_says_what_would_be_right() {
         "deny||ok.test",
         &[
             ("denny|s|a.test||", "did you mean `deny`?"),
-            ("||a.test^", "write `deny|s|a.test||`"),
             ("deny|a.test", "domain flag"),
             ("deny|s||", "domain is missing"),
             ("deny||a.test|/x", "path flag"),
@@ -133,14 +132,27 @@ fn prose_and_traps_are_warnings() {
     assert_lints(
         "",
         &[
-            ("deny||a|| # why", "a line of its own"),
-            ("deny||a|| // why", "a line of its own"),
-            ("deny||a||*\t# why", "a line of its own"),
-            ("deny||a||/x ; why", "a line of its own"),
             ("deny||a||/x/.*", "no regular expression"),
             (r"deny||a||/.*\.png", "no regular expression"),
         ],
     );
+}
+
+#[test]
+fn a_comment_may_follow_a_rule() {
+    for (rule, refused, accepted) in [
+        ("deny|s|a.test|| # spam", "a.test x.a.test/y", "b.test"),
+        ("deny|s|a.test||# spam | ham", "a.test/y", "b.test"),
+        ("deny||a.test|| // why", "a.test/y", "b.test"),
+        ("deny||a.test ; why", "a.test/y", "b.test"),
+        ("deny||a.test||*\t# why", "a.test/y", "b.test"),
+        ("deny||a.test|i|/x ; why", "a.test/X", "a.test/y"),
+        ("deny||a.test||/x;y", "a.test/x;y", "a.test/x"),
+        ("deny||a.test||//x", "a.test//x", "a.test/y"),
+        ("allow||a.test|| # ours", "b.test", "a.test/y"),
+    ] {
+        assert_example(rule, refused, accepted);
+    }
 }
 
 #[test]

@@ -1,9 +1,12 @@
 //! The formats, each tested from the text of a file to its verdicts.
 
+mod adblock;
 mod blocklist;
 mod camo;
 mod capek;
+mod exceptions;
 mod files;
+mod mixed;
 mod nutch;
 mod properties;
 
@@ -11,17 +14,26 @@ use url::Url;
 
 use super::file::Format;
 use super::load::Loader;
+use super::named::RuleFile;
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostics, Rereadable};
 
 /// The files are named `rules.txt`, `rules2.txt` and so on.
 fn load_all(files: &[&[u8]]) -> Result<(Ruleset, Diagnostics), Diagnostics> {
+    load_prefixed(&Vec::from_iter(files.iter().map(|content| ("", content))))
+}
+
+/// Each file comes after the prefixes of its name, such as `except:`.
+fn load_prefixed(
+    files: &[(&str, impl AsRef<[u8]>)],
+) -> Result<(Ruleset, Diagnostics), Diagnostics> {
     let mut loader = Loader::default();
-    for (name, content) in ["rules.txt", "rules2.txt", "rules3.txt", "rules4.txt"]
+    for (name, (prefixes, content)) in ["rules.txt", "rules2.txt", "rules3.txt", "rules4.txt"]
         .iter()
         .zip(files)
     {
-        loader.read(name, None, Rereadable::from_stream(*content));
+        let prefixes = RuleFile::named(prefixes.as_ref()).prefixes;
+        loader.read(name, prefixes, Rereadable::from_stream(content.as_ref()));
     }
     loader.finish()
 }
@@ -100,4 +112,15 @@ fn assert_example(content: &str, refused: &str, accepted: &str) {
 #[track_caller]
 fn reason(rules: &Ruleset, typed: &str) -> String {
     rules.judge(&url(typed)).unwrap_err().to_string()
+}
+
+/// The addresses have spaces between them, and `host` leads to each.
+#[track_caller]
+fn assert_addresses(rules: &Ruleset, host: &str, closed: &str, open: &str) {
+    for (addresses, wanted) in [(closed, false), (open, true)] {
+        for address in addresses.split_whitespace() {
+            let verdict = rules.check_address(&url(host), address.parse().unwrap());
+            assert_eq!(verdict.is_ok(), wanted, "{address}");
+        }
+    }
 }

@@ -19,6 +19,7 @@ use crate::server::connections::ConnectionLimiter;
 use crate::server::error::StartError;
 use crate::server::listeners::{Listeners, Role, activation};
 use crate::server::state::{Server, Settings};
+use crate::subscriptions::RuleSources;
 
 /// How long aborted connections get to close properly, at the very end.
 const ABORT_TIMEOUT: Duration = Duration::from_millis(200);
@@ -82,7 +83,12 @@ impl Process {
     }
 
     /// Serves until a signal says to stop.
-    pub(crate) fn serve(mut self, settings: Settings, proxy: Proxy) -> Result<(), StartError> {
+    pub(crate) fn serve(
+        mut self,
+        settings: Settings,
+        proxy: Proxy,
+        rule_sources: Arc<RuleSources>,
+    ) -> Result<(), StartError> {
         let affordable = self.capacity.connections;
         let wanted = settings.max_connections.unwrap_or(affordable);
         if wanted > affordable {
@@ -93,6 +99,7 @@ impl Process {
         let (workers, threads) = Workers::start(&self.runtime, self.capacity.workers)?;
         let server = Arc::new(Server {
             proxy,
+            rule_sources,
             settings,
             limiter,
             alt_svc: listeners.alt_svc(),

@@ -1,8 +1,12 @@
-//! Reads keys, rules and the certificate again, on SIGHUP or when their files change.
+//! Reads keys, rules and the certificate again, on SIGHUP or when their files change, and keeps
+//! downloaded lists fresh.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::signal::unix::Signal;
+use tokio::sync::Notify;
+use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
 use crate::files::ReloadTrigger;
@@ -10,19 +14,77 @@ use crate::server::state::Server;
 use crate::telemetry::ReloadKind;
 use crate::util::{BoxError, sleep_or_wait};
 
+/// The longest wait after a download has failed.
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(600);
+
 pub(crate) async fn watch(mut hang_up: Signal, server: Arc<Server>) {
+    // Downloads have a task of their own, so that a slow one holds up no new key or deny rule.
+    let refresh_wanted = Arc::new(Notify::new());
+    if server.rule_sources.has_subscriptions() {
+        tokio::spawn(keep_lists_fresh(
+            Arc::clone(&refresh_wanted),
+            Arc::clone(&server),
+        ));
+    }
     loop {
         let trigger = tokio::select! {
             Some(()) = hang_up.recv() => ReloadTrigger::Signal,
             () = sleep_or_wait(server.settings.reload_interval) => ReloadTrigger::Timer,
         };
+        if trigger == ReloadTrigger::Signal {
+            refresh_wanted.notify_one();
+        }
         let server = Arc::clone(&server);
-        let _ = tokio::task::spawn_blocking(move || reload(&server, trigger)).await;
+        let _ = spawn_blocking(move || reload(&server, trigger)).await;
+    }
+}
+
+async fn keep_lists_fresh(is_wanted: Arc<Notify>, server: Arc<Server>) {
+    loop {
+        let delay =
+            server
+                .settings
+                .list_refresh
+                .map(|interval| match server.rule_sources.is_stale() {
+                    true => interval.min(MAX_RETRY_DELAY),
+                    false => interval,
+                });
+        tokio::select! {
+            () = is_wanted.notified() => {}
+            () = sleep_or_wait(delay) => {}
+        }
+        let server = Arc::clone(&server);
+        let _ = spawn_blocking(move || refresh_lists(&server)).await;
+    }
+}
+
+fn refresh_lists(server: &Server) {
+    let refresh = server.rule_sources.refresh();
+    for failure in refresh.failures {
+        record(server, ReloadKind::Rules, Some(Err(failure.into())));
+    }
+    if refresh.has_news {
+        reload_rules(server, ReloadTrigger::Download);
+    } else if let Some(metrics) = &server.proxy.telemetry.metrics {
+        let is_stale = server.proxy.admission.rules.has_failed() || server.rule_sources.is_stale();
+        metrics.reloads.set_stale(ReloadKind::Rules, is_stale);
+    }
+}
+
+fn reload_rules(server: &Server, trigger: ReloadTrigger) {
+    let rules = &server.proxy.admission.rules;
+    if record(server, ReloadKind::Rules, rules.reload(trigger)) {
+        server.proxy.fetcher.close_listed_connections();
+        let count = rules.current().rule_count();
+        if let Some(metrics) = &server.proxy.telemetry.metrics {
+            metrics.reloads.set_rule_count(count);
+        }
+        info!(count, "Reloaded rules");
     }
 }
 
 fn reload(server: &Server, trigger: ReloadTrigger) {
-    let (keys, rules) = (&server.proxy.keys, &server.proxy.admission.rules);
+    let keys = &server.proxy.keys;
     if record(server, ReloadKind::Keys, keys.reload(trigger)) {
         info!(count = keys.count(), "Reloaded keys");
     }
@@ -34,13 +96,7 @@ fn reload(server: &Server, trigger: ReloadTrigger) {
     ) {
         info!("Reloaded the certificate");
     }
-    if record(server, ReloadKind::Rules, rules.reload(trigger)) {
-        let count = rules.current().rule_count();
-        if let Some(metrics) = &server.proxy.telemetry.metrics {
-            metrics.reloads.set_rule_count(count);
-        }
-        info!(count, "Reloaded rules");
-    }
+    reload_rules(server, trigger);
     if let Some(robots) = &server.proxy.robots {
         let (rules, exceptions) = (&robots.rules, &robots.restrictions.exceptions);
         if record(server, ReloadKind::RobotRules, rules.reload(trigger)) {
@@ -65,7 +121,11 @@ fn record(server: &Server, what: ReloadKind, outcome: Option<Result<(), BoxError
         return false;
     };
     if let Some(metrics) = &server.proxy.telemetry.metrics {
+        let has_stale_list = matches!(what, ReloadKind::Rules) && server.rule_sources.is_stale();
         metrics.reloads.count(what, outcome.is_ok());
+        metrics
+            .reloads
+            .set_stale(what, outcome.is_err() || has_stale_list);
     }
     if let Err(failure) = &outcome {
         for cause in format!("{failure:#}").lines() {

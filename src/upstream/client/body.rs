@@ -1,6 +1,7 @@
 //! An origin's body, with a limit on each of its silences.
 
 use std::future::poll_fn;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -34,6 +35,8 @@ pub(crate) struct OriginBody {
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
     pub(crate) ends_at_close: bool,
+    /// The origin's address, unless an egress proxy hides it.
+    pub(crate) address: Option<IpAddr>,
 }
 
 impl OriginBody {
@@ -48,6 +51,7 @@ impl OriginBody {
             .any(|name| response.headers().contains_key(name));
         let mut response = response.map(|body| Self {
             body,
+            address: connection.address,
             connection: Some(connection),
             pool,
             max_silence,

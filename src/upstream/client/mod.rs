@@ -3,6 +3,7 @@
 mod body;
 
 use std::future::poll_fn;
+use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -85,6 +86,15 @@ impl OriginClient {
             {
                 self.pool.release(connection);
                 return Err(denial.into());
+            }
+            if let Some(address) = connection.address
+                && let Err(denial) = self.admission.check_unlisted(hop.target(), address)
+            {
+                // The name may have other addresses, which a new dial will find.
+                match mem::replace(&mut may_be_pooled, false) {
+                    true => continue,
+                    false => return Err(denial.into()),
+                }
             }
             site.inspect(|site| site.note(&origin, connection.address));
             self.connector

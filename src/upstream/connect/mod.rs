@@ -1,7 +1,7 @@
 //! Making a connection: the route to an origin, the dial, any tunnel, and TLS.
 //!
-//! This is where the SSRF guard meets names. A [`Route`] holds only addresses that it has
-//! permitted, and nothing but a route can be dialled.
+//! This is where the SSRF guard and the listed addresses meet names. A [`Route`] holds only addresses
+//! that both permit, and nothing but a route can be dialled.
 
 mod socket;
 mod stream;
@@ -19,8 +19,8 @@ use super::egress::Egress;
 use super::metrics::UpstreamMetrics;
 use super::tls::{self, ConnectError, TlsClient};
 use super::{failure, race};
-use crate::admission::Admitted;
-use crate::net::{DescriptorBudget, Guard};
+use crate::admission::{Admission, Admitted};
+use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
 use socket::OriginSocket;
 pub(super) use stream::OriginStream;
@@ -34,7 +34,7 @@ const DEFAULT_DIAL_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The maker of connections to origins.
 pub(super) struct Connector {
-    pub(super) guard: Arc<Guard>,
+    pub(super) admission: Arc<Admission>,
     pub(super) egress: Egress,
     pub(super) resolver: Resolver,
     pub(super) tls: TlsClient,
@@ -77,14 +77,17 @@ impl Connector {
                 addresses,
                 full_name,
             } = self.resolve(&origin.host).await?;
+            let check = |&address: &IpAddr| self.admission.check_address(target.target(), address);
             let permitted = Vec::from_iter(
                 addresses
                     .iter()
                     .copied()
-                    .filter(|&address| self.guard.permits(address)),
+                    .filter(|address| check(address).is_ok()),
             );
-            return match (addresses.first(), permitted.is_empty()) {
-                (Some(&refused), true) => Err(Refusal::Address(refused)),
+            return match addresses.first() {
+                Some(first) if permitted.is_empty() => {
+                    Err(check(first).err().unwrap_or(Refusal::Address(*first)))
+                }
                 _ => Ok(Route {
                     origin,
                     proxy: None,

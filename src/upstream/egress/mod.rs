@@ -52,7 +52,7 @@ impl Egress {
     }
 
     /// The proxy that carries a URL, if one does.
-    pub(super) fn proxy_for(&self, url: &Url) -> Option<&Url> {
+    pub(crate) fn proxy_for(&self, url: &Url) -> Option<&Url> {
         let proxy = if url.scheme() == "https" {
             &self.https
         } else {

@@ -119,6 +119,22 @@ impl IdleConnections {
         self.remove(*self.by_number.first_key_value()?.0)
     }
 
+    pub(super) fn take_where(
+        &mut self,
+        is_wanted: impl Fn(&OriginConnection) -> bool,
+    ) -> Vec<OriginConnection> {
+        let wanted = self
+            .by_number
+            .iter()
+            .filter(|(_, idle)| is_wanted(&idle.connection));
+        let numbers = Vec::from_iter(wanted.map(|(&number, _)| number));
+        Vec::from_iter(
+            numbers
+                .into_iter()
+                .filter_map(|number| Some(*self.remove(number)?)),
+        )
+    }
+
     /// Drops the connections that their origins have closed.
     pub(super) fn drop_closed(&mut self) {
         let numbers = std::mem::take(&mut *self.events.numbers.lock());

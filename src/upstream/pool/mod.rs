@@ -18,6 +18,7 @@ mod idle;
 mod queue;
 mod wakeup;
 
+use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -177,6 +178,16 @@ impl Pool {
                 .flatten()
                 .for_each(|spare| pool.release(spare));
         });
+    }
+
+    /// Closes the idle connections whose origin has an unwanted address.
+    pub(super) fn close_where(&self, is_unwanted: impl Fn(IpAddr) -> bool) {
+        let unwanted = self
+            .state
+            .lock()
+            .idle
+            .take_where(|connection| connection.address.is_some_and(&is_unwanted));
+        unwanted.into_iter().for_each(OriginConnection::close);
     }
 
     /// Closes the least recently used connection, if it is due by the time that it came back.

@@ -1,5 +1,7 @@
 //! What the hops of one fetch hand on: cookies, credentials, and what they say to caches.
 
+use std::net::IpAddr;
+
 use http::header::{AUTHORIZATION, COOKIE, VARY};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use url::Url;
@@ -9,7 +11,7 @@ use super::cookies::CookieJar;
 use super::validators::UrlMark;
 use crate::net::{host, urls};
 use crate::target::Target;
-use crate::upstream::client::SearchedName;
+use crate::upstream::client::{OriginBody, SearchedName};
 
 /// The targets that redirects led to. A response carries them as an extension, if there were any.
 #[derive(Clone)]
@@ -37,6 +39,8 @@ pub(crate) struct HopHeaders {
     pub(crate) hops: Vec<(StatusCode, HeaderMap)>,
     /// Whether the client gets another lifetime than the last hop's, which counts from now.
     pub(crate) is_restated: bool,
+    /// The address of the last hop, if it is known.
+    pub(crate) address: Option<IpAddr>,
 }
 
 /// The state of one fetch across its redirects.
@@ -62,8 +66,9 @@ impl RedirectChain {
         }
     }
 
-    pub(crate) fn keep_headers<B>(&mut self, response: &Response<B>) {
-        if let Some(HopHeaders { hops, .. }) = &mut self.hops {
+    pub(crate) fn keep_headers(&mut self, response: &Response<OriginBody>) {
+        if let Some(HopHeaders { hops, address, .. }) = &mut self.hops {
+            *address = response.body().address;
             hops.push((response.status(), response.headers().clone()));
         }
     }

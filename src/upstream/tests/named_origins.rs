@@ -12,6 +12,7 @@ use http::{HeaderMap, HeaderValue, Method};
 use super::name_server::Behaviour::{Addresses, Missing};
 use super::name_server::NameServer;
 use crate::admission::Admission;
+use crate::cache::{self, Cache};
 use crate::files::{ReloadTrigger, Reloadable};
 use crate::net::{Capacity, Guard};
 use crate::refusal::Refusal;
@@ -33,7 +34,7 @@ fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
             connections.fetch_add(1, Relaxed);
             thread::spawn(move || {
                 let response =
-                    b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nContent-Length: 0\r\n\r\n";
+                    b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nCache-Control: max-age=60\r\nContent-Length: 0\r\n\r\n";
                 let lines = BufReader::new(&stream).lines().map_while(Result::ok);
                 lines
                     .filter(String::is_empty)
@@ -64,7 +65,7 @@ fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
         max_redirects: 3,
         max_requests: None,
         keep_alive: true,
-        keeps_hop_headers: false,
+        keeps_hop_headers: true,
         user_agent: None,
         server_name: HeaderValue::from_static("camod"),
         forward_address: false,
@@ -80,6 +81,16 @@ fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
         roots: Vec::new(),
     };
     Fetcher::new(settings, admission.into(), system, None, None).unwrap()
+}
+
+fn reload(server: &NameServer, fetcher: &Fetcher, rules: &str) {
+    server.write("rules", rules);
+    fetcher
+        .admission
+        .rules
+        .reload(ReloadTrigger::Signal)
+        .unwrap()
+        .unwrap();
 }
 
 async fn fetch(fetcher: &Fetcher, host: &str, port: u16) -> Result<ValidatedResponse, Refusal> {
@@ -144,13 +155,7 @@ async fn deny_rules_judge_a_full_name_on_a_pooled_connection_and_before_a_dial()
     let response = fetch(&fetcher, "files", port).await.unwrap();
     assert!(response.extensions().get::<SearchedName>().is_some());
 
-    server.write("rules", "deny|s|corp.example||");
-    fetcher
-        .admission
-        .rules
-        .reload(ReloadTrigger::Signal)
-        .unwrap()
-        .unwrap();
+    reload(&server, &fetcher, "deny|s|corp.example||");
     for host in ["files", "wiki"] {
         assert!(matches!(
             fetch(&fetcher, host, port).await,
@@ -158,4 +163,61 @@ async fn deny_rules_judge_a_full_name_on_a_pooled_connection_and_before_a_dial()
         ));
     }
     assert_eq!(connections.load(Relaxed), 1);
+}
+
+#[tokio::test]
+async fn a_listed_address_is_neither_dialled_nor_used_from_the_pool() {
+    let server = NameServer::start(|name, _| match name {
+        "both.test" => Addresses("127.0.0.1 127.0.0.2", 60),
+        _ => Addresses("127.0.0.1", 60),
+    });
+    let (fetcher, (port, listed)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    let (_, other) = origin(("127.0.0.2", port));
+    for host in ["pooled.test", "both.test"] {
+        fetch(&fetcher, host, port).await.unwrap();
+    }
+    let before = listed.load(Relaxed);
+
+    reload(&server, &fetcher, "127.0.0.0/31");
+    for host in ["pooled.test", "new.test"] {
+        assert!(matches!(
+            fetch(&fetcher, host, port).await,
+            Err(Refusal::Rules(_))
+        ));
+    }
+    fetch(&fetcher, "both.test", port).await.unwrap();
+    assert_eq!([listed.load(Relaxed), other.load(Relaxed)], [before, 1]);
+}
+
+#[tokio::test]
+async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
+    let server = NameServer::start(|_, _| Addresses("127.0.0.1", 60));
+    let (fetcher, (port, _)) = (Arc::new(fetcher(&server, None)), origin(("127.0.0.1", 0)));
+    let settings = cache::Settings {
+        size: 1 << 20,
+        max_object: 1 << 10,
+        transfer_timeout: None,
+    };
+    let cache = Cache::new(settings, "camod", Arc::clone(&fetcher), None).unwrap();
+    let target = Target::unsigned(format!("http://a.test:{port}/").as_bytes()).unwrap();
+    let request = FetchRequest {
+        target: &fetcher.admission.admit(target).unwrap(),
+        method: &Method::GET,
+        headers: &HeaderMap::new(),
+        client: None,
+    };
+    let is_hit = async || {
+        let response = cache
+            .respond(request, &mut RequestRecord::default())
+            .await?;
+        Ok(response.headers()["cache-status"]
+            .to_str()
+            .unwrap()
+            .contains("hit"))
+    };
+    assert_eq!(is_hit().await, Ok(false));
+    reload(&server, &fetcher, "127.0.0.2");
+    assert_eq!(is_hit().await, Ok(true));
+    reload(&server, &fetcher, "127.0.0.1");
+    assert!(matches!(is_hit().await, Err(Refusal::Rules(_))));
 }

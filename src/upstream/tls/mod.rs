@@ -20,6 +20,7 @@ use super::failure;
 use super::metrics::UpstreamMetrics;
 use crate::net;
 use crate::refusal::{Refusal, TlsFailure};
+use crate::util::BoxError;
 use issuers::Issuers;
 pub(super) use roots::load_roots;
 use sessions::{ConnectionSessions, SessionCache};
@@ -53,20 +54,7 @@ impl TlsClient {
         roots: Vec<CertificateDer<'static>>,
         metrics: UpstreamMetrics,
     ) -> Result<Self, rustls::Error> {
-        let provider = net::tls::provider();
-        let verifier = Arc::new(Verifier::new(
-            roots,
-            provider.signature_verification_algorithms,
-        ));
-        let mut config = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::clone(&verifier) as _)
-            .with_no_client_auth();
-        // On a shared HTTP/2 connection, one stalled client could stall the others.
-        config.alpn_protocols = vec![b"http/1.1".to_vec()];
-        // Early data can be replayed.
-        config.enable_early_data = false;
+        let (config, verifier) = configure(roots)?;
         Ok(Self {
             config,
             verifier,
@@ -121,6 +109,31 @@ pub(super) fn server_name(host: &Host) -> Result<ServerName<'static>, Refusal> {
             ))
         }),
     }
+}
+
+/// The settings for a client of the operator's own, which trusts whom fetches trust.
+pub(crate) fn plain_config() -> Result<ClientConfig, BoxError> {
+    Ok(configure(load_roots()?)?.0)
+}
+
+fn configure(
+    roots: Vec<CertificateDer<'static>>,
+) -> Result<(ClientConfig, Arc<Verifier>), rustls::Error> {
+    let provider = net::tls::provider();
+    let verifier = Arc::new(Verifier::new(
+        roots,
+        provider.signature_verification_algorithms,
+    ));
+    let mut config = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::clone(&verifier) as _)
+        .with_no_client_auth();
+    // On a shared HTTP/2 connection, one stalled client could stall the others.
+    config.alpn_protocols = vec![b"http/1.1".to_vec()];
+    // Early data can be replayed.
+    config.enable_early_data = false;
+    Ok((config, verifier))
 }
 
 #[cfg(test)]

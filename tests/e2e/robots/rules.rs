@@ -37,6 +37,20 @@ fn each_client_is_judged_by_its_first_rule_and_shown_only_that() {
 }
 
 #[test]
+fn a_published_robots_txt_keeps_out_the_agents_that_it_names() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let published = scratch.write(
+        "robots.txt",
+        "User-agent: HungryBot\nUser-agent: Moz\nDisallow: /\n",
+    );
+    let camod = behind_a_proxy(&["--robot-rules", &published]);
+    camod
+        .get_with(&origin.url("/"), &["User-Agent: HungryBot/1.0"])
+        .assert_forbidden();
+    camod.get_with(&origin.url("/"), &[BROWSER]).assert_png();
+}
+
+#[test]
 fn a_bad_file_stops_the_start_but_not_a_running_proxy() {
     let (origin, scratch) = (Origin::with_png(), Scratch::new());
     let utf16 = |text: &str| Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));

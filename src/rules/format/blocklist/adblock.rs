@@ -1,0 +1,173 @@
+//! Adblock network filters, read as a blocker reads them for a third-party image on an unknown page.
+
+use std::borrow::Cow;
+
+use regex::bytes::RegexBuilder;
+
+use super::options::{self, Options};
+use crate::files::Diagnostic;
+use crate::net::{ParsedHost, host};
+use crate::rules::lists::{Anchor, Filter, FilterPattern};
+
+const MAX_COMPILED_REGEX_SIZE: usize = 256 << 10;
+/// The help for a filter that cannot be used.
+const FORMS: &str = "a filter looks like `||example.com/pixel^$third-party`";
+
+/// A filter as it was typed, in its two parts.
+#[derive(Clone, Copy)]
+pub(super) struct TypedFilter<'a> {
+    /// With any `@@`, and its anchors.
+    pub(super) pattern: &'a str,
+    options: Option<&'a str>,
+}
+
+impl<'a> TypedFilter<'a> {
+    /// `None` if a line cannot be a filter. One can hold a space only in its options.
+    pub(super) fn of(line: &'a str) -> Option<Self> {
+        let comment = |(index, _): (usize, &str)| {
+            let before = line.get(..index)?;
+            before
+                .ends_with(|c: char| c.is_whitespace() || c == '^')
+                .then_some(before.trim_end())
+        };
+        let text = line
+            .match_indices(['#', '!', ';'])
+            .find_map(comment)
+            .unwrap_or(line);
+        let split = |(index, _): (usize, &str)| {
+            let (pattern, options) = (text.get(..index)?, text.get(index + 1..)?);
+            options::starts_like_one(options).then_some((pattern, Some(options)))
+        };
+        let (pattern, options) = text
+            .rmatch_indices('$')
+            .find_map(split)
+            .unwrap_or((text, None));
+        let filter = Self { pattern, options };
+        let has_inner_bar = || filter.regex().is_none() && filter.anchors().1.contains('|');
+        (!pattern.contains(char::is_whitespace) && !has_inner_bar()).then_some(filter)
+    }
+
+    /// Whether it has an anchor or an option, which no title or name has.
+    pub(super) fn is_unmistakable(&self) -> bool {
+        self.is_exception()
+            || self.pattern.starts_with('|')
+            || self.options.is_some_and(options::has_known_one)
+    }
+
+    pub(super) fn is_exception(&self) -> bool {
+        self.pattern.starts_with("@@")
+    }
+
+    pub(super) fn is_bad_filter(&self) -> bool {
+        self.options
+            .is_some_and(|options| options.split(',').any(|option| option == "badfilter"))
+    }
+
+    /// Its options in one spelling and order, by which a `$badfilter` line names it.
+    pub(super) fn canonical_options(&self) -> String {
+        options::canonical(self.options.unwrap_or_default())
+    }
+
+    /// `None` if it cannot apply to an image.
+    pub(super) fn options(&self) -> Result<Option<Options>, Diagnostic<'a>> {
+        match self.options {
+            Some(typed) => Options::parse(typed, self.is_exception()),
+            None => Ok(Some(Options::default())),
+        }
+    }
+
+    /// The expression between its slashes, if it is one.
+    pub(super) fn regex(&self) -> Option<&'a str> {
+        let pattern = self.pattern.trim_start_matches("@@");
+        pattern
+            .strip_prefix('/')?
+            .strip_suffix('/')
+            .filter(|inside| !inside.is_empty())
+    }
+
+    /// The host, if the filter is for all of one. As in uBlock Origin, `||a.example` is too.
+    pub(super) fn whole_host(&self) -> Option<&'a str> {
+        let (Anchor::Label, text, reaches_end) = self.anchors() else {
+            return None;
+        };
+        let is_complete = !reaches_end && text.contains('.') && !text.ends_with(['.', '-', '_']);
+        let name = text.strip_suffix('^').or(is_complete.then_some(text))?;
+        host::parse(name).map(|_| name)
+    }
+
+    pub(super) fn compile(&self, options: Options) -> Result<Filter<'a>, Diagnostic<'a>> {
+        let (host, pattern) = match self.regex() {
+            Some(source) => {
+                let mut builder = RegexBuilder::new(source);
+                builder
+                    .unicode(false)
+                    .case_insensitive(!options.matches_case);
+                let built = builder.size_limit(MAX_COMPILED_REGEX_SIZE).build();
+                let help = "camod takes no look-around and no back-reference in a list";
+                let regex = built.map_err(|_| {
+                    Diagnostic::new(source, "this regular expression cannot be used", help)
+                })?;
+                (None, FilterPattern::Regex(regex.into()))
+            }
+            None => {
+                let (anchor, text, reaches_end) = self.anchors();
+                // Such a filter would refuse everything, which only its options can show to be meant.
+                if self.options.is_none() && !text.contains(char::is_alphanumeric) {
+                    return Err(Diagnostic::new(
+                        self.pattern,
+                        "this filter names nothing",
+                        FORMS,
+                    ));
+                }
+                match split_host(text).filter(|_| anchor == Anchor::Label) {
+                    Some((name, text)) => (
+                        Some(name),
+                        FilterPattern::Wildcards {
+                            text,
+                            anchor: Anchor::AfterHost,
+                            reaches_end,
+                        },
+                    ),
+                    None => (
+                        None,
+                        FilterPattern::Wildcards {
+                            text,
+                            anchor,
+                            reaches_end,
+                        },
+                    ),
+                }
+            }
+        };
+        Ok(Filter {
+            host,
+            pattern,
+            matches_case: options.matches_case,
+            conditions: options.hosts,
+        })
+    }
+
+    /// Its first anchor, the text between its anchors, and whether one ends it.
+    fn anchors(&self) -> (Anchor, &'a str, bool) {
+        let pattern = self.pattern.strip_prefix("@@").unwrap_or(self.pattern);
+        let (anchor, text) = match (pattern.strip_prefix("||"), pattern.strip_prefix('|')) {
+            (Some(text), _) => (Anchor::Label, text),
+            (_, Some(text)) => (Anchor::Start, text),
+            _ => (Anchor::Anywhere, pattern),
+        };
+        let open = text.strip_suffix('|');
+        (anchor, open.unwrap_or(text), open.is_some())
+    }
+}
+
+/// The whole name that a pattern starts with, and the rest.
+fn split_host(text: &str) -> Option<(Cow<'_, str>, &str)> {
+    let (typed, rest) = text.split_at_checked(text.find(['/', '^', ':'])?)?;
+    match host::parse(typed)? {
+        ParsedHost::Name(name) => Some((name, rest)),
+        ParsedHost::Address(address) if typed.split('.').count() == 4 => {
+            Some((address.to_string().into(), rest))
+        }
+        ParsedHost::Address(_) => None,
+    }
+}

@@ -1,0 +1,78 @@
+//! What becomes of a line that is an Adblock filter: an entry, an exception, or nothing.
+
+use super::adblock::TypedFilter;
+use super::list::{LineResult, List, not_for_images};
+use super::plain::{add_host, no_entry};
+use super::shape;
+use crate::files::{Diagnostic, Line};
+use crate::rules::builder::RulesetBuilder;
+use crate::rules::lists::{Entry, Placement};
+use crate::rules::rule::HostScope;
+
+/// The limit on a list's filters that have no literal to be found by, such as regular expressions.
+/// Every URL meets them all.
+const MAX_UNINDEXED_FILTERS: usize = 500;
+
+impl List {
+    pub(super) fn add_filter<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> LineResult<'a> {
+        if let Some(name) = shape::whole_host_filter(line.text)
+            .filter(|_| !self.survey.bad_filters.contains_key(line.text))
+        {
+            return self.add_host(line, name, HostScope::HostAndBelow, builder);
+        }
+        let filter = TypedFilter::of(line.text).ok_or_else(|| no_entry(line.text))?;
+        let is_withdrawn = |named: &Vec<String>| named.contains(&filter.canonical_options());
+        let Some(options) = filter.options()?.filter(|_| {
+            !self
+                .survey
+                .bad_filters
+                .get(filter.pattern)
+                .is_some_and(is_withdrawn)
+        }) else {
+            return not_for_images(builder);
+        };
+        let placement = match self.placement {
+            Placement::Excepted => Placement::Excepted,
+            Placement::BlockedApart if filter.is_exception() => Placement::OwnException,
+            // The survey saw no exception, so the file has changed since.
+            _ if filter.is_exception() => return Err(no_entry(line.text)),
+            _ if options.is_important => Placement::Blocked,
+            ordinary => ordinary,
+        };
+        if let Some(name) = filter.whole_host().filter(|_| options.hosts.is_empty()) {
+            return add_host(line, name, HostScope::HostAndBelow, placement, builder);
+        }
+        // As a regular expression, `/ads/` is found anywhere, without its slashes.
+        if !self.survey.is_adblock()
+            && !filter.is_unmistakable()
+            && filter
+                .regex()
+                .is_some_and(|source| !source.contains(['\\', '[', '(']))
+        {
+            return Err(Diagnostic::new(
+                line.text,
+                "to a blocker, this is a regular expression",
+                "for a folder, end it in `/*`",
+            ));
+        }
+        builder.check_characters(line, filter.pattern)?;
+        if self.unindexed_filters >= MAX_UNINDEXED_FILTERS && filter.regex().is_some() {
+            return Err(too_many_unindexed(line));
+        }
+        let filter = filter.compile(options)?;
+        self.unindexed_filters += usize::from(filter.is_unindexed());
+        if filter.is_unindexed() && self.unindexed_filters > MAX_UNINDEXED_FILTERS {
+            return Err(too_many_unindexed(line));
+        }
+        builder.add_entry(line, placement, Entry::Filter(filter))
+    }
+}
+
+fn too_many_unindexed(line: Line<'_>) -> Diagnostic<'_> {
+    let problem = format!("the list has over {MAX_UNINDEXED_FILTERS} regular expressions");
+    Diagnostic::new(line.text, problem, "every URL has to be tried on each")
+}

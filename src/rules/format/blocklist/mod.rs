@@ -1,0 +1,175 @@
+//! Block lists, in the many syntaxes that they are published in. One file may mix them.
+//!
+//! A [`Survey`] of the file comes first. Each line is then read by its `shape`.
+
+mod adblock;
+mod filter_line;
+mod list;
+mod mastodon;
+mod options;
+mod plain;
+mod shape;
+mod skipped;
+mod survey;
+mod words;
+mod zone;
+
+use super::parser::Parser;
+use crate::files::{Diagnostic, FileDiagnostic, Line};
+use crate::rules::builder::RulesetBuilder;
+use crate::rules::rule::HostScope;
+use list::{LineResult, List, not_for_images};
+use mastodon::{Row, Table};
+use plain::no_entry;
+use shape::Shape;
+pub(in crate::rules) use survey::Survey;
+use zone::Zone;
+
+/// The parser of block lists.
+pub(super) struct BlocklistParser {
+    list: List,
+    /// The table, once a line has shown the file to be Mastodon's.
+    table: Option<Table>,
+    zone: Zone,
+    has_begun: bool,
+}
+
+impl Parser for BlocklistParser {
+    fn read<'a>(&mut self, line: Line<'a>, builder: &mut RulesetBuilder) -> LineResult<'a> {
+        // A failed download can hold a line that looks like a name.
+        if line.text.starts_with('<')
+            && (!self.has_begun || is_html(line.text))
+            && self.table.is_none()
+        {
+            return Err(Diagnostic::new(
+                line.text,
+                "this is a web page, not a list",
+                "download the list again, as plain text",
+            ));
+        }
+        self.has_begun = true;
+        if let Err(diagnostic) = self.add_line(line, builder) {
+            self.list.skipped.add(line, &diagnostic, builder);
+        }
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
+        if self.is_in_quotes() {
+            let name = builder.file.name.clone();
+            builder.fail(|| {
+                FileDiagnostic::about_file(
+                    &name,
+                    "a quoted field is never closed, so the table is cut short or damaged",
+                )
+            });
+        }
+        self.list.skipped.report(builder);
+    }
+}
+
+impl BlocklistParser {
+    pub(super) fn new(survey: Survey, builder: &mut RulesetBuilder) -> Self {
+        Self {
+            list: List::new(survey, builder),
+            table: None,
+            zone: Zone::default(),
+            has_begun: false,
+        }
+    }
+
+    /// Whether the next line goes on with a comment in a table, and so may hold any text.
+    pub(super) fn is_in_quotes(&self) -> bool {
+        self.table.as_ref().is_some_and(|table| table.is_in_quotes)
+    }
+
+    fn add_line<'a>(&mut self, line: Line<'a>, builder: &mut RulesetBuilder) -> LineResult<'a> {
+        let (mut shape, first, rest) = shape::of(line.text);
+        if self.zone.is_in_parentheses
+            && (shape == Shape::Other || shape == Shape::Word && !first.contains('.'))
+        {
+            shape = Shape::Zone;
+        }
+        if shape == Shape::MastodonRow {
+            self.table.get_or_insert_default();
+        } else if matches!(shape, Shape::Comment | Shape::Word | Shape::Other)
+            && !shape::is_plain(line.text)
+            && let Some(table) = Table::of_header(line.text)
+        {
+            self.table = Some(table);
+            return Ok(());
+        }
+        if let Some(table) = &mut self.table {
+            match table.read(line.text) {
+                // A list of another syntax may have been appended.
+                Row::Refuses(domain) if domain == line.text => {}
+                Row::Refuses(domain) => {
+                    return self
+                        .list
+                        .add_host(line, domain, HostScope::HostAndBelow, builder);
+                }
+                row => {
+                    builder.file.not_for_images += usize::from(matches!(row, Row::Spares));
+                    return Ok(());
+                }
+            }
+        }
+        let is_adblock = self.list.survey.is_adblock();
+        let names = match shape {
+            Shape::Comment if is_adblock && first.len() > 2 && shape::is_cosmetic(first) => {
+                return not_for_images(builder);
+            }
+            Shape::Comment | Shape::AdblockHeader => return Ok(()),
+            Shape::Cosmetic => return not_for_images(builder),
+            Shape::Hosts => return self.list.add_hosts(line, first, rest, builder),
+            Shape::Network => {
+                return self
+                    .list
+                    .add_network(line, words::before_comment(first), builder);
+            }
+            Shape::Filter => return self.list.add_filter(line, builder),
+            Shape::Url if is_adblock => return self.list.add_filter(line, builder),
+            Shape::Url => return self.list.add_url(line, first, builder),
+            Shape::Fragment if self.list.survey.takes_fragments() => {
+                return self.list.add_filter(line, builder);
+            }
+            Shape::Word if is_adblock && !could_be_a_name(first) => {
+                return self.list.add_filter(line, builder);
+            }
+            Shape::Word => return self.list.add_word(line, first, builder),
+            Shape::Fragment | Shape::MastodonRow | Shape::Other => return Err(no_entry(line.text)),
+            Shape::Dnsmasq => zone::dnsmasq(first)?,
+            Shape::Unbound => zone::unbound(line.text)?,
+            Shape::Zone => self.zone.read(line.text)?,
+        };
+        // One broken name does not keep the others on its line from being blocked.
+        let outcomes = names
+            .into_iter()
+            .map(|(name, scope)| self.list.add_host(line, name, scope, builder));
+        outcomes.fold(Ok(()), Result::and)
+    }
+}
+
+/// Whether a line can only be an entry of a block list, even among go-camo's rules and their prose.
+pub(super) fn is_unmistakable(text: &str) -> bool {
+    match shape::of(text) {
+        (Shape::Hosts | Shape::Network | Shape::Dnsmasq | Shape::Unbound | Shape::Zone, ..) => true,
+        (Shape::Filter, first, _) => first.starts_with("||") || !first.starts_with('|'),
+        (Shape::Word, first, _) => first.starts_with("*."),
+        _ => false,
+    }
+}
+
+/// Whether a word of an Adblock list is a name or a title, if perhaps a broken one, and no filter.
+fn could_be_a_name(word: &str) -> bool {
+    let name = word.strip_prefix("*.").unwrap_or(word);
+    name.starts_with(char::is_alphanumeric) && !name.contains(['/', '?', '&', '=', '^', '*'])
+        || !word.contains(char::is_alphanumeric)
+}
+
+fn is_html(text: &str) -> bool {
+    let text = text.to_ascii_lowercase();
+    ["<!doctype", "<html", "<body"]
+        .iter()
+        .any(|tag| text.starts_with(tag))
+}

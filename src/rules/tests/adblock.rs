@@ -1,0 +1,167 @@
+//! Adblock filters.
+
+use super::*;
+
+const HEADER: &str = "[Adblock Plus 2.0]";
+
+#[test]
+fn patterns() {
+    for (filter, refused, accepted) in [
+        (
+            "||a.test^",
+            "a.test x.a.test:81/y",
+            "xa.test a.test.b.test b.test/a.test/",
+        ),
+        ("||a.test", "a.test x.a.test", "a.testing"),
+        (
+            "||a.test/tr?",
+            "www.a.test/tr?id=1 A.test./TR?",
+            "a.test/tr a.test/x/tr? b.test/a.test/tr?",
+        ),
+        (
+            "||a.test/t/*/open^",
+            "a.test/t/7/8/open a.test/t/7/open?x",
+            "a.test/t/open a.test/t/7/opens",
+        ),
+        ("||a.test^*/p.gif|", "a.test/x/p.gif", "a.test/x/p.gif?y"),
+        (
+            "||pixel.",
+            "pixel.a.test x.pixel.a.test",
+            "apixel.a.test a.test/pixel.gif",
+        ),
+        ("||a*.test^", "ab.test x.a.test", "ba.test"),
+        ("||a.test:81/x", "a.test:81/x", "a.test/x"),
+        ("||192.0.2.1/x", "192.0.2.1/x 0xc0.0.2.1/x", "192.0.2.1/y"),
+        (
+            "||bücher.test/ü",
+            "xn--bcher-kva.test/%C3%BC",
+            "bücher.test/u",
+        ),
+        (
+            "|https://a.",
+            "https://a.test",
+            "http://a.test https://x.a.test",
+        ),
+        ("://t.*/open", "t.a.test/open", "at.a.test/open"),
+        (
+            "/open.gif?",
+            "a.test/x/open.gif?u a.test/%6fpen.gif? a.test/?to=/open.gif?",
+            "a.test/open.gif",
+        ),
+        ("/a%20b/*", "a.test/a%20b/c", "a.test/ab/c"),
+        ("&event=view", "a.test/?x&event=view", "a.test/?event=view"),
+        ("_beacon.", "a.test/my_beacon.gif", "a.test/beacon.gif"),
+        (r"/\/p[0-9]{2}\.gif$/", "a.test/P12.gif", "a.test/p1.gif"),
+        ("/Pixel.$match-case", "a.test/Pixel.gif", "a.test/pixel.gif"),
+    ] {
+        assert_example(&format!("{HEADER}\n{filter}"), refused, accepted);
+    }
+}
+
+#[test]
+fn options_are_read_for_a_third_party_image_on_an_unknown_page() {
+    let holding = "third-party 3p ~first-party image script,image ~script all important,image method=get \
+                   method=~post domain=~b.test|~c.test image,redirect=1x1.gif to=a.test denyallow=b.test";
+    let failing = "~third-party 1p script ~image xhr,3p ping popup document media domain=b.test \
+                   from=b.test|~c.test method=post method=~get removeparam=x csp=script-src \
+                   redirect-rule=1x1.gif cname badfilter script,nonsense";
+    for pattern in ["||a.test^", "/x.gif"] {
+        for options in holding.split(' ') {
+            assert_example(&format!("{pattern}${options}"), "a.test/x.gif", "b.test/y");
+        }
+        for options in failing.split(' ') {
+            let list = format!("||c.test^\n{pattern}${options}");
+            assert_example(&list, "c.test", "a.test/x.gif");
+            assert_eq!(ruleset(&list).files[0].not_for_images, 1, "{options}");
+        }
+    }
+    assert_example(
+        "/x.gif$to=a.test|~ok.a.test\n/y.gif$image,denyallow=a.test",
+        "w.a.test/x.gif b.test/y.gif",
+        "ok.a.test/x.gif b.test/x.gif w.a.test/y.gif",
+    );
+    assert_lints(
+        "||c.test^",
+        &[
+            ("||a.test^$image,nonsense", "cannot use this Adblock option"),
+            (r"/a(?=b)\d/$image", "no look-around"),
+            ("||*", "names nothing"),
+        ],
+    );
+}
+
+#[test]
+fn cosmetic_filters_are_counted_apart_with_no_warning() {
+    let list = format!(
+        "{HEADER}\n! Title: a\n##.ad\na.test##.ad\na.test,b.test#@#x[y|=z]\na.test#?#a:has(b)\n||c.test^"
+    );
+    assert_example(&list, "c.test", "a.test b.test");
+    let rules = ruleset(&list);
+    assert_eq!((rules.rule_count(), rules.files[0].not_for_images), (1, 4));
+}
+
+#[test]
+fn an_exception_lifts_entries_of_its_own_list_only() {
+    let own =
+        "@@||img.a.test^\n||a.test^\n/pixel.gif?\n@@/ok/*$image\n||b.test^$important\n@@||b.test^
+               @@||c.test^\n@@||a.test/js/$script\n@@||a.test/page/$domain=d.test";
+    let spared = "img.a.test a.test/ok/1 d.test/ok/pixel.gif?";
+    let refused = "a.test d.test/pixel.gif? b.test a.test/js/ a.test/page/";
+    assert_example(own, refused, spared);
+
+    let other = b"c.test\nimg.a.test";
+    for files in [[own.as_bytes(), other], [other, own.as_bytes()]] {
+        assert_judges(
+            &load_all(&files).unwrap().0,
+            "c.test img.a.test",
+            "x.img.a.test",
+        );
+    }
+}
+
+#[test]
+fn an_exception_must_hold_in_each_reading_of_a_path() {
+    assert_example(
+        "||a.test^\n@@||a.test/ok/",
+        "a.test/ok/..%2Fpixel",
+        "a.test/ok/x",
+    );
+}
+
+#[test]
+fn badfilter_withdraws_the_filter_that_it_repeats() {
+    assert_example(
+        "||a.test^$badfilter\n||a.test^\n||b.test/x$image,3p\n||b.test/x$third-party,badfilter,image
+         ||c.test^$image\n||c.test^$badfilter\n||d.test^\n@@||d.test^\n@@||d.test^$badfilter",
+        "c.test d.test",
+        "a.test b.test/x",
+    );
+}
+
+#[test]
+fn a_title_or_a_broken_name_never_becomes_a_substring_filter() {
+    let junk = "Advertising\nads\nimg..test\nimages_\n---\nBad hosts\n*\n/\n.";
+    let ordinary = "b.test/Advertising b.test/uploads/img..test b.test/images_1 b.test/a---b";
+    for start in [
+        "a.test",
+        "0.0.0.0 a.test",
+        "||a.test^",
+        "[Adblock Plus]\n||a.test^",
+    ] {
+        assert_judges(&ruleset(format!("{start}\n{junk}")), "a.test", ordinary);
+    }
+    assert_judges(
+        &ruleset("a.test\n/images/\n-cdn.test\n_img"),
+        "a.test",
+        "b.test/images/a my-cdn.test b.test/a_img",
+    );
+}
+
+#[test]
+fn regular_expressions_are_limited_in_number() {
+    let list = String::from_iter((0..502).map(|number| format!("/x{number}[a-z]/$image\n")));
+    assert_judges(&ruleset(&list), "a.test/x499a", "a.test/x500a");
+    assert!(
+        warnings(&list)[0].contains("skipped 2 lines, such as this one: the list has over 500")
+    );
+}

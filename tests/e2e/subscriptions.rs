@@ -1,0 +1,239 @@
+//! Block lists that are downloaded.
+
+use std::io::Write;
+use std::sync::{Arc, Mutex};
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
+use crate::support::*;
+
+const FRESH: &str = r#"camo_reload_stale{what="rules"} 0"#;
+const STALE: &str = r#"camo_reload_stale{what="rules"} 1"#;
+
+/// A server of one list, whose response can be changed.
+struct Publisher {
+    server: Origin,
+    response: Arc<Mutex<Vec<u8>>>,
+}
+
+impl Publisher {
+    fn new(tls: Option<&Certificate>, first: Vec<u8>) -> Self {
+        let response = Arc::new(Mutex::new(first));
+        let shared = Arc::clone(&response);
+        let server = Origin::over(tls, move |_, out| {
+            out.write_all(&shared.lock().unwrap())?;
+            hang_up()
+        });
+        Self { server, response }
+    }
+
+    fn publish(&self, response: Vec<u8>) {
+        *self.response.lock().unwrap() = response;
+    }
+}
+
+/// A list that refuses one path on any host.
+fn list_of(path: &str, headers: &[&str]) -> Vec<u8> {
+    raw_response(200, headers, format!("{path}|$image\n").as_bytes())
+}
+
+fn gzip(content: &[u8]) -> Vec<u8> {
+    let mut packer = GzEncoder::new(Vec::new(), Compression::fast());
+    packer.write_all(content).unwrap();
+    packer.finish().unwrap()
+}
+
+fn statuses(camod: &Camod, origin: &Origin) -> [u16; 2] {
+    ["/a", "/b"].map(|path| camod.get(&origin.url(path)).status)
+}
+
+#[test]
+fn a_list_is_downloaded_at_the_start_and_on_sighup_with_its_validators() {
+    let (origin, certificate) = (Origin::with_png(), Certificate::new("127.0.0.1"));
+    let date = "Tue, 01 Dec 2026 00:00:00 GMT";
+    let first = list_of("/a", &["ETag: \"1\"", &format!("Last-Modified: {date}")]);
+    let list = Publisher::new(Some(&certificate), first);
+    let camod = Camod::start_with(
+        &["--metrics", "--filter-ruleset", &list.server.url("/list")],
+        &[("SSL_CERT_FILE", &certificate.file)],
+    );
+    assert_eq!(statuses(&camod, &origin), [404, 200]);
+
+    list.publish(raw_response(304, &[], b""));
+    camod.signal("HUP");
+    eventually("a second request", || list.server.requests().len() == 2);
+    let request = list.server.last_request();
+    assert_eq!(request.header("if-none-match"), Some("\"1\""));
+    assert_eq!(request.header("if-modified-since"), Some(date));
+    eventually("the end of it", || list.server.open_connections() == 0);
+    assert_eq!(statuses(&camod, &origin), [404, 200]);
+
+    list.publish(raw_response(
+        200,
+        &["Content-Encoding: gzip"],
+        &gzip(b"/b|$image"),
+    ));
+    camod.signal("HUP");
+    eventually("the new list", || statuses(&camod, &origin) == [200, 404]);
+    camod.assert_metrics(&[FRESH, "camo_rules 1"]);
+    assert!(!camod.log().contains("Reload failed"));
+}
+
+#[test]
+fn a_bad_download_leaves_the_old_list_in_force_and_shows_no_secret() {
+    let (origin, list) = (Origin::with_png(), Publisher::new(None, list_of("/a", &[])));
+    let url = list
+        .server
+        .url("/list?token=secret")
+        .replace("//", "//me:secret@");
+    let camod = Camod::start(&[
+        "--metrics",
+        "--verbose",
+        "--list-refresh=20ms",
+        "--filter-ruleset",
+        &url,
+    ]);
+    let request = list.server.last_request();
+    assert_eq!(request.target(), "/list?token=secret");
+    assert_eq!(request.header("authorization"), Some("Basic bWU6c2VjcmV0"));
+
+    let ok = |body: &[u8]| raw_response(200, &[], body);
+    let with_length = |length: u64| {
+        format!("HTTP/1.1 200 OK\r\nContent-Length: {length}\r\n\r\n/b|$image\n").into_bytes()
+    };
+    for (response, cause) in [
+        (
+            raw_response(503, &[], b"/b|$image"),
+            "the server answered 503",
+        ),
+        (raw_response(304, &[], b""), "the server answered 304"),
+        (ok(b""), "the body is empty"),
+        (ok(b"# nothing\n"), "holds no entries"),
+        (
+            ok(b"<!doctype html><a href=/list?token=secret>\nb.test"),
+            "a web page",
+        ),
+        (
+            ok(b"{\"error\": \"bad token secret\"}"),
+            "no line is a rule",
+        ),
+        (with_length(99), "end of file"),
+        (with_length(1 << 30), "128 MiB"),
+        (redirect("/list?token=secret", &[]), "too many redirects"),
+        (redirect("http://127.0.0.3:1/", &[]), "may not be dialled"),
+    ] {
+        list.publish(response);
+        camod.logged_after(cause);
+        camod.assert_metrics(&[STALE]);
+        assert_eq!(statuses(&camod, &origin), [404, 200], "{cause}");
+        list.publish(list_of("/a", &[]));
+        camod.assert_metrics(&[FRESH]);
+    }
+    list.publish(list_of("/b", &[]));
+    eventually("the new list", || statuses(&camod, &origin) == [200, 404]);
+    assert!(!camod.log().contains("secret"), "{}", camod.log());
+}
+
+#[test]
+fn a_list_that_is_down_holds_up_no_other_rule() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let (list, rules) = (
+        Publisher::new(None, list_of("/a", &[])),
+        scratch.write("rules", "deny||*||/c"),
+    );
+    let camod = Camod::start(&[
+        "--metrics",
+        "--filter-ruleset",
+        &rules,
+        "--filter-ruleset",
+        &list.server.url("/"),
+    ]);
+    list.publish(raw_response(500, &[], b""));
+    scratch.write("rules", "deny||*||/b");
+    camod.signal("HUP");
+    eventually("the new rule", || statuses(&camod, &origin) == [404, 404]);
+    camod.assert_metrics(&[STALE]);
+}
+
+#[test]
+fn a_failed_first_download_fails_the_start() {
+    let untrusted = Certificate::new("127.0.0.1");
+    for (tls, response, cause) in [
+        (
+            None,
+            raw_response(404, &[], b"a.test"),
+            "the server answered 404",
+        ),
+        (None, raw_response(200, &[], b"<html>secret"), "a web page"),
+        (
+            None,
+            raw_response(200, &[], b"allow||secret.test||"),
+            "no line is a rule",
+        ),
+        (
+            None,
+            raw_response(200, &[], &gzip(&[b'\n'; 1 << 20]).repeat(129)),
+            "128 MiB",
+        ),
+        (Some(&untrusted), list_of("/a", &[]), "certificate"),
+    ] {
+        let url = Publisher::new(tls, response).server.url("/list");
+        let complaint =
+            Camod::refusal_to_start(&["--filter-ruleset", &format!("{url}?secret")], &[]);
+        assert!(
+            complaint.contains(&url) && complaint.contains(cause) && !complaint.contains("secret"),
+            "{complaint}"
+        );
+    }
+    let cut_in_two = [("CAMOD_FILTER_RULESET", "http://127.0.0.1:1/?a,secret")];
+    let complaint = Camod::refusal_to_start(&[], &cut_in_two);
+    assert!(
+        complaint.contains("%2C") && !complaint.contains("secret"),
+        "{complaint}"
+    );
+}
+
+#[test]
+fn a_list_may_be_private_and_is_not_downgraded_to_http() {
+    let private = Origin::with_png_on("127.0.0.3", None);
+    let complaint = Camod::refusal_to_start(&["--filter-ruleset", &private.url("/")], &[]);
+    assert_eq!(private.requests().len(), 1, "{complaint}");
+
+    let (certificate, plain) = (
+        Certificate::new("127.0.0.1"),
+        Origin::responding(list_of("/a", &[])),
+    );
+    let list = Publisher::new(Some(&certificate), redirect(&plain.url("/"), &[]));
+    let complaint = Camod::refusal_to_start(
+        &["--filter-ruleset", &list.server.url("/")],
+        &[("SSL_CERT_FILE", &certificate.file)],
+    );
+    assert!(complaint.contains("from https to http"), "{complaint}");
+    assert_eq!(plain.connections(), 0);
+}
+
+#[test]
+fn downloads_take_the_egress_proxy_and_the_prefixes() {
+    let proxy = Origin::new(|request, out| {
+        out.write_all(&match request.target() {
+            "http://lists.test/block" => raw_response(200, &[], b"bad.test"),
+            "http://lists.test/except" => raw_response(200, &[], b"ok.bad.test"),
+            _ => png(&[]),
+        })
+    });
+    let camod = Camod::start_with(
+        &[],
+        &[
+            ("HTTP_PROXY", &proxy.url("")),
+            (
+                "CAMOD_FILTER_RULESET",
+                "domains:http://lists.test/block,except:http://lists.test/except",
+            ),
+        ],
+    );
+    camod
+        .get("http://x.bad.test/")
+        .assert_refused(404, BY_RULES);
+    camod.get("http://ok.bad.test/").assert_png();
+}
