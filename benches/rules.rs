@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
@@ -22,13 +23,28 @@ const SEED: u64 = 1;
 enum Format {
     Camo,
     Hosts,
+    Addresses,
+    Urls,
+    Adblock,
     Nutch,
 }
 
 struct Rule {
     host: String,
+    address: Ipv4Addr,
     /// One rule in ten has one.
     folder: Option<String>,
+}
+
+impl Rule {
+    /// A URL that the rule refuses.
+    fn url(&self, format: Format) -> String {
+        let folder = self.folder.as_deref().unwrap_or("images");
+        match format {
+            Format::Addresses => format!("https://{}/{folder}/2020/photo.png", self.address),
+            _ => format!("https://{}/{folder}/2020/photo.png", self.host),
+        }
+    }
 }
 
 fn main() -> Outcome {
@@ -37,13 +53,16 @@ fn main() -> Outcome {
     let mut out = io::stdout();
     writeln!(
         out,
-        "format      rules  load CPU s (least, median, most)  peak MiB  look-up ns"
+        "format         rules  load CPU s (least, median, most)  peak MiB  look-up ns"
     )?;
     for (format, count) in [
         (Format::Camo, 1_000),
         (Format::Camo, 1_000_000),
         (Format::Camo, 10_000_000),
         (Format::Hosts, 1_000_000),
+        (Format::Addresses, 1_000_000),
+        (Format::Urls, 1_000_000),
+        (Format::Adblock, 1_000_000),
         (Format::Nutch, 1_000_000),
     ] {
         write_rules(&path, format, count)?;
@@ -52,11 +71,11 @@ fn main() -> Outcome {
             .collect::<Outcome<Vec<_>>>()?;
         let [least, median, most] = spread(loads.iter().map(|load| load.0));
         let [.., peak] = spread(loads.iter().map(|load| load.1));
-        let look_up = look_up(&path, count)?;
+        let look_up = look_up(&path, format, count)?;
         let format = format!("{format:?}");
         writeln!(
             out,
-            "{format:6} {count:10} {least:19.2} {median:6.2} {most:6.2} {peak:9.1} {look_up:11.0}"
+            "{format:9} {count:10} {least:19.2} {median:6.2} {most:6.2} {peak:9.1} {look_up:11.0}"
         )?;
     }
     Ok(())
@@ -65,6 +84,7 @@ fn main() -> Outcome {
 fn rules(seed: u64) -> impl Iterator<Item = Rule> {
     let mut random = Rng::with_seed(seed);
     std::iter::repeat_with(move || {
+        let address = random.u32(..).into();
         let has_subdomain = random.bool();
         let has_folder = random.u8(..10) == 0;
         let top = random
@@ -78,6 +98,7 @@ fn rules(seed: u64) -> impl Iterator<Item = Rule> {
             } else {
                 domain
             },
+            address,
             folder: has_folder.then(word),
         }
     })
@@ -85,11 +106,16 @@ fn rules(seed: u64) -> impl Iterator<Item = Rule> {
 
 fn write_rules(path: &Path, format: Format, count: usize) -> Outcome {
     let mut file = BufWriter::new(File::create(path)?);
-    for Rule { host, folder } in rules(SEED).take(count) {
-        match (format, folder) {
+    for rule in rules(SEED).take(count) {
+        let host = &rule.host;
+        match (format, &rule.folder) {
             (Format::Camo, None) => writeln!(file, "deny|s|{host}||"),
             (Format::Camo, Some(folder)) => writeln!(file, "deny|s|{host}||/{folder}/*"),
             (Format::Hosts, _) => writeln!(file, "0.0.0.0 {host}"),
+            (Format::Addresses, _) => writeln!(file, "{}", rule.address),
+            (Format::Urls, _) => writeln!(file, "{}", rule.url(format)),
+            (Format::Adblock, None) => writeln!(file, "||{host}^"),
+            (Format::Adblock, Some(folder)) => writeln!(file, "||{host}/{folder}/$third-party"),
             (Format::Nutch, None) => writeln!(file, "Domain {host}\n  DenyPath .*"),
             (Format::Nutch, Some(folder)) => {
                 writeln!(file, "Domain {host}\n  DenyPath ^/{folder}/")
@@ -119,17 +145,14 @@ fn load(path: &Path) -> Outcome<(f64, f64)> {
 }
 
 /// Nanoseconds for each URL. Half of them are listed, and they come in no order.
-fn look_up(path: &Path, count: usize) -> Outcome<f64> {
+fn look_up(path: &Path, format: Format, count: usize) -> Outcome<f64> {
     let loaded = Rules::load(path)?;
     let step = (count / (LOOK_UPS / 2)).max(1);
     let listed = Vec::from_iter(rules(SEED).take(count).step_by(step).take(LOOK_UPS / 2));
     let unlisted = Vec::from_iter(rules(SEED + 1).take(LOOK_UPS / 2));
     let mut chosen = Vec::from_iter(listed.iter().cycle().take(LOOK_UPS / 2).chain(&unlisted));
     Rng::with_seed(SEED).shuffle(&mut chosen);
-    let url = |rule: &&Rule| {
-        let folder = rule.folder.as_deref().unwrap_or("images");
-        Url::parse(&format!("https://{}/{folder}/2020/photo.png", rule.host))
-    };
+    let url = |rule: &&Rule| Url::parse(&rule.url(format));
     let urls = chosen.iter().map(url).collect::<Result<Vec<_>, _>>()?;
 
     let mut times = Vec::new();

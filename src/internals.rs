@@ -8,11 +8,11 @@ use url::Url;
 
 use crate::files::Rereadable;
 use crate::headers::AllowedTypes;
-use crate::robots::{AgentClass, Classifier};
+use crate::robots::{AgentClass, Classifier, RobotRules};
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::target::Target;
 
-/// The rules of one file.
+/// A set of rules.
 pub struct Rules(Ruleset);
 
 impl Rules {
@@ -22,15 +22,14 @@ impl Rules {
         Ok(Self(loaded.map_err(|errors| errors.to_string())?.0))
     }
 
-    /// The rules if they load, and all that `camod check` would say of them. `prefixes`
-    /// are those of a file's name, such as `nutch:`.
-    pub fn parse(content: &[u8], prefixes: &str) -> (Option<Self>, String) {
+    /// The rules if they load, and all that `camod check` would say of them. The content is read once
+    /// under each of `prefixes`, which are those of a file's name, such as `nutch:`.
+    pub fn parse(content: &[u8], prefixes: &[&str]) -> (Option<Self>, String) {
         let mut loader = Loader::keeping_quotes(true);
-        loader.read(
-            "rules",
-            RuleFile::named(prefixes.as_ref()).prefixes,
-            Rereadable::from_stream(content),
-        );
+        for prefixes in prefixes {
+            let prefixes = RuleFile::named(prefixes.as_ref()).prefixes;
+            loader.read("rules", prefixes, Rereadable::from_stream(content));
+        }
         match loader.finish() {
             Ok((rules, warnings)) => (Some(Self(rules)), warnings.drawn_as_warnings().collect()),
             Err(errors) => (None, errors.to_string()),
@@ -61,6 +60,14 @@ impl Agents {
     pub fn is_robot(&self, agent: &[u8]) -> bool {
         self.0.classify(agent) == AgentClass::Robot
     }
+}
+
+/// Whether a file of robot rules lets a robot in, if it says. The error is what `camod check` would print.
+pub fn robot_rules_allow(path: &Path, agent: &[u8]) -> Result<Option<bool>, String> {
+    let rules = RobotRules::read(path).map_err(|errors| errors.to_string())?;
+    Ok(rules
+        .judge(agent, AgentClass::Robot, None)
+        .map(|verdict| verdict.allows))
 }
 
 /// Whether the SSRF guard, with no network opened or closed, lets an address be dialled.

@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| camod_fuzz::rules(input, "nutch:"));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    camod_fuzz::rules(input, &["nutch:"]);
+});

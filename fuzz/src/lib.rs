@@ -5,16 +5,33 @@ use url::Url;
 
 const ORDINARY_URL: &str = "http://a.example.com/a/b%2F..//%C3%BC.png?SESSION=1&x";
 
-/// The input is a file, and perhaps a form feed and a URL after it.
-pub fn rules(input: &[u8], format: &str) {
+/// The two parts of an input: a file, and perhaps a form feed and something to judge after it.
+pub fn split(input: &[u8]) -> (&[u8], &[u8]) {
     let mut parts = input.splitn(2, |&byte| byte == b'\x0c');
-    let (rules, complaints) = Rules::parse(parts.next().unwrap_or_default(), format);
+    (
+        parts.next().unwrap_or_default(),
+        parts.next().unwrap_or_default(),
+    )
+}
+
+pub fn assert_printable(complaints: &str) {
     assert!(!complaints.contains(|character: char| character.is_control() && character != '\n'));
+}
+
+/// Reads the file under each of `prefixes`, and judges URLs by it. True if it refuses any.
+pub fn rules(input: &[u8], prefixes: &[&str]) -> bool {
+    let (file, typed) = split(input);
+    let (rules, complaints) = Rules::parse(file, prefixes);
+    assert_printable(&complaints);
     let Some(rules) = rules else {
-        return assert!(!complaints.is_empty());
+        assert!(!complaints.is_empty());
+        return false;
     };
-    let typed = String::from_utf8_lossy(parts.next().unwrap_or_default());
-    for url in [ORDINARY_URL, &typed].into_iter().flat_map(Url::parse) {
+    let mut refuses = false;
+    for url in [ORDINARY_URL, &String::from_utf8_lossy(typed)]
+        .into_iter()
+        .flat_map(Url::parse)
+    {
         if let Some(rewritten) = rules.rewrite(&url) {
             assert!(Url::parse(&rewritten).is_ok());
         }
@@ -28,5 +45,7 @@ pub fn rules(input: &[u8], format: &str) {
             let _ = respelled.set_host(Some(&format!("{name}.")));
         }
         assert_eq!(rules.accept(&url), rules.accept(&respelled), "{url}");
+        refuses |= !rules.accept(&url);
     }
+    refuses
 }

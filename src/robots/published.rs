@@ -41,6 +41,8 @@ pub(super) struct Groups {
 struct Group {
     agents: Vec<(String, u32)>,
     has_rules: bool,
+    /// Whether nothing has followed its last agent.
+    is_open: bool,
     allows_all: bool,
     disallows_all: bool,
 }
@@ -80,12 +82,14 @@ impl Directive {
 
 impl Groups {
     pub(super) fn add(&mut self, directive: Directive, line: u32) {
+        self.current.is_open = false;
         match directive {
             Directive::Agent(name) => {
                 if self.current.has_rules {
                     self.close_group();
                 }
                 self.current.agents.push((name, line));
+                self.current.is_open = true;
             }
             Directive::Rule { allows, is_for_all } => {
                 self.current.has_rules = true;
@@ -96,10 +100,10 @@ impl Groups {
         }
     }
 
-    /// The names that are kept out, each with its line. `None` if the last group has no rule, as when
-    /// the file is cut short.
+    /// The names that are kept out, each with its line. `None` if the file ends in an agent, as when
+    /// it is cut short.
     pub(super) fn finish(mut self) -> Option<Vec<(String, u32)>> {
-        let is_whole = self.current.has_rules || self.current.agents.is_empty();
+        let is_whole = !self.current.is_open;
         self.close_group();
         is_whole.then_some(self.disallowed)
     }

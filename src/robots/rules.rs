@@ -158,9 +158,9 @@ fn in_order(lines: Vec<RobotLine>) -> Result<Vec<(RobotMatcher, RobotVerdict)>, 
             RobotLine::Published(directive, number) => groups.add(directive, number),
         }
     }
-    let names = groups.finish().ok_or(
-        "no `Allow` or `Disallow` follows the last `User-agent`, so the file may be cut short",
-    )?;
+    let names = groups
+        .finish()
+        .ok_or("nothing follows the last `User-agent`, so the file may be cut short")?;
     rules.extend(names.into_iter().map(|(name, line)| {
         (
             RobotMatcher::Name(name),
@@ -313,7 +313,7 @@ mod tests {
              User-agent: Picky\nDisallow: /private\n\
              User-agent: Torn\nDisallow: /\nAllow: /\n\
              User-agent: *\nUser-agent: old/2.0\nDisallow: /*\n\
-             Sitemap: https://a.test/map.xml\n",
+             Sitemap: https://a.test/map.xml\nUser-agent: Slow\nCrawl-delay: 5\n",
         )
         .unwrap();
         for (agent, line) in [

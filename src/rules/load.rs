@@ -10,6 +10,9 @@ use crate::files::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
 /// The warning for a block list beside `allow` rules.
 const ALLOW_MEETS_LIST: &str = "`allow` rules refuse every URL that they do not name, and lift no entry of this block list; to undo a false positive, use `except:FILE` instead";
 
+/// The error for a name that holds a URL, and does not start as one.
+const MISTYPED_URL: &str = "this is no file, and a list's URL starts with http:// or https://, after any `except:` or `domains:`";
+
 /// A ruleset under construction, with the warnings and errors of its files.
 #[derive(Default)]
 pub(crate) struct Loader {
@@ -41,11 +44,17 @@ impl Loader {
     }
 
     pub(crate) fn read_file(&mut self, RuleFile { path, prefixes }: &RuleFile) {
-        match prefixes.is_download {
-            true => self.errors.push(|| {
-                FileDiagnostic::about_file("a URL", "only the camod binary downloads lists")
-            }),
-            false => self.read(&path.to_string_lossy(), *prefixes, Rereadable::open(path)),
+        let name = path.to_string_lossy();
+        let problem = match prefixes.is_download {
+            true => "only the camod binary downloads lists",
+            false => MISTYPED_URL,
+        };
+        match name.split_once("://").filter(|_| !path.exists()) {
+            // The rest may hold a secret.
+            Some((start, _)) => self
+                .errors
+                .push(|| FileDiagnostic::about_file(&format!("{start}://…"), problem)),
+            None => self.read(&name, *prefixes, Rereadable::open(path)),
         }
     }
 
@@ -93,7 +102,7 @@ impl Loader {
         mut content: Rereadable,
     ) -> Result<LoadedFile, ReadError> {
         let detected = format::detect(content.lines()?, prefixes)?;
-        let earlier_errors = self.errors.len();
+        let (earlier_errors, earlier_entries) = (self.errors.len(), self.ruleset.lists.count());
         let mut builder = RulesetBuilder {
             ruleset: &mut self.ruleset,
             errors: &mut self.errors,
@@ -124,12 +133,16 @@ impl Loader {
             parser.finish(&mut builder);
         }
         builder.flush();
-        match builder.has_rules() || builder.errors.len() > earlier_errors {
-            true => {}
-            false if prefixes.is_download => {
-                builder.fail(|| FileDiagnostic::about_file(name, "the download holds no entries"))
+        let has_entries = match prefixes.is_except {
+            true => builder.has_rules(),
+            false => builder.ruleset.lists.count() > earlier_entries,
+        };
+        if builder.errors.len() == earlier_errors {
+            if prefixes.is_download && !has_entries {
+                builder.fail(|| FileDiagnostic::about_file(name, "the download holds no entries"));
+            } else if !builder.has_rules() {
+                builder.warn_of_file("the file holds no rules");
             }
-            false => builder.warn_of_file("the file holds no rules"),
         }
         Ok(builder.file)
     }

@@ -25,7 +25,18 @@ pub(super) struct Subscription {
 
 impl Subscription {
     pub(super) fn new(file: &RuleFile, guard: Guard) -> Result<Self, BoxError> {
-        let url = Url::parse(&file.path.to_string_lossy());
+        let typed = file.path.to_string_lossy();
+        let before_query = typed.split('?').next().unwrap_or_default();
+        // The secret of a second URL would be shown, and sent, as a part of the first.
+        if typed.trim().contains(char::is_whitespace)
+            || before_query
+                .split([',', ';'])
+                .skip(1)
+                .any(|part| part.contains("://"))
+        {
+            return Err("a URL in --filter-ruleset holds a space or another URL; give the flag once for each".into());
+        }
+        let url = Url::parse(&typed);
         let url =
             url.map_err(|cause| format!("a URL in --filter-ruleset cannot be parsed: {cause}"))?;
         Ok(Self {

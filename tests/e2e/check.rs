@@ -96,6 +96,8 @@ fn the_variable_names_several_files_unless_it_is_the_name_of_one() {
     for (value, wanted) in [
         ("camo,nutch", &["camo", "nutch"][..]),
         ("camo, except:list", &["camo", "list"]),
+        ("camo,nutch\n", &["camo", "nutch"]),
+        ("a,b\n", &["a,b"]),
         ("a,b", &["a,b"]),
         ("camo:a,b", &["a,b"]),
         (" c ", &[" c "]),

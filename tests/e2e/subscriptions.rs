@@ -118,6 +118,10 @@ fn a_bad_download_leaves_the_old_list_in_force_and_shows_no_secret() {
             ok(b"{\"error\": \"bad token secret\"}"),
             "no line is a rule",
         ),
+        (
+            ok(b"Service unavailable\nPlease see\nstatus.test"),
+            "most lines are no entries",
+        ),
         (with_length(99), "end of file"),
         (with_length(1 << 30), "128 MiB"),
         (redirect("/list?token=secret", &[]), "too many redirects"),
@@ -176,6 +180,11 @@ fn a_failed_first_download_fails_the_start() {
             raw_response(200, &[], &gzip(&[b'\n'; 1 << 20]).repeat(129)),
             "128 MiB",
         ),
+        (
+            None,
+            raw_response(200, &[], b"@@||a.test^"),
+            "holds no entries",
+        ),
         (Some(&untrusted), list_of("/a", &[]), "certificate"),
     ] {
         let url = Publisher::new(tls, response).server.url("/list");
@@ -186,12 +195,33 @@ fn a_failed_first_download_fails_the_start() {
             "{complaint}"
         );
     }
-    let cut_in_two = [("CAMOD_FILTER_RULESET", "http://127.0.0.1:1/?a,secret")];
-    let complaint = Camod::refusal_to_start(&[], &cut_in_two);
-    assert!(
-        complaint.contains("%2C") && !complaint.contains("secret"),
-        "{complaint}"
-    );
+}
+
+#[test]
+fn a_mistyped_url_shows_no_secret() {
+    let variable = |value| Camod::refusal_to_start(&[], &[("CAMOD_FILTER_RULESET", value)]);
+    let flag = |value| Camod::refusal_to_start(&["--filter-ruleset", value], &[]);
+    for (complaint, advice) in [
+        (variable("http://127.0.0.1:1/?a,secret"), "%2C"),
+        (
+            variable("http://127.0.0.1:1/ http://me:secret@127.0.0.1:1/"),
+            "once for each",
+        ),
+        (
+            flag("http://127.0.0.1:1/,http://me:secret@127.0.0.1:1/"),
+            "once for each",
+        ),
+        (
+            flag("domain:http://me:secret@127.0.0.1:1/?secret"),
+            "`domains:`",
+        ),
+        (flag("http://me:secret@127.0.0.1:99999/"), "invalid port"),
+    ] {
+        assert!(
+            complaint.contains(advice) && !complaint.contains("secret"),
+            "{complaint}"
+        );
+    }
 }
 
 #[test]

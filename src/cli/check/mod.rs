@@ -177,7 +177,8 @@ impl<W: Write> Checker<W> {
             }
             match Target::unsigned(typed.as_bytes()).and_then(|target| self.admission.admit(target))
             {
-                Ok(_) | Err(Refusal::Rules(_)) => {}
+                Ok(_) => {}
+                Err(Refusal::Rules(_)) if last.is_none() => {}
                 Err(_) if verdict.is_err() => {}
                 Err(other) => reasons.push(format!("the proxy would refuse it: {other}")),
             }

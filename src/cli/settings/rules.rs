@@ -53,8 +53,15 @@ fn split(value: &Path) -> CliResult<Vec<PathBuf>> {
     if RuleFile::named(value).path.exists() {
         return Ok(vec![value.into()]);
     }
-    let bytes = value.as_os_str().as_bytes();
-    let separator = if bytes.contains(&b'\n') { b'\n' } else { b',' };
+    let bytes = value.as_os_str().as_bytes().trim_ascii();
+    let is_one_file = RuleFile::named(OsStr::from_bytes(bytes).as_ref())
+        .path
+        .exists();
+    let separator = if is_one_file || bytes.contains(&b'\n') {
+        b'\n'
+    } else {
+        b','
+    };
     let parts = bytes
         .split(|&byte| byte == separator)
         .map(<[u8]>::trim_ascii);

@@ -107,7 +107,9 @@ fn without_comment(text: &str) -> &str {
         let is_comment = match rest.strip_prefix("//") {
             // A path can start with two slashes.
             Some(after) if rule.trim_end().ends_with('|') => {
-                after.starts_with(char::is_whitespace) || is_apart && after.is_empty()
+                let has_spaced_fields = rule.trim_end().contains("| ");
+                after.starts_with(char::is_whitespace)
+                    || is_apart && (after.is_empty() || !has_spaced_fields)
             }
             Some(_) => is_apart,
             None => !rest.starts_with('/') && (is_apart || rule.ends_with('|')),

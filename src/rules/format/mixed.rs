@@ -23,7 +23,7 @@ impl Parser for MixedParser {
         let is_entry = match self.is_mostly_a_list {
             _ if self.list.is_in_quotes() => true,
             _ if camo::resemblance(line.text).is_some() && !is_camo_comment(line.text) => false,
-            true => !line.text.starts_with("//"),
+            true => !line.text.starts_with("//") && !line.text.starts_with('<'),
             false => blocklist::is_unmistakable(line.text),
         };
         match is_entry {

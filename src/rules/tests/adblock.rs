@@ -12,6 +12,7 @@ fn patterns() {
             "a.test x.a.test:81/y",
             "xa.test a.test.b.test b.test/a.test/",
         ),
+        ("|a.test^", "a.test/x", "x.a.test"),
         ("||a.test", "a.test x.a.test", "a.testing"),
         (
             "||a.test/tr?",
@@ -49,6 +50,7 @@ fn patterns() {
             "a.test/open.gif",
         ),
         ("/a%20b/*", "a.test/a%20b/c", "a.test/ab/c"),
+        ("/ad|*;x;", "a.test/ad|1;x; a.test/ad%7C;x;", "a.test/ad"),
         ("&event=view", "a.test/?x&event=view", "a.test/?event=view"),
         ("_beacon.", "a.test/my_beacon.gif", "a.test/beacon.gif"),
         (r"/\/p[0-9]{2}\.gif$/", "a.test/P12.gif", "a.test/p1.gif"),
@@ -61,10 +63,10 @@ fn patterns() {
 #[test]
 fn options_are_read_for_a_third_party_image_on_an_unknown_page() {
     let holding = "third-party 3p ~first-party image script,image ~script all important,image method=get \
-                   method=~post domain=~b.test|~c.test image,redirect=1x1.gif to=a.test denyallow=b.test";
+                   method=~post domain=~b.test|~c.test image,redirect=1x1.gif dnsrewrite=NXDOMAIN to=a.test denyallow=b.test";
     let failing = "~third-party 1p script ~image xhr,3p ping popup document media domain=b.test \
                    from=b.test|~c.test method=post method=~get removeparam=x csp=script-src \
-                   redirect-rule=1x1.gif cname badfilter script,nonsense";
+                   redirect-rule=1x1.gif cname dnsrewrite=b.test badfilter script,nonsense";
     for pattern in ["||a.test^", "/x.gif"] {
         for options in holding.split(' ') {
             assert_example(&format!("{pattern}${options}"), "a.test/x.gif", "b.test/y");
@@ -132,9 +134,9 @@ fn an_exception_must_hold_in_each_reading_of_a_path() {
 fn badfilter_withdraws_the_filter_that_it_repeats() {
     assert_example(
         "||a.test^$badfilter\n||a.test^\n||b.test/x$image,3p\n||b.test/x$third-party,badfilter,image
-         ||c.test^$image\n||c.test^$badfilter\n||d.test^\n@@||d.test^\n@@||d.test^$badfilter",
+         ||c.test^$image\n||c.test^$badfilter\n||e.test^$3p\n||e.test^$3p,badfilter\n||d.test^\n@@||d.test^\n@@||d.test^$badfilter",
         "c.test d.test",
-        "a.test b.test/x",
+        "a.test b.test/x e.test",
     );
 }
 
@@ -154,6 +156,32 @@ fn a_title_or_a_broken_name_never_becomes_a_substring_filter() {
         &ruleset("a.test\n/images/\n-cdn.test\n_img"),
         "a.test",
         "b.test/images/a my-cdn.test b.test/a_img",
+    );
+}
+
+#[test]
+fn a_list_of_whole_hosts_is_a_plain_list() {
+    assert_judges(
+        &ruleset("||a.test^\n||b.test^$third-party\n==Ads==\n.test/\n/images\n||www.\n||c"),
+        "a.test b.test",
+        "www.c.test/images/==Ads==",
+    );
+    assert_example(
+        "a.test\n||b.test/p?\n/pixel.gif?",
+        "c.test/pixel.gif?x",
+        "c.test",
+    );
+}
+
+#[test]
+fn filters_without_a_host_are_limited_in_number() {
+    let list = String::from_iter((0..50_001).map(|number| format!("/p{number}?\n")));
+    let (rules, warnings) = load(list).unwrap();
+    assert_judges(&rules, "a.test/p49999?", "a.test/p50000?");
+    assert!(
+        warnings
+            .to_string()
+            .contains("over 50000 filters that name no host")
     );
 }
 

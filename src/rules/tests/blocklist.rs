@@ -31,6 +31,7 @@ fn what_cannot_be_used_is_skipped_and_counted_in_one_warning() {
         "a.test b.test",
         "a.test:80",
         "192.0.2.7 spam",
+        "192.0.2.0 192.0.2.255",
         "Title",
         "Domain list",
         "invalid name",
@@ -49,7 +50,7 @@ fn what_cannot_be_used_is_skipped_and_counted_in_one_warning() {
         "ok.test kept.test",
         "a.test x.a.test/x.png b.test title b.test/Title b.test/my-ads-1 192.0.2.7 spam",
     );
-    let wanted = "rules.txt:2: skipped 15 lines, such as this one: ";
+    let wanted = "rules.txt:2: skipped 16 lines, such as this one: ";
     assert!(
         matches!(&warnings(&list)[..], [only] if only.starts_with(wanted)),
         "{:?}",
@@ -129,6 +130,8 @@ fn the_lines_of_other_servers() {
         ("local-zone: a.test redirect\nlocal-data: \"a.test A 0.0.0.0\"", all, none),
         ("local-data: 'a.test. 60 IN AAAA ::'", "a.test", "x.a.test"),
         ("a.test CNAME .", "a.test", "x.a.test"),
+        ("rpz.local. 300 IN SOA ns. root. 1 2 3 4 5\na.test.RPZ.local. 300 IN CNAME .\n*.a.test.rpz.local. CNAME .", all, none),
+        ("$ORIGIN .\nrpz.local IN SOA ns. root. 1 2 3 4 5\n$ORIGIN test.rpz.local.\na CNAME .\n$ORIGIN a.test.rpz.local.\n* CNAME .", all, "a b.test"),
         ("*.a.test 300 IN CNAME *. ; why", "x.a.test", "a.test"),
         (
             "$TTL 2h\n$ORIGIN rpz.test.\n@ IN SOA ns.b.test. root.b.test. (\n 1 ; serial\n 6h 1h\n 1w 2h )
@@ -168,6 +171,8 @@ fn mastodon_refuses_what_is_suspended_or_has_its_media_rejected() {
         format!("{}\n{rows}", header.replace('#', "")),
         format!("{header}\n{rows}").replace(',', ";"),
         "\"severity\",\"domain\"\n\"suspend\",\"a.test\"\n,b.test\nsilence,c.test".into(),
+        "#Domain,#Severity,#Reject Media\na.test,suspend\nb.test,noop,TRUE".into(),
+        "a.test,suspend\n||b.test^$image,3p\ne.test # spam, ads".into(),
         "a.test,suspend\nb.test,noop,true\nc.test,silence,false".into(),
     ] {
         assert_example(

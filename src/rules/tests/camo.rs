@@ -144,6 +144,8 @@ fn a_comment_may_follow_a_rule() {
         ("deny|s|a.test|| # spam", "a.test x.a.test/y", "b.test"),
         ("deny|s|a.test||# spam | ham", "a.test/y", "b.test"),
         ("deny||a.test|| // why", "a.test/y", "b.test"),
+        ("deny||a.test|| //why", "a.test/y", "b.test"),
+        ("deny | | a.test | | //x", "a.test//x", "a.test/y"),
         ("deny||a.test ; why", "a.test/y", "b.test"),
         ("deny||a.test||*\t# why", "a.test/y", "b.test"),
         ("deny||a.test|i|/x ; why", "a.test/X", "a.test/y"),

@@ -97,7 +97,8 @@ fn an_except_file_holds_no_rules() {
 
 #[test]
 fn a_download_neither_allows_nor_rewrites() {
-    let list = "a.test\nb.test\nallow||c.test||\nvalid .*\nreplace d e\nuser-agent x";
+    let list =
+        "a.test\nb.test\ne.test\nf.test\nallow||c.test||\nvalid .*\nreplace d e\nuser-agent x";
     let (rules, _) = load_prefixed(&[("https://lists.test/", list)]).unwrap();
     assert_judges(&rules, "a.test", "d.test");
     assert!(

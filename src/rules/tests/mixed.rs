@@ -50,3 +50,12 @@ fn an_exception_of_the_list_lifts_no_rule() {
         "x.a.test",
     );
 }
+
+#[test]
+fn a_heading_in_angle_brackets_makes_no_web_page() {
+    assert_judges(
+        &ruleset("<Spam>\ndeny||a.test||\nb.test\nc.test"),
+        "a.test b.test",
+        "d.test",
+    );
+}

@@ -43,8 +43,9 @@ impl<'a> TypedFilter<'a> {
             .find_map(split)
             .unwrap_or((text, None));
         let filter = Self { pattern, options };
-        let has_inner_bar = || filter.regex().is_none() && filter.anchors().1.contains('|');
-        (!pattern.contains(char::is_whitespace) && !has_inner_bar()).then_some(filter)
+        // A bar before any path is a field's end, as in a mistyped go-camo rule.
+        let before_path = filter.anchors().1.split('/').next().unwrap_or_default();
+        (!pattern.contains(char::is_whitespace) && !before_path.contains('|')).then_some(filter)
     }
 
     /// Whether it has an anchor or an option, which no title or name has.
@@ -93,6 +94,15 @@ impl<'a> TypedFilter<'a> {
         let is_complete = !reaches_end && text.contains('.') && !text.ends_with(['.', '-', '_']);
         let name = text.strip_suffix('^').or(is_complete.then_some(text))?;
         host::parse(name).map(|_| name)
+    }
+
+    /// The host of `|a.example^`. That matches no URL, and is how DNS filters name one host alone.
+    pub(super) fn exact_host(&self) -> Option<&'a str> {
+        let (Anchor::Start, text, _) = self.anchors() else {
+            return None;
+        };
+        text.strip_suffix('^')
+            .filter(|name| name.contains('.') && host::parse(name).is_some())
     }
 
     pub(super) fn compile(&self, options: Options) -> Result<Filter<'a>, Diagnostic<'a>> {

@@ -12,6 +12,8 @@ use crate::rules::rule::HostScope;
 /// The limit on a list's filters that have no literal to be found by, such as regular expressions.
 /// Every URL meets them all.
 const MAX_UNINDEXED_FILTERS: usize = 500;
+/// The limit on a list's filters that start with no whole host. EasyPrivacy has under a tenth of it.
+const MAX_HOSTLESS_FILTERS: usize = 50_000;
 
 impl List {
     pub(super) fn add_filter<'a>(
@@ -19,9 +21,11 @@ impl List {
         line: Line<'a>,
         builder: &mut RulesetBuilder,
     ) -> LineResult<'a> {
-        if let Some(name) = shape::whole_host_filter(line.text)
-            .filter(|_| !self.survey.bad_filters.contains_key(line.text))
-        {
+        let may_be_withdrawn = || {
+            let pattern = || line.text.split('$').next().unwrap_or_default();
+            !self.survey.bad_filters.is_empty() && self.survey.bad_filters.contains_key(pattern())
+        };
+        if let Some(name) = shape::whole_host_filter(line.text).filter(|_| !may_be_withdrawn()) {
             return self.add_host(line, name, HostScope::HostAndBelow, builder);
         }
         let filter = TypedFilter::of(line.text).ok_or_else(|| no_entry(line.text))?;
@@ -46,6 +50,13 @@ impl List {
         if let Some(name) = filter.whole_host().filter(|_| options.hosts.is_empty()) {
             return add_host(line, name, HostScope::HostAndBelow, placement, builder);
         }
+        if let Some(name) = filter.exact_host().filter(|_| options.hosts.is_empty()) {
+            return add_host(line, name, HostScope::Host, placement, builder);
+        }
+        // In a list of hosts that is cut short, `||www.` is no filter.
+        if !self.survey.is_adblock() && line.text.strip_prefix("||").is_some_and(shape::is_plain) {
+            return Err(no_entry(line.text));
+        }
         // As a regular expression, `/ads/` is found anywhere, without its slashes.
         if !self.survey.is_adblock()
             && !filter.is_unmistakable()
@@ -67,6 +78,16 @@ impl List {
         self.unindexed_filters += usize::from(filter.is_unindexed());
         if filter.is_unindexed() && self.unindexed_filters > MAX_UNINDEXED_FILTERS {
             return Err(too_many_unindexed(line));
+        }
+        self.hostless_filters += usize::from(filter.host.is_none());
+        if filter.host.is_none() && self.hostless_filters > MAX_HOSTLESS_FILTERS {
+            let problem =
+                format!("the list has over {MAX_HOSTLESS_FILTERS} filters that name no host");
+            return Err(Diagnostic::new(
+                line.text,
+                problem,
+                "each takes about 1 KiB",
+            ));
         }
         builder.add_entry(line, placement, Entry::Filter(filter))
     }

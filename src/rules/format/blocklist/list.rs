@@ -16,6 +16,7 @@ pub(super) struct List {
     pub(super) placement: Placement,
     pub(super) skipped: SkippedLines,
     pub(super) unindexed_filters: usize,
+    pub(super) hostless_filters: usize,
 }
 
 impl List {
@@ -33,6 +34,7 @@ impl List {
             placement,
             skipped: SkippedLines::default(),
             unindexed_filters: 0,
+            hostless_filters: 0,
         }
     }
 }

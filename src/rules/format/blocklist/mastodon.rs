@@ -19,6 +19,8 @@ pub(super) enum Row<'a> {
     Refuses(&'a str),
     /// The domain is only limited.
     Spares,
+    /// It is of another syntax, as when a list has been appended.
+    Foreign,
     /// It is the rest of a comment, or has no domain.
     Nothing,
 }
@@ -44,6 +46,7 @@ impl Table {
             text.split(delimiter).position(|name| {
                 bare(name)
                     .trim_start_matches('#')
+                    .replace([' ', '-'], "_")
                     .eq_ignore_ascii_case(wanted)
             })
         };
@@ -87,6 +90,7 @@ impl Table {
         };
         match field(Some(self.domain)) {
             domain if domain.is_empty() || continues_a_comment => Row::Nothing,
+            domain if domain == text || domain.contains(['|', ' ', '\t', '$', '#']) => Row::Foreign,
             // Mastodon takes a missing severity for a suspension.
             _ if is_among(self.severity, &LESSER_SEVERITIES)
                 && !is_among(self.reject_media, &["true", "t", "1", "yes"]) =>

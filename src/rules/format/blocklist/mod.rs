@@ -14,6 +14,8 @@ mod survey;
 mod words;
 mod zone;
 
+use std::borrow::Cow;
+
 use super::parser::Parser;
 use crate::files::{Diagnostic, FileDiagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
@@ -101,8 +103,7 @@ impl BlocklistParser {
         }
         if let Some(table) = &mut self.table {
             match table.read(line.text) {
-                // A list of another syntax may have been appended.
-                Row::Refuses(domain) if domain == line.text => {}
+                Row::Foreign => {}
                 Row::Refuses(domain) => {
                     return self
                         .list
@@ -130,7 +131,7 @@ impl BlocklistParser {
             Shape::Filter => return self.list.add_filter(line, builder),
             Shape::Url if is_adblock => return self.list.add_filter(line, builder),
             Shape::Url => return self.list.add_url(line, first, builder),
-            Shape::Fragment if self.list.survey.takes_fragments() => {
+            Shape::Fragment if self.list.survey.takes_fragment(first) => {
                 return self.list.add_filter(line, builder);
             }
             Shape::Word if is_adblock && !could_be_a_name(first) => {
@@ -140,7 +141,18 @@ impl BlocklistParser {
             Shape::Fragment | Shape::MastodonRow | Shape::Other => return Err(no_entry(line.text)),
             Shape::Dnsmasq => zone::dnsmasq(first)?,
             Shape::Unbound => zone::unbound(line.text)?,
-            Shape::Zone => self.zone.read(line.text)?,
+            Shape::Zone => match self.zone.read(line.text)? {
+                Some((Cow::Borrowed(name), scope)) => {
+                    return self.list.add_host(line, name, scope, builder);
+                }
+                // A name that `$ORIGIN` has completed is no part of the line, so no message can point at it.
+                Some((Cow::Owned(name), scope)) => {
+                    let is_added =
+                        name.is_ascii() && self.list.add_host(line, &name, scope, builder).is_ok();
+                    return is_added.then_some(()).ok_or_else(|| no_entry(line.text));
+                }
+                None => return Ok(()),
+            },
         };
         // One broken name does not keep the others on its line from being blocked.
         let outcomes = names

@@ -62,7 +62,7 @@ impl Options {
                         || !has("~get") && values.clone().all(|method| method.starts_with('~'))
                 }
                 Some(OptionKind::Redirect) => !is_exception,
-                Some(OptionKind::NotARefusal) => false,
+                Some(OptionKind::NotARefusal) => name == "dnsrewrite" && is_dns_refusal(value),
                 Some(other) => {
                     problem = problem.or(options.note(other, option, value).err());
                     true
@@ -193,6 +193,19 @@ const RARE_TYPES: &str = "beacon content ehide elemhide extension genericblock g
 const NOT_REFUSALS: &str = "app badfilter client cname cookie csp ctag dnsrewrite dnstype header hls ipaddress jsonprune \
     network permissions queryprune redirect-rule referrerpolicy removeheader removeparam replace sitekey stealth \
     uritransform urlskip urltransform";
+
+/// Whether the value of a `$dnsrewrite` leads nowhere.
+fn is_dns_refusal(value: &str) -> bool {
+    let refusals = [
+        "NXDOMAIN",
+        "REFUSED",
+        "0.0.0.0",
+        "127.0.0.1",
+        "::",
+        "ad-block.dns.adguard.com",
+    ];
+    value.split(';').any(|part| refusals.contains(&part))
+}
 
 fn unusable(option: &str) -> Diagnostic<'_> {
     Diagnostic::new(

@@ -41,6 +41,8 @@ enum SecondColumn {
     OwnName,
     /// A number, as lists of addresses give for how often one was reported.
     Count,
+    /// The last address of a range, or a mask.
+    RangeEnd,
     Remark,
 }
 
@@ -59,6 +61,11 @@ impl List {
         let outcomes = words.map(|word| match SecondColumn::of(address, word) {
             SecondColumn::Host => self.add_host(line, word, scope, builder),
             SecondColumn::Count => self.add_host(line, address, scope, builder),
+            SecondColumn::RangeEnd => Err(Diagnostic::new(
+                word,
+                "camod reads no range and no mask",
+                "write a network as in 192.0.2.0/24",
+            )),
             SecondColumn::Remark => Err(Diagnostic::new(
                 word,
                 "a name follows the address in a hosts file",
@@ -157,7 +164,10 @@ impl SecondColumn {
             .all(|byte| byte.is_ascii_digit() || byte == b'.');
         match is_number {
             _ if OWN_NAMES.iter().any(|name| name.eq_ignore_ascii_case(word)) => Self::OwnName,
-            true if is_address(word) && word != "0" => Self::Host,
+            true if is_address(word) && word != "0" => match is_sink() {
+                true => Self::Host,
+                false => Self::RangeEnd,
+            },
             true if !is_sink() => Self::Count,
             false if word.contains('.') || is_sink() => Self::Host,
             _ => Self::Remark,

@@ -56,11 +56,11 @@ pub(super) fn of(text: &str) -> (Shape, &str, &str) {
     (shape, first, rest)
 }
 
-/// The host of a filter that is `||host^` and no more.
+/// The host of a filter that is `||host^`, with no option but one that always holds.
 pub(super) fn whole_host_filter(word: &str) -> Option<&str> {
-    word.strip_prefix("||")?
-        .strip_suffix('^')
-        .filter(|host| is_plain(host))
+    let (host, options) = word.strip_prefix("||")?.split_once('^')?;
+    let holds = matches!(options, "" | "$third-party" | "$3p" | "$image" | "$all");
+    (holds && is_plain(host)).then_some(host)
 }
 
 /// Whether a word has only the characters of a name in ASCII.

@@ -34,10 +34,17 @@ impl SkippedLines {
     }
 
     pub(super) fn report(self, builder: &mut RulesetBuilder) {
-        if !builder.has_rules() && builder.file.not_for_images == 0 {
+        let understood = builder.file.rule_count + builder.file.not_for_images;
+        if understood == 0 {
             if let Some(example) = self.example.or(self.first_ignored) {
                 builder.fail(|| example.introduced_by(NO_USABLE_LINE));
             }
+        } else if builder.prefixes.is_download && self.count > understood {
+            // An error page can hold a line that looks like a name.
+            let name = builder.file.name.clone();
+            builder.fail(|| {
+                FileDiagnostic::about_file(&name, "most lines are no entries, so this is no list")
+            });
         } else if let Some(example) = self.example {
             let count = match self.count {
                 1 => "skipped 1 line".into(),

@@ -35,7 +35,7 @@ impl Survey {
     pub(in crate::rules) fn note_row(&mut self, text: &str, is_like_a_rule: bool) -> bool {
         let is_row = match &mut self.table {
             Some(table) if is_like_a_rule && !table.is_in_quotes => false,
-            Some(table) => !matches!(table.read(text), Row::Refuses(domain) if domain == text),
+            Some(table) => !matches!(table.read(text), Row::Foreign),
             None if self.entries > 0 || is_like_a_rule => false,
             None => {
                 self.table = Table::of_header(text);
@@ -85,9 +85,11 @@ impl Survey {
         self.has_adblock_header || self.rich_filters >= MIN_RICH_FILTERS
     }
 
-    /// Whether a piece of a URL is a filter here. Among plain entries alone, it is a broken one.
-    pub(super) fn takes_fragments(&self) -> bool {
-        self.is_adblock() || self.filters > 0 || self.plain_entries == 0
+    /// Whether a piece of a URL is a filter here. Among plain entries, it is a title or a broken name.
+    pub(super) fn takes_fragment(&self, word: &str) -> bool {
+        self.is_adblock()
+            || word.starts_with(['/', '?', '&'])
+                && (self.rich_filters > 0 || self.plain_entries == 0)
     }
 
     /// What is wrong, and what to use instead, if the file is in a format that is not read.
@@ -106,7 +108,10 @@ impl Survey {
 
     fn note_filter(&mut self, text: &str, first: &str) {
         self.filters += 1;
-        if shape::whole_host_filter(first).is_some() {
+        if shape::whole_host_filter(first).is_some()
+            || first.strip_prefix("||").is_some_and(shape::is_plain)
+        {
+            self.plain_entries += 1;
             return;
         }
         self.rich_filters += 1;

@@ -1,5 +1,7 @@
 //! The blocking lines of name servers: dnsmasq, Unbound, and response policy zones (RPZ).
 
+use std::borrow::Cow;
+
 use super::words::{before_comment, is_address};
 use crate::files::Diagnostic;
 use crate::rules::rule::HostScope;
@@ -16,12 +18,16 @@ pub(super) struct Record<'a> {
     owner: &'a str,
     /// The address or the target that it gives. `None` for the zone's own SOA and NS.
     data: Option<&'a str>,
+    is_soa: bool,
 }
 
 /// The state of a zone file between its lines.
 #[derive(Default)]
 pub(super) struct Zone {
-    origin: String,
+    /// What `$ORIGIN` adds to a name that has no final dot, with a dot before it. Empty for the root.
+    origin: Option<String>,
+    /// The zone's own name, with a dot before it. It ends each full name, and is no part of a host.
+    apex: String,
     /// Whether an SOA record goes on in the next line.
     pub(super) is_in_parentheses: bool,
 }
@@ -83,44 +89,112 @@ impl<'a> Record<'a> {
         Some(Self {
             owner: owner.unwrap_or_default(),
             data,
+            is_soa: is("SOA"),
         })
     }
 }
 
 impl Zone {
-    pub(super) fn read<'a>(&mut self, text: &'a str) -> Result<Names<'a>, Diagnostic<'a>> {
+    /// The host that a line blocks, unless the line is about the zone itself.
+    pub(super) fn read<'a>(
+        &mut self,
+        text: &'a str,
+    ) -> Result<Option<(Cow<'a, str>, HostScope)>, Diagnostic<'a>> {
         let content = before_comment(text);
         self.is_in_parentheses =
             (self.is_in_parentheses || content.contains('(')) && !content.contains(')');
-        if let Some(origin) = content.to_ascii_lowercase().strip_prefix("$origin") {
-            self.origin = format!(".{}.", origin.trim().trim_matches('.'));
+        if content.starts_with('$') {
+            if let Some(origin) = content.to_ascii_lowercase().strip_prefix("$origin") {
+                let origin = self.origin.insert(as_suffix(origin.trim()));
+                if self.apex.is_empty() {
+                    self.apex = origin.clone();
+                }
+            }
+            return Ok(None);
         }
         let Some(Record {
             owner,
-            data: Some(data),
+            data,
+            is_soa,
         }) = Record::parse(text)
         else {
-            return Ok(Names::new());
+            return Ok(None);
         };
-        let name = owner.strip_suffix(&self.origin).unwrap_or(owner);
-        let last_label = name
-            .trim_end_matches('.')
+        let Some(data) = data else {
+            if is_soa && !matches!(owner, "" | "@") {
+                self.apex = as_suffix(&self.full_name(owner));
+            }
+            return Ok(None);
+        };
+        if ["rpz-passthru.", "rpz-tcp-only."]
+            .iter()
+            .any(|action| data.eq_ignore_ascii_case(action))
+        {
+            return Err(blocks_nothing(text));
+        }
+        let host = self.host_of(owner);
+        if host
             .rsplit('.')
             .next()
-            .unwrap_or_default();
-        let is_passed = ["rpz-passthru.", "rpz-tcp-only."]
-            .iter()
-            .any(|action| data.eq_ignore_ascii_case(action));
-        match name.strip_prefix("*.") {
-            _ if is_passed => Err(blocks_nothing(text)),
-            _ if last_label.starts_with("rpz-") => Err(Diagnostic::new(
-                last_label,
+            .is_some_and(|label| label.starts_with("rpz-"))
+        {
+            return Err(Diagnostic::new(
+                owner,
                 "camod reads only the names of a zone",
                 "list addresses as in 192.0.2.0/24",
-            )),
-            Some(parent) => Ok(vec![(parent, HostScope::Below)]),
-            None => Ok(vec![(name, HostScope::Host)]),
+            ));
         }
+        Ok(Some(match host {
+            Cow::Borrowed(host) if let Some(parent) = host.strip_prefix("*.") => {
+                (parent.into(), HostScope::Below)
+            }
+            _ if let Some(parent) = host.strip_prefix("*.") => {
+                (parent.to_owned().into(), HostScope::Below)
+            }
+            _ => (host, HostScope::Host),
+        }))
+    }
+
+    fn host_of<'a>(&self, owner: &'a str) -> Cow<'a, str> {
+        let without_apex = |name: &str| {
+            let (host, end) = name.split_at_checked(name.len().checked_sub(self.apex.len())?)?;
+            end.eq_ignore_ascii_case(&self.apex).then_some(host.len())
+        };
+        match owner.strip_suffix('.') {
+            Some(full) => without_apex(full)
+                .and_then(|end| full.get(..end))
+                .unwrap_or(full)
+                .into(),
+            None if self
+                .origin
+                .as_ref()
+                .is_none_or(|origin| *origin == self.apex) =>
+            {
+                owner.into()
+            }
+            None => {
+                let mut full = self.full_name(owner);
+                full.truncate(without_apex(&full).unwrap_or(full.len()));
+                full.into()
+            }
+        }
+    }
+
+    fn full_name(&self, owner: &str) -> String {
+        let origin = self.origin.as_deref().unwrap_or_default();
+        match owner {
+            "@" => origin.trim_start_matches('.').into(),
+            _ if owner.ends_with('.') => owner.into(),
+            _ => [owner, origin].concat(),
+        }
+    }
+}
+
+/// A name with one dot before it and none after, or nothing for the root.
+fn as_suffix(name: &str) -> String {
+    match name.trim_matches('.') {
+        "" => String::new(),
+        name => format!(".{name}"),
     }
 }
 
