@@ -66,31 +66,18 @@ impl<'a> Lines<'a> {
         self.reader.buffer().is_empty()
     }
 
-    /// Visits each line that is not blank, trimmed, until `visit` finds something. Bytes
-    /// that are not UTF-8 arrive as U+FFFD, since they do no harm in a comment.
-    pub(crate) fn find_map<T>(
-        mut self,
-        mut visit: impl FnMut(Line) -> Option<T>,
-    ) -> Result<Option<T>, ReadError> {
+    /// Visits each line that is not blank, trimmed. Bytes that are not UTF-8 arrive as U+FFFD, since
+    /// they do no harm in a comment.
+    pub(crate) fn for_each(mut self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
         while let Some((number, bytes)) = self.next_bytes()? {
             let text = str::from_utf8(bytes);
             let text = text.map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
             let text = text.trim();
-            if !text.is_empty()
-                && let Some(found) = visit(Line { number, text })
-            {
-                return Ok(Some(found));
+            if !text.is_empty() {
+                visit(Line { number, text });
             }
         }
-        Ok(None)
-    }
-
-    pub(crate) fn for_each(self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
-        let find_nothing = |line: Line| {
-            visit(line);
-            None::<()>
-        };
-        self.find_map(find_nothing).map(drop)
+        Ok(())
     }
 }
 

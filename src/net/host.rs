@@ -2,7 +2,7 @@
 //! no trailing dot, and an address in its shortest form.
 
 use std::borrow::Cow;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 
 use idna::AsciiDenyList;
 use percent_encoding::percent_decode_str;
@@ -44,9 +44,7 @@ pub(crate) fn parse(typed: &str) -> Option<ParsedHost<'_>> {
     if is_spelled_already(typed) {
         return Some(ParsedHost::Name(typed.into()));
     }
-    if typed.contains(':')
-        && let Ok(bare) = typed.parse::<Ipv6Addr>()
-    {
+    if let Ok(bare) = typed.parse::<IpAddr>() {
         return Some(ParsedHost::Address(bare.to_canonical()));
     }
     if let Some(address) = may_be_address(typed)

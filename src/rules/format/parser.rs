@@ -21,7 +21,12 @@ pub(super) const NO_USABLE_LINE: &str = "no line is a rule";
 
 /// The first word, and the rest. A non-breaking space counts as a space.
 pub(super) fn split_word(text: &str) -> (&str, &str) {
-    let end = text.find(char::is_whitespace).unwrap_or(text.len());
+    // In ASCII, bytes are searched much faster than characters.
+    let end = match text.bytes().position(|byte| !byte.is_ascii_graphic()) {
+        Some(end) if text.as_bytes().get(end) == Some(&b' ') => end,
+        Some(_) => text.find(char::is_whitespace).unwrap_or(text.len()),
+        None => text.len(),
+    };
     let (word, rest) = text.split_at_checked(end).unwrap_or((text, ""));
     (word, rest.trim_start())
 }

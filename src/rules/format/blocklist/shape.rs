@@ -58,7 +58,7 @@ pub(super) fn of(text: &str) -> (Shape, &str, &str) {
 
 /// The host of a filter that is `||host^`, with no option but one that always holds.
 pub(super) fn whole_host_filter(word: &str) -> Option<&str> {
-    let (host, options) = word.strip_prefix("||")?.split_once('^')?;
+    let (host, options) = word.strip_prefix("||")?.split_once(['^'])?;
     let holds = matches!(options, "" | "$third-party" | "$3p" | "$image" | "$all");
     (holds && is_plain(host)).then_some(host)
 }
@@ -80,10 +80,10 @@ fn classify(text: &str, first: &str, rest: &str) -> Shape {
         () if rest.is_empty() && (starts("http://") || starts("https://")) => Shape::Url,
         () if is_cosmetic(first) => Shape::Cosmetic,
         () if !rest.is_empty() && is_address(first) => Shape::Hosts,
+        () if ["address=/", "server=/", "local=/"].into_iter().any(starts) => Shape::Dnsmasq,
         () if first.contains('/') && before_comment(first).parse::<Network>().is_ok() => {
             Shape::Network
         }
-        () if ["address=/", "server=/", "local=/"].into_iter().any(starts) => Shape::Dnsmasq,
         () if ["server:", "local-zone:", "local-data:"]
             .into_iter()
             .any(starts) =>

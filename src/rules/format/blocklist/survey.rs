@@ -59,6 +59,7 @@ impl Survey {
                 self.has_adblock_header = true;
                 return true;
             }
+            Shape::Word if shape::is_plain(first) => first.as_bytes().contains(&b'.'),
             Shape::Word => first.contains(['.', ':']) && !first.contains(['|', ',', ';']),
             Shape::Other => first.starts_with("||") || first.starts_with("@@"),
             _ => true,

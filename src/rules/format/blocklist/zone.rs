@@ -34,11 +34,15 @@ pub(super) struct Zone {
 
 /// `address=/a.example/b.example/#`, or `server=` or `local=` with no server.
 pub(super) fn dnsmasq(word: &str) -> Result<Names<'_>, Diagnostic<'_>> {
-    let (key, rest) = word.split_once("=/").unwrap_or_default();
-    match rest.rsplit_once('/') {
-        Some((names, target)) if target.is_empty() || key.eq_ignore_ascii_case("address") => Ok(
-            Vec::from_iter(names.split('/').map(|name| (name, HostScope::HostAndBelow))),
-        ),
+    let (key, rest) = word.split_once(['/']).unwrap_or_default();
+    match rest.rsplit_once(['/']) {
+        Some((names, target)) if target.is_empty() || key.eq_ignore_ascii_case("address=") => {
+            Ok(Vec::from_iter(
+                names
+                    .split(['/'])
+                    .map(|name| (name, HostScope::HostAndBelow)),
+            ))
+        }
         _ => Err(blocks_nothing(word)),
     }
 }
