@@ -77,17 +77,15 @@ impl Connector {
                 addresses,
                 full_name,
             } = self.resolve(&origin.host).await?;
-            let check = |&address: &IpAddr| self.admission.check_address(target.target(), address);
-            let permitted = Vec::from_iter(
-                addresses
-                    .iter()
-                    .copied()
-                    .filter(|address| check(address).is_ok()),
-            );
-            return match addresses.first() {
-                Some(first) if permitted.is_empty() => {
-                    Err(check(first).err().unwrap_or(Refusal::Address(*first)))
+            let (mut permitted, mut first_refusal) = (Vec::new(), None);
+            for &address in addresses.iter() {
+                match self.admission.check_address(target.target(), address) {
+                    Ok(()) => permitted.push(address),
+                    Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
                 }
+            }
+            return match first_refusal {
+                Some(refusal) if permitted.is_empty() => Err(refusal),
                 _ => Ok(Route {
                     origin,
                     proxy: None,
