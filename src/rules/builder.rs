@@ -53,6 +53,11 @@ impl RulesetBuilder<'_> {
         });
     }
 
+    pub(super) fn fail_file(&mut self, problem: &str) {
+        self.errors
+            .push(|| FileDiagnostic::about_file(&self.file.name, problem));
+    }
+
     pub(super) fn flush(&mut self) {
         if self
             .ruleset
@@ -61,8 +66,7 @@ impl RulesetBuilder<'_> {
             .and(self.ruleset.deny.flush())
             .is_err()
         {
-            self.errors
-                .push(|| FileDiagnostic::about_file(&self.file.name, TOO_MANY));
+            self.fail_file(TOO_MANY);
         }
     }
 

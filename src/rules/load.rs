@@ -120,7 +120,7 @@ impl Loader {
             keeps_quotes: self.keeps_quotes,
         };
         if let Some(problem) = detected.problem(prefixes) {
-            builder.fail(|| FileDiagnostic::about_file(name, problem));
+            builder.fail_file(problem);
             return Ok(builder.file);
         }
         let mut parser = detected.parser(&mut builder);
@@ -139,7 +139,7 @@ impl Loader {
         };
         if builder.errors.len() == earlier_errors {
             if prefixes.is_download && !has_entries {
-                builder.fail(|| FileDiagnostic::about_file(name, "the download holds no entries"));
+                builder.fail_file("the download holds no entries");
             } else if !builder.has_rules() {
                 builder.warn_of_file("the file holds no rules");
             }

@@ -71,7 +71,7 @@ impl Detected {
     pub(in crate::rules) fn problem(&self, prefixes: Prefixes) -> Option<&'static str> {
         let is_other = match self.format {
             Format::Blocklist => false,
-            Format::Camo => prefixes.format.is_some() || prefixes.is_list_alone(),
+            Format::Camo => prefixes.format.is_some(),
             Format::Nutch | Format::Capek => true,
         };
         if is_other && (prefixes.is_list_alone() || prefixes.covers_subdomains) {

@@ -129,24 +129,17 @@ impl<'a> TypedFilter<'a> {
                         FORMS,
                     ));
                 }
-                match split_host(text).filter(|_| anchor == Anchor::Label) {
-                    Some((name, text)) => (
-                        Some(name),
-                        FilterPattern::Wildcards {
-                            text,
-                            anchor: Anchor::AfterHost,
-                            reaches_end,
-                        },
-                    ),
-                    None => (
-                        None,
-                        FilterPattern::Wildcards {
-                            text,
-                            anchor,
-                            reaches_end,
-                        },
-                    ),
-                }
+                let (host, anchor, text) =
+                    match split_host(text).filter(|_| anchor == Anchor::Label) {
+                        Some((name, rest)) => (Some(name), Anchor::AfterHost, rest),
+                        None => (None, anchor, text),
+                    };
+                let pattern = FilterPattern::Wildcards {
+                    text,
+                    anchor,
+                    reaches_end,
+                };
+                (host, pattern)
             }
         };
         Ok(Filter {

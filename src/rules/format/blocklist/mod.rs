@@ -17,7 +17,7 @@ mod zone;
 use std::borrow::Cow;
 
 use super::parser::Parser;
-use crate::files::{Diagnostic, FileDiagnostic, Line};
+use crate::files::{Diagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::HostScope;
 use list::{LineResult, List, not_for_images};
@@ -58,13 +58,8 @@ impl Parser for BlocklistParser {
 
     fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
         if self.is_in_quotes() {
-            let name = builder.file.name.clone();
-            builder.fail(|| {
-                FileDiagnostic::about_file(
-                    &name,
-                    "a quoted field is never closed, so the table is cut short or damaged",
-                )
-            });
+            builder
+                .fail_file("a quoted field is never closed, so the table is cut short or damaged");
         }
         self.list.skipped.report(builder);
     }

@@ -2,8 +2,9 @@
 //! a third-party image, on a page that is not known.
 
 use crate::files::Diagnostic;
-use crate::net::{ParsedHost, host};
+use crate::rules::format::name;
 use crate::rules::lists::HostCondition;
+use crate::rules::rule::HostScope;
 
 /// What is left to do about the options of a filter that applies.
 #[derive(Default)]
@@ -93,14 +94,11 @@ impl Options {
         self.matches_case |= kind == OptionKind::MatchCase;
         if matches!(kind, OptionKind::Hosts | OptionKind::ExceptHosts) {
             for typed in value.split('|') {
-                let domain = match host::parse(typed.trim_start_matches('~')) {
-                    Some(ParsedHost::Name(name)) => name.into_owned(),
-                    Some(ParsedHost::Address(address)) => address.to_string(),
-                    None => return Err(unusable(option)),
-                };
+                let (domain, _) = name::parse(typed.trim_start_matches('~'), HostScope::Host)
+                    .map_err(|_| unusable(option))?;
                 let is_included = kind == OptionKind::Hosts && !typed.starts_with('~');
                 self.hosts.push(HostCondition {
-                    domain,
+                    domain: domain.into_owned(),
                     is_included,
                 });
             }

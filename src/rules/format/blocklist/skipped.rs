@@ -41,10 +41,7 @@ impl SkippedLines {
             }
         } else if builder.prefixes.is_download && self.count > understood {
             // An error page can hold a line that looks like a name.
-            let name = builder.file.name.clone();
-            builder.fail(|| {
-                FileDiagnostic::about_file(&name, "most lines are no entries, so this is no list")
-            });
+            builder.fail_file("most lines are no entries, so this is no list");
         } else if let Some(example) = self.example {
             let count = match self.count {
                 1 => "skipped 1 line".into(),
