@@ -47,7 +47,7 @@ _camod() {
 
     case "${cmd}" in
         camod)
-            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --enable-xfwd4 --xfwd4 --no-bk --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --list-refresh --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help healthcheck check robots help"
+            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --enable-xfwd4 --xfwd4 --no-bk --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --list-refresh --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help healthcheck check robots help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -94,6 +94,14 @@ _camod() {
                     return 0
                     ;;
                 --max-size-redirect)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --fallback-image)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --default-max-age)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -162,6 +170,10 @@ _camod() {
                     return 0
                     ;;
                 --cache-max-object)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --cache-stale)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

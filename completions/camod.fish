@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -34,6 +34,8 @@ complete -c camod -n "__fish_camod_needs_command" -l ssl-listen -d 'Serve HTTP/1
 complete -c camod -n "__fish_camod_needs_command" -l ssl-cert -d 'The certificate chain for --ssl-listen, as PEM' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l ssl-key -d 'The private key for --ssl-listen, as PEM' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l max-size-redirect -d 'Redirect here when a declared length is over --max-size' -r
+complete -c camod -n "__fish_camod_needs_command" -l fallback-image -d 'Send this image, of up to 256 KiB, as the body of each failure that follows a good signature' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l default-max-age -d 'The lifetime of a response that states none, in Cache-Control and in the cache; 0 for none' -r
 complete -c camod -n "__fish_camod_needs_command" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_needs_command" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_needs_command" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
@@ -50,6 +52,7 @@ complete -c camod -n "__fish_camod_needs_command" -l max-requests -d 'Respond wi
 complete -c camod -n "__fish_camod_needs_command" -l max-connections -d 'Keep at most this many client connections open; 0 for what the open-file limit allows' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
+complete -c camod -n "__fish_camod_needs_command" -l cache-stale -d 'While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
@@ -57,7 +60,7 @@ complete -c camod -n "__fish_camod_needs_command" -l robot-ban -d 'Refuse an add
 complete -c camod -n "__fish_camod_needs_command" -l robot-db -d 'Keep bans, and a ledger of what robots do, in this SQLite file' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_needs_command" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
-complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics and /debug/vars here, and nowhere else' -r
+complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
 complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck gives 503' -r

@@ -3,6 +3,7 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use http::{HeaderValue, StatusCode};
 use strum::{IntoStaticStr, VariantNames};
@@ -82,8 +83,11 @@ pub(crate) enum Refusal {
     TransferTimeout,
     #[error("the reader took nothing for --write-timeout")]
     WriteTimeout,
-    #[error("the origin answered {}", .0.as_u16())]
-    OriginStatus(StatusCode),
+    #[error("the origin answered {}", .status.as_u16())]
+    OriginStatus {
+        status: StatusCode,
+        retry_after: Option<Duration>,
+    },
     #[error("the body is larger than --max-size")]
     TooLarge,
     #[error("the origin gave no content type")]
@@ -111,6 +115,14 @@ pub(crate) struct ChallengePage {
 }
 
 impl Refusal {
+    /// The refusal of an origin's status that names no time to try again.
+    pub(crate) fn origin_status(status: StatusCode) -> Self {
+        Self::OriginStatus {
+            status,
+            retry_after: None,
+        }
+    }
+
     /// The status and the body that the client gets. The texts are go-camo's, and deployments match
     /// on them.
     pub(crate) fn status_and_text(&self) -> (StatusCode, &'static str) {
@@ -155,7 +167,7 @@ impl Refusal {
             Self::Timeout | Self::TransferTimeout | Self::WriteTimeout => {
                 (StatusCode::GATEWAY_TIMEOUT, FETCH_ERROR)
             }
-            Self::OriginStatus(status) => match status.as_u16() {
+            Self::OriginStatus { status, .. } => match status.as_u16() {
                 500 | 502 | 503 | 504 => (StatusCode::BAD_GATEWAY, FETCH_ERROR),
                 300 => (NOT_FOUND, "Multiple choices not supported\n"),
                 _ => (NOT_FOUND, "Not Found\n"),
@@ -170,7 +182,15 @@ impl Refusal {
     pub(crate) fn is_about_origin_response(&self) -> bool {
         matches!(
             self,
-            Self::OriginStatus(_) | Self::TooLarge | Self::NoType | Self::BadType(_)
+            Self::OriginStatus { .. } | Self::TooLarge | Self::NoType | Self::BadType(_)
+        )
+    }
+
+    /// Whether it can come only after the signature has been verified.
+    pub(crate) fn follows_signature(&self) -> bool {
+        !matches!(
+            self,
+            Self::Method | Self::NoRoute | Self::Loop | Self::BadSignature | Self::RobotTrap
         )
     }
 
@@ -192,7 +212,7 @@ impl Refusal {
     /// The error type of RFC 9209. An origin's own status is no error of the proxy.
     pub(crate) fn proxy_error(&self) -> Option<&'static str> {
         Some(match self {
-            Self::OriginStatus(_) => return None,
+            Self::OriginStatus { .. } => return None,
             Self::Redirect { cause, .. } => return cause.proxy_error(),
             Self::Method | Self::NoRoute | Self::BadUrl | Self::UrlTooLong | Self::BadScheme => {
                 "http_request_error"
@@ -264,7 +284,7 @@ impl Refusal {
             | Self::Timeout
             | Self::TransferTimeout
             | Self::WriteTimeout
-            | Self::OriginStatus(_)
+            | Self::OriginStatus { .. }
             | Self::TooLarge
             | Self::NoType => self.to_string(),
         }

@@ -11,20 +11,23 @@ mod serve;
 mod status;
 mod store;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
 use http::{HeaderMap, Response};
 use tracing::{debug, info};
+use url::Url;
 
 use crate::refusal::Refusal;
 use crate::telemetry::{Metrics, RequestRecord};
 use crate::upstream::{FetchRequest, Fetcher};
-use crate::util::BoxError;
+use crate::util::{BoxError, within};
 pub(crate) use collapsing::Settings;
-use collapsing::{FlightStart, FlightState, LeaderResult, Lookup, SharedCache};
+use collapsing::{FlightStart, FlightState, LeaderResult, Lookup, SharedCache, Waiter};
+pub(crate) use policy::DefaultDirectives;
 pub(crate) use serve::{CachedBody, Payload};
-use status::{CacheReporter, CacheStatus, ForwardReason};
+use status::{CacheReporter, CacheStatus, ForwardReason, StaleReason};
 pub(crate) use store::BodyEvent;
 use store::Entry;
 
@@ -34,6 +37,8 @@ const MAX_WAITS: u8 = 2;
 
 /// A response from the cache or through it.
 type CacheResult = Result<Response<Payload>, Refusal>;
+
+const TIMED_OUT: CacheResult = Err(Refusal::TransferTimeout);
 
 /// The stage that stands before the [`Fetcher`].
 pub(crate) struct Cache {
@@ -61,59 +66,134 @@ impl Cache {
         })
     }
 
+    /// Responds within `--transfer-timeout`.
     pub(crate) async fn respond(
         &self,
         request: FetchRequest<'_>,
         record: &mut RequestRecord,
     ) -> CacheResult {
-        let mut waits_left = MAX_WAITS;
+        match self.look_up(request, true) {
+            Lookup::Hit(entry) => self.hit(&entry, request),
+            lookup => Box::pin(self.respond_to_miss(request, lookup, record)).await,
+        }
+    }
+
+    /// Drops all that is stored for these URLs, or is on its way there. Gives the number of entries.
+    pub(crate) fn purge(&self, urls: &[Url]) -> usize {
+        self.reporter.purges.inc();
+        let mut index = self.shared.index.lock();
+        urls.iter()
+            .map(|url| index.purge(url.as_str().as_bytes()))
+            .sum()
+    }
+
+    fn look_up(&self, request: FetchRequest, may_wait: bool) -> Lookup {
+        let mut index = self.shared.index.lock();
+        index.look_up(request, &self.shared.fetcher, may_wait)
+    }
+
+    fn hit(&self, entry: &Entry, request: FetchRequest) -> CacheResult {
+        let response = serve::from_entry(entry, request, None);
+        self.reporter.report(CacheStatus::Hit, Ok(response))
+    }
+
+    async fn respond_to_miss(
+        &self,
+        request: FetchRequest<'_>,
+        mut lookup: Lookup,
+        record: &mut RequestRecord,
+    ) -> CacheResult {
+        let (began, mut waits_left) = (Instant::now(), MAX_WAITS);
+        let limit = self.shared.settings.transfer_timeout;
         let (response, status) = loop {
-            let lookup =
-                self.shared
-                    .index
-                    .lock()
-                    .look_up(request, &self.shared.fetcher, waits_left > 0);
+            let time_left = limit.map(|limit| limit.saturating_sub(began.elapsed()));
             match lookup {
-                Lookup::Hit(entry) => {
-                    break (
-                        Ok(serve::from_entry(&entry, request, None)),
+                Lookup::Hit(entry) => return self.hit(&entry, request),
+                Lookup::Stale(entry, refresh) => {
+                    if let Some(start) = refresh {
+                        self.reporter.refreshes.inc();
+                        collapsing::refresh(&self.shared, request, *start);
+                    }
+                    return self.stale(
+                        &entry,
+                        request,
                         CacheStatus::Hit,
+                        &StaleReason::Revalidating,
                     );
                 }
+                Lookup::Paused(refusal) => break (Err(refusal), CacheStatus::Paused),
                 Lookup::Bypass(reason, stored) => {
-                    break (
-                        Box::pin(self.bypass(request, stored, record)).await,
-                        CacheStatus::Origin(reason),
-                    );
+                    let response =
+                        within(time_left, pin!(self.bypass(request, stored, record))).await;
+                    break (response.unwrap_or(TIMED_OUT), CacheStatus::Origin(reason));
                 }
                 Lookup::Lead(reason, start) => {
-                    break self.lead(request, reason, start, record).await;
+                    let led =
+                        within(time_left, pin!(self.lead(request, reason, *start, record))).await;
+                    break led.unwrap_or((TIMED_OUT, CacheStatus::Origin(reason)));
                 }
-                Lookup::Join(reason, mut waiter) => {
-                    let joined_at = Instant::now();
-                    debug!("joined a fetch in progress");
-                    match collapsing::wait(&mut waiter, request, &self.shared.fetcher).await {
-                        FlightState::Shared(entry)
-                            if entry.matches(request, &self.shared.fetcher) =>
-                        {
-                            break (
-                                Ok(serve::from_entry(&entry, request, Some(waiter))),
-                                CacheStatus::Shared(reason),
-                            );
-                        }
-                        // A waiter shares the 504 only if it waited for most of the timeout itself.
-                        FlightState::TimedOut(refusal, after)
-                            if joined_at.elapsed() > after / 2 =>
-                        {
-                            break (Err(refusal), CacheStatus::Shared(reason));
-                        }
-                        FlightState::Shared(_) | FlightState::TimedOut(..) => waits_left -= 1,
-                        FlightState::Pending | FlightState::Released => waits_left = 0,
+                Lookup::Join(reason, waiter) => {
+                    let joined =
+                        within(time_left, pin!(self.join(request, waiter, &mut waits_left))).await;
+                    if let Some(response) = joined.unwrap_or(Some(TIMED_OUT)) {
+                        break (response, CacheStatus::Shared(reason));
                     }
                 }
             }
+            lookup = self.look_up(request, waits_left > 0);
         };
-        self.reporter.report(status, response)
+        match response {
+            Err(cause) if let Some(entry) = self.stale_if_error(request, &cause) => {
+                debug!(%cause, "serving a stale response");
+                self.stale(&entry, request, status, &StaleReason::Error(cause))
+            }
+            response => self.reporter.report(status, response),
+        }
+    }
+
+    fn stale_if_error(&self, request: FetchRequest, cause: &Refusal) -> Option<Arc<Entry>> {
+        let mut index = self.shared.index.lock();
+        index.stale_if_error(request, &self.shared.fetcher, cause)
+    }
+
+    fn stale(
+        &self,
+        entry: &Entry,
+        request: FetchRequest,
+        status: CacheStatus,
+        reason: &StaleReason,
+    ) -> CacheResult {
+        let response = serve::from_entry(entry, request, None);
+        Ok(self.reporter.report_stale(status, reason, entry, response))
+    }
+
+    /// Waits for another's flight. `None` if the request has to be looked up again.
+    async fn join(
+        &self,
+        request: FetchRequest<'_>,
+        mut waiter: Waiter,
+        waits_left: &mut u8,
+    ) -> Option<CacheResult> {
+        let (fetcher, joined_at) = (&self.shared.fetcher, Instant::now());
+        debug!("joined a fetch in progress");
+        match collapsing::wait(&mut waiter, request, fetcher).await {
+            FlightState::Shared(entry) if entry.matches(request, fetcher) => {
+                return Some(Ok(serve::from_entry(&entry, request, Some(waiter))));
+            }
+            // A waiter shares a 504 only if it waited for most of the timeout itself, and any other
+            // failure only if a stale entry will stand in.
+            FlightState::Failed(cause, timed_out_after)
+                if timed_out_after.is_some_and(|time| joined_at.elapsed() > time / 2)
+                    || self.stale_if_error(request, &cause).is_some() =>
+            {
+                return Some(Err(cause));
+            }
+            FlightState::Shared(_) | FlightState::Failed(_, Some(_)) => *waits_left -= 1,
+            FlightState::Pending | FlightState::Released | FlightState::Failed(_, None) => {
+                *waits_left = 0
+            }
+        }
+        None
     }
 
     async fn bypass(
@@ -122,7 +202,12 @@ impl Cache {
         stored: Option<Arc<Entry>>,
         record: &mut RequestRecord,
     ) -> CacheResult {
-        let response = self.shared.fetcher.fetch(request, record).await?;
+        let requested_at = Instant::now();
+        let response = self.shared.fetcher.fetch(request, record).await;
+        let response = response.inspect_err(|cause| {
+            let mut index = self.shared.index.lock();
+            index.note_failure(request.url(), requested_at, cause);
+        })?;
         // RFC 9111, section 4.3.5: a HEAD or a range can show that the body has changed.
         if let Some(stored) = stored
             && response.status().is_success()

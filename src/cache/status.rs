@@ -1,10 +1,11 @@
 //! What the cache tells of itself: its metrics, and `Cache-Status` (RFC 9211).
 
 use http::{HeaderName, HeaderValue, Response};
-use prometheus::{IntCounter, IntGauge};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts};
 use strum::Display;
 
-use super::store::StoreMetrics;
+use super::store::{Entry, StoreMetrics};
+use crate::refusal::Refusal;
 use crate::telemetry::Metrics;
 use crate::util::BoxError;
 
@@ -27,6 +28,8 @@ pub(crate) enum ForwardReason {
 #[derive(Clone, Copy)]
 pub(super) enum CacheStatus {
     Hit,
+    /// Nowhere, since its origin has asked for a pause.
+    Paused,
     /// Another client's fetch.
     Shared(ForwardReason),
     Revalidated(ForwardReason),
@@ -34,13 +37,24 @@ pub(super) enum CacheStatus {
     Origin(ForwardReason),
 }
 
+/// Why an entry was served without the origin's word.
+pub(super) enum StaleReason {
+    Revalidating,
+    Error(Refusal),
+}
+
 /// The cache's counters, and the writer of its `Cache-Status` header.
 pub(super) struct CacheReporter {
     pub(super) store: StoreMetrics,
+    pub(super) refreshes: IntCounter,
+    pub(super) purges: IntCounter,
     hits: IntCounter,
     misses: IntCounter,
     shared: IntCounter,
     revalidations: IntCounter,
+    paused: IntCounter,
+    stale_while_revalidating: IntCounter,
+    stale_on_error: IntCounter,
     name: String,
     hit: HeaderValue,
 }
@@ -49,6 +63,11 @@ impl CacheReporter {
     pub(super) fn new(name: &str, metrics: Option<&Metrics>) -> Result<Self, BoxError> {
         let counter = |name, help| Metrics::adopt(metrics, IntCounter::new(name, help)?);
         let gauge = |name, help| Metrics::adopt(metrics, IntGauge::new(name, help)?);
+        let stale = Opts::new(
+            "camo_cache_stale_total",
+            "Stale responses served, by reason.",
+        );
+        let stale = Metrics::adopt(metrics, IntCounterVec::new(stale, &["reason"])?)?;
         Ok(Self {
             store: StoreMetrics {
                 bytes: gauge("camo_cache_bytes", "How much of --cache-size is in use.")?,
@@ -58,6 +77,8 @@ impl CacheReporter {
                     "Entries dropped to make room.",
                 )?,
             },
+            refreshes: counter("camo_cache_refreshes_total", "Background refreshes begun.")?,
+            purges: counter("camo_cache_purges_total", "PURGE requests carried out.")?,
             hits: counter(
                 "camo_cache_hits_total",
                 "Requests served from memory alone.",
@@ -74,36 +95,91 @@ impl CacheReporter {
                 "camo_cache_revalidations_total",
                 "Misses that needed no new body.",
             )?,
+            paused: counter(
+                "camo_cache_paused_total",
+                "Requests that made no fetch, since the origin had asked for a pause.",
+            )?,
+            stale_while_revalidating: stale.get_metric_with_label_values(&["revalidating"])?,
+            stale_on_error: stale.get_metric_with_label_values(&["error"])?,
             name: name.into(),
             hit: format!("{name}; hit").try_into()?,
         })
     }
 
-    pub(super) fn report<B, E>(
+    pub(super) fn report<B>(
         &self,
         status: CacheStatus,
-        response: Result<Response<B>, E>,
-    ) -> Result<Response<B>, E> {
-        let forwarded = |reason, detail| {
-            format!("{}; fwd={reason}{detail}", self.name)
-                .try_into()
-                .ok()
+        response: Result<Response<B>, Refusal>,
+    ) -> Result<Response<B>, Refusal> {
+        self.count(status);
+        let value = match status {
+            CacheStatus::Hit => Some(self.hit.clone()),
+            _ => self.describe(status).try_into().ok(),
         };
-        let (counter, value) = match status {
-            CacheStatus::Hit => (&self.hits, Some(self.hit.clone())),
-            CacheStatus::Shared(reason) => (&self.shared, forwarded(reason, "; collapsed")),
-            CacheStatus::Revalidated(reason) => {
-                self.revalidations.inc();
-                (&self.misses, forwarded(reason, "; fwd-status=304"))
-            }
-            CacheStatus::Stored(reason) => (&self.misses, forwarded(reason, "; stored")),
-            CacheStatus::Origin(reason) => (&self.misses, forwarded(reason, "")),
-        };
-        counter.inc();
-        let mut response = response?;
-        response
-            .headers_mut()
-            .extend(value.map(|value| (CACHE_STATUS, value)));
-        Ok(response)
+        Ok(with_status(response?, value))
     }
+
+    /// Reports a response from an entry that may be stale.
+    pub(super) fn report_stale<B>(
+        &self,
+        status: CacheStatus,
+        reason: &StaleReason,
+        entry: &Entry,
+        response: Response<B>,
+    ) -> Response<B> {
+        self.count(status);
+        let mut value = self.describe(status);
+        let (counter, directive) = match reason {
+            StaleReason::Revalidating => (&self.stale_while_revalidating, "stale-while-revalidate"),
+            StaleReason::Error(_) => (&self.stale_on_error, "stale-if-error"),
+        };
+        if let StaleReason::Error(Refusal::OriginStatus {
+            status: received, ..
+        }) = reason
+            && !matches!(status, CacheStatus::Paused)
+        {
+            value.extend(["; fwd-status=", received.as_str()]);
+        }
+        // A reload that fails can be given an entry that is still fresh.
+        let ttl = match entry.is_fresh() {
+            true => entry.time_left().as_secs().to_string(),
+            false => {
+                counter.inc();
+                format!("-{}", entry.staleness().as_secs() + 1)
+            }
+        };
+        value.extend(["; ttl=", &ttl, "; detail=", directive]);
+        with_status(response, value.try_into().ok())
+    }
+
+    fn count(&self, status: CacheStatus) {
+        match status {
+            CacheStatus::Hit => self.hits.inc(),
+            CacheStatus::Paused => self.paused.inc(),
+            CacheStatus::Shared(_) => self.shared.inc(),
+            CacheStatus::Revalidated(_) => {
+                self.revalidations.inc();
+                self.misses.inc();
+            }
+            CacheStatus::Stored(_) | CacheStatus::Origin(_) => self.misses.inc(),
+        }
+    }
+
+    fn describe(&self, status: CacheStatus) -> String {
+        let (reason, more) = match status {
+            CacheStatus::Hit | CacheStatus::Paused => return format!("{}; hit", self.name),
+            CacheStatus::Shared(reason) => (reason, "; collapsed"),
+            CacheStatus::Revalidated(reason) => (reason, "; fwd-status=304"),
+            CacheStatus::Stored(reason) => (reason, "; stored"),
+            CacheStatus::Origin(reason) => (reason, ""),
+        };
+        format!("{}; fwd={reason}{more}", self.name)
+    }
+}
+
+fn with_status<B>(mut response: Response<B>, value: Option<HeaderValue>) -> Response<B> {
+    if let Some(value) = value {
+        response.headers_mut().insert(CACHE_STATUS, value);
+    }
+    response
 }

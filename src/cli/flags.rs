@@ -167,6 +167,14 @@ pub(super) struct ContentFlags {
     /// Redirect here when a declared length is over --max-size
     #[arg(long, value_name = "URL", value_parser = values::location)]
     pub(super) max_size_redirect: Option<Optional<HeaderValue>>,
+
+    /// Send this image, of up to 256 KiB, as the body of each failure that follows a good signature
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) fallback_image: Option<PathBuf>,
+
+    /// The lifetime of a response that states none, in Cache-Control and in the cache; 0 for none
+    #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
+    pub(super) default_max_age: Duration,
 }
 
 /// The flags for fetching from origins.
@@ -263,6 +271,10 @@ pub(super) struct CacheFlags {
     /// Larger bodies stream past the cache, as do those over a quarter of it
     #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = values::size)]
     pub(super) cache_max_object: usize,
+
+    /// While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never
+    #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
+    pub(super) cache_stale: Duration,
 }
 
 /// The flags of the robot defence.
@@ -328,7 +340,7 @@ pub(super) struct TelemetryFlags {
     #[arg(long)]
     pub(super) metrics: bool,
 
-    /// Serve /metrics and /debug/vars here, and nowhere else
+    /// Serve /metrics, /debug/vars and PURGE here, and nowhere else
     #[arg(long, value_name = "HOST:PORT")]
     pub(super) metrics_listen: Option<Optional<ListenAddress>>,
 

@@ -76,6 +76,9 @@ fn run_proxy(process: Process, flags: &Flags, matches: &ArgMatches, log: &Log) -
     if flags.listen.is_none() && env::var_os("GOCAMO_LISTEN").is_some() {
         warn!("an empty GOCAMO_LISTEN counts as unset: to turn plain HTTP off, pass --listen=");
     }
+    if flags.cache.cache_size == 0 && !flags.cache.cache_stale.is_zero() {
+        warn!("--cache-stale does nothing without a cache: set --cache-size");
+    }
     let server = settings::server(flags, process.inherits_tls_socket())?;
     let keys = settings::keyring(&flags.keys)?;
     let rule_sources = Arc::new(settings::rule_sources(
@@ -90,6 +93,6 @@ fn run_proxy(process: Process, flags: &Flags, matches: &ArgMatches, log: &Log) -
         has_metrics_listener: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
         dropped_log_lines: Some(log.dropped_lines()),
     };
-    let proxy = Proxy::new(settings::proxy(flags), resources)?;
+    let proxy = Proxy::new(settings::proxy(flags)?, resources)?;
     Ok(process.serve(server, proxy, rule_sources)?)
 }

@@ -11,7 +11,7 @@ use http::HeaderMap;
 use http::header::CACHE_CONTROL;
 
 /// The value that any larger number of seconds counts as (RFC 9111, section 1.2.2).
-const MAX_SECONDS: u64 = 1 << 31;
+pub(crate) const MAX_SECONDS: u64 = 1 << 31;
 
 /// The directives that the proxy acts on.
 #[derive(Debug, Default, PartialEq)]
@@ -21,13 +21,13 @@ pub(crate) struct CacheControl {
     pub(crate) no_transform: bool,
     pub(crate) must_revalidate: bool,
     pub(crate) proxy_revalidate: bool,
-    /// Whether it has `stale-while-revalidate` or `stale-if-error`.
-    pub(crate) allows_stale: bool,
     pub(crate) no_cache: Option<Applies>,
     pub(crate) private: Option<Applies>,
     pub(crate) max_age: Option<Seconds>,
     pub(crate) s_maxage: Option<Seconds>,
     pub(crate) min_fresh: Option<Seconds>,
+    pub(crate) stale_while_revalidate: Option<Seconds>,
+    pub(crate) stale_if_error: Option<Seconds>,
 }
 
 /// What a `no-cache` or a `private` is about.
@@ -60,8 +60,11 @@ impl CacheControl {
                 () if is("no-transform") => parsed.no_transform = true,
                 () if is("must-revalidate") => parsed.must_revalidate = true,
                 () if is("proxy-revalidate") => parsed.proxy_revalidate = true,
-                () if is("stale-while-revalidate") || is("stale-if-error") => {
-                    parsed.allows_stale = true
+                () if is("stale-while-revalidate") => {
+                    parsed.stale_while_revalidate = shortest(parsed.stale_while_revalidate)
+                }
+                () if is("stale-if-error") => {
+                    parsed.stale_if_error = shortest(parsed.stale_if_error)
                 }
                 () if is("no-cache") => parsed.no_cache = parsed.no_cache.max(applies),
                 () if is("private") => parsed.private = parsed.private.max(applies),

@@ -53,6 +53,14 @@ impl Lifetime {
         }
     }
 
+    /// Whether the headers leave the lifetime to the cache: they neither state one nor restrict reuse.
+    pub(crate) fn is_unstated(&self) -> bool {
+        let directives = &self.directives;
+        self.shared.is_none()
+            && !directives.no_store
+            && directives.no_cache.or(directives.private).is_none()
+    }
+
     /// The first member of `Age`, if it is a number.
     pub(crate) fn declared_age(headers: &HeaderMap) -> Option<Duration> {
         Seconds::parse(list::members(headers, &AGE).next()?).valid()

@@ -11,8 +11,9 @@ mod lifetime;
 pub(crate) mod list;
 pub(crate) mod media_type;
 pub(crate) mod range;
+pub(crate) mod retry_after;
 
-pub(crate) use cache_control::{Applies, CacheControl, Seconds};
+pub(crate) use cache_control::{Applies, CacheControl, MAX_SECONDS, Seconds};
 pub(crate) use file_name::FileName;
 pub(crate) use lifetime::Lifetime;
 pub(crate) use list::X_FORWARDED_FOR;

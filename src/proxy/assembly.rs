@@ -7,6 +7,7 @@ use http::{HeaderName, HeaderValue};
 use tracing::info;
 
 use super::endpoints::ServiceEndpoints;
+use super::fallback::FallbackImage;
 use super::handler::Proxy;
 use super::proxy_status::{ProxyStatus, member_name};
 use super::responder::Responder;
@@ -33,6 +34,7 @@ pub(crate) struct Settings {
     pub(crate) expose_version: bool,
     pub(crate) added_headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) too_large_redirect: Option<HeaderValue>,
+    pub(crate) fallback_image: Option<FallbackImage>,
     pub(crate) explain_errors: bool,
     pub(crate) metrics: bool,
     pub(crate) debug_vars: bool,
@@ -100,6 +102,7 @@ impl Proxy {
                 server_header(&name, settings.expose_version)?,
                 settings.added_headers,
                 settings.too_large_redirect,
+                settings.fallback_image,
                 settings.explain_errors.then(|| ProxyStatus::new(&name)),
             ),
             endpoints: ServiceEndpoints {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{Method, Response, Version};
-use tracing::debug;
+use http::{Method, Response, StatusCode, Version};
+use tracing::{debug, info};
 
 use super::body::{Content, ResponseBody};
 use super::endpoints::ServiceEndpoints;
@@ -59,17 +59,18 @@ impl Proxy {
         self.finish(request, response, record)
     }
 
-    /// Responds to a request on the listener that serves metrics and no images.
-    pub(crate) fn handle_scrape(&self, request: &Parts) -> Response<ResponseBody> {
+    /// Responds to a request on the operator's listener, which serves metrics and no images.
+    pub(crate) fn handle_private(&self, request: &Parts) -> Response<ResponseBody> {
         let page = self
             .endpoints
             .scrape(request, &self.telemetry)
             .or_else(|| self.endpoints.health(request));
-        self.finish(
-            request,
-            page.ok_or(Refusal::NoRoute),
-            RequestRecord::default(),
-        )
+        let response = match page {
+            Some(page) => Ok(page),
+            None if request.method == "PURGE" => self.purge(request),
+            None => Err(Refusal::NoRoute),
+        };
+        self.finish(request, response, RequestRecord::default())
     }
 
     async fn route(
@@ -134,16 +135,31 @@ impl Proxy {
 
     /// Gets a validated response, from the cache or from the origin.
     async fn fetch(&self, fetch: FetchRequest<'_>, record: &mut RequestRecord) -> ProxyResult {
-        let response = pin!(async {
-            match &self.cache {
-                Some(cache) => cache.respond(fetch, record).await,
-                None => Ok(self.fetcher.fetch(fetch, record).await?.map(Payload::from)),
+        let response = match &self.cache {
+            Some(cache) => cache.respond(fetch, record).await?,
+            None => {
+                let response = pin!(self.fetcher.fetch(fetch, record));
+                let response = within(self.transfer_timeout, response).await;
+                response
+                    .ok_or(Refusal::TransferTimeout)??
+                    .map(Payload::from)
             }
-        });
-        let response = within(self.transfer_timeout, response).await;
-        Ok(response
-            .ok_or(Refusal::TransferTimeout)??
-            .map(Content::from))
+        };
+        Ok(response.map(Content::from))
+    }
+
+    /// Drops a signed URL from the cache. It need not be admitted: a takedown denies it first.
+    fn purge(&self, request: &Parts) -> ProxyResult {
+        let signed = self.verify(request)?;
+        // What is no target has never been stored.
+        if let (Some(cache), Ok(target)) = (&self.cache, Target::from_signed(&signed)) {
+            let rewritten = self.admission.rules.current().rewrite(target.url());
+            let entries = cache.purge(&Vec::from_iter(
+                rewritten.into_iter().chain([target.url().clone()]),
+            ));
+            info!(url = %target.without_credentials(), entries, "Purged");
+        }
+        Ok(responder::empty(StatusCode::OK))
     }
 
     fn finish(

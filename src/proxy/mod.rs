@@ -4,6 +4,7 @@
 mod assembly;
 mod body;
 mod endpoints;
+mod fallback;
 mod handler;
 mod multiplexed;
 mod proxy_status;
@@ -11,4 +12,5 @@ mod responder;
 
 pub(crate) use assembly::{Resources, Settings};
 pub(crate) use body::ResponseBody;
+pub(crate) use fallback::FallbackImage;
 pub(crate) use handler::Proxy;

@@ -24,7 +24,7 @@ impl ProxyStatus {
         if let Some(error) = refusal.proxy_error() {
             value.extend(["; error=", error]);
         }
-        if let Refusal::OriginStatus(status) = refusal {
+        if let Refusal::OriginStatus { status, .. } = refusal {
             value.extend(["; received-status=", status.as_str()]);
         }
         value.extend(["; details=", &quoted(&refusal.public_cause())]);

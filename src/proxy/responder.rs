@@ -5,6 +5,7 @@ use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::body::Content;
+use super::fallback::FallbackImage;
 use super::proxy_status;
 use super::proxy_status::ProxyStatus;
 use crate::headers::{FileName, media_type};
@@ -41,6 +42,7 @@ pub(crate) struct Responder {
     /// False if `-H` gives a `Content-Disposition`.
     names_files: bool,
     too_large_redirect: Option<HeaderValue>,
+    fallback_image: Option<FallbackImage>,
     explanations: Option<ProxyStatus>,
 }
 
@@ -50,6 +52,7 @@ impl Responder {
         server: HeaderValue,
         added: impl IntoIterator<Item = (HeaderName, HeaderValue)>,
         too_large_redirect: Option<HeaderValue>,
+        fallback_image: Option<FallbackImage>,
         explanations: Option<ProxyStatus>,
     ) -> Self {
         let defaults = DEFAULTS
@@ -64,13 +67,19 @@ impl Responder {
             names_files: !default_headers.contains_key(header::CONTENT_DISPOSITION),
             default_headers,
             too_large_redirect,
+            fallback_image,
             explanations,
         }
     }
 
     pub(super) fn refuse(&self, refusal: &Refusal) -> Response<Content> {
         let (status, text) = refusal.status_and_text();
-        let error = || fixed(status, "text/plain; charset=utf-8", text.into());
+        let error = || match &self.fallback_image {
+            Some(image) if refusal.follows_signature() => {
+                fixed(status, image.content_type, image.content.clone())
+            }
+            _ => fixed(status, "text/plain; charset=utf-8", text.into()),
+        };
         let response = match (refusal, &self.too_large_redirect) {
             (Refusal::TooLarge, Some(location)) => {
                 with_header(empty(StatusCode::FOUND), header::LOCATION, location.clone())

@@ -54,6 +54,12 @@ impl Ruleset {
         Ok(approval)
     }
 
+    /// What a URL would be rewritten to, if no rule refused it.
+    pub(crate) fn rewrite(&self, url: &Url) -> Option<Url> {
+        let mut files = self.capek_files.iter();
+        files.try_fold(url.clone(), |url, capek| capek.rewrite(&url))
+    }
+
     /// Judges a URL by the rules that deny, and by none that allow or rewrite. It is for a URL that
     /// a target only implies, which no list of allowed hosts would name.
     pub(crate) fn check_not_denied(&self, url: &Url) -> Result<(), Denial> {

@@ -145,7 +145,7 @@ impl Connection {
             self.permit.stop.cancel();
         }
         let mut response = match self.protocol {
-            Protocol::Metrics => proxy.handle_scrape(&request),
+            Protocol::Metrics => proxy.handle_private(&request),
             Protocol::Plain | Protocol::Tls(_) => proxy.handle(&request, self.client).await,
         };
         if self.permit.evict_if_needed() && request.version != http::Version::HTTP_2 {

@@ -14,7 +14,7 @@ use tracing::warn;
 use super::client::{OriginBody, OriginClient};
 use super::connect::Connector;
 use super::dns::Resolver;
-use super::limiter::{Permit, RequestLimiter};
+use super::limiter::{Background, Permit, RequestLimiter};
 use super::metrics::UpstreamMetrics;
 use super::origin::Origin;
 use super::pacer::Pacer;
@@ -52,6 +52,8 @@ pub(crate) struct FetchRequest<'a> {
     pub(crate) headers: &'a HeaderMap,
     /// The client's address, which a Unix socket does not have.
     pub(crate) client: Option<IpAddr>,
+    /// Set if no client waits for the fetch.
+    pub(crate) background: Option<&'a Background>,
 }
 
 impl<'a> FetchRequest<'a> {
@@ -61,7 +63,12 @@ impl<'a> FetchRequest<'a> {
             method: &parts.method,
             headers: &parts.headers,
             client,
+            background: None,
         }
+    }
+
+    pub(crate) fn url(self) -> &'a [u8] {
+        self.target.target().url().as_str().as_bytes()
     }
 }
 
@@ -144,9 +151,14 @@ impl Fetcher {
         request: FetchRequest<'_>,
         record: &mut RequestRecord,
     ) -> Result<ValidatedResponse, Refusal> {
-        let permit = match self.limiter.try_acquire() {
-            Some(permit) => permit,
-            None => Box::pin(self.acquire_by_eviction(request.target)).await?,
+        let permit = if let Some(background) = request.background {
+            self.limiter
+                .try_acquire_spare(background)
+                .ok_or(Refusal::Overloaded)?
+        } else if let Some(permit) = self.limiter.try_acquire() {
+            permit
+        } else {
+            Box::pin(self.acquire_by_eviction(request.target)).await?
         };
         let (response, body) = {
             let mut fetch = pin!(self.fetch_valid(request, &permit, record));
@@ -229,7 +241,7 @@ impl Fetcher {
             } else if may_be_recognised && asks_for_range && hides_its_type {
                 ignores_range = true;
             } else if is_mislabelled && validation::is_unusual_success(status) {
-                return Err(Refusal::OriginStatus(status));
+                return Err(Refusal::origin_status(status));
             } else {
                 return Err(refusal);
             }

@@ -29,6 +29,7 @@ pub(crate) use client::SearchedName;
 pub(crate) use egress::Egress;
 pub(crate) use failure::root_cause;
 pub(crate) use fetcher::{FetchRequest, Fetcher};
+pub(crate) use limiter::Background;
 pub(crate) use pacer::Pacer;
 pub(crate) use redirects::{HopHeaders, Redirects};
 pub(crate) use settings::Settings;

@@ -16,6 +16,8 @@ pub(crate) struct Settings {
     pub(crate) keep_alive: bool,
     /// Whether a response carries the headers of all its hops, which a cache needs.
     pub(crate) keeps_hop_headers: bool,
+    /// The lifetime of a response that states none, in whole seconds.
+    pub(crate) default_max_age: Option<Duration>,
     /// Overrules what the rules say.
     pub(crate) user_agent: Option<HeaderValue>,
     pub(crate) server_name: HeaderValue,

@@ -20,6 +20,7 @@ mod content;
 mod dialects;
 mod egress;
 mod embedding;
+mod fallback;
 mod headers;
 mod http2;
 #[cfg(feature = "quic")]
@@ -30,6 +31,7 @@ mod metrics;
 mod origins;
 mod redirects;
 mod reload;
+mod replicas;
 mod responses;
 mod robots;
 mod signals;

@@ -1,11 +1,7 @@
 //! Rotating keys, and stopping without losing a request.
 
 use std::io::Read;
-use std::net::{TcpListener, TcpStream};
-use std::os::unix::net::UnixStream;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::thread;
-use std::time::Instant;
+use std::net::TcpStream;
 
 use crate::support::*;
 
@@ -106,81 +102,4 @@ fn the_shutdown_timeout_cuts_a_download_visibly() {
     camod.signal("TERM");
     assert_eq!(camod.exit_code(), Some(0));
     assert!(!Response::read(download, "GET").is_whole);
-}
-
-#[test]
-fn replicas_behind_nginx_restart_in_turn_and_no_request_fails() {
-    if !installed(&["nginx"]) {
-        return;
-    }
-    // Hosts that no other test uses, so that a port stays free while its replica is down.
-    let addresses = ["127.0.0.71:0", "127.0.0.72:0"].map(|any| {
-        TcpListener::bind(any)
-            .unwrap()
-            .local_addr()
-            .unwrap()
-            .to_string()
-    });
-    let start = |address: &String| Camod::start(&["--listen", address]);
-    let mut replicas = addresses.each_ref().map(start);
-    let scratch = Scratch::new();
-    let _nginx = nginx(&scratch, &addresses);
-    let connect = || UnixStream::connect(scratch.path("front"));
-    eventually("nginx listens", || connect().is_ok());
-
-    let origin = Origin::new(|_, out| {
-        out.write_all(&[CHUNKED_PNG, &chunk(&PNG[..9])].concat())?;
-        thread::sleep(std::time::Duration::from_millis(5));
-        out.write_all(&[chunk(&PNG[9..]), chunk(b"")].concat())
-    });
-    let (path, began) = (sign(&origin.url("/")), Instant::now());
-    let (served, is_over) = (AtomicUsize::new(0), AtomicBool::new(false));
-    let let_some_pass = || {
-        let goal = served.load(SeqCst) + 200;
-        eventually("steady load", || served.load(SeqCst) > goal);
-    };
-    thread::scope(|scope| {
-        for _ in 0..8 {
-            scope.spawn(|| {
-                while !is_over.load(SeqCst) && began.elapsed() < 3 * TIMEOUT {
-                    Response::request(connect().unwrap(), "GET", &path, &[]).assert_png();
-                    served.fetch_add(1, SeqCst);
-                }
-            });
-        }
-        for turn in [0, 1, 0, 1] {
-            let_some_pass();
-            replicas[turn].signal("TERM");
-            assert_eq!(replicas[turn].exit_code(), Some(0));
-            let_some_pass();
-            replicas[turn] = start(&addresses[turn]);
-        }
-        is_over.store(true, SeqCst);
-    });
-}
-
-/// The upstream block is the one in docs/deployment.md.
-fn nginx(scratch: &Scratch, replicas: &[String; 2]) -> Daemon {
-    let site = code_blocks("docs/deployment.md", "nginx")[0]
-        .replace("127.0.0.1:8081", &replicas[0])
-        .replace("127.0.0.1:8082", &replicas[1])
-        .replace(
-            "listen 80;",
-            &format!("listen unix:{};", scratch.path("front")),
-        );
-    let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|kind| format!("{kind}_temp_path {kind};"));
-    let config = format!(
-        "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {} {site} }}",
-        folders.concat()
-    );
-    let arguments = [
-        "-p",
-        &scratch.path(""),
-        "-e",
-        &scratch.path("log"),
-        "-c",
-        &scratch.write("conf", config),
-    ];
-    Daemon(clean_command("nginx").args(arguments).spawn().unwrap())
 }

@@ -36,7 +36,12 @@ impl Flight {
         let stored = confirmed
             .as_ref()
             .map(|entry| (entry.lifetime_headers.to_map(0), entry.freshness.vary));
-        let meta = CacheMeta::of(&mut response, stored, self.requested_at);
+        let meta = CacheMeta::of(
+            &mut response,
+            stored,
+            self.cache.settings.defaults,
+            self.handle.requested_at,
+        );
         let fill_thread = self.cache.fill_thread.runtime.clone();
         match (
             confirmed,
@@ -58,7 +63,7 @@ impl Flight {
             .any(|name| response.headers().contains_key(name));
         // A body that ends at close is not stored, since it looks the same when it is truncated.
         response.body().as_ref().is_none_or(|body| {
-            (meta.freshness.is_shareable || has_validator)
+            (meta.freshness.is_shareable || meta.freshness.allows_stale() || has_validator)
                 && body.detects_truncation()
                 && body
                     .length()
@@ -69,10 +74,10 @@ impl Flight {
     /// Gives the response to the leader alone. The waiters are released when the flight is dropped.
     fn pass(mut self, response: ValidatedResponse) {
         let mut index = self.cache.index.lock();
-        index.unregister(&self.key, &self.sender);
+        self.unregister(&mut index);
         if response.status() == StatusCode::OK {
-            index.supersede(&self.key, self.requested_at);
-            index.set_shareable(&self.key, false);
+            index.supersede(&self.key, self.handle.requested_at);
+            index.marks.set_shareable(&self.key, false);
         }
         drop(index);
         self.notify_leader(Ok(LeaderResult::Passed(response.into())));
@@ -90,10 +95,10 @@ impl Flight {
         let renewed =
             meta.and_then(|meta| self.entry(headers, not_modified, meta, Arc::clone(&stale.body)));
         let mut index = self.cache.index.lock();
-        index.unregister(&self.key, &self.sender);
+        self.unregister(&mut index);
         // Another flight may have stored a newer body meanwhile.
         if index.store.holds(&stale) {
-            index.supersede(&stale.key, self.requested_at);
+            index.supersede(&stale.key, self.handle.requested_at);
             if let Some(renewed) = &renewed {
                 index.store.set_vary(self.url(), renewed.freshness.vary);
                 index.store.insert(renewed);
@@ -114,9 +119,21 @@ impl Flight {
         let Some((entry, body)) =
             entry.and_then(|entry| Some((entry, response.body_mut().take()?)))
         else {
+            // An entry that was kept for the sake of this one is out of date all the same.
+            let mut index = self.cache.index.lock();
+            if self.unregister(&mut index) {
+                index
+                    .store
+                    .remove_older(&self.key, self.handle.requested_at);
+            }
+            drop(index);
             return self.notify_leader(Ok(LeaderResult::Passed(response.into())));
         };
         drop(response);
+        // An empty body is whole with its headers, so it is stored before a client has those.
+        if body.has_reached_its_length() {
+            self.complete(&entry, Bytes::new());
+        }
         self.notify_waiters(&entry);
         self.notify_leader(Ok(LeaderResult::Stored(Arc::clone(&entry))));
         let end = tokio::select! {
@@ -124,15 +141,28 @@ impl Flight {
             end = self.copy_body(&entry, body) => end,
             cause = self.cancellation() => BodyEnd::Aborted(cause),
         };
-        if !matches!(end, BodyEnd::Complete) {
-            let mut index = self.cache.index.lock();
-            index.unregister(&self.key, &self.sender);
-            if matches!(end, BodyEnd::TooLarge(_)) {
-                index.set_shareable(&self.key, false);
-            }
-            self.sender.send_replace(FlightState::Released);
-        }
+        self.abandon(&end);
         entry.body.end(end);
+    }
+
+    /// Releases the waiters of a body that was not filled.
+    fn abandon(&self, end: &BodyEnd) {
+        let state = match end {
+            BodyEnd::Complete => return,
+            BodyEnd::Aborted(cause) => FlightState::Failed(cause.clone(), None),
+            BodyEnd::TooLarge(_) => FlightState::Released,
+        };
+        let mut index = self.cache.index.lock();
+        self.unregister(&mut index);
+        if let BodyEnd::Aborted(cause) = end {
+            index.note_failure(self.url(), self.handle.requested_at, cause);
+        } else {
+            index
+                .store
+                .remove_older(&self.key, self.handle.requested_at);
+            index.marks.set_shareable(&self.key, false);
+        }
+        self.handle.sender.send_replace(state);
     }
 
     /// Makes an entry with an empty body. `None` if it does not fit, or nobody would use it.
@@ -145,22 +175,33 @@ impl Flight {
         let key = CacheKey::from(meta.freshness.vary.key(self.request(), &self.cache.fetcher));
         let mut index = self.cache.index.lock();
         let looked_up = mem::replace(&mut self.key, key);
-        index.unregister(&looked_up, &self.sender);
+        index.flights.unregister(&looked_up, &self.handle.sender);
         if index.is_newest(
             &self.key,
-            self.requested_at,
+            self.handle.requested_at,
             &RequestDirectives::of(self.request().headers),
             response.headers(),
         ) {
-            index.supersede(&looked_up, self.requested_at);
-            index.supersede(&self.key, self.requested_at);
+            // A stale entry stays until the new body is whole, since that may break off.
+            let is_stale = index
+                .store
+                .peek(&self.key)
+                .is_some_and(|old| !old.is_fresh());
+            if !is_stale || !meta.freshness.allows_stale() {
+                index.supersede(&self.key, self.handle.requested_at);
+            }
+            if looked_up != self.key {
+                index.supersede(&looked_up, self.handle.requested_at);
+            }
             index.store.set_vary(self.url(), meta.freshness.vary);
-            index.register(self.key.clone(), &self.sender, self.requested_at);
+            index.flights.register(&self.key, &self.handle);
             // A body of unknown length has yet to show that it fits.
             if length.is_some() || !meta.freshness.is_shareable {
-                index.set_shareable(&self.key, meta.freshness.is_shareable);
+                index
+                    .marks
+                    .set_shareable(&self.key, meta.freshness.is_shareable);
             }
-        } else if self.sender.receiver_count() <= 1 {
+        } else if self.handle.sender.receiver_count() <= 1 {
             return None;
         }
         let body = StoredBody::new(
@@ -195,7 +236,7 @@ impl Flight {
             headers,
             lifetime_headers,
             freshness: meta.freshness,
-            requested_at: self.requested_at,
+            requested_at: self.handle.requested_at,
             redirects: Redirects::of(response).to_vec(),
             rules_version: self.rules_version,
             has_other_urls,
@@ -206,7 +247,8 @@ impl Flight {
     }
 
     fn notify_waiters(&self, entry: &Arc<Entry>) {
-        self.sender
+        self.handle
+            .sender
             .send_replace(match entry.freshness.is_shareable {
                 true => FlightState::Shared(Arc::clone(entry)),
                 false => FlightState::Released,
@@ -223,8 +265,8 @@ impl Flight {
                 chunk = poll_fn(|cx| body.poll_chunk(cx, None)) => chunk,
                 () = &mut wait_limit, if keeps_others_waiting => {
                     keeps_others_waiting = false;
-                    self.cache.index.lock().set_shareable(&self.key, false);
-                    self.sender.send_replace(FlightState::Released);
+                    self.cache.index.lock().marks.set_shareable(&self.key, false);
+                    self.handle.sender.send_replace(FlightState::Released);
                     continue;
                 }
             };
@@ -255,16 +297,18 @@ impl Flight {
         let mut index = self.cache.index.lock();
         entry.body.push(&last, None);
         entry.body.end(BodyEnd::Complete);
-        if index.unregister(&self.key, &self.sender) && entry.is_worth_storing() {
+        if self.unregister(&mut index) && entry.is_worth_storing() {
             index.store.insert(entry);
         }
-        index.set_shareable(&self.key, entry.freshness.is_shareable);
+        index
+            .marks
+            .set_shareable(&self.key, entry.freshness.is_shareable);
         drop(index);
-        self.sender.send_modify(|_| {});
+        self.handle.sender.send_modify(|_| {});
         BodyEnd::Complete
     }
 
     fn url(&self) -> &[u8] {
-        self.request().target.target().url().as_str().as_bytes()
+        self.request().url()
     }
 }

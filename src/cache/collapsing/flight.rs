@@ -2,14 +2,14 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Instant;
 
 use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use http::{HeaderMap, Method, StatusCode};
 use tokio::sync::oneshot;
 
+use super::index::CacheIndex;
 use super::shared::SharedCache;
-use super::state::{FlightSender, FlightState};
+use super::state::{FlightHandle, FlightState};
 use crate::admission::Admitted;
 use crate::cache::policy::CacheKey;
 use crate::cache::store::Entry;
@@ -32,9 +32,9 @@ pub(crate) enum LeaderResult {
 pub(super) struct Flight {
     pub(super) cache: Arc<SharedCache>,
     pub(super) key: CacheKey,
-    pub(super) sender: FlightSender,
-    pub(super) requested_at: Instant,
+    pub(super) handle: FlightHandle,
     pub(super) rules_version: u64,
+    /// `None` for a refresh, and once the leader has been told.
     leader: Option<oneshot::Sender<Result<LeaderResult, Refusal>>>,
     target: Admitted,
     headers: HeaderMap,
@@ -46,17 +46,15 @@ impl Flight {
         cache: &Arc<SharedCache>,
         request: FetchRequest<'_>,
         key: CacheKey,
-        requested_at: Instant,
-        sender: FlightSender,
-        leader: oneshot::Sender<Result<LeaderResult, Refusal>>,
+        handle: FlightHandle,
+        leader: Option<oneshot::Sender<Result<LeaderResult, Refusal>>>,
     ) -> Self {
         Self {
             cache: Arc::clone(cache),
             key,
-            sender,
-            requested_at,
+            handle,
             rules_version: cache.fetcher.admission.rules.version(),
-            leader: Some(leader),
+            leader,
             target: request.target.clone(),
             headers: request.headers.clone(),
             client: request.client,
@@ -69,7 +67,13 @@ impl Flight {
             method: &Method::GET,
             headers: &self.headers,
             client: self.client,
+            background: self.handle.background.as_ref(),
         }
+    }
+
+    /// False if the flight was not registered.
+    pub(super) fn unregister(&self, index: &mut CacheIndex) -> bool {
+        index.flights.unregister(&self.key, &self.handle.sender)
     }
 
     pub(super) fn notify_leader(&mut self, result: Result<LeaderResult, Refusal>) {
@@ -80,11 +84,11 @@ impl Flight {
     pub(super) async fn cancellation(&self) -> Refusal {
         let all_have_left = async {
             loop {
-                self.sender.closed().await;
+                self.handle.sender.closed().await;
                 // Clients join under this lock.
                 let mut index = self.cache.index.lock();
-                if self.sender.is_closed() {
-                    break index.unregister(&self.key, &self.sender);
+                if self.handle.sender.is_closed() {
+                    break self.unregister(&mut index);
                 }
             }
         };
@@ -92,7 +96,7 @@ impl Flight {
             .cache
             .settings
             .transfer_timeout
-            .map(|limit| limit.saturating_sub(self.requested_at.elapsed()));
+            .map(|limit| limit.saturating_sub(self.handle.requested_at.elapsed()));
         tokio::select! {
             _ = all_have_left => Refusal::Cancelled,
             () = sleep_or_wait(time_left) => Refusal::TransferTimeout,
@@ -141,22 +145,14 @@ impl Flight {
 
     pub(super) fn fail(mut self, refusal: Refusal) {
         let mut index = self.cache.index.lock();
-        index.unregister(&self.key, &self.sender);
-        // The entry stays for other clients if the origin is down, or refuses only this request.
-        let is_gone = match &refusal {
-            Refusal::OriginStatus(status) => matches!(status.as_u16(), 401 | 403 | 404 | 410 | 451),
-            other => other.is_about_origin_response(),
-        };
-        if is_gone {
-            index.supersede(&self.key, self.requested_at);
-        }
+        self.unregister(&mut index);
+        index.note_failure(self.request().url(), self.handle.requested_at, &refusal);
         drop(index);
-        if refusal.status_and_text().0 == StatusCode::GATEWAY_TIMEOUT {
-            self.sender.send_replace(FlightState::TimedOut(
-                refusal.clone(),
-                self.requested_at.elapsed(),
-            ));
-        }
+        let has_timed_out = refusal.status_and_text().0 == StatusCode::GATEWAY_TIMEOUT;
+        let waited = has_timed_out.then(|| self.handle.requested_at.elapsed());
+        self.handle
+            .sender
+            .send_replace(FlightState::Failed(refusal.clone(), waited));
         self.notify_leader(Err(refusal));
     }
 }
@@ -164,7 +160,8 @@ impl Flight {
 /// Unregisters the flight however it ends. Its waiters see the channel close.
 impl Drop for Flight {
     fn drop(&mut self) {
-        self.cache.index.lock().unregister(&self.key, &self.sender);
+        let mut index = self.cache.index.lock();
+        index.flights.end(&self.key, &self.handle.sender);
     }
 }
 

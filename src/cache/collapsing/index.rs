@@ -1,70 +1,60 @@
 //! What is stored and what is being fetched, and so what a request is to do.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
-use std::hash::BuildHasher;
-use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use http::header::RANGE;
 use http::{HeaderMap, Method};
-use lru::LruCache;
 use tokio::sync::watch;
 
-use super::state::{FlightSender, FlightState, Waiter};
-use crate::cache::policy::{CacheKey, RequestDirectives};
+use super::marks::Marks;
+use super::registry::FlightRegistry;
+use super::state::{FlightHandle, FlightSender, FlightState, Waiter};
+use crate::cache::policy::{self, CacheKey, Failure, RequestDirectives};
 use crate::cache::status::ForwardReason;
 use crate::cache::store::{Entry, Store, StoreMetrics};
 use crate::headers::conditional;
-use crate::upstream::{FetchRequest, Fetcher};
-
-/// How long a key is not collapsed after a response that could not be shared.
-const UNSHARED_LIFETIME: Duration = Duration::from_secs(60);
-/// The bytes that it takes to remember one such key.
-const UNSHARED_COST: usize = 96;
-/// The part of the cache's size that is set aside for such keys, as a divisor.
-const UNSHARED_SHARE: usize = 100;
-/// The limit on the number of such keys.
-const MAX_UNSHARED: usize = 1 << 16;
+use crate::refusal::Refusal;
+use crate::upstream::{Background, FetchRequest, Fetcher};
 
 /// What a request is to do.
 pub(crate) enum Lookup {
     Hit(Arc<Entry>),
+    /// Serve this under `stale-while-revalidate`, and start the refresh if there is one.
+    Stale(Arc<Entry>, Option<Box<FlightStart>>),
+    /// Fail as the fetch did that began the pause.
+    Paused(Refusal),
     Join(ForwardReason, Waiter),
-    Lead(ForwardReason, FlightStart),
+    Lead(ForwardReason, Box<FlightStart>),
     /// Fetch without the cache. The response may show that this entry is out of date.
     Bypass(ForwardReason, Option<Arc<Entry>>),
 }
 
-/// What a leader needs to start its flight.
+/// What it takes to start a flight. The index counts the flight already, so it must be started.
 pub(crate) struct FlightStart {
     pub(super) key: CacheKey,
-    pub(super) requested_at: Instant,
     /// The entry to revalidate.
     pub(crate) stale: Option<Arc<Entry>>,
-    pub(super) sender: FlightSender,
+    pub(super) handle: FlightHandle,
     pub(super) waiter: Waiter,
 }
 
-/// The store and the registered flights. They share one lock, so that no request misses both a
-/// flight that is ending and the entry that it stores.
+/// The store, the flights and the marks. They share one lock, so that no request misses both a
+/// flight that is ending and what it leaves behind.
 pub(crate) struct CacheIndex {
     pub(super) store: Store,
-    /// The registered flight of each key, and when it made its request.
-    flights: HashMap<CacheKey, (FlightSender, Instant)>,
-    /// The hashes of keys whose last response could not be shared, and when that was. They are
-    /// kept out of the store, so that they evict no image.
-    unshared: LruCache<u64, Instant>,
+    pub(super) flights: FlightRegistry,
+    pub(super) marks: Marks,
 }
 
 impl CacheIndex {
     pub(super) fn new(size: usize, metrics: StoreMetrics) -> Self {
-        let max_unshared = (size / UNSHARED_SHARE / UNSHARED_COST).min(MAX_UNSHARED);
+        let (marks, marks_size) = Marks::for_cache(size);
         Self {
-            store: Store::new(size - max_unshared * UNSHARED_COST, metrics),
-            flights: HashMap::new(),
-            unshared: LruCache::sparse(NonZeroUsize::MIN.saturating_add(max_unshared)),
+            store: Store::new(size - marks_size, metrics),
+            flights: FlightRegistry::default(),
+            marks,
         }
     }
 
@@ -74,72 +64,112 @@ impl CacheIndex {
         fetcher: &Fetcher,
         may_wait: bool,
     ) -> Lookup {
-        if request.target.target().has_credentials() {
-            return Lookup::Bypass(ForwardReason::Bypass, None);
-        }
         let directives = RequestDirectives::of(request.headers);
         let (key, stored) = self.store.find(request, fetcher);
-        let stored = stored.filter(|entry| entry.has_current_rules(fetcher));
-        let reason = match &stored {
+        let stored = match stored.filter(|entry| entry.has_current_rules(fetcher)) {
             Some(entry) if directives.accept(entry.age(), entry.time_left()) => {
-                return Lookup::Hit(Arc::clone(entry));
+                return Lookup::Hit(entry);
+            }
+            stored => stored,
+        };
+        let paused_by = self.marks.paused_by(request.url());
+        let reason = match &stored {
+            Some(entry)
+                if directives.accept_stale() && entry.may_be_served_while_revalidating() =>
+            {
+                let needs_refresh = paused_by.is_none() && self.flights.registered(&key).is_none();
+                let refresh = needs_refresh
+                    .then(|| self.start(key, stored.clone(), true, Some(Background::default())));
+                return Lookup::Stale(Arc::clone(entry), refresh);
             }
             Some(entry) if entry.is_fresh() => ForwardReason::Request,
             Some(_) => ForwardReason::Stale,
             None if matches!(key, Cow::Owned(_)) => ForwardReason::Variant,
             None => ForwardReason::Uri,
         };
+        let paused = paused_by.map(|status| Lookup::Paused(Refusal::origin_status(status)));
+        if request.target.target().has_credentials() {
+            return paused.unwrap_or(Lookup::Bypass(ForwardReason::Bypass, None));
+        }
         // These do not bring a whole body to store, and a player's first range may be the start of
         // a film.
         if request.method == Method::HEAD
             || request.headers.contains_key(RANGE)
             || directives.no_store
         {
-            return Lookup::Bypass(reason, stored);
+            return paused.unwrap_or(Lookup::Bypass(reason, stored));
         }
 
-        let is_unshared = self.is_unshared(&key);
+        let is_unshared = self.marks.is_unshared(&key);
         let mut is_joinable = may_wait
             && !is_unshared
             && stored
                 .as_ref()
                 .is_none_or(|entry| entry.freshness.is_shareable);
-        if let Some((sender, _)) = self.flights.get(&*key).filter(|_| may_wait) {
-            match &*sender.borrow() {
-                FlightState::Pending => return Lookup::Join(reason, sender.subscribe()),
+        if let Some(flight) = self.flights.registered(&key).filter(|_| may_wait) {
+            let will_do = match &*flight.sender.borrow() {
+                FlightState::Pending => true,
                 // That flight's response is out of date, so a new flight replaces it.
                 FlightState::Shared(entry)
-                    if !entry.is_current() || !entry.has_current_rules(fetcher) => {}
+                    if !entry.is_current() || !entry.has_current_rules(fetcher) =>
+                {
+                    false
+                }
                 FlightState::Shared(entry)
                     if directives.accept_age(entry.age()) && !is_unshared =>
                 {
-                    return Lookup::Join(reason, sender.subscribe());
+                    true
                 }
-                _ => is_joinable = false,
+                _ => {
+                    is_joinable = false;
+                    false
+                }
+            };
+            if will_do && let Some(waiter) = flight.join() {
+                return Lookup::Join(reason, waiter);
             }
         }
-        let stale = stored.filter(|entry| entry.has_validator());
         // The response to a client's own condition is of no use to others.
-        is_joinable &= stale.is_some() || !conditional::is_conditional(request.headers);
-        let (sender, waiter) = watch::channel(FlightState::Pending);
-        let (key, requested_at) = (CacheKey::from(key), Instant::now());
-        if is_joinable {
-            self.register(key.clone(), &sender, requested_at);
-        }
-        Lookup::Lead(
-            reason,
-            FlightStart {
-                key,
-                requested_at,
-                stale,
-                sender,
-                waiter,
-            },
-        )
+        is_joinable &= stored.as_ref().is_some_and(|entry| entry.has_validator())
+            || !conditional::is_conditional(request.headers);
+        paused.unwrap_or_else(|| Lookup::Lead(reason, self.start(key, stored, is_joinable, None)))
     }
 
-    /// Whether a response should be stored: none that was requested later is stored or in flight,
-    /// and nor is a duplicate, of which released waiters could bring a thousand.
+    /// The entry that may be served in place of a failure. It is looked up anew, since it may have
+    /// been withdrawn or purged during the fetch.
+    pub(crate) fn stale_if_error(
+        &mut self,
+        request: FetchRequest,
+        fetcher: &Fetcher,
+        refusal: &Refusal,
+    ) -> Option<Arc<Entry>> {
+        if Failure::of(refusal) != Failure::Outage
+            || RequestDirectives::of(request.headers).no_cache
+        {
+            return None;
+        }
+        let (_, stored) = self.store.find(request, fetcher);
+        stored.filter(|entry| entry.may_be_served_on_error() && entry.has_current_rules(fetcher))
+    }
+
+    /// Acts on what a failed fetch says about its URL.
+    pub(crate) fn note_failure(&mut self, url: &[u8], requested_at: Instant, refusal: &Refusal) {
+        if let Some((status, time)) = policy::pause(refusal) {
+            self.marks.pause(url, status, time);
+        } else if Failure::of(refusal) == Failure::Withdrawal {
+            self.invalidate(url, requested_at);
+        }
+    }
+
+    /// Forgets a URL. Gives the number of entries that it had.
+    pub(crate) fn purge(&mut self, url: &[u8]) -> usize {
+        self.marks.resume(url);
+        self.invalidate(url, Instant::now())
+    }
+
+    /// Whether a response should be stored: its URL has not been invalidated, none that was
+    /// requested later is stored or in flight, and nor is a duplicate, of which released waiters
+    /// could bring a thousand.
     pub(super) fn is_newest(
         &self,
         key: &[u8],
@@ -156,59 +186,53 @@ impl CacheIndex {
                     && (entry.has_validator() || directives.accept_age(entry.age()))
             }
             FlightState::Released => true,
-            FlightState::Pending | FlightState::TimedOut(..) => false,
+            FlightState::Pending | FlightState::Failed(..) => false,
         };
-        self.store
-            .peek(key)
-            .is_none_or(|entry| entry.requested_at <= requested_at)
+        !self.flights.is_invalidated(key, requested_at)
             && self
-                .flights
-                .get(key)
-                .is_none_or(|(sender, since)| *since <= requested_at && !is_duplicate(sender))
+                .store
+                .peek(key)
+                .is_none_or(|entry| entry.requested_at <= requested_at)
+            && self.flights.registered(key).is_none_or(|flight| {
+                flight.requested_at <= requested_at && !is_duplicate(&flight.sender)
+            })
     }
 
     /// Drops the key's entry and unregisters its flight, unless they were requested after
     /// `requested_at`.
     pub(crate) fn supersede(&mut self, key: &[u8], requested_at: Instant) {
-        if self
-            .store
-            .peek(key)
-            .is_some_and(|entry| entry.requested_at <= requested_at)
-        {
-            self.store.remove(key);
-        }
-        if self
-            .flights
-            .get(key)
-            .is_some_and(|(_, since)| *since <= requested_at)
-        {
-            self.flights.remove(key);
-        }
+        self.store.remove_older(key, requested_at);
+        self.flights.unregister_older(key, requested_at);
     }
 
-    pub(super) fn set_shareable(&mut self, key: &[u8], is_shared: bool) {
-        let hash = self.flights.hasher().hash_one(key);
-        match is_shared {
-            true => self.unshared.pop(&hash),
-            false => self.unshared.put(hash, Instant::now()),
+    /// The same for every variant of a URL, and for the flights that are not registered.
+    fn invalidate(&mut self, url: &[u8], requested_at: Instant) -> usize {
+        self.flights.invalidate(url, requested_at);
+        self.store.remove_url(url, requested_at)
+    }
+
+    fn start(
+        &mut self,
+        key: Cow<[u8]>,
+        stored: Option<Arc<Entry>>,
+        is_joinable: bool,
+        background: Option<Background>,
+    ) -> Box<FlightStart> {
+        let (sender, waiter) = watch::channel(FlightState::Pending);
+        let start = FlightStart {
+            key: key.into(),
+            stale: stored.filter(|entry| entry.has_validator()),
+            handle: FlightHandle {
+                sender,
+                requested_at: Instant::now(),
+                background,
+            },
+            waiter,
         };
-    }
-
-    /// Makes a flight the one that requests for `key` join.
-    pub(super) fn register(&mut self, key: CacheKey, sender: &FlightSender, requested_at: Instant) {
-        self.flights.insert(key, (sender.clone(), requested_at));
-    }
-
-    /// Unregisters a flight. False if it was not the one for `key`.
-    pub(super) fn unregister(&mut self, key: &[u8], sender: &FlightSender) -> bool {
-        self.flights
-            .get(key)
-            .is_some_and(|(registered, _)| registered.same_channel(sender))
-            && self.flights.remove(key).is_some()
-    }
-
-    fn is_unshared(&self, key: &[u8]) -> bool {
-        let since = self.unshared.peek(&self.flights.hasher().hash_one(key));
-        since.is_some_and(|since| since.elapsed() < UNSHARED_LIFETIME)
+        self.flights.begin(&start.key);
+        if is_joinable {
+            self.flights.register(&start.key, &start.handle);
+        }
+        start.into()
     }
 }

@@ -1,7 +1,8 @@
-//! Starting a flight as a task of its own.
+//! Starting a flight as a task of its own, for a leader or in the background.
 
 use std::sync::Arc;
 
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use tokio::sync::oneshot;
 
 use super::flight::{Flight, LeaderResult};
@@ -21,14 +22,7 @@ pub(crate) async fn lead(
     record: &mut RequestRecord,
 ) -> (Result<LeaderResult, Refusal>, Waiter) {
     let (leader, result) = oneshot::channel();
-    let flight = Flight::new(
-        cache,
-        request,
-        start.key,
-        start.requested_at,
-        start.sender,
-        leader,
-    );
+    let flight = Flight::new(cache, request, start.key, start.handle, Some(leader));
     tokio::spawn(run(flight, start.stale));
     let result = result.await.unwrap_or(Err(Refusal::Cancelled));
     if result
@@ -39,6 +33,25 @@ pub(crate) async fn lead(
         record.origin_responded();
     }
     (result, start.waiter)
+}
+
+/// Starts a flight with no leader, for the whole of the variant that `request` is about.
+pub(crate) fn refresh(cache: &Arc<SharedCache>, request: FetchRequest, start: FlightStart) {
+    let mut headers = request.headers.clone();
+    for name in [IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE] {
+        headers.remove(name);
+    }
+    let request = FetchRequest {
+        headers: &headers,
+        ..request
+    };
+    let flight = Flight::new(cache, request, start.key, start.handle, None);
+    let (stale, mut waiter) = (start.stale, start.waiter);
+    tokio::spawn(async move {
+        run(flight, stale).await;
+        // This waiter stands in for a client until the flight has ended, or it would be cancelled.
+        while waiter.changed().await.is_ok() {}
+    });
 }
 
 async fn run(flight: Flight, stale: Option<Arc<Entry>>) {

@@ -4,6 +4,9 @@
 //! The flight runs as a task of its own, so it outlives a leader that leaves, and it is cancelled
 //! when no client is left.
 //!
+//! A refresh is a flight with no leader, for an entry that is served under `stale-while-revalidate`.
+//! It needs no client, and is the first to lose its slot unless one has joined it.
+//!
 //! # States
 //!
 //! A flight tells its waiters its [`FlightState`]:
@@ -11,28 +14,30 @@
 //! | State | When | A waiter then | Next |
 //! | --- | --- | --- | --- |
 //! | `Pending` | no response has come | waits | any other |
-//! | `Shared` | the response may be shared, or a 304 has renewed a stale entry | reads the entry's body as it fills. It waits for the end of a body of unknown length, and looks up again if the entry is another variant | `Released`, if the body is aborted, outgrows the cache, or has no length and takes too long |
-//! | `Released` | the response cannot be shared. A flight that ends while `Pending`, as on an error, counts as this | fetches for itself | |
-//! | `TimedOut` | the origin sent no headers in time | gets the same 504, or looks up again if it waited for under half of that time | |
+//! | `Shared` | the response may be shared, or a 304 has renewed a stale entry | reads the entry's body as it fills. It waits for the end of a body of unknown length, and looks up again if the entry is another variant | `Failed`, if the body is aborted. `Released`, if it outgrows the cache, or has no length and takes too long |
+//! | `Released` | the response cannot be shared. A flight that ends while `Pending` counts as this | fetches for itself | |
+//! | `Failed` | the fetch has failed | gets a stale entry if one may stand in, or else fetches for itself. If no headers came in time, it gets the same 504, or looks up again if it waited for under half of that time | |
 //!
 //! The leader is told apart from the waiters, by a [`LeaderResult`], since it gets the response
 //! even if nobody else may have it.
 //!
 //! A flight can be joined, and may store its entry, only while it is registered in the `index`.
-//! A key has at most one such flight. It is unregistered when it ends, or when a response that was
-//! requested later supersedes it.
+//! A key has at most one such flight. It is unregistered when it ends, when a response that was
+//! requested later supersedes it, or when its URL is withdrawn or purged.
 
 mod fill;
 mod fill_thread;
 mod flight;
 mod index;
 mod leader;
+mod marks;
+mod registry;
 mod shared;
 mod state;
 
 pub(super) use flight::LeaderResult;
 pub(super) use index::{FlightStart, Lookup};
-pub(super) use leader::lead;
+pub(super) use leader::{lead, refresh};
 pub(crate) use shared::Settings;
 pub(super) use shared::SharedCache;
 pub(super) use state::{FlightState, Waiter, wait};

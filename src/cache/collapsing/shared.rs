@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::fill_thread::FillThread;
 use super::index::CacheIndex;
+use crate::cache::policy::DefaultDirectives;
 use crate::cache::store::StoreMetrics;
 use crate::upstream::Fetcher;
 
@@ -17,6 +18,7 @@ pub(crate) struct Settings {
     pub(crate) size: usize,
     /// The limit on a stored body, in bytes.
     pub(crate) max_object: usize,
+    pub(crate) defaults: DefaultDirectives,
     pub(crate) transfer_timeout: Option<Duration>,
 }
 
@@ -24,7 +26,7 @@ pub(crate) struct Settings {
 pub(crate) struct SharedCache {
     pub(crate) index: Mutex<CacheIndex>,
     pub(crate) fetcher: Arc<Fetcher>,
-    pub(super) settings: Settings,
+    pub(crate) settings: Settings,
     pub(super) fill_thread: FillThread,
 }
 

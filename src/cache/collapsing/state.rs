@@ -1,19 +1,36 @@
 //! The channel on which a flight tells its waiters how it stands.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
 use crate::cache::store::Entry;
 use crate::refusal::Refusal;
-use crate::upstream::{FetchRequest, Fetcher};
+use crate::upstream::{Background, FetchRequest, Fetcher};
 
 /// The flight's end of the channel. It also identifies the flight in the index.
 pub(super) type FlightSender = watch::Sender<FlightState>;
 /// A client's end of the channel, held while it waits for the flight or reads its body. The
 /// flight is cancelled when the last one is dropped.
 pub(crate) type Waiter = watch::Receiver<FlightState>;
+
+/// What the index knows of a flight.
+#[derive(Clone)]
+pub(super) struct FlightHandle {
+    pub(super) sender: FlightSender,
+    pub(super) requested_at: Instant,
+    /// Set if it began as a refresh.
+    pub(super) background: Option<Background>,
+}
+
+impl FlightHandle {
+    /// `None` if it is a refresh that has been given up.
+    pub(super) fn join(&self) -> Option<Waiter> {
+        let goes_on = self.background.as_ref().is_none_or(Background::promote);
+        goes_on.then(|| self.sender.subscribe())
+    }
+}
 
 /// How a flight stands. The [module's docs](super) give the transitions.
 #[derive(Clone)]
@@ -22,9 +39,9 @@ pub(crate) enum FlightState {
     Shared(Arc<Entry>),
     /// Each waiter fetches for itself.
     Released,
-    /// The refusal, and how long the flight took. If the waiters fetched again, they would double
-    /// their wait, and the load on an origin that has too much.
-    TimedOut(Refusal, Duration),
+    /// The cause, and how long the flight took if no headers came in time. Waiters that then fetched
+    /// again would double their wait, and the load on an origin that has too much.
+    Failed(Refusal, Option<Duration>),
 }
 
 /// Waits until the flight has a response that this request can use, or will never have one.
@@ -39,7 +56,7 @@ pub(crate) async fn wait(
         FlightState::Shared(entry) => {
             entry.body.length().is_some() || !entry.matches(request, fetcher)
         }
-        FlightState::Released | FlightState::TimedOut(..) => true,
+        FlightState::Released | FlightState::Failed(..) => true,
     };
     waiter
         .wait_for(is_settled)

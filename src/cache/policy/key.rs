@@ -1,6 +1,7 @@
 //! Cache keys: the URL, and the values of the request headers that its response varies by.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
 use http::HeaderMap;
@@ -11,6 +12,17 @@ use crate::upstream::{FetchRequest, Fetcher};
 
 /// The key of an entry, as [`Vary::key`] makes it.
 pub(crate) type CacheKey = Arc<[u8]>;
+
+/// The URL that a key starts with.
+pub(crate) fn url_of(key: &[u8]) -> &[u8] {
+    key.split(|&byte| byte == b'\n').next().unwrap_or(key)
+}
+
+/// The range that holds the keys of a URL's variants, and no other.
+pub(crate) fn variant_keys(url: &[u8]) -> Range<CacheKey> {
+    let followed_by = |byte| [url, &[byte]].concat().into();
+    followed_by(b'\n')..followed_by(b'\n' + 1)
+}
 
 /// The request headers that can differ between two stored fetches. Any other is always the same, or
 /// is never sent.
@@ -43,7 +55,7 @@ impl Vary {
     }
 
     pub(crate) fn key<'a>(self, request: FetchRequest<'a>, fetcher: &Fetcher) -> Cow<'a, [u8]> {
-        let url = request.target.target().url().as_str().as_bytes();
+        let url = request.url();
         if self == Self::NOTHING {
             return url.into();
         }

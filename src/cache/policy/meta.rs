@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use http::HeaderMap;
 use http::header::DATE;
 
-use super::freshness::{Freshness, LIFETIME_HEADERS};
+use super::freshness::{DefaultDirectives, Freshness, LIFETIME_HEADERS};
 use super::key::Vary;
 use crate::headers::{conditional, list};
 use crate::target::Target;
@@ -27,6 +27,7 @@ impl CacheMeta {
     pub(crate) fn of(
         response: &mut ValidatedResponse,
         stored: Option<(HeaderMap, Vary)>,
+        defaults: DefaultDirectives,
         requested_at: Instant,
     ) -> Option<Self> {
         let HopHeaders {
@@ -44,10 +45,11 @@ impl CacheMeta {
         let mut freshness = Freshness::of(
             &hops,
             (status, &last),
+            defaults,
             now.checked_sub(requested_at.elapsed())?,
         )?;
         freshness.vary = freshness.vary.with(stored_vary);
-        if is_restated {
+        if is_restated || freshness.has_default_lifetime {
             freshness.age = Duration::ZERO;
             last.remove(DATE);
         }

@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::body::StoredBody;
 use super::reservation::{ALLOCATION_COST, Reservation, SLOT_COST};
-use crate::cache::policy::{CacheKey, Freshness};
+use crate::cache::policy::{CacheKey, Freshness, Vary};
 use crate::target::Target;
 use crate::upstream::{FetchRequest, Fetcher};
 
@@ -66,6 +66,21 @@ impl Entry {
         !self.time_left().is_zero()
     }
 
+    /// For how long it has been stale.
+    pub(crate) fn staleness(&self) -> Duration {
+        self.requested_at
+            .elapsed()
+            .saturating_sub(self.freshness.fresh_for)
+    }
+
+    pub(crate) fn may_be_served_while_revalidating(&self) -> bool {
+        self.staleness() < self.freshness.stale_while_revalidate
+    }
+
+    pub(crate) fn may_be_served_on_error(&self) -> bool {
+        self.staleness() < self.freshness.stale_if_error
+    }
+
     pub(crate) fn has_validator(&self) -> bool {
         self.headers
             .get(&ETAG)
@@ -80,7 +95,7 @@ impl Entry {
     }
 
     pub(crate) fn is_worth_storing(&self) -> bool {
-        self.is_fresh() || self.has_validator()
+        self.is_fresh() || self.has_validator() || self.freshness.allows_stale()
     }
 
     pub(crate) fn has_current_rules(&self, fetcher: &Fetcher) -> bool {
@@ -96,6 +111,10 @@ impl Entry {
     /// joined for as long as that takes.
     pub(crate) fn is_current(&self) -> bool {
         self.is_fresh() || self.freshness.fresh_for.is_zero()
+    }
+
+    pub(crate) fn is_variant(&self) -> bool {
+        self.freshness.vary != Vary::NOTHING
     }
 
     /// Whether this is the variant that the request needs, under the rules in force.

@@ -1,19 +1,23 @@
 //! The entries by key, with the least recently used evicted first.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Instant;
 
 use lru::LruCache;
 use prometheus::{IntCounter, IntGauge};
 
 use super::entry::Entry;
 use super::reservation::{Reservation, SLOT_COST};
-use crate::cache::policy::{CacheKey, Vary};
+use crate::cache::policy::{CacheKey, Vary, variant_keys};
 use crate::upstream::{FetchRequest, Fetcher};
 
 /// The entries whose bodies are complete.
 pub(crate) struct Store {
     slots: LruCache<CacheKey, Slot>,
+    /// The keys of the entries that vary, in order, so that those of one URL can be found.
+    variants: BTreeSet<CacheKey>,
     /// The reserved bytes that eviction would free, if no client held any of them.
     evictable: usize,
     size: usize,
@@ -40,6 +44,7 @@ impl Store {
     pub(crate) fn new(size: usize, metrics: StoreMetrics) -> Self {
         Self {
             slots: LruCache::unbounded(),
+            variants: BTreeSet::new(),
             evictable: 0,
             size,
             metrics,
@@ -85,6 +90,9 @@ impl Store {
     /// Stores an entry whose body is complete.
     pub(crate) fn insert(&mut self, entry: &Arc<Entry>) {
         self.put(entry.key.clone(), Slot::Entry(Arc::clone(entry)));
+        if entry.is_variant() {
+            self.variants.insert(entry.key.clone());
+        }
     }
 
     pub(crate) fn set_vary(&mut self, url: &[u8], vary: Vary) {
@@ -121,12 +129,39 @@ impl Store {
         self.account_for_removal(replaced.map(|(_, slot)| slot));
     }
 
-    pub(crate) fn remove(&mut self, key: &[u8]) {
+    /// Drops the entry under a key, unless it was requested after `time`. True if it did.
+    pub(crate) fn remove_older(&mut self, key: &[u8], time: Instant) -> bool {
+        let is_older = self
+            .peek(key)
+            .is_some_and(|entry| entry.requested_at <= time);
+        if is_older {
+            self.remove(key);
+        }
+        is_older
+    }
+
+    /// The same for every variant of a URL. Gives the number dropped.
+    pub(crate) fn remove_url(&mut self, url: &[u8], time: Instant) -> usize {
+        let variants = Vec::from_iter(self.variants.range(variant_keys(url)).cloned());
+        let keys = variants.iter().map(|key| &**key).chain([url]);
+        let count = keys.filter(|key| self.remove_older(key, time)).count();
+        if self.peek(url).is_none() && self.variants.range(variant_keys(url)).next().is_none() {
+            self.remove(url);
+        }
+        count
+    }
+
+    fn remove(&mut self, key: &[u8]) {
         let slot = self.slots.pop(key);
         self.account_for_removal(slot);
     }
 
     fn account_for_removal(&mut self, slot: Option<Slot>) {
+        if let Some(Slot::Entry(entry)) = &slot
+            && entry.is_variant()
+        {
+            self.variants.remove(&entry.key);
+        }
         if let Some(slot) = slot {
             self.evictable = self.evictable.saturating_sub(slot.weight());
             self.metrics

@@ -4,9 +4,9 @@ use prometheus::IntGauge;
 
 /// The bytes that the allocator and a reference count add to each allocation.
 pub(super) const ALLOCATION_COST: usize = 48;
-/// The bytes that a key takes in the store beyond its own: its list node, and its share of a
-/// hash table that may be half empty.
-pub(super) const SLOT_COST: usize = 192;
+/// The bytes that a key takes in the store beyond its own: its list node, and its shares of a
+/// hash table and of the tree of variants, which may be half empty.
+pub(super) const SLOT_COST: usize = 232;
 
 /// A share of the cache's size, given back when it is dropped. It lives with the memory that it
 /// stands for, so an evicted body counts for as long as a client holds it.

@@ -1,16 +1,20 @@
 //! The settings of the proxy and of its stages.
 
+use std::time::Duration;
+
 use crate::cli::flags::{CacheFlags, Flags, OriginFlags, RobotFlags};
+use crate::cli::output::CliResult;
 use crate::cli::values::{given, limit, non_empty_path, value};
-use crate::headers::AllowedTypes;
+use crate::headers::{AllowedTypes, MAX_SECONDS};
 use crate::net::Guard;
+use crate::proxy::FallbackImage;
 use crate::{cache, proxy, robots, upstream};
 
-pub(in crate::cli) fn proxy(flags: &Flags) -> proxy::Settings {
+pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
     let Flags {
         clients, telemetry, ..
     } = flags;
-    proxy::Settings {
+    Ok(proxy::Settings {
         guard: guard(&flags.origins),
         allow_credentials: flags.origins.allow_credential_urls,
         robots: robots(&flags.robots),
@@ -20,11 +24,12 @@ pub(in crate::cli) fn proxy(flags: &Flags) -> proxy::Settings {
         expose_version: clients.expose_server_version,
         added_headers: Vec::from_iter(clients.header.iter().flat_map(|list| list.0.clone())),
         too_large_redirect: value(&flags.content.max_size_redirect),
+        fallback_image: fallback_image(flags)?,
         explain_errors: telemetry.explain_errors,
         metrics: telemetry.metrics,
         debug_vars: !telemetry.no_debug_vars,
         access_log: telemetry.access_log,
-    }
+    })
 }
 
 pub(in crate::cli) fn guard(origins: &OriginFlags) -> Guard {
@@ -33,6 +38,23 @@ pub(in crate::cli) fn guard(origins: &OriginFlags) -> Guard {
         denied: given(&origins.deny_network),
         nat64_prefixes: given(&origins.nat64_prefix),
     }
+}
+
+fn fallback_image(flags: &Flags) -> CliResult<Option<FallbackImage>> {
+    let Some(path) = non_empty_path(&flags.content.fallback_image) else {
+        return Ok(None);
+    };
+    let image = FallbackImage::load(&path);
+    Ok(Some(image.map_err(|error| {
+        format!("--fallback-image {}: {error}", path.display())
+    })?))
+}
+
+/// `--default-max-age` as `Cache-Control` can state it, rounded up to whole seconds.
+fn default_max_age(flags: &Flags) -> Option<Duration> {
+    let wanted = limit(flags.content.default_max_age)?;
+    let seconds = wanted.as_secs() + u64::from(wanted.subsec_nanos() > 0);
+    Some(Duration::from_secs(seconds.min(MAX_SECONDS)))
 }
 
 fn robots(flags: &RobotFlags) -> robots::Settings {
@@ -51,12 +73,17 @@ fn cache(flags: &Flags) -> Option<cache::Settings> {
     let CacheFlags {
         cache_size: size,
         cache_max_object,
+        cache_stale,
     } = flags.cache;
     (size > 0).then(|| cache::Settings {
         size,
         max_object: match cache_max_object {
             0 => size / 4,
             wanted => wanted.min(size / 4),
+        },
+        defaults: cache::DefaultDirectives {
+            max_age: default_max_age(flags),
+            stale_if_error: cache_stale,
         },
         transfer_timeout: limit(flags.clients.transfer_timeout),
     })
@@ -75,6 +102,7 @@ fn upstream(flags: &Flags) -> upstream::Settings {
         max_requests: Some(clients.max_requests as usize).filter(|&count| count > 0),
         keep_alive: !origins.no_bk,
         keeps_hop_headers: flags.cache.cache_size > 0,
+        default_max_age: default_max_age(flags),
         user_agent: origins.user_agent.clone(),
         server_name: clients.server_name.clone(),
         forward_address: origins.xfwd4,

@@ -82,6 +82,25 @@ impl CapekRules {
         Ok(())
     }
 
+    /// The URL as the steps would rewrite it, if none of them refused it.
+    pub(crate) fn rewrite(&self, url: &Url) -> Option<Url> {
+        let mut current = CapekUrl::of(url);
+        for (_, step) in &self.steps {
+            match step {
+                CapekStep::Filter(filter)
+                    if filter.is_valid && filter.is_last && current.matches(filter)? =>
+                {
+                    break;
+                }
+                CapekStep::Replace(rewrite) => {
+                    current = rewrite.of(&current).ok()?.map_or(current, CapekUrl::new);
+                }
+                _ => {}
+            }
+        }
+        Some(with_credentials_of(url, current.parsed?))
+    }
+
     /// Applies this file's share of `rewrites` to another spelling of the URL.
     pub(crate) fn replay(&self, text: String, rewrites: &[RuleLocation]) -> String {
         let made = self

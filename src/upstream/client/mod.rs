@@ -220,7 +220,7 @@ impl OriginClient {
                     target = hop.target().redirected_to(next.as_bytes())?
                 }
                 _ if parts.status != StatusCode::OK => {
-                    return Err(Refusal::OriginStatus(parts.status));
+                    return Err(Refusal::origin_status(parts.status));
                 }
                 _ => return read_issuer(&mut body).await,
             }

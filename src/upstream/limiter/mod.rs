@@ -1,10 +1,13 @@
 //! The limit on concurrent fetches, `--max-requests`, and its fair sharing among sites.
 //!
-//! While a slot is free, any fetch gets it. When none is, a fetch for a site that holds few takes
-//! one from the site that holds the most, but only from a fetch that has stalled or crawled.
+//! While a slot is free, any fetch gets it. When none is, a fetch takes that of a [`Background`]
+//! one. Failing that, a fetch for a site that holds few takes one from the site that holds the
+//! most, but only from a fetch that has stalled or crawled.
 
+mod background;
 mod census;
 mod slot;
+mod slots;
 
 use std::net::IpAddr;
 use std::ops::Deref;
@@ -13,14 +16,15 @@ use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use prometheus::IntCounter;
-use slab::Slab;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
 use super::site::SiteKey;
 use crate::refusal::Refusal;
+pub(crate) use background::Background;
 use census::Census;
 use slot::FetchSlot;
+use slots::Slots;
 
 /// How long a census is used. One that took long is used for longer, so that an overload spends at
 /// most a tenth of a core on them.
@@ -33,7 +37,7 @@ const MAX_LOOKUP_TIME: Duration = Duration::from_millis(500);
 /// The limiter of concurrent fetches.
 pub(super) struct RequestLimiter {
     max_requests: usize,
-    slots: Mutex<Slab<Arc<FetchSlot>>>,
+    slots: Mutex<Slots>,
     /// The latest census, and when it expires.
     census: Mutex<(Census, Instant)>,
     lookups: Semaphore,
@@ -58,10 +62,23 @@ impl RequestLimiter {
         })
     }
 
-    /// A permit, if a slot is free.
+    /// A permit, if a slot is free or a background fetch holds one.
     pub(super) fn try_acquire(self: &Arc<Self>) -> Option<Permit> {
         let mut slots = self.slots.lock();
-        (slots.len() < self.max_requests).then(|| self.admit(&mut slots))
+        let victim = match slots.count() < self.max_requests {
+            true => None,
+            false => Some(slots.remove_background()?),
+        };
+        let permit = self.admit(&mut slots, None);
+        drop(slots);
+        victim.inspect(|victim| victim.end());
+        Some(permit)
+    }
+
+    /// A permit for a background fetch, if a slot is free.
+    pub(super) fn try_acquire_spare(self: &Arc<Self>, background: &Background) -> Option<Permit> {
+        let mut slots = self.slots.lock();
+        (slots.count() < self.max_requests).then(|| self.admit(&mut slots, Some(background)))
     }
 
     /// A permit for a fetch from `host`, at the cost of a stalled fetch of a larger site.
@@ -103,8 +120,8 @@ impl RequestLimiter {
                 continue;
             };
             let mut slots = self.slots.lock();
-            if remove(&mut slots, candidate.index, &victim) {
-                let permit = self.admit(&mut slots);
+            if slots.remove(candidate.index, &victim) {
+                let permit = self.admit(&mut slots, None);
                 drop(slots);
                 census.note_eviction(&victim, newcomer);
                 victim.end();
@@ -117,12 +134,7 @@ impl RequestLimiter {
     fn census(&self) -> MappedMutexGuard<'_, Census> {
         let (mut latest, began) = (self.census.lock(), Instant::now());
         if latest.1 <= began {
-            let slots = Vec::from_iter(
-                self.slots
-                    .lock()
-                    .iter()
-                    .map(|(index, slot)| (index, Arc::clone(slot))),
-            );
+            let slots = self.slots.lock().to_vec();
             let census = Census::take(slots);
             *latest = (
                 census,
@@ -132,11 +144,11 @@ impl RequestLimiter {
         MutexGuard::map(latest, |latest| &mut latest.0)
     }
 
-    fn admit(self: &Arc<Self>, slots: &mut Slab<Arc<FetchSlot>>) -> Permit {
+    fn admit(self: &Arc<Self>, slots: &mut Slots, background: Option<&Background>) -> Permit {
         let slot = Arc::new(FetchSlot::new());
         Permit {
             limiter: Arc::clone(self),
-            index: slots.insert(Arc::clone(&slot)),
+            index: slots.insert(&slot, background),
             slot,
         }
     }
@@ -152,14 +164,8 @@ impl Deref for Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        remove(&mut self.limiter.slots.lock(), self.index, &self.slot);
+        self.limiter.slots.lock().remove(self.index, &self.slot);
     }
-}
-
-/// Frees a slot. False if it has been freed already, and its index may be another's.
-fn remove(slots: &mut Slab<Arc<FetchSlot>>, index: usize, slot: &Arc<FetchSlot>) -> bool {
-    slots.get(index).is_some_and(|held| Arc::ptr_eq(held, slot))
-        && slots.try_remove(index).is_some()
 }
 
 #[cfg(test)]

@@ -32,6 +32,10 @@ impl Cacheability {
         )));
     }
 
+    pub(super) fn allows_reuse(self) -> bool {
+        !self.private && !self.no_cache && !self.no_store
+    }
+
     /// Makes a response no more cacheable than this. True if that took a new `Cache-Control`, whose
     /// lifetime counts from now: some caches ignore `Age`.
     pub(super) fn impose<B>(self, response: &mut Response<B>) -> bool {
@@ -57,7 +61,10 @@ impl Cacheability {
                 .and_then(Seconds::valid),
             ..own
         };
-        if self.and(plainly_stated) == plainly_stated && !directives.allows_stale {
+        let stale = directives
+            .stale_while_revalidate
+            .or(directives.stale_if_error);
+        if self.and(plainly_stated) == plainly_stated && stale.is_none() {
             return false;
         }
         // The lifetime that a cache would guess needs a limit too.

@@ -1,6 +1,7 @@
 //! What the hops of one fetch hand on: cookies, credentials, and what they say to caches.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use http::header::{AUTHORIZATION, COOKIE, VARY};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
@@ -8,6 +9,7 @@ use url::Url;
 
 use super::cacheability::Cacheability;
 use super::cookies::CookieJar;
+use super::default_lifetime;
 use super::validators::UrlMark;
 use crate::net::{host, urls};
 use crate::target::Target;
@@ -83,8 +85,11 @@ impl RedirectChain {
         self.redirects.push(next.clone());
     }
 
-    pub(crate) fn finish<B>(self, response: &mut Response<B>) {
-        let is_restated = self.cacheability.impose(response);
+    pub(crate) fn finish<B>(self, response: &mut Response<B>, default_max_age: Option<Duration>) {
+        let has_default = default_max_age
+            .filter(|_| self.cacheability.allows_reuse())
+            .is_some_and(|max_age| default_lifetime::apply(max_age, response));
+        let is_restated = self.cacheability.impose(response) || has_default;
         if let Some(mark) = &self.mark {
             mark.apply(response);
         }

@@ -3,6 +3,7 @@
 mod cacheability;
 mod chain;
 mod cookies;
+mod default_lifetime;
 mod validators;
 
 use std::pin::pin;
@@ -28,6 +29,7 @@ pub(super) struct RedirectingClient {
     timeout: Option<Duration>,
     max_redirects: u32,
     keeps_hop_headers: bool,
+    default_max_age: Option<Duration>,
 }
 
 impl RedirectingClient {
@@ -37,6 +39,7 @@ impl RedirectingClient {
             timeout: settings.timeout,
             max_redirects: settings.max_redirects,
             keeps_hop_headers: settings.keeps_hop_headers,
+            default_max_age: settings.default_max_age,
         }
     }
 
@@ -80,7 +83,7 @@ impl RedirectingClient {
             chain.keep_headers(&response);
 
             let Some(location) = redirect_location(&response).cloned() else {
-                chain.finish(&mut response);
+                chain.finish(&mut response, self.default_max_age);
                 return Ok(response);
             };
             chain.record(hop.target(), response.headers());

@@ -66,6 +66,7 @@ fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
         max_requests: None,
         keep_alive: true,
         keeps_hop_headers: true,
+        default_max_age: None,
         user_agent: None,
         server_name: HeaderValue::from_static("camod"),
         forward_address: false,
@@ -100,6 +101,7 @@ async fn fetch(fetcher: &Fetcher, host: &str, port: u16) -> Result<ValidatedResp
         method: &Method::GET,
         headers: &HeaderMap::new(),
         client: None,
+        background: None,
     };
     fetcher.fetch(request, &mut RequestRecord::default()).await
 }
@@ -196,6 +198,7 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
     let settings = cache::Settings {
         size: 1 << 20,
         max_object: 1 << 10,
+        defaults: cache::DefaultDirectives::default(),
         transfer_timeout: None,
     };
     let cache = Cache::new(settings, "camod", Arc::clone(&fetcher), None).unwrap();
@@ -205,6 +208,7 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
         method: &Method::GET,
         headers: &HeaderMap::new(),
         client: None,
+        background: None,
     };
     let is_hit = async || {
         let response = cache

@@ -13,7 +13,7 @@ use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::client::OriginBody;
-use crate::headers::{AllowedTypes, ContentRange, Lifetime, media_type};
+use crate::headers::{AllowedTypes, ContentRange, Lifetime, media_type, retry_after};
 use crate::refusal::Refusal;
 pub(super) use body::BodyStart;
 pub(crate) use body::ValidatedBody;
@@ -66,7 +66,12 @@ impl Validation {
                     None,
                 )
             }
-            other => return Err(Refusal::OriginStatus(other)),
+            status => {
+                return Err(Refusal::OriginStatus {
+                    status,
+                    retry_after: retry_after::delay(&parts.headers),
+                });
+            }
         };
         let mut validated = Response::new(start);
         *validated.status_mut() = parts.status;
@@ -173,7 +178,7 @@ pub(super) fn hides_its_type(parts: &Parts) -> bool {
 
 fn serve_as_ok(parts: &mut Parts, length: Option<u64>) -> Result<(), Refusal> {
     if length == Some(0) {
-        return Err(Refusal::OriginStatus(parts.status));
+        return Err(Refusal::origin_status(parts.status));
     }
     // Caches guess a lifetime for a 200, but not for these. A 202 is often a placeholder.
     if matches!(parts.status, StatusCode::CREATED | StatusCode::ACCEPTED)

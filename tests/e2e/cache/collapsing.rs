@@ -1,8 +1,7 @@
 //! Request collapsing: many clients, one fetch.
 
 use std::io::{BufReader, Read};
-use std::net::TcpStream;
-use std::sync::{Arc, Barrier, Mutex, mpsc};
+use std::sync::{Arc, Barrier};
 
 use super::*;
 
@@ -33,10 +32,6 @@ fn second_fetch(_: &Headers) -> Vec<u8> {
 /// A proxy that logs each request that joins a fetch.
 fn collapsing(flags: &[&str]) -> Camod {
     caching(&[&["--verbose"], flags].concat())
-}
-
-fn joins(camod: &Camod) -> usize {
-    camod.log().matches("joined a fetch").count()
 }
 
 /// Clients that all wait for one fetch, which the first of them leads.

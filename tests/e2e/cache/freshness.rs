@@ -275,3 +275,60 @@ fn a_range_that_shows_a_change_ends_the_entry() {
         assert_eq!(camod.get(&origin.url("/")).source(), source);
     }
 }
+
+#[test]
+fn a_default_lifetime_is_stated_with_or_without_the_cache_and_overrules_no_hop() {
+    let origin = Origin::new(|request, out| {
+        out.write_all(&match request.target() {
+            "/bare" => png(&["Age: 99999", "Date: Sat, 01 Jan 2000 00:00:00 GMT"]),
+            "/public" => png(&["Cache-Control: public"]),
+            "/badge" => png(&["Cache-Control: no-cache"]),
+            "/moved" => redirect("/bare", &[]),
+            "/briefly" => redirect("/bare", &["Cache-Control: max-age=600"]),
+            _ => redirect("/bare", &["Cache-Control: no-store"]),
+        })
+    });
+    let flags = ["--default-max-age=59m59.5s"];
+    let (plain, cached) = (Camod::start(&flags), caching(&flags));
+    for (path, wanted, is_stored) in [
+        ("/bare", "max-age=3600", true),
+        ("/public", "public, max-age=3600", true),
+        ("/badge", "no-cache", false),
+        ("/moved", "max-age=3600", true),
+        ("/briefly", "max-age=600", true),
+        ("/secretly", "no-store", false),
+    ] {
+        let responses = [&plain, &cached, &cached].map(|camod| camod.get(&origin.url(path)));
+        for response in &responses {
+            assert_eq!(response.header("cache-control"), Some(wanted), "{path}");
+            let age = response.header("age").map_or(0, |age| age.parse().unwrap());
+            assert!(
+                age < 600 && !response.header("date").unwrap().contains("2000"),
+                "{response:?}"
+            );
+        }
+        assert_eq!(responses[2].source() == "hit", is_stored, "{path}");
+    }
+}
+
+#[test]
+fn a_bare_304_renews_the_default_lifetime_and_lengthens_no_other() {
+    let camod = caching(&["--default-max-age=1h"]);
+    for (stated, wanted, next) in [
+        ("X: y", "max-age=3600", "hit"),
+        (
+            "Cache-Control: no-cache",
+            "no-cache",
+            "fwd=stale; fwd-status=304",
+        ),
+    ] {
+        let origin = in_turn(vec![
+            png(&["ETag: \"1\"", stated]),
+            raw_response(304, &["Age: 99999"], b""),
+        ]);
+        camod.get(&origin.url("/")).assert_png();
+        let renewed = camod.get_with(&origin.url("/"), &["Cache-Control: no-cache"]);
+        assert_eq!(renewed.header("cache-control"), Some(wanted));
+        assert_eq!(camod.get(&origin.url("/")).source(), next);
+    }
+}

@@ -2,10 +2,15 @@
 
 mod collapsing;
 mod freshness;
+mod pause;
+mod purge;
 mod size;
 mod stages;
+mod stale;
 
 use std::io::{self, Write};
+use std::net::TcpStream;
+use std::sync::{Mutex, mpsc};
 
 use crate::support::*;
 
@@ -36,6 +41,93 @@ fn in_turn(responses: Vec<Vec<u8>>) -> Origin {
         let turn = turn.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
         out.write_all(&responses[turn.min(responses.len() - 1)])
     })
+}
+
+/// An origin that holds each request until the test gives it a response, and then hangs up. It is
+/// for a proxy with `--no-bk`.
+struct Scripted {
+    origin: Origin,
+    pieces: mpsc::Sender<Vec<u8>>,
+    url: String,
+}
+
+impl Scripted {
+    fn new() -> Self {
+        let (pieces, queue) = mpsc::channel::<Vec<u8>>();
+        let queue = Mutex::new(queue);
+        let origin = Origin::new(move |_, out| {
+            for piece in queue
+                .lock()
+                .unwrap()
+                .iter()
+                .take_while(|piece| !piece.is_empty())
+            {
+                let _ = out.write_all(&piece);
+            }
+            hang_up()
+        });
+        let url = origin.url("/");
+        Self {
+            origin,
+            pieces,
+            url,
+        }
+    }
+
+    /// One whose first response `camod` has fetched.
+    fn fetched_by(camod: &Camod, headers: &[&str]) -> Self {
+        let scripted = Self::new();
+        scripted.exchange(camod, &[], &png(headers)).assert_png();
+        scripted
+    }
+
+    /// Sends the start of a response.
+    fn begin(&self, piece: &[u8]) {
+        self.pieces.send(piece.to_vec()).unwrap();
+    }
+
+    /// Sends a response, or the rest of one.
+    fn respond(&self, piece: &[u8]) {
+        if !piece.is_empty() {
+            self.begin(piece);
+        }
+        self.begin(b"");
+    }
+
+    /// Sends a request, and waits until it has caused a fetch.
+    #[track_caller]
+    fn ask(&self, camod: &Camod, headers: &[&str]) -> TcpStream {
+        let (mut client, before) = (camod.connect(), self.fetches());
+        send(&mut client, "GET", &sign(&self.url), headers);
+        eventually("a fetch", || self.fetches() > before);
+        client
+    }
+
+    /// What a client gets when its fetch gets `response`.
+    #[track_caller]
+    fn exchange(&self, camod: &Camod, headers: &[&str], response: &[u8]) -> Response {
+        let client = self.ask(camod, headers);
+        self.respond(response);
+        Response::read(client, "GET")
+    }
+
+    fn fetches(&self) -> usize {
+        self.origin.requests().len()
+    }
+}
+
+/// A proxy for a [`Scripted`] origin.
+fn scripted_proxy(flags: &[&str]) -> Camod {
+    caching(&[&["--no-bk", "--verbose"], flags].concat())
+}
+
+/// The number of requests that have joined a fetch, under `--verbose`.
+fn joins(camod: &Camod) -> usize {
+    camod.log().matches("joined a fetch").count()
+}
+
+fn failure(status: u16) -> Vec<u8> {
+    raw_response(status, &[], b"")
 }
 
 impl Response {

@@ -1,0 +1,79 @@
+//! What a failed fetch says about the responses that are stored for its URL.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use crate::refusal::Refusal;
+
+/// The limit on the pause that an origin can ask for.
+const MAX_PAUSE: Duration = Duration::from_secs(60);
+
+/// The kinds of failure that the cache tells apart.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Failure {
+    /// The origin cannot be asked, or cannot respond for now. A stale response may stand in.
+    Outage,
+    /// The image is gone or forbidden, or no longer passes our checks. Nothing stored for it holds.
+    Withdrawal,
+    /// This request was refused, and another may not be.
+    Other,
+}
+
+impl Failure {
+    pub(crate) fn of(refusal: &Refusal) -> Self {
+        use Refusal::*;
+        match refusal {
+            Redirect { cause, .. } => Self::of(cause),
+            OriginStatus { status, .. } => match status.as_u16() {
+                408 | 429 | 500..=599 => Self::Outage,
+                401 | 403 | 404 | 410 | 451 => Self::Withdrawal,
+                _ => Self::Other,
+            },
+            Overloaded | Evicted | Cancelled | OutOfDescriptors | Dns(_) | Connect(..)
+            | Egress(_) | Certificate(_) | Tls(_) | Protocol(_) | Timeout | TransferTimeout => {
+                Self::Outage
+            }
+            Rules(_) | Address(_) | EgressAsTarget | BadHost | BadScheme | Credentials
+            | TooLarge | NoType | BadType(_) => Self::Withdrawal,
+            _ => Self::Other,
+        }
+    }
+}
+
+/// The status with which an origin has asked for a pause, and how long that is to last.
+pub(crate) fn pause(refusal: &Refusal) -> Option<(StatusCode, Duration)> {
+    match refusal {
+        Refusal::OriginStatus {
+            status,
+            retry_after: Some(delay),
+        } if matches!(status.as_u16(), 429 | 503) && !delay.is_zero() => {
+            Some((*status, MAX_PAUSE.min(*delay)))
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_429_or_a_503_earns_a_pause_and_of_a_minute_at_most() {
+        for (status, asked, granted) in [
+            (429, Some(2), Some(2)),
+            (503, Some(86_400), Some(60)),
+            (503, Some(0), None),
+            (503, None, None),
+            (500, Some(2), None),
+            (404, Some(2), None),
+        ] {
+            let refusal = Refusal::OriginStatus {
+                status: status.try_into().unwrap(),
+                retry_after: asked.map(Duration::from_secs),
+            };
+            let seconds = pause(&refusal).map(|(_, time)| time.as_secs());
+            assert_eq!(seconds, granted, "{status}");
+        }
+    }
+}

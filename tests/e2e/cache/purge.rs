@@ -1,0 +1,127 @@
+//! `PURGE`, on the operator's listener.
+
+use super::*;
+
+const PRIVATE: &str = "--metrics-listen=127.0.0.1:0";
+
+fn ask_privately(camod: &Camod, method: &str, path: &str) -> Response {
+    let address = camod.logged_after("metrics server on: tcp:");
+    Response::request(TcpStream::connect(address).unwrap(), method, path, &[])
+}
+
+#[track_caller]
+fn purge(camod: &Camod, url: &str) {
+    assert_eq!(ask_privately(camod, "PURGE", &sign(url)).status, 200);
+}
+
+#[track_caller]
+fn assert_entries(camod: &Camod, count: usize) {
+    let page = ask_privately(camod, "GET", "/metrics").text();
+    assert!(
+        page.contains(&format!("\ncamo_cache_entries {count}\n")),
+        "{page}"
+    );
+}
+
+#[test]
+fn a_purge_needs_the_private_listener_and_a_signature_but_nothing_stored() {
+    let (origin, camod) = (Origin::responding(png(&[FRESH])), caching(&[PRIVATE]));
+    let url = origin.url("/");
+    camod.get(&url).assert_png();
+    camod
+        .request("PURGE", &sign(&url), &[])
+        .assert_refused(405, "Method Not Allowed");
+    ask_privately(&camod, "PURGE", &sign_with("other", &url)).assert_refused(403, "Bad Signature");
+    for (method, path) in [("GET", &*sign(&url)), ("PURGE", "/")] {
+        ask_privately(&camod, method, path).assert_refused(404, "404 Not Found");
+    }
+    purge(&camod, &origin.url("/other"));
+    purge(&camod, "ftp://127.0.0.1/");
+    assert_eq!(camod.get(&url).source(), "hit");
+    purge(&Camod::start(&[PRIVATE]), &url);
+}
+
+#[test]
+fn a_purge_drops_every_variant_and_no_other_url() {
+    let origin = Origin::responding(png(&[FRESH, "Vary: Accept-Language"]));
+    let camod = caching(&[PRIVATE]);
+    let sources = |path| {
+        ["Accept-Language: de", "Accept-Language: fr"].map(|language| {
+            camod
+                .get_with(&origin.url(path), &[language])
+                .source()
+                .to_owned()
+        })
+    };
+    let misses = ["fwd=uri-miss; stored", "fwd=vary-miss; stored"];
+    assert_eq!([sources("/a"), sources("/ab")], [misses; 2]);
+    purge(&camod, &origin.url("/x/../a#top"));
+    assert_entries(&camod, 2);
+    assert_eq!([sources("/a"), sources("/ab")], [misses, ["hit"; 2]]);
+}
+
+#[test]
+fn what_was_being_fetched_during_a_purge_is_served_but_not_stored() {
+    let camod = scripted_proxy(&[PRIVATE]);
+    let whole = png(&[FRESH, "Vary: Accept-Language"]);
+    // A request with its own condition makes a fetch that others cannot join.
+    for headers in [&[][..], &["If-None-Match: \"0\""]] {
+        for sent in [1, whole.len() - 1] {
+            let site = Scripted::new();
+            let client = site.ask(&camod, headers);
+            site.begin(&whole[..sent]);
+            if sent > 1 {
+                client.peek(&mut [0]).unwrap();
+            }
+            purge(&camod, &site.url);
+            site.respond(&whole[sent..]);
+            Response::read(client, "GET").assert_png();
+            assert_entries(&camod, 0);
+        }
+    }
+
+    let (site, other) = (Scripted::new(), Scripted::new());
+    let client = site.ask(&camod, &[]);
+    purge(&camod, &other.url);
+    site.respond(&whole);
+    Response::read(client, "GET").assert_png();
+    assert_entries(&camod, 1);
+}
+
+#[test]
+fn a_purged_image_does_not_come_back_by_a_304_or_as_stale_and_its_pause_ends() {
+    let camod = scripted_proxy(&[PRIVATE, "--cache-stale=1h"]);
+    for (response, status) in [(raw_response(304, &[FRESH], b""), 200), (failure(503), 502)] {
+        let site = Scripted::fetched_by(&camod, &["ETag: \"1\""]);
+        let client = site.ask(&camod, &[]);
+        purge(&camod, &site.url);
+        site.respond(&response);
+        assert_eq!(Response::read(client, "GET").status, status);
+        assert_entries(&camod, 0);
+    }
+    let origin = in_turn(vec![raw_response(429, &["Retry-After: 60"], b""), png(&[])]);
+    assert_eq!(camod.get(&origin.url("/")).status, 404);
+    purge(&camod, &origin.url("/"));
+    camod.get(&origin.url("/")).assert_png();
+}
+
+#[test]
+fn a_purge_after_a_deny_rule_finds_what_the_rules_had_rewritten() {
+    let (origin, scratch) = (Origin::responding(png(&[FRESH])), Scratch::new());
+    let steps = "valid .*/kept/old last\nreplace /old /new\nvalid .*\n";
+    let rules = scratch.write("rules", steps);
+    let camod = caching(&[PRIVATE, "--filter-ruleset", &rules]);
+    let urls = ["/old", "/kept/old"].map(|path| origin.url(path));
+    for url in urls.iter().chain([&origin.url("/kept/new")]) {
+        camod.get(url).assert_png();
+    }
+    scratch.write("rules", format!("invalid .*/old last\n{steps}"));
+    camod.signal("HUP");
+    camod.logged_after("Reloaded rules");
+    for (url, left) in urls.iter().zip([2, 1]) {
+        camod.get(url).assert_refused(404, BY_RULES);
+        purge(&camod, url);
+        assert_entries(&camod, left);
+    }
+    assert_eq!(camod.get(&origin.url("/kept/new")).source(), "hit");
+}

@@ -1,0 +1,110 @@
+//! Three replicas behind the nginx of docs/deployment.md.
+
+use std::net::TcpListener;
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::support::*;
+
+/// No multiple of three, or a round robin too would send each image to one replica.
+const IMAGES: usize = 61;
+
+#[test]
+fn replicas_behind_nginx_fetch_each_image_once_and_restart_in_turn_with_no_failed_request() {
+    if !installed(&["nginx"]) {
+        return;
+    }
+    // Hosts that no other test uses, so that a port stays free while its replica is down.
+    let addresses = ["127.0.0.71:0", "127.0.0.72:0", "127.0.0.73:0"].map(|any| {
+        TcpListener::bind(any)
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .to_string()
+    });
+    let start =
+        |address: &String| Camod::start(&["--listen", address, "--cache-size=1MiB", "--metrics"]);
+    let mut replicas = addresses.each_ref().map(start);
+    let scratch = Scratch::new();
+    let _nginx = nginx(&scratch, &addresses);
+    let connect = || UnixStream::connect(scratch.path("front"));
+    eventually("nginx listens", || connect().is_ok());
+
+    // What is under /slow is never stored, so that each restart meets fetches in progress.
+    let origin = Origin::new(|request, out| {
+        if !request.target().starts_with("/slow") {
+            return out.write_all(&png(&["Cache-Control: max-age=600"]));
+        }
+        out.write_all(&[CHUNKED_PNG, &chunk(&PNG[..9])].concat())?;
+        thread::sleep(Duration::from_millis(5));
+        out.write_all(&[chunk(&PNG[9..]), chunk(b"")].concat())
+    });
+    let get = |path: String, query: &str| {
+        let path = sign(&origin.url(&path)) + query;
+        Response::request(connect().unwrap(), "GET", &path, &[]).assert_png()
+    };
+    for query in ["", "?1", "?2", ""] {
+        (0..IMAGES).for_each(|image| get(format!("/{image}"), query));
+    }
+    let entries = replicas
+        .each_ref()
+        .map(|replica| replica.metric("camo_cache_entries"));
+    assert!(
+        origin.requests().len() == IMAGES && !entries.contains(&0),
+        "{entries:?}"
+    );
+
+    let (began, served, is_over) = (Instant::now(), AtomicUsize::new(0), AtomicBool::new(false));
+    let let_some_pass = || {
+        let goal = served.load(SeqCst) + 200;
+        eventually("steady load", || served.load(SeqCst) > goal);
+    };
+    thread::scope(|scope| {
+        for folder in ["", "/slow"].repeat(4) {
+            let (served, is_over, get) = (&served, &is_over, &get);
+            scope.spawn(move || {
+                while !is_over.load(SeqCst) && began.elapsed() < 3 * TIMEOUT {
+                    get(format!("{folder}/{}", served.load(SeqCst) % IMAGES), "");
+                    served.fetch_add(1, SeqCst);
+                }
+            });
+        }
+        for turn in [0, 1, 2, 0] {
+            let_some_pass();
+            replicas[turn].signal("TERM");
+            assert_eq!(replicas[turn].exit_code(), Some(0));
+            let_some_pass();
+            replicas[turn] = start(&addresses[turn]);
+        }
+        is_over.store(true, SeqCst);
+    });
+}
+
+fn nginx(scratch: &Scratch, replicas: &[String; 3]) -> Daemon {
+    let site = code_blocks("docs/deployment.md", "nginx")[0]
+        .replace("127.0.0.1:8081", &replicas[0])
+        .replace("127.0.0.1:8082", &replicas[1])
+        .replace("127.0.0.1:8083", &replicas[2])
+        .replace(
+            "listen 80;",
+            &format!("listen unix:{};", scratch.path("front")),
+        );
+    let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path {kind};"));
+    let config = format!(
+        "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {} {site} }}",
+        folders.concat()
+    );
+    let arguments = [
+        "-p",
+        &scratch.path(""),
+        "-e",
+        &scratch.path("log"),
+        "-c",
+        &scratch.write("conf", config),
+    ];
+    Daemon(clean_command("nginx").args(arguments).spawn().unwrap())
+}
