@@ -27,8 +27,14 @@ const PHASES: [(Manner, usize, usize); 6] = [
 
 pub fn memory() -> Outcome<String> {
     let origin = origin::start("127.0.0.2", usize::MAX)?;
-    let cached = Proxy::start(None, &[&format!("--cache-size={SIZE_MIB}MiB"), "--metrics"])?;
-    let plain = Proxy::start(None, &["--metrics"])?;
+    let cached = Proxy::start(
+        None,
+        &[
+            &format!("--cache-size={SIZE_MIB}MiB"),
+            "--metrics-listen=127.0.0.1:0",
+        ],
+    )?;
+    let plain = Proxy::start(None, &["--metrics-listen=127.0.0.1:0"])?;
     let mut report = format!("a cache of {SIZE_MIB} MiB adds, in times its size:");
     for (phase, (manner, longest, clients)) in (0..).zip(PHASES) {
         for proxy in [&plain, &cached] {

@@ -10,6 +10,7 @@ mod mix;
 mod names;
 mod origin;
 mod proxy;
+mod purge;
 mod scale;
 mod tls;
 

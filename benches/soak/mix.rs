@@ -1,5 +1,5 @@
-//! Good and bad origins, clients that leave, a site that takes every slot, and a reload every
-//! 100 ms, all at once.
+//! Good and bad origins, clients that leave, a site that takes every slot, and a reload and
+//! purges every 100 ms, all at once.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -12,7 +12,7 @@ use fastrand::Rng;
 use super::client::Client;
 use super::origin::{self, Manner, POOL_SIZE};
 use super::proxy::Proxy;
-use super::{Outcome, require, tls};
+use super::{Outcome, purge, require, tls};
 
 const CLIENTS: u64 = 48;
 const ROUNDS: u64 = 5;
@@ -27,8 +27,10 @@ const MAX_RUN: Duration = Duration::from_secs(1800);
 const MAX_GROWTH: f64 = 1.5;
 
 /// Out of 10,000.
-const SHARES: [(Manner, u32); 18] = [
-    (Manner::Sized, 6665),
+const SHARES: [(Manner, u32); 20] = [
+    (Manner::Sized, 5965),
+    (Manner::Flaky, 600),
+    (Manner::Versioned, 100),
     (Manner::Chunked, 1500),
     (Manner::UntilClose, 100),
     (Manner::Slow, 300),
@@ -80,7 +82,8 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
         &[
             &format!("--max-requests={SLOTS}"),
             "--timeout=3s",
-            "--metrics",
+            "--metrics-listen=127.0.0.1:0",
+            &format!("--cache-stale={}h", cache_size.min(1)),
             &format!("--cache-size={cache_size}"),
         ],
     )?;
@@ -120,6 +123,7 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
             {
                 proxy.replace_rules(version)?;
                 ask_the_slow_site(2)?;
+                purge::change_and_purge(proxy, origins.addresses[0].1)?;
                 thread::sleep(Duration::from_millis(100));
             }
             for client in clients {
@@ -154,6 +158,14 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
         ("cache_shared_fetches_total", cache_size > 0),
         ("cache_revalidations_total", cache_size > 0),
         ("cache_evictions_total", cache_size > 0),
+        (
+            r#"cache_stale_total{reason="revalidating"}"#,
+            cache_size > 0,
+        ),
+        (r#"cache_stale_total{reason="error"}"#, cache_size > 0),
+        ("cache_refreshes_total", cache_size > 0),
+        ("cache_paused_total", cache_size > 0),
+        ("cache_purges_total", cache_size > 0),
     ];
     for (name, _) in counters.into_iter().filter(|counter| counter.1) {
         let count = proxy.metric(&format!("camo_{name}"))?;
@@ -207,10 +219,13 @@ fn read(
             (_, ip) if name == 0 || !origins.has_names => (manner, ip),
             (_, ip) => (manner, ip.replace("127.0.0", &format!("h{name}")) + ".test"),
         };
-        let url = format!(
-            "{scheme}://{host}:{}/{manner}/{start}/{length}",
-            address.port()
-        );
+        let url = match manner {
+            Manner::Versioned => purge::url(origins.addresses[0].1),
+            _ => format!(
+                "{scheme}://{host}:{}/{manner}/{start}/{length}",
+                address.port()
+            ),
+        };
 
         let mut client = kept
             .take()
@@ -254,13 +269,15 @@ fn judge(manner: Manner, status: u16, body: Option<&[u8]>, wanted: &[u8]) -> Opt
     use Manner::*;
     match (manner, status, body) {
         (
-            Sized | Chunked | UntilClose | Slow | Redirecting | Hinting | Forgetful,
+            Sized | Chunked | UntilClose | Slow | Redirecting | Hinting | Forgetful | Flaky,
             200,
             Some(body),
         ) if body == wanted => Some("whole"),
+        (Versioned, 200, Some(body)) if body.iter().all(u8::is_ascii_digit) => Some("whole"),
         (Denied, 404, Some(b"Rejected due to filter-ruleset\n")) => Some("denied"),
-        (CutSized | CutChunked | Resetting | Stalling, 200, None) => Some("aborted"),
-        (Missing, 404, Some(b"Not Found\n"))
+        (CutSized | CutChunked | Resetting | Stalling | Flaky, 200, None) => Some("aborted"),
+        (Missing | Flaky, 404, Some(b"Not Found\n"))
+        | (Flaky, 502, Some(_))
         | (Resetting | ResettingAtOnce | Chattering | Nameless, 404, Some(_))
         | (Silent | NameServerSilent, 504, Some(_)) => Some("failed"),
         _ => None,

@@ -3,6 +3,7 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::thread;
 use std::time::Duration;
@@ -19,6 +20,9 @@ const SILENCE: Duration = Duration::from_secs(4);
 const HINT: &[u8] = b"HTTP/1.1 103 X\r\n\r\n";
 const IDLE: Duration = Duration::from_secs(5);
 
+/// The body of [`Manner::Versioned`].
+pub static VERSION: AtomicU64 = AtomicU64::new(0);
+
 #[derive(Clone, Copy, Debug, Display, EnumString, PartialEq, Eq, PartialOrd, Ord)]
 #[strum(serialize_all = "snake_case")]
 pub enum Manner {
@@ -31,6 +35,10 @@ pub enum Manner {
     Hinting,
     /// Closes after the response, without having said so.
     Forgetful,
+    /// May be served stale. At random, it is whole, cut, down, rationed or gone.
+    Flaky,
+    /// Is slow to send the [`VERSION`] that held when it was asked.
+    Versioned,
     Denied,
     /// Responds with a 404 that has a body.
     Missing,
@@ -121,6 +129,7 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
     let whole = body(start, length);
     let (half, rest) = whole.split_at(length / 2);
     let caching = match start % 4 {
+        _ if manner == Flaky => "Cache-Control: max-age=0, stale-while-revalidate=1",
         0 => "Cache-Control: max-age=600",
         1 => "Cache-Control: max-age=1\r\nETag: \"1\"",
         2 => "Cache-Control: no-cache\r\nETag: \"1\"",
@@ -141,6 +150,23 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
 
     out.write_all(&match manner {
         Sized | Forgetful | Denied => sized(whole),
+        Flaky => match fastrand::u8(..20) {
+            0 => return Ok(out.write_all(&sized(half)).map(|()| false)?),
+            1 => with_body("429 X\r\nRetry-After: 1"),
+            2 => with_body("410 X"),
+            3..10 => with_body("503 X"),
+            _ => sized(whole),
+        },
+        Versioned => {
+            let version = VERSION.load(Ordering::SeqCst).to_string();
+            thread::sleep(Duration::from_millis(5));
+            [
+                header_block("Transfer-Encoding: chunked"),
+                chunk(version.as_bytes()),
+                chunk(b""),
+            ]
+            .concat()
+        }
         Hinting => [HINT.repeat(3), sized(whole)].concat(),
         Chattering => HINT.repeat(1000),
         Missing => with_body("404 X"),
@@ -170,6 +196,6 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
     }
     Ok(matches!(
         manner,
-        Sized | Chunked | Slow | Redirecting | Hinting | Denied | Missing
+        Sized | Chunked | Slow | Redirecting | Hinting | Flaky | Versioned | Denied | Missing
     ))
 }

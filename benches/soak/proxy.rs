@@ -20,6 +20,8 @@ pub struct Proxy {
     process: Child,
     scratch: tempfile::TempDir,
     address: String,
+    /// That of `--metrics-listen`.
+    private_address: String,
     key: Key,
 }
 
@@ -56,12 +58,17 @@ impl Proxy {
             process,
             scratch,
             address: String::new(),
+            private_address: String::new(),
             key: Key::new(KEY)?,
         };
         proxy.wait_until("it is ready", || Ok(proxy.log()?.contains("Ready")))?;
         let log = proxy.log()?;
-        let (_, address) = log.split_once("server on: tcp:").ok_or("no listener")?;
-        proxy.address = address.split('"').take(1).collect();
+        let address = |name| {
+            let (_, rest) = log.split_once(&format!("{name} server on: tcp:"))?;
+            rest.split('"').next().map(String::from)
+        };
+        proxy.address = address("HTTP").ok_or("no listener")?;
+        proxy.private_address = address("metrics").unwrap_or_default();
         Ok(proxy)
     }
 
@@ -73,9 +80,7 @@ impl Proxy {
 
     /// The name includes any labels.
     pub fn metric(&self, name: &str) -> Outcome<usize> {
-        let mut client = Client::new(self.connect()?);
-        client.send("GET /metrics HTTP/1.1\r\nHost: camod\r\n\r\n")?;
-        let page = String::from_utf8(client.receive()?.1.unwrap_or_default())?;
+        let page = self.ask_privately("GET /metrics HTTP/1.1\r\nHost: camod\r\n\r\n")?;
         let value = page
             .lines()
             .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
@@ -87,6 +92,11 @@ impl Proxy {
             "GET {} HTTP/1.1\r\nHost: camod\r\n\r\n",
             self.key.sign(url, Shape::Hex)
         )
+    }
+
+    pub fn purge(&self, url: &str) -> Outcome {
+        self.ask_privately(&self.request(url).replacen("GET", "PURGE", 1))
+            .map(drop)
     }
 
     /// Every tenth version is broken.
@@ -130,6 +140,16 @@ impl Proxy {
             sleep(Duration::from_millis(50));
         }
         Ok(())
+    }
+
+    fn ask_privately(&self, request: &str) -> Outcome<String> {
+        let stream = TcpStream::connect(&self.private_address)?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        let mut client = Client::new(stream);
+        client.send(request)?;
+        let (status, body) = client.receive()?;
+        require(status == 200, || format!("status {status} for {request}"))?;
+        Ok(String::from_utf8(body.unwrap_or_default())?)
     }
 
     fn inspect(&self) -> Outcome<Process> {

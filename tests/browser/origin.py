@@ -97,7 +97,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         self.server.targets.append(self.path)
         if self.path not in self.server.files:
-            return self.send_error(404)
+            return self.send_error(503 if self.path == "/down.png" else 404)
         if self.headers["If-None-Match"]:
             self.server.not_modified.append(self.path)
             self.send_response(304)
