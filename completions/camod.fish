@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -42,6 +42,7 @@ complete -c camod -n "__fish_camod_needs_command" -l nat64-prefix -d 'Prefixes o
 complete -c camod -n "__fish_camod_needs_command" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
 complete -c camod -n "__fish_camod_needs_command" -l max-redirects -d 'How many redirects to follow' -r
 complete -c camod -n "__fish_camod_needs_command" -l user-agent -d 'The User-Agent that origins see: by default what a Capek file says, or else camod' -r
+complete -c camod -n "__fish_camod_needs_command" -l path-prefix -d 'Serve signed paths under this prefix too, such as /camo, for a front that does not strip it' -r
 complete -c camod -n "__fish_camod_needs_command" -s H -l header -d 'Add \'Name: value\' to every response, or replace a default; repeatable' -r
 complete -c camod -n "__fish_camod_needs_command" -l server-name -d 'The name in Server and Via, by which a request loop is recognised' -r
 complete -c camod -n "__fish_camod_needs_command" -l readtimeout -d 'Limit on receiving a request\'s headers' -r
@@ -86,10 +87,76 @@ complete -c camod -n "__fish_camod_needs_command" -l automaxprocs -d 'Accepted f
 complete -c camod -n "__fish_camod_needs_command" -l prof -d 'Accepted for go-camo\'s sake, with a warning: there is no built-in profiler'
 complete -c camod -n "__fish_camod_needs_command" -s V -l version -d 'Print the version; twice, the licence too'
 complete -c camod -n "__fish_camod_needs_command" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_needs_command" -f -a "fetch" -d 'Fetch one image as the proxy would, print each step, and say why if it would not be served'
 complete -c camod -n "__fish_camod_needs_command" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
 complete -c camod -n "__fish_camod_needs_command" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key, and fetches no image'
 complete -c camod -n "__fish_camod_needs_command" -f -a "robots" -d 'Print the robots in a ledger, sorted by how they behave'
 complete -c camod -n "__fish_camod_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -s o -l output -d 'Save the body in this file, if it is whole' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, and with domains: its bare names cover their subdomains' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-size -d 'Refuse bodies larger than this many KiB; 0 for no limit' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l ssl-cert -d 'The certificate chain for --ssl-listen, as PEM' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l ssl-key -d 'The private key for --ssl-listen, as PEM' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-size-redirect -d 'Redirect here when a declared length is over --max-size' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l fallback-image -d 'Send this image, of up to 256 KiB, as the body of each failure that follows a good signature' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l default-max-age -d 'The lifetime of a response that states none, in Cache-Control and in the cache; 0 for none' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-redirects -d 'How many redirects to follow' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l user-agent -d 'The User-Agent that origins see: by default what a Capek file says, or else camod' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l path-prefix -d 'Serve signed paths under this prefix too, such as /camo, for a front that does not strip it' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -s H -l header -d 'Add \'Name: value\' to every response, or replace a default; repeatable' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l server-name -d 'The name in Server and Via, by which a request loop is recognised' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l readtimeout -d 'Limit on receiving a request\'s headers' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l idletimeout -d 'Limit on the wait for a connection\'s next request; 0 for the same as --readtimeout' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l write-timeout -d 'Limit on the wait for a client that takes nothing' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l transfer-timeout -d 'Limit on a whole response' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-requests -d 'Respond with 503 while this many are being fetched; 0 for what the open-file limit allows' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-connections -d 'Keep at most this many client connections open; 0 for what the open-file limit allows' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-size -d 'Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-stale -d 'While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-ban -d 'Refuse an address for this long once it fetches the trap in its robots.txt; 0 for never' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-db -d 'Keep bans, and a ledger of what robots do, in this SQLite file' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l reload-interval -d 'Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck gives 503' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l json -d 'Print one JSON object at the end, in place of the lines'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l quic -d 'Serve HTTP/3 too, on the UDP port of --ssl-listen'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l allow-content-video -d 'Serve video/* too'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l allow-content-audio -d 'Serve audio/* too'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l no-sniff -d 'Refuse a mislabelled file instead of recognising it by its first bytes'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l xfwd4 -l enable-xfwd4 -d 'Pass on X-Forwarded-For, or else a client\'s public address (also GOCAMO_XFWD_FOR)'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l no-bk -d 'No keep-alive to origins'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l expose-server-version -d 'Append the version to Server'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l no-fk -d 'No keep-alive to clients'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-challenge -d 'Test a browser for JavaScript when it opens a restricted target outside a page'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l metrics -d 'Serve /metrics and /debug/vars'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l no-debug-vars -d 'Leave out /debug/vars'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l access-log -d 'Log one line for each request, with the cause of a refusal'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l explain-errors -d 'Tell clients the cause of a refusal, in a Proxy-Status header'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -s v -l verbose -d 'Log each step of each request'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l no-log-ts -d 'Leave the time out of log lines'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l log-json -d 'Write log lines as JSON'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l automaxprocs -d 'Accepted for go-camo\'s sake: the workers always follow the CPU quota'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l prof -d 'Accepted for go-camo\'s sake, with a warning: there is no built-in profiler'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -s V -l version -d 'Print the version; twice, the licence too'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -121,7 +188,8 @@ complete -c camod -n "__fish_camod_using_subcommand robots" -l nat64-prefix -d '
 complete -c camod -n "__fish_camod_using_subcommand robots" -l json -d 'Print JSON, with the counts for each address'
 complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand robots" -s h -l help -d 'Print help'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key, and fetches no image'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "robots" -d 'Print the robots in a ledger, sorted by how they behave'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from healthcheck check robots help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "fetch" -d 'Fetch one image as the proxy would, print each step, and say why if it would not be served'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key, and fetches no image'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "robots" -d 'Print the robots in a ledger, sorted by how they behave'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'

@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use tracing::trace;
 use url::Url;
 
 use crate::files::Reloadable;
-use crate::net::{Guard, host};
+use crate::net::{Guard, guard, host};
 use crate::refusal::Refusal;
 use crate::rules::Ruleset;
 use crate::target::Target;
@@ -27,9 +28,15 @@ pub(crate) struct Admitted(Target);
 impl Admission {
     pub(crate) fn admit(&self, target: Target) -> Result<Admitted, Refusal> {
         let target = self.check_credentials(target)?;
-        let approval = self.rules.current().judge(target.url());
-        let target = match approval.map_err(Refusal::Rules)?.rewritten {
-            Some(url) => self.check_credentials(Target::rewritten(url)?)?,
+        let rules = self.rules.current();
+        let verdict = rules.judge(target.url());
+        trace!(step = "rules", "{}", rules.explain(&verdict));
+        let target = match verdict.map_err(Refusal::Rules)?.rewritten {
+            Some(url) => {
+                let target = Target::rewritten(url)?;
+                trace!(step = "rewrite", url = %target.without_credentials(), "{}", target.without_credentials());
+                self.check_credentials(target)?
+            }
             None => target,
         };
         self.check_host(target)
@@ -89,7 +96,8 @@ impl Admission {
     fn check_host(&self, target: Target) -> Result<Admitted, Refusal> {
         // A name is judged by its addresses, when it is dialled.
         if let Some(address) = host::address_of(target.url()) {
-            self.check_address(&target, address)?;
+            let verdict = self.check_address(&target, address);
+            verdict.inspect_err(|refusal| trace_address(address, Some(refusal)))?;
         }
         match self.is_egress_proxy(target.url()) {
             true => Err(Refusal::EgressAsTarget),
@@ -110,6 +118,17 @@ impl Admission {
             false => Ok(target),
         }
     }
+}
+
+/// Tells `camod fetch` what became of an address.
+pub(crate) fn trace_address(address: IpAddr, refusal: Option<&Refusal>) {
+    trace!(step = "guard", %address, permitted = refusal.is_none(), "{address} {}", match refusal {
+        None if guard::is_public(address) => "is public".into(),
+        None => "is opened by --allow-network".into(),
+        Some(Refusal::Address(_)) if guard::is_public(address) => "is refused: --deny-network or --nat64-prefix closes it".into(),
+        Some(Refusal::Address(_)) => "is refused: it is not public".into(),
+        Some(listed) => format!("is refused: {listed}"),
+    });
 }
 
 impl Admitted {

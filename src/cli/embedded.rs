@@ -3,10 +3,9 @@
 use clap::parser::ValueSource;
 use clap::{Arg, CommandFactory, FromArgMatches};
 
-use super::environment;
 use super::flags::Flags;
 use super::output::CliResult;
-use super::settings;
+use super::{parse, settings};
 use crate::proxy;
 
 /// The flags that an embedded proxy takes. Any other would do nothing, so it is refused. Once
@@ -15,20 +14,20 @@ const USABLE_FLAGS: &str = "\
     access-log allow-content-audio allow-content-video allow-credential-urls allow-network \
     cache-max-object cache-size cache-stale default-max-age deny-network explain-errors \
     expose-server-version fallback-image header max-redirects max-requests max-size \
-    max-size-redirect metrics nat64-prefix no-bk no-debug-vars no-sniff robot-ban robot-challenge \
-    robot-challenge-delay robot-db robot-exception robot-restrict robot-rules server-name timeout \
-    transfer-timeout trusted-proxy user-agent xfwd4";
+    max-size-redirect metrics nat64-prefix no-bk no-debug-vars no-sniff path-prefix robot-ban \
+    robot-challenge robot-challenge-delay robot-db robot-exception robot-restrict robot-rules \
+    server-name timeout transfer-timeout trusted-proxy user-agent xfwd4";
 
 pub(crate) fn settings(words: &[&str]) -> CliResult<proxy::Settings> {
-    settings::proxy(&parse(words)?)
+    settings::proxy(&flags(words)?)
 }
 
-fn parse(words: &[&str]) -> CliResult<Flags> {
+fn flags(words: &[&str]) -> CliResult<Flags> {
     let mut command = Flags::command()
         .no_binary_name(true)
         .disable_help_subcommand(true)
         .mut_arg("help", |help| help.action(clap::ArgAction::SetTrue))
-        .mut_args(environment::accept_boolean_value);
+        .mut_args(parse::accept_boolean_value);
     let matches = command.try_get_matches_from_mut(words).map_err(|error| {
         let text = error.to_string();
         let first_line = text.lines().next().unwrap_or_default();

@@ -28,7 +28,7 @@ const ABOUT_HEADING: &str = "About camod";
     disable_help_flag = true,
     next_help_heading = "The main flags",
     after_help = "Every flag also reads a variable: --max-size reads CAMOD_MAX_SIZE, or else go-camo's \
-                  GOCAMO_MAX_SIZE. Durations look like 1.5s or 1m30s, and a limit of 0 is none."
+                  GOCAMO_MAX_SIZE. Durations look like 1.5s, 1m30s or 7d, and a limit of 0 is none."
 )]
 pub(super) struct Flags {
     #[command(subcommand)]
@@ -78,12 +78,33 @@ pub(super) struct Flags {
 /// A subcommand of `camod`.
 #[derive(Subcommand)]
 pub(super) enum CamodCommand {
+    /// Fetch one image as the proxy would, print each step, and say why if it would not be served
+    Fetch(FetchFlags),
     /// Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well
     Healthcheck,
     /// Print what the rules make of each URL, or else validate them; needs no key, and fetches no image
     Check(CheckFlags),
     /// Print the robots in a ledger, sorted by how they behave
     Robots(ReportFlags),
+}
+
+/// The arguments of `camod fetch`, beside the proxy's own.
+#[derive(Args)]
+#[command(
+    after_help = "It takes all of the proxy's flags and variables, and in a container those of the main process. \
+                  Exits with 0 if the image would be served, 1 if not, and 2 for a bad call."
+)]
+pub(super) struct FetchFlags {
+    /// Save the body in this file, if it is whole
+    #[arg(short, long, value_name = "FILE")]
+    pub(super) output: Option<PathBuf>,
+
+    /// Print one JSON object at the end, in place of the lines
+    #[arg(long)]
+    pub(super) json: bool,
+
+    /// The image's URL, which needs no key; or a signed URL or path, under any host and prefix
+    pub(super) url: OsString,
 }
 
 /// The arguments of `camod check`.
@@ -220,6 +241,10 @@ pub(super) struct OriginFlags {
 /// The flags for serving clients.
 #[derive(Args)]
 pub(super) struct ClientFlags {
+    /// Serve signed paths under this prefix too, such as /camo, for a front that does not strip it
+    #[arg(long, value_name = "PATH", value_parser = values::path_prefix)]
+    pub(super) path_prefix: Option<Optional<String>>,
+
     /// Add 'Name: value' to every response, or replace a default; repeatable
     #[arg(short = 'H', long, value_name = "HEADER")]
     pub(super) header: Vec<HeaderList>,

@@ -1,38 +1,26 @@
 //! `camod healthcheck`: asks a running camod whether it is well, with no need for curl.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::time::Duration;
-use std::{env, fs};
 
 use reqwest::{ClientBuilder, StatusCode, redirect};
 
 use super::flags::Flags;
 use super::output::CliResult;
-use super::{environment, settings};
+use super::settings;
 use crate::server;
 use crate::server::ListenSettings;
 use crate::upstream::root_cause;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(super) fn run(own: Flags) -> CliResult {
-    // A container's HEALTHCHECK shares the variables of the main process, but not its flags.
-    let flags = match flags_of_camod(&fs::read("/proc/1/cmdline").unwrap_or_default()) {
-        Some(theirs) => {
-            environment::parse::<Flags>(theirs.into_iter().chain(env::args_os().skip(1)).collect())
-                .0
-        }
-        None => own,
-    };
+pub(super) fn run(flags: &Flags) -> CliResult {
     let client = ClientBuilder::new()
         .no_proxy()
         .redirect(redirect::Policy::none())
         // The certificate is for the public name, and nothing secret is sent.
         .tls_danger_accept_invalid_certs(true)
         .timeout(TIMEOUT);
-    let (client, base) = point_at_listener(client, &settings::listen(&flags))?;
+    let (client, base) = point_at_listener(client, &settings::listen(flags))?;
     let url = base + "/healthcheck";
 
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -70,51 +58,4 @@ fn point_at_listener(
             }
         },
     )
-}
-
-/// The camod command in a process's command line. An init such as tini may stand before it.
-fn flags_of_camod(command_line: &[u8]) -> Option<Vec<OsString>> {
-    let words = command_line
-        .strip_suffix(b"\0")?
-        .split(|&byte| byte == 0)
-        .map(OsStr::from_bytes);
-    let words: Vec<_> = words.collect();
-    let is_camod = |word: &OsStr| {
-        Path::new(word)
-            .file_name()
-            .is_some_and(|name| name == "camod" || name == "go-camo")
-    };
-    let command = match words.as_slice() {
-        [program, ..] if is_camod(program) => &words[..],
-        [_, dashes, command @ ..] if *dashes == "--" && is_camod(command.first()?) => command,
-        _ => return None,
-    };
-    let is_server = !command.contains(&OsStr::new("healthcheck"));
-    is_server.then(|| command.iter().map(OsString::from).collect())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn finds_the_flags_of_a_containers_main_process() {
-        for (command_line, wanted) in [
-            (
-                "/bin/go-camo\0--listen\0\0-v\0",
-                Some("/bin/go-camo|--listen||-v"),
-            ),
-            (
-                "/sbin/tini\0--\0camod\0--listen=:1\0",
-                Some("camod|--listen=:1"),
-            ),
-            ("/sbin/init\0--unit\0camod\0", None),
-            ("camod\0healthcheck\0", None),
-            ("", None),
-        ] {
-            let found =
-                flags_of_camod(command_line.as_bytes()).map(|words| words.join("|".as_ref()));
-            assert_eq!(found, wanted.map(OsString::from));
-        }
-    }
 }

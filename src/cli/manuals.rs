@@ -9,7 +9,7 @@ use clap::{Arg, Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::{environment, flags, url_tool};
+use super::{command, environment, flags, url_tool};
 
 /// The line in docs/configuration.md after which everything is generated.
 const START_OF_TABLES: &str =
@@ -26,6 +26,9 @@ The authorities that origins are verified against, in place of the system's.
 .TP
 .BR APP_INFO_VERSION , \ APP_INFO_REVISION , \ APP_INFO_BRANCH , \ APP_INFO_BUILD_DATE
 Labels of the metric camo_build_info.
+.TP
+.BR CAMO_KEY , \ PORT
+If the former is the only key, node camo's variables and defaults count too.
 .SH SIGNALS
 .TP
 .B SIGHUP
@@ -38,6 +41,8 @@ and let downloads finish within \-\-shutdown\-timeout.
 A second signal stops at once.
 .SH EXIT STATUS
 0 after a signal to stop, 1 if the start or a health check fails, 2 for a bad flag.
+.B camod fetch
+gives 0 if the image would be served, 1 if not, and 2 for a bad call.
 .B camod check
 gives 0 if every URL is accepted, 1 if one is refused, and 2 for a bad ruleset.
 .SH SEE ALSO
@@ -84,8 +89,9 @@ fn man_page(command: Command, ending: &str) -> String {
         )
         .unwrap();
         let own = subcommand.get_arguments().filter(|flag| {
-            (!flag.is_global_set() && flag.get_id() != "help")
-                || environment::only_command_of(flag) == Some(subcommand.get_name())
+            flag.get_id() != "help"
+                && (!flag.is_global_set()
+                    || name == "camod" && command::matters_to(subcommand.get_name(), flag))
         });
         let mut options = Vec::new();
         let only_its_own = Command::new("task")
@@ -97,6 +103,9 @@ fn man_page(command: Command, ending: &str) -> String {
         page += &String::from_utf8(options)
             .unwrap()
             .replace(".SH OPTIONS\n", "");
+        if let Some(note) = subcommand.get_after_help() {
+            writeln!(page, ".PP\n{note}").unwrap();
+        }
     }
     writeln!(page, ".SH NOTES\n{}", command.get_after_help().unwrap()).unwrap();
     // Each section starts with the same two definitions.
@@ -169,7 +178,10 @@ fn man_pages_are_current() {
 
 #[test]
 fn completions_are_current() {
-    for mut command in [flags::Flags::command(), url_tool::UrlToolFlags::command()] {
+    for mut command in [
+        command::build(|flag| flag),
+        url_tool::UrlToolFlags::command(),
+    ] {
         let name = command.get_name().to_owned();
         for (shell, file) in [
             (Shell::Bash, format!("{name}.bash")),

@@ -1,24 +1,30 @@
 //! The two programs. This module is public for their `main` alone, and is not API.
 
 mod check;
+mod command;
 pub(crate) mod embedded;
 mod environment;
+mod fetch;
 mod flags;
 mod healthcheck;
+mod invocation;
+mod main_process;
 #[cfg(test)]
 mod manuals;
+mod node_camo;
 mod output;
+mod parse;
 mod robot_report;
 mod settings;
+mod slips;
 mod url_tool;
 pub(crate) mod values;
 
-use std::env;
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::ArgMatches;
-use tracing::{error, warn};
+use tracing::error;
 
 use crate::VERSION;
 use crate::proxy::{Proxy, Resources};
@@ -26,18 +32,23 @@ use crate::server::Process;
 use crate::telemetry::{Log, log};
 use crate::upstream::Pacer;
 use flags::{CamodCommand, Flags};
-use output::{CliResult, error_line, exit_code, print};
+use output::{CliResult, error_line, exit_code, print, verdict_code};
 
 const LICENCE: &str = include_str!("../../LICENSE");
 
 /// Runs `camod`.
 pub fn camod() -> ExitCode {
-    let (flags, matches) = environment::parse::<Flags>(env::args_os().collect());
+    let (flags, matches) = invocation::read();
     match (flags.version, &flags.subcommand) {
         (1, _) => exit_code(print(format_args!("camod {VERSION}\n"))),
         (2.., _) => exit_code(print(format_args!("camod {VERSION}\n\n{LICENCE}"))),
-        (0, Some(CamodCommand::Healthcheck)) => exit_code(healthcheck::run(flags)),
-        (0, Some(CamodCommand::Check(subcommand))) => check::run(&flags, subcommand, &matches),
+        (0, Some(CamodCommand::Fetch(subcommand))) => {
+            verdict_code(fetch::run(&flags, subcommand, &matches))
+        }
+        (0, Some(CamodCommand::Healthcheck)) => exit_code(healthcheck::run(&flags)),
+        (0, Some(CamodCommand::Check(subcommand))) => {
+            verdict_code(check::run(&flags, subcommand, &matches))
+        }
         (0, Some(CamodCommand::Robots(subcommand))) => {
             exit_code(robot_report::run(subcommand, &flags.robots))
         }
@@ -70,15 +81,7 @@ fn serve(flags: &Flags, matches: &ArgMatches) -> ExitCode {
 }
 
 fn run_proxy(process: Process, flags: &Flags, matches: &ArgMatches, log: &Log) -> CliResult {
-    if flags.process.prof {
-        warn!("--prof does nothing: docs/performance.md tells how to profile camod");
-    }
-    if flags.listen.is_none() && env::var_os("GOCAMO_LISTEN").is_some() {
-        warn!("an empty GOCAMO_LISTEN counts as unset: to turn plain HTTP off, pass --listen=");
-    }
-    if flags.cache.cache_size == 0 && !flags.cache.cache_stale.is_zero() {
-        warn!("--cache-stale does nothing without a cache: set --cache-size");
-    }
+    slips::warn_at_start(flags);
     let server = settings::server(flags, process.inherits_tls_socket())?;
     let keys = settings::keyring(&flags.keys)?;
     let rule_sources = Arc::new(settings::rule_sources(

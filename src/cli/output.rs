@@ -24,7 +24,20 @@ pub(super) fn exit_code(outcome: CliResult) -> ExitCode {
     }
 }
 
-pub(super) fn print_error(error: &dyn Error) {
+/// The exit status of a command that says yes or no: 0 or 1, and 2 if it could not tell.
+pub(super) fn verdict_code(outcome: CliResult<bool>) -> ExitCode {
+    match outcome {
+        Ok(is_yes) => u8::from(!is_yes).into(),
+        Err(error) => {
+            if !error.downcast_ref().is_some_and(is_broken_pipe) {
+                print_error(&*error);
+            }
+            2.into()
+        }
+    }
+}
+
+fn print_error(error: &dyn Error) {
     let _ = io::stderr().write_all(error_line(error).as_bytes());
 }
 

@@ -5,13 +5,13 @@ use std::ffi::OsString;
 use std::io::{self, BufRead, IsTerminal, Read, Write};
 
 use clap::parser::ValueSource;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::flags::KeyFlags;
 use super::output::{CliResult, is_broken_pipe};
-use super::{environment, settings};
-use crate::signature::{BadSignature, Keyring, Shape, SignedPath};
+use super::{node_camo, parse, settings};
+use crate::signature::{BadSignature, Shape, pasted};
 
 const MAX_LINE_LENGTH: u64 = 64 << 10;
 /// The characters that are percent-encoded in `--file-name`.
@@ -25,7 +25,7 @@ const ESCAPED_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').
     args_override_self = true,
     max_term_width = 100,
     mut_args = |flag| flag.global(true),
-    after_help = "The key may also come from CAMOD_KEY, GOCAMO_HMAC or CAMOD_KEY_FILE. Of several keys, the first signs."
+    after_help = "The key may also come from CAMOD_KEY, GOCAMO_HMAC, CAMOD_KEY_FILE or CAMO_KEY. Of several keys, the first signs."
 )]
 pub(super) struct UrlToolFlags {
     #[command(flatten)]
@@ -82,8 +82,10 @@ enum Base {
 }
 
 pub(super) fn run() -> CliResult {
-    let (UrlToolFlags { mut keys, command }, matches) =
-        environment::parse(env::args_os().collect());
+    let words = Vec::from_iter(env::args_os());
+    let matches = parse::matches(|prepare| UrlToolFlags::command().mut_args(prepare), &words);
+    let UrlToolFlags { mut keys, command } = UrlToolFlags::from_arg_matches(&matches)?;
+    node_camo::take_key(&mut keys)?;
     // The command line wins, so a key from the environment must not sign in the file's place.
     let is_typed = |id| matches.value_source(id) == Some(ValueSource::CommandLine);
     if is_typed("key_file") && !is_typed("key") {
@@ -98,9 +100,10 @@ pub(super) fn run() -> CliResult {
                 Ok(format!("{prefix}{}{ending}", key.sign(url, shape)).into())
             })
         }
-        UrlToolCommand::Decode { url } => {
-            convert(url, |url| decode(&keys, &String::from_utf8_lossy(url)))
-        }
+        UrlToolCommand::Decode { url } => convert(url, |url| {
+            let (target, _) = pasted::verify(&keys, &String::from_utf8_lossy(url))?;
+            Ok(target.as_bytes().to_vec())
+        }),
     }
 }
 
@@ -125,19 +128,6 @@ impl EncodeFlags {
             Some(name) => Ok(format!("/{}", utf8_percent_encode(name, ESCAPED_IN_NAMES))),
         }
     }
-}
-
-/// The target of a signed URL. Its prefix is unknown and may have a path, so each slash is tried as
-/// the start of the signed path.
-fn decode(keys: &Keyring, url: &str) -> Result<Vec<u8>, BadSignature> {
-    let url = url.trim().split('#').next().unwrap_or_default();
-    let mut paths = url
-        .match_indices('/')
-        .filter_map(|(start, _)| SignedPath::split(url.get(start..)?));
-    let target = paths
-        .find_map(|path| keys.verify(&path).ok())
-        .ok_or(BadSignature)?;
-    Ok(target.as_bytes().to_vec())
 }
 
 fn convert(

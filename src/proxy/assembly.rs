@@ -25,6 +25,7 @@ use crate::{VERSION, cache, robots, upstream};
 
 /// The operator's choices for a [`Proxy`] and for each of its stages.
 pub(crate) struct Settings {
+    pub(crate) path_prefix: Option<String>,
     pub(crate) guard: Guard,
     pub(crate) allow_credentials: bool,
     pub(crate) robots: robots::Settings,
@@ -93,6 +94,7 @@ impl Proxy {
         };
         Ok(Self {
             keys,
+            path_prefix: settings.path_prefix,
             admission,
             cache: settings.cache.map(cache).transpose()?,
             robots: Robots::new(settings.robots, metrics.as_ref())?,

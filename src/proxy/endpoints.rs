@@ -10,7 +10,7 @@ use super::responder;
 use crate::telemetry::Telemetry;
 use crate::util::path::is_route;
 
-/// The handler of `/healthcheck`, `/metrics` and `/debug/vars`.
+/// The handler of `/healthcheck`, `/status`, `/metrics` and `/debug/vars`.
 pub(crate) struct ServiceEndpoints {
     /// Whether the listeners for clients serve the metrics, or only a listener of their own.
     pub(crate) metrics_are_public: bool,
@@ -21,11 +21,15 @@ pub(crate) struct ServiceEndpoints {
 
 impl ServiceEndpoints {
     pub(super) fn health(&self, request: &Parts) -> Option<Response<Content>> {
-        is_route(request.uri.path(), "/healthcheck").then(|| {
-            match self.is_draining.load(Ordering::Relaxed) {
-                true => responder::empty(StatusCode::SERVICE_UNAVAILABLE),
-                false => responder::empty(StatusCode::OK),
+        let is_draining = || self.is_draining.load(Ordering::Relaxed);
+        Some(match request.uri.path() {
+            path if !is_route(path, "/healthcheck") && !is_route(path, "/status") => return None,
+            _ if is_draining() => responder::empty(StatusCode::SERVICE_UNAVAILABLE),
+            // The health check of node camo.
+            path if is_route(path, "/status") => {
+                responder::fixed(StatusCode::OK, "text/plain; charset=utf-8", "ok".into())
             }
+            _ => responder::empty(StatusCode::OK),
         })
     }
 

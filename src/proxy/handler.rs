@@ -13,7 +13,7 @@ use tracing::{debug, info};
 use super::body::{Content, ResponseBody};
 use super::endpoints::ServiceEndpoints;
 use super::responder::Responder;
-use super::{multiplexed, responder};
+use super::{multiplexed, refused_path, responder};
 use crate::admission::Admission;
 use crate::cache::{Cache, Payload};
 use crate::headers::FileName;
@@ -23,6 +23,7 @@ use crate::signature::{Keyring, SignedPath, Verified};
 use crate::target::Target;
 use crate::telemetry::{RequestRecord, Telemetry};
 use crate::upstream::{FetchRequest, Fetcher, Redirects};
+use crate::util::path::strip_prefix;
 use crate::util::within;
 
 /// A response, or the reason for an error response.
@@ -31,6 +32,8 @@ type ProxyResult = Result<Response<Content>, Refusal>;
 /// The proxy: all of its stages, and no listener.
 pub(crate) struct Proxy {
     pub(crate) keys: Keyring,
+    /// What may stand before a signed path.
+    pub(crate) path_prefix: Option<String>,
     pub(crate) admission: Arc<Admission>,
     pub(crate) robots: Option<Robots>,
     pub(crate) cache: Option<Cache>,
@@ -71,6 +74,16 @@ impl Proxy {
             None => Err(Refusal::NoRoute),
         };
         self.finish(request, response, RequestRecord::default())
+    }
+
+    /// The response that a client would get, or else the reason for its error.
+    pub(crate) async fn try_handle(
+        &self,
+        request: &Parts,
+    ) -> Result<Response<ResponseBody>, Refusal> {
+        let mut record = RequestRecord::default();
+        let response = self.route(request, None, &mut record).await?;
+        Ok(self.finish(request, Ok(response), record))
     }
 
     async fn route(
@@ -122,7 +135,11 @@ impl Proxy {
             .uri
             .path_and_query()
             .map_or("", PathAndQuery::as_str);
-        let signed = SignedPath::split(path).ok_or(Refusal::NoRoute)?;
+        let unprefixed = self
+            .path_prefix
+            .as_ref()
+            .and_then(|prefix| strip_prefix(path, prefix));
+        let signed = SignedPath::split(unprefixed.unwrap_or(path)).ok_or(Refusal::NoRoute)?;
         if self
             .fetcher
             .request_headers
@@ -171,6 +188,9 @@ impl Proxy {
         let response = response.unwrap_or_else(|refusal| {
             debug!(cause = %refusal, "request refused");
             let response = self.responder.refuse(&refusal);
+            if matches!(refusal, Refusal::NoRoute | Refusal::BadSignature) {
+                record.path(|| refused_path::loggable(request.uri.path()));
+            }
             record.refused(refusal);
             response
         });

@@ -8,6 +8,7 @@ mod fallback;
 mod handler;
 mod multiplexed;
 mod proxy_status;
+mod refused_path;
 mod responder;
 
 pub(crate) use assembly::{Resources, Settings};

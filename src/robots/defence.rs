@@ -19,7 +19,8 @@ use crate::net::Network;
 use crate::telemetry::Metrics;
 use crate::util::BoxError;
 
-/// The operator's choices about robots.
+/// The operator's choices about robots. By default, there is no defence.
+#[derive(Default)]
 pub(crate) struct Settings {
     pub(crate) restricted: Vec<Restriction>,
     pub(crate) exceptions_file: Option<PathBuf>,

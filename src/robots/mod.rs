@@ -24,4 +24,5 @@ pub(crate) use defence::{Robots, Settings};
 pub(crate) use exceptions::Exceptions;
 pub(crate) use ledger::{AgentRecord, Counts};
 pub(crate) use restrictions::Restriction;
+pub(crate) use robots_txt::TRAP_FOLDER;
 pub(crate) use rules::{RobotRules, RobotVerdict};

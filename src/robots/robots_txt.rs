@@ -7,7 +7,7 @@ use crate::util::path::segments;
 
 /// The folder in which traps lie. A trap is a path that robots.txt forbids, and that only a robot
 /// would fetch.
-const TRAP_FOLDER: &str = "originals";
+pub(crate) const TRAP_FOLDER: &str = "originals";
 
 /// The text of robots.txt for one client. It says `User-agent: *`, since each client gets its own
 /// text.

@@ -7,6 +7,7 @@
 
 mod builder;
 mod capek;
+mod explain;
 mod file;
 mod format;
 mod glob;
@@ -27,7 +28,6 @@ mod verdict;
 pub(crate) use file::LoadedFile;
 pub(crate) use load::Loader;
 pub(crate) use named::{Prefixes, RuleFile};
-pub(crate) use rule::RuleLocation;
 pub(crate) use ruleset::Ruleset;
 pub(crate) use target_glob::TargetGlob;
 pub(crate) use verdict::{Approval, Denial};

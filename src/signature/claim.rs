@@ -76,6 +76,20 @@ impl<'a> SignedPath<'a> {
         })
     }
 
+    /// Whether a digest of a known length is followed by what starts like an http URL.
+    pub(super) fn looks_genuine(&self) -> bool {
+        let (start, has_digest) = match self.encoding {
+            Encoding::Hex => (self.url.get(..8).and_then(from_hex), true),
+            Encoding::Query => (Some(from_form(self.url)), true),
+            Encoding::Base64 => (
+                self.url.get(..8).and_then(from_base64),
+                SHA1_BASE64_LENGTHS.contains(&self.digest.len()),
+            ),
+        };
+        let start = start.as_ref().and_then(|start| start.get(..4));
+        has_digest && start.is_some_and(|start| start.eq_ignore_ascii_case(b"http"))
+    }
+
     pub(super) fn decode(&self) -> Option<Claim> {
         let (digest, url) = match self.encoding {
             Encoding::Hex => (from_hex(self.digest)?, from_hex(self.url)?),

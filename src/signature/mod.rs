@@ -3,6 +3,7 @@
 mod claim;
 mod key;
 mod keyring;
+pub(crate) mod pasted;
 mod tag;
 
 pub use key::{BadSignature, EmptyKey, Key, Shape};

@@ -56,6 +56,7 @@ impl RequestRecord {
             origin_latency: None,
             outcome: RequestOutcome::ClientLeft,
             url: None,
+            path: None,
         };
         Self(Some(Box::new(OpenRecord {
             telemetry,
@@ -76,6 +77,13 @@ impl RequestRecord {
     pub(crate) fn origin_responded(&mut self) {
         if let Some(open) = &mut self.0 {
             open.summary.origin_latency = Some(open.began.elapsed());
+        }
+    }
+
+    /// Notes the path of a request that has no target. `path` is called only for the access log.
+    pub(crate) fn path(&mut self, path: impl FnOnce() -> String) {
+        if let Some(open) = self.0.as_mut().filter(|open| open.telemetry.access_log) {
+            open.summary.path = Some(path());
         }
     }
 
@@ -135,6 +143,7 @@ fn log_access(summary: &RequestSummary, duration: Duration) {
         bytes = summary.bytes,
         seconds = format_args!("{:.6}", duration.as_secs_f64()),
         url = summary.url.as_ref().map(Url::as_str),
+        path = summary.path,
         outcome,
         reason = refusal.map(Refusal::reason),
         cause = refusal.map(tracing::field::display),

@@ -15,6 +15,8 @@ pub(super) struct RequestSummary {
     pub(super) origin_latency: Option<Duration>,
     pub(super) outcome: RequestOutcome,
     pub(super) url: Option<Url>,
+    /// Only of a request that led to no URL.
+    pub(super) path: Option<String>,
 }
 
 /// How a request ended.

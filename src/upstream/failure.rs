@@ -80,7 +80,7 @@ fn of_certificate(error: &CertificateError) -> Refusal {
     })
 }
 
-pub(super) fn untrusted() -> Refusal {
+pub(crate) fn untrusted() -> Refusal {
     Refusal::Certificate("no trusted authority signed it")
 }
 

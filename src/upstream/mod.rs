@@ -27,7 +27,7 @@ pub(crate) mod validation;
 
 pub(crate) use client::SearchedName;
 pub(crate) use egress::Egress;
-pub(crate) use failure::root_cause;
+pub(crate) use failure::{root_cause, untrusted};
 pub(crate) use fetcher::{FetchRequest, Fetcher};
 pub(crate) use limiter::Background;
 pub(crate) use pacer::Pacer;

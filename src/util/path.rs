@@ -6,6 +6,14 @@ pub(crate) fn segments(path: &str) -> impl Iterator<Item = &str> {
     path.split('/').filter(|segment| !segment.is_empty())
 }
 
+/// What follows `prefix` in a path, apart from empty segments. It starts with a slash.
+pub(crate) fn strip_prefix<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
+    segments(prefix).try_fold(path, |rest, segment| {
+        let after = rest.trim_start_matches('/').strip_prefix(segment)?;
+        after.starts_with('/').then_some(after)
+    })
+}
+
 /// Whether a path is `route`, apart from empty segments.
 pub(crate) fn is_route(path: &str, route: &str) -> bool {
     segments(path).eq(segments(route))

@@ -1,34 +1,30 @@
 //! `camod check`: what the rules say of a URL, with no key and no fetch of it.
 
-mod explain;
+mod hints;
 mod robots;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
+use std::mem;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use clap::ArgMatches;
 use clap::parser::ValueSource;
 use url::Url;
 
 use super::flags::{CheckFlags, Flags};
-use super::output::{CliResult, is_broken_pipe, list_file, print_error};
+use super::output::{CliResult, list_file};
 use super::settings;
 use crate::admission::Admission;
-use crate::files::{Lines, Reloadable};
+use crate::files::Lines;
 use crate::refusal::Refusal;
-use crate::rules::{Approval, Loader, RuleFile, Ruleset};
-use crate::subscriptions::RuleSources;
+use crate::rules::{Approval, RuleFile};
+use crate::signature::pasted;
 use crate::target;
 use crate::target::Target;
 use crate::util::Printable;
 use robots::RobotFiles;
 
-/// The exit status when a URL or an agent is refused.
-const EXIT_REFUSED: u8 = 1;
-/// The exit status when the check itself fails, as on a bad ruleset.
-const EXIT_ERROR: u8 = 2;
 /// The error for a check that has no ruleset.
 const NO_RULES: &str = "there are no rules to check: pass --filter-ruleset FILE";
 
@@ -39,23 +35,11 @@ struct Checker<W> {
     out: W,
     url_count: usize,
     has_refused: bool,
+    has_met_a_signed_url: bool,
 }
 
-pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> ExitCode {
-    match check_all(flags, check, matches) {
-        Ok(true) => ExitCode::SUCCESS,
-        Ok(false) => EXIT_REFUSED.into(),
-        Err(error) => {
-            if !error.downcast_ref().is_some_and(is_broken_pipe) {
-                print_error(&*error);
-            }
-            EXIT_ERROR.into()
-        }
-    }
-}
-
-/// True if every URL is accepted.
-fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResult<bool> {
+/// True if every URL and every agent is accepted.
+pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResult<bool> {
     // A shell expands `--filter-ruleset rules/*` into one value and some arguments.
     let is_file = |word: &Path| RuleFile::named(word).is_plausible();
     let more_files = check
@@ -82,7 +66,7 @@ fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResu
 
     let mut checker = Checker {
         admission: Admission {
-            rules: load(&settings::rule_sources(&names, flags)?, check.explain)?,
+            rules: settings::fixed_rules(&settings::rule_sources(&names, flags)?, check.explain)?,
             guard: settings::guard(&flags.origins).into(),
             egress_proxies: Vec::new(),
             allow_credentials: flags.origins.allow_credential_urls,
@@ -91,8 +75,10 @@ fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResu
         out: BufWriter::new(io::stdout().lock()),
         url_count: 0,
         has_refused: false,
+        has_met_a_signed_url: false,
     };
     for url in urls {
+        hints::note_on_argument(url.as_ref());
         checker.check(url.as_bytes())?;
     }
     if !check.agent.is_empty() {
@@ -104,20 +90,12 @@ fn check_all(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResu
         for file in checker.admission.rules.current().files() {
             list_file(&mut checker.out, &file.name, file.format, file.rule_count)?;
             checker.out.flush()?;
-            explain::note_on(file);
+            hints::note_on(file);
         }
         robots.list_files(&mut checker.out)?;
     }
     checker.out.flush()?;
     Ok(!checker.has_refused)
-}
-
-fn load(sources: &RuleSources, keeps_quotes: bool) -> CliResult<Reloadable<Ruleset>> {
-    let (rules, warnings) = sources.load(Loader::keeping_quotes(keeps_quotes))?;
-    for warning in warnings.drawn_as_warnings() {
-        let _ = writeln!(io::stderr(), "{warning}\n");
-    }
-    Ok(Reloadable::fixed(rules.into()))
 }
 
 impl<W: Write> Checker<W> {
@@ -137,8 +115,16 @@ impl<W: Write> Checker<W> {
     }
 
     fn check(&mut self, typed: &[u8]) -> io::Result<()> {
-        let typed = target::as_text(typed);
-        let typed = typed.trim();
+        let input = target::as_text(typed);
+        let input = input.trim();
+        let claimed = pasted::claimed_url(input);
+        if claimed.is_some() && !mem::replace(&mut self.has_met_a_signed_url, true) {
+            hints::note(format_args!(
+                "a signed URL is judged by its target; `camod fetch` also verifies it"
+            ));
+        }
+        let claimed = claimed.as_deref().map(target::as_text);
+        let typed = claimed.as_deref().map_or(input, str::trim);
         let rules = self.admission.rules.current();
         if rules.files().is_empty() {
             return Err(io::Error::other(NO_RULES));
@@ -157,15 +143,16 @@ impl<W: Write> Checker<W> {
         write!(
             self.out,
             "{} {}",
-            Printable(typed),
+            Printable(input),
             Printable(last.as_deref().unwrap_or("null"))
         )?;
         if self.explains {
-            let mut reasons = match &verdict {
-                Ok(Ok(approval)) => explain::approval(&rules, approval),
-                Ok(Err(denial)) => vec![explain::denial(&rules, denial)],
-                Err(error) => vec![format!("not a URL: {error}")],
-            };
+            let mut reasons =
+                Vec::from_iter(claimed.is_some().then(|| format!("its target is {typed}")));
+            reasons.push(match &verdict {
+                Ok(verdict) => rules.explain(verdict),
+                Err(error) => format!("not a URL: {error}"),
+            });
             if let (
                 Ok(Ok(Approval {
                     allowed_by: None, ..
@@ -173,7 +160,7 @@ impl<W: Write> Checker<W> {
                 Ok(url),
             ) = (&verdict, Url::parse(typed))
             {
-                reasons.extend(explain::exact_parent(&rules, &url));
+                reasons.extend(hints::exact_parent(&rules, &url));
             }
             match Target::unsigned(typed.as_bytes()).and_then(|target| self.admission.admit(target))
             {

@@ -10,7 +10,7 @@ use super::values::non_empty_path;
 use crate::signature::{Key, Keyring};
 use crate::telemetry::log;
 pub(super) use proxy::{guard, proxy};
-pub(super) use rules::{rule_names, rule_sources, rules};
+pub(super) use rules::{fixed_rules, rule_names, rule_sources, rules};
 pub(super) use server::{listen, server};
 
 pub(super) fn log(Flags { telemetry, .. }: &Flags) -> log::Settings {

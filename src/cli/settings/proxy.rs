@@ -15,6 +15,7 @@ pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
         clients, telemetry, ..
     } = flags;
     Ok(proxy::Settings {
+        path_prefix: value(&clients.path_prefix),
         guard: guard(&flags.origins),
         allow_credentials: flags.origins.allow_credential_urls,
         robots: robots(&flags.robots),

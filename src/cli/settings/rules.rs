@@ -1,6 +1,7 @@
 //! From the values of `--filter-ruleset` to the rules in force.
 
 use std::ffi::OsStr;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -45,6 +46,18 @@ pub(in crate::cli) fn rules(sources: Arc<RuleSources>) -> CliResult<Reloadable<R
     let noun = if count == 1 { "rule" } else { "rules" };
     info!(allow, deny, "Loaded {count} {noun}");
     Ok(live)
+}
+
+/// The rules of a command that runs once. It prints their warnings.
+pub(in crate::cli) fn fixed_rules(
+    sources: &RuleSources,
+    keeps_quotes: bool,
+) -> CliResult<Reloadable<Ruleset>> {
+    let (rules, warnings) = sources.load(Loader::keeping_quotes(keeps_quotes))?;
+    for warning in warnings.drawn_as_warnings() {
+        let _ = writeln!(io::stderr(), "{warning}\n");
+    }
+    Ok(Reloadable::fixed(rules.into()))
 }
 
 /// The names in a variable: one on each line, or else between commas, unless the whole value is the

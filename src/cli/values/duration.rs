@@ -1,4 +1,4 @@
-//! Durations in Go's syntax.
+//! Durations in Go's syntax, and in days.
 
 use std::time::Duration;
 
@@ -40,6 +40,7 @@ fn nanoseconds(number: &str, unit: &str) -> Option<u128> {
         "s" => 1_000_000_000,
         "m" => 60_000_000_000,
         "h" => 3_600_000_000_000,
+        "d" => 86_400_000_000_000,
         _ => return None,
     };
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
@@ -63,6 +64,7 @@ mod tests {
             ("0s", 0),
             ("+4s", 4_000_000),
             ("1m30s", 90_000_000),
+            ("1.5d12h", 172_800_000_000),
             ("1.5s", 1_500_000),
             (".5ms", 500),
             ("2.s", 2_000_000),
@@ -77,7 +79,7 @@ mod tests {
     fn refuses_the_rest() {
         let huge = "9".repeat(38) + "ns";
         for text in [
-            "", "4", "s", ".s", "-1s", "1d", "1 s", "1m30", "1.2.3s", "1S", "3000000h", &huge,
+            "", "4", "s", ".s", "-1s", "1w", "1 s", "1m30", "1.2.3s", "1S", "3000000h", &huge,
         ] {
             assert_eq!(parse(text), None, "{text}");
         }

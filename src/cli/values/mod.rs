@@ -10,6 +10,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use http::HeaderValue;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
+use crate::util::path::segments;
 pub(crate) use duration::duration;
 pub(super) use header_list::HeaderList;
 pub(super) use optional::{Optional, given, limit, non_empty_path, value};
@@ -66,4 +67,14 @@ pub(super) fn location(text: &str) -> Result<Optional<HeaderValue>, &'static str
     let escaped = utf8_percent_encode(text, CONTROLS).to_string();
     let location = escaped.parse().ok().filter(|_| is_plausible);
     location.ok_or("expected a URL or a path, such as https://example.com/too-large.png")
+}
+
+/// Parses a prefix of paths. It may lack its first slash, and one with no segment is none.
+pub(super) fn path_prefix(text: &str) -> Result<Optional<String>, &'static str> {
+    let is_odd = |c: char| !c.is_ascii_graphic() || matches!(c, '?' | '#');
+    if text.contains(is_odd) || text.contains("://") {
+        return Err("expected the start of a path, as a client sends it, such as /camo");
+    }
+    let prefix = String::from_iter(segments(text).flat_map(|segment| ["/", segment]));
+    Ok(Optional(Some(prefix).filter(|prefix| !prefix.is_empty())))
 }

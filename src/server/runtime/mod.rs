@@ -3,6 +3,7 @@
 mod accept;
 #[cfg(feature = "quic")]
 mod accept_quic;
+mod notify;
 mod process;
 mod reload;
 mod workers;

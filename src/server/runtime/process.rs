@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use sd_notify::NotifyState;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
+use super::notify::notify;
 use super::workers::Workers;
 use super::{accept, reload, workers};
 use crate::net::Capacity;
@@ -115,7 +115,7 @@ impl Process {
                 open_files = self.open_files,
                 "Ready"
             );
-            notify_systemd(NotifyState::Ready);
+            notify("READY=1");
 
             self.stop.next().await;
             tokio::select! {
@@ -155,7 +155,7 @@ async fn drain(server: &Server) {
         .is_draining
         .store(true, Ordering::Relaxed);
     info!("Starting graceful shutdown");
-    notify_systemd(NotifyState::Stopping);
+    notify("STOPPING=1");
     sleep(server.settings.shutdown_delay).await;
     server.stop.cancel();
     server.tasks.close();
@@ -164,12 +164,5 @@ async fn drain(server: &Server) {
         .is_err()
     {
         warn!("--shutdown-timeout has passed: cutting the remaining connections");
-    }
-}
-
-/// Tells systemd of a change of state. It does nothing outside systemd.
-fn notify_systemd(state: NotifyState) {
-    if let Err(error) = sd_notify::notify(&[state]) {
-        warn!("cannot notify systemd: {error}");
     }
 }

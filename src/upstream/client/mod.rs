@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use http::header::{CONNECTION, HOST, LOCATION, PROXY_AUTHORIZATION, USER_AGENT, VIA};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
-use tracing::debug;
+use tracing::{debug, trace};
 use url::Position;
 
 use super::connect::{self, Connector};
@@ -95,6 +95,9 @@ impl OriginClient {
                     true => continue,
                     false => return Err(denial.into()),
                 }
+            }
+            if connection.is_pooled {
+                trace!(step = "connect", "the open connection is used again");
             }
             site.inspect(|site| site.note(&origin, connection.address));
             self.connector
@@ -198,6 +201,7 @@ impl OriginClient {
             Refusal::OutOfDescriptors => cause,
             _ => {
                 debug!(%cause, "cannot fetch a certificate's issuer");
+                trace!(step = "tls", "that certificate cannot be fetched: {cause}");
                 tls::unfetched_issuer()
             }
         })
@@ -206,6 +210,11 @@ impl OriginClient {
     async fn download_issuer(&self, url: &str, headers: HeaderMap) -> Result<Vec<u8>, Refusal> {
         let mut target = Target::of_issuer(url)?;
         for _ in 0..=MAX_ISSUER_REDIRECTS {
+            trace!(
+                step = "tls",
+                "the origin left out a certificate, which is at {}",
+                target.without_credentials()
+            );
             let hop = self.admission.admit_issuer(target)?;
             let (parts, mut body) = match self
                 .exchange(&hop, &Method::GET, || headers.clone(), None)

@@ -12,6 +12,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use tracing::trace;
 use url::{Host, Url};
 
 use super::dns::{Resolved, Resolver};
@@ -19,7 +20,7 @@ use super::egress::Egress;
 use super::metrics::UpstreamMetrics;
 use super::tls::{self, ConnectError, TlsClient};
 use super::{failure, race};
-use crate::admission::{Admission, Admitted};
+use crate::admission::{Admission, Admitted, trace_address};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
 use socket::OriginSocket;
@@ -79,7 +80,9 @@ impl Connector {
             } = self.resolve(&origin.host).await?;
             let (mut permitted, mut first_refusal) = (Vec::new(), None);
             for &address in addresses.iter() {
-                match self.admission.check_address(target.target(), address) {
+                let verdict = self.admission.check_address(target.target(), address);
+                trace_address(address, verdict.as_ref().err());
+                match verdict {
                     Ok(()) => permitted.push(address),
                     Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
                 }
@@ -96,6 +99,12 @@ impl Connector {
         };
         // The operator has named the proxy, so it may be in a private network.
         let endpoint = Endpoint::of(proxy)?;
+        trace!(
+            step = "egress",
+            "through the proxy at {}:{}, which resolves and guards names",
+            endpoint.host,
+            endpoint.port
+        );
         let resolved = self
             .resolve(&endpoint.host)
             .await
@@ -122,7 +131,16 @@ impl Connector {
 
     async fn resolve(&self, host: &Host) -> Result<Resolved, Refusal> {
         let address: IpAddr = match host {
-            Host::Domain(name) => return self.resolver.resolve(name).await,
+            Host::Domain(name) => {
+                let found = self.resolver.resolve(name).await?;
+                trace!(
+                    step = "dns",
+                    "{} has {}",
+                    found.full_name.as_deref().unwrap_or(name),
+                    Vec::from_iter(found.addresses.iter().map(IpAddr::to_string)).join(", ")
+                );
+                return Ok(found);
+            }
             Host::Ipv4(address) => (*address).into(),
             Host::Ipv6(address) => (*address).into(),
         };

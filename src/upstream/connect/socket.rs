@@ -9,6 +9,7 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::runtime::{self, Handle};
+use tracing::trace;
 
 use crate::net::{Descriptor, DescriptorBudget};
 
@@ -34,8 +35,11 @@ impl OriginSocket {
             let stream = match socket.connect(peer).await {
                 // The kernel gives up after two minutes, and the caller's limit may be longer.
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => continue,
-                stream => stream?,
+                stream => stream.inspect_err(
+                    |error| trace!(step = "connect", address = %peer, "{peer} failed: {error}"),
+                )?,
             };
+            trace!(step = "connect", address = %peer, "{peer}");
             stream.set_nodelay(true)?;
             return Ok(Self {
                 stream: Some(stream),

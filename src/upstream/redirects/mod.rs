@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use http::header::LOCATION;
 use http::{HeaderMap, HeaderValue, Method, Response};
-use tracing::debug;
+use tracing::{debug, trace};
 
 use super::client::{OriginBody, OriginClient};
 use super::settings::Settings;
@@ -80,6 +80,12 @@ impl RedirectingClient {
                 status = response.status().as_u16(),
                 "response from upstream"
             );
+            trace!(
+                step = "status",
+                status = response.status().as_u16(),
+                "{}",
+                response.status()
+            );
             chain.keep_headers(&response);
 
             let Some(location) = redirect_location(&response).cloned() else {
@@ -93,6 +99,7 @@ impl RedirectingClient {
                 .ok_or(Refusal::TooManyRedirects)?;
             let next = hop.target().redirected_to(location.as_bytes());
             let next = next.map_err(|cause| after_redirect(None, cause))?;
+            trace!(step = "redirect", url = %next.without_credentials(), "{}", next.without_credentials());
             let admitted = self.client.admission.admit(next.clone());
             let admitted = admitted.map_err(|cause| after_redirect(Some(&next), cause))?;
             chain.push_target(admitted.target());

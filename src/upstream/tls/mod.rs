@@ -14,6 +14,7 @@ use rustls::client::{Resumption, UnbufferedClientConnection};
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{CertificateError, ClientConfig};
 use tokio::io::{AsyncRead, AsyncWrite};
+use tracing::trace;
 use url::Host;
 
 use super::failure;
@@ -90,6 +91,11 @@ impl TlsClient {
             }
             _ => failure::of_handshake(&error).into(),
         })?;
+        trace!(
+            step = "tls",
+            "{}; the certificate is valid",
+            stream.parameters().unwrap_or_default()
+        );
         match stream.is_resumed() {
             true => self.metrics.resumed_handshakes.inc(),
             false => self.metrics.full_handshakes.inc(),

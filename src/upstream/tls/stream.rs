@@ -85,6 +85,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream<S> {
         self.tls.handshake_kind() == Some(HandshakeKind::Resumed)
     }
 
+    /// The version and the cipher suite, as in `TLS 1.3, TLS13_AES_256_GCM_SHA384`.
+    pub(super) fn parameters(&self) -> Option<String> {
+        let version = self.tls.protocol_version()?.as_str()?;
+        let suite = self.tls.negotiated_cipher_suite()?.suite().as_str()?;
+        Some(format!(
+            "{}, {suite}",
+            version.replace('v', " ").replace('_', ".")
+        ))
+    }
+
     fn check_open(&self) -> io::Result<()> {
         match &self.end {
             None => Ok(()),

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use tracing::trace;
 
 use super::client::OriginBody;
 use crate::headers::{AllowedTypes, ContentRange, Lifetime, media_type, retry_after};
@@ -101,10 +102,14 @@ impl Validation {
             parts.status = StatusCode::OK;
             parts.headers.remove(CONTENT_RANGE);
         }
-        if length
-            .zip(self.max_size)
-            .is_some_and(|(length, max)| length > max)
+        if let Some((length, max)) = length.zip(self.max_size)
+            && length > max
         {
+            trace!(
+                step = "size",
+                declared = length,
+                "{length} bytes are declared, and the limit is {max}"
+            );
             return Err(Refusal::TooLarge);
         }
         if is_unusual_success(parts.status) {
@@ -112,6 +117,15 @@ impl Validation {
         }
 
         let label = media_type::label(&parts.headers);
+        trace!(
+            step = "label",
+            "{}",
+            label
+                .as_ref()
+                .map_or("no Content-Type".into(), |label| String::from_utf8_lossy(
+                    label.as_bytes()
+                ))
+        );
         let permitted = label
             .as_ref()
             .and_then(|label| self.allowed_types.permit(label));
@@ -154,6 +168,11 @@ impl Validation {
                 [start, chunk].concat().into()
             };
             if let Some(found) = sniff::media_type(&start) {
+                trace!(
+                    step = "sniff",
+                    recognised = found,
+                    "the first bytes are those of {found}"
+                );
                 let permitted = self.allowed_types.permit(&HeaderValue::from_static(found));
                 return Ok(permitted.map(|content_type| (content_type, start)));
             }

@@ -1,10 +1,12 @@
-//! What `camod check` says about a verdict, and about a file.
+//! The hints of `camod check`, about what an operator may not expect.
 
+use std::fmt::Arguments;
 use std::io::{self, Write};
+use std::path::Path;
 
 use url::Url;
 
-use crate::rules::{Approval, Denial, LoadedFile, RuleLocation, Ruleset};
+use crate::rules::{LoadedFile, Ruleset};
 use crate::util::Printable;
 
 /// Tells on standard error what an operator may not expect of a block list.
@@ -17,12 +19,23 @@ pub(super) fn note_on(file: &LoadedFile) {
         ),
     ];
     for (count, what) in notes.into_iter().filter(|(count, _)| *count > 0) {
-        let _ = writeln!(
-            io::stderr(),
-            "note: {}: {what}: {count}",
-            Printable(&file.name)
-        );
+        note(format_args!("{}: {what}: {count}", file.name));
     }
+}
+
+/// Tells on standard error that an argument is no URL, since it is more likely meant as a file.
+pub(super) fn note_on_argument(word: &Path) {
+    if Url::parse(&word.to_string_lossy()) == Err(url::ParseError::RelativeUrlWithoutBase) {
+        let hint = match word.exists() {
+            true => "to load it as rules, put --filter-ruleset before it",
+            false => "nor does a file of that name exist",
+        };
+        note(format_args!("{} is not a URL; {hint}", word.display()));
+    }
+}
+
+pub(super) fn note(text: Arguments) {
+    let _ = writeln!(io::stderr(), "note: {}", Printable(&text.to_string()));
 }
 
 /// A hint for an accepted URL whose parent domain is listed without its subdomains.
@@ -43,37 +56,4 @@ pub(super) fn exact_parent(rules: &Ruleset, url: &Url) -> Option<String> {
             )
         })
     })
-}
-
-pub(super) fn approval(rules: &Ruleset, approval: &Approval) -> Vec<String> {
-    let cite = |what: &str, source: RuleLocation| {
-        let file = rules.file_of(source)?;
-        Some(format!(
-            "{what} by the rule at {}:{}: {}",
-            file.name,
-            source.line,
-            file.quote(source.line)?
-        ))
-    };
-    let rewrites = approval
-        .rewrites
-        .iter()
-        .filter_map(|&source| cite("rewritten", source));
-    let allowance = approval
-        .allowed_by
-        .and_then(|source| cite("allowed", source));
-    rewrites
-        .chain([allowance.unwrap_or_else(|| "no rule matches".into())])
-        .collect()
-}
-
-pub(super) fn denial(rules: &Ruleset, denial: &Denial) -> String {
-    match denial
-        .cause
-        .source()
-        .and_then(|source| rules.file_of(source)?.quote(source.line))
-    {
-        Some(quote) => format!("{denial}: {quote}"),
-        None => denial.to_string(),
-    }
 }
