@@ -47,6 +47,7 @@ pub(super) enum StaleReason {
 pub(super) struct CacheReporter {
     pub(super) store: StoreMetrics,
     pub(super) refreshes: IntCounter,
+    pub(super) refresh_failures: IntCounter,
     pub(super) purges: IntCounter,
     hits: IntCounter,
     misses: IntCounter,
@@ -78,6 +79,10 @@ impl CacheReporter {
                 )?,
             },
             refreshes: counter("camo_cache_refreshes_total", "Background refreshes begun.")?,
+            refresh_failures: counter(
+                "camo_cache_refresh_failures_total",
+                "Background refreshes that failed, or were given up.",
+            )?,
             purges: counter("camo_cache_purges_total", "PURGE requests carried out.")?,
             hits: counter(
                 "camo_cache_hits_total",

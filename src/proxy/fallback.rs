@@ -61,12 +61,14 @@ fn is_svg(content: &[u8]) -> bool {
         let end = match rest.as_bytes() {
             [b'<', b'!', b'-', b'-', ..] => "-->",
             [b'<', b'?' | b'!', ..] | [b']', ..] => ">",
-            _ => return rest.starts_with("<svg") && text.contains(SVG_NAMESPACE),
+            _ => break,
         };
         rest = rest
             .split_once(end)
             .map_or("", |(_, after)| after.trim_start());
     }
+    let (tag, _) = rest.split_once('>').unwrap_or_default();
+    tag.starts_with("<svg") && tag.contains("xmlns") && text.contains(SVG_NAMESPACE)
 }
 
 #[cfg(test)]
@@ -89,6 +91,8 @@ mod tests {
             let file = format!("{before}<svg xmlns=\"{SVG_NAMESPACE}\"/>");
             assert_eq!(is_svg(file.as_bytes()), is_it, "{before}");
         }
-        assert!(!is_svg(b"<svg/>"));
+        assert!(!is_svg(
+            format!("<svg><!-- xmlns=\"{SVG_NAMESPACE}\" --></svg>").as_bytes()
+        ));
     }
 }

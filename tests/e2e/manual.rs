@@ -43,11 +43,8 @@ fn a_skipped_test_says_so_although_it_passes() {
     );
 }
 
-#[test]
-fn the_walk_through_serves_its_image() {
-    if !installed(&["python3", "curl"]) {
-        return;
-    }
+/// A folder with the binaries where the README has them.
+fn checkout() -> Scratch {
     let checkout = Scratch::new();
     fs::create_dir_all(checkout.path("target/release")).unwrap();
     symlink(CAMOD, checkout.path("target/release/camod")).unwrap();
@@ -56,8 +53,50 @@ fn the_walk_through_serves_its_image() {
         checkout.path("target/release/url-tool"),
     )
     .unwrap();
+    checkout
+}
 
-    let blocks = code_blocks("README.md", "sh");
+#[test]
+fn the_fetch_example_prints_what_it_shows() {
+    if !installed(&["python3", "curl"]) {
+        return;
+    }
+    let checkout = checkout();
+    symlink(
+        Path::new(env!("CARGO_MANIFEST_DIR")).join("docs"),
+        checkout.path("docs"),
+    )
+    .unwrap();
+    let transcript = &code_blocks("README.md", "console")[0];
+    // Sizes are kept from being taken for ports.
+    let (commands, sizes) = transcript.split_at(transcript.find(" size ").unwrap());
+    let transcript = with_own_addresses(commands) + sizes;
+    let [origin, fetch, wanted] = Vec::from_iter(transcript.splitn(3, '\n'))[..] else {
+        panic!("{transcript}");
+    };
+    let [origin, fetch] = [origin, fetch].map(|line| line.strip_prefix("$ ").unwrap());
+    let url = fetch.rsplit(' ').next().unwrap();
+    let wait = format!("curl -s -o /dev/null --retry 15 --retry-delay 1 --retry-all-errors {url}");
+    let script = format!("{{ {origin} }} >/dev/null; {wait}; {fetch}; kill $!");
+    let printed = run(
+        clean_command("sh")
+            .args(["-c", &script])
+            .current_dir(checkout.path("")),
+        b"",
+    );
+    let times = Regex::new(r" *[\d.]+ ms").unwrap();
+    assert_eq!(
+        times.replace_all(&printed.unwrap(), ""),
+        times.replace_all(wanted, "")
+    );
+}
+
+#[test]
+fn the_walk_through_serves_its_image() {
+    if !installed(&["python3", "curl"]) {
+        return;
+    }
+    let (checkout, blocks) = (checkout(), code_blocks("README.md", "sh"));
     let script = blocks
         .iter()
         .find(|block| block.contains("http.server"))
@@ -163,6 +202,7 @@ fn help_leads_with_five_flags_and_shows_a_command_only_its_own() {
     );
     for (command, shown, hidden) in [
         ("check", "--allow-network", "--listen"),
+        ("fetch", "--max-redirects", "--listen"),
         ("healthcheck", "--listen", "--allow-network"),
         ("robots", "--help", "--listen"),
     ] {

@@ -7,25 +7,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{self, CONTENT_LENGTH, CONTENT_RANGE, DATE, HeaderName};
+use http::header::{self, CONTENT_LENGTH, CONTENT_RANGE, DATE};
 use http::{HeaderMap, StatusCode};
 
 use super::flight::{Flight, LeaderResult};
 use super::state::FlightState;
 use crate::cache::policy::{CacheKey, CacheMeta, RequestDirectives};
 use crate::cache::store::{BodyEnd, Entry, StoredBody, StoredHeaders};
-use crate::headers::list;
 use crate::upstream::{Redirects, SearchedName, ValidatedBody, ValidatedResponse};
 
 /// The limit on how long waiters wait for a body of unknown length, which may be a live stream.
 const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
-/// The stored headers that a 304 can update. None of them describes the body's bytes.
-static UPDATED_BY_304: [HeaderName; 4] = [
-    header::CACHE_CONTROL,
-    header::EXPIRES,
-    header::LAST_MODIFIED,
-    header::VARY,
-];
 
 impl Flight {
     pub(super) fn handle_response(
@@ -36,12 +28,14 @@ impl Flight {
         let stored = confirmed
             .as_ref()
             .map(|entry| (entry.lifetime_headers.to_map(0), entry.freshness.vary));
-        let meta = CacheMeta::of(
-            &mut response,
-            stored,
-            self.cache.settings.defaults,
-            self.handle.requested_at,
-        );
+        let mut defaults = self.cache.settings.defaults;
+        if confirmed
+            .as_ref()
+            .is_some_and(|entry| !entry.freshness.has_default_lifetime)
+        {
+            defaults.max_age = None;
+        }
+        let meta = CacheMeta::of(&mut response, stored, defaults, self.handle.requested_at);
         let fill_thread = self.cache.fill_thread.runtime.clone();
         match (
             confirmed,
@@ -76,42 +70,15 @@ impl Flight {
         let mut index = self.cache.index.lock();
         self.unregister(&mut index);
         if response.status() == StatusCode::OK {
-            index.supersede(&self.key, self.handle.requested_at);
+            // A response that varies by nothing replaces every variant.
+            match response.headers().contains_key(header::VARY) {
+                true => index.supersede(&self.key, self.handle.requested_at),
+                false => drop(index.invalidate(self.request().url(), self.handle.requested_at)),
+            }
             index.marks.set_shareable(&self.key, false);
         }
         drop(index);
         self.notify_leader(Ok(LeaderResult::Passed(response.into())));
-    }
-
-    fn renew(
-        mut self,
-        stale: Arc<Entry>,
-        not_modified: &ValidatedResponse,
-        meta: Option<CacheMeta>,
-    ) {
-        let updates = list::only(&UPDATED_BY_304, not_modified.headers());
-        let mut headers = stale.headers.to_map(0);
-        headers.extend(updates.clone());
-        let renewed =
-            meta.and_then(|meta| self.entry(headers, not_modified, meta, Arc::clone(&stale.body)));
-        let mut index = self.cache.index.lock();
-        self.unregister(&mut index);
-        // Another flight may have stored a newer body meanwhile.
-        if index.store.holds(&stale) {
-            index.supersede(&stale.key, self.handle.requested_at);
-            if let Some(renewed) = &renewed {
-                index.store.set_vary(self.url(), renewed.freshness.vary);
-                index.store.insert(renewed);
-            }
-        }
-        drop(index);
-        renewed
-            .iter()
-            .for_each(|renewed| self.notify_waiters(renewed));
-        self.notify_leader(Ok(LeaderResult::Revalidated(
-            renewed.unwrap_or(stale),
-            updates,
-        )));
     }
 
     async fn fill(mut self, mut response: ValidatedResponse, meta: CacheMeta) {
@@ -155,7 +122,7 @@ impl Flight {
         let mut index = self.cache.index.lock();
         self.unregister(&mut index);
         if let BodyEnd::Aborted(cause) = end {
-            index.note_failure(self.url(), self.handle.requested_at, cause);
+            self.note_failure(&mut index, cause);
         } else {
             index
                 .store
@@ -182,18 +149,18 @@ impl Flight {
             &RequestDirectives::of(self.request().headers),
             response.headers(),
         ) {
-            // A stale entry stays until the new body is whole, since that may break off.
-            let is_stale = index
-                .store
-                .peek(&self.key)
-                .is_some_and(|old| !old.is_fresh());
-            if !is_stale || !meta.freshness.allows_stale() {
+            // An entry that can stand in for a failure stays until the new body is whole.
+            let old = index.store.peek(&self.key);
+            if !old.is_some_and(|old| old.freshness.allows_stale() && meta.freshness.allows_stale())
+            {
                 index.supersede(&self.key, self.handle.requested_at);
             }
             if looked_up != self.key {
                 index.supersede(&looked_up, self.handle.requested_at);
             }
-            index.store.set_vary(self.url(), meta.freshness.vary);
+            index
+                .store
+                .set_vary(self.request().url(), meta.freshness.vary);
             index.flights.register(&self.key, &self.handle);
             // A body of unknown length has yet to show that it fits.
             if length.is_some() || !meta.freshness.is_shareable {
@@ -212,7 +179,7 @@ impl Flight {
         self.entry(response.headers().clone(), response, meta, body.into())
     }
 
-    fn entry(
+    pub(super) fn entry(
         &self,
         mut headers: HeaderMap,
         response: &ValidatedResponse,
@@ -246,7 +213,7 @@ impl Flight {
         }))
     }
 
-    fn notify_waiters(&self, entry: &Arc<Entry>) {
+    pub(super) fn notify_waiters(&self, entry: &Arc<Entry>) {
         self.handle
             .sender
             .send_replace(match entry.freshness.is_shareable {
@@ -306,9 +273,5 @@ impl Flight {
         drop(index);
         self.handle.sender.send_modify(|_| {});
         BodyEnd::Complete
-    }
-
-    fn url(&self) -> &[u8] {
-        self.request().url()
     }
 }

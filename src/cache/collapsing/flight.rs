@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use http::{HeaderMap, Method, StatusCode};
 use tokio::sync::oneshot;
+use tracing::debug;
 
 use super::index::CacheIndex;
 use super::shared::SharedCache;
@@ -67,7 +68,11 @@ impl Flight {
             method: &Method::GET,
             headers: &self.headers,
             client: self.client,
-            background: self.handle.background.as_ref(),
+            background: self
+                .handle
+                .refresh
+                .as_ref()
+                .map(|refresh| &refresh.background),
         }
     }
 
@@ -143,10 +148,18 @@ impl Flight {
         headers
     }
 
+    pub(super) fn note_failure(&self, index: &mut CacheIndex, cause: &Refusal) {
+        index.note_failure(self.request().url(), self.handle.requested_at, cause);
+        if self.handle.refresh.is_some() {
+            debug!(%cause, "a background refresh failed");
+            self.cache.refresh_failures.inc();
+        }
+    }
+
     pub(super) fn fail(mut self, refusal: Refusal) {
         let mut index = self.cache.index.lock();
         self.unregister(&mut index);
-        index.note_failure(self.request().url(), self.handle.requested_at, &refusal);
+        self.note_failure(&mut index, &refusal);
         drop(index);
         let has_timed_out = refusal.status_and_text().0 == StatusCode::GATEWAY_TIMEOUT;
         let waited = has_timed_out.then(|| self.handle.requested_at.elapsed());

@@ -10,13 +10,13 @@ use tokio::sync::watch;
 
 use super::marks::Marks;
 use super::registry::FlightRegistry;
-use super::state::{FlightHandle, FlightSender, FlightState, Waiter};
+use super::state::{FlightHandle, FlightSender, FlightState, Refresh, Waiter};
 use crate::cache::policy::{self, CacheKey, Failure, RequestDirectives};
 use crate::cache::status::ForwardReason;
 use crate::cache::store::{Entry, Store, StoreMetrics};
 use crate::headers::conditional;
 use crate::refusal::Refusal;
-use crate::upstream::{Background, FetchRequest, Fetcher};
+use crate::upstream::{FetchRequest, Fetcher};
 
 /// What a request is to do.
 pub(crate) enum Lookup {
@@ -38,6 +38,12 @@ pub(crate) struct FlightStart {
     pub(crate) stale: Option<Arc<Entry>>,
     pub(super) handle: FlightHandle,
     pub(super) waiter: Waiter,
+}
+
+/// How a flight starts.
+enum Start {
+    Led { is_joinable: bool },
+    Refresh,
 }
 
 /// The store, the flights and the marks. They share one lock, so that no request misses both a
@@ -78,8 +84,8 @@ impl CacheIndex {
                 if directives.accept_stale() && entry.may_be_served_while_revalidating() =>
             {
                 let needs_refresh = paused_by.is_none() && self.flights.registered(&key).is_none();
-                let refresh = needs_refresh
-                    .then(|| self.start(key, stored.clone(), true, Some(Background::default())));
+                let refresh =
+                    needs_refresh.then(|| self.start(key, stored.clone(), Start::Refresh));
                 return Lookup::Stale(Arc::clone(entry), refresh);
             }
             Some(entry) if entry.is_fresh() => ForwardReason::Request,
@@ -106,6 +112,8 @@ impl CacheIndex {
             && stored
                 .as_ref()
                 .is_none_or(|entry| entry.freshness.is_shareable);
+        // A response that cannot be shared is not worth waiting for, but a failure is.
+        is_joinable |= may_wait && stored.is_some() && self.marks.is_failing(&key);
         if let Some(flight) = self.flights.registered(&key).filter(|_| may_wait) {
             let will_do = match &*flight.sender.borrow() {
                 FlightState::Pending => true,
@@ -132,7 +140,9 @@ impl CacheIndex {
         // The response to a client's own condition is of no use to others.
         is_joinable &= stored.as_ref().is_some_and(|entry| entry.has_validator())
             || !conditional::is_conditional(request.headers);
-        paused.unwrap_or_else(|| Lookup::Lead(reason, self.start(key, stored, is_joinable, None)))
+        paused.unwrap_or_else(|| {
+            Lookup::Lead(reason, self.start(key, stored, Start::Led { is_joinable }))
+        })
     }
 
     /// The entry that may be served in place of a failure. It is looked up anew, since it may have
@@ -152,8 +162,18 @@ impl CacheIndex {
         stored.filter(|entry| entry.may_be_served_on_error() && entry.has_current_rules(fetcher))
     }
 
+    /// Notes that an entry has stood in for a failure, so that its next fetches are collapsed.
+    pub(crate) fn note_outage(&mut self, entry: &Entry) {
+        if !entry.freshness.is_shareable {
+            self.marks.set_failing(&entry.key);
+        }
+    }
+
     /// Acts on what a failed fetch says about its URL.
     pub(crate) fn note_failure(&mut self, url: &[u8], requested_at: Instant, refusal: &Refusal) {
+        if self.flights.is_invalidated(url, requested_at) {
+            return;
+        }
         if let Some((status, time)) = policy::pause(refusal) {
             self.marks.pause(url, status, time);
         } else if Failure::of(refusal) == Failure::Withdrawal {
@@ -206,7 +226,7 @@ impl CacheIndex {
     }
 
     /// The same for every variant of a URL, and for the flights that are not registered.
-    fn invalidate(&mut self, url: &[u8], requested_at: Instant) -> usize {
+    pub(super) fn invalidate(&mut self, url: &[u8], requested_at: Instant) -> usize {
         self.flights.invalidate(url, requested_at);
         self.store.remove_url(url, requested_at)
     }
@@ -215,8 +235,7 @@ impl CacheIndex {
         &mut self,
         key: Cow<[u8]>,
         stored: Option<Arc<Entry>>,
-        is_joinable: bool,
-        background: Option<Background>,
+        how: Start,
     ) -> Box<FlightStart> {
         let (sender, waiter) = watch::channel(FlightState::Pending);
         let start = FlightStart {
@@ -225,12 +244,12 @@ impl CacheIndex {
             handle: FlightHandle {
                 sender,
                 requested_at: Instant::now(),
-                background,
+                refresh: matches!(how, Start::Refresh).then(|| Refresh::new(waiter.clone()).into()),
             },
             waiter,
         };
         self.flights.begin(&start.key);
-        if is_joinable {
+        if let Start::Refresh | Start::Led { is_joinable: true } = how {
             self.flights.register(&start.key, &start.handle);
         }
         start.into()

@@ -46,12 +46,7 @@ pub(crate) fn refresh(cache: &Arc<SharedCache>, request: FetchRequest, start: Fl
         ..request
     };
     let flight = Flight::new(cache, request, start.key, start.handle, None);
-    let (stale, mut waiter) = (start.stale, start.waiter);
-    tokio::spawn(async move {
-        run(flight, stale).await;
-        // This waiter stands in for a client until the flight has ended, or it would be cancelled.
-        while waiter.changed().await.is_ok() {}
-    });
+    tokio::spawn(run(flight, start.stale));
 }
 
 async fn run(flight: Flight, stale: Option<Arc<Entry>>) {

@@ -1,4 +1,4 @@
-//! What the cache remembers for a while about responses that it did not store.
+//! What the cache remembers for a while about fetches that stored nothing.
 
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroUsize;
@@ -9,6 +9,8 @@ use lru::LruCache;
 
 /// How long a key is not collapsed after a response that could not be shared.
 const UNSHARED_LIFETIME: Duration = Duration::from_secs(60);
+/// How long such a key is collapsed all the same, after an outage.
+const FAILING_LIFETIME: Duration = Duration::from_secs(10);
 /// The bytes that one mark takes.
 const MARK_COST: usize = 112;
 /// The part of the cache's size that is set aside for marks, as a divisor.
@@ -29,6 +31,8 @@ pub(super) struct Marks {
 enum Mark<'a> {
     /// A key whose last response could not be shared.
     Unshared(&'a [u8]),
+    /// A key whose stale entry has stood in for a failure.
+    Failing(&'a [u8]),
     /// A URL whose origin has asked for a pause.
     Paused(&'a [u8]),
 }
@@ -53,6 +57,14 @@ impl Marks {
 
     pub(super) fn is_unshared(&self, key: &[u8]) -> bool {
         self.get(Mark::Unshared(key)).is_some()
+    }
+
+    pub(super) fn set_failing(&mut self, key: &[u8]) {
+        self.put(Mark::Failing(key), FAILING_LIFETIME, None);
+    }
+
+    pub(super) fn is_failing(&self, key: &[u8]) -> bool {
+        self.get(Mark::Failing(key)).is_some()
     }
 
     pub(super) fn pause(&mut self, url: &[u8], status: StatusCode, time: Duration) {

@@ -5,7 +5,8 @@
 //! when no client is left.
 //!
 //! A refresh is a flight with no leader, for an entry that is served under `stale-while-revalidate`.
-//! It needs no client, and is the first to lose its slot unless one has joined it.
+//! It needs no client, and is the first to lose its slot. Once a client joins it, it is a flight like
+//! any other.
 //!
 //! # States
 //!
@@ -32,6 +33,7 @@ mod index;
 mod leader;
 mod marks;
 mod registry;
+mod renew;
 mod shared;
 mod state;
 
@@ -40,4 +42,4 @@ pub(super) use index::{FlightStart, Lookup};
 pub(super) use leader::{lead, refresh};
 pub(crate) use shared::Settings;
 pub(super) use shared::SharedCache;
-pub(super) use state::{FlightState, Waiter, wait};
+pub(super) use state::{FlightState, Waiter, wait, wait_for_end};

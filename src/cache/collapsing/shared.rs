@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use prometheus::IntCounter;
 
 use super::fill_thread::FillThread;
 use super::index::CacheIndex;
@@ -28,6 +29,7 @@ pub(crate) struct SharedCache {
     pub(crate) fetcher: Arc<Fetcher>,
     pub(crate) settings: Settings,
     pub(super) fill_thread: FillThread,
+    pub(super) refresh_failures: IntCounter,
 }
 
 impl SharedCache {
@@ -35,12 +37,14 @@ impl SharedCache {
         settings: Settings,
         fetcher: Arc<Fetcher>,
         metrics: StoreMetrics,
+        refresh_failures: IntCounter,
     ) -> io::Result<Self> {
         Ok(Self {
             index: Mutex::new(CacheIndex::new(settings.size, metrics)),
             fetcher,
             settings,
             fill_thread: FillThread::start()?,
+            refresh_failures,
         })
     }
 }

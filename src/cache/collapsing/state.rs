@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::cache::store::Entry;
@@ -21,14 +22,34 @@ pub(super) struct FlightHandle {
     pub(super) sender: FlightSender,
     pub(super) requested_at: Instant,
     /// Set if it began as a refresh.
-    pub(super) background: Option<Background>,
+    pub(super) refresh: Option<Arc<Refresh>>,
+}
+
+/// What a flight in the background has in place of a client.
+pub(super) struct Refresh {
+    pub(super) background: Background,
+    /// Keeps the flight from being cancelled, until a client takes its place.
+    stand_in: Mutex<Option<Waiter>>,
 }
 
 impl FlightHandle {
     /// `None` if it is a refresh that has been given up.
     pub(super) fn join(&self) -> Option<Waiter> {
-        let goes_on = self.background.as_ref().is_none_or(Background::promote);
-        goes_on.then(|| self.sender.subscribe())
+        let waiter = self.sender.subscribe();
+        if let Some(refresh) = &self.refresh {
+            refresh.background.promote().then_some(())?;
+            refresh.stand_in.lock().take();
+        }
+        Some(waiter)
+    }
+}
+
+impl Refresh {
+    pub(super) fn new(stand_in: Waiter) -> Self {
+        Self {
+            background: Background::default(),
+            stand_in: Some(stand_in).into(),
+        }
     }
 }
 
@@ -62,4 +83,13 @@ pub(crate) async fn wait(
         .wait_for(is_settled)
         .await
         .map_or(FlightState::Released, |state| state.clone())
+}
+
+/// Waits until the flight has ended. Gives the cause if it failed.
+pub(crate) async fn wait_for_end(waiter: &mut Waiter) -> Option<Refusal> {
+    while waiter.changed().await.is_ok() {}
+    match &*waiter.borrow() {
+        FlightState::Failed(cause, _) => Some(cause.clone()),
+        _ => None,
+    }
 }

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
+use http::header::RANGE;
+use http::{Method, StatusCode};
 
 use crate::refusal::Refusal;
+use crate::upstream::FetchRequest;
 
 /// The limit on the pause that an origin can ask for.
 const MAX_PAUSE: Duration = Duration::from_secs(60);
@@ -38,6 +40,20 @@ impl Failure {
             | TooLarge | NoType | BadType(_) => Self::Withdrawal,
             _ => Self::Other,
         }
+    }
+}
+
+/// Whether a plain GET might well succeed: a presigned URL forbids HEAD, and several ranges come under
+/// a type of their own.
+pub(crate) fn may_concern_only_the_request(request: FetchRequest, refusal: &Refusal) -> bool {
+    match refusal {
+        Refusal::OriginStatus { status, .. } => {
+            request.method == Method::HEAD && matches!(status.as_u16(), 401 | 403)
+        }
+        Refusal::NoType | Refusal::BadType(_) => {
+            request.method == Method::HEAD || request.headers.contains_key(RANGE)
+        }
+        _ => false,
     }
 }
 

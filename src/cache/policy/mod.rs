@@ -7,7 +7,7 @@ mod key;
 mod meta;
 
 pub(super) use directives::RequestDirectives;
-pub(super) use failure::{Failure, pause};
+pub(super) use failure::{Failure, may_concern_only_the_request, pause};
 pub(crate) use freshness::DefaultDirectives;
 pub(super) use freshness::Freshness;
 pub(super) use key::{CacheKey, Vary, url_of, variant_keys};

@@ -1,5 +1,7 @@
 //! What an operator can do about a refusal.
 
+use std::net::{IpAddr, Ipv6Addr};
+
 use serde_json::{Map, Value};
 
 use crate::cli::flags::Flags;
@@ -31,6 +33,9 @@ pub(super) fn about(
         Refusal::Credentials => "--allow-credential-urls sends them to that host.".into(),
         Refusal::Rules(_) => {
             "Change the rules. A block list is overruled by --filter-ruleset except:FILE.".into()
+        }
+        Refusal::Address(address) if may_hold_metadata(*address) => {
+            "Clouds hand out a machine's credentials at this address, so keep it closed.".into()
         }
         Refusal::Address(address) => {
             let opened = Guard {
@@ -109,4 +114,39 @@ fn about_type(label: &str, recognised: Option<&Value>, flags: &Flags) -> Option<
         }
         _ => return None,
     })
+}
+
+/// Whether an address is link-local, or is one of the others that clouds use for their metadata.
+fn may_hold_metadata(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(address) => {
+            address.is_link_local()
+                || matches!(address.octets(), [168, 63, 129, 16] | [100, 100, 100, 200])
+        }
+        IpAddr::V6(address) => {
+            address.is_unicast_link_local()
+                || address == Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[test]
+    fn nobody_is_told_to_open_a_metadata_address() {
+        let flags = Flags::parse_from(["camod"]);
+        for (address, is_advised) in [
+            ("10.0.0.1", true),
+            ("169.254.169.254", false),
+            ("::ffff:168.63.129.16", false),
+            ("fd00:ec2::254", false),
+        ] {
+            let advice = about(&Refusal::Address(address.parse().unwrap()), &[], &flags).unwrap();
+            assert_eq!(advice.contains("--allow-network"), is_advised, "{address}");
+        }
+    }
 }

@@ -332,3 +332,29 @@ fn a_bare_304_renews_the_default_lifetime_and_lengthens_no_other() {
         assert_eq!(camod.get(&origin.url("/")).source(), next);
     }
 }
+
+#[test]
+fn a_304_gives_the_default_lifetime_to_no_entry_that_must_not_have_it() {
+    let camod = caching(&["--default-max-age=1h"]);
+    let (public, expired) = ("Cache-Control: public", "Expires: 0");
+    for (status, stored, updates) in [
+        (202, &[public][..], &[][..]),
+        (200, &[public, expired], &[public]),
+        (200, &[], &[expired]),
+    ] {
+        let headers = [&["Content-Type: image/png", "ETag: \"1\""], stored].concat();
+        let origin = in_turn(vec![
+            raw_response(status, &headers, PNG),
+            raw_response(304, updates, b""),
+        ]);
+        camod.get(&origin.url("/")).assert_png();
+        for request in [&["Cache-Control: no-cache"][..], &[]] {
+            let response = camod.get_with(&origin.url("/"), request);
+            let lines = response.headers.lines().concat();
+            assert!(
+                response.source() != "hit" && !lines.contains("max-age"),
+                "{lines}"
+            );
+        }
+    }
+}

@@ -125,3 +125,13 @@ fn a_purge_after_a_deny_rule_finds_what_the_rules_had_rewritten() {
     }
     assert_eq!(camod.get(&origin.url("/kept/new")).source(), "hit");
 }
+
+#[test]
+fn a_fetch_from_before_a_purge_begins_no_pause() {
+    let (camod, site) = (scripted_proxy(&[PRIVATE]), Scripted::new());
+    let client = site.ask(&camod, &[]);
+    purge(&camod, &site.url);
+    site.respond(&raw_response(503, &["Retry-After: 60"], b""));
+    assert_eq!(Response::read(client, "GET").status, 502);
+    site.exchange(&camod, &[], &png(&[])).assert_png();
+}

@@ -76,7 +76,13 @@ fn a_refresh_revalidates_and_one_that_fails_loses_nothing() {
         site.respond(response);
     }
     eventually("a fresh entry", || camod.get(&site.url).source() == "hit");
-    assert_eq!(site.fetches(), 4);
+    assert_eq!(
+        (
+            site.fetches(),
+            camod.metric("camo_cache_refresh_failures_total")
+        ),
+        (4, 2)
+    );
 }
 
 #[test]
@@ -120,6 +126,79 @@ fn a_refresh_gives_up_its_slot_unless_a_client_waits_for_it() {
     assert_eq!(camod.get(&other.url("/")).status, 503);
     site.respond(&image(&[FRESH], b"new"));
     assert_eq!(Response::read(reload, "GET").text(), "new");
+}
+
+#[test]
+fn a_refresh_that_a_client_has_joined_ends_when_that_client_leaves() {
+    let camod = scripted_proxy(&["--max-requests=1"]);
+    let site = Scripted::fetched_by(&camod, &[EXPIRED, WHILE_REVALIDATING]);
+    drop(site.ask(&camod, &[]));
+    let mut reload = camod.connect();
+    send(
+        &mut reload,
+        "GET",
+        &sign(&site.url),
+        &["Cache-Control: no-cache"],
+    );
+    eventually("the reload joins", || joins(&camod) == 1);
+    drop(reload);
+    camod.wait_for_a_slot();
+}
+
+#[test]
+fn a_body_that_breaks_off_costs_neither_its_clients_nor_a_fresh_entry() {
+    let camod = scripted_proxy(&["--cache-stale=1h"]);
+    let new = image(&[FRESH], b"new");
+    let start = &new[..new.len() - 1];
+    let site = Scripted::fetched_by(&camod, &[EXPIRED]);
+    let (leader, bytes) = (site.ask(&camod, &[]), camod.metric("camo_cache_bytes"));
+    site.begin(start);
+    eventually("the new body begins", || {
+        camod.metric("camo_cache_bytes") > bytes
+    });
+    let mut late = camod.connect();
+    send(&mut late, "GET", &sign(&site.url), &[]);
+    eventually("it joins", || joins(&camod) == 1);
+    site.respond(b"");
+    for client in [leader, late] {
+        Response::read(client, "GET").assert_png();
+    }
+
+    let site = Scripted::fetched_by(&camod, &[FRESH]);
+    assert!(
+        !site
+            .exchange(&camod, &["Cache-Control: no-cache"], start)
+            .is_whole
+    );
+    camod.get(&site.url).assert_png();
+}
+
+#[test]
+fn an_image_that_has_been_replaced_does_not_come_back_as_stale() {
+    let camod = scripted_proxy(&["--cache-stale=1h"]);
+    for headers in ["Cache-Control: no-store", "Accept-Language: de"] {
+        let site = Scripted::fetched_by(&camod, &[EXPIRED, "Vary: Accept-Language"]);
+        let new = image(&["Cache-Control: no-store"], b"new");
+        assert_eq!(site.exchange(&camod, &[headers], &new).text(), "new");
+        assert_eq!(site.exchange(&camod, &[], &failure(503)).status, 502);
+    }
+}
+
+#[test]
+fn a_refused_head_leaves_an_entry_that_is_never_served_stale() {
+    for (flag, entries) in [("--cache-stale=0", 1), ("--cache-stale=1h", 0)] {
+        let (origin, camod) = (in_turn(vec![png(&[FRESH]), failure(403)]), caching(&[flag]));
+        camod.get(&origin.url("/")).assert_png();
+        let head = camod.request(
+            "HEAD",
+            &sign(&origin.url("/")),
+            &["Cache-Control: no-cache"],
+        );
+        assert_eq!(
+            (head.status, camod.metric("camo_cache_entries")),
+            (404, entries)
+        );
+    }
 }
 
 #[test]
@@ -168,11 +247,8 @@ fn a_stale_image_stands_in_for_an_outage() {
             assert_ne!(site.exchange(&camod, headers, &failure(status)).status, 200);
         }
         let whole = image(stale, b"new");
-        assert!(
-            !site
-                .exchange(&camod, &[], &whole[..whole.len() - 1])
-                .is_whole
-        );
+        site.exchange(&camod, &[], &whole[..whole.len() - 1])
+            .assert_png();
         site.exchange(&camod, &[], &failure(503)).assert_png();
         assert_eq!(site.exchange(&camod, &[], &whole).text(), "new");
         assert_eq!(site.exchange(&camod, &[], &failure(503)).text(), "new");
@@ -191,7 +267,9 @@ fn a_stale_image_stands_in_for_either_timeout() {
 #[test]
 fn the_waiters_of_a_failed_fetch_get_the_stale_image_with_no_fetch_of_their_own() {
     let camod = scripted_proxy(&["--cache-stale=1h"]);
-    let site = Scripted::fetched_by(&camod, &[]);
+    // Its response cannot be shared, so it takes a failure for its fetches to be collapsed.
+    let site = Scripted::fetched_by(&camod, &[EXPIRED]);
+    site.exchange(&camod, &[], &failure(502)).assert_png();
     let leader = site.ask(&camod, &[]);
     let mut waiters = [(); 5].map(|()| camod.connect());
     for waiter in &mut waiters {
@@ -202,7 +280,7 @@ fn the_waiters_of_a_failed_fetch_get_the_stale_image_with_no_fetch_of_their_own(
     for client in waiters.into_iter().chain([leader]) {
         Response::read(client, "GET").assert_png();
     }
-    assert_eq!(site.fetches(), 2);
+    assert_eq!(site.fetches(), 3);
 }
 
 #[test]

@@ -1,0 +1,158 @@
+//! A request that the store cannot answer at once: it leads a flight, joins one, or bypasses both.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::{HeaderMap, Response};
+use tracing::debug;
+
+use super::collapsing::{self, FlightStart, FlightState, LeaderResult, SharedCache, Waiter};
+use super::policy;
+use super::serve::{self, Payload};
+use super::status::{CacheStatus, ForwardReason};
+use super::store::Entry;
+use crate::refusal::Refusal;
+use crate::telemetry::RequestRecord;
+use crate::upstream::FetchRequest;
+
+/// The limit on how long a new response is held back for its body. After it, the body streams.
+const MAX_WAIT_FOR_BODY: Duration = Duration::from_secs(10);
+
+/// A response from the cache or through it.
+pub(super) type CacheResult = Result<Response<Payload>, Refusal>;
+
+/// One request on its way to the origin.
+pub(super) struct Forward<'a> {
+    pub(super) shared: &'a Arc<SharedCache>,
+    pub(super) request: FetchRequest<'a>,
+}
+
+impl Forward<'_> {
+    pub(super) fn stale_if_error(&self, cause: &Refusal) -> Option<Arc<Entry>> {
+        let mut index = self.shared.index.lock();
+        index.stale_if_error(self.request, &self.shared.fetcher, cause)
+    }
+
+    /// Waits for another's flight. `None` if the request has to be looked up again.
+    pub(super) async fn join(
+        &self,
+        mut waiter: Waiter,
+        waits_left: &mut u8,
+    ) -> Option<CacheResult> {
+        let (fetcher, joined_at) = (&self.shared.fetcher, Instant::now());
+        debug!("joined a fetch in progress");
+        match collapsing::wait(&mut waiter, self.request, fetcher).await {
+            FlightState::Shared(entry) if entry.matches(self.request, fetcher) => {
+                let outcome = self.await_body(&entry, &mut waiter).await;
+                return Some(
+                    outcome.map(|()| serve::from_entry(&entry, self.request, Some(waiter))),
+                );
+            }
+            // A waiter shares a 504 only if it waited for most of the timeout itself, and any other
+            // failure only if a stale entry will stand in.
+            FlightState::Failed(cause, timed_out_after)
+                if timed_out_after.is_some_and(|time| joined_at.elapsed() > time / 2)
+                    || self.stale_if_error(&cause).is_some() =>
+            {
+                return Some(Err(cause));
+            }
+            FlightState::Shared(_) | FlightState::Failed(_, Some(_)) => *waits_left -= 1,
+            FlightState::Pending | FlightState::Released | FlightState::Failed(_, None) => {
+                *waits_left = 0
+            }
+        }
+        None
+    }
+
+    /// Holds a new response back while its body fills, if a stale entry could stand in should that
+    /// break off. The error is for when it does.
+    async fn await_body(&self, entry: &Entry, waiter: &mut Waiter) -> Result<(), Refusal> {
+        let has_stand_in = |cause| {
+            let stored = self.stale_if_error(cause);
+            stored.is_some_and(|stored| !Arc::ptr_eq(&stored.body, &entry.body))
+        };
+        if !entry.freshness.allows_stale() || !has_stand_in(&Refusal::Timeout) {
+            return Ok(());
+        }
+        match tokio::time::timeout(MAX_WAIT_FOR_BODY, collapsing::wait_for_end(waiter)).await {
+            Ok(Some(cause)) => Err(cause),
+            Ok(None) | Err(_) => Ok(()),
+        }
+    }
+
+    pub(super) async fn bypass(
+        &self,
+        stored: Option<Arc<Entry>>,
+        record: &mut RequestRecord,
+    ) -> CacheResult {
+        let requested_at = Instant::now();
+        let response = self.shared.fetcher.fetch(self.request, record).await;
+        let response = response.inspect_err(|cause| {
+            let may_go_stale = stored
+                .as_ref()
+                .is_some_and(|entry| entry.freshness.allows_stale());
+            if may_go_stale || !policy::may_concern_only_the_request(self.request, cause) {
+                let mut index = self.shared.index.lock();
+                index.note_failure(self.request.url(), requested_at, cause);
+            }
+        })?;
+        // RFC 9111, section 4.3.5: a HEAD or a range can show that the body has changed. With no
+        // validator, a stale entry may as well have.
+        if let Some(stored) = stored
+            && response.status().is_success()
+            && (!stored.has_validators_of(response.headers())
+                || !stored.has_validator() && !stored.is_fresh())
+        {
+            self.shared
+                .index
+                .lock()
+                .supersede(&stored.key, stored.requested_at);
+        }
+        Ok(response.map(Payload::from))
+    }
+
+    pub(super) async fn lead(
+        &self,
+        reason: ForwardReason,
+        start: FlightStart,
+        record: &mut RequestRecord,
+    ) -> (CacheResult, CacheStatus) {
+        let is_revalidation = start.stale.is_some();
+        let (result, mut waiter) = collapsing::lead(self.shared, self.request, start, record).await;
+        match result {
+            Ok(LeaderResult::Stored(entry)) => {
+                if let Err(cause) = self.await_body(&entry, &mut waiter).await {
+                    return (Err(cause), CacheStatus::Origin(reason));
+                }
+                // Unless the flight sent its own conditions, the origin has evaluated the client's.
+                let headers = if is_revalidation {
+                    self.request.headers
+                } else {
+                    &HeaderMap::new()
+                };
+                let status = match entry.is_worth_storing() {
+                    true => CacheStatus::Stored(reason),
+                    false => CacheStatus::Origin(reason),
+                };
+                let response = serve::from_entry(
+                    &entry,
+                    FetchRequest {
+                        headers,
+                        ..self.request
+                    },
+                    Some(waiter),
+                );
+                (Ok(response), status)
+            }
+            Ok(LeaderResult::Revalidated(entry, updates)) => {
+                let mut response = serve::from_entry(&entry, self.request, None);
+                response.headers_mut().extend(updates);
+                (Ok(response), CacheStatus::Revalidated(reason))
+            }
+            Ok(LeaderResult::Passed(response)) => {
+                (Ok(response.map(Payload::from)), CacheStatus::Origin(reason))
+            }
+            Err(refusal) => (Err(refusal), CacheStatus::Origin(reason)),
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Ordinary slips at set-up.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use crate::support::*;
+
+#[test]
+fn signed_paths_are_served_under_the_prefix_too_and_nothing_else_is() {
+    let origin = Origin::with_png();
+    let (camod, path) = (
+        Camod::start(&["--path-prefix=img/camo/", "--metrics"]),
+        sign(&origin.url("/")),
+    );
+    for prefix in ["", "/img/camo", "//img//camo/"] {
+        camod
+            .request("GET", &format!("{prefix}{path}/a.png"), &[])
+            .assert_png();
+    }
+    for other in [
+        format!("/img{path}"),
+        format!("/img/camo2{path}"),
+        "/img/camo/healthcheck".into(),
+        "/img/camo/metrics".into(),
+    ] {
+        assert_eq!(camod.request("GET", &other, &[]).status, 404, "{other}");
+    }
+    assert_eq!(camod.request("GET", "/healthcheck", &[]).status, 200);
+    let complaint = Camod::refusal_to_start(&["--path-prefix=https://a.test/camo"], &[]);
+    assert!(complaint.contains("such as /camo"), "{complaint}");
+}
+
+#[test]
+fn the_access_log_has_the_path_of_a_request_with_no_target() {
+    let (origin, camod) = (Origin::with_png(), Camod::start(&["--access-log"]));
+    camod.get(&origin.url("/")).assert_png();
+    for (path, logged) in [
+        (
+            "/camo/a\"b/c?secret".to_owned(),
+            r#"path="/camo/a\"b/c" outcome="refused" reason="no_route""#,
+        ),
+        (
+            format!("/a/{}", "b".repeat(9000)),
+            r#"bb…" outcome="refused" reason="bad_signature""#,
+        ),
+    ] {
+        camod.request("GET", &path, &[]);
+        eventually(logged, || camod.log().contains(logged));
+    }
+    assert!(camod.log().matches(" path=").count() == 2 && camod.log().len() < 2000);
+}
+
+#[test]
+fn a_key_with_white_space_at_an_end_is_used_with_a_warning() {
+    let origin = Origin::with_png();
+    for (key, warning) in [
+        ("s3cret\n", "ends in a newline"),
+        ("s3cret ", "ends in a space"),
+        (" s3cret", "starts with a space"),
+    ] {
+        let camod = Camod::start_with(&[], &[("CAMOD_KEY", key)]);
+        camod
+            .request("GET", &sign_with(key, &origin.url("/")), &[])
+            .assert_png();
+        assert!(
+            camod.log().contains(warning) && !camod.log().contains("s3cret"),
+            "{}",
+            camod.log()
+        );
+    }
+}
+
+#[test]
+fn an_unknown_variable_gets_a_warning_unless_kubernetes_set_it() {
+    let slips = [
+        ("CAMOD_CACHE_SIZ", "CAMOD_CACHE_SIZE"),
+        ("CAMOD_max_size", "CAMOD_MAX_SIZE"),
+        ("CAMOD_HMAC", "CAMOD_KEY"),
+        ("CAMOD_PORT", "CAMOD_LISTEN"),
+        ("CAMOD_ALLOW_VIDEO", "CAMOD_ALLOW_CONTENT_VIDEO"),
+        ("GOCAMO_KEY_FILE", "CAMOD_KEY_FILE"),
+    ];
+    let log = Camod::start_with(&[], &slips.map(|(name, _)| (name, "s3cret"))).log();
+    for (name, nearest) in slips {
+        let warning =
+            format!("{name} is unknown, and is ignored; the nearest known one is {nearest}\"");
+        assert!(
+            log.contains(&warning) && !log.contains("s3cret"),
+            "{name}: {log}"
+        );
+    }
+    let from_kubernetes = [
+        ("CAMOD_PORT", "tcp://192.0.2.1:80"),
+        ("CAMOD_PORT_80_TCP_ADDR", "192.0.2.1"),
+        ("CAMOD_SERVICE_HOST", "192.0.2.1"),
+        ("CAMOD_SERVICE_PORT_HTTP", "80"),
+        ("CAMOD_METRICS_PORT", "tcp://192.0.2.2:9090"),
+        ("CAMOD_METRICS_SERVICE_PORT", "9090"),
+    ];
+    let log = Camod::start_with(&[], &from_kubernetes).log();
+    assert!(!log.contains(r#"level="W""#), "{log}");
+}
+
+#[test]
+fn a_word_from_another_program_gets_camods_own() {
+    for (words, hint) in [
+        (&["serve"][..], "leave `serve` out"),
+        (&["--no-fk", "serve", "--port=80"], "leave `serve` out"),
+        (&["--port", "80"], "--listen :8080"),
+        (&["--port=80"], "--listen :8080"),
+        (&["sign"], "url-tool encode"),
+        (&["fecth"], "a similar command exists: fetch"),
+        (
+            &["--filter-ruleset", "a.txt", "b.txt"],
+            "repeat it for each",
+        ),
+    ] {
+        let complaint = Camod::refusal_to_start(words, &[]);
+        assert!(complaint.contains(hint), "{complaint}");
+    }
+}
+
+#[test]
+fn check_judges_the_target_of_a_signed_url_and_points_out_what_is_no_url() {
+    let scratch = Scratch::new();
+    let rules = scratch.write("rules", "deny||ads.test||\n");
+    let check = |words: &[&str]| {
+        let output = clean_command(CAMOD)
+            .args(["check", "--filter-ruleset", &rules])
+            .args(words)
+            .output()
+            .unwrap();
+        [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap())
+    };
+    let [bad, good] = ["http://ads.test/", "http://a.test/"]
+        .map(|url| format!("https://camo.test/x{}", sign(url)));
+    let [verdicts, notes] = check(&[&bad, &good]);
+    assert_eq!(verdicts, format!("{bad} null\n{good} http://a.test/\n"));
+    assert_eq!(notes.matches("camod fetch").count(), 1);
+
+    assert!(
+        check(&["b.txt"])[1].contains("b.txt is not a URL; nor does a file of that name exist")
+    );
+    assert!(check(&["http://a.test/", &rules])[1].contains("put --filter-ruleset before it"));
+}
+
+#[test]
+fn a_service_manager_is_told_on_an_abstract_socket() {
+    let name = format!("camod-test-{}", std::process::id());
+    let manager = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    manager.set_read_timeout(Some(TIMEOUT)).unwrap();
+    let camod = Camod::start_with(&[], &[("NOTIFY_SOCKET", &format!("@{name}"))]);
+    camod.signal("TERM");
+    for wanted in ["READY=1\n", "STOPPING=1\n"] {
+        let mut message = [0; 64];
+        let length = manager.recv(&mut message).unwrap();
+        assert_eq!(&message[..length], wanted.as_bytes());
+    }
+}
