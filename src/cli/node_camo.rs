@@ -25,7 +25,7 @@ pub(super) fn take_key(keys: &mut KeyFlags) -> Result<bool, String> {
         || non_empty_path(&keys.key_file).is_some();
     match environment::value(KEY_VARIABLE).filter(|_| !has_key) {
         None => Ok(false),
-        Some(key) if key == PUBLIC_KEY => Err(
+        Some(key) if key.as_encoded_bytes().trim_ascii() == PUBLIC_KEY.as_bytes() => Err(
             "CAMO_KEY is node camo's built-in key, with which anyone can sign: choose a secret one"
                 .into(),
         ),

@@ -71,9 +71,12 @@ fn plain_words(error: &clap::Error, command: &Command) -> Option<String> {
         }
         _ if word.starts_with("--") => return None,
         _ => {
-            let tip = match error.get(ContextKind::SuggestedSubcommand) {
-                Some(similar) => format!("a similar command exists: {similar}"),
-                None => "a flag takes one value, so repeat it for each, and quote a value that has spaces".into(),
+            let tip = match (error.get(ContextKind::SuggestedSubcommand), word.as_str()) {
+                (Some(similar), _) => format!("a similar command exists: {similar}"),
+                (_, "true" | "false") => "a switch takes its value after an equals sign, as in --metrics=true".into(),
+                _ if word.starts_with('-') => "a long flag has two dashes, and --help lists those that there are".into(),
+                _ if is_camod && word.contains("://") => "to try a URL, use camod fetch URL; to load a list, --filter-ruleset URL".into(),
+                _ => "a flag takes one value, so repeat it for each, and quote a value that has spaces".into(),
             };
             format!(
                 "a word is neither a flag, a flag's value nor a command; it may be a key, so it is not shown\n\n  tip: {tip}"

@@ -72,6 +72,7 @@ fn nearest_known<'a>(name: &str, known: &'a [Vec<String>]) -> Option<&'a str> {
     let typed = match suffix(name)? {
         _ if known.iter().flatten().any(|known| known == name) => return None,
         typed if matches!(&*typed, "PORT" | "HOST" | "BIND" | "ADDRESS") => "LISTEN".into(),
+        typed if typed.contains("SECRET") => "KEY".into(),
         typed => typed,
     };
     let likeness = |names: &Vec<String>| {

@@ -8,7 +8,7 @@ use http::{Response, StatusCode};
 use super::body::Content;
 use super::responder;
 use crate::telemetry::Telemetry;
-use crate::util::path::is_route;
+use crate::util::path::{is_route, segments};
 
 /// The handler of `/healthcheck`, `/status`, `/metrics` and `/debug/vars`.
 pub(crate) struct ServiceEndpoints {
@@ -21,14 +21,16 @@ pub(crate) struct ServiceEndpoints {
 
 impl ServiceEndpoints {
     pub(super) fn health(&self, request: &Parts) -> Option<Response<Content>> {
-        let is_draining = || self.is_draining.load(Ordering::Relaxed);
-        Some(match request.uri.path() {
-            path if !is_route(path, "/healthcheck") && !is_route(path, "/status") => return None,
-            _ if is_draining() => responder::empty(StatusCode::SERVICE_UNAVAILABLE),
-            // The health check of node camo.
-            path if is_route(path, "/status") => {
-                responder::fixed(StatusCode::OK, "text/plain; charset=utf-8", "ok".into())
+        let mut segments = segments(request.uri.path());
+        let name = segments
+            .next()
+            .filter(|name| matches!(*name, "healthcheck" | "status"))?;
+        segments.next().is_none().then(|| match name {
+            _ if self.is_draining.load(Ordering::Relaxed) => {
+                responder::empty(StatusCode::SERVICE_UNAVAILABLE)
             }
+            // The health check of node camo.
+            "status" => responder::fixed(StatusCode::OK, "text/plain; charset=utf-8", "ok".into()),
             _ => responder::empty(StatusCode::OK),
         })
     }

@@ -3,8 +3,8 @@
 use percent_encoding::percent_decode_str;
 
 use crate::robots::TRAP_FOLDER;
-use crate::signature::pasted;
-use crate::util::path::strip_prefix;
+use crate::signature::start_of_url;
+use crate::util::path::{segments, strip_prefix};
 
 /// The limit on a logged path, in bytes.
 const MAX_PATH_LENGTH: usize = 512;
@@ -15,30 +15,41 @@ pub(super) fn loggable(path: &str) -> String {
     if strip_prefix(path, TRAP_FOLDER).is_some() {
         return format!("/{TRAP_FOLDER}/…");
     }
-    let has_credentials = |url: &[u8]| {
-        let url = String::from_utf8_lossy(url);
-        let mut authorities = url
-            .split(":/")
-            .skip(1)
-            .filter_map(|rest| rest.trim_start_matches('/').split('/').next());
-        authorities.any(|authority| authority.contains('@'))
-    };
     let mut end = path.floor_char_boundary(MAX_PATH_LENGTH);
-    let mut cut_before = |marks: &[&str]| {
-        let starts = marks.iter().filter_map(|mark| path.find(mark));
-        end = end.min(starts.min().unwrap_or(0));
+    if may_hold_credentials(&Vec::from_iter(percent_decode_str(path))) {
+        let colons = [":", "%3A", "%3a"]
+            .iter()
+            .filter_map(|colon| path.find(colon));
+        end = end.min(colons.min().unwrap_or(0));
+    }
+    let mut slashes = path
+        .match_indices('/')
+        .map(|(index, _)| index)
+        .take_while(|&index| index < end);
+    let is_before_credentials = |&index: &usize| {
+        let segment = path
+            .get(index + 1..)
+            .and_then(|rest| rest.split('/').next());
+        segment
+            .and_then(start_of_url)
+            .is_some_and(|url| may_hold_credentials(&url))
     };
-    if has_credentials(&Vec::from_iter(percent_decode_str(path))) {
-        cut_before(&[":", "%3A", "%3a"]);
-    }
-    // What cannot be decoded may hold them too.
-    if pasted::claimed_url(path).is_some_and(|url| url.is_empty() || has_credentials(&url)) {
-        cut_before(&["/68747470", "/aHR0c"]);
-    }
+    let end = slashes.find(is_before_credentials).unwrap_or(end);
     match path.split_at_checked(end) {
         Some((start, rest)) if !rest.is_empty() => format!("{start}…"),
         _ => path.into(),
     }
+}
+
+/// Whether an authority in a text has an `@`, or a colon with no port after it, as when it is cut short.
+fn may_hold_credentials(text: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(text);
+    text.split(":/").skip(1).any(|rest| {
+        let authority = segments(rest).next().unwrap_or_default();
+        let (_, after_host) = authority.rsplit_once(']').unwrap_or(("", authority));
+        let is_no_port = |(_, port): (_, &str)| port.parse::<u16>().is_err();
+        authority.contains('@') || after_host.split_once(':').is_some_and(is_no_port)
+    })
 }
 
 #[cfg(test)]
@@ -52,7 +63,7 @@ mod tests {
         for whole in [
             "/camo/abc/def",
             "/http://a.test/b@2x.png",
-            &sign("http://a.test/b@2x.png", Shape::Hex),
+            &sign("http://[::1]:80/b@2x.png", Shape::Hex),
         ] {
             assert_eq!(loggable(whole), whole);
         }
@@ -60,11 +71,17 @@ mod tests {
         assert_eq!(loggable("/x/http://me:pw@a.test/"), "/x/http…");
         assert_eq!(loggable("/x/http%3A%2F%2Fme%3Apw%40a.test"), "/x/http…");
         for shape in [Shape::Hex, Shape::Base64] {
-            let path = sign("http://me:pw@a.test/", shape);
-            assert_eq!(
-                loggable(&path),
-                format!("{}…", path.rsplit_once('/').unwrap().0)
-            );
+            let path = sign("http://me:password@a.test/", shape);
+            let (digest, url) = path.rsplit_once('/').unwrap();
+            let (cut, _) = url.split_at(url.len() / 2);
+            for (before, after) in [
+                (digest, url),
+                ("/x", url),
+                (digest, cut),
+                (digest, &format!("{url}/a/b")),
+            ] {
+                assert_eq!(loggable(&format!("{before}/{after}")), format!("{before}…"));
+            }
         }
     }
 }

@@ -78,16 +78,11 @@ impl<'a> SignedPath<'a> {
 
     /// Whether a digest of a known length is followed by what starts like an http URL.
     pub(super) fn looks_genuine(&self) -> bool {
-        let (start, has_digest) = match self.encoding {
-            Encoding::Hex => (self.url.get(..8).and_then(from_hex), true),
-            Encoding::Query => (Some(from_form(self.url)), true),
-            Encoding::Base64 => (
-                self.url.get(..8).and_then(from_base64),
-                SHA1_BASE64_LENGTHS.contains(&self.digest.len()),
-            ),
-        };
-        let start = start.as_ref().and_then(|start| start.get(..4));
-        has_digest && start.is_some_and(|start| start.eq_ignore_ascii_case(b"http"))
+        match self.encoding {
+            Encoding::Query => starts_like_a_url(&from_form(self.url)),
+            Encoding::Base64 if !SHA1_BASE64_LENGTHS.contains(&self.digest.len()) => false,
+            Encoding::Hex | Encoding::Base64 => start_of_url(self.url).is_some(),
+        }
     }
 
     pub(super) fn decode(&self) -> Option<Claim> {
@@ -106,6 +101,21 @@ impl<'a> SignedPath<'a> {
             url,
         })
     }
+}
+
+/// As much as can be decoded of a segment that starts like an http URL, in hex or in base64.
+pub(crate) fn start_of_url(segment: &str) -> Option<Vec<u8>> {
+    let decode = |size, decode: fn(&str) -> Option<Vec<u8>>| {
+        let groups = segment.as_bytes().chunks(size);
+        let bytes = groups.map_while(|group| decode(str::from_utf8(group).ok()?));
+        Some(Vec::from_iter(bytes.flatten())).filter(|url| starts_like_a_url(url))
+    };
+    decode(2, from_hex).or_else(|| decode(4, from_base64))
+}
+
+fn starts_like_a_url(text: &[u8]) -> bool {
+    text.get(..4)
+        .is_some_and(|start| start.eq_ignore_ascii_case(b"http"))
 }
 
 /// Decodes hex in either case. With no branch for each digit, it takes a fraction of the `hex` crate's

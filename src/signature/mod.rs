@@ -8,7 +8,7 @@ mod tag;
 
 pub use key::{BadSignature, EmptyKey, Key, Shape};
 
-pub(crate) use claim::SignedPath;
+pub(crate) use claim::{SignedPath, start_of_url};
 pub(crate) use key::Verified;
 pub(crate) use keyring::Keyring;
 

@@ -1,8 +1,9 @@
 //! A signed URL as a person pastes it: under any host and prefix, and perhaps cut short.
 
-use super::claim::SignedPath;
+use super::claim::{SignedPath, start_of_url};
 use super::key::{BadSignature, Verified};
 use super::keyring::Keyring;
+use crate::util::path::segments;
 
 /// The target of a signed URL, and all that stands before its signed path.
 pub(crate) fn verify<'a>(
@@ -14,10 +15,20 @@ pub(crate) fn verify<'a>(
 }
 
 /// The URL that a text claims to be signed for, if it has a digest and then an http URL. It is empty
-/// if that cannot be decoded.
+/// if the text is damaged.
 pub(crate) fn claimed_url(text: &str) -> Option<Vec<u8>> {
-    let (_, path) = readings(text).find(|(_, path)| path.looks_genuine())?;
-    Some(path.decode().map(|claim| claim.url).unwrap_or_default())
+    if let Some((_, path)) = readings(text).find(|(_, path)| path.looks_genuine()) {
+        return Some(path.decode().map(|claim| claim.url).unwrap_or_default());
+    }
+    let is_much_like_a_digest =
+        |segment: &str| match segment.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            true => (33..=70).contains(&segment.len()),
+            false => (24..=31).contains(&segment.len()) && !segment.contains('.'),
+        };
+    let mut pairs = segments(text).zip(segments(text).skip(1));
+    pairs
+        .any(|(digest, url)| is_much_like_a_digest(digest) && start_of_url(url).is_some())
+        .then(Vec::new)
 }
 
 /// Each slash as the start of the signed path, since the prefix may have a path of its own.
@@ -57,6 +68,12 @@ mod tests {
             claimed_url(signed.split_at(signed.len() - 1).0),
             Some(Vec::new())
         );
+        for damaged in [signed.split_at(2).1, &format!("{signed}/a/b")] {
+            assert_eq!(
+                claimed_url(&format!("https://camo.test/{damaged}")),
+                Some(Vec::new())
+            );
+        }
         let (hash, _) = signed.split_at(41);
         for path in [
             format!("{hash}/a.png"),

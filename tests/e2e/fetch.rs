@@ -132,6 +132,7 @@ fn it_takes_every_way_to_paste_a_signed_url_and_fetches_none_that_is_wrong() {
             1,
             "cannot be decoded",
         ),
+        (format!("https://camo.test/{}", &hex[2..]), 1, "damaged"),
         ("/camo/abc/def".into(), 1, "no such route"),
         ("cat.png".into(), 2, "expected an image's URL"),
     ] {

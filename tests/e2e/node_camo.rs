@@ -123,6 +123,7 @@ fn its_built_in_key_and_bad_values_stop_the_start() {
     for (variable, cause) in [
         (("CAMO_KEY", ""), "no key"),
         (("CAMO_KEY", "0x24FEEDFACEDEADBEEFCAFE"), "built-in key"),
+        (("CAMO_KEY", "0x24FEEDFACEDEADBEEFCAFE\n"), "built-in key"),
         (("CAMO_LENGTH_LIMIT", "0"), "CAMO_LENGTH_LIMIT"),
         (("CAMO_LENGTH_LIMIT", "5MB"), "CAMO_LENGTH_LIMIT"),
         (("CAMO_SOCKET_TIMEOUT", "1m"), "CAMO_SOCKET_TIMEOUT"),

@@ -108,6 +108,9 @@ fn a_word_from_another_program_gets_camods_own() {
         (&["--no-fk", "serve", "--port=80"], "leave `serve` out"),
         (&["--port", "80"], "--listen :8080"),
         (&["--port=80"], "--listen :8080"),
+        (&["--metrics", "true"], "--metrics=true"),
+        (&["-metrics"], "two dashes"),
+        (&["http://a.test/"], "camod fetch URL"),
         (&["sign"], "url-tool encode"),
         (&["fecth"], "a similar command exists: fetch"),
         (
@@ -132,7 +135,7 @@ fn check_judges_the_target_of_a_signed_url_and_points_out_what_is_no_url() {
             .unwrap();
         [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap())
     };
-    let [bad, good] = ["http://ads.test/", "http://a.test/"]
+    let [bad, good] = ["http://ads.test/", "http://me:pw@a.test/"]
         .map(|url| format!("https://camo.test/x{}", sign(url)));
     let [verdicts, notes] = check(&[&bad, &good]);
     assert_eq!(verdicts, format!("{bad} null\n{good} http://a.test/\n"));

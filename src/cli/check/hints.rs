@@ -7,6 +7,7 @@ use std::path::Path;
 use url::Url;
 
 use crate::rules::{LoadedFile, Ruleset};
+use crate::signature::pasted;
 use crate::util::Printable;
 
 /// Tells on standard error what an operator may not expect of a block list.
@@ -25,7 +26,10 @@ pub(super) fn note_on(file: &LoadedFile) {
 
 /// Tells on standard error that an argument is no URL, since it is more likely meant as a file.
 pub(super) fn note_on_argument(word: &Path) {
-    if Url::parse(&word.to_string_lossy()) == Err(url::ParseError::RelativeUrlWithoutBase) {
+    let text = word.to_string_lossy();
+    if Url::parse(&text) == Err(url::ParseError::RelativeUrlWithoutBase)
+        && pasted::claimed_url(&text).is_none()
+    {
         let hint = match word.exists() {
             true => "to load it as rules, put --filter-ruleset before it",
             false => "nor does a file of that name exist",

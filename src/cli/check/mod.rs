@@ -123,8 +123,13 @@ impl<W: Write> Checker<W> {
                 "a signed URL is judged by its target; `camod fetch` also verifies it"
             ));
         }
-        let claimed = claimed.as_deref().map(target::as_text);
-        let typed = claimed.as_deref().map_or(input, str::trim);
+        // Credentials that were encoded stay unseen. The rules ignore them.
+        let claimed = claimed.map(|url| {
+            Target::unsigned(&url).map(|target| target.without_credentials().to_string())
+        });
+        let typed = claimed
+            .as_ref()
+            .map_or(input, |url| url.as_deref().unwrap_or_default());
         let rules = self.admission.rules.current();
         if rules.files().is_empty() {
             return Err(io::Error::other(NO_RULES));
@@ -147,10 +152,15 @@ impl<W: Write> Checker<W> {
             Printable(last.as_deref().unwrap_or("null"))
         )?;
         if self.explains {
-            let mut reasons =
-                Vec::from_iter(claimed.is_some().then(|| format!("its target is {typed}")));
+            let mut reasons = Vec::from_iter(
+                claimed
+                    .iter()
+                    .flatten()
+                    .map(|url| format!("its target is {url}")),
+            );
             reasons.push(match &verdict {
                 Ok(verdict) => rules.explain(verdict),
+                Err(_) if claimed.is_some() => "a signed URL that is damaged".into(),
                 Err(error) => format!("not a URL: {error}"),
             });
             if let (

@@ -5,12 +5,20 @@ use std::net::{IpAddr, Ipv6Addr};
 use serde_json::{Map, Value};
 
 use crate::cli::flags::Flags;
-use crate::cli::settings;
+use crate::cli::{environment, settings};
 use crate::net::Guard;
 use crate::refusal::{Refusal, TlsFailure};
 use crate::upstream::untrusted;
 
 const CONTACT: &str = "--user-agent 'camod (+https://your.example/contact; you@your.example)'";
+
+/// A reminder for an image that is served, if its signed URL has a prefix that the proxy does not know.
+pub(super) fn about_prefix(steps: &[Map<String, Value>]) -> Option<String> {
+    let prefix = steps.iter().find_map(|step| step.get("prefix")?.as_str())?;
+    Some(format!(
+        "If it is broken on the site, the front may not strip the prefix: pass --path-prefix {prefix}."
+    ))
+}
 
 /// A sentence or two, which name the flag that would mend it if there is one.
 pub(super) fn about(
@@ -91,6 +99,11 @@ pub(super) fn about(
             _ => return None,
         },
         Refusal::TooLarge => match noted("declared").and_then(Value::as_u64) {
+            Some(bytes) if environment::value("CAMO_LENGTH_LIMIT").is_some() => {
+                format!(
+                    "It needs CAMO_LENGTH_LIMIT={bytes} or more, unless --max-size overrules that."
+                )
+            }
             Some(bytes) => format!("It needs --max-size {} or more.", bytes.div_ceil(1024)),
             None => "Raise --max-size.".into(),
         },
@@ -110,7 +123,7 @@ fn about_type(label: &str, recognised: Option<&Value>, flags: &Flags) -> Option<
         _ if flags.content.no_sniff => "If it is a mislabelled image, it is served without --no-sniff.".into(),
         ["text", "html", ..] => "This is a web page. Link to the image on it, if it is no error or login page.".into(),
         [_, "plain" | "xml" | "octet-stream", ..] | [""] => {
-            "Its first bytes are no image's either. An SVG is never guessed, so its origin must label it image/svg+xml.".into()
+            "Its first bytes show no image either. An SVG or a compressed body is never guessed, so its origin must label it.".into()
         }
         _ => return None,
     })

@@ -10,7 +10,7 @@ use crate::cli::values::value;
 use crate::refusal::Refusal;
 use crate::signature::{SignedPath, pasted};
 use crate::target::{self, Target};
-use crate::util::path::{is_route, segments};
+use crate::util::path::{is_route, segments, strip_prefix};
 
 /// The URL to fetch, or why the proxy would not get that far. The error is for a bad call.
 pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, Refusal>> {
@@ -40,7 +40,7 @@ pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, R
                 let target = Target::unsigned(&claimed).map(|target| format!(": {}", target.without_credentials()));
                 return Err(format!("{error}\nA signed URL needs the key, and its target does not{}", target.unwrap_or_default()).into());
             }
-            let detail = if claimed.is_empty() { "cannot be decoded" } else { "is not that of any key" };
+            let detail = if claimed.is_empty() { "cannot be decoded: the URL is cut short or damaged" } else { "is not that of any key" };
             trace!(step = "signature", valid = false, "{detail}");
             trace_target(&claimed);
             return Ok(Err(Refusal::BadSignature));
@@ -50,6 +50,8 @@ pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, R
             text.into()
         }
         (None, None) if text.starts_with('/') => {
+ let prefix = value(&flags.clients.path_prefix).unwrap_or_default();
+ let text = strip_prefix(text, &prefix).unwrap_or(text);
             return Ok(Err(SignedPath::split(text).map_or(Refusal::NoRoute, |_| Refusal::BadSignature)));
         }
         (None, None) => return Err("expected an image's URL, which starts with http:// or https://, or a signed URL or path".into()),
@@ -83,6 +85,7 @@ fn note_prefix(before: &str, is_path: bool, flags: &Flags) {
     if !prefix.is_empty() && !is_route(&prefix, &known) {
         trace!(
             step = "note",
+            prefix,
             "unless a front strips {prefix} from the path, the proxy needs --path-prefix {prefix}"
         );
     }

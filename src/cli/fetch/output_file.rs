@@ -20,7 +20,10 @@ pub(super) struct OutputFile {
 
 impl OutputFile {
     pub(super) fn create(path: &Path) -> CliResult<Self> {
-        if path == "-" {
+        if ["-", "/dev/stdout", "/dev/fd/1"]
+            .iter()
+            .any(|name| path == *name)
+        {
             return Err("--output needs a file, since the steps go to standard output".into());
         }
         Self::open(path).map_err(|error| blame(path, &error))

@@ -112,10 +112,11 @@ impl Report {
             ),
         };
         let cause = refusal.as_ref().map(|refusal| safe(&refusal.to_string()));
-        let advice = refusal
-            .as_ref()
-            .and_then(|refusal| advice::about(refusal, &steps, flags))
-            .map(|advice| safe(&advice));
+        let advice = match &refusal {
+            Some(refusal) => advice::about(refusal, &steps, flags),
+            None => advice::about_prefix(&steps),
+        };
+        let advice = advice.as_deref().map(safe);
         let (client_gets, time) = (safe(&client_gets), began.elapsed());
         let mut out = io::stdout().lock();
         if self.is_json {

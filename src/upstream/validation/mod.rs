@@ -102,6 +102,16 @@ impl Validation {
             parts.status = StatusCode::OK;
             parts.headers.remove(CONTENT_RANGE);
         }
+        let label = media_type::label(&parts.headers);
+        trace!(
+            step = "label",
+            "{}",
+            label
+                .as_ref()
+                .map_or("no Content-Type".into(), |label| String::from_utf8_lossy(
+                    label.as_bytes()
+                ))
+        );
         if let Some((length, max)) = length.zip(self.max_size)
             && length > max
         {
@@ -116,16 +126,6 @@ impl Validation {
             serve_as_ok(parts, length)?;
         }
 
-        let label = media_type::label(&parts.headers);
-        trace!(
-            step = "label",
-            "{}",
-            label
-                .as_ref()
-                .map_or("no Content-Type".into(), |label| String::from_utf8_lossy(
-                    label.as_bytes()
-                ))
-        );
         let permitted = label
             .as_ref()
             .and_then(|label| self.allowed_types.permit(label));
