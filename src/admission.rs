@@ -34,7 +34,7 @@ impl Admission {
         let target = match verdict.map_err(Refusal::Rules)?.rewritten {
             Some(url) => {
                 let target = Target::rewritten(url)?;
-                trace!(step = "rewrite", url = %target.without_credentials(), "{}", target.without_credentials());
+                target.trace("rewrite");
                 self.check_credentials(target)?
             }
             None => target,

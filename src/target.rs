@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_encode_byte;
+use tracing::trace;
 use url::{ParseError, Url};
 
 use crate::net::{MAX_URL_LENGTH, host, urls};
@@ -62,6 +63,11 @@ impl Target {
             let _ = (url.set_password(None), url.set_username(""));
         }
         url
+    }
+
+    /// Shows the URL as a step of `camod fetch`.
+    pub(crate) fn trace(&self, step: &str) {
+        trace!(step, url = %self.without_credentials(), "{}", self.without_credentials());
     }
 
     fn parse(bytes: &[u8]) -> Result<Self, Refusal> {

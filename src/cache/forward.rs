@@ -67,11 +67,11 @@ impl Forward<'_> {
     /// Holds a new response back while its body fills, if a stale entry could stand in should that
     /// break off. The error is for when it does.
     async fn await_body(&self, entry: &Entry, waiter: &mut Waiter) -> Result<(), Refusal> {
-        let has_stand_in = |cause| {
-            let stored = self.stale_if_error(cause);
-            stored.is_some_and(|stored| !Arc::ptr_eq(&stored.body, &entry.body))
-        };
-        if !entry.freshness.allows_stale() || !has_stand_in(&Refusal::Timeout) {
+        let has_stand_in = entry.freshness.allows_stale()
+            && self
+                .stale_if_error(&Refusal::Timeout)
+                .is_some_and(|stored| !Arc::ptr_eq(&stored.body, &entry.body));
+        if !has_stand_in {
             return Ok(());
         }
         match tokio::time::timeout(MAX_WAIT_FOR_BODY, collapsing::wait_for_end(waiter)).await {

@@ -23,7 +23,7 @@ use url::Url;
 use crate::refusal::Refusal;
 use crate::telemetry::{Metrics, RequestRecord};
 use crate::upstream::{FetchRequest, Fetcher};
-use crate::util::{BoxError, within};
+use crate::util::{BoxError, time_left, within};
 pub(crate) use collapsing::Settings;
 use collapsing::{Lookup, SharedCache};
 use forward::{CacheResult, Forward};
@@ -109,13 +109,12 @@ impl Cache {
         record: &mut RequestRecord,
     ) -> CacheResult {
         let (began, mut waits_left) = (Instant::now(), MAX_WAITS);
-        let limit = self.shared.settings.transfer_timeout;
         let forward = Forward {
             shared: &self.shared,
             request,
         };
         let (response, status) = loop {
-            let time_left = limit.map(|limit| limit.saturating_sub(began.elapsed()));
+            let limit = time_left(self.shared.settings.transfer_timeout, began);
             match lookup {
                 Lookup::Hit(entry) => return self.hit(&entry, request),
                 Lookup::Stale(entry, refresh) => {
@@ -132,16 +131,15 @@ impl Cache {
                 }
                 Lookup::Paused(refusal) => break (Err(refusal), CacheStatus::Paused),
                 Lookup::Bypass(reason, stored) => {
-                    let response = within(time_left, pin!(forward.bypass(stored, record))).await;
+                    let response = within(limit, pin!(forward.bypass(stored, record))).await;
                     break (response.unwrap_or(TIMED_OUT), CacheStatus::Origin(reason));
                 }
                 Lookup::Lead(reason, start) => {
-                    let led = within(time_left, pin!(forward.lead(reason, *start, record))).await;
+                    let led = within(limit, pin!(forward.lead(reason, *start, record))).await;
                     break led.unwrap_or((TIMED_OUT, CacheStatus::Origin(reason)));
                 }
                 Lookup::Join(reason, waiter) => {
-                    let joined =
-                        within(time_left, pin!(forward.join(waiter, &mut waits_left))).await;
+                    let joined = within(limit, pin!(forward.join(waiter, &mut waits_left))).await;
                     if let Some(response) = joined.unwrap_or(Some(TIMED_OUT)) {
                         break (response, CacheStatus::Shared(reason));
                     }

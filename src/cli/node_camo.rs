@@ -65,7 +65,7 @@ pub(super) fn apply(flags: &mut Flags, matches: &ArgMatches) -> Result<(), Strin
     }
     if is_unset("timeout") {
         let timeout = read("CAMO_SOCKET_TIMEOUT", "a number of seconds, such as 10")?;
-        flags.origins.timeout = timeout.map_or(Duration::from_secs(10), |Seconds(time)| time);
+        flags.origins.timeout = timeout.map_or(Duration::from_secs(10), |SocketTimeout(time)| time);
     }
     if is_unset("no_bk") {
         flags.origins.no_bk =
@@ -118,9 +118,9 @@ fn read<T: FromStr>(name: &str, expected: &str) -> Result<Option<T>, String> {
 }
 
 /// A duration that is written as a bare number of seconds.
-struct Seconds(Duration);
+struct SocketTimeout(Duration);
 
-impl FromStr for Seconds {
+impl FromStr for SocketTimeout {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {

@@ -35,8 +35,8 @@ pub(super) fn warn_of_settings(flags: &Flags) {
     );
     for (name, value) in env::vars_os().filter(|(_, value)| !value.is_empty()) {
         let name = name.to_string_lossy();
-        if let Some(nearest) = nearest_known(&name, &known)
-            && !is_from_kubernetes(&name, &value.to_string_lossy())
+        if !is_from_kubernetes(&name, &value.to_string_lossy())
+            && let Some(nearest) = nearest_known(&name, &known)
         {
             warn!(
                 "the variable {name} is unknown, and is ignored; the nearest known one is {nearest}"

@@ -18,7 +18,6 @@ use super::rules::Rules;
 use crate::cli;
 use crate::files::Reloadable;
 use crate::headers::X_FORWARDED_FOR;
-use crate::net::Capacity;
 use crate::proxy::{Proxy, Resources, ResponseBody};
 use crate::refusal::Refusal;
 use crate::signature::{Key, Keyring};
@@ -76,15 +75,10 @@ impl ProxyService {
 }
 
 fn build(keys: Vec<Key>, rules: Rules, flags: &[&str]) -> Result<Proxy, BoxError> {
-    let resources = Resources {
-        keys: Keyring::fixed(keys).ok_or("a service needs at least one key")?,
-        rules: Reloadable::fixed(rules.ruleset),
-        capacity: Capacity::embedded(rlimit::Resource::NOFILE.get_soft()?),
-        // Pacing is tuned to the binary's workers, and relies on every request being polled.
-        pacer: None,
-        has_metrics_listener: false,
-        dropped_log_lines: None,
-    };
+    let resources = Resources::without_server(
+        Keyring::fixed(keys).ok_or("a service needs at least one key")?,
+        Reloadable::fixed(rules.ruleset),
+    )?;
     Proxy::new(cli::embedded::settings(flags)?, resources)
 }
 

@@ -1,5 +1,6 @@
 //! Builds the proxy's stages from their settings, and joins them.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -50,6 +51,21 @@ pub(crate) struct Resources {
     pub(crate) pacer: Option<Pacer>,
     pub(crate) has_metrics_listener: bool,
     pub(crate) dropped_log_lines: Option<DroppedLines>,
+}
+
+impl Resources {
+    /// Those of a proxy that camod's own server does not run: an embedded one, or `camod fetch`.
+    pub(crate) fn without_server(keys: Keyring, rules: Reloadable<Ruleset>) -> io::Result<Self> {
+        Ok(Self {
+            keys,
+            rules,
+            capacity: Capacity::embedded(rlimit::Resource::NOFILE.get_soft()?),
+            // Pacing is tuned to the binary's workers, and relies on every request being polled.
+            pacer: None,
+            has_metrics_listener: false,
+            dropped_log_lines: None,
+        })
+    }
 }
 
 impl Proxy {

@@ -1,7 +1,12 @@
 //! Waiting out a limit that may be none.
 
 use std::pin::Pin;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+/// What is left of a limit that began at `start`.
+pub(crate) fn time_left(limit: Option<Duration>, start: Instant) -> Option<Duration> {
+    limit.map(|limit| limit.saturating_sub(start.elapsed()))
+}
 
 /// Sleeps for the limit, or for ever if there is none.
 pub(crate) async fn sleep_or_wait(limit: Option<Duration>) {

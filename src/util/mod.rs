@@ -7,7 +7,7 @@ mod printable;
 #[cfg(test)]
 pub(crate) mod seeded;
 
-pub(crate) use deadline::{sleep_or_wait, within};
+pub(crate) use deadline::{sleep_or_wait, time_left, within};
 pub(crate) use memo::Memo;
 pub(crate) use printable::{Printable, is_invisible};
 

@@ -6,6 +6,11 @@ pub(crate) fn segments(path: &str) -> impl Iterator<Item = &str> {
     path.split('/').filter(|segment| !segment.is_empty())
 }
 
+/// The path of these segments. It is empty if there is none.
+pub(crate) fn join<'a>(segments: impl Iterator<Item = &'a str>) -> String {
+    segments.flat_map(|segment| ["/", segment]).collect()
+}
+
 /// What follows `prefix` in a path, apart from empty segments. It starts with a slash.
 pub(crate) fn strip_prefix<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
     segments(prefix).try_fold(path, |rest, segment| {

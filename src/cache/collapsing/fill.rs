@@ -108,27 +108,26 @@ impl Flight {
             end = self.copy_body(&entry, body) => end,
             cause = self.cancellation() => BodyEnd::Aborted(cause),
         };
-        self.abandon(&end);
+        if !matches!(end, BodyEnd::Complete) {
+            self.abandon(&end);
+        }
         entry.body.end(end);
     }
 
-    /// Releases the waiters of a body that was not filled.
+    /// Releases the waiters of a body that was aborted, or has outgrown the cache.
     fn abandon(&self, end: &BodyEnd) {
-        let state = match end {
-            BodyEnd::Complete => return,
-            BodyEnd::Aborted(cause) => FlightState::Failed(cause.clone(), None),
-            BodyEnd::TooLarge(_) => FlightState::Released,
-        };
         let mut index = self.cache.index.lock();
         self.unregister(&mut index);
-        if let BodyEnd::Aborted(cause) = end {
+        let state = if let BodyEnd::Aborted(cause) = end {
             self.note_failure(&mut index, cause);
+            FlightState::Failed(cause.clone(), None)
         } else {
             index
                 .store
                 .remove_older(&self.key, self.handle.requested_at);
             index.marks.set_shareable(&self.key, false);
-        }
+            FlightState::Released
+        };
         self.handle.sender.send_replace(state);
     }
 

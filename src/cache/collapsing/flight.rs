@@ -19,7 +19,7 @@ use crate::refusal::Refusal;
 use crate::target::Target;
 use crate::telemetry::RequestRecord;
 use crate::upstream::{FetchRequest, Redirects, ValidatedResponse};
-use crate::util::sleep_or_wait;
+use crate::util::{sleep_or_wait, time_left};
 
 /// The outcome of a flight, as its leader gets it.
 pub(crate) enum LeaderResult {
@@ -97,14 +97,13 @@ impl Flight {
                 }
             }
         };
-        let time_left = self
-            .cache
-            .settings
-            .transfer_timeout
-            .map(|limit| limit.saturating_sub(self.handle.requested_at.elapsed()));
+        let limit = time_left(
+            self.cache.settings.transfer_timeout,
+            self.handle.requested_at,
+        );
         tokio::select! {
             _ = all_have_left => Refusal::Cancelled,
-            () = sleep_or_wait(time_left) => Refusal::TransferTimeout,
+            () = sleep_or_wait(limit) => Refusal::TransferTimeout,
         }
     }
 

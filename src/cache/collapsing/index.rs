@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use super::marks::Marks;
 use super::registry::FlightRegistry;
-use super::state::{FlightHandle, FlightSender, FlightState, Refresh, Waiter};
+use super::state::{BackgroundRefresh, FlightHandle, FlightSender, FlightState, Waiter};
 use crate::cache::policy::{self, CacheKey, Failure, RequestDirectives};
 use crate::cache::status::ForwardReason;
 use crate::cache::store::{Entry, Store, StoreMetrics};
@@ -244,7 +244,8 @@ impl CacheIndex {
             handle: FlightHandle {
                 sender,
                 requested_at: Instant::now(),
-                refresh: matches!(how, Start::Refresh).then(|| Refresh::new(waiter.clone()).into()),
+                refresh: matches!(how, Start::Refresh)
+                    .then(|| BackgroundRefresh::new(waiter.clone()).into()),
             },
             waiter,
         };

@@ -29,10 +29,11 @@ impl FlightRegistry {
 
     pub(super) fn end(&mut self, key: &[u8], sender: &FlightSender) {
         self.unregister(key, sender);
-        if let Some(flights) = self.0.get_mut(url_of(key)) {
+        let url = url_of(key);
+        if let Some(flights) = self.0.get_mut(url) {
             flights.count = flights.count.saturating_sub(1);
             if flights.count == 0 {
-                self.0.remove(url_of(key));
+                self.0.remove(url);
             }
         }
     }

@@ -22,11 +22,11 @@ pub(super) struct FlightHandle {
     pub(super) sender: FlightSender,
     pub(super) requested_at: Instant,
     /// Set if it began as a refresh.
-    pub(super) refresh: Option<Arc<Refresh>>,
+    pub(super) refresh: Option<Arc<BackgroundRefresh>>,
 }
 
 /// What a flight in the background has in place of a client.
-pub(super) struct Refresh {
+pub(super) struct BackgroundRefresh {
     pub(super) background: Background,
     /// Keeps the flight from being cancelled, until a client takes its place.
     stand_in: Mutex<Option<Waiter>>,
@@ -44,7 +44,7 @@ impl FlightHandle {
     }
 }
 
-impl Refresh {
+impl BackgroundRefresh {
     pub(super) fn new(stand_in: Waiter) -> Self {
         Self {
             background: Background::default(),

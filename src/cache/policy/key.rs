@@ -15,7 +15,8 @@ pub(crate) type CacheKey = Arc<[u8]>;
 
 /// The URL that a key starts with.
 pub(crate) fn url_of(key: &[u8]) -> &[u8] {
-    key.split(|&byte| byte == b'\n').next().unwrap_or(key)
+    key.split_at(memchr::memchr(b'\n', key).unwrap_or(key.len()))
+        .0
 }
 
 /// The range that holds the keys of a URL's variants, and no other.

@@ -10,7 +10,12 @@ use crate::cli::values::value;
 use crate::refusal::Refusal;
 use crate::signature::{SignedPath, pasted};
 use crate::target::{self, Target};
-use crate::util::path::{is_route, segments, strip_prefix};
+use crate::util::BoxError;
+use crate::util::path::{join, segments, strip_prefix};
+
+/// The error for an argument that is neither a URL nor a path.
+const NO_URL: &str =
+    "expected an image's URL, which starts with http:// or https://, or a signed URL or path";
 
 /// The URL to fetch, or why the proxy would not get that far. The error is for a bad call.
 pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, Refusal>> {
@@ -23,41 +28,48 @@ pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, R
     } else {
         format!("/{text}")
     };
+    let known_prefix = value(&flags.clients.path_prefix).unwrap_or_default();
     let keys = settings::keyring(&flags.keys);
     let verified = keys
         .as_ref()
         .ok()
         .and_then(|keys| pasted::verify(keys, &as_path).ok());
 
-    let url = match (verified, pasted::claimed_url(&as_path)) {
-        (Some((url, before)), _) => {
-            trace!(step = "signature", valid = true, "valid");
-            note_prefix(before, text.starts_with('/') && !text.starts_with("//"), flags);
-            url.as_bytes().to_vec()
-        }
-        (None, Some(claimed)) => {
-            if let Err(error) = keys {
-                let target = Target::unsigned(&claimed).map(|target| format!(": {}", target.without_credentials()));
-                return Err(format!("{error}\nA signed URL needs the key, and its target does not{}", target.unwrap_or_default()).into());
-            }
-            let detail = if claimed.is_empty() { "cannot be decoded: the URL is cut short or damaged" } else { "is not that of any key" };
-            trace!(step = "signature", valid = false, "{detail}");
-            trace_target(&claimed);
-            return Ok(Err(Refusal::BadSignature));
-        }
-        (None, None) if has_scheme => {
-            trace!(step = "signature", "none, since this is a plain target");
-            text.into()
-        }
-        (None, None) if text.starts_with('/') => {
- let prefix = value(&flags.clients.path_prefix).unwrap_or_default();
- let text = strip_prefix(text, &prefix).unwrap_or(text);
-            return Ok(Err(SignedPath::split(text).map_or(Refusal::NoRoute, |_| Refusal::BadSignature)));
-        }
-        (None, None) => return Err("expected an image's URL, which starts with http:// or https://, or a signed URL or path".into()),
-    };
-    trace_target(&url);
-    Ok(Ok(url))
+    if let Some((url, before)) = verified {
+        trace!(step = "signature", valid = true, "valid");
+        let is_path = text.starts_with('/') && !text.starts_with("//");
+        note_prefix(before, is_path, &known_prefix);
+        trace_target(url.as_bytes());
+        Ok(Ok(url.as_bytes().to_vec()))
+    } else if let Some(claimed) = pasted::claimed_url(&as_path) {
+        keys.map_err(|error| no_key_for(&claimed, &error))?;
+        let detail = match claimed.is_empty() {
+            true => "cannot be decoded: the URL is cut short or damaged",
+            false => "is not that of any key",
+        };
+        trace!(step = "signature", valid = false, "{detail}");
+        trace_target(&claimed);
+        Ok(Err(Refusal::BadSignature))
+    } else if has_scheme {
+        trace!(step = "signature", "none, since this is a plain target");
+        trace_target(text.as_bytes());
+        Ok(Ok(text.into()))
+    } else if text.starts_with('/') {
+        let signed = SignedPath::split(strip_prefix(text, &known_prefix).unwrap_or(text));
+        Ok(Err(
+            signed.map_or(Refusal::NoRoute, |_| Refusal::BadSignature)
+        ))
+    } else {
+        Err(NO_URL.into())
+    }
+}
+
+/// The error for a signed URL that cannot be verified. It names the target, which needs no key.
+fn no_key_for(claimed: &[u8], cause: &BoxError) -> String {
+    let target =
+        Target::unsigned(claimed).map(|target| format!(": {}", target.without_credentials()));
+    let target = target.unwrap_or_default();
+    format!("{cause}\nA signed URL needs the key, and its target does not{target}")
 }
 
 /// A text without the quotes or angle brackets that mail and chat put around a URL.
@@ -71,18 +83,16 @@ fn unwrapped(text: &str) -> &str {
 
 /// Shows a URL, unless it cannot be parsed: its credentials could then not be taken out.
 fn trace_target(url: &[u8]) {
-    if let Ok(url) = Target::unsigned(url).map(|target| target.without_credentials()) {
-        trace!(step = "target", %url, "{url}");
+    if let Ok(target) = Target::unsigned(url) {
+        target.trace("target");
     }
 }
 
 /// Says so if the proxy would not know the prefix in `before`, which is a path or starts with a host.
-fn note_prefix(before: &str, is_path: bool, flags: &Flags) {
+fn note_prefix(before: &str, is_path: bool, known: &str) {
     let after_scheme = before.split_once("://").map_or(before, |(_, rest)| rest);
-    let path = segments(after_scheme).skip(usize::from(!is_path));
-    let prefix = String::from_iter(path.flat_map(|segment| ["/", segment]));
-    let known = value(&flags.clients.path_prefix).unwrap_or_default();
-    if !prefix.is_empty() && !is_route(&prefix, &known) {
+    let prefix = join(segments(after_scheme).skip(usize::from(!is_path)));
+    if !prefix.is_empty() && prefix != known {
         trace!(
             step = "note",
             prefix,

@@ -10,6 +10,7 @@ mod report;
 
 use std::future::poll_fn;
 use std::pin::pin;
+use std::time::Instant;
 
 use clap::ArgMatches;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
@@ -19,12 +20,12 @@ use tracing::trace;
 use super::flags::{FetchFlags, Flags};
 use super::output::CliResult;
 use super::{settings, slips};
-use crate::net::{Capacity, MAX_URL_LENGTH};
+use crate::net::MAX_URL_LENGTH;
 use crate::proxy::{Proxy, Resources, ResponseBody};
 use crate::refusal::Refusal;
 use crate::signature::{Key, Keyring, Shape};
 use crate::upstream::validation::sniff;
-use crate::util::within;
+use crate::util::{time_left, within};
 use crate::{proxy, robots};
 use output_file::OutputFile;
 use report::{Outcome, Report};
@@ -66,19 +67,16 @@ pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> Cl
 /// The proxy of these flags, less the stages that depend on a client or on what a server has stored.
 fn build_proxy(flags: &Flags, matches: &ArgMatches, key: &Key) -> CliResult<Proxy> {
     let sources = settings::rule_sources(&settings::rule_names(flags, matches)?, flags)?;
-    let resources = Resources {
-        keys: Keyring::fixed(vec![key.clone()]).ok_or("no key")?,
-        rules: settings::fixed_rules(&sources, true)?,
-        capacity: Capacity::embedded(rlimit::Resource::NOFILE.get_soft()?),
-        pacer: None,
-        has_metrics_listener: false,
-        dropped_log_lines: None,
-    };
+    let resources = Resources::without_server(
+        Keyring::fixed(vec![key.clone()]).ok_or("no key")?,
+        settings::fixed_rules(&sources, true)?,
+    )?;
     let mut settings = proxy::Settings {
         robots: robots::Settings::default(),
         cache: None,
         ..settings::proxy(flags)?
     };
+    // The server's limit could earn a warning here, where the limit on open files is not raised.
     settings.upstream.max_requests = None;
     Proxy::new(settings, resources)
 }
@@ -88,16 +86,14 @@ async fn exchange(
     request: Request<()>,
     file: Option<&mut OutputFile>,
 ) -> CliResult<Outcome> {
-    let began = tokio::time::Instant::now();
+    let began = Instant::now();
     let response = match proxy.try_handle(&request.into_parts().0).await {
         Ok(response) if response.status() == StatusCode::OK => response,
         Ok(response) => return Ok(Outcome::NoImage(response.status())),
         Err(refusal) => return Ok(Outcome::Refused(refusal)),
     };
-    let time_left = proxy
-        .transfer_timeout
-        .map(|limit| limit.saturating_sub(began.elapsed()));
-    let outcome = within(time_left, pin!(read_body(response, file))).await;
+    let limit = time_left(proxy.transfer_timeout, began);
+    let outcome = within(limit, pin!(read_body(response, file))).await;
     outcome.unwrap_or(Ok(Outcome::Aborted(Refusal::TransferTimeout)))
 }
 

@@ -10,7 +10,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use http::HeaderValue;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-use crate::util::path::segments;
+use crate::util::path::{join, segments};
 pub(crate) use duration::duration;
 pub(super) use header_list::HeaderList;
 pub(super) use optional::{Optional, given, limit, non_empty_path, value};
@@ -75,6 +75,6 @@ pub(super) fn path_prefix(text: &str) -> Result<Optional<String>, &'static str> 
     if text.contains(is_odd) || text.contains("://") {
         return Err("expected the start of a path, as a client sends it, such as /camo");
     }
-    let prefix = String::from_iter(segments(text).flat_map(|segment| ["/", segment]));
+    let prefix = join(segments(text));
     Ok(Optional(Some(prefix).filter(|prefix| !prefix.is_empty())))
 }

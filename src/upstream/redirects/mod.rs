@@ -99,7 +99,7 @@ impl RedirectingClient {
                 .ok_or(Refusal::TooManyRedirects)?;
             let next = hop.target().redirected_to(location.as_bytes());
             let next = next.map_err(|cause| after_redirect(None, cause))?;
-            trace!(step = "redirect", url = %next.without_credentials(), "{}", next.without_credentials());
+            next.trace("redirect");
             let admitted = self.client.admission.admit(next.clone());
             let admitted = admitted.map_err(|cause| after_redirect(Some(&next), cause))?;
             chain.push_target(admitted.target());
