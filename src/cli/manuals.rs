@@ -3,7 +3,7 @@
 
 use std::fmt::Write;
 use std::path::Path;
-use std::{env, fs};
+use std::{env, fs, io};
 
 use clap::{Arg, Command, CommandFactory};
 use clap_complete::Shell;
@@ -15,7 +15,45 @@ use super::{command, environment, flags, url_tool};
 const START_OF_TABLES: &str =
     "<!-- The rest of this page is generated from src/cli/flags.rs. -->\n";
 
-const CAMOD_MAN_ENDING: &str = r".SH ENVIRONMENT
+const CAMOD_MAN_START: &str = r".SH SYNOPSIS
+.B camod
+.BI \-\-key\-file \ file
+.RI [ flag ...]
+.br
+.B camod
+.BR fetch | check | healthcheck | robots
+.RI [ flag ...]
+.RI [ url ...]
+.SH DESCRIPTION
+camod is an image proxy for sites that show their users' content.
+The site rewrites each image's address to a signed URL on camod,
+so that visitors get no mixed content and strangers' servers cannot track them.
+.PP
+For each request, camod verifies the signature, applies the allow and deny rules of
+.BR camod\-filtering (5),
+fetches the image and streams it back.
+It dials only public addresses, on every redirect too,
+which guards against server\-side request forgery (SSRF).
+It takes go\-camo's URLs, flags, variables and rulesets.
+.PP
+With no command, camod serves in the foreground and logs to standard error.
+It needs a key, which the site shares.
+.BR url\-tool (1)
+signs URLs with it.
+";
+
+const CAMOD_MAN_ENDING: &str = r".SH FILES
+The systemd unit reads these:
+.TP
+.I /etc/camod/keys
+The keys, one on each line.
+.TP
+.I /etc/camod/environment
+The settings, as variables.
+.TP
+.I /etc/camod/rules.txt
+The rules that those settings name.
+.SH ENVIRONMENT
 .TP
 .BR HTTP_PROXY , \ HTTPS_PROXY , \ NO_PROXY
 Egress proxies, in either case, as Go reads them.
@@ -50,6 +88,17 @@ gives 0 if every URL is accepted, 1 if one is refused, and 2 for a bad ruleset.
 .BR camod\-filtering (5)
 ";
 
+const URL_TOOL_MAN_START: &str = r".SH SYNOPSIS
+.B url\-tool
+.RI [ flag ...]
+.BR encode | decode
+.RI [ url ]
+.SH DESCRIPTION
+url\-tool signs an image's URL for
+.BR camod (1),
+or verifies a signed one and prints its target.
+";
+
 const URL_TOOL_MAN_ENDING: &str = r".SH SEE ALSO
 .BR camod (1)
 ";
@@ -66,20 +115,24 @@ fn keep_current(name: &str, wanted: &str) {
     );
 }
 
-fn man_page(command: Command, ending: &str) -> String {
+/// What clap_mangen writes for a command, without the definitions that start each of its sections.
+fn rendered(command: Command, section: fn(&Man, &mut dyn io::Write) -> io::Result<()>) -> String {
+    let mut text = Vec::new();
+    section(&Man::new(command), &mut text).unwrap();
+    let text = String::from_utf8(text).unwrap();
+    let lines = text.split_inclusive('\n');
+    lines.filter(|line| !line.contains(".ds Aq")).collect()
+}
+
+fn man_page(command: Command, start: &str, ending: &str) -> String {
     let mut command = command.disable_help_subcommand(true);
     command.build();
     let name = command.get_name();
-    let mut page = format!(".TH {name} 1 \"\" camod \"camod manual\"\n").into_bytes();
-    let man = Man::new(command.clone());
-    for section in [
-        Man::render_name_section,
-        Man::render_synopsis_section,
-        Man::render_options_section,
-    ] {
-        section(&man, &mut page).unwrap();
-    }
-    let mut page = String::from_utf8(page).unwrap() + ".SH COMMANDS\n";
+    let mut page = format!(".TH {name} 1 \"\" camod \"camod manual\"\n");
+    page += &rendered(command.clone(), Man::render_name_section);
+    page += start;
+    page += &rendered(command.clone(), Man::render_options_section);
+    page += ".SH COMMANDS\n";
     for subcommand in command.get_subcommands() {
         let names = subcommand.get_name_and_visible_aliases().join("|");
         writeln!(
@@ -93,31 +146,16 @@ fn man_page(command: Command, ending: &str) -> String {
                 && (!flag.is_global_set()
                     || name == "camod" && command::matters_to(subcommand.get_name(), flag))
         });
-        let mut options = Vec::new();
         let only_its_own = Command::new("task")
             .disable_help_flag(true)
-            .args(own.cloned());
-        Man::new(only_its_own)
-            .render_options_section(&mut options)
-            .unwrap();
-        page += &String::from_utf8(options)
-            .unwrap()
-            .replace(".SH OPTIONS\n", "");
+            .args(own.map(|flag| flag.clone().help_heading(None)));
+        page += &rendered(only_its_own, Man::render_options_section).replace(".SH OPTIONS\n", "");
         if let Some(note) = subcommand.get_after_help() {
             writeln!(page, ".PP\n{note}").unwrap();
         }
     }
     writeln!(page, ".SH NOTES\n{}", command.get_after_help().unwrap()).unwrap();
-    // Each section starts with the same two definitions.
-    let is_repeat = |number, line: &str| number > 2 && line.contains(".ds Aq");
-    let lines = page
-        .lines()
-        .enumerate()
-        .filter(|(number, line)| !is_repeat(*number, line));
-    lines
-        .map(|(_, line)| line.to_owned() + "\n")
-        .collect::<String>()
-        + ending
+    page.replace(r"\*(Aq", r"\(aq") + ending
 }
 
 fn flag_tables(mut command: Command) -> String {
@@ -168,11 +206,15 @@ fn flag_row(flag: &Arg) -> String {
 fn man_pages_are_current() {
     keep_current(
         "man/camod.1",
-        &man_page(flags::Flags::command(), CAMOD_MAN_ENDING),
+        &man_page(flags::Flags::command(), CAMOD_MAN_START, CAMOD_MAN_ENDING),
     );
     keep_current(
         "man/url-tool.1",
-        &man_page(url_tool::UrlToolFlags::command(), URL_TOOL_MAN_ENDING),
+        &man_page(
+            url_tool::UrlToolFlags::command(),
+            URL_TOOL_MAN_START,
+            URL_TOOL_MAN_ENDING,
+        ),
     );
 }
 
