@@ -94,6 +94,10 @@ fn takes_its_socket_from_systemd_and_reports_its_state() {
     ];
     let mut camod = Camod::launch(shell, &variables);
     assert_eq!(notice(), "READY=1");
+    assert_eq!(
+        camod.logged_after("is ignored: systemd has passed a socket for "),
+        address
+    );
     camod.address = address;
     camod.get(&Origin::with_png().url("/")).assert_png();
     camod.signal("TERM");

@@ -7,6 +7,7 @@ use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 
 use http::HeaderValue;
+use tracing::warn;
 
 use super::address::ListenAddress;
 use super::unix;
@@ -60,7 +61,11 @@ impl Listeners {
             (Role::Https, "--ssl-listen", listen.https.as_ref()),
             (Role::Metrics, "--metrics-listen", listen.metrics.as_ref()),
         ] {
-            if let Some(address) = address.filter(|_| self.tcp_addresses(role).next().is_none()) {
+            let Some(address) = address else { continue };
+            let inherited = self.tcp_addresses(role).next();
+            if let Some(inherited) = inherited {
+                warn!("{flag} {address} is ignored: systemd has passed a socket for {inherited}");
+            } else {
                 let listener = address.bind_tcp().map_err(failed(flag, address))?;
                 self.streams.push((role, Socket::Tcp(listener)));
             }
