@@ -1,7 +1,5 @@
-//! Three replicas behind the nginx of docs/deployment.md.
+//! Three replicas behind deploy/nginx/camod.conf.
 
-use std::net::TcpListener;
-use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread;
@@ -18,20 +16,12 @@ fn replicas_behind_nginx_fetch_each_image_once_and_restart_in_turn_with_no_faile
         return;
     }
     // Hosts that no other test uses, so that a port stays free while its replica is down.
-    let addresses = ["127.0.0.71:0", "127.0.0.72:0", "127.0.0.73:0"].map(|any| {
-        TcpListener::bind(any)
-            .unwrap()
-            .local_addr()
-            .unwrap()
-            .to_string()
-    });
+    let addresses =
+        ["127.0.0.71", "127.0.0.72", "127.0.0.73"].map(|host| free_address(host).to_string());
     let start =
         |address: &String| Camod::start(&["--listen", address, "--cache-size=1MiB", "--metrics"]);
     let mut replicas = addresses.each_ref().map(start);
-    let scratch = Scratch::new();
-    let _nginx = nginx(&scratch, &addresses);
-    let connect = || UnixStream::connect(scratch.path("front"));
-    eventually("nginx listens", || connect().is_ok());
+    let nginx = Nginx::start("127.0.0.70", &addresses);
 
     // What is under /slow is never stored, so that each restart meets fetches in progress.
     let origin = Origin::new(|request, out| {
@@ -44,7 +34,7 @@ fn replicas_behind_nginx_fetch_each_image_once_and_restart_in_turn_with_no_faile
     });
     let get = |path: String, query: &str| {
         let path = sign(&origin.url(&path)) + query;
-        Response::request(connect().unwrap(), "GET", &path, &[]).assert_png()
+        Response::request(nginx.connect_from("127.0.0.74"), "GET", &path, &[]).assert_png()
     };
     for query in ["", "?1", "?2", ""] {
         (0..IMAGES).for_each(|image| get(format!("/{image}"), query));
@@ -81,30 +71,4 @@ fn replicas_behind_nginx_fetch_each_image_once_and_restart_in_turn_with_no_faile
         }
         is_over.store(true, SeqCst);
     });
-}
-
-fn nginx(scratch: &Scratch, replicas: &[String; 3]) -> Daemon {
-    let site = code_blocks("docs/deployment.md", "nginx")[0]
-        .replace("127.0.0.1:8081", &replicas[0])
-        .replace("127.0.0.1:8082", &replicas[1])
-        .replace("127.0.0.1:8083", &replicas[2])
-        .replace(
-            "listen 80;",
-            &format!("listen unix:{};", scratch.path("front")),
-        );
-    let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|kind| format!("{kind}_temp_path {kind};"));
-    let config = format!(
-        "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {} {site} }}",
-        folders.concat()
-    );
-    let arguments = [
-        "-p",
-        &scratch.path(""),
-        "-e",
-        &scratch.path("log"),
-        "-c",
-        &scratch.write("conf", config),
-    ];
-    Daemon(clean_command("nginx").args(arguments).spawn().unwrap())
 }

@@ -117,3 +117,36 @@ fn an_unlisted_proxy_is_not_believed_and_is_warned_of_once() {
         1
     );
 }
+
+#[test]
+fn behind_our_nginx_a_ban_holds_on_every_replica_for_the_robot_alone() {
+    if !installed(&["nginx"]) {
+        return;
+    }
+    let (robot, person, origin) = ("127.0.0.81", "127.0.0.82", Origin::with_png());
+    for count in [1, 3] {
+        let replicas = Vec::from_iter((0..count).map(|_| behind_a_proxy(&["--robot-ban=1h"])));
+        let addresses = Vec::from_iter(replicas.iter().map(|replica| replica.address.clone()));
+        let nginx = Nginx::start("127.0.0.80", &addresses);
+        let get = |client, path: &str, headers: &[&str]| {
+            Response::request(nginx.connect_from(client), "GET", path, headers)
+        };
+        // So many that each replica gets some.
+        let images = Vec::from_iter((0..40).map(|image| sign(&origin.url(&format!("/{image}")))));
+        get(robot, &images[0], &[ROBOT]).assert_png();
+
+        // The robot claims the person's address.
+        let disguised = [ROBOT, &format!("X-Forwarded-For: {person}")];
+        let robots_txt = get(robot, "/robots.txt", &disguised).text();
+        let trap = robots_txt.split_whitespace().last().unwrap();
+        get(robot, trap, &disguised).assert_forbidden();
+
+        for image in &images {
+            get(robot, image, &disguised).assert_forbidden();
+            get(robot, image, &[BROWSER]).assert_forbidden();
+            get(person, image, &[BROWSER]).assert_png();
+        }
+    }
+    let leaks = |request: &Headers| request.header("x-forwarded-for").is_some();
+    assert!(!origin.requests().iter().any(leaks));
+}

@@ -4,6 +4,7 @@ mod camod;
 mod certificate;
 mod client;
 mod http2;
+mod nginx;
 mod origin;
 mod peer;
 
@@ -15,6 +16,7 @@ pub use camod::*;
 pub use certificate::*;
 pub use client::*;
 pub use http2::*;
+pub use nginx::*;
 pub use origin::*;
 pub use peer::*;
 
