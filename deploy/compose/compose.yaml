@@ -1,4 +1,4 @@
-# An app with camod as its sidecar:  CAMOD_KEY=change-me docker compose up --build
+# An app with camod beside it:  CAMOD_KEY=change-me docker compose up --build
 # Images are then at http://localhost:8000/camo/<digest>/<url>.
 services:
   # Stands for your app, which signs URLs with the same key and passes /camo/ on.
@@ -11,16 +11,26 @@ services:
 
   camod:
     build: ../..
-    # Shares the app's loopback, so it needs no port of its own.
-    network_mode: service:app
+    # It publishes no port, and has a network namespace of its own: one shared with the app would
+    # die when the app restarts.
     environment:
       CAMOD_KEY: ${CAMOD_KEY:?set CAMOD_KEY to the signing key}
-      CAMOD_LISTEN: 127.0.0.1:8080
+      CAMOD_PATH_PREFIX: /camo
+      # The ranges of Docker's networks, on one of which the app is.
+      CAMOD_TRUSTED_PROXY: 10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
       CAMOD_MAX_SIZE: "10240"
+      CAMOD_TIMEOUT: 10s
+      CAMOD_MAX_REDIRECTS: "5"
       CAMOD_ACCESS_LOG: "true"
+      # Nothing else serves images while this one finishes its downloads.
+      CAMOD_SHUTDOWN_TIMEOUT: 2s
+      # Memory, by docs/limits.md: 120 + 1.25 × 64 + 0.5 × 250 + 0.5 × 300 = 475 MiB, and the rules.
+      CAMOD_CACHE_SIZE: 64MiB
+      CAMOD_MAX_REQUESTS: "250"
+      CAMOD_MAX_CONNECTIONS: "300"
+    mem_limit: 512m
+    cpus: 1
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    # Longer than --shutdown-timeout.
-    stop_grace_period: 30s
     restart: unless-stopped

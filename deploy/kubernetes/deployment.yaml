@@ -30,9 +30,11 @@ spec:
             - --metrics-listen=:9090
             - --shutdown-delay=5s
             - --max-size=10240
-            # The open-file limit would allow more than the memory limit does.
+            - --timeout=10s
+            - --max-redirects=5
+            # Memory, by docs/limits.md: 120 + 0.5 × 300 + 0.5 × 420 = 480 MiB, and the rules.
             - --max-requests=300
-            - --max-connections=450
+            - --max-connections=420
             - --log-json
           ports:
             - {name: http, containerPort: 8080}

@@ -22,16 +22,25 @@ spec:
             - {name: CAMOD_KEY_FILE, value: /etc/camod/keys}
             - {name: CAMOD_FILTER_RULESET, value: /etc/camod/rules.txt}
             - {name: CAMOD_RELOAD_INTERVAL, value: 10s}
+            - {name: CAMOD_PATH_PREFIX, value: /camo}
+            - {name: CAMOD_MAX_SIZE, value: "10240"}
+            - {name: CAMOD_TIMEOUT, value: 10s}
+            - {name: CAMOD_MAX_REDIRECTS, value: "5"}
+            # Memory, by docs/limits.md: 120 + 0.5 × 90 + 0.5 × 120 = 225 MiB, the rules and the probes.
+            - {name: CAMOD_MAX_REQUESTS, value: "90"}
+            - {name: CAMOD_MAX_CONNECTIONS, value: "120"}
           startupProbe:
             exec: {command: [/bin/camod, healthcheck]}
             periodSeconds: 1
+            timeoutSeconds: 5
             failureThreshold: 30
           livenessProbe:
             exec: {command: [/bin/camod, healthcheck]}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 50m, memory: 32Mi}
-            limits: {memory: 256Mi}
+            requests: {cpu: 50m, memory: 128Mi}
+            # With no limit on CPU, camod would start a worker for each of the node's cores.
+            limits: {cpu: "1", memory: 256Mi}
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true

@@ -1,32 +1,50 @@
 # promtool test rules alerts.test.yml
+# The labels are those that a scrape by the Deployment's annotations gives.
 rule_files: [alerts.yml]
 tests:
   - name: a failing resolver raises its alert, and a few wrong signatures raise none
     interval: 1m
     input_series:
-      - series: camo_responses_total{job="camod",code="404",method="get"}
-        values: 0+100x20
-      - series: camo_proxy_refusals_total{job="camod",reason="dns"}
-        values: 0+90x20
-      - series: camo_proxy_refusals_total{job="camod",reason="bad_signature"}
-        values: 0+10x20
+      - {series: 'camo_build_info{job="pods"}', values: 1x20}
+      - {series: 'camo_responses_total{job="pods",code="404",method="get"}', values: 0+100x20}
+      - {series: 'camo_proxy_refusals_total{job="pods",reason="dns"}', values: 0+90x20}
+      - {series: 'camo_proxy_refusals_total{job="pods",reason="bad_signature"}', values: 0+10x20}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 20m
         exp_samples:
-          - labels: '{alertname="CamodCannotReachOrigins"}'
-            value: 1
+          - {labels: '{alertname="CamodCannotReachOrigins"}', value: 1}
 
-  - name: descriptors raise their alert, unless idle connections hold them
+  - name: descriptors raise their alert, unless idle connections or another program hold them
     interval: 1m
     input_series:
-      - {series: 'process_max_fds{job="camod"}', values: 1000x20}
-      - {series: 'process_open_fds{job="camod"}', values: 990x20}
-      - {series: 'camo_upstream_idle_connections{job="camod"}', values: 900x10 10x10}
+      - {series: 'camo_build_info{job="pods",instance="a"}', values: 1x20}
+      - {series: 'process_max_fds{job="pods",instance="a"}', values: 1000x20}
+      - {series: 'process_open_fds{job="pods",instance="a"}', values: 990x20}
+      - {series: 'camo_upstream_idle_connections{job="pods",instance="a"}', values: 900x10 10x10}
+      - {series: 'process_max_fds{job="pods",instance="other"}', values: 1000x20}
+      - {series: 'process_open_fds{job="pods",instance="other"}', values: 990x20}
     promql_expr_test:
       - {expr: ALERTS, eval_time: 10m, exp_samples: []}
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 20m
         exp_samples:
-          - labels: '{alertname="CamodNearOpenFileLimit"}'
-            value: 1
+          - {labels: '{alertname="CamodNearOpenFileLimit"}', value: 1}
+
+  - name: a camod that is down is noticed under any job, and another program is not
+    interval: 1m
+    input_series:
+      - {series: 'up{job="pods",instance="stopped"}', values: 1x4 0x15}
+      - {series: 'camo_build_info{job="pods",instance="stopped"}', values: 1x4 stale}
+      - {series: 'camo_proxy_requests_in_flight{job="pods",instance="stopped"}', values: 0x4 stale}
+      - {series: 'up{job="pods",app="camod",instance="never started"}', values: 0x20}
+      - {series: 'up{job="camod",instance="by its job"}', values: 0x20}
+      - {series: 'up{job="pods",app="other",instance="other"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="CamodDown",instance="stopped"}', value: 1}
+          - {labels: '{alertname="CamodDown",instance="never started"}', value: 1}
+          - {labels: '{alertname="CamodDown",instance="by its job"}', value: 1}
+          - {labels: '{alertname="CamodMissing"}', value: 1}

@@ -1,19 +1,28 @@
-# Expects a scrape job named camod. Broken origins are normal for an image proxy, so
+# The scrape job may have any name. Broken origins are normal for an image proxy, so
 # these watch shares of all traffic, and what is the operator's to mend.
 groups:
   - name: camod
     rules:
       - alert: CamodDown
-        expr: up{job="camod"} == 0
+        # A target is camod's by its labels, or by what it served in the last day.
+        expr: |
+          (up{job="camod"} or up{app="camod"} or (up and last_over_time(camo_proxy_requests_in_flight[1d]))) == 0
         for: 2m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} does not answer scrapes."
 
+      - alert: CamodMissing
+        expr: absent(camo_build_info)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No camod is scraped. Is one running, with --metrics-listen, and does Prometheus find it?
+
       - alert: CamodCannotReachOrigins
         expr: |
-          sum by (job) (rate(camo_proxy_refusals_total{reason=~"dns|connect|egress|certificate|timeout"}[5m]))
-            / sum by (job) (rate(camo_responses_total[5m])) > 0.25
+          sum by (namespace, job) (rate(camo_proxy_refusals_total{reason=~"dns|connect|egress|certificate|timeout"}[5m]))
+            / sum by (namespace, job) (rate(camo_responses_total[5m])) > 0.25
         for: 10m
         labels: {severity: critical}
         annotations:
@@ -21,8 +30,8 @@ groups:
 
       - alert: CamodBadSignatures
         expr: |
-          sum by (job) (rate(camo_proxy_refusals_total{reason="bad_signature"}[5m]))
-            / sum by (job) (rate(camo_responses_total[5m])) > 0.25
+          sum by (namespace, job) (rate(camo_proxy_refusals_total{reason="bad_signature"}[5m]))
+            / sum by (namespace, job) (rate(camo_responses_total[5m])) > 0.25
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -30,7 +39,7 @@ groups:
 
       - alert: CamodSlowOrigins
         expr: |
-          histogram_quantile(0.5, sum by (job, le) (rate(camo_proxy_origin_duration_seconds_bucket[5m]))) > 1
+          histogram_quantile(0.5, sum by (namespace, job, le) (rate(camo_proxy_origin_duration_seconds_bucket[5m]))) > 1
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -45,7 +54,7 @@ groups:
           summary: "{{ $labels.instance }} has used over 80% of its file descriptors."
 
       - alert: CamodShedsLoad
-        expr: sum by (job) (rate(camo_proxy_refusals_total{reason=~"overloaded|evicted|out_of_descriptors"}[5m])) > 0
+        expr: sum by (namespace, job) (rate(camo_proxy_refusals_total{reason=~"overloaded|evicted|out_of_descriptors"}[5m])) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
