@@ -1,4 +1,4 @@
-# BUILD_IMAGE needs cargo, a C compiler, glibc's static library and CA certificates.
+# BUILD_IMAGE needs bash, cargo, a C compiler, glibc's static library and CA certificates.
 ARG BUILD_IMAGE=rust:1.95-bookworm
 # The binaries are static, so any base will do, scratch included. go-camo's is Alpine,
 # whose shell and wget deployments use in probes and hooks.
@@ -9,15 +9,13 @@ WORKDIR /src
 COPY Cargo.toml Cargo.lock LICENSE ./
 COPY src src
 COPY fuzz/Cargo.toml fuzz/
-# Naming the target keeps the static flag away from procedural macros.
-RUN target="$(rustc --print host-tuple)" \
-    && RUSTFLAGS="-C target-feature=+crt-static -C strip=symbols" \
-       cargo install --locked --path . --target "$target" --root /out \
-    && ln -s camod /out/bin/go-camo
+COPY packaging/compile packaging/
+RUN packaging/compile /out && ln -s camod /out/bin/go-camo
 
 FROM ${RUN_IMAGE}
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/bin/ /bin/
+COPY --from=build /out/usr/share/ /usr/share/
 WORKDIR /app
 # nobody, by number, so that Kubernetes can verify runAsNonRoot.
 USER 65534:65534

@@ -1,0 +1,139 @@
+"""The examples in deploy/, for what their validators do not see."""
+
+import contextlib
+import ipaddress
+import re
+import shlex
+import signal
+import unittest
+from typing import Any
+
+import yaml
+from harness import KEY, PNG, ROOT, Sealed, camod, daemon, eventually, get, sign
+
+IMAGE = "http://origin.example/a.png"
+# What an example must leave beyond the formula, for its rules and for `camod healthcheck`.
+SPARE_MIB = 30
+
+
+def manifest(name: str) -> Any:
+    return next(yaml.safe_load_all((ROOT / "deploy" / name).read_text()))
+
+
+def as_variables(flags: list[str]) -> dict[str, str]:
+    pairs = re.findall(r"--([\w-]+)(?:[= ](?!--)(\S+))?", " ".join(flags))
+    return {f"CAMOD_{name.upper().replace('-', '_')}": value or "true" for name, value in pairs}
+
+
+REPLICA = manifest("kubernetes/deployment.yaml")["spec"]["template"]["spec"]["containers"][0]
+SIDECAR = manifest("kubernetes/sidecar.yaml")["spec"]["template"]["spec"]["initContainers"][0]
+SIDECAR_VARIABLES = {entry["name"]: entry["value"] for entry in SIDECAR["env"]}
+COMPOSE = manifest("compose/compose.yaml")["services"]["camod"]
+
+
+class Sizes(unittest.TestCase):
+    def test_each_example_fits_its_memory_by_the_formula(self) -> None:
+        terms = r"(\d+) MiB \+ rules \+ ([\d.]+) × --cache-size \+ ([\d.]+) MiB × --max-requests"
+        limits = (ROOT / "docs/limits.md").read_text()
+        base, for_cache, for_request = map(float, re.findall(terms, limits)[0])
+        for_connection = float(re.findall(r"\| HTTP/1.1 alone.*\| ([\d.]+) MiB", limits)[0])
+
+        unit = shlex.split((ROOT / "deploy/systemd/environment").read_text(), comments=True)
+        launch_line = re.findall(r"^camod --key-file[^`]*", (ROOT / "README.md").read_text(), re.MULTILINE)[0]
+        for name, variables, limit in [
+            ("deployment", as_variables(REPLICA["args"]), REPLICA["resources"]["limits"]["memory"]),
+            ("sidecar", SIDECAR_VARIABLES, SIDECAR["resources"]["limits"]["memory"]),
+            ("compose", COMPOSE["environment"], COMPOSE["mem_limit"]),
+            ("systemd", dict(line.split("=") for line in unit), "1024Mi"),
+            ("README", as_variables(launch_line.split()), "1024Mi"),
+        ]:
+            with self.subTest(name):
+                needed = (
+                    base
+                    + for_cache * int(variables.get("CAMOD_CACHE_SIZE", "0").removesuffix("MiB"))
+                    + for_request * int(variables["CAMOD_MAX_REQUESTS"])
+                    + for_connection * int(variables["CAMOD_MAX_CONNECTIONS"])
+                )
+                self.assertLessEqual(needed + SPARE_MIB, int(re.sub("(Mi|m)$", "", limit)))
+
+
+class NetworkPolicy(unittest.TestCase):
+    """Reads the policy as a table. Nothing is dialled."""
+
+    def permits(self, host: str, protocol: str, port: int) -> bool:
+        def holds(network: str) -> bool:
+            return ipaddress.ip_address(host) in ipaddress.ip_network(network)
+
+        for rule in manifest("kubernetes/network-policy.yaml")["spec"]["egress"]:
+            blocks = [peer["ipBlock"] for peer in rule.get("to", [])]
+            at_host = any(holds(b["cidr"]) and not any(map(holds, b["except"])) for b in blocks)
+            at_port = any(p["protocol"] == protocol and p.get("port", port) == port for p in rule["ports"])
+            if at_port and (at_host or not blocks):
+                return True
+        return False
+
+    def test_dns_is_open_at_a_node_local_cache(self) -> None:
+        for host in "169.254.20.10", "169.254.25.10", "10.96.0.10", "fd00::a":
+            self.assertTrue(self.permits(host, "UDP", 53) and self.permits(host, "TCP", 53), host)
+            self.assertFalse(self.permits(host, "TCP", 8080), host)
+
+    def test_nat64_reaches_what_ipv4_does_and_no_more(self) -> None:
+        private = "0.0.0.1 10.255.0.1 100.127.0.1 127.0.0.1 168.63.129.16 169.254.169.254 172.31.0.1"
+        private += " 192.168.255.1 198.19.0.1 255.255.255.255"
+        public = "11.0.0.1 100.128.0.1 168.63.129.17 172.32.0.1 198.20.0.1 203.0.113.1"
+        for host in f"{private} {public}".split():
+            for spelling in host, f"64:ff9b::{host}":
+                self.assertEqual(self.permits(spelling, "TCP", 443), host in public.split(), spelling)
+
+    def test_ipv6_is_open_where_it_is_global(self) -> None:
+        hosts = ["2001:db8::1", "fd00:ec2::254", "fe80::1", "2002:a00:1::1"]
+        self.assertEqual([host for host in hosts if self.permits(host, "TCP", 443)], hosts[:1])
+
+
+class Settings(Sealed):
+    def test_the_pods_serve_an_image_and_obey_their_rules(self) -> None:
+        config = list(yaml.safe_load_all((ROOT / "deploy/kubernetes/config.yaml").read_text()))
+        files = dict.fromkeys(config[0]["stringData"], KEY) | config[1]["data"]
+        for name, variables, folders, prefix in [
+            ("deployment", as_variables(REPLICA["args"]), ["keys", "rules"], ""),
+            ("sidecar", SIDECAR_VARIABLES, [""], "/camo"),
+        ]:
+            for folder in folders:
+                (self.scratch / name / folder).mkdir(parents=True)
+                for file, text in files.items():
+                    (self.scratch / name / folder / file).write_text(text)
+            mounted = {k: v.replace("/etc/camod", f"{self.scratch}/{name}") for k, v in variables.items()}
+            with self.subTest(name), camod("127.0.0.1:8080", variables=mounted):
+                self.assert_serves("127.0.0.1:8080", prefix + sign(IMAGE))
+                self.assertEqual(get("127.0.0.1:8080", prefix + sign("http://tracker.example/"))[0], 404)
+
+    def nginx(self, site: str) -> contextlib.AbstractContextManager[object]:
+        """Runs the file as it is, but on 127.0.0.1 alone, since the origin has port 80 too."""
+        text = (ROOT / "deploy" / site).read_text().replace("listen 80;", "listen 127.0.0.1:80;")
+        config = self.scratch / "nginx.conf"
+        process = "daemon off; master_process off; pid pid; error_log stderr crit; events {}"
+        config.write_text(f"{process} http {{ access_log off;\n{text} }}")
+        return daemon("nginx", "-p", self.scratch, "-e", "stderr", "-c", config)
+
+    def test_in_compose_the_app_and_camod_each_outlive_a_restart_of_the_other(self) -> None:
+        self.assertNotIn("network_mode", COMPOSE)
+
+        def camod_at(host: str) -> contextlib.AbstractContextManager[None]:
+            self.hosts.write_text(f"{host} camod\n")
+            self.name_server.send_signal(signal.SIGHUP)
+            variables = COMPOSE["environment"] | {"CAMOD_KEY": KEY}
+            return camod(f"{host}:8080", f"--listen={host}:8080", variables=variables)
+
+        def wait_for_image() -> None:
+            eventually("an image", lambda: get("127.0.0.1", "/camo" + sign(IMAGE)) == (200, PNG))
+
+        with contextlib.ExitStack() as app:
+            app.enter_context(self.nginx("compose/app.conf"))
+            eventually("the app starts with no camod", lambda: get("127.0.0.1", "/"))
+            with camod_at("127.0.0.3"):
+                wait_for_image()
+            with camod_at("127.0.0.4"):
+                wait_for_image()
+                app.close()
+                with self.nginx("compose/app.conf"):
+                    wait_for_image()

@@ -1,0 +1,66 @@
+"""The Dockerfile, built by buildah on stand-ins for its two bases."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+from harness import CAMOD, KEY, ORIGIN_ADDRESS, ROOT, Sealed, daemon, eventually, get, run, sign
+
+
+class Image(Sealed):
+    def add_base(self, name: str, root: Path, *variables: str) -> None:
+        container = run("buildah", "from", "scratch").strip()
+        run("buildah", "copy", container, root, "/")
+        run("buildah", "config", *[f"--env={variable}" for variable in variables], container)
+        run("buildah", "commit", "--rm", container, name)
+
+    def build_base(self) -> list[str]:
+        """Stands for Rust's image, with the origin as its one authority. Gives buildah's flags.
+
+        It borrows this machine's tools and target folder, so cargo finds the packages' build done.
+        """
+        root = self.scratch / "build"
+        (root / "etc/ssl/certs").mkdir(parents=True)
+        shutil.copy(self.certificate, root / "etc/ssl/certs/ca-certificates.crt")
+        for name in "bin", "lib", "lib64":
+            (root / name).symlink_to(f"usr/{name}")
+        (root / "tmp").mkdir()
+        toolchain = run("rustc", "--print", "sysroot").strip()
+        cargo_home = os.environ.get("CARGO_HOME", f"{Path.home()}/.cargo")
+        self.add_base("build", root, f"PATH={toolchain}/bin:/usr/bin", f"CARGO_HOME={cargo_home}")
+        borrowed = [f"{folder}:{folder}:ro" for folder in ["/usr", "/etc/alternatives", toolchain]]
+        volumes = [*borrowed, f"{cargo_home}:{cargo_home}", f"{ROOT}/target:/src/target"]
+        return ["--build-arg=BUILD_IMAGE=localhost/build", *[f"--volume={volume}" for volume in volumes]]
+
+    def run_base(self) -> list[str]:
+        """Stands for Alpine: a shell, and no glibc."""
+        root = self.scratch / "run"
+        (root / "bin").mkdir(parents=True)
+        shutil.copy("/bin/busybox", root / "bin/sh")
+        self.add_base("run", root, "PATH=/bin")
+        return ["--build-arg=RUN_IMAGE=localhost/run"]
+
+    def test_it_holds_the_binary_of_the_packages_and_serves_an_image_by_host_name(self) -> None:
+        storage = self.scratch / "storage.conf"
+        folders = f'graphroot = "{self.scratch}/images"\nrunroot = "{self.scratch}/state"'
+        storage.write_text(f'[storage]\ndriver = "vfs"\n{folders}\n')
+        os.environ |= {"CONTAINERS_STORAGE_CONF": str(storage), "BUILDAH_ISOLATION": "chroot"}
+        checksums = (ROOT / "target/dist/SHA256SUMS").read_text()
+        version = run(CAMOD, "--version").split()[1]
+
+        run(ROOT / "packaging/release", "build", f"v{version}", *self.build_base(), *self.run_base())
+        self.assertEqual((ROOT / "target/dist/SHA256SUMS").read_text(), checksums)
+
+        config = json.loads(run("buildah", "inspect", "--type=image", "camod"))["Docker"]["config"]
+        container = run("buildah", "from", "--pull-never", "camod").strip()
+        variables = [f"--env=CAMOD_KEY={KEY}", f"--env=CAMOD_ALLOW_NETWORK={ORIGIN_ADDRESS}"]
+        # In any other network, buildah would replace our name server with a public one.
+        inside = ["buildah", "run", "--network=host", *variables, container, "--"]
+        with daemon(*inside, *config["Entrypoint"]):
+            eventually("camod listens", lambda: get("127.0.0.1:8080", "/healthcheck"))
+            for scheme in "http", "https":
+                self.assert_serves("127.0.0.1:8080", sign(f"{scheme}://origin.example/a.png"))
+            run(*inside, *config["Healthcheck"]["Test"][1:])
+        self.assertEqual(run(*inside, "/bin/go-camo", "--version").split()[1], version)
+        self.assertRegex(run(*inside, "sh", "-c", "cat /proc/self/status"), r"Uid:\s+65534\s")

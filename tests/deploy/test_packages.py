@@ -1,0 +1,122 @@
+"""The tarball, and the .deb in a bare Debian root."""
+
+import http.client
+import shutil
+import subprocess
+from pathlib import Path
+
+from harness import ORIGIN_ADDRESS, ROOT, TIMEOUT, Sealed, daemon, eventually, get, run, sign
+
+DIST = ROOT / "target/dist"
+ADDRESS = "127.0.0.1:8080"
+
+
+class Tarball(Sealed):
+    def test_it_unpacks_into_a_prefix_and_runs_with_no_library(self) -> None:
+        checked = run("env", "--chdir", DIST, "sha256sum", "--check", "SHA256SUMS")
+        self.assertRegex(checked, r"\.tar\.gz: OK\n.*\.deb: OK\n$")
+        prefix = self.scratch / "prefix"
+        prefix.mkdir()
+        run("tar", "-xf", *DIST.glob("*.tar.gz"), "-C", prefix, "--strip-components=1")
+        for program in "camod", "url-tool":
+            self.assertIn(program, run("chroot", prefix, f"/bin/{program}", "--version"))
+            self.assertIn("DESCRIPTION", run("mandoc", "-Thtml", prefix / f"share/man/man1/{program}.1.gz"))
+            self.assertTrue((prefix / "share/bash-completion/completions" / program).is_file())
+        licences = run("zcat", prefix / "share/doc/camod/third-party-licences.gz")
+        self.assertRegex(licences, r"==== hyper v\S+: MIT\n\nCopyright")
+
+
+class Deb(Sealed):
+    def setUp(self) -> None:
+        super().setUp()
+        self.root = self.scratch / "debian"
+        self.root.mkdir()
+        run("tar", "-xf", ROOT / "target/debian-root.tar", "-C", self.root)
+        shutil.copy(self.resolv_conf, self.root / "etc/resolv.conf")
+        shutil.copy(next(DIST.glob("*.deb")), self.root / "camod.deb")
+        self.enter = ["chroot", str(self.root)]
+
+        # The same package with a higher version, and with another rules.txt.
+        newer = self.scratch / "newer"
+        run("dpkg-deb", "--raw-extract", self.root / "camod.deb", newer)
+        run("sed", "-i", "/^Version:/s/$/+1/", newer / "DEBIAN/control")
+        (newer / "etc/camod/rules.txt").write_text("deny|s|another.example||\n")
+        run("dpkg-deb", "-Znone", "--build", newer, self.root / "newer.deb")
+
+    def shell(self, script: str) -> str:
+        return run(*self.enter, "sh", "-ec", script).strip()
+
+    def boot(self) -> None:
+        """Starts the root's systemd, in the test's network."""
+        flags = [
+            "--quiet",
+            "--boot",
+            "--register=no",
+            "--keep-unit",
+            "--resolv-conf=off",
+            "--console=passive",
+        ]
+        # It would leave files in this machine's /run.
+        run("mount", "--types=tmpfs", "tmpfs", "/run")
+        self.addCleanup(run, "umount", "--lazy", "/run")
+        nspawn = self.enterContext(daemon("systemd-nspawn", *flags, "--directory", self.root))
+        children = Path(f"/proc/{nspawn.pid}/task/{nspawn.pid}/children")
+
+        def has_booted() -> bool:
+            self.enter = ["nsenter", "--all", "--target", children.read_text().strip()]
+            state = subprocess.run(
+                [*self.enter, "systemctl", "is-system-running"], capture_output=True, check=False
+            )
+            return state.stdout.strip() in (b"running", b"degraded")
+
+        eventually("systemd has booted", has_booted)
+
+    def signed(self, url: str) -> str:
+        return sign(url, (self.root / "etc/camod/keys").read_text().strip())
+
+    def test_with_no_init_running_it_installs_enabled_and_with_a_key_of_its_own(self) -> None:
+        keys = set()
+        for _ in range(2):
+            self.shell("dpkg --install /camod.deb")
+            self.assertEqual(self.shell("systemctl is-enabled camod.socket camod"), "enabled\nenabled")
+            self.assertEqual(self.shell("stat -c '%a %U:%G' /etc/camod/keys"), "640 root:camod")
+            self.assertEqual(self.shell("dpkg --verify camod"), "")
+            keys.add(self.shell("grep -Ex '[0-9a-f]{64}' /etc/camod/keys"))
+            self.shell("dpkg --purge camod")
+            self.assertEqual(self.shell("find /etc /usr /var -name '*camod*' -o -name '*url-tool*'"), "")
+        self.assertEqual(len(keys), 2)
+
+    def test_it_serves_through_an_upgrade_that_keeps_the_key_and_the_rules(self) -> None:
+        self.boot()
+        self.shell("dpkg --install /camod.deb")
+        self.assertEqual(get(ADDRESS, "/healthcheck")[0], 200)
+        self.assertEqual(self.shell("stat -c %U /proc/$(systemctl show -P MainPID camod)"), "camod")
+        image, denied = (self.signed(f"http://{host}.example/a.png") for host in ["origin", "denied"])
+        self.assertEqual(get(ADDRESS, image)[0], 404, "the guard is on")
+        settings = f"CAMOD_ALLOW_NETWORK={ORIGIN_ADDRESS}\nCAMOD_ROBOT_DB=/var/lib/camod/robots.db"
+        self.shell(f"echo '{settings}' >>/etc/camod/environment; systemctl restart camod")
+        self.assert_serves(ADDRESS, denied)
+        self.shell("echo 'deny||denied.example||' >>/etc/camod/rules.txt; systemctl reload camod")
+        eventually("the rule holds", lambda: get(ADDRESS, denied)[0] == 404)
+
+        files = "cat /etc/camod/keys /etc/camod/rules.txt /etc/camod/environment"
+        before, process = self.shell(files), self.shell("systemctl show -P MainPID camod")
+        download = http.client.HTTPConnection(ADDRESS, timeout=TIMEOUT)
+        self.addCleanup(download.close)
+        download.request("GET", self.signed("http://origin.example/endless"))
+        endless = download.getresponse()
+        with subprocess.Popen([*self.enter, "dpkg", "--force-confold", "--install", "/newer.deb"]) as upgrade:
+            while upgrade.poll() is None:
+                self.assert_serves(ADDRESS, image)
+        self.assertEqual(upgrade.returncode, 0)
+        self.assertRaises((http.client.IncompleteRead, ConnectionError), endless.read)
+        self.assertIn("CAMOD_SHUTDOWN_TIMEOUT=2s", self.shell("systemctl show -P Environment camod"))
+        self.assertNotIn(self.shell("systemctl show -P MainPID camod"), [process, "0"])
+        self.assertEqual((self.shell(files), get(ADDRESS, denied)[0]), (before, 404))
+
+        self.shell("dpkg --remove camod; test ! -e /usr/bin/camod; test -s /var/lib/camod/robots.db")
+        self.assertRaises(ConnectionRefusedError, get, ADDRESS, image)
+        self.assertEqual(self.shell(files), before)
+        self.shell("dpkg --install /newer.deb")
+        self.assert_serves(ADDRESS, image)
+        self.shell("dpkg --purge camod; test ! -e /etc/camod; test ! -e /var/lib/camod")
