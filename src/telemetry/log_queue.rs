@@ -1,15 +1,20 @@
 //! The queue of log lines, and the thread that writes them, so that a stuck log stalls neither a
 //! request nor the exit.
 
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
-use std::thread;
+use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::time::{Duration, Instant};
+use std::{iter, thread};
 
 /// The limit on lines that wait for the thread. Further ones are dropped.
 const MAX_QUEUED_LINES: usize = 8192;
+/// The pause after each batch of lines. Waking the thread for every line would cost half as much CPU
+/// as the request that it logs.
+const BATCH_INTERVAL: Duration = Duration::from_millis(1);
+/// The limit on one write of several lines. A pipe keeps that much whole among other writers.
+const MAX_WRITE_SIZE: usize = 4096;
 /// The limit on the wait for the last lines to be written.
 const MAX_FLUSH_TIME: Duration = Duration::from_secs(1);
 /// The time between attempts to add to a full queue, during that wait.
@@ -34,14 +39,9 @@ enum Queued {
 impl LogQueue {
     pub(super) fn start() -> io::Result<Self> {
         let (sender, receiver) = sync_channel(MAX_QUEUED_LINES);
-        thread::Builder::new().name("log".into()).spawn(move || {
-            for item in receiver {
-                match item {
-                    Queued::Line(line) => _ = io::stderr().write_all(&line),
-                    Queued::Mark(mark) => drop(mark),
-                }
-            }
-        })?;
+        thread::Builder::new()
+            .name("log".into())
+            .spawn(move || write_in_batches(&receiver, io::stderr()))?;
         Ok(Self {
             sender,
             dropped: DroppedLines::default(),
@@ -63,6 +63,20 @@ impl LogQueue {
     }
 }
 
+fn write_in_batches(queue: &Receiver<Queued>, log: impl Write) {
+    let mut log = BufWriter::with_capacity(MAX_WRITE_SIZE, log);
+    for first in queue {
+        for item in iter::once(first).chain(queue.try_iter()) {
+            match item {
+                Queued::Line(line) => _ = log.write_all(&line),
+                Queued::Mark(_mark) => _ = log.flush(),
+            }
+        }
+        _ = log.flush();
+        thread::sleep(BATCH_INTERVAL);
+    }
+}
+
 impl Write for &LogQueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         if self.sender.try_send(Queued::Line(line.into())).is_err() {
@@ -73,5 +87,28 @@ impl Write for &LogQueue {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::OwnedFd;
+    use std::os::unix::net::UnixDatagram;
+
+    use super::*;
+
+    #[test]
+    fn waiting_lines_share_a_write_and_none_is_split() {
+        let (sender, queue) = sync_channel(10);
+        for length in [2000, 2000, 2000, 5000, 10, 10] {
+            sender.send(Queued::Line(vec![b'x'; length])).unwrap();
+        }
+        drop(sender);
+        // Each write arrives as one datagram.
+        let (log, reader) = UnixDatagram::pair().unwrap();
+        write_in_batches(&queue, std::fs::File::from(OwnedFd::from(log)));
+        reader.set_nonblocking(true).unwrap();
+        let writes = iter::from_fn(|| reader.recv(&mut [0; 8192]).ok());
+        assert_eq!(Vec::from_iter(writes), [4000, 2000, 5000, 20]);
     }
 }
