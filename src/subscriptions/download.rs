@@ -3,6 +3,7 @@
 //! Its host is the operator's choice, and may be private. Where that host redirects to is not, so any
 //! other host must pass the SSRF guard.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,13 +11,12 @@ use http::header::{ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST
 use http::{HeaderMap, HeaderValue, StatusCode};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::{Client, ClientBuilder, Proxy, redirect};
-use tokio::net::lookup_host;
 use url::Url;
 
 use crate::VERSION;
 use crate::files::ReadError;
 use crate::net::{Guard, host};
-use crate::upstream::{Egress, root_cause, tls_config};
+use crate::upstream::{Egress, look_up, root_cause, tls_config};
 use crate::util::BoxError;
 
 /// The limit on a list, in bytes, packed or unpacked.
@@ -80,10 +80,7 @@ impl Downloader {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        let outcome = runtime.block_on(self.get(old));
-        // A look-up that is stuck is not waited for.
-        runtime.shutdown_background();
-        outcome
+        runtime.block_on(self.get(old))
     }
 
     async fn get(&self, old: &Download) -> Result<Option<Download>, BoxError> {
@@ -161,7 +158,8 @@ impl Resolve for GuardedResolver {
             .any(|host| host == name.as_str().trim_end_matches('.'));
         let guard = Arc::clone(&self.guard);
         Box::pin(async move {
-            let found = lookup_host((name.as_str(), 0)).await?;
+            let found = look_up(name.as_str()).await?;
+            let found = found.iter().map(|&address| SocketAddr::from((address, 0)));
             let permitted =
                 Vec::from_iter(found.filter(|found| is_trusted || guard.permits(found.ip())));
             match permitted.is_empty() {

@@ -26,6 +26,7 @@ mod tls;
 pub(crate) mod validation;
 
 pub(crate) use client::SearchedName;
+pub(crate) use dns::look_up;
 pub(crate) use egress::Egress;
 pub(crate) use failure::{root_cause, untrusted};
 pub(crate) use fetcher::{FetchRequest, Fetcher};

@@ -5,6 +5,9 @@ use std::str::FromStr;
 use std::{fmt, io};
 
 use socket2::{Domain, Socket, Type};
+use tokio::runtime::Builder;
+
+use crate::upstream::look_up;
 
 /// The length of a listener's queue. The kernel lowers it to its own limit.
 pub(crate) const BACKLOG: i32 = 65535;
@@ -69,8 +72,19 @@ impl ListenAddress {
         if self.host.is_empty() {
             return Ok((Ipv4Addr::UNSPECIFIED, self.port).into());
         }
-        let found = (self.host.as_str(), self.port).to_socket_addrs()?;
+        let is_name = !self.host.contains(':') && self.host.parse::<Ipv4Addr>().is_err();
+        // A dynamic build asks the C library, which also knows the names that only NSS does.
+        let found = if cfg!(target_feature = "crt-static") && is_name {
+            let runtime = Builder::new_current_thread().enable_all().build()?;
+            let found = runtime
+                .block_on(look_up(&self.host))
+                .map_err(io::Error::other)?;
+            Vec::from_iter(found.iter().map(|&address| (address, self.port).into()))
+        } else {
+            Vec::from_iter((self.host.as_str(), self.port).to_socket_addrs()?)
+        };
         found
+            .into_iter()
             .min_by_key(SocketAddr::is_ipv6)
             .ok_or_else(|| io::Error::other("the name has no address"))
     }

@@ -15,9 +15,9 @@ use parking_lot::Mutex;
 
 use super::metrics::UpstreamMetrics;
 use crate::files::FileStamp;
-use crate::net::DescriptorBudget;
+use crate::net::{Capacity, DescriptorBudget};
 use crate::refusal::Refusal;
-use crate::util::Memo;
+use crate::util::{BoxError, Memo};
 pub(super) use config::ConfigFiles;
 use config::DnsConfig;
 use query::{QueryError, Reply};
@@ -31,6 +31,17 @@ const MIN_TTL: Duration = Duration::from_secs(1);
 const MAX_TTL: Duration = Duration::from_secs(3600);
 /// The limit on how long it is remembered that a name has no address.
 const MAX_NEGATIVE_TTL: Duration = Duration::from_secs(5);
+/// The open-file limit that a lone look-up assumes. It takes a few sockets at most.
+const OPEN_FILES_FOR_ONE_LOOK_UP: u64 = 1024;
+
+/// The addresses of a name that the operator gave, IPv4 first, with no cache and no metrics. It stands
+/// for `getaddrinfo`, which in a static binary can crash on the machine's NSS modules.
+pub(crate) async fn look_up(name: &str) -> Result<Arc<[IpAddr]>, BoxError> {
+    let descriptors = DescriptorBudget::new(Capacity::of(OPEN_FILES_FOR_ONE_LOOK_UP, 1));
+    let metrics = UpstreamMetrics::new(None)?;
+    let resolver = Resolver::new(ConfigFiles::of_system(), descriptors, metrics);
+    Ok(resolver.resolve(&name.to_lowercase()).await?.addresses)
+}
 
 /// The resolver of all origins' and egress proxies' names.
 pub(super) struct Resolver {
