@@ -1,3 +1,4 @@
+# buildah and podman may want the two bases by their full names.
 # BUILD_IMAGE needs bash, cargo, a C compiler, glibc's static library and CA certificates.
 ARG BUILD_IMAGE=rust:1.95-bookworm
 # The binaries are static, so any base will do, scratch included. go-camo's is Alpine,

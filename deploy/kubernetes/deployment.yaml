@@ -39,12 +39,15 @@ spec:
           ports:
             - {name: http, containerPort: 8080}
             - {name: metrics, containerPort: 9090}
+          # On the metrics port, probes do not count as requests, and so do not dilute the alerts.
           readinessProbe:
-            httpGet: {path: /healthcheck, port: http}
+            httpGet: {path: /healthcheck, port: metrics}
+            timeoutSeconds: 2
             periodSeconds: 2
             failureThreshold: 2
           livenessProbe:
-            httpGet: {path: /healthcheck, port: http}
+            httpGet: {path: /healthcheck, port: metrics}
+            timeoutSeconds: 5
             periodSeconds: 10
             failureThreshold: 6
           resources:

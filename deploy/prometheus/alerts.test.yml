@@ -48,3 +48,25 @@ tests:
           - {labels: '{alertname="CamodDown",instance="never started"}', value: 1}
           - {labels: '{alertname="CamodDown",instance="by its job"}', value: 1}
           - {labels: '{alertname="CamodMissing"}', value: 1}
+
+  - name: each other fault raises its own alert
+    interval: 1m
+    input_series:
+      - {series: 'camo_build_info{job="pods"}', values: 1x30}
+      - {series: 'camo_responses_total{job="pods",code="403",method="get"}', values: 0+100x30}
+      - {series: 'camo_proxy_refusals_total{job="pods",reason="bad_signature"}', values: 0+50x30}
+      - {series: 'camo_proxy_refusals_total{job="pods",reason="overloaded"}', values: 0+1x30}
+      - {series: 'camo_proxy_origin_duration_seconds_bucket{job="pods",le="1"}', values: 0+1x30}
+      - {series: 'camo_proxy_origin_duration_seconds_bucket{job="pods",le="2.5"}', values: 0+9x30}
+      - {series: 'camo_proxy_origin_duration_seconds_bucket{job="pods",le="+Inf"}', values: 0+9x30}
+      - {series: 'camo_reload_stale{job="pods",what="rules"}', values: 1x30}
+      - {series: 'camo_log_lines_dropped_total{job="pods"}', values: 0+1x30}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{alertname="CamodBadSignatures"}', value: 1}
+          - {labels: '{alertname="CamodSlowOrigins"}', value: 1}
+          - {labels: '{alertname="CamodShedsLoad"}', value: 1}
+          - {labels: '{alertname="CamodReloadFailed"}', value: 1}
+          - {labels: '{alertname="CamodDropsLogLines"}', value: 1}

@@ -24,6 +24,8 @@ NAME_SERVER = "127.0.0.11"
 PNG = b"\x89PNG\r\n\x1a\nand the rest of an image"
 # Long enough for a busy machine. Only a failing test waits this long.
 TIMEOUT = 60
+# The length of a download that the default --shutdown-timeout would wait for.
+SLOW_SECONDS = 24
 
 Command = str | Path
 
@@ -75,18 +77,19 @@ def camod(address: str, *flags: str, variables: dict[str, str]) -> Iterator[None
 
 
 class Origin(http.server.BaseHTTPRequestHandler):
-    """Serves a PNG at any path. At /endless, its end does not come while the client stays."""
+    """Serves a block list at /list, and a PNG at any other path. At /slow, that trickles."""
 
     def do_GET(self) -> None:
-        is_endless = self.path == "/endless"
+        body = b"listed.example\n" if self.path == "/list" else PNG
+        seconds = SLOW_SECONDS if self.path == "/slow" else 0
         self.send_response(200)
         self.send_header("Content-Type", "image/png")
-        self.send_header("Content-Length", str(len(PNG) + is_endless * 10_000))
+        self.send_header("Content-Length", str(len(body) + seconds))
         self.end_headers()
-        self.wfile.write(PNG)
+        self.wfile.write(body)
         with contextlib.suppress(OSError):
-            for _ in range(is_endless * 10 * TIMEOUT):
-                time.sleep(0.5)
+            for _ in range(seconds):
+                time.sleep(1)
                 self.wfile.write(b".")
 
     def log_message(self, format: str, *args: object) -> None:

@@ -25,8 +25,9 @@ def as_variables(flags: list[str]) -> dict[str, str]:
     return {f"CAMOD_{name.upper().replace('-', '_')}": value or "true" for name, value in pairs}
 
 
-REPLICA = manifest("kubernetes/deployment.yaml")["spec"]["template"]["spec"]["containers"][0]
-SIDECAR = manifest("kubernetes/sidecar.yaml")["spec"]["template"]["spec"]["initContainers"][0]
+REPLICA_POD = manifest("kubernetes/deployment.yaml")["spec"]["template"]["spec"]
+SIDECAR_POD = manifest("kubernetes/sidecar.yaml")["spec"]["template"]["spec"]
+REPLICA, SIDECAR = REPLICA_POD["containers"][0], SIDECAR_POD["initContainers"][0]
 SIDECAR_VARIABLES = {entry["name"]: entry["value"] for entry in SIDECAR["env"]}
 COMPOSE = manifest("compose/compose.yaml")["services"]["camod"]
 
@@ -91,21 +92,38 @@ class NetworkPolicy(unittest.TestCase):
 
 
 class Settings(Sealed):
-    def test_the_pods_serve_an_image_and_obey_their_rules(self) -> None:
-        config = list(yaml.safe_load_all((ROOT / "deploy/kubernetes/config.yaml").read_text()))
-        files = dict.fromkeys(config[0]["stringData"], KEY) | config[1]["data"]
-        for name, variables, folders, prefix in [
-            ("deployment", as_variables(REPLICA["args"]), ["keys", "rules"], ""),
-            ("sidecar", SIDECAR_VARIABLES, [""], "/camo"),
-        ]:
-            for folder in folders:
-                (self.scratch / name / folder).mkdir(parents=True)
-                for file, text in files.items():
-                    (self.scratch / name / folder / file).write_text(text)
-            mounted = {k: v.replace("/etc/camod", f"{self.scratch}/{name}") for k, v in variables.items()}
-            with self.subTest(name), camod("127.0.0.1:8080", variables=mounted):
-                self.assert_serves("127.0.0.1:8080", prefix + sign(IMAGE))
-                self.assertEqual(get("127.0.0.1:8080", prefix + sign("http://tracker.example/"))[0], 404)
+    def mount(self, pod: Any, container: Any) -> None:
+        """Lays out the container's volumes under the scratch folder, as a kubelet would."""
+        secret, config_map = yaml.safe_load_all((ROOT / "deploy/kubernetes/config.yaml").read_text())
+        contents = {
+            ("secret", secret["metadata"]["name"]): dict.fromkeys(secret["stringData"], KEY),
+            ("configMap", config_map["metadata"]["name"]): config_map["data"],
+        }
+        volumes = {volume["name"]: volume for volume in pod["volumes"]}
+        for mount in container["volumeMounts"]:
+            folder, volume = self.scratch / mount["mountPath"].lstrip("/"), volumes[mount["name"]]
+            folder.mkdir(parents=True)
+            for source in volume["projected"]["sources"] if "projected" in volume else [volume]:
+                kind = "secret" if "secret" in source else "configMap"
+                name = source[kind].get("secretName") or source[kind]["name"]
+                for file, text in contents[kind, name].items():
+                    (folder / file).write_text(text)
+
+    def assert_works_with(self, variables: dict[str, str], probed: str, prefix: str) -> None:
+        moved = {name: value.replace("/etc/", f"{self.scratch}/etc/") for name, value in variables.items()}
+        with camod(probed, variables=moved):
+            self.assert_serves("127.0.0.1:8080", prefix + sign(IMAGE))
+            self.assertEqual(get("127.0.0.1:8080", prefix + sign("http://tracker.example/"))[0], 404)
+
+    def test_a_replica_passes_its_probe_serves_an_image_and_obeys_its_rules(self) -> None:
+        self.mount(REPLICA_POD, REPLICA)
+        ports = {port["name"]: port["containerPort"] for port in REPLICA["ports"]}
+        probed = ports[REPLICA["readinessProbe"]["httpGet"]["port"]]
+        self.assert_works_with(as_variables(REPLICA["args"]), f"127.0.0.1:{probed}", "")
+
+    def test_so_does_a_sidecar(self) -> None:
+        self.mount(SIDECAR_POD, SIDECAR)
+        self.assert_works_with(SIDECAR_VARIABLES, "127.0.0.1:8080", "/camo")
 
     def nginx(self, site: str) -> contextlib.AbstractContextManager[object]:
         """Runs the file as it is, but on 127.0.0.1 alone, since the origin has port 80 too."""

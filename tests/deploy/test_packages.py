@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from harness import ORIGIN_ADDRESS, ROOT, TIMEOUT, Sealed, daemon, eventually, get, run, sign
+from harness import KEY, ORIGIN_ADDRESS, ROOT, TIMEOUT, Sealed, camod, daemon, eventually, get, run, sign
 
 DIST = ROOT / "target/dist"
 ADDRESS = "127.0.0.1:8080"
@@ -24,6 +24,17 @@ class Tarball(Sealed):
             self.assertTrue((prefix / "share/bash-completion/completions" / program).is_file())
         licences = run("zcat", prefix / "share/doc/camod/third-party-licences.gz")
         self.assertRegex(licences, r"==== hyper v\S+: MIT\n\nCopyright")
+
+    def test_a_static_binary_finds_names_without_the_nss_modules_that_can_crash_it(self) -> None:
+        switch = self.scratch / "nsswitch.conf"
+        switch.write_text("hosts: absent\n")
+        run("mount", "--bind", switch, "/etc/nsswitch.conf")
+        self.addCleanup(run, "umount", "/etc/nsswitch.conf")
+        address = f"{ORIGIN_ADDRESS}:8080"
+        flags = ["--listen=Proxy.example:8080", "--filter-ruleset=http://lists.example/list"]
+        with camod(address, *flags, variables={"CAMOD_KEY": KEY}):
+            self.assert_serves(address, sign("http://origin.example/a.png"))
+            self.assertEqual(get(address, sign("http://listed.example/a.png"))[0], 404)
 
 
 class Deb(Sealed):
@@ -86,6 +97,18 @@ class Deb(Sealed):
             self.assertEqual(self.shell("find /etc /usr /var -name '*camod*' -o -name '*url-tool*'"), "")
         self.assertEqual(len(keys), 2)
 
+    def test_it_installs_with_its_units_masked_and_starts_only_on_its_socket(self) -> None:
+        self.boot()
+        self.shell("systemctl mask camod.socket camod; dpkg --install /camod.deb")
+        self.assertRaises(ConnectionRefusedError, get, ADDRESS, "/healthcheck")
+        unit = "/lib/systemd/system/camod.socket"
+        self.shell("systemctl unmask camod.socket camod; systemctl start camod")
+        self.shell(f"sed s/=8080/=127.0.0.1:9000/ {unit} >/etc/systemd/system/camod.socket")
+        self.shell("systemctl daemon-reload; systemctl restart camod.socket camod")
+        self.shell("systemctl stop camod.socket; systemctl restart camod")
+        self.assertEqual(get("127.0.0.1:9000", "/healthcheck")[0], 200)
+        self.assertRaises(ConnectionRefusedError, get, ADDRESS, "/healthcheck")
+
     def test_it_serves_through_an_upgrade_that_keeps_the_key_and_the_rules(self) -> None:
         self.boot()
         self.shell("dpkg --install /camod.deb")
@@ -103,14 +126,13 @@ class Deb(Sealed):
         before, process = self.shell(files), self.shell("systemctl show -P MainPID camod")
         download = http.client.HTTPConnection(ADDRESS, timeout=TIMEOUT)
         self.addCleanup(download.close)
-        download.request("GET", self.signed("http://origin.example/endless"))
-        endless = download.getresponse()
+        download.request("GET", self.signed("http://origin.example/slow"))
+        slow = download.getresponse()
         with subprocess.Popen([*self.enter, "dpkg", "--force-confold", "--install", "/newer.deb"]) as upgrade:
             while upgrade.poll() is None:
                 self.assert_serves(ADDRESS, image)
         self.assertEqual(upgrade.returncode, 0)
-        self.assertRaises((http.client.IncompleteRead, ConnectionError), endless.read)
-        self.assertIn("CAMOD_SHUTDOWN_TIMEOUT=2s", self.shell("systemctl show -P Environment camod"))
+        self.assertRaises((http.client.IncompleteRead, ConnectionError), slow.read)
         self.assertNotIn(self.shell("systemctl show -P MainPID camod"), [process, "0"])
         self.assertEqual((self.shell(files), get(ADDRESS, denied)[0]), (before, 404))
 
