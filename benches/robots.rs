@@ -1,5 +1,11 @@
 //! What share of each list the User-Agent classifier takes for robots:
 //! `cargo bench --features internals --bench robots -- FILE...`, with one agent on each line.
+//!
+//! The classifier was written against monperrus/crawler-user-agents 7c7f9f2, omrilotan/isbot 344052d,
+//! and the clients of matomo-org/device-detector 3856a28, with two of its podcast downloaders. So
+//! leave their agents out of a list of robots that is to test it. The lists disagree: isbot counts
+//! feed and mail clients as robots, each has robots among its browsers, and Matomo's clients include
+//! updaters.
 
 use std::error::Error;
 use std::io::{self, Write};

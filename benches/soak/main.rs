@@ -1,8 +1,18 @@
 //! A soak on loopback: `cargo bench --bench soak`. It fails if anything that it checks does.
 //!
-//! `SOAK_REQUESTS` (1,000,000) and `SOAK_SEED` (1) shape the mix, which runs without and
-//! with the cache. `SOAK_BINARY` is the full
-//! path of another `camod` to test.
+//! `SOAK_REQUESTS` (1,000,000) and `SOAK_SEED` (1) shape the mix, which runs for five rounds without
+//! the cache and five with it. `SOAK_BINARY` is the full path of another `camod` to test.
+//!
+//! - Two origins speak http. The third speaks https and leaves out its intermediate certificate.
+//! - Each has 30 names on the soak's own name server. Other names are missing, or get no response.
+//!   With neither root nor user namespaces, the soak says `SKIPPED` and uses addresses.
+//! - A response is good, slow, a redirect, a 404, reset, truncated or never sent. Some follow a few
+//!   1xx responses, some are nothing else, and some close a connection that camod has pooled.
+//! - Some images may be served stale, and are at random whole, cut, down, rationed or gone.
+//! - One image changes and is purged twice every 100 ms, while clients fetch it.
+//! - One more site trickles its bodies, and takes all 200 request slots whenever it can.
+//! - Half of the requests are for eight popular bodies, and one client in fifty leaves.
+//! - The rules are replaced every 100 ms, each tenth time by a broken file.
 
 mod cache;
 mod client;

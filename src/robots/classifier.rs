@@ -2,6 +2,9 @@
 //!
 //! The first of these tests that holds decides. A robot says what it is or where to read about it;
 //! a person's browser or app names the device that it runs on; and what does neither is a script.
+//!
+//! The crates isbot and iscrawl would not do: on public lists, one misses an eighth of the robots,
+//! and the other refuses a fifth of the people.
 
 use regex::bytes::{RegexSet, RegexSetBuilder};
 

@@ -1,8 +1,9 @@
 //! The spellings of a path and query in which a regular expression is tried.
 //!
 //! A glob can be normalised as the path is, but a regular expression cannot. So it is tried on
-//! several spellings: `/secret` matches `/%73ecret` decoded, and `%20` matches as sent. No spelling
-//! holds a line break.
+//! several spellings: `/secret` matches `/%73ecret` decoded, and `%20` matches as sent. The
+//! spellings are: as sent, with the escapes of letters and digits decoded, and with all decoded that
+//! is neither a delimiter nor a control character. So none holds a line break.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;

@@ -166,6 +166,36 @@ fn the_check_examples_print_what_they_show() {
 }
 
 #[test]
+fn each_link_in_the_manual_leads_to_a_file_and_a_heading() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let files = [root, &root.join("docs")].map(|folder| fs::read_dir(folder).unwrap());
+    let paths = files.into_iter().flatten().map(|file| file.unwrap().path());
+    let link = Regex::new(r"\]\(([^):#]*)(?:#([^)]+))?\)").unwrap();
+    let punctuation = Regex::new(r"[^\w -]").unwrap();
+    for page in paths.filter(|path| path.extension().is_some_and(|ending| ending == "md")) {
+        for found in link.captures_iter(&sources(&page)) {
+            let target = match &found[1] {
+                "" => page.clone(),
+                name => page.with_file_name(name),
+            };
+            let has_heading = |anchor: &str| {
+                sources(&target).lines().any(|line| {
+                    let words = punctuation.replace_all(line, "").to_lowercase();
+                    line.starts_with('#') && words.trim().replace(' ', "-") == anchor
+                })
+            };
+            let anchor = found.get(2).map(|anchor| anchor.as_str());
+            assert!(
+                target.exists() && anchor.is_none_or(has_heading),
+                "{}: {}",
+                page.display(),
+                &found[0]
+            );
+        }
+    }
+}
+
+#[test]
 fn each_test_that_the_security_page_names_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let code = sources(&root.join("src")) + &sources(&root.join("tests"));

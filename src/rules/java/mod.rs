@@ -3,6 +3,10 @@
 //! A pattern is translated piece by piece, so that what Java means is either kept or refused.
 //! `fancy_regex` backtracks only over back-references, look-around and atomic groups, and
 //! gives all else to the linear-time engine.
+//!
+//! Three of Java's quirks are not copied. It refuses or misreads a look-behind with no bound on its
+//! length, keeps a group's text from an attempt that failed, and never steps back between the
+//! rounds of a possessive group.
 
 mod analysis;
 mod class;

@@ -2,6 +2,9 @@
 //!
 //! A filter that starts with a whole host is found through a trie, and any other by its longest
 //! literal, all of which are sought in one pass. So a URL meets few filters, however many there are.
+//!
+//! Brave's `adblock` crate would not do: it is under the MPL, is by default for one thread, and
+//! could not share the trie of hosts.
 
 use std::borrow::Cow;
 use std::num::NonZeroU32;

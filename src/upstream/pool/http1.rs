@@ -19,7 +19,8 @@ const MAX_HEADERS: usize = 256;
 const MAX_INTERIM_RESPONSES: u32 = 48;
 /// The limit on one read. hyper doubles its buffer each time that a read fills it, up to its limit
 /// on a response's headers. Reads short of 128 KiB stop it there. This size also fits in two of the
-/// kernel's largest packets, so passing it on leaves no third one of a few bytes.
+/// kernel's largest packets, so passing it on leaves no third one of a few bytes. Twice as much
+/// would save up to a tenth of the CPU on large bodies, but take a third more memory.
 const MAX_READ_SIZE: u64 = 126 << 10;
 
 /// hyper's state for one connection, with its buffers.
