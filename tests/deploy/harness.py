@@ -60,8 +60,8 @@ def sign(url: str, key: str = KEY) -> str:
     return f"/{hmac.new(key.encode(), url.encode(), 'sha1').hexdigest()}/{url.encode().hex()}"
 
 
-def get(address: str, path: str, client: str = "127.0.0.1") -> tuple[int, bytes]:
-    connection = http.client.HTTPConnection(address, timeout=TIMEOUT, source_address=(client, 0))
+def get(address: str, path: str) -> tuple[int, bytes]:
+    connection = http.client.HTTPConnection(address, timeout=TIMEOUT)
     with contextlib.closing(connection):
         connection.request("GET", path)
         response = connection.getresponse()
@@ -103,6 +103,9 @@ class Sealed(unittest.TestCase):
         if os.getpid() != 1 or run("ip", "-oneline", "address", "show", "scope", "global"):
             self.fail("the network is not sealed: run .ci/check-deploy")
         run("ip", "link", "set", "lo", "up")
+        # buildah would hand these to the container.
+        for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+            del os.environ[name]
         self.scratch = Path(self.enterContext(tempfile.TemporaryDirectory()))
 
         self.certificate, key = self.scratch / "origin.pem", self.scratch / "origin.key"
