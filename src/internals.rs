@@ -1,16 +1,28 @@
 //! Entry points for the benchmarks and the fuzz targets. They are not API.
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::path::Path;
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use url::Url;
+use hickory_proto::rr::RecordType;
+use http::{HeaderMap, HeaderValue};
+use rustls::pki_types::UnixTime;
+use tokio::io::AsyncReadExt;
+use url::{Host, Url};
 
 use crate::files::Rereadable;
-use crate::headers::AllowedTypes;
+use crate::headers::{AllowedTypes, CacheControl, ContentRange, conditional, range};
 use crate::robots::{AgentClass, Classifier, RobotRules};
 use crate::rules::{Loader, RuleFile, Ruleset};
+use crate::server::http2::HeaderFrameTracker;
 use crate::target::Target;
+use crate::upstream::connect::socks;
+use crate::upstream::dns::message::{Query, Response};
+use crate::upstream::tls::certificate::{self, Certificate};
+use crate::upstream::tls::records::RecordStream;
 
 /// A set of rules.
 pub struct Rules(Ruleset);
@@ -110,4 +122,99 @@ pub fn content_type(label: &[u8]) -> Option<Vec<u8>> {
 /// The type that a body's first bytes show.
 pub fn sniff(start: &[u8]) -> Option<&'static str> {
     crate::upstream::validation::sniff::media_type(start)
+}
+
+/// The IPv4 addresses that a DNS response gives for `name`, if it is an answer. Its id is replaced by
+/// the query's, with the bits of `wrong_id` flipped.
+pub fn dns_addresses(name: &str, response: &[u8], wrong_id: u8) -> Option<Vec<IpAddr>> {
+    let query = Query::new(&name.parse().ok()?, RecordType::A, true)?;
+    let [high, low] = *query.bytes.first_chunk()?;
+    let response = [&[high, low ^ wrong_id], response.get(2..)?].concat();
+    match query.read_response(&response, false)? {
+        Response::Answer(answer) => Some(answer.addresses),
+        _ => None,
+    }
+}
+
+/// Each certificate in an issuer's file, with the URLs of its own issuer.
+pub fn issuer_file(file: &[u8]) -> Vec<(Vec<u8>, Vec<String>)> {
+    let inspect = |der: &[u8]| {
+        let parsed = Certificate::parse(der)?;
+        let fitness = parsed.check_fit_for_server(UnixTime::now());
+        std::hint::black_box((fitness.is_ok(), parsed.has_short_rsa_key()));
+        Some((der.to_vec(), parsed.issuer_urls()))
+    };
+    Vec::from_iter(
+        certificate::parse_file(file)
+            .iter()
+            .filter_map(|der| inspect(der)),
+    )
+}
+
+/// Whether `Cache-Control` has `no-store`, `no-cache` and `private`, and its `max-age` and `s-maxage`.
+/// A malformed one of those is zero.
+pub fn cache_control(headers: &HeaderMap) -> ([bool; 3], [Option<Duration>; 2]) {
+    let parsed = CacheControl::of(headers);
+    let bans = [
+        parsed.no_store,
+        parsed.no_cache.is_some(),
+        parsed.private.is_some(),
+    ];
+    let ages = [parsed.max_age, parsed.s_maxage];
+    (bans, ages.map(|age| Some(age?.valid().unwrap_or_default())))
+}
+
+/// The range that a request asks of a stored body, and its `Content-Range`.
+pub fn requested_range(
+    request: &HeaderMap,
+    stored: &HeaderMap,
+    length: usize,
+) -> Option<(Range<usize>, Option<HeaderValue>)> {
+    let range = range::requested(request, stored, length)?;
+    Some((range.clone(), range::content_range(&range, length)))
+}
+
+/// The first byte and the length in a `Content-Range`, and whether that is the whole file.
+pub fn content_range(headers: &HeaderMap) -> Option<(u64, u64, bool)> {
+    ContentRange::of(headers).map(|range| (range.first, range.length, range.is_whole_file()))
+}
+
+/// Whether a request's conditions call for a 304.
+pub fn is_unchanged(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    conditional::is_unchanged(request, stored)
+}
+
+/// True for each start of a request's headers in what an HTTP/2 client sends, and false for each end.
+pub fn http2_header_bounds<'a>(reads: impl Iterator<Item = &'a [u8]>) -> Vec<bool> {
+    let (mut tracker, mut bounds) = (HeaderFrameTracker::new(), Vec::new());
+    reads.for_each(|bytes| tracker.follow(bytes, |is_start| bounds.push(is_start)));
+    bounds
+}
+
+/// What is sent to a SOCKS proxy that replies so, and what is left unread if it makes a tunnel.
+pub fn socks<'a>(replies: &'a [u8], password: &[u8]) -> (Vec<u8>, Option<&'a [u8]>) {
+    let (login, host) = (
+        [b"me".into(), password.into()],
+        Host::Domain("a.test".into()),
+    );
+    let mut stream = tokio::io::join(replies, Vec::new());
+    let outcome = at_once(socks::handshake(&mut stream, Some(&login), &host, 443));
+    let (unread, sent) = stream.into_inner();
+    (
+        sent,
+        matches!(outcome, Poll::Ready(Ok(()))).then_some(unread),
+    )
+}
+
+/// What rustls is given of a TLS peer's bytes that come in two reads, and whether their end is clean.
+pub fn tls_records(first: &[u8], second: &[u8]) -> (Vec<u8>, bool) {
+    let mut stream = RecordStream::new(first.chain(second), Default::default());
+    let mut passed = Vec::new();
+    let is_clean = matches!(at_once(stream.read_to_end(&mut passed)), Poll::Ready(Ok(_)));
+    (passed, is_clean)
+}
+
+/// The outcome of work that has all of its input at hand.
+fn at_once<T>(work: impl Future<Output = T>) -> Poll<T> {
+    pin!(work).poll(&mut Context::from_waker(Waker::noop()))
 }

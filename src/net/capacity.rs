@@ -10,6 +10,8 @@ const MIN_FILES_PER_WORKER: usize = 32;
 /// The limit on idle connections to origins where descriptors are plenty, and memory is what runs
 /// out.
 const MAX_IDLE_ORIGINS: usize = 4096;
+/// The limit on connections to the private listener, which serves probes, scrapes and purges.
+const MAX_PRIVATE_CONNECTIONS: usize = 32;
 
 /// How many workers, fetches and connections the open-file limit allows.
 #[derive(Clone, Copy, Debug)]
@@ -22,6 +24,8 @@ pub(crate) struct Capacity {
     /// Client connections: over twice the fetches, so that a health check gets in while those are
     /// all taken.
     pub(crate) connections: usize,
+    /// Connections to the private listener.
+    pub(crate) private_connections: usize,
     /// Sockets that a fetch can do without, such as that of a second address which is tried early.
     pub(crate) extra_sockets: usize,
     /// Idle connections to origins. They have no share, but use what the others leave.
@@ -39,6 +43,7 @@ impl Capacity {
             sockets: share(100),
             requests: share(26),
             connections: share(54),
+            private_connections: share(2).min(MAX_PRIVATE_CONNECTIONS),
             extra_sockets: share(18),
             idle_origins: MAX_IDLE_ORIGINS,
         }
@@ -65,7 +70,8 @@ mod tests {
             for cores in [1, 2, 16, 256] {
                 let shares = Capacity::of(open_files, cores);
                 let own = RESERVED_FILES + FILES_PER_WORKER * shares.workers.saturating_sub(2);
-                let total = own + shares.requests + shares.connections + shares.extra_sockets;
+                let connections = shares.connections + shares.private_connections;
+                let total = own + shares.requests + connections + shares.extra_sockets;
                 assert!((own + shares.sockets) as u64 <= open_files, "{shares:?}");
                 assert!(
                     total as u64 <= open_files && shares.connections >= 2 * shares.requests,

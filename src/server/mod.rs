@@ -6,7 +6,7 @@
 
 mod connections;
 mod error;
-mod http2;
+pub(crate) mod http2;
 #[cfg(feature = "quic")]
 mod http3;
 mod listeners;

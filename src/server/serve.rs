@@ -81,8 +81,13 @@ async fn serve_tls(
         return serve_http1(stream, connection).await;
     }
     connection.permit.activity.note_multiplexing();
-    let mut tracker = HeaderFrameTracker::new(connection.permit.activity.clone());
-    let stream = InspectReader::new(stream, move |bytes| tracker.follow(bytes));
+    let (mut tracker, activity) = (
+        HeaderFrameTracker::new(),
+        connection.permit.activity.clone(),
+    );
+    let stream = InspectReader::new(stream, move |bytes| {
+        tracker.follow(bytes, |is_open| activity.note_partial_headers(is_open))
+    });
     let streams = StreamExecutor::new(connection.server.settings.timeouts);
     let http = http2::Builder::new(streams.clone())
         .max_concurrent_streams(MAX_STREAMS)

@@ -32,6 +32,8 @@ pub(super) struct Server {
     pub(super) rule_sources: Arc<RuleSources>,
     pub(super) settings: Settings,
     pub(super) limiter: ConnectionLimiter,
+    /// The limiter of `--metrics-listen`, which must respond however many clients there are.
+    pub(super) private_limiter: ConnectionLimiter,
     /// The `Alt-Svc` header, which tells clients on TLS where HTTP/3 is.
     pub(super) alt_svc: Option<HeaderValue>,
     /// Closes the listeners, and each connection once it is idle.

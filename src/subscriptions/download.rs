@@ -16,7 +16,7 @@ use url::Url;
 use crate::VERSION;
 use crate::files::ReadError;
 use crate::net::{Guard, host};
-use crate::upstream::{Egress, look_up, root_cause, tls_config};
+use crate::upstream::{Egress, NameKind, look_up, root_cause, tls_config};
 use crate::util::BoxError;
 
 /// The limit on a list, in bytes, packed or unpacked.
@@ -47,7 +47,7 @@ pub(super) struct Downloader {
 /// A resolver that gives only what the guard permits, except for the hosts that the operator named.
 struct GuardedResolver {
     guard: Arc<Guard>,
-    trusted: Vec<String>,
+    trusted: Vec<(String, NameKind)>,
 }
 
 impl Downloader {
@@ -56,7 +56,9 @@ impl Downloader {
         let named = egress.proxies().chain([&url]);
         let resolver = GuardedResolver {
             guard: Arc::clone(&guard),
-            trusted: Vec::from_iter(named.map(|url| host::of(url).into_owned())),
+            trusted: Vec::from_iter(
+                named.map(|url| (host::of(url).into_owned(), NameKind::of_configured(url))),
+            ),
         };
         let client = ClientBuilder::new()
             .tls_backend_preconfigured(tls_config()?)
@@ -152,13 +154,12 @@ fn redirect_policy(guard: Arc<Guard>) -> redirect::Policy {
 
 impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let is_trusted = self
-            .trusted
-            .iter()
-            .any(|host| host == name.as_str().trim_end_matches('.'));
+        let mut trusted = self.trusted.iter();
+        let named = trusted.find(|(host, _)| host == name.as_str().trim_end_matches('.'));
+        let (is_trusted, kind) = named.map_or((false, NameKind::Target), |named| (true, named.1));
         let guard = Arc::clone(&self.guard);
         Box::pin(async move {
-            let found = look_up(name.as_str()).await?;
+            let found = look_up(name.as_str(), kind).await?;
             let found = found.iter().map(|&address| SocketAddr::from((address, 0)));
             let permitted =
                 Vec::from_iter(found.filter(|found| is_trusted || guard.permits(found.ip())));

@@ -65,7 +65,7 @@ pub(super) fn of_exchange(error: &hyper::Error) -> Refusal {
 
 /// What is wrong with a certificate. rustls's own text is not used, since it lists the names and
 /// addresses in it.
-fn of_certificate(error: &CertificateError) -> Refusal {
+pub(super) fn of_certificate(error: &CertificateError) -> Refusal {
     use CertificateError::*;
     Refusal::Certificate(match error {
         // Our verifier's own verdict.
@@ -84,12 +84,13 @@ pub(crate) fn untrusted() -> Refusal {
     Refusal::Certificate("no trusted authority signed it")
 }
 
-/// Whether a connection was closed on us before a response came.
-pub(super) fn is_hang_up(error: &hyper::Error) -> bool {
-    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+/// Whether a connection was closed on us, or has died, before a response came.
+pub(super) fn is_lost(error: &hyper::Error) -> bool {
+    use io::ErrorKind::{ConnectionReset, UnexpectedEof};
     error.is_incomplete_message()
         || error.is_canceled()
-        || has_kind(error, &[BrokenPipe, ConnectionReset, UnexpectedEof])
+        || has_kind(error, &[ConnectionReset, UnexpectedEof])
+        || find::<io::Error>(error).is_some_and(|cause| cause.raw_os_error().is_some())
 }
 
 /// Whether a TLS peer closed its socket in good order, but without `close_notify`.

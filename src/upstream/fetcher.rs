@@ -11,8 +11,8 @@ use http::request::Parts;
 use http::{HeaderMap, Method, Response};
 use tracing::warn;
 
-use super::client::{OriginBody, OriginClient};
-use super::connect::Connector;
+use super::client::{BufferBudget, OriginBody, OriginClient};
+use super::connect::{Connector, Router};
 use super::dns::Resolver;
 use super::limiter::{Background, Permit, RequestLimiter};
 use super::metrics::UpstreamMetrics;
@@ -103,9 +103,11 @@ impl Fetcher {
             0
         };
         let connector = Arc::new(Connector {
-            admission: Arc::clone(&admission),
-            egress,
-            resolver: Resolver::new(dns, Arc::clone(&descriptors), metrics.clone()),
+            router: Router {
+                admission: Arc::clone(&admission),
+                egress,
+                resolver: Resolver::new(dns, Arc::clone(&descriptors), metrics.clone()).into(),
+            },
             tls: TlsClient::new(roots, metrics.clone())
                 .map_err(|error| format!("cannot set up TLS: {error}"))?,
             timeout: settings.timeout,
@@ -120,6 +122,7 @@ impl Fetcher {
         let client = OriginClient {
             admission: Arc::clone(&admission),
             pool: Arc::clone(&pool),
+            buffers: BufferBudget::new(max_requests).into(),
             keep_alive: settings.keep_alive,
             connector: Arc::clone(&connector),
         };
@@ -185,7 +188,7 @@ impl Fetcher {
 
     async fn acquire_by_eviction(&self, target: &Admitted) -> Result<Permit, Refusal> {
         let addresses = async {
-            let route = self.connector.route(target).await?;
+            let route = self.connector.router.route(target).await?;
             Ok(route.origin_addresses().to_vec())
         };
         let origin = Origin::of(target.target().url())?;

@@ -6,8 +6,8 @@
 //! that the SSRF guard permits, or through an `egress` proxy.
 
 mod client;
-mod connect;
-mod dns;
+pub(crate) mod connect;
+pub(crate) mod dns;
 mod egress;
 mod failure;
 mod fetcher;
@@ -22,11 +22,11 @@ mod request_headers;
 mod settings;
 mod site;
 mod system;
-mod tls;
+pub(crate) mod tls;
 pub(crate) mod validation;
 
 pub(crate) use client::SearchedName;
-pub(crate) use dns::look_up;
+pub(crate) use dns::{NameKind, look_up};
 pub(crate) use egress::Egress;
 pub(crate) use failure::{root_cause, untrusted};
 pub(crate) use fetcher::{FetchRequest, Fetcher};

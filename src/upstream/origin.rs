@@ -8,7 +8,7 @@ use crate::refusal::Refusal;
 /// An origin (RFC 9110, section 4.3.1). A connection is reused only for an equal one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Origin {
-    is_https: bool,
+    pub(super) is_https: bool,
     /// The host, and the port unless it is the scheme's default: the value of `Host`.
     pub(super) authority: HeaderValue,
 }

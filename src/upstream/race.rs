@@ -6,6 +6,8 @@ use std::pin::{Pin, pin};
 use std::task::Poll;
 use std::time::Duration;
 
+use tokio::time::timeout;
+
 use crate::net::DescriptorBudget;
 use crate::util::sleep_or_wait;
 
@@ -51,6 +53,35 @@ pub(super) async fn first_success<T, E, F: Future<Output = Result<T, E>>>(
     }
 }
 
+/// The success of `first`, or of a `fallback` that starts when that fails or after `head_start`.
+/// Both take a socket, so if no extra one is free, the fallback waits for the failure.
+pub(super) async fn with_fallback<T, E>(
+    first: impl Future<Output = Result<T, E>>,
+    head_start: Duration,
+    fallback: impl Future<Output = Result<T, E>>,
+    descriptors: &DescriptorBudget,
+) -> Result<T, (E, E)> {
+    let (mut first, mut fallback) = (pin!(first), pin!(fallback));
+    let outcome = match timeout(head_start, &mut first).await {
+        Ok(outcome) => outcome,
+        Err(_) => {
+            let extra_socket = descriptors.try_extra();
+            tokio::select! {
+                biased;
+                outcome = &mut first => outcome,
+                outcome = &mut fallback, if extra_socket.is_some() => return match outcome {
+                    Ok(success) => Ok(success),
+                    Err(second) => first.await.map_err(|error| (error, second)),
+                },
+            }
+        }
+    };
+    match outcome {
+        Ok(success) => Ok(success),
+        Err(error) => fallback.await.map_err(|second| (error, second)),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use tokio::time::{Instant, sleep};
@@ -58,24 +89,28 @@ mod tests {
     use super::*;
     use crate::net::Capacity;
 
-    /// Each attempt takes so many seconds, and succeeds or not. Gives the winner, and the seconds.
+    const HEAD_START: Duration = Duration::from_secs(2);
+
+    fn budget(extra_sockets: usize) -> std::sync::Arc<DescriptorBudget> {
+        DescriptorBudget::new(Capacity {
+            extra_sockets,
+            ..Capacity::of(1024, 1)
+        })
+    }
+
+    /// An attempt that takes so many seconds, and succeeds or not.
+    async fn attempt((index, &(seconds, succeeds)): (usize, &(u64, bool))) -> Result<usize, usize> {
+        sleep(Duration::from_secs(seconds)).await;
+        if succeeds { Ok(index) } else { Err(index) }
+    }
+
+    /// The winner, and the seconds that it took.
     async fn race(
         extra_sockets: usize,
         attempts: &[(u64, bool)],
     ) -> (Result<usize, Vec<usize>>, u64) {
-        let descriptors = DescriptorBudget::new(Capacity {
-            extra_sockets,
-            ..Capacity::of(1024, 1)
-        });
-        let attempts = attempts
-            .iter()
-            .enumerate()
-            .map(async |(index, &(seconds, succeeds))| {
-                sleep(Duration::from_secs(seconds)).await;
-                if succeeds { Ok(index) } else { Err(index) }
-            });
-        let began = Instant::now();
-        let outcome = first_success(attempts.collect(), Duration::from_secs(2), &descriptors).await;
+        let (attempts, began) = (attempts.iter().enumerate().map(attempt), Instant::now());
+        let outcome = first_success(attempts.collect(), HEAD_START, &budget(extra_sockets)).await;
         (outcome, began.elapsed().as_secs())
     }
 
@@ -94,5 +129,23 @@ mod tests {
         let attempts = [(100, true), (999, true), (200, true)];
         assert_eq!(race(2, &attempts).await, (Ok(0), 100));
         assert_eq!(race(1, &attempts).await, (Ok(2), 204));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_fallback_starts_early_only_if_a_socket_is_free() {
+        for (extra_sockets, first, fallback, wanted) in [
+            (1, (1, true), (0, true), (Ok(0), 1)),
+            (1, (1, false), (5, true), (Ok(1), 6)),
+            (1, (9, true), (1, true), (Ok(1), 3)),
+            (1, (9, true), (1, false), (Ok(0), 9)),
+            (1, (3, false), (5, false), (Err((0, 1)), 7)),
+            (0, (9, true), (1, true), (Ok(0), 9)),
+            (0, (9, false), (1, true), (Ok(1), 10)),
+        ] {
+            let (began, descriptors) = (Instant::now(), budget(extra_sockets));
+            let (first, fallback) = (attempt((0, &first)), attempt((1, &fallback)));
+            let outcome = with_fallback(first, HEAD_START, fallback, &descriptors).await;
+            assert_eq!((outcome, began.elapsed().as_secs()), wanted);
+        }
     }
 }

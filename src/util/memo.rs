@@ -43,6 +43,18 @@ impl<T: Clone> Memo<T> {
         cell.get_or_init(make).await.0.clone()
     }
 
+    /// Replaces the value for a key.
+    pub(crate) fn put(&self, key: &str, value: T, lifetime: Duration) {
+        let cell = OnceCell::from((value, Instant::now() + lifetime));
+        self.0.lock().put(key.to_owned(), cell.into());
+    }
+
+    /// Whether a caller is working out the value for a key.
+    pub(crate) fn is_being_made(&self, key: &str) -> bool {
+        let is_awaited = |cell: &MemoCell<T>| !cell.initialized() && Arc::strong_count(cell) > 1;
+        self.0.lock().peek(key).is_some_and(is_awaited)
+    }
+
     /// The value for a key, if it has been made and has not expired.
     pub(crate) fn get(&self, key: &str) -> Option<T> {
         let mut cells = self.0.lock();

@@ -81,17 +81,27 @@ fn squid_carries_http_and_https_for_the_right_password() {
 
 #[test]
 fn a_socks5_proxy_gets_the_login_and_the_name() {
+    through_socks(&[
+        (b"\x05\x02\x00\x02", b"\x05\x02"),
+        (b"\x01\x02me\x04p@ss", b"\x01\x00"),
+    ]);
+}
+
+#[test]
+fn a_socks5_proxy_that_wants_no_login_gets_none() {
+    through_socks(&[(b"\x05\x02\x00\x02", b"\x05\x00")]);
+}
+
+/// Fetches through a proxy that expects these messages and gives these replies before the request.
+fn through_socks(login: &'static [(&[u8], &[u8])]) {
     let certificate = Certificate::new("img.test");
     let origin_tls = ServerConnection::new(certificate.server.clone()).unwrap();
-    let (address, proxy) = mock_proxy(|mut stream| {
-        for (wanted, reply) in [
-            (&b"\x05\x01\x02"[..], &b"\x05\x02"[..]),
-            (b"\x01\x02me\x04p@ss", b"\x01\x00"),
-            (
-                b"\x05\x01\x00\x03\x08img.test\x01\xbb",
-                b"\x05\x00\x00\x01\0\0\0\0\0\0",
-            ),
-        ] {
+    let request: (&[u8], &[u8]) = (
+        b"\x05\x01\x00\x03\x08img.test\x01\xbb",
+        b"\x05\x00\x00\x01\0\0\0\0\0\0",
+    );
+    let (address, proxy) = mock_proxy(move |mut stream| {
+        for (wanted, reply) in login.iter().copied().chain([request]) {
             let mut message = vec![0; wanted.len()];
             stream.read_exact(&mut message)?;
             assert_eq!(message, wanted);

@@ -138,3 +138,27 @@ fn a_listener_of_their_own_serves_metrics_and_no_images() {
         );
     }
 }
+
+#[test]
+fn the_private_listener_responds_while_clients_hold_every_connection() {
+    let flags = [
+        "--metrics-listen=127.0.0.1:0",
+        "--max-connections=3",
+        "--timeout=1h",
+    ];
+    let (camod, silent) = (Camod::start(&flags), Origin::silent());
+    let _clients = [(); 4].map(|()| {
+        let mut client = camod.connect();
+        send(&mut client, "GET", &sign(&silent.url("/")), &[]);
+        client
+    });
+    eventually("the fetches", || silent.requests().len() == 3);
+    let address = camod.logged_after("metrics server on: tcp:");
+    // Its own idle connections make way too.
+    let _idle = [(); 33].map(|()| TcpStream::connect(&address).unwrap());
+    for path in ["/healthcheck", "/metrics"] {
+        let probe = TcpStream::connect(&address).unwrap();
+        probe.set_read_timeout(Some(TIMEOUT)).unwrap();
+        assert_eq!(Response::request(probe, "GET", path, &[]).status, 200);
+    }
+}

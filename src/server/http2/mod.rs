@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::connections::{Activity, StreamProgress, Timeouts};
-pub(super) use tracker::HeaderFrameTracker;
+pub(crate) use tracker::HeaderFrameTracker;
 
 /// The executor of an HTTP/2 connection's streams. It drops a stream's task on a timeout, which
 /// resets the stream.

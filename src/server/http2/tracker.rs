@@ -1,8 +1,6 @@
 //! Follows the frames that a client sends, just far enough to know when a request's headers are
 //! incomplete.
 
-use crate::server::connections::Activity;
-
 // RFC 9113, sections 3.4, 4.1 and 6.
 const PREFACE_LENGTH: usize = 24;
 const FRAME_HEADER_LENGTH: usize = 9;
@@ -13,10 +11,9 @@ const CONTINUATION: u8 = 9;
 /// The flag on the last of those frames.
 const END_HEADERS: u8 = 4;
 
-/// A parser of HTTP/2 framing that tells an [`Activity`] when a request's headers begin and end,
+/// A parser of HTTP/2 framing that tells when a request's headers begin and end,
 /// for `--readtimeout`.
 pub(crate) struct HeaderFrameTracker {
-    activity: Activity,
     /// The part of a frame's header that has come.
     header: Vec<u8>,
     payload_left: usize,
@@ -24,16 +21,16 @@ pub(crate) struct HeaderFrameTracker {
 }
 
 impl HeaderFrameTracker {
-    pub(crate) fn new(activity: Activity) -> Self {
+    pub(crate) fn new() -> Self {
         Self {
-            activity,
             header: Vec::new(),
             payload_left: PREFACE_LENGTH,
             is_last_frame: false,
         }
     }
 
-    pub(crate) fn follow(&mut self, mut bytes: &[u8]) {
+    /// Calls `note` with true where headers begin, and with false where they end.
+    pub(crate) fn follow(&mut self, mut bytes: &[u8], mut note: impl FnMut(bool)) {
         while !bytes.is_empty() {
             let wanted = match self.payload_left {
                 0 => FRAME_HEADER_LENGTH - self.header.len(),
@@ -51,11 +48,11 @@ impl HeaderFrameTracker {
                 self.is_last_frame =
                     matches!(kind, HEADERS | CONTINUATION) && flags & END_HEADERS != 0;
                 if kind == HEADERS {
-                    self.activity.note_partial_headers(true);
+                    note(true);
                 }
             }
             if self.payload_left == 0 && std::mem::take(&mut self.is_last_frame) {
-                self.activity.note_partial_headers(false);
+                note(false);
             }
         }
     }

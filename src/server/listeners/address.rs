@@ -7,7 +7,7 @@ use std::{fmt, io};
 use socket2::{Domain, Socket, Type};
 use tokio::runtime::Builder;
 
-use crate::upstream::look_up;
+use crate::upstream::{NameKind, look_up};
 
 /// The length of a listener's queue. The kernel lowers it to its own limit.
 pub(crate) const BACKLOG: i32 = 65535;
@@ -77,7 +77,7 @@ impl ListenAddress {
         let found = if cfg!(target_feature = "crt-static") && is_name {
             let runtime = Builder::new_current_thread().enable_all().build()?;
             let found = runtime
-                .block_on(look_up(&self.host))
+                .block_on(look_up(&self.host, NameKind::Configured))
                 .map_err(io::Error::other)?;
             Vec::from_iter(found.iter().map(|&address| (address, self.port).into()))
         } else {

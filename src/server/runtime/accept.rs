@@ -26,7 +26,7 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The limit on bytes that the kernel queues for a client. By default it queues megabytes, and asks
 /// for more only when a third is gone, so that a slow, steady client would look stalled.
-const MAX_UNSENT_BYTES: u32 = 128 << 10;
+const MAX_UNSENT_BYTES: u32 = 64 << 10;
 
 pub(crate) fn start(
     listeners: Listeners,
@@ -131,11 +131,15 @@ async fn accept_all<L: Accept>(
     workers: Arc<Workers>,
 ) {
     let (descriptors, mut quiet_until) = (&server.proxy.fetcher.descriptors, Instant::now());
+    let limiter = match protocol {
+        Protocol::Metrics => &server.private_limiter,
+        Protocol::Plain | Protocol::Tls(_) => &server.limiter,
+    };
     while let Some(accepted) = server.stop.run_until_cancelled(listener.next()).await {
         match accepted {
             Ok((stream, client)) => {
                 let descriptor = descriptors.take();
-                if let Some(permit) = server.limiter.acquire(&server.stop).await {
+                if let Some(permit) = limiter.acquire(&server.stop).await {
                     let (protocol, shared) = (protocol.clone(), Arc::clone(&server));
                     workers.spawn(server.tasks.track_future(async move {
                         match L::attach(stream) {

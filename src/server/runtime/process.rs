@@ -102,6 +102,7 @@ impl Process {
             rule_sources,
             settings,
             limiter,
+            private_limiter: ConnectionLimiter::new(self.capacity.private_connections),
             alt_svc: listeners.alt_svc(),
             stop: Default::default(),
             abort: Default::default(),

@@ -1,6 +1,8 @@
 //! The HTTP client for origins: one request, on a pooled connection or a new one.
 
 mod body;
+mod buffers;
+mod reuse;
 
 use std::future::poll_fn;
 use std::mem;
@@ -9,32 +11,39 @@ use std::time::Duration;
 
 use http::header::{CONNECTION, HOST, LOCATION, PROXY_AUTHORIZATION, USER_AGENT, VIA};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
+use tokio::time::timeout;
 use tracing::{debug, trace};
-use url::Position;
+use url::{Position, Url};
 
 use super::connect::{self, Connector};
 use super::origin::Origin;
 use super::pool::{OriginConnection, Pool, SendError};
+use super::race;
 use super::site::FetchSite;
-use super::tls::{self, ConnectError, MAX_FETCHED_ISSUERS};
+use super::tls::{self, ConnectError, MAX_FETCHED_ISSUERS, MissingIssuer};
 use crate::admission::{Admission, Admitted};
 use crate::headers::list;
 use crate::net::urls;
 use crate::refusal::Refusal;
 use crate::target::Target;
 pub(super) use body::OriginBody;
+pub(super) use buffers::BufferBudget;
+use reuse::Reuse;
 
 /// The limit on the file of an issuer's certificate.
 const MAX_ISSUER_SIZE: usize = 32 << 10;
 /// The limit on the download of an issuer's certificate, within the request's own.
 const MAX_ISSUER_TIME: Duration = Duration::from_secs(3);
 const MAX_ISSUER_REDIRECTS: usize = 2;
+/// How long one URL of an issuer has before the next is tried beside it.
+const ISSUER_HEAD_START: Duration = Duration::from_millis(500);
 
 /// The client. It follows no redirect, and decodes no body.
 pub(super) struct OriginClient {
     pub(super) admission: Arc<Admission>,
     pub(super) connector: Arc<Connector>,
     pub(super) pool: Arc<Pool>,
+    pub(super) buffers: Arc<BufferBudget>,
     pub(super) keep_alive: bool,
 }
 
@@ -56,8 +65,8 @@ impl OriginClient {
             match self.exchange(hop, method, &mut headers, Some(site)).await {
                 Ok(response) => return Ok(response),
                 Err(ConnectError::Failed(cause)) => return Err(cause),
-                Err(ConnectError::MissingIssuer(url)) => {
-                    Box::pin(self.fetch_issuer(&url, headers())).await?
+                Err(ConnectError::MissingIssuer(missing)) => {
+                    Box::pin(self.fetch_issuer(missing, headers())).await?
                 }
             }
         }
@@ -72,15 +81,22 @@ impl OriginClient {
         site: Option<&FetchSite>,
     ) -> Result<Response<OriginBody>, ConnectError> {
         let origin = Origin::of(hop.target().url())?;
-        let mut may_be_pooled = true;
+        let (mut may_be_pooled, mut may_resume) = (true, true);
         loop {
             let idle = may_be_pooled
                 .then(|| self.pool.take_idle(&origin))
                 .flatten();
             let mut connection = match idle {
                 Some(idle) => idle,
-                None => Box::pin(self.connect(hop, &origin, may_be_pooled, site)).await?,
+                None => {
+                    Box::pin(self.connect(hop, &origin, may_be_pooled, may_resume, site)).await?
+                }
             };
+            let is_pooled = connection.times_pooled > 0;
+            if is_pooled && reuse::has_moved(&self.connector.router, hop, &mut connection) {
+                connection.close();
+                continue;
+            }
             if let Some(name) = &connection.full_name
                 && let Err(denial) = self.admission.check_full_name(hop, name)
             {
@@ -96,41 +112,49 @@ impl OriginClient {
                     false => return Err(denial.into()),
                 }
             }
-            if connection.is_pooled {
-                trace!(step = "connect", "the open connection is used again");
-            }
             site.inspect(|site| site.note(&origin, connection.address));
-            self.connector
-                .metrics
-                .reuses
-                .inc_by(connection.is_pooled.into());
-            match connection
-                .send(self.request(hop, &origin, method, headers())?)
-                .await
-            {
+            let request = self.request(hop, &origin, method, headers())?;
+            let reuse = is_pooled.then(|| {
+                trace!(step = "connect", "the open connection is used again");
+                self.connector.metrics.reuses.inc();
+                Reuse::begin(&mut connection, &self.pool, &origin, self.connector.timeout)
+            });
+            let outcome = connection.send(request).await;
+            if let Some(reuse) = reuse.filter(|_| outcome.is_ok()) {
+                reuse.succeed();
+            }
+            match (outcome, connection.resumed.take()) {
                 // An origin may close an idle connection just as we reuse it, and its others too.
-                Err(SendError {
-                    is_hang_up: true, ..
-                }) if connection.is_pooled => may_be_pooled = false,
-                Err(SendError { cause, .. }) => return Err(cause.into()),
-                Ok(mut response) => {
+                (Err(SendError { is_lost: true, .. }), _) if is_pooled => may_be_pooled = false,
+                (Ok(response), _)
+                    if is_pooled && response.status() == StatusCode::REQUEST_TIMEOUT =>
+                {
+                    may_be_pooled = false;
+                }
+                // We have the last word in a resumed handshake, so a server may abort it after that.
+                (Err(SendError { is_lost, cause }), Some(server))
+                    if is_lost || matches!(cause, Refusal::Tls(_)) =>
+                {
+                    self.connector.tls.forget(&server);
+                    (may_be_pooled, may_resume) = (false, false);
+                }
+                (Err(SendError { cause, .. }), _) => return Err(cause.into()),
+                (Ok(mut response), _) => {
                     if response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED
-                        && self
-                            .connector
-                            .egress
-                            .proxy_for(hop.target().url())
-                            .is_some()
+                        && self.egress_proxy(hop).is_some()
                     {
                         return Err(Refusal::Egress("proxy authorization required".into()).into());
                     }
                     if connection.full_name.is_some() {
                         response.extensions_mut().insert(SearchedName);
                     }
+                    let (pool, limit) = (Arc::clone(&self.pool), self.connector.timeout);
                     return Ok(OriginBody::of(
                         response,
                         connection,
-                        Arc::clone(&self.pool),
-                        self.connector.timeout,
+                        pool,
+                        &self.buffers,
+                        limit,
                     ));
                 }
             }
@@ -142,20 +166,28 @@ impl OriginClient {
         hop: &Admitted,
         origin: &Origin,
         may_be_pooled: bool,
+        may_resume: bool,
         site: Option<&FetchSite>,
     ) -> Result<Box<OriginConnection>, ConnectError> {
         site.inspect(|site| site.note(origin, None));
-        let route = self.connector.route(hop).await?;
+        let route = self.connector.router.route(hop).await?;
         if let Some(name) = &route.full_name {
             self.admission.check_full_name(hop, name)?;
         }
         site.inspect(|site| site.note(origin, route.origin_addresses().first().copied()));
-        let (dial, key) = (Arc::clone(&self.connector).dial(route), origin.clone());
+        let (dial, key) = (
+            Arc::clone(&self.connector).dial(route, may_resume),
+            origin.clone(),
+        );
         let dial = async move { Ok(Box::new(OriginConnection::new(key, dial.await?))) };
         match may_be_pooled {
             true => self.pool.take_or_dial(origin, dial).await,
             false => dial.await,
         }
+    }
+
+    fn egress_proxy(&self, hop: &Admitted) -> Option<&Url> {
+        self.connector.router.egress.proxy_for(hop.target().url())
     }
 
     fn request(
@@ -166,7 +198,7 @@ impl OriginClient {
         mut headers: HeaderMap,
     ) -> Result<Request<String>, Refusal> {
         let url = hop.target().url();
-        let forwarder = self.connector.egress.proxy_for(url);
+        let forwarder = self.egress_proxy(hop);
         let uri = match forwarder
             .filter(|proxy| !connect::needs_tunnel(url.scheme() == "https", proxy))
         {
@@ -187,27 +219,36 @@ impl OriginClient {
         Ok(request)
     }
 
-    /// Gets the certificate that an origin has left out of its chain, for the next handshake.
-    async fn fetch_issuer(&self, url: &str, headers: HeaderMap) -> Result<(), Refusal> {
+    /// Gets a certificate that may complete an origin's chain, for the next handshake.
+    async fn fetch_issuer(
+        &self,
+        missing: MissingIssuer,
+        headers: HeaderMap,
+    ) -> Result<(), Refusal> {
         // Nothing of the client's request goes to the issuer.
-        let download = self.download_issuer(url, list::only(&[USER_AGENT, VIA], &headers));
-        let download = async {
-            tokio::time::timeout(MAX_ISSUER_TIME, download)
-                .await
-                .unwrap_or(Err(Refusal::Timeout))
-        };
-        let fetched = self.connector.tls.issuers().fetch(url, download).await;
-        fetched.map_err(|cause| match cause {
-            Refusal::OutOfDescriptors => cause,
-            _ => {
-                debug!(%cause, "cannot fetch a certificate's issuer");
-                trace!(step = "tls", "that certificate cannot be fetched: {cause}");
-                tls::unfetched_issuer()
-            }
+        let (headers, mut attempts) = (list::only(&[USER_AGENT, VIA], &headers), Vec::new());
+        for url in &missing.urls {
+            let download = async {
+                let download = timeout(MAX_ISSUER_TIME, self.download_issuer(url, &headers));
+                download.await.unwrap_or(Err(Refusal::Timeout))
+            };
+            attempts.push(async {
+                let fetched = self.connector.tls.issuers().fetch(url, download).await;
+                fetched.inspect_err(|cause| {
+                    debug!(%cause, "cannot fetch a certificate's issuer");
+                    trace!(step = "tls", "that certificate cannot be fetched: {cause}");
+                })
+            });
+        }
+        let descriptors = &self.connector.descriptors;
+        let fetched = race::first_success(attempts, ISSUER_HEAD_START, descriptors).await;
+        fetched.map_err(|causes| match causes.contains(&Refusal::OutOfDescriptors) {
+            true => Refusal::OutOfDescriptors,
+            false => missing.cause.clone(),
         })
     }
 
-    async fn download_issuer(&self, url: &str, headers: HeaderMap) -> Result<Vec<u8>, Refusal> {
+    async fn download_issuer(&self, url: &str, headers: &HeaderMap) -> Result<Vec<u8>, Refusal> {
         let mut target = Target::of_issuer(url)?;
         for _ in 0..=MAX_ISSUER_REDIRECTS {
             trace!(

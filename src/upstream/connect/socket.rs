@@ -1,24 +1,41 @@
 //! A TCP connection to an origin or an egress proxy.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
+use parking_lot::Mutex;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::runtime::{self, Handle};
 use tracing::trace;
 
 use crate::net::{Descriptor, DescriptorBudget};
 
-/// A socket that can move from one worker's runtime to another's.
-pub(crate) struct OriginSocket {
+/// The size of a receive buffer that the kernel may not grow.
+pub(crate) const FIXED_BUFFER_SIZE: u64 = 256 << 10;
+
+/// A stream of bytes: a socket, under as many layers of TLS as its route needs.
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+/// The outermost layer of a connection.
+pub(crate) type OriginStream = Box<dyn Stream>;
+
+/// A handle to a socket, which closes with the last one. One handle lies under TLS and hyper, and
+/// another sets the socket's options.
+#[derive(Clone)]
+pub(crate) struct OriginSocket(Arc<SharedSocket>);
+
+/// What the handles of a socket share.
+struct SharedSocket {
     /// `None` only if a move has failed.
-    stream: Option<TcpStream>,
-    runtime: runtime::Id,
-    pub(super) peer: SocketAddr,
+    stream: Mutex<Option<TcpStream>>,
+    peer: SocketAddr,
     _descriptor: Descriptor,
 }
 
@@ -41,26 +58,38 @@ impl OriginSocket {
             };
             trace!(step = "connect", address = %peer, "{peer}");
             stream.set_nodelay(true)?;
-            return Ok(Self {
-                stream: Some(stream),
-                runtime: Handle::current().id(),
+            return Ok(Self(Arc::new(SharedSocket {
+                stream: Some(stream).into(),
                 peer,
                 _descriptor: descriptor,
-            });
+            })));
         }
     }
 
-    pub(crate) fn runtime(&self) -> runtime::Id {
-        self.runtime
+    pub(crate) fn peer(&self) -> SocketAddr {
+        self.0.peer
+    }
+
+    /// Ends the kernel's tuning of the receive buffer, for good.
+    pub(crate) fn fix_buffer(&self) -> io::Result<()> {
+        // The kernel doubles the size, for its own overhead.
+        let size = FIXED_BUFFER_SIZE as usize / 2;
+        self.with(|stream| SockRef::from(&*stream).set_recv_buffer_size(size))?
+    }
+
+    pub(crate) fn buffer_size(&self) -> io::Result<u64> {
+        Ok(self.with(|stream| SockRef::from(&*stream).recv_buffer_size())?? as u64)
+    }
+
+    /// Makes the connection fail if the peer's kernel does not acknowledge what is sent in time.
+    pub(crate) fn limit_wait_for_ack(&self, limit: Duration) -> io::Result<()> {
+        self.with(|stream| SockRef::from(&*stream).set_tcp_user_timeout(Some(limit)))?
     }
 
     /// Makes the current runtime watch the socket. It fails if the peer has closed or spoken.
-    pub(crate) fn move_here(&mut self) -> io::Result<()> {
-        let stream = self
-            .stream
-            .take()
-            .ok_or(io::ErrorKind::NotConnected)?
-            .into_std()?;
+    pub(crate) fn move_here(&self) -> io::Result<()> {
+        let mut held = self.0.stream.lock();
+        let stream = held.take().ok_or(io::ErrorKind::NotConnected)?.into_std()?;
         // The new runtime would not know of either until after the request has been sent.
         if !stream
             .peek(&mut [0])
@@ -68,15 +97,14 @@ impl OriginSocket {
         {
             return Err(io::ErrorKind::NotConnected.into());
         }
-        self.stream = Some(TcpStream::from_std(stream)?);
-        self.runtime = Handle::current().id();
+        *held = Some(TcpStream::from_std(stream)?);
         Ok(())
     }
 
-    fn stream(&mut self) -> io::Result<Pin<&mut TcpStream>> {
-        Ok(Pin::new(
-            self.stream.as_mut().ok_or(io::ErrorKind::NotConnected)?,
-        ))
+    fn with<T>(&self, act: impl FnOnce(Pin<&mut TcpStream>) -> T) -> io::Result<T> {
+        let mut stream = self.0.stream.lock();
+        let stream = stream.as_mut().ok_or(io::ErrorKind::NotConnected)?;
+        Ok(act(Pin::new(stream)))
     }
 }
 
@@ -86,17 +114,28 @@ impl AsyncRead for OriginSocket {
         cx: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.get_mut().stream()?.poll_read(cx, out)
+        self.with(|stream| stream.poll_read(cx, out))?
     }
 }
 
 impl AsyncWrite for OriginSocket {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.stream()?.poll_write(cx, bytes)
+        self.with(|stream| stream.poll_write(cx, bytes))?
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.with(|stream| match slices {
+            [only] => stream.poll_write(cx, only),
+            _ => stream.poll_write_vectored(cx, slices),
+        })?
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -4,52 +4,49 @@ use std::future::ready;
 use std::pin::Pin;
 
 use http::Uri;
-use hyper_util::client::legacy::connect::proxy::{SocksV5, Tunnel};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::rt::TokioIo;
 use tower::{ServiceExt, service_fn};
 use url::{Host, Url};
 
-use super::stream::OriginStream;
+use super::socket::OriginStream;
+use super::socks;
 use crate::net::urls;
 use crate::refusal::Refusal;
 use crate::upstream::failure::root_cause;
 
-/// The handshake of either kind of tunnel. Its error is the text of the cause.
-type TunnelHandshake = Pin<Box<dyn Future<Output = Result<TokioIo<OriginStream>, String>> + Send>>;
+/// A CONNECT request and its response. Its error is the text of the cause.
+type Connect = Pin<Box<dyn Future<Output = Result<TokioIo<OriginStream>, String>> + Send>>;
 
 /// Asks the proxy at the other end of `stream` for a tunnel. The proxy resolves the name.
 pub(super) async fn open(
-    stream: OriginStream,
+    mut stream: OriginStream,
     proxy: &Url,
     host: &Host,
     port: u16,
 ) -> Result<OriginStream, Refusal> {
+    if proxy.scheme() == "socks5h" {
+        let login = urls::has_credentials(proxy).then(|| urls::credentials(proxy));
+        let outcome = socks::handshake(&mut stream, login.as_ref(), host, port).await;
+        outcome.map_err(|error| Refusal::Egress(error.to_string()))?;
+        return Ok(stream);
+    }
     let origin = format!("https://{host}:{port}")
         .parse()
         .map_err(|_| Refusal::BadHost)?;
-    let tunnelled = handshake(stream, proxy, origin).await;
+    let tunnelled = connect(stream, proxy, origin).await;
     tunnelled.map(TokioIo::into_inner).map_err(Refusal::Egress)
 }
 
-fn handshake(stream: OriginStream, proxy: &Url, origin: Uri) -> TunnelHandshake {
-    // hyper-util's tunnels dial through a service, which here hands over the open stream.
+fn connect(stream: OriginStream, proxy: &Url, origin: Uri) -> Connect {
+    // hyper-util's tunnel dials through a service, which here hands over the open stream.
     let mut stream = Some(TokioIo::new(stream));
     let dialled = service_fn(move |_: Uri| ready(stream.take().ok_or("the stream is taken")));
-    if proxy.scheme() == "socks5h" {
-        let mut socks = SocksV5::new(Uri::default(), dialled);
-        if urls::has_credentials(proxy) {
-            let [user, password] =
-                urls::credentials(proxy).map(|part| String::from_utf8_lossy(&part).into());
-            socks = socks.with_auth(user, password);
-        }
-        Box::pin(socks.map_err(|error| root_cause(&error)).oneshot(origin))
-    } else {
-        let mut tunnel = Tunnel::new(Uri::default(), dialled);
-        if let Some(login) = urls::basic_auth(proxy) {
-            tunnel = tunnel.with_auth(login);
-        }
-        Box::pin(tunnel.map_err(|error| root_cause(&error)).oneshot(origin))
+    let mut tunnel = Tunnel::new(Uri::default(), dialled);
+    if let Some(login) = urls::basic_auth(proxy) {
+        tunnel = tunnel.with_auth(login);
     }
+    Box::pin(tunnel.map_err(|error| root_cause(&error)).oneshot(origin))
 }
 
 #[cfg(test)]

@@ -1,17 +1,25 @@
 //! An asynchronous stub resolver that follows the system's configuration.
 //!
-//! A look-up runs in the task that wants it and takes one socket, so a name whose servers are
-//! silent holds up no other, and ends with the last request that waits for it.
+//! A look-up runs in the task that wants it, so a name whose servers are silent holds up no other,
+//! and ends with the last request that waits for it. hickory's resolver is not used: it gives up on
+//! several kinds of sloppy server, opens sockets outside our budget, and ties its tasks to one runtime.
+//!
+//! A `search` tries each name that one may stand for. A `query` goes round the servers for each
+//! family, a `server` makes one attempt, and a `message` says what its response means.
 
 mod config;
+pub(crate) mod message;
 mod query;
+mod resolv_conf;
+mod search;
+mod server;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
 use parking_lot::Mutex;
+use tracing::warn;
 
 use super::metrics::UpstreamMetrics;
 use crate::files::FileStamp;
@@ -20,52 +28,53 @@ use crate::refusal::Refusal;
 use crate::util::{BoxError, Memo};
 pub(super) use config::ConfigFiles;
 use config::DnsConfig;
-use query::{QueryError, Reply};
+use query::Lookup;
+pub(crate) use search::NameKind;
+pub(super) use search::Resolved;
+use search::{in_hosts, search};
 
-/// The limit on names that are remembered.
+/// The limit on names of one kind that are remembered.
 const MAX_NAMES: usize = 16_384;
-/// The limit on the addresses of one family that are kept for a name.
-const MAX_ADDRESSES_PER_FAMILY: usize = 16;
-/// The shortest time that a result is kept. It is also how long a failure is.
-const MIN_TTL: Duration = Duration::from_secs(1);
-const MAX_TTL: Duration = Duration::from_secs(3600);
-/// The limit on how long it is remembered that a name has no address.
-const MAX_NEGATIVE_TTL: Duration = Duration::from_secs(5);
+/// The limit on warnings about one version of resolv.conf.
+const MAX_WARNINGS: usize = 10;
 /// The open-file limit that a lone look-up assumes. It takes a few sockets at most.
 const OPEN_FILES_FOR_ONE_LOOK_UP: u64 = 1024;
 
-/// The addresses of a name that the operator gave, IPv4 first, with no cache and no metrics. It stands
-/// for `getaddrinfo`, which in a static binary can crash on the machine's NSS modules.
-pub(crate) async fn look_up(name: &str) -> Result<Arc<[IpAddr]>, BoxError> {
-    let descriptors = DescriptorBudget::new(Capacity::of(OPEN_FILES_FOR_ONE_LOOK_UP, 1));
-    let metrics = UpstreamMetrics::new(None)?;
-    let resolver = Resolver::new(ConfigFiles::of_system(), descriptors, metrics);
-    Ok(resolver.resolve(&name.to_lowercase()).await?.addresses)
+/// The addresses of a name, IPv4 first, with no cache and no metrics. It stands for `getaddrinfo`,
+/// which in a static binary can crash on the machine's NSS modules.
+pub(crate) async fn look_up(name: &str, kind: NameKind) -> Result<Arc<[IpAddr]>, BoxError> {
+    let (name, config) = (name.to_lowercase(), ConfigFiles::of_system().read()?);
+    let lookup = Lookup {
+        config: &config,
+        first_server: 0,
+        needs_both: false,
+        descriptors: &DescriptorBudget::new(Capacity::of(OPEN_FILES_FOR_ONE_LOOK_UP, 1)),
+    };
+    Ok(match in_hosts(&name, &config) {
+        Some(resolved) => resolved.addresses,
+        None => search(&name, kind, lookup).await.0?.addresses,
+    })
 }
 
-/// The resolver of all origins' and egress proxies' names.
+/// The resolver of all origins' and egress proxies' names. Each is in lower case, and one that ends
+/// in a dot gets no search domain.
 pub(super) struct Resolver {
     files: ConfigFiles,
     current: Mutex<Option<Arc<Generation>>>,
-    /// The count of queries, by which `options rotate` picks a server.
+    /// The count of look-ups, by which `options rotate` picks a server.
     turn: AtomicUsize,
     descriptors: Arc<DescriptorBudget>,
     metrics: UpstreamMetrics,
 }
 
+/// The results for the names of one kind.
+type Names = Memo<Result<Resolved, Refusal>>;
+
 /// One version of the configuration, and the names that were resolved under it.
 struct Generation {
     stamps: [Option<FileStamp>; 2],
     config: DnsConfig,
-    names: Memo<Result<Resolved, Refusal>>,
-}
-
-/// The addresses of a name.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Resolved {
-    pub(super) addresses: Arc<[IpAddr]>,
-    /// The name with its search domain, if it took one to find them.
-    pub(super) full_name: Option<Arc<str>>,
+    names: [Names; 3],
 }
 
 impl Resolver {
@@ -74,32 +83,82 @@ impl Resolver {
         descriptors: Arc<DescriptorBudget>,
         metrics: UpstreamMetrics,
     ) -> Self {
-        Self {
+        let resolver = Self {
             files,
             current: Mutex::default(),
             turn: 0.into(),
             descriptors,
             metrics,
-        }
+        };
+        // This gives any warnings at the start. A failure shows again in the first look-up.
+        let _ = resolver.generation();
+        resolver
     }
 
-    /// Resolves a name in lower case. One that ends in a dot gets no search domain.
-    pub(super) async fn resolve(&self, name: &str) -> Result<Resolved, Refusal> {
+    pub(super) async fn resolve(&self, name: &str, kind: NameKind) -> Result<Resolved, Refusal> {
         let generation = self.generation()?;
-        let Generation { config, names, .. } = &*generation;
         let mut counter = &self.metrics.dns_hits;
-        let resolved = match config.hosts.get(name.trim_end_matches('.')) {
-            Some(addresses) => Ok(Resolved::new(addresses, None)),
+        let resolved = match in_hosts(name, &generation.config) {
+            Some(resolved) => Ok(resolved),
             None => {
                 let search = async {
                     counter = &self.metrics.dns_misses;
-                    Box::pin(self.search(name, config)).await
+                    Box::pin(search(name, kind, self.lookup(&generation, false))).await
                 };
-                names.get_or(name, search).await
+                generation.names(kind).get_or(name, search).await
             }
         };
         counter.inc();
         resolved
+    }
+
+    /// Asks anew for a name whose partial result has led nowhere, and waits for both families. Other
+    /// requests go on with the partial one meanwhile.
+    pub(super) async fn resolve_fully(
+        &self,
+        name: &str,
+        kind: NameKind,
+    ) -> Result<Resolved, Refusal> {
+        let generation = self.generation()?;
+        self.metrics.dns_misses.inc();
+        let (resolved, ttl) = Box::pin(search(name, kind, self.lookup(&generation, true))).await;
+        if resolved.is_ok() {
+            generation.names(kind).put(name, resolved.clone(), ttl);
+        }
+        resolved
+    }
+
+    /// What is known of a name now. If that is nothing, a look-up is begun in the background.
+    pub(super) fn known(
+        self: &Arc<Self>,
+        name: &str,
+        kind: NameKind,
+    ) -> Option<Result<Resolved, Refusal>> {
+        let generation = self.generation().ok()?;
+        let names = generation.names(kind);
+        let known = in_hosts(name, &generation.config).map(Ok);
+        let known = known.or_else(|| names.get(name));
+        if known.is_none()
+            && !names.is_being_made(name)
+            && let Some(socket) = self.descriptors.try_extra()
+        {
+            let (resolver, name) = (Arc::clone(self), name.to_owned());
+            tokio::spawn(async move { drop((resolver.resolve(&name, kind).await, socket)) });
+        }
+        known
+    }
+
+    fn lookup<'a>(&'a self, generation: &'a Generation, needs_both: bool) -> Lookup<'a> {
+        let config = &generation.config;
+        Lookup {
+            config,
+            first_server: match config.conf.rotate {
+                true => self.turn.fetch_add(1, Relaxed),
+                false => 0,
+            },
+            needs_both,
+            descriptors: &self.descriptors,
+        }
     }
 
     /// The configuration, which is read again if a file has changed.
@@ -110,78 +169,24 @@ impl Resolver {
             return Ok(Arc::clone(generation));
         }
         let config = self.descriptors.retry(|| self.files.read());
+        let config = config.map_err(|_| Refusal::OutOfDescriptors)?;
+        for warning in config.warnings.iter().take(MAX_WARNINGS) {
+            warn!("{}: {warning}", self.files.resolv_conf.display());
+        }
         Ok(Arc::clone(current.insert(Arc::new(Generation {
             stamps,
-            config: config.map_err(|_| Refusal::OutOfDescriptors)?,
-            names: Memo::new(MAX_NAMES),
+            config,
+            names: [(); 3].map(|()| Memo::new(MAX_NAMES)),
         }))))
-    }
-
-    /// Asks for the name as it is, and then under each search domain. Gives the result's lifetime.
-    async fn search(
-        &self,
-        name: &str,
-        config: &DnsConfig,
-    ) -> (Result<Resolved, Refusal>, Duration) {
-        let domains = if name.ends_with('.') {
-            &[][..]
-        } else {
-            &config.search
-        };
-        let full_names = Vec::from_iter(
-            domains
-                .iter()
-                .map(|domain| Some(format!("{name}.{domain}"))),
-        );
-        let (mut exists, mut has_failed, mut negative_ttl) = (false, false, MAX_NEGATIVE_TTL);
-        for full_name in [None].into_iter().chain(full_names) {
-            let asked = full_name.as_deref().unwrap_or(name.trim_end_matches('.'));
-            let first = if config.rotate {
-                self.turn.fetch_add(1, Relaxed)
-            } else {
-                0
-            };
-            match query::ask(asked, config, first, &self.descriptors).await {
-                Err(QueryError::OutOfDescriptors) => {
-                    return (Err(Refusal::OutOfDescriptors), Duration::ZERO);
-                }
-                Err(QueryError::NoReply) => has_failed = true,
-                Ok(reply) if reply.addresses.is_empty() => {
-                    exists |= reply.exists;
-                    negative_ttl = negative_ttl.min(reply.ttl.unwrap_or(MAX_NEGATIVE_TTL));
-                }
-                Ok(Reply { addresses, ttl, .. }) => {
-                    // After a failure, an earlier name may turn out to be the right one.
-                    let ttl = ttl.filter(|_| !has_failed).unwrap_or(MAX_NEGATIVE_TTL);
-                    return (
-                        Ok(Resolved::new(&addresses, full_name)),
-                        ttl.clamp(MIN_TTL, MAX_TTL),
-                    );
-                }
-            }
-        }
-        // The texts are those of getaddrinfo, which operators know and search their logs for.
-        let (cause, ttl) = match (has_failed, exists) {
-            (true, _) => ("Temporary failure in name resolution", MIN_TTL),
-            (false, true) => ("No address associated with hostname", negative_ttl),
-            (false, false) => ("Name or service not known", negative_ttl),
-        };
-        let cause = format!("failed to lookup address information: {cause}");
-        (Err(Refusal::Dns(cause)), ttl.max(MIN_TTL))
     }
 }
 
-impl Resolved {
-    fn new(addresses: &[IpAddr], full_name: Option<String>) -> Self {
-        let of_family = |is_ipv4| {
-            let family = addresses
-                .iter()
-                .filter(move |address| address.is_ipv4() == is_ipv4);
-            family.copied().take(MAX_ADDRESSES_PER_FAMILY)
-        };
-        Self {
-            addresses: of_family(true).chain(of_family(false)).collect(),
-            full_name: full_name.map(Arc::from),
+impl Generation {
+    fn names(&self, kind: NameKind) -> &Names {
+        match kind {
+            NameKind::Target => &self.names[0],
+            NameKind::Configured => &self.names[1],
+            NameKind::Confidential => &self.names[2],
         }
     }
 }

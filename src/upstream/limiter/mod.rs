@@ -6,6 +6,7 @@
 
 mod background;
 mod census;
+mod pace;
 mod slot;
 mod slots;
 

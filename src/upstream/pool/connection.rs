@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Request, Response};
@@ -13,13 +14,15 @@ use http_body::{Body, Frame};
 use hyper::body::Incoming;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::runtime::{self, Handle};
+use tokio::time::Instant;
 
 use super::http1::Http1;
 use super::wakeup::WakeRelay;
 use crate::refusal::Refusal;
-use crate::upstream::connect::{Dialled, OriginStream};
+use crate::upstream::connect::{Dialled, OriginSocket, OriginStream};
 use crate::upstream::failure;
 use crate::upstream::origin::Origin;
+use crate::upstream::tls::SessionKey;
 
 /// A connection, and what is known of its origin.
 pub(crate) struct OriginConnection {
@@ -28,8 +31,16 @@ pub(crate) struct OriginConnection {
     pub(crate) address: Option<IpAddr>,
     /// The origin's name with its search domain, if it took one.
     pub(crate) full_name: Option<Arc<str>>,
-    /// Whether it has been through the pool, so that the origin may have closed it since.
-    pub(crate) is_pooled: bool,
+    /// When to check again that the name which was dialled still has the socket's peer.
+    pub(crate) address_expires: Option<Instant>,
+    /// How often it has been through the pool, where the origin may have closed it.
+    pub(crate) times_pooled: u32,
+    /// The server whose TLS session it has resumed, until the first request is sent.
+    pub(crate) resumed: Option<Box<SessionKey>>,
+    /// Whether it closes after its current response.
+    pub(crate) is_retired: bool,
+    pub(crate) socket: OriginSocket,
+    ack_limit: Option<Duration>,
     /// The runtime that watches its socket.
     pub(super) runtime: runtime::Id,
     transport: Transport,
@@ -47,20 +58,33 @@ enum Transport {
 /// Why a request got no response.
 pub(crate) struct SendError {
     pub(crate) cause: Refusal,
-    /// Whether the connection was closed first, so that a new one may do better.
-    pub(crate) is_hang_up: bool,
+    /// Whether the connection was closed or had died, so that a new one may do better.
+    pub(crate) is_lost: bool,
 }
 
 impl OriginConnection {
-    pub(crate) fn new(origin: Origin, mut dialled: Dialled) -> Self {
+    pub(crate) fn new(origin: Origin, dialled: Dialled) -> Self {
         Self {
             origin,
             address: dialled.address,
             full_name: dialled.full_name,
-            is_pooled: false,
-            runtime: dialled.stream.socket().runtime(),
-            transport: Transport::Bare(dialled.stream),
+            address_expires: dialled.address_expires,
+            times_pooled: 0,
+            resumed: dialled.link.resumed,
+            is_retired: false,
+            socket: dialled.link.socket,
+            ack_limit: None,
+            runtime: Handle::current().id(),
+            transport: Transport::Bare(dialled.link.stream),
             relay: WakeRelay::new(),
+        }
+    }
+
+    /// Makes a request fail if the peer's kernel does not acknowledge it in time.
+    pub(crate) fn limit_wait_for_ack(&mut self, limit: Duration) {
+        if self.ack_limit.replace(limit) != Some(limit) {
+            // Without it, a dead connection costs its request, and the pool's others are closed.
+            let _ = self.socket.limit_wait_for_ack(limit);
         }
     }
 
@@ -71,7 +95,7 @@ impl OriginConnection {
         self.relay.reset();
         let mut http = self.take_http().await.ok_or_else(|| SendError {
             cause: Refusal::Protocol("connection closed before message completed".into()),
-            is_hang_up: true,
+            is_lost: true,
         })?;
         let interim = http.count_interim(&mut request);
         let mut response = pin!(http.sender.send_request(request));
@@ -85,11 +109,11 @@ impl OriginConnection {
         match response.await {
             _ if interim.is_over_limit() => Err(SendError {
                 cause: Refusal::Protocol("too many 1xx responses".into()),
-                is_hang_up: false,
+                is_lost: false,
             }),
             response => response.map_err(|error| SendError {
                 cause: failure::of_exchange(&error),
-                is_hang_up: failure::is_hang_up(&error),
+                is_lost: failure::is_lost(&error),
             }),
         }
     }
@@ -146,7 +170,7 @@ impl OriginConnection {
 
     /// Closes an idle connection with TLS's `close_notify`, without which some servers forget the
     /// session.
-    pub(super) fn close(mut self) {
+    pub(crate) fn close(mut self) {
         self.shrink();
         if let Transport::Bare(stream) = &mut self.transport {
             let _ = Pin::new(stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
@@ -161,11 +185,15 @@ impl OriginConnection {
         }
         match mem::replace(&mut self.transport, Transport::Closed) {
             Transport::Http(http) => Some(http),
-            Transport::Bare(mut stream) => {
+            Transport::Bare(stream) => {
                 if has_moved {
-                    stream.socket().move_here().ok()?;
+                    self.socket.move_here().ok()?;
                 }
-                Some(Box::new(Box::pin(Http1::start(stream)).await.ok()?))
+                Some(Box::new(
+                    Box::pin(Http1::start(stream, self.origin.is_https))
+                        .await
+                        .ok()?,
+                ))
             }
             Transport::Closed => None,
         }

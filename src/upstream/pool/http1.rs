@@ -22,6 +22,8 @@ const MAX_INTERIM_RESPONSES: u32 = 48;
 /// kernel's largest packets, so passing it on leaves no third one of a few bytes. Twice as much
 /// would save up to a tenth of the CPU on large bodies, but take a third more memory.
 const MAX_READ_SIZE: u64 = 126 << 10;
+/// The same under TLS, where larger reads save no CPU.
+const MAX_TLS_READ_SIZE: u64 = 63 << 10;
 
 /// hyper's state for one connection, with its buffers.
 pub(super) struct Http1 {
@@ -37,11 +39,12 @@ pub(super) struct InterimCount(Arc<AtomicU32>);
 /// A stream as hyper reads it: in bounded pieces, and no further after a flood of 1xx responses.
 pub(super) struct LimitedStream {
     stream: OriginStream,
+    max_read_size: u64,
     interim: InterimCount,
 }
 
 impl Http1 {
-    pub(super) async fn start(stream: OriginStream) -> hyper::Result<Self> {
+    pub(super) async fn start(stream: OriginStream, is_tls: bool) -> hyper::Result<Self> {
         let interim = InterimCount::default();
         let (sender, driver) = http1::Builder::new()
             .title_case_headers(true)
@@ -51,6 +54,11 @@ impl Http1 {
             .max_headers(MAX_HEADERS)
             .handshake(TokioIo::new(LimitedStream {
                 stream,
+                max_read_size: if is_tls {
+                    MAX_TLS_READ_SIZE
+                } else {
+                    MAX_READ_SIZE
+                },
                 interim: interim.clone(),
             }))
             .await?;
@@ -94,7 +102,8 @@ impl AsyncRead for LimitedStream {
         if self.interim.is_over_limit() {
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
-        Pin::new(&mut (&mut self.stream).take(MAX_READ_SIZE)).poll_read(cx, buffer)
+        let limit = self.max_read_size;
+        Pin::new(&mut (&mut self.stream).take(limit)).poll_read(cx, buffer)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The idle connections of all origins, in one order of last use.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
@@ -17,6 +17,8 @@ use crate::upstream::origin::Origin;
 /// The number of connections that come back before an idle one gives up its buffers. A busy
 /// origin's connections are reused sooner, and keep theirs.
 const SHRINK_AFTER: u64 = 32;
+/// The limit on idle connections that were used once. Most origins never come back.
+const MAX_USED_ONCE: usize = 1024;
 /// The number of an origin's newest connections that are searched for one on the caller's runtime.
 const MAX_RUNTIME_SCAN: usize = 8;
 
@@ -25,6 +27,8 @@ const MAX_RUNTIME_SCAN: usize = 8;
 pub(super) struct IdleConnections {
     by_number: BTreeMap<u64, IdleConnection>,
     by_origin: HashMap<Origin, VecDeque<u64>>,
+    /// Those that no second request has used.
+    used_once: BTreeSet<u64>,
     next_number: u64,
     events: Arc<IdleEvents>,
     gauge: IntGauge,
@@ -52,6 +56,7 @@ impl IdleConnections {
         Self {
             by_number: BTreeMap::new(),
             by_origin: HashMap::default(),
+            used_once: BTreeSet::new(),
             next_number: 0,
             events,
             gauge,
@@ -70,6 +75,9 @@ impl IdleConnections {
             return;
         }
         self.next_number += 1;
+        if connection.times_pooled == 1 {
+            self.used_once.insert(number);
+        }
         self.by_origin
             .entry(connection.origin.clone())
             .or_default()
@@ -119,6 +127,26 @@ impl IdleConnections {
         self.remove(*self.by_number.first_key_value()?.0)
     }
 
+    /// Takes the oldest of those that were used once, if they are too many.
+    pub(super) fn take_surplus(&mut self) -> Option<Box<OriginConnection>> {
+        let oldest = *self.used_once.first()?;
+        (self.used_once.len() > MAX_USED_ONCE).then(|| self.remove(oldest))?
+    }
+
+    /// Takes an origin's connections that came back before `time`.
+    pub(super) fn take_older(&mut self, origin: &Origin, time: Instant) -> Vec<OriginConnection> {
+        let mut taken = Vec::new();
+        while let Some(&number) = self.by_origin.get(origin).and_then(VecDeque::front)
+            && self
+                .by_number
+                .get(&number)
+                .is_some_and(|idle| idle.since <= time)
+        {
+            taken.extend(self.remove(number).map(|connection| *connection));
+        }
+        taken
+    }
+
     pub(super) fn take_where(
         &mut self,
         is_wanted: impl Fn(&OriginConnection) -> bool,
@@ -156,6 +184,7 @@ impl IdleConnections {
     fn remove(&mut self, number: u64) -> Option<Box<OriginConnection>> {
         let connection = self.by_number.remove(&number)?.connection;
         self.gauge.dec();
+        self.used_once.remove(&number);
         if let Some(numbers) = self.by_origin.get_mut(&connection.origin) {
             numbers
                 .binary_search(&number)

@@ -7,7 +7,7 @@
 //! | Dialling | the request that found no idle connection | it is made, or another comes free first, which makes this one a spare |
 //! | In use | its request | the body has been read to its end. If it is dropped before, it closes |
 //! | Spare | a task of its own, for a second at most | its dial is finished, or an unwanted body drained |
-//! | Idle | the reaper, when its socket stirs | a request takes it, the origin closes it, it expires, or it is the least recently used when the pool is full or a descriptor is needed |
+//! | Idle | the reaper, when its socket stirs | a request takes it, the origin closes it, another to that origin is silent, it expires, or it is the least recently used when the pool is full or a descriptor is needed |
 //!
 //! A connection that comes free goes to the request that has waited longest for its origin, or
 //! else becomes idle. An idle one is a plain value, so any worker can take it.
@@ -127,10 +127,10 @@ impl Pool {
 
     /// Takes back a connection whose response has been read to its end.
     pub(super) fn release(self: &Arc<Self>, mut connection: Box<OriginConnection>) {
-        if self.max_idle == 0 || !connection.is_reusable() {
+        if self.max_idle == 0 || connection.is_retired || !connection.is_reusable() {
             return;
         }
-        connection.is_pooled = true;
+        connection.times_pooled = connection.times_pooled.saturating_add(1);
         let mut state = self.state.lock();
         while let Some(waiting) = state.queues.next(&connection.origin) {
             match waiting.send(connection) {
@@ -146,8 +146,11 @@ impl Pool {
             state.reaper = Handle::try_current().ok().map(reaper);
         }
         let is_full = state.idle.len() > self.max_idle || self.descriptors.is_overdrawn();
+        let surplus = state.idle.take_surplus();
         drop(state);
-        if is_full {
+        if let Some(surplus) = surplus {
+            surplus.close();
+        } else if is_full {
             self.close_oldest(|_| true);
         }
     }
@@ -188,6 +191,12 @@ impl Pool {
             .idle
             .take_where(|connection| connection.address.is_some_and(&is_unwanted));
         unwanted.into_iter().for_each(OriginConnection::close);
+    }
+
+    /// Closes the connections to an origin that have been idle since `time`.
+    pub(super) fn close_older(&self, origin: &Origin, time: Instant) {
+        let older = self.state.lock().idle.take_older(origin, time);
+        older.into_iter().for_each(OriginConnection::close);
     }
 
     /// Closes the least recently used connection, if it is due by the time that it came back.

@@ -1,8 +1,9 @@
 //! A name server on loopback, and the configuration files that point to it.
 
 use std::io::{self, Read, Write};
-use std::net::{IpAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, TcpListener, TcpStream, UdpSocket};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fs, thread};
 
 use hickory_proto::op::{Message, ResponseCode};
@@ -16,19 +17,27 @@ use crate::upstream::dns::ConfigFiles;
 pub(super) enum Behaviour {
     /// Gives those of these addresses that have the query's family, with this TTL.
     Addresses(&'static str, u32),
+    /// Gives them after longer than one family waits for the other.
+    Slow(&'static str),
     /// Says that the name does not exist, with this TTL.
     Missing(u32),
     Silent,
     ServerFailure,
+    /// Sends a header with this response code, and nothing else.
+    Bare(u8),
+    /// Does no recursion.
+    Lame,
     /// Gives these addresses over TCP alone.
     Truncated(&'static str),
     /// Gives these addresses under another query's id.
     Forged(&'static str),
+    /// Does the first if the query has EDNS, and else the second.
+    ByEdns(&'static Behaviour, &'static Behaviour),
 }
 
 type Zone = dyn Fn(&str, RecordType) -> Behaviour + Send + Sync;
 
-/// A server on 127.0.0.1, for UDP and TCP.
+/// A server on loopback, for UDP and TCP.
 pub(super) struct NameServer {
     pub(super) port: u16,
     asked: Arc<Mutex<Vec<String>>>,
@@ -39,8 +48,15 @@ impl NameServer {
     pub(super) fn start(
         zone: impl Fn(&str, RecordType) -> Behaviour + Send + Sync + 'static,
     ) -> Self {
+        Self::start_on(("127.0.0.1", 0), zone)
+    }
+
+    pub(super) fn start_on(
+        address: (&str, u16),
+        zone: impl Fn(&str, RecordType) -> Behaviour + Send + Sync + 'static,
+    ) -> Self {
         let mut pairs = (0..100).filter_map(|_| {
-            let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
+            let tcp = TcpListener::bind(address).unwrap();
             Some((UdpSocket::bind(tcp.local_addr().unwrap()).ok()?, tcp))
         });
         let (udp, tcp) = pairs.next().unwrap();
@@ -51,28 +67,35 @@ impl NameServer {
         };
         server.write("resolv.conf", "nameserver 127.0.0.1");
         let zone: Arc<Zone> = Arc::new(zone);
-        let (udp_zone, asked) = (Arc::clone(&zone), Arc::clone(&server.asked));
+        let (udp, udp_zone, asked) = (Arc::new(udp), Arc::clone(&zone), Arc::clone(&server.asked));
         thread::spawn(move || {
             let mut query = [0; 512];
             while let Ok((length, client)) = udp.recv_from(&mut query) {
-                let query = Message::from_vec(&query[..length]).unwrap();
-                if query.queries[0].query_type() == RecordType::A {
-                    asked.lock().push(name_in(&query));
+                let (query, udp) = (
+                    Message::from_vec(&query[..length]).unwrap(),
+                    Arc::clone(&udp),
+                );
+                let (name, kind) = question_in(&query);
+                if kind == RecordType::A {
+                    asked.lock().push(name.clone());
                 }
-                respond(query, &*udp_zone, false).map(|response| udp.send_to(&response, client));
+                let behaviour = udp_zone(&name, kind);
+                let is_slow = matches!(behaviour, Behaviour::Slow(_));
+                let send = move || {
+                    respond(query, &behaviour, false).map(|it| udp.send_to(&it, client));
+                };
+                if is_slow {
+                    drop(thread::spawn(send))
+                } else {
+                    send()
+                }
             }
         });
         thread::spawn(move || {
-            tcp.incoming().try_for_each(|stream| {
-                let (mut stream, mut length) = (stream?, [0; 2]);
-                stream.read_exact(&mut length)?;
-                let mut query = vec![0; u16::from_be_bytes(length).into()];
-                stream.read_exact(&mut query)?;
-                let response = respond(Message::from_vec(&query).unwrap(), &*zone, true).unwrap();
-                stream.write_all(&(response.len() as u16).to_be_bytes())?;
-                stream.write_all(&response)?;
-                io::Result::Ok(())
-            })
+            for stream in tcp.incoming().flatten() {
+                let zone = Arc::clone(&zone);
+                thread::spawn(move || converse(stream, &*zone));
+            }
         });
         server
     }
@@ -88,6 +111,7 @@ impl NameServer {
         ConfigFiles {
             resolv_conf: self.folder.path().join("resolv.conf"),
             hosts: self.folder.path().join("hosts"),
+            hostname: self.folder.path().join("hostname"),
             port: self.port,
         }
     }
@@ -98,20 +122,42 @@ impl NameServer {
     }
 }
 
-fn name_in(query: &Message) -> String {
+fn question_in(query: &Message) -> (String, RecordType) {
     let name = query.queries[0].name().to_ascii();
-    name.trim_end_matches('.').into()
+    (
+        name.trim_end_matches('.').into(),
+        query.queries[0].query_type(),
+    )
 }
 
-fn respond(query: Message, zone: &Zone, is_tcp: bool) -> Option<Vec<u8>> {
+fn converse(mut stream: TcpStream, zone: &Zone) -> io::Result<()> {
+    loop {
+        let mut length = [0; 2];
+        stream.read_exact(&mut length)?;
+        let mut query = vec![0; u16::from_be_bytes(length).into()];
+        stream.read_exact(&mut query)?;
+        let query = Message::from_vec(&query).unwrap();
+        let (name, kind) = question_in(&query);
+        if let Some(response) = respond(query, &zone(&name, kind), true) {
+            stream.write_all(&(response.len() as u16).to_be_bytes())?;
+            stream.write_all(&response)?;
+        }
+    }
+}
+
+fn respond(query: Message, behaviour: &Behaviour, is_tcp: bool) -> Option<Vec<u8>> {
     let (name, kind) = (
         query.queries[0].name().clone(),
         query.queries[0].query_type(),
     );
-    let behaviour = zone(&name_in(&query), kind);
-    let mut response = query.into_response();
-    let (addresses, ttl) = match behaviour {
+    let mut response = query.clone().into_response();
+    response.metadata.recursion_available = !matches!(behaviour, Behaviour::Lame);
+    let (addresses, ttl) = match *behaviour {
         Behaviour::Addresses(addresses, ttl) => (addresses, ttl),
+        Behaviour::Slow(addresses) => {
+            thread::sleep(Duration::from_millis(700));
+            (addresses, 60)
+        }
         Behaviour::Truncated(addresses) if is_tcp => (addresses, 60),
         Behaviour::Truncated(_) => {
             response.metadata.truncation = true;
@@ -131,6 +177,12 @@ fn respond(query: Message, zone: &Zone, is_tcp: bool) -> Option<Vec<u8>> {
             response.metadata.response_code = ResponseCode::ServFail;
             ("", 0)
         }
+        Behaviour::Bare(code) => {
+            return Some([&query.metadata.id.to_be_bytes()[..], &[0x80, code], &[0; 8]].concat());
+        }
+        Behaviour::ByEdns(with, _) if query.edns.is_some() => return respond(query, with, is_tcp),
+        Behaviour::ByEdns(_, without) => return respond(query, without, is_tcp),
+        Behaviour::Lame => ("", 0),
         Behaviour::Silent => return None,
     };
     for address in addresses.split_whitespace() {

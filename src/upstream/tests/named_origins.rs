@@ -3,13 +3,14 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
+use hickory_proto::rr::RecordType;
 use http::{HeaderMap, HeaderValue, Method};
 
-use super::name_server::Behaviour::{Addresses, Missing};
+use super::name_server::Behaviour::{Addresses, Missing, ServerFailure, Slow};
 use super::name_server::NameServer;
 use crate::admission::Admission;
 use crate::cache::{self, Cache};
@@ -134,6 +135,69 @@ async fn only_an_egress_proxys_name_may_lead_to_a_private_address() {
     fetch(&fetcher, "img.test", 80).await.unwrap();
     assert_eq!(connections.load(Relaxed), 1);
     assert_eq!(server.take_asked(), ["proxy.test"]);
+}
+
+#[tokio::test]
+async fn an_egress_proxys_name_follows_ndots() {
+    let server = NameServer::start(|name, _| match name {
+        "squid.tools.svc.cluster" => Addresses("127.0.0.3", 60),
+        _ => Addresses("127.0.0.2", 60),
+    });
+    server.write(
+        "resolv.conf",
+        "nameserver 127.0.0.1\nsearch svc.cluster\noptions ndots:5",
+    );
+    let (port, service) = origin(("127.0.0.3", 0));
+    let (_, namesake) = origin(("127.0.0.2", port));
+    let fetcher = fetcher(&server, Some(format!("me:secret@squid.tools:{port}")));
+    fetch(&fetcher, "img.test", 80).await.unwrap();
+    assert_eq!([service.load(Relaxed), namesake.load(Relaxed)], [1, 0]);
+}
+
+#[tokio::test]
+async fn a_slow_family_is_waited_for_if_the_other_is_dead_or_refused() {
+    let server = NameServer::start(|name, kind| match (name, kind) {
+        (_, RecordType::A) => Slow("127.0.0.1"),
+        ("dead.test", _) => Addresses("::ffff:127.0.0.2", 60),
+        _ => Addresses("::ffff:127.0.0.3", 60),
+    });
+    let (port, connections) = origin(("127.0.0.1", 0));
+    let fetcher = fetcher(&server, None);
+    for host in ["dead.test", "refused.test"] {
+        fetch(&fetcher, host, port).await.unwrap();
+        // The whole answer has replaced the half.
+        server.take_asked();
+        fetch(&fetcher, host, origin(("127.0.0.1", 0)).0)
+            .await
+            .unwrap();
+        assert_eq!(server.take_asked(), [""; 0]);
+    }
+    assert_eq!(connections.load(Relaxed), 2);
+}
+
+#[tokio::test]
+async fn a_busy_origin_follows_its_name_and_outlasts_a_failing_name_server() {
+    static HAS_MOVED: AtomicBool = AtomicBool::new(false);
+    let server = NameServer::start(|name, _| match (name, HAS_MOVED.load(Relaxed)) {
+        ("moving.test", true) => Addresses("127.0.0.2", 1),
+        ("failing.test", true) => ServerFailure,
+        _ => Addresses("127.0.0.1", 1),
+    });
+    let (port, old) = origin(("127.0.0.1", 0));
+    let ((_, new), fetcher) = (origin(("127.0.0.2", port)), fetcher(&server, None));
+    let mut rounds_after_the_move = 0;
+    for _ in 0..400 {
+        for host in ["steady.test", "failing.test", "moving.test"] {
+            fetch(&fetcher, host, port).await.unwrap();
+        }
+        HAS_MOVED.store(true, Relaxed);
+        rounds_after_the_move += new.load(Relaxed);
+        if rounds_after_the_move > 3 {
+            break;
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    assert_eq!([old.load(Relaxed), new.load(Relaxed)], [3, 1]);
 }
 
 #[tokio::test]

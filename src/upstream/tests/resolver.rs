@@ -2,21 +2,28 @@
 
 use std::net::UdpSocket;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
 use tokio::task::JoinSet;
 use tokio::time;
 
-use super::name_server::Behaviour::*;
+use super::name_server::Behaviour::{self, *};
 use super::name_server::NameServer;
 use crate::net::{Capacity, DescriptorBudget};
+use crate::upstream::dns::NameKind::{self, Confidential, Configured, Target};
 use crate::upstream::dns::Resolver;
 use crate::upstream::metrics::UpstreamMetrics;
 
 const NOT_KNOWN: &str = "Name or service not known";
 const TEMPORARY: &str = "Temporary failure in name resolution";
+/// Addresses of both families. No machine has a route to the second, since it lacks a zone.
+const DUAL_STACK: &str = "127.0.0.9 fe80::9";
+const GOOD: Behaviour = Addresses(DUAL_STACK, 60);
+const FORMAT_ERROR: u8 = 1;
+const NOT_IMPLEMENTED: u8 = 4;
+const REFUSED: u8 = 5;
 
 fn resolver(server: &NameServer) -> (Resolver, UpstreamMetrics) {
     let descriptors = DescriptorBudget::new(Capacity::of(1024, 1));
@@ -29,7 +36,11 @@ fn resolver(server: &NameServer) -> (Resolver, UpstreamMetrics) {
 
 /// The addresses and any full name, or else the last part of the cause.
 async fn look_up(resolver: &Resolver, name: &str) -> String {
-    match resolver.resolve(name).await {
+    look_up_as(resolver, name, Target).await
+}
+
+async fn look_up_as(resolver: &Resolver, name: &str, kind: NameKind) -> String {
+    match resolver.resolve(name, kind).await {
         Ok(found) => {
             let addresses = found.addresses.iter().map(ToString::to_string);
             Vec::from_iter(addresses.chain(found.full_name.as_deref().map(String::from))).join(" ")
@@ -77,7 +88,10 @@ async fn ten_thousand_names_are_kept_and_concurrent_look_ups_share_a_query() {
         .take(20_000)
         .map(|number| format!("n{number}.test"))
     {
-        let (one, other) = tokio::join!(resolver.resolve(&name), resolver.resolve(&name));
+        let (one, other) = tokio::join!(
+            resolver.resolve(&name, Target),
+            resolver.resolve(&name, Target)
+        );
         assert_eq!(one.unwrap(), other.unwrap());
     }
     assert_eq!(metrics.dns_misses.get(), 10_000);
@@ -153,7 +167,7 @@ async fn silent_names_hold_up_no_other() {
     let (resolver, mut silent) = (Arc::new(resolver(&server).0), JoinSet::new());
     for number in 0..100 {
         let resolver = Arc::clone(&resolver);
-        silent.spawn(async move { resolver.resolve(&format!("n{number}.test")).await });
+        silent.spawn(async move { resolver.resolve(&format!("n{number}.test"), Target).await });
     }
     tokio::task::yield_now().await;
     assert_eq!(look_up(&resolver, "img.test").await, "192.0.2.1");
@@ -179,14 +193,15 @@ async fn a_lossy_or_sloppy_server_still_gives_its_addresses() {
         ("silent6.test", RecordType::AAAA) => Silent,
         ("failing6.test", RecordType::AAAA) => ServerFailure,
         ("missing6.test", RecordType::AAAA) => Missing(60),
-        ("long.test", _) => Truncated("192.0.2.1"),
-        _ => Addresses("192.0.2.1", 60),
+        ("long.test", _) => Truncated("127.0.0.9"),
+        // A lone family counts only if the machine has a route to it.
+        _ => Addresses("127.0.0.9", 60),
     });
     let (resolver, _) = resolver(&server);
     for name in ["lossy", "silent6", "failing6", "missing6", "long", "-odd_-"] {
         assert_eq!(
             look_up(&resolver, &format!("{name}.test")).await,
-            "192.0.2.1",
+            "127.0.0.9",
             "{name}"
         );
     }
@@ -206,5 +221,113 @@ async fn a_failure_a_silence_or_a_forgery_is_a_temporary_failure() {
     let (resolver, _) = resolver(&server);
     for name in ["forged.test", "failing.test", "silent.test"] {
         assert_eq!(look_up(&resolver, name).await, TEMPORARY, "{name}");
+    }
+}
+
+#[tokio::test]
+async fn a_family_without_a_route_cuts_no_wait_short_over_udp_or_tcp() {
+    for options in ["", "use-vc", "single-request"] {
+        let has_lost_one = AtomicBool::new(false);
+        let server = NameServer::start(move |name, kind| match (name, kind) {
+            ("lossy.test", RecordType::A) if !has_lost_one.swap(true, Relaxed) => Silent,
+            ("slow.test", RecordType::A) => Slow(DUAL_STACK),
+            ("failing4.test", RecordType::A) => ServerFailure,
+            ("silent6.test", RecordType::AAAA) => Silent,
+            _ => GOOD,
+        });
+        // A wait that is not cut short would outlast the test.
+        let conf = format!("nameserver 127.0.0.1\noptions timeout:30 {options}");
+        server.write("resolv.conf", &conf);
+        let (resolver, _) = resolver(&server);
+        let found = time::timeout(Duration::from_secs(25), async {
+            tokio::join!(
+                look_up(&resolver, "lossy.test"),
+                look_up(&resolver, "slow.test"),
+                look_up(&resolver, "failing4.test"),
+                look_up(&resolver, "silent6.test"),
+            )
+        });
+        let wanted = [DUAL_STACK, DUAL_STACK, TEMPORARY, "127.0.0.9"];
+        assert_eq!(<[_; 4]>::from(found.await.unwrap()), wanted, "{options}");
+    }
+}
+
+#[tokio::test]
+async fn a_failure_of_any_kind_goes_to_the_next_server_and_then_round_again() {
+    for failure in [|| ServerFailure, || Bare(REFUSED), || Bare(2), || Lame] {
+        let first = NameServer::start(move |_, kind| match kind {
+            RecordType::A => failure(),
+            _ => GOOD,
+        });
+        let queries = AtomicUsize::new(0);
+        let second = NameServer::start_on(("127.0.0.2", first.port), move |name, kind| {
+            match name == "img.test" && kind == RecordType::A && queries.fetch_add(1, Relaxed) == 2
+            {
+                true => GOOD,
+                false => failure(),
+            }
+        });
+        first.write(
+            "resolv.conf",
+            "nameserver 127.0.0.1\nnameserver 127.0.0.2\noptions attempts:3",
+        );
+        let (resolver, _) = resolver(&first);
+        for (name, found) in [("img.test", DUAL_STACK), ("broken.test", TEMPORARY)] {
+            assert_eq!(look_up(&resolver, name).await, found);
+            assert_eq!([first.take_asked(), second.take_asked()], [[name; 3]; 2]);
+        }
+    }
+}
+
+#[tokio::test]
+async fn edns_is_spoken_unless_the_server_rejects_or_drops_it() {
+    for (with, without, attempts, queries) in [
+        (&GOOD, &Silent, 1, [1, 1]),
+        (&Bare(FORMAT_ERROR), &GOOD, 1, [2, 1]),
+        (&Bare(NOT_IMPLEMENTED), &GOOD, 1, [2, 1]),
+        (&ServerFailure, &GOOD, 2, [2, 1]),
+        (&Silent, &GOOD, 1, [2, 1]),
+    ] {
+        let server = NameServer::start(move |_, _| ByEdns(with, without));
+        let conf = format!("nameserver 127.0.0.1\noptions no-aaaa attempts:{attempts}");
+        server.write("resolv.conf", &conf);
+        let (resolver, _) = resolver(&server);
+        for (name, queries) in ["a.test", "b.test"].into_iter().zip(queries) {
+            assert_eq!(look_up(&resolver, name).await, "127.0.0.9");
+            assert_eq!(server.take_asked().len(), queries);
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_operators_names_follow_ndots_and_a_password_goes_to_no_namesake() {
+    let server = NameServer::start(|name, _| match name {
+        "squid.tools.svc.cluster" | "squid.corp.example" => Addresses("192.0.2.1", 60),
+        "shaky.tools.svc.cluster" => ServerFailure,
+        _ if name.ends_with(".cluster") || name == "squid" => Missing(60),
+        _ => Addresses("192.0.2.2", 60),
+    });
+    server.write("hostname", "web1.Corp.example\n");
+    let (resolver, _) = resolver(&server);
+    let cluster = "search app.svc.cluster svc.cluster\noptions ndots:2";
+    let service = "192.0.2.1 squid.tools.svc.cluster";
+    for (conf, name, kind, found) in [
+        (cluster, "squid.tools", Target, "192.0.2.2"),
+        (cluster, "squid.tools", Configured, service),
+        (cluster, "squid.tools", Confidential, service),
+        (cluster, "squid.tools.", Confidential, "192.0.2.2"),
+        (cluster, "lists.test", Confidential, "192.0.2.2"),
+        (cluster, "shaky.tools", Configured, "192.0.2.2"),
+        (cluster, "shaky.tools", Confidential, TEMPORARY),
+        ("search svc.cluster", "squid.tools", Configured, "192.0.2.2"),
+        ("", "squid", Configured, "192.0.2.1 squid.corp.example"),
+        ("", "squid", Target, NOT_KNOWN),
+    ] {
+        server.write("resolv.conf", &format!("nameserver 127.0.0.1\n{conf}"));
+        assert_eq!(
+            look_up_as(&resolver, name, kind).await,
+            found,
+            "{name} {kind:?}"
+        );
     }
 }

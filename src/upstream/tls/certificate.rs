@@ -21,41 +21,33 @@ const RSA: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.1
 const MIN_RSA_BYTES: usize = 2048 / 8;
 
 /// A certificate that has been parsed, and not verified.
-pub(super) struct Certificate(CertificateInner<Raw>);
+pub(crate) struct Certificate(CertificateInner<Raw>);
 
 impl Certificate {
-    pub(super) fn parse(der: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(der: &[u8]) -> Option<Self> {
         CertificateInner::from_der(der).ok().map(Self)
     }
 
     /// Whether this names `other` as its issuer. No signature is checked.
-    pub(super) fn names_as_issuer(&self, other: &Self) -> bool {
+    pub(crate) fn names_as_issuer(&self, other: &Self) -> bool {
         self.0.tbs_certificate().issuer() == other.0.tbs_certificate().subject()
     }
 
-    /// The first http URL at which the issuer's certificate is said to be (RFC 5280, section
-    /// 4.2.2.1).
-    pub(super) fn issuer_url(&self) -> Option<String> {
-        let (_, access) = self
-            .0
-            .tbs_certificate()
-            .get_extension::<AuthorityInfoAccessSyntax>()
-            .ok()??;
-        access
-            .0
-            .iter()
-            .find_map(|entry| match &entry.access_location {
-                GeneralName::UniformResourceIdentifier(url)
-                    if entry.access_method == CA_ISSUERS =>
-                {
-                    Some(url.to_string())
-                        .filter(|url| url.to_ascii_lowercase().starts_with("http://"))
-                }
-                _ => None,
-            })
+    /// The http URLs at which the issuer's certificate is said to be (RFC 5280, section 4.2.2.1).
+    pub(crate) fn issuer_urls(&self) -> Vec<String> {
+        let about = self.0.tbs_certificate();
+        let access = about.get_extension::<AuthorityInfoAccessSyntax>();
+        let entries = access.into_iter().flatten().flat_map(|(_, all)| all.0);
+        let urls = entries.filter_map(|entry| match entry.access_location {
+            GeneralName::UniformResourceIdentifier(url) if entry.access_method == CA_ISSUERS => {
+                Some(url.to_string())
+            }
+            _ => None,
+        });
+        Vec::from_iter(urls.filter(|url| url.to_ascii_lowercase().starts_with("http://")))
     }
 
-    pub(super) fn has_short_rsa_key(&self) -> bool {
+    pub(crate) fn has_short_rsa_key(&self) -> bool {
         let key = self.0.tbs_certificate().subject_public_key_info();
         let modulus = || {
             let numbers = AnyRef::from_der(key.subject_public_key.raw_bytes()).ok()?;
@@ -65,16 +57,21 @@ impl Certificate {
             && modulus().is_some_and(|modulus| modulus.as_bytes().len() < MIN_RSA_BYTES)
     }
 
-    /// Checks its dates, and that it is not meant for other uses alone.
-    pub(super) fn check_fit_for_server(&self, now: UnixTime) -> Result<(), CertificateError> {
-        let (about, now) = (self.0.tbs_certificate(), Duration::from_secs(now.as_secs()));
-        match about.get_extension::<ExtendedKeyUsage>() {
-            _ if now < about.validity().not_before.to_unix_duration() => {
+    pub(crate) fn check_dates(&self, now: UnixTime) -> Result<(), CertificateError> {
+        let validity = self.0.tbs_certificate().validity();
+        match Duration::from_secs(now.as_secs()) {
+            now if now < validity.not_before.to_unix_duration() => {
                 Err(CertificateError::NotValidYet)
             }
-            _ if now > about.validity().not_after.to_unix_duration() => {
-                Err(CertificateError::Expired)
-            }
+            now if now > validity.not_after.to_unix_duration() => Err(CertificateError::Expired),
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks its dates, and that it is not meant for other uses alone.
+    pub(crate) fn check_fit_for_server(&self, now: UnixTime) -> Result<(), CertificateError> {
+        self.check_dates(now)?;
+        match self.0.tbs_certificate().get_extension::<ExtendedKeyUsage>() {
             Ok(None) => Ok(()),
             Ok(Some((_, usages))) if usages.0.contains(&SERVER_AUTH) => Ok(()),
             _ => Err(CertificateError::InvalidPurpose),
@@ -83,7 +80,7 @@ impl Certificate {
 }
 
 /// The certificates in a file that an authority publishes: one in DER, a PKCS #7 bundle, or PEM.
-pub(super) fn parse_file(file: &[u8]) -> Vec<CertificateDer<'static>> {
+pub(crate) fn parse_file(file: &[u8]) -> Vec<CertificateDer<'static>> {
     let candidates = match in_bundle(file) {
         Some(bundled) => Vec::from_iter(bundled.into_iter().map(|der| der.to_vec().into())),
         None => Vec::from_iter(CertificateDer::pem_slice_iter(file).map_while(Result::ok)),

@@ -1,19 +1,21 @@
 //! TLS toward origins and egress proxies: whom to trust, and which sessions to resume.
 
-mod certificate;
+pub(crate) mod certificate;
 mod issuers;
+pub(crate) mod records;
 mod roots;
 mod sessions;
-mod stream;
 mod verifier;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustls::client::{Resumption, UnbufferedClientConnection};
+use rustls::client::Resumption;
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{CertificateError, ClientConfig};
+use rustls::{CertificateError, ClientConfig, ClientConnection, HandshakeKind};
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tracing::trace;
 use url::Host;
 
@@ -23,11 +25,12 @@ use crate::net;
 use crate::refusal::{Refusal, TlsFailure};
 use crate::util::BoxError;
 use issuers::Issuers;
+use records::RecordStream;
 pub(super) use roots::load_roots;
+pub(super) use sessions::SessionKey;
 use sessions::{ConnectionSessions, SessionCache};
-pub(super) use stream::TlsStream;
-pub(super) use verifier::{MAX_FETCHED_ISSUERS, unfetched_issuer};
-use verifier::{MissingIssuer, Verifier};
+use verifier::Verifier;
+pub(super) use verifier::{MAX_FETCHED_ISSUERS, MissingIssuer, unfetched_issuer};
 
 /// The client's side of TLS.
 pub(super) struct TlsClient {
@@ -37,11 +40,13 @@ pub(super) struct TlsClient {
     metrics: UpstreamMetrics,
 }
 
+/// A stream under TLS, and whether its session was resumed.
+type Secured<S> = (Box<TlsStream<RecordStream<S>>>, bool);
+
 /// Why no connection could be had.
 pub(super) enum ConnectError {
     Failed(Refusal),
-    /// The origin's chain is incomplete. The certificate at this URL may complete it.
-    MissingIssuer(String),
+    MissingIssuer(MissingIssuer),
 }
 
 impl From<Refusal> for ConnectError {
@@ -68,40 +73,60 @@ impl TlsClient {
         &self.verifier.issuers
     }
 
-    pub(super) async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
+    /// Begins a handshake, and tells whether it offers a session. It ends with the stream, and with
+    /// whether the session was resumed.
+    pub(super) fn connect<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
-        (name, port): (ServerName<'static>, u16),
+        (name, port): &SessionKey,
         stream: S,
-    ) -> Result<Box<TlsStream<S>>, ConnectError> {
-        let (mut config, received) = (self.config.clone(), Arc::default());
-        config.resumption = Resumption::store(Arc::new(ConnectionSessions {
-            cache: Arc::clone(&self.sessions),
-            port,
-            received: Arc::clone(&received),
-            inherited: 0.into(),
-        }));
-        let tls = UnbufferedClientConnection::new(Arc::new(config), name)
-            .map_err(|error| Refusal::Tls(TlsFailure::Other(error.to_string())))?;
-        let stream = TlsStream::connect(tls, stream, received).await;
-        let stream = stream.map_err(|error| match failure::find(&error) {
-            Some(rustls::Error::InvalidCertificate(CertificateError::Other(other)))
-                if let Some(MissingIssuer(url)) = other.0.downcast_ref() =>
-            {
-                ConnectError::MissingIssuer(url.clone())
+        may_resume: bool,
+    ) -> (bool, impl Future<Output = Result<Secured<S>, ConnectError>>) {
+        let sessions = Arc::new(ConnectionSessions::new(&self.sessions, *port, may_resume));
+        let stream = RecordStream::new(stream, Arc::clone(&sessions.received));
+        let mut config = self.config.clone();
+        config.resumption = Resumption::store(Arc::clone(&sessions) as _);
+        let handshake =
+            Box::pin(TlsConnector::from(Arc::new(config)).connect(name.clone(), stream));
+        (sessions.has_offered(), async {
+            let stream = handshake
+                .await
+                .map_err(|error| match failure::find(&error) {
+                    Some(rustls::Error::InvalidCertificate(CertificateError::Other(other)))
+                        if let Some(missing) = other.0.downcast_ref::<MissingIssuer>() =>
+                    {
+                        ConnectError::MissingIssuer(missing.clone())
+                    }
+                    _ => failure::of_handshake(&error).into(),
+                })?;
+            let (_, tls) = stream.get_ref();
+            trace!(
+                step = "tls",
+                "{}; the certificate is valid",
+                parameters(tls).unwrap_or_default()
+            );
+            let is_resumed = tls.handshake_kind() == Some(HandshakeKind::Resumed);
+            match is_resumed {
+                true => self.metrics.resumed_handshakes.inc(),
+                false => self.metrics.full_handshakes.inc(),
             }
-            _ => failure::of_handshake(&error).into(),
-        })?;
-        trace!(
-            step = "tls",
-            "{}; the certificate is valid",
-            stream.parameters().unwrap_or_default()
-        );
-        match stream.is_resumed() {
-            true => self.metrics.resumed_handshakes.inc(),
-            false => self.metrics.full_handshakes.inc(),
-        }
-        Ok(stream)
+            Ok((Box::new(stream), is_resumed))
+        })
     }
+
+    /// Forgets the sessions of a server that has failed to resume one.
+    pub(super) fn forget(&self, server: &SessionKey) {
+        self.sessions.lock().remove(server);
+    }
+}
+
+/// The version and the cipher suite, as in `TLS 1.3, TLS13_AES_256_GCM_SHA384`.
+fn parameters(tls: &ClientConnection) -> Option<String> {
+    let version = tls.protocol_version()?.as_str()?;
+    let suite = tls.negotiated_cipher_suite()?.suite().as_str()?;
+    Some(format!(
+        "{}, {suite}",
+        version.replace('v', " ").replace('_', ".")
+    ))
 }
 
 /// A host as rustls takes it.

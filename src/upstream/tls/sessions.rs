@@ -14,23 +14,28 @@ use rustls::NamedGroup;
 use rustls::client::{ClientSessionStore, Tls12ClientSessionValue, Tls13ClientSessionValue};
 use rustls::pki_types::ServerName;
 
-/// The limit on origins whose sessions are kept.
-const MAX_ORIGINS: usize = 12_288;
+/// The limit on origins that have been dialled once. Most never come back, and must not push out
+/// those that do.
+const MAX_NEW_ORIGINS: usize = 4096;
+/// The limit on origins that have been dialled again.
+const MAX_RETURNING_ORIGINS: usize = 8192;
 /// The limit on what all sessions are charged, in bytes.
 const MAX_CHARGED_BYTES: usize = 256 << 20;
 /// The limit on what one session is charged. A larger one is not kept.
 const MAX_SESSION_BYTES: usize = 64 << 10;
-/// The TLS 1.3 tickets that an origin may have at first. A ticket is used once, so an origin gets
-/// one more each time that it has run out.
-const MIN_TICKETS: usize = 2;
+/// Up to so many new origins, each may have two TLS 1.3 tickets at first, and beyond that one.
+const MAX_NEW_WITH_TWO_TICKETS: usize = 1024;
+/// The limit on an origin's tickets. A ticket is used once, so an origin may have one more each time
+/// that it has run out.
 const MAX_TICKETS: usize = 32;
 
 /// The host and the port that a session is for.
-type SessionKey = (ServerName<'static>, u16);
+pub(crate) type SessionKey = (ServerName<'static>, u16);
 
 /// The sessions of all origins, with the least recently used origin dropped first.
 pub(super) struct SessionCache {
-    origins: LruCache<SessionKey, OriginSessions>,
+    new: LruCache<SessionKey, OriginSessions>,
+    returning: LruCache<SessionKey, OriginSessions>,
     charged_bytes: usize,
 }
 
@@ -45,31 +50,56 @@ struct OriginSessions {
 
 /// The view of the [`SessionCache`] that one connection has.
 pub(super) struct ConnectionSessions {
-    pub(super) cache: Arc<Mutex<SessionCache>>,
-    pub(super) port: u16,
+    cache: Arc<Mutex<SessionCache>>,
+    port: u16,
+    may_resume: bool,
     /// The bytes that the connection has received so far.
     pub(super) received: Arc<AtomicUsize>,
     /// The charge of the session that it has offered to resume, whose chain a new one inherits.
-    pub(super) inherited: AtomicUsize,
+    inherited: AtomicUsize,
 }
 
 impl SessionCache {
     pub(super) fn new() -> Self {
         Self {
-            origins: LruCache::unbounded(),
+            new: LruCache::unbounded(),
+            returning: LruCache::unbounded(),
             charged_bytes: 0,
         }
     }
 
+    pub(super) fn remove(&mut self, key: &SessionKey) {
+        let sessions = self.new.pop(key).or_else(|| self.returning.pop(key));
+        self.charged_bytes -= sessions.map_or(0, |sessions| sessions.charge());
+    }
+
+    fn contains(&self, key: &SessionKey) -> bool {
+        self.new.contains(key) || self.returning.contains(key)
+    }
+
+    fn note_return(&mut self, key: &SessionKey) {
+        if let Some((key, sessions)) = self.new.pop_entry(key) {
+            self.returning.put(key, sessions);
+        }
+    }
+
     fn update<T>(&mut self, key: SessionKey, change: impl FnOnce(&mut OriginSessions) -> T) -> T {
-        let sessions = self.origins.get_or_insert_mut(key, OriginSessions::default);
+        let sessions = match self.returning.get_mut(&key) {
+            Some(sessions) => sessions,
+            None => self.new.get_or_insert_mut(key, OriginSessions::default),
+        };
         self.charged_bytes -= sessions.charge();
         let outcome = change(sessions);
         self.charged_bytes += sessions.charge();
-        while (self.origins.len() > MAX_ORIGINS || self.charged_bytes > MAX_CHARGED_BYTES)
-            && let Some((_, oldest)) = self.origins.pop_lru()
-        {
-            self.charged_bytes -= oldest.charge();
+        for (origins, limit) in [
+            (&mut self.new, MAX_NEW_ORIGINS),
+            (&mut self.returning, MAX_RETURNING_ORIGINS),
+        ] {
+            while (origins.len() > limit || self.charged_bytes > MAX_CHARGED_BYTES)
+                && let Some((_, oldest)) = origins.pop_lru()
+            {
+                self.charged_bytes -= oldest.charge();
+            }
         }
         outcome
     }
@@ -85,6 +115,20 @@ impl OriginSessions {
 }
 
 impl ConnectionSessions {
+    pub(super) fn new(cache: &Arc<Mutex<SessionCache>>, port: u16, may_resume: bool) -> Self {
+        Self {
+            cache: Arc::clone(cache),
+            port,
+            may_resume,
+            received: Arc::default(),
+            inherited: 0.into(),
+        }
+    }
+
+    pub(super) fn has_offered(&self) -> bool {
+        self.inherited.load(Relaxed) > 0
+    }
+
     /// Changes an origin's sessions, if it has any. A failed handshake thus takes no entry.
     fn if_known<T>(
         &self,
@@ -92,10 +136,7 @@ impl ConnectionSessions {
         change: impl FnOnce(&mut OriginSessions) -> Option<T>,
     ) -> Option<T> {
         let (key, mut cache) = ((name.to_owned(), self.port), self.cache.lock());
-        cache
-            .origins
-            .contains(&key)
-            .then(|| cache.update(key, change))?
+        cache.contains(&key).then(|| cache.update(key, change))?
     }
 
     fn insert(&self, name: ServerName<'static>, add: impl FnOnce(&mut OriginSessions, usize)) {
@@ -110,9 +151,15 @@ impl ConnectionSessions {
         }
     }
 
-    fn offer<T>(&self, (session, charge): (T, usize)) -> T {
+    fn offer<T>(
+        &self,
+        name: &ServerName<'_>,
+        take: impl FnOnce(&mut OriginSessions) -> Option<(T, usize)>,
+    ) -> Option<T> {
+        self.cache.lock().note_return(&(name.to_owned(), self.port));
+        let (session, charge) = self.may_resume.then(|| self.if_known(name, take))??;
         self.inherited.store(charge, Relaxed);
-        session
+        Some(session)
     }
 }
 
@@ -132,7 +179,7 @@ impl ClientSessionStore for ConnectionSessions {
     }
 
     fn tls12_session(&self, name: &ServerName<'_>) -> Option<Tls12ClientSessionValue> {
-        Some(self.offer(self.if_known(name, |sessions| sessions.tls12.as_deref().cloned())?))
+        self.offer(name, |sessions| sessions.tls12.as_deref().cloned())
     }
 
     fn remove_tls12_session(&self, name: &ServerName<'static>) {
@@ -140,8 +187,9 @@ impl ClientSessionStore for ConnectionSessions {
     }
 
     fn insert_tls13_ticket(&self, name: ServerName<'static>, ticket: Tls13ClientSessionValue) {
+        let at_first = 1 + usize::from(self.cache.lock().new.len() < MAX_NEW_WITH_TWO_TICKETS);
         self.insert(name, |sessions, charge| {
-            if sessions.tickets.len() >= (MIN_TICKETS + sessions.times_run_out).min(MAX_TICKETS) {
+            if sessions.tickets.len() >= (at_first + sessions.times_run_out).min(MAX_TICKETS) {
                 sessions.tickets.remove(0);
             }
             sessions.tickets.reserve_exact(1);
@@ -150,10 +198,10 @@ impl ClientSessionStore for ConnectionSessions {
     }
 
     fn take_tls13_ticket(&self, name: &ServerName<'static>) -> Option<Tls13ClientSessionValue> {
-        Some(self.offer(self.if_known(name, |sessions| {
+        self.offer(name, |sessions| {
             sessions.times_run_out += usize::from(sessions.tickets.is_empty());
             sessions.tickets.pop()
-        })?))
+        })
     }
 }
 
@@ -168,23 +216,27 @@ mod tests {
     use super::*;
 
     #[test]
-    fn ten_thousand_origins_are_kept_by_host_and_port_and_the_oldest_goes_first() {
+    fn origins_that_came_back_outlast_any_number_that_did_not() {
         let cache = Arc::new(Mutex::new(SessionCache::new()));
         let at = |port, received: usize| ConnectionSessions {
-            cache: Arc::clone(&cache),
-            port,
             received: Arc::new(received.into()),
-            inherited: 0.into(),
+            ..ConnectionSessions::new(&cache, port, true)
         };
         let name = |number: usize| ServerName::try_from(format!("n{number}.test")).unwrap();
-        let add = |number| at(443, 4000).set_kx_hint(name(number), NamedGroup::X25519);
+        let dial = |number| {
+            at(443, 0).take_tls13_ticket(&name(number));
+            at(443, 4000).set_kx_hint(name(number), NamedGroup::X25519);
+        };
         let is_kept = |number, port| at(port, 0).kx_hint(&name(number)).is_some();
-        (0..10_000).for_each(add);
-        assert!(is_kept(0, 443) && !is_kept(0, 8443));
-        (10_000..=MAX_ORIGINS).for_each(add);
-        assert!(is_kept(0, 443) && !is_kept(1, 443) && is_kept(2, 443));
+        (0..=MAX_RETURNING_ORIGINS)
+            .flat_map(|it| [it; 2])
+            .for_each(dial);
+        (10_000..30_000).for_each(dial);
+        assert!(!is_kept(0, 443) && is_kept(1, 443) && !is_kept(1, 8443));
+        let oldest = 30_000 - MAX_NEW_ORIGINS;
+        assert!(is_kept(oldest, 443) && !is_kept(oldest - 1, 443));
 
-        at(443, MAX_SESSION_BYTES + 1).set_kx_hint(name(1), NamedGroup::X25519);
-        assert!(!is_kept(1, 443));
+        at(443, MAX_SESSION_BYTES + 1).set_kx_hint(name(0), NamedGroup::X25519);
+        assert!(!is_kept(0, 443));
     }
 }

@@ -21,9 +21,12 @@ use tracing::warn;
 use super::certificate::Certificate;
 use super::issuers::Issuers;
 use crate::refusal::Refusal;
+use crate::upstream::failure;
 
-/// The limit on issuers that are fetched for one chain.
+/// The limit on issuers that are fetched for one chain, each above the last.
 pub(crate) const MAX_FETCHED_ISSUERS: usize = 3;
+/// The limit on the URLs that are tried for one chain.
+const MAX_ISSUER_URLS: usize = 6;
 /// The limit on the certificates that are searched for the end of a chain.
 const MAX_CHAIN_LENGTH: usize = 24;
 
@@ -36,11 +39,15 @@ pub(super) struct Verifier {
     pub(super) issuers: Issuers,
 }
 
-/// The error for a chain that the certificate at this URL may complete. A verifier cannot wait for
-/// a download, so the handshake fails, and is made again after it.
-#[derive(Debug, thiserror::Error)]
-#[error("an issuer is missing")]
-pub(super) struct MissingIssuer(pub(super) String);
+/// The error for a chain that a certificate at one of these URLs may complete. A verifier cannot wait
+/// for a download, so the handshake fails, and is made again after it.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{cause}")]
+pub(crate) struct MissingIssuer {
+    pub(crate) urls: Vec<String>,
+    /// What is wrong with the chain if none can be fetched.
+    pub(crate) cause: Refusal,
+}
 
 impl Verifier {
     pub(super) fn new(
@@ -83,37 +90,49 @@ impl Verifier {
             return Ok(());
         };
         // `openssl req -x509` marks what it makes as an authority, which rustls refuses as a leaf.
-        match Certificate::parse(leaf) {
+        let leaf = match Certificate::parse(leaf) {
             Some(trusted) if self.fingerprints.contains(&fingerprint(leaf)) => {
                 return Ok(trusted.check_fit_for_server(now)?);
             }
             Some(stranger) if stranger.names_as_issuer(&stranger) => {
                 return Err(CertificateError::UnknownIssuer.into());
             }
-            _ => {}
-        }
-        let mut intermediates = sent.to_vec();
-        for _ in 0..MAX_FETCHED_ISSUERS {
-            let is_incomplete = error == CertificateError::UnknownIssuer.into();
-            let Some(url) = is_incomplete
-                .then(|| missing_issuer(leaf, &intermediates))
-                .flatten()
-            else {
+            leaf => leaf.filter(|leaf| leaf.check_fit_for_server(now).is_ok()),
+        };
+        // Whatever else is wrong with what was sent, its issuers may have published better copies.
+        let (mut intermediates, mut tried) = (sent.to_vec(), Vec::new());
+        let (mut unknown, mut has_failed) = (Vec::new(), false);
+        for leaf in leaf.iter().cycle().take(MAX_FETCHED_ISSUERS) {
+            let count = intermediates.len();
+            for url in issuer_urls(leaf, &intermediates, now) {
+                if tried.len() < MAX_ISSUER_URLS && !tried.contains(&url) {
+                    match self.issuers.get(&url) {
+                        None => unknown.push(url.clone()),
+                        Some(Err(_)) => has_failed = true,
+                        Some(Ok(fetched)) => intermediates.extend(fetched.iter().cloned()),
+                    }
+                    tried.push(url);
+                }
+            }
+            if intermediates.len() == count {
                 break;
-            };
-            match self.issuers.get(&url) {
-                None => return Err(other(MissingIssuer(url))),
-                Some(Err(_)) => return Err(other(unfetched_issuer())),
-                Some(Ok(fetched)) => intermediates.extend(fetched.iter().cloned()),
             }
             match verify(&intermediates) {
                 Ok(()) => return Ok(()),
                 Err(next) => error = next,
             }
         }
-        Err(intermediates
-            .iter()
-            .fold(error, |error, issuer| blame_short_key(error, issuer)))
+        let error = match error == CertificateError::UnknownIssuer.into() {
+            true if has_failed || !unknown.is_empty() => other(unfetched_issuer()),
+            _ => intermediates.iter().fold(error, blame_short_key),
+        };
+        match error {
+            Error::InvalidCertificate(why) if !unknown.is_empty() => Err(other(MissingIssuer {
+                urls: unknown,
+                cause: failure::of_certificate(&why),
+            })),
+            error => Err(error),
+        }
     }
 }
 
@@ -168,23 +187,25 @@ pub(crate) fn unfetched_issuer() -> Refusal {
     Refusal::Certificate("no trusted authority signed it, and its issuer could not be fetched")
 }
 
-/// The URL of the issuer at which the chain from `leaf` breaks off. `None` if it ends in a root.
-fn missing_issuer(
-    leaf: &CertificateDer<'_>,
+/// The URLs of the issuers along the chains from `leaf`, starting where they break off. A certificate
+/// that is out of date leads nowhere.
+fn issuer_urls(
+    leaf: &Certificate,
     intermediates: &[CertificateDer<'_>],
-) -> Option<String> {
-    let parsed = intermediates
-        .iter()
-        .take(MAX_CHAIN_LENGTH)
-        .filter_map(|der| Certificate::parse(der));
-    let (mut last, mut unused) = (Certificate::parse(leaf)?, Vec::from_iter(parsed));
+    now: UnixTime,
+) -> Vec<String> {
+    let parsed = intermediates.iter().take(MAX_CHAIN_LENGTH);
+    let parsed = parsed.filter_map(|der| Certificate::parse(der));
+    let usable =
+        Vec::from_iter(parsed.filter(|it| it.check_dates(now).is_ok() && !it.names_as_issuer(it)));
+    let (mut chain, mut unused) = (vec![leaf], Vec::from_iter(&usable));
     while let Some(index) = unused
         .iter()
-        .position(|issuer| last.names_as_issuer(issuer))
+        .position(|issuer| chain.iter().any(|link| link.names_as_issuer(issuer)))
     {
-        last = unused.swap_remove(index);
+        chain.push(unused.remove(index));
     }
-    last.issuer_url().filter(|_| !last.names_as_issuer(&last))
+    Vec::from_iter(chain.into_iter().rev().flat_map(Certificate::issuer_urls))
 }
 
 /// rustls reports a signature by a short key as a wrong one.

@@ -23,6 +23,10 @@ impl Certificate {
     }
 
     pub fn of(certificate: &rcgen::Certificate, key_pair: &rcgen::KeyPair) -> Self {
+        Self::of_chain(&[certificate], key_pair)
+    }
+
+    pub fn of_chain(chain: &[&rcgen::Certificate], key_pair: &rcgen::KeyPair) -> Self {
         let key = PrivatePkcs8KeyDer::from(key_pair.serialize_der());
         let provider = rustls::crypto::aws_lc_rs::default_provider();
         let server = ServerConfig::builder_with_provider(provider.into());
@@ -31,11 +35,17 @@ impl Certificate {
             .unwrap()
             .with_no_client_auth();
         let server = server
-            .with_single_cert(vec![certificate.der().clone()], key.into())
+            .with_single_cert(
+                chain.iter().map(|it| it.der().clone()).collect(),
+                key.into(),
+            )
             .unwrap();
         let scratch = Scratch::new();
         Self {
-            file: scratch.write("cert.pem", certificate.pem()),
+            file: scratch.write(
+                "cert.pem",
+                String::from_iter(chain.iter().map(|it| it.pem())),
+            ),
             key_file: scratch.write("key.pem", key_pair.serialize_pem()),
             server: server.into(),
             _scratch: scratch,

@@ -1,7 +1,7 @@
 //! An origin that writes exactly the bytes a test tells it to.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
@@ -129,28 +129,44 @@ impl Origin {
         self.connections() - closed
     }
 
+    /// Leaves each connection to `serve`, and so counts no requests.
+    pub fn with_sockets(
+        scheme: &'static str,
+        serve: impl Fn(TcpStream) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self::accept("127.0.0.1", scheme, move |stream, _| serve(stream))
+    }
+
     fn listen(host: &str, tls: Option<&Certificate>, handler: Arc<Handler>) -> Self {
-        let listener = TcpListener::bind((host, 0)).unwrap();
         let scheme = if tls.is_some() { "https" } else { "http" };
+        let tls = tls.map(|certificate| certificate.server.clone());
+        Self::accept(host, scheme, move |stream, seen| {
+            match tls.clone().map(|tls| ServerConnection::new(tls).unwrap()) {
+                Some(tls) => converse(StreamOwned::new(tls, stream), seen, &*handler),
+                None => converse(stream, seen, &*handler),
+            }
+        })
+    }
+
+    fn accept(
+        host: &str,
+        scheme: &'static str,
+        serve: impl Fn(TcpStream, &Seen) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        let listener = TcpListener::bind((host, 0)).unwrap();
         let origin = Self {
             address: listener.local_addr().unwrap(),
             scheme,
             seen: Arc::default(),
         };
-        let (seen, tls) = (
-            origin.seen.clone(),
-            tls.map(|certificate| certificate.server.clone()),
-        );
+        let (seen, serve) = (origin.seen.clone(), Arc::new(serve));
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
                 seen.connections.fetch_add(1, Ordering::SeqCst);
                 stream.set_nodelay(true).unwrap();
-                let (seen, handler, tls) = (seen.clone(), handler.clone(), tls.clone());
+                let (seen, serve) = (seen.clone(), serve.clone());
                 thread::spawn(move || {
-                    let _ = match tls.map(|tls| ServerConnection::new(tls).unwrap()) {
-                        Some(tls) => converse(StreamOwned::new(tls, stream), &seen, &*handler),
-                        None => converse(stream, &seen, &*handler),
-                    };
+                    let _ = serve(stream, &seen);
                     seen.closed.fetch_add(1, Ordering::SeqCst);
                 });
             }

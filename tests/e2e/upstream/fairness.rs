@@ -1,5 +1,6 @@
 //! Sharing `--max-requests` among sites. 127.0.0.1 is the one that holds them all.
 
+use std::io::Read;
 use std::net::TcpStream;
 use std::thread;
 use std::time::Duration;
@@ -87,5 +88,18 @@ fn a_fetch_that_makes_progress_is_never_cut() {
                 .all(|download| download.join().unwrap().is_whole)
         );
     });
+    assert_eq!(camod.metric(EVICTED), 0);
+}
+
+#[test]
+fn a_slow_client_whose_kernel_takes_its_bytes_in_bursts_is_not_cut() {
+    let ((camod, clients), other) = (filled_by(&Origin::flooding().0), other_site());
+    for _ in 0..50 {
+        for mut client in &clients {
+            client.read_exact(&mut [0; 4000]).unwrap();
+        }
+        assert_eq!(camod.get(&other.url("/")).status, 503);
+        thread::sleep(Duration::from_millis(100));
+    }
     assert_eq!(camod.metric(EVICTED), 0);
 }

@@ -18,17 +18,20 @@ fn der(tag: u8, content: &[u8]) -> Vec<u8> {
     [&[tag, i8::try_from(content.len()).unwrap() as u8], content].concat()
 }
 
-/// A certificate's content, with the URL of its issuer's.
-fn params(name: &str, issuer_url: &str) -> CertificateParams {
+/// A certificate's content, with the URLs of its issuer's between spaces.
+fn params(name: &str, issuer_urls: &str) -> CertificateParams {
     let mut params = CertificateParams::new([name.to_owned()]).unwrap();
     params.distinguished_name.push(DnType::CommonName, name);
     let ca_issuers = der(0x06, &[0x2b, 6, 1, 5, 5, 7, 48, 2]);
+    let entry = |url: &str| {
+        der(
+            0x30,
+            &[&ca_issuers[..], &der(0x86, url.as_bytes())].concat(),
+        )
+    };
     let access = der(
         0x30,
-        &der(
-            0x30,
-            &[ca_issuers, der(0x86, issuer_url.as_bytes())].concat(),
-        ),
+        &Vec::from_iter(issuer_urls.split(' ').flat_map(entry)),
     );
     let extension = CustomExtension::from_oid_content(&[1, 3, 6, 1, 5, 5, 7, 1, 1], access);
     params.custom_extensions.push(extension);
@@ -47,11 +50,18 @@ fn authority(name: &str, issuer: Option<(&Authority, &str)>) -> Authority {
 
 /// An origin that sends its own certificate alone.
 fn origin_under(issuer: &Authority, issuer_url: &str) -> Origin {
+    origin_sending(&[], issuer, issuer_url)
+}
+
+fn origin_sending(more: &[&rcgen::Certificate], issuer: &Authority, issuer_url: &str) -> Origin {
     let key = KeyPair::generate().unwrap();
     let leaf = params("127.0.0.1", issuer_url)
         .signed_by(&key, issuer)
         .unwrap();
-    Origin::with_png_on("127.0.0.1", Some(&Certificate::of(&leaf, &key)))
+    Origin::with_png_on(
+        "127.0.0.1",
+        Some(&Certificate::of_chain(&[&[&leaf], more].concat(), &key)),
+    )
 }
 
 fn publish(file: &[u8]) -> Origin {
@@ -129,6 +139,52 @@ fn three_missing_issuers_are_fetched_and_a_fourth_is_not() {
         let response = camod.get(&origin_under(&issuer, &url).url("/"));
         assert_eq!(response.status, if depth <= 3 { 200 } else { 404 });
         issuer = authority(&format!("level{depth}"), Some((&issuer, &url)));
+    }
+}
+
+#[test]
+fn an_issuer_is_fetched_past_an_expired_or_retired_copy() {
+    let (camod, root, intermediate) = start(&[]);
+    let retired_root = authority("retired", None);
+    let copy = |signer: &Authority, last_year, key: &KeyPair| {
+        let mut params = params("intermediate", &publish(signer.der()).url("/"));
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+        params.signed_by(key, signer).unwrap()
+    };
+    let expired = copy(&root, 2000, intermediate.key());
+    let retired = copy(&retired_root, 4000, intermediate.key());
+    let other_key = copy(&root, 4000, &KeyPair::generate().unwrap());
+    for sent in [
+        &[&expired][..],
+        &[&retired],
+        &[&retired, retired_root.as_ref()],
+        &[&other_key],
+    ] {
+        let url = publish(intermediate.der()).url("/");
+        camod
+            .get(&origin_sending(sent, &intermediate, &url).url("/"))
+            .assert_png();
+    }
+    let origin = origin_sending(&[&expired], &intermediate, &publish(b"").url("/"));
+    for _ in 0..2 {
+        assert_cause(&camod.get(&origin.url("/")), "it has expired");
+    }
+}
+
+#[test]
+fn an_issuers_second_url_makes_up_for_its_first() {
+    let (camod, _, intermediate) = start(&[]);
+    let useless = publish(authority("stranger", None).der());
+    for first in [Origin::silent(), publish(b"<html>"), useless] {
+        let second = publish(intermediate.der());
+        let urls = format!("{} ldap://a {}", first.url("/"), second.url("/"));
+        for _ in 0..2 {
+            camod
+                .get(&origin_under(&intermediate, &urls).url("/"))
+                .assert_png();
+        }
+        assert_eq!([first, second].map(|it| it.requests().len()), [1, 1]);
     }
 }
 

@@ -1,9 +1,11 @@
 //! Connections to many origins: how they are made, kept and shared out.
 
+mod dead_connections;
 mod fairness;
 mod issuers;
 mod pool;
 mod tls;
+mod tls_faults;
 
 use crate::support::Response;
 

@@ -1,0 +1,246 @@
+//! The way to an origin: directly or through an egress proxy, and by which addresses.
+//!
+//! This is where the SSRF guard and the listed addresses meet names. A [`Route`] holds only addresses
+//! that both permit, and nothing but a route can be dialled.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use tokio::time::Instant;
+use tracing::trace;
+use url::{Host, Url};
+
+use crate::admission::{Admission, Admitted, trace_address};
+use crate::refusal::Refusal;
+use crate::upstream::dns::{NameKind, Resolved, Resolver};
+use crate::upstream::egress::Egress;
+
+/// The limit on the addresses of each family that one dial tries.
+const MAX_TRIED_PER_FAMILY: usize = 4;
+
+/// The maker of routes.
+pub(crate) struct Router {
+    pub(crate) admission: Arc<Admission>,
+    pub(crate) egress: Egress,
+    pub(crate) resolver: Arc<Resolver>,
+}
+
+/// The way to an origin.
+pub(crate) struct Route {
+    pub(super) origin: Endpoint,
+    pub(super) proxy: Option<(Url, Endpoint)>,
+    /// The proxy's addresses if there is one, or else the origin's, in the order to try them.
+    addresses: Vec<IpAddr>,
+    /// The origin's name with its search domain, if it took one.
+    pub(crate) full_name: Option<Arc<str>>,
+    /// When the name's TTL ends. `None` if the host is an address.
+    pub(super) expires: Option<Instant>,
+    /// The target, if the addresses are of one family and the other has not come.
+    partial_for: Option<Admitted>,
+}
+
+/// A server that a connection is made to.
+pub(super) struct Endpoint {
+    pub(super) host: Host,
+    pub(super) port: u16,
+    pub(super) is_tls: bool,
+}
+
+/// What a name says now of the address that a connection was made to.
+pub(crate) enum AddressCheck {
+    HoldsUntil(Instant),
+    Moved,
+    /// The look-up is under way, or has failed.
+    Unknown,
+}
+
+impl Router {
+    pub(crate) async fn route(&self, target: &Admitted) -> Result<Route, Refusal> {
+        self.find(target, false).await
+    }
+
+    /// The addresses that a route has missed since one family was slow.
+    pub(super) async fn late_addresses(&self, route: &Route) -> Option<Vec<IpAddr>> {
+        let mut whole = self.find(route.partial_for.as_ref()?, true).await.ok()?;
+        whole.addresses.retain(|it| !route.addresses.contains(it));
+        // Under another name, the rules have yet to judge them.
+        (whole.full_name == route.full_name).then_some(whole.addresses)
+    }
+
+    /// Whether the name that is dialled for a target still has an address. It never waits, so an open
+    /// connection outlasts a slow or failing name server.
+    pub(crate) fn check(&self, target: &Admitted, address: IpAddr) -> AddressCheck {
+        let url = target.target().url();
+        let (dialled, kind) = match self.egress.proxy_for(url) {
+            Some(proxy) => (proxy, NameKind::of_configured(proxy)),
+            None => (url, NameKind::Target),
+        };
+        let Ok(Host::Domain(name)) = Endpoint::of(dialled).map(|endpoint| endpoint.host) else {
+            return AddressCheck::Unknown;
+        };
+        let Some(Ok(found)) = self.resolver.known(&name, kind) else {
+            return AddressCheck::Unknown;
+        };
+        let is_family_missing = found.is_partial
+            && (found.addresses.iter()).all(|other| other.is_ipv4() != address.is_ipv4());
+        match found.addresses.contains(&address) || is_family_missing {
+            true => AddressCheck::HoldsUntil(found.expires),
+            false => AddressCheck::Moved,
+        }
+    }
+
+    async fn find(&self, target: &Admitted, needs_both: bool) -> Result<Route, Refusal> {
+        let url = target.target().url();
+        let mut route = Route {
+            origin: Endpoint::of(url)?,
+            proxy: None,
+            addresses: Vec::new(),
+            full_name: None,
+            expires: None,
+            partial_for: None,
+        };
+        let (host, kind) = match self.egress.proxy_for(url) {
+            None => (&route.origin.host, NameKind::Target),
+            Some(proxy) => {
+                let (_, endpoint) = route.proxy.insert((proxy.clone(), Endpoint::of(proxy)?));
+                trace!(
+                    step = "egress",
+                    "through the proxy at {}:{}, which resolves and guards names",
+                    endpoint.host,
+                    endpoint.port
+                );
+                (&endpoint.host, NameKind::of_configured(proxy))
+            }
+        };
+        let addresses = match host {
+            Host::Ipv4(address) => [(*address).into()].into(),
+            Host::Ipv6(address) => [(*address).into()].into(),
+            Host::Domain(name) => {
+                let found = self.resolve(name, kind, needs_both).await?;
+                route.full_name = found.full_name.filter(|_| kind == NameKind::Target);
+                route.expires = Some(found.expires);
+                route.partial_for = (found.is_partial && !needs_both).then(|| target.clone());
+                found.addresses
+            }
+        };
+        let permitted = match route.proxy {
+            // The operator has named the proxy, so it may be in a private network.
+            Some(_) => Ok(addresses.to_vec()),
+            None => self.permitted(target, &addresses),
+        };
+        route.addresses = match permitted {
+            Err(refusal) if route.partial_for.is_some() => {
+                return Box::pin(self.find(target, true)).await.or(Err(refusal));
+            }
+            permitted => in_dial_order(&permitted?),
+        };
+        Ok(route)
+    }
+
+    async fn resolve(
+        &self,
+        name: &str,
+        kind: NameKind,
+        needs_both: bool,
+    ) -> Result<Resolved, Refusal> {
+        let found = match needs_both {
+            true => self.resolver.resolve_fully(name, kind).await,
+            false => self.resolver.resolve(name, kind).await,
+        };
+        let found = match kind {
+            NameKind::Target => found?,
+            _ => found.map_err(blame_the_proxy)?,
+        };
+        trace!(
+            step = "dns",
+            "{} has {}",
+            found.full_name.as_deref().unwrap_or(name),
+            Vec::from_iter(found.addresses.iter().map(IpAddr::to_string)).join(", ")
+        );
+        Ok(found)
+    }
+
+    /// The addresses that may be dialled. If none may, the error says why the first may not.
+    fn permitted(&self, target: &Admitted, addresses: &[IpAddr]) -> Result<Vec<IpAddr>, Refusal> {
+        let (mut permitted, mut first_refusal) = (Vec::new(), None);
+        for &address in addresses {
+            let verdict = self.admission.check_address(target.target(), address);
+            trace_address(address, verdict.as_ref().err());
+            match verdict {
+                Ok(()) => permitted.push(address),
+                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
+            }
+        }
+        match first_refusal {
+            Some(refusal) if permitted.is_empty() => Err(refusal),
+            _ => Ok(permitted),
+        }
+    }
+}
+
+impl Route {
+    pub(super) fn addresses(&self) -> &[IpAddr] {
+        &self.addresses
+    }
+
+    pub(super) fn is_partial(&self) -> bool {
+        self.partial_for.is_some()
+    }
+
+    /// The origin's addresses. Behind an egress proxy, none is known.
+    pub(crate) fn origin_addresses(&self) -> &[IpAddr] {
+        match self.proxy {
+            Some(_) => &[],
+            None => &self.addresses,
+        }
+    }
+}
+
+impl Endpoint {
+    fn of(url: &Url) -> Result<Self, Refusal> {
+        // Under a scheme such as socks5, the url crate leaves a host as it was typed.
+        let host = Host::parse(url.host_str().unwrap_or_default());
+        Ok(Self {
+            host: host.map_err(|_| Refusal::BadHost)?,
+            port: url.port_or_known_default().ok_or(Refusal::BadUrl)?,
+            is_tls: url.scheme() == "https",
+        })
+    }
+}
+
+/// A few addresses of each family, in turn. IPv4 is first, since more origins and more networks
+/// have a broken IPv6, and a machine with no IPv4 route learns so at once.
+fn in_dial_order(addresses: &[IpAddr]) -> Vec<IpAddr> {
+    let nth = |is_ipv4, index| {
+        addresses
+            .iter()
+            .filter(move |address| address.is_ipv4() == is_ipv4)
+            .nth(index)
+    };
+    let pairs = (0..MAX_TRIED_PER_FAMILY).flat_map(|index| [nth(true, index), nth(false, index)]);
+    pairs.flatten().copied().collect()
+}
+
+/// The cause for a failure to find or to reach an egress proxy.
+pub(super) fn blame_the_proxy(cause: Refusal) -> Refusal {
+    match cause {
+        Refusal::Dns(detail) | Refusal::Connect(_, detail) => Refusal::Egress(detail),
+        other => other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_few_addresses_of_each_family_are_tried_in_turn() {
+        let ipv4 = |last| IpAddr::from([192, 0, 2, last]);
+        let ipv6 = |last| IpAddr::from([0x2001, 0xdb8, 0, 0, 0, 0, 0, last]);
+        let addresses = Vec::from_iter((1..=2).map(ipv6).chain((1..=9).map(ipv4)));
+        assert_eq!(
+            in_dial_order(&addresses),
+            [ipv4(1), ipv6(1), ipv4(2), ipv6(2), ipv4(3), ipv4(4)]
+        );
+    }
+}

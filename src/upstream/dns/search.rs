@@ -1,0 +1,140 @@
+//! From a name to its addresses: the hosts file, and the name servers with the search domains.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use url::Url;
+
+use super::config::DnsConfig;
+use super::query::{Lookup, QueryError, Reply};
+use crate::net::urls;
+use crate::refusal::Refusal;
+
+/// The limit on the addresses of one family that are kept for a name.
+const MAX_ADDRESSES_PER_FAMILY: usize = 16;
+/// The shortest time that a result is kept. It is also how long a failure is.
+const MIN_TTL: Duration = Duration::from_secs(1);
+const MAX_TTL: Duration = Duration::from_secs(3600);
+/// The limit on how long it is remembered that a name has no address, or none in one family.
+const MAX_NEGATIVE_TTL: Duration = Duration::from_secs(5);
+
+/// Whose a name is, which decides when the search domains are tried.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum NameKind {
+    /// A stranger's. It is asked for as it is first, whatever `ndots` says.
+    Target,
+    /// The operator's. It follows `ndots`, as in other programs.
+    Configured,
+    /// The operator's, for a host that is sent a password. After a search domain has failed, it is
+    /// not tried as it is: `squid.tools` may be a service of the cluster and a stranger's domain too.
+    Confidential,
+}
+
+/// The addresses of a name.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Resolved {
+    pub(crate) addresses: Arc<[IpAddr]>,
+    /// The name with its search domain, if it took one to find them.
+    pub(crate) full_name: Option<Arc<str>>,
+    /// Whether one family was slow or has failed, so that the name may have more.
+    pub(crate) is_partial: bool,
+    pub(crate) expires: Instant,
+}
+
+impl NameKind {
+    /// The kind of the host in a URL that the operator gave.
+    pub(crate) fn of_configured(url: &Url) -> Self {
+        match urls::has_credentials(url) {
+            true => Self::Confidential,
+            false => Self::Configured,
+        }
+    }
+}
+
+pub(super) fn in_hosts(name: &str, config: &DnsConfig) -> Option<Resolved> {
+    let addresses = config.hosts.get(name.trim_end_matches('.'))?;
+    Some(Resolved::new(addresses, MIN_TTL))
+}
+
+/// Asks for each name that `name` may stand for, until one has addresses. Gives the result's lifetime.
+pub(super) async fn search(
+    name: &str,
+    kind: NameKind,
+    lookup: Lookup<'_>,
+) -> (Result<Resolved, Refusal>, Duration) {
+    let (mut exists, mut has_failed, mut negative_ttl) = (false, false, MAX_NEGATIVE_TTL);
+    for domain in search_order(name, kind, lookup.config) {
+        let full_name = domain.map(|domain| format!("{name}.{domain}"));
+        if has_failed && full_name.is_none() && kind == NameKind::Confidential {
+            break;
+        }
+        let asked = full_name.as_deref().unwrap_or(name.trim_end_matches('.'));
+        match lookup.ask(asked).await {
+            Err(QueryError::OutOfDescriptors) => {
+                return (Err(Refusal::OutOfDescriptors), Duration::ZERO);
+            }
+            Err(QueryError::NoReply) => has_failed = true,
+            Ok(Reply { answer, .. }) if answer.addresses.is_empty() => {
+                exists |= answer.name_exists;
+                negative_ttl = negative_ttl.min(answer.ttl.unwrap_or(MAX_NEGATIVE_TTL));
+            }
+            Ok(Reply { answer, is_partial }) => {
+                // After a failure, an earlier name may turn out to be the right one.
+                let max_ttl = match has_failed || is_partial {
+                    true => MAX_NEGATIVE_TTL,
+                    false => MAX_TTL,
+                };
+                let ttl = answer.ttl.unwrap_or(MIN_TTL).clamp(MIN_TTL, max_ttl);
+                let resolved = Resolved {
+                    full_name: full_name.map(Arc::from),
+                    is_partial,
+                    ..Resolved::new(&answer.addresses, ttl)
+                };
+                return (Ok(resolved), ttl);
+            }
+        }
+    }
+    // The texts are those of getaddrinfo, which operators know and search their logs for.
+    let (cause, ttl) = match (has_failed, exists) {
+        (true, _) => ("Temporary failure in name resolution", MIN_TTL),
+        (false, true) => ("No address associated with hostname", negative_ttl),
+        (false, false) => ("Name or service not known", negative_ttl),
+    };
+    let cause = format!("failed to lookup address information: {cause}");
+    (Err(Refusal::Dns(cause)), ttl.max(MIN_TTL))
+}
+
+/// The domains to try a name under, in order. `None` stands for the name as it is.
+fn search_order<'a>(name: &str, kind: NameKind, config: &'a DnsConfig) -> Vec<Option<&'a String>> {
+    let domains = match (&config.conf.search, kind) {
+        _ if name.ends_with('.') => &[],
+        (Some(domains), _) => &domains[..],
+        (None, NameKind::Target) => &[],
+        (None, _) => config.own_domain.as_slice(),
+    };
+    let mut order = Vec::from_iter(domains.iter().map(Some));
+    match kind == NameKind::Target || name.matches('.').count() >= config.conf.ndots {
+        true => order.insert(0, None),
+        false => order.push(None),
+    }
+    order
+}
+
+impl Resolved {
+    fn new(addresses: &[IpAddr], ttl: Duration) -> Self {
+        let of_family = |is_ipv4| {
+            let family = addresses
+                .iter()
+                .filter(move |address| address.is_ipv4() == is_ipv4);
+            family.copied().take(MAX_ADDRESSES_PER_FAMILY)
+        };
+        Self {
+            addresses: of_family(true).chain(of_family(false)).collect(),
+            full_name: None,
+            is_partial: false,
+            expires: Instant::now() + ttl,
+        }
+    }
+}
