@@ -6,6 +6,8 @@
 //! - Two origins speak http. The third speaks https and leaves out its intermediate certificate.
 //! - Each has 30 names on the soak's own name server. Other names are missing, or get no response.
 //!   With neither root nor user namespaces, the soak says `SKIPPED` and uses addresses.
+//! - The name server loses one query in twenty, and the https origin aborts one resumption in ten.
+//! - One more origin fails over every three seconds, and its idle connections then go dead.
 //! - A response is good, slow, a redirect, a 404, reset, truncated or never sent. Some follow a few
 //!   1xx responses, some are nothing else, and some close a connection that camod has pooled.
 //! - Some images may be served stale, and are at random whole, cut, down, rationed or gone.
@@ -23,6 +25,7 @@ mod proxy;
 mod purge;
 mod scale;
 mod tls;
+mod trouble;
 
 use std::env;
 use std::io::{self, Write};
@@ -52,6 +55,7 @@ fn main() -> Outcome {
     }
     writeln!(io::stdout(), "{}", cache::memory()?)?;
     writeln!(io::stdout(), "{}", scale::many_origins()?)?;
+    writeln!(io::stdout(), "{}", scale::rare_origins()?)?;
     writeln!(io::stdout(), "{}", scale::many_clients()?)?;
     Ok(())
 }

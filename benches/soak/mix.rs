@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ use fastrand::Rng;
 use super::client::Client;
 use super::origin::{self, Manner, POOL_SIZE};
 use super::proxy::Proxy;
-use super::{Outcome, purge, require, tls};
+use super::{Outcome, purge, require, tls, trouble};
 
 const CLIENTS: u64 = 48;
 const ROUNDS: u64 = 5;
@@ -27,8 +28,9 @@ const MAX_RUN: Duration = Duration::from_secs(1800);
 const MAX_GROWTH: f64 = 1.5;
 
 /// Out of 10,000.
-const SHARES: [(Manner, u32); 20] = [
-    (Manner::Sized, 5965),
+const SHARES: [(Manner, u32); 21] = [
+    (Manner::Sized, 5665),
+    (Manner::Moving, 300),
     (Manner::Flaky, 600),
     (Manner::Versioned, 100),
     (Manner::Chunked, 1500),
@@ -56,6 +58,8 @@ type Tally = BTreeMap<&'static str, u64>;
 struct Origins {
     /// Each with its scheme.
     addresses: [(&'static str, SocketAddr); 3],
+    /// The port of the origin that fails over.
+    moving_port: u16,
     has_names: bool,
 }
 
@@ -66,12 +70,17 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
         ("http", origin::start("127.0.0.3", usize::MAX)?),
         (
             "https",
-            origin::start_over(Some(tls), "127.0.0.4", usize::MAX)?,
+            origin::start_over(Some(tls), ("127.0.0.4", 0), usize::MAX)?,
         ),
     ];
+    let mut moving_port = 0;
+    for address in trouble::MOVING_ADDRESSES {
+        moving_port = origin::start_over(None, (address, moving_port), usize::MAX)?.port();
+    }
     let (origins, slow_site) = (
         Origins {
             addresses,
+            moving_port,
             has_names,
         },
         origin::start("127.0.0.5", usize::MAX)?,
@@ -172,6 +181,15 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
         require(count > 0, || format!("{name} is zero"))?;
         writeln!(report, "{name}: {count}")?;
     }
+    for (name, counter, can_happen) in [
+        ("lost datagrams", &trouble::LOST_DATAGRAMS, has_names),
+        ("dead connections", &trouble::DEAD_CONNECTIONS, has_names),
+        ("aborted resumptions", &trouble::ABORTED_RESUMPTIONS, true),
+    ] {
+        let count = counter.swap(0, Relaxed);
+        require(count > 0 || !can_happen, || format!("there were no {name}"))?;
+        writeln!(report, "{name}: {count}")?;
+    }
     let log = proxy.log()?;
     let [good, bad] = ["Reloaded rules", "Reload failed"].map(|line| log.matches(line).count());
     require(good > 0, || "no reload took place".into())?;
@@ -195,7 +213,8 @@ fn read(
             "the soak takes too long".into()
         })?;
         let manner = pick(random.u32(..10_000));
-        let most = if random.u8(..100) == 0 {
+        // A larger body could still be on its way when its connection dies.
+        let most = if random.u8(..100) == 0 && manner != Manner::Moving {
             POOL_SIZE
         } else {
             16 << 10
@@ -211,7 +230,9 @@ fn read(
             random.u32(..NAMES)
         };
         let (manner, host) = match (manner, address.ip().to_string()) {
-            (Manner::Nameless | Manner::NameServerSilent, ip) if !origins.has_names => {
+            (Manner::Nameless | Manner::NameServerSilent | Manner::Moving, ip)
+                if !origins.has_names =>
+            {
                 (Manner::Sized, ip)
             }
             (Manner::Nameless, _) => (manner, format!("h{name}.missing.test")),
@@ -221,6 +242,11 @@ fn read(
         };
         let url = match manner {
             Manner::Versioned => purge::url(origins.addresses[0].1),
+            Manner::Moving => format!(
+                "http://h{}.moving.test:{}/{manner}/{start}/{length}",
+                name % 3,
+                origins.moving_port
+            ),
             _ => format!(
                 "{scheme}://{host}:{}/{manner}/{start}/{length}",
                 address.port()
@@ -269,7 +295,8 @@ fn judge(manner: Manner, status: u16, body: Option<&[u8]>, wanted: &[u8]) -> Opt
     use Manner::*;
     match (manner, status, body) {
         (
-            Sized | Chunked | UntilClose | Slow | Redirecting | Hinting | Forgetful | Flaky,
+            Sized | Chunked | UntilClose | Slow | Redirecting | Hinting | Forgetful | Flaky
+            | Moving,
             200,
             Some(body),
         ) if body == wanted => Some("whole"),

@@ -6,9 +6,9 @@ use std::process::Command;
 use std::{env, thread};
 
 use hickory_proto::op::{Message, ResponseCode};
-use hickory_proto::rr::{RData, Record, RecordType};
+use hickory_proto::rr::{Record, RecordType};
 
-use super::Outcome;
+use super::{Outcome, trouble};
 
 /// The variable that is set inside the namespaces.
 const INSIDE: &str = "SOAK_SEALED";
@@ -50,24 +50,36 @@ pub fn seal_and_serve() -> Outcome<bool> {
     }
 }
 
-/// `HOST.N.test` is 127.0.0.N for two seconds. `silent` gets no response, and no other name exists.
+/// `HOST.N.test` is 127.0.0.N for two seconds, and `HOST.moving.test` the origin that fails over.
+/// `silent` gets no response, and no other name exists.
 fn serve(socket: &UdpSocket) -> Outcome {
-    let mut query = [0; 512];
+    let (mut query, mut losses) = ([0; 512], trouble::Losses::default());
     loop {
         let (length, client) = socket.recv_from(&mut query)?;
         let query = Message::from_vec(query.get(..length).unwrap_or_default())?;
         let question = query.queries.first().ok_or("no question")?.clone();
         let mut response = query.into_response();
-        match question.name().to_ascii().split('.').nth(1) {
-            Some("silent") => continue,
-            label => match label.and_then(|label| label.parse().ok()) {
-                None => response.metadata.response_code = ResponseCode::NXDomain,
-                Some(last) if question.query_type() == RecordType::A => {
-                    let address = RData::from(Ipv4Addr::new(127, 0, 0, last));
-                    response.add_answer(Record::from_rdata(question.name().clone(), 2, address));
-                }
-                Some(_) => {}
-            },
+        let name = question.name().to_ascii();
+        let address = match name.split('.').nth(1).unwrap_or_default() {
+            "silent" => continue,
+            _ if losses.loses(&name) => continue,
+            "moving" => Some(trouble::current_address()),
+            label => label
+                .parse()
+                .ok()
+                .map(|last| Ipv4Addr::new(127, 0, 0, last)),
+        };
+        response.metadata.recursion_available = true;
+        match address {
+            None => response.metadata.response_code = ResponseCode::NXDomain,
+            Some(address) if question.query_type() == RecordType::A => {
+                response.add_answer(Record::from_rdata(
+                    question.name().clone(),
+                    2,
+                    address.into(),
+                ));
+            }
+            Some(_) => {}
         }
         socket.send_to(&response.to_vec()?, client)?;
     }

@@ -2,7 +2,7 @@
 //! the response may be cached.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::thread;
@@ -13,10 +13,9 @@ use socket2::SockRef;
 use strum::{Display, EnumString};
 
 use super::Outcome;
+use super::trouble::{self, SILENCE};
 
 pub const POOL_SIZE: usize = 1 << 20;
-/// Longer than the proxy's `--timeout`.
-const SILENCE: Duration = Duration::from_secs(4);
 const HINT: &[u8] = b"HTTP/1.1 103 X\r\n\r\n";
 const IDLE: Duration = Duration::from_secs(5);
 
@@ -39,6 +38,8 @@ pub enum Manner {
     Flaky,
     /// Is slow to send the [`VERSION`] that held when it was asked.
     Versioned,
+    /// Is at the origin that fails over.
+    Moving,
     Denied,
     /// Responds with a 404 that has a body.
     Missing,
@@ -71,24 +72,25 @@ pub fn body(start: usize, length: usize) -> &'static [u8] {
 
 /// Takes `connections`, and then stops listening.
 pub fn start(host: &str, connections: usize) -> Outcome<SocketAddr> {
-    start_over(None, host, connections)
+    start_over(None, (host, 0), connections)
 }
 
 pub fn start_over(
     tls: Option<Arc<ServerConfig>>,
-    host: &str,
+    address: impl ToSocketAddrs,
     connections: usize,
 ) -> Outcome<SocketAddr> {
-    let listener = TcpListener::bind((host, 0))?;
+    let listener = TcpListener::bind(address)?;
     let address = listener.local_addr()?;
     thread::spawn(move || {
         for socket in listener.incoming().take(connections).flatten() {
             let tls = tls.clone();
             thread::spawn(move || match tls {
-                Some(tls) => converse(
-                    StreamOwned::new(ServerConnection::new(tls)?, &socket),
-                    &socket,
-                ),
+                Some(tls) => {
+                    let mut tls = ServerConnection::new(tls)?;
+                    trouble::accept_hello(&mut tls, &socket)?;
+                    converse(StreamOwned::new(tls, &socket), &socket)
+                }
                 None => converse(&socket, &socket),
             });
         }
@@ -120,6 +122,9 @@ fn converse(stream: impl Read + Write, socket: &TcpStream) -> Outcome {
             let is_reset = matches!(manner, Manner::Resetting | Manner::ResettingAtOnce);
             return Ok(SockRef::from(socket).set_linger(is_reset.then_some(Duration::ZERO))?);
         }
+        if manner == Manner::Moving {
+            trouble::outlive_or_vanish(socket)?;
+        }
     }
 }
 
@@ -149,7 +154,7 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
     };
 
     out.write_all(&match manner {
-        Sized | Forgetful | Denied => sized(whole),
+        Sized | Forgetful | Moving | Denied => sized(whole),
         Flaky => match fastrand::u8(..20) {
             0 => return Ok(out.write_all(&sized(half)).map(|()| false)?),
             1 => with_body("429 X\r\nRetry-After: 1"),
@@ -196,6 +201,15 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
     }
     Ok(matches!(
         manner,
-        Sized | Chunked | Slow | Redirecting | Hinting | Flaky | Versioned | Denied | Missing
+        Sized
+            | Chunked
+            | Slow
+            | Redirecting
+            | Hinting
+            | Flaky
+            | Versioned
+            | Moving
+            | Denied
+            | Missing
     ))
 }

@@ -8,6 +8,8 @@ use super::{Outcome, origin, require};
 
 const COUNT: usize = 10_000;
 const AT_ONCE: usize = 50;
+/// The limit in docs/limits.md.
+const MAX_USED_ONCE: usize = 1024;
 const IMAGE_SIZE: usize = 4096;
 
 pub fn many_origins() -> Outcome<String> {
@@ -32,6 +34,23 @@ pub fn many_origins() -> Outcome<String> {
     Ok(format!(
         "{COUNT} origins under 1024 open files, {AT_ONCE} at once: all served, {most} descriptors at most, peak {peak:.1} MiB"
     ))
+}
+
+/// With descriptors to spare, the origins that are seen once must not fill the pool.
+pub fn rare_origins() -> Outcome<String> {
+    let proxy = Proxy::start(None, &["--metrics-listen=127.0.0.1:0"])?;
+    let mut client = Client::new(proxy.connect()?);
+    for number in 0..2 * MAX_USED_ONCE {
+        let origin = origin::start(&format!("127.2.{}.1", number % 256), 1)?;
+        fetch(&proxy, &mut client, &origin.to_string())?;
+    }
+    let idle = proxy.metric("camo_upstream_idle_connections")?;
+    let report = format!(
+        "{} origins seen once: {idle} idle connections",
+        2 * MAX_USED_ONCE
+    );
+    require((1..=MAX_USED_ONCE).contains(&idle), || report.clone())?;
+    Ok(report)
 }
 
 pub fn many_clients() -> Outcome<String> {
