@@ -19,9 +19,10 @@ import names
 import network
 import results
 import servers
-from workloads import WORKLOADS
+from workloads import EXTRA_WORKLOADS, WORKLOADS
 
 PROGRAMS = ["ip", "nginx", "openssl", "taskset", "unshare", "wrk"]
+ALL_WORKLOADS = WORKLOADS | EXTRA_WORKLOADS
 
 
 def entrant(text: str) -> tuple[str, list[str]]:
@@ -45,7 +46,7 @@ def arguments() -> argparse.Namespace:
         "benches/compare", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("proxies", nargs="+", type=entrant, metavar="NAME='COMMAND [FLAG...]'")
-    parser.add_argument("--only", action="append", choices=WORKLOADS, help="one workload; repeatable")
+    parser.add_argument("--only", action="append", choices=ALL_WORKLOADS, help="one workload; repeatable")
     parser.add_argument("--rounds", type=positive, default=5, help="default: 5")
     parser.add_argument("--seconds", type=positive, default=3, help="of each round; default: 3")
     parser.add_argument("--proxy-cores", default="0", metavar="LIST", help="as taskset takes it; default: 0")
@@ -61,7 +62,7 @@ def compare(options: argparse.Namespace, folder: Path) -> results.Table:
     table: results.Table = {}
     with servers.running(servers.origin(folder), rig.load_cores, port=80):
         for name in options.only or WORKLOADS:
-            workload = WORKLOADS[name]
+            workload = ALL_WORKLOADS[name]
             proxies = {results.BASELINE: servers.baseline(folder, workload)}
             proxies |= {label: servers.camo(folder, words, workload) for label, words in options.proxies}
             # They take turns, so that a busy spell on the machine falls on them all.

@@ -15,6 +15,8 @@ class Workload:
     kibibytes: int
     clients: int
     has_many_origins: bool = False
+    # After how many new hosts each rare one is asked for again.
+    returns_after: tuple[int, ...] = ()
 
     @property
     def file(self) -> str:
@@ -32,7 +34,7 @@ class Workload:
         chance, weights = random.Random(1), [1 / rank for rank in range(1, BUSY_HOSTS + 1)]
         for number in itertools.count():
             yield from (f"busy{rank}.{DOMAIN}" for rank in chance.choices(range(BUSY_HOSTS), weights, k=5))
-            yield f"rare{number}.{DOMAIN}"
+            yield from (f"rare{number - gap}.{DOMAIN}" for gap in (0, *self.returns_after) if gap <= number)
 
 
 WORKLOADS = {
@@ -44,4 +46,9 @@ WORKLOADS = {
     "4k-tls": Workload("https", 4, 64),
     "100k-tls": Workload("https", 100, 64),
     "4k-crowd": Workload("http", 4, 1000),
+}
+# These run only when they are named. The first fills every table: each rare host comes back while its
+# connection is open, and again when only its session is left.
+EXTRA_WORKLOADS = {
+    "returning-origins": Workload("https", 100, 64, has_many_origins=True, returns_after=(100, 3500)),
 }

@@ -1,4 +1,4 @@
-"""Measures the memory that paused clients hold, on loopback, and fails if it is over the documented bound.
+"""Measures the memory that paused clients hold, with its sockets, and fails if it is over the documented bound.
 
 Usage: python3 benches/paused CAMOD
 """
@@ -18,7 +18,7 @@ from clients import Client, http1, http2, http3
 
 KEY = "paused"
 # The terms of the formula in docs/limits.md, in MiB.
-FETCH_BOUND = 0.5
+FETCH_BOUND, BUFFER_BUDGET = 0.7, 32
 # Each client, the connections that it opens, and the bound on each.
 CLIENTS: list[tuple[Client, int, float]] = [(http1, 40, 0.5), (http2, 4, 6), (http3, 4, 10)]
 # Each workload's size of image, the bytes that a client takes of it, `--max-requests` and cache in MiB.
@@ -27,6 +27,8 @@ WORKLOADS = {
     "small": (70_000, 30_000, 10, 0),
     "large": (2_000_000, 300_000, 50, 0),
 }
+# A fast start makes the kernel grow its buffers. Only HTTP/1.1 has a client that is fast enough.
+FAST_START = {"fast": (12_000_000, 4_000_000, 40, 0)}
 
 
 class Origin(BaseHTTPRequestHandler):
@@ -49,6 +51,13 @@ def resident_mib(pid: int) -> float:
     return int(re.findall(r"VmRSS:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
 
 
+def sockets_mib(pid: int) -> float:
+    """What the kernel has queued on the process's TCP sockets, in and out."""
+    listing = subprocess.run(["ss", "-tnmpO"], check=True, capture_output=True, text=True).stdout
+    queues = re.findall(rf"pid={pid},.*skmem:\(r(\d+),.*,w(\d+),", listing)
+    return sum(int(received) + int(unsent) for received, unsent in queues) / 2**20
+
+
 def growth_mib(command: list[str], url: str, client: Client, connections: int, window: int) -> float:
     path = f"/{hmac.new(KEY.encode(), url.encode(), 'sha1').hexdigest()}/{url.encode().hex()}"
     with ExitStack() as stack:
@@ -62,7 +71,7 @@ def growth_mib(command: list[str], url: str, client: Client, connections: int, w
         for _ in range(connections):
             stack.enter_context(client(port, path, window))
         time.sleep(0.5)
-        return resident_mib(camod.pid) - before
+        return resident_mib(camod.pid) - before + sockets_mib(camod.pid)
 
 
 def main(binary: str) -> int:
@@ -75,12 +84,14 @@ def main(binary: str) -> int:
         subprocess.run([*openssl, "-keyout", pem, "-out", pem], check=True, capture_output=True)
         listener = ["--listen=", "--ssl-listen=127.0.0.1:0", "--quic", "--ssl-cert", pem, "--ssl-key", pem]
         for client, connections, connection_bound in CLIENTS:
-            for workload, (size, window, requests, cache) in WORKLOADS.items():
+            workloads = WORKLOADS | (FAST_START if client is http1 else {})
+            for workload, (size, window, requests, cache) in workloads.items():
                 limits = [f"--max-requests={requests}", f"--cache-size={cache}MiB"]
                 command = [binary, "--key", KEY, "--allow-network=127.0.0.1", *listener, *limits]
                 url = f"http://127.0.0.1:{origin.server_port}/{size}"
                 grown = growth_mib(command, url, client, connections, window)
                 bound = connections * connection_bound + requests * FETCH_BOUND + 1.25 * cache
+                bound += 0 if cache else BUFFER_BUDGET
                 failures += grown > bound
                 print(f"{client.__name__} {workload:6} {connections:2} connections", end="")
                 print(f" {grown:6.1f} MiB, of {bound:.0f} by the formula", flush=True)

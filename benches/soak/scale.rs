@@ -8,8 +8,8 @@ use super::{Outcome, origin, require};
 
 const COUNT: usize = 10_000;
 const AT_ONCE: usize = 50;
-/// The limit in docs/limits.md.
-const MAX_USED_ONCE: usize = 1024;
+/// The least room for connections that were used once, by docs/limits.md.
+const MIN_ROOM: usize = 256;
 const IMAGE_SIZE: usize = 4096;
 
 pub fn many_origins() -> Outcome<String> {
@@ -40,16 +40,16 @@ pub fn many_origins() -> Outcome<String> {
 pub fn rare_origins() -> Outcome<String> {
     let proxy = Proxy::start(None, &["--metrics-listen=127.0.0.1:0"])?;
     let mut client = Client::new(proxy.connect()?);
-    for number in 0..2 * MAX_USED_ONCE {
+    for number in 0..4 * MIN_ROOM {
         let origin = origin::start(&format!("127.2.{}.1", number % 256), 1)?;
         fetch(&proxy, &mut client, &origin.to_string())?;
     }
     let idle = proxy.metric("camo_upstream_idle_connections")?;
     let report = format!(
         "{} origins seen once: {idle} idle connections",
-        2 * MAX_USED_ONCE
+        4 * MIN_ROOM
     );
-    require((1..=MAX_USED_ONCE).contains(&idle), || report.clone())?;
+    require((1..=MIN_ROOM).contains(&idle), || report.clone())?;
     Ok(report)
 }
 

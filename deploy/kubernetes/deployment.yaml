@@ -32,9 +32,9 @@ spec:
             - --max-size=10240
             - --timeout=10s
             - --max-redirects=5
-            # Memory, by docs/limits.md: 120 + 0.5 × 300 + 0.5 × 420 = 480 MiB, and the rules.
-            - --max-requests=300
-            - --max-connections=420
+            # Memory, by docs/limits.md: 140 + 0.7 × 250 + 0.5 × 330 = 480 MiB, and the rules.
+            - --max-requests=250
+            - --max-connections=330
             - --log-json
           ports:
             - {name: http, containerPort: 8080}

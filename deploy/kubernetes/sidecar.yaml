@@ -26,7 +26,7 @@ spec:
             - {name: CAMOD_MAX_SIZE, value: "10240"}
             - {name: CAMOD_TIMEOUT, value: 10s}
             - {name: CAMOD_MAX_REDIRECTS, value: "5"}
-            # Memory, by docs/limits.md: 120 + 0.5 × 90 + 0.5 × 120 = 225 MiB, the rules and the probes.
+            # Memory, by docs/limits.md: 140 + 0.7 × 90 + 0.5 × 120 = 263 MiB, the rules and the probes.
             - {name: CAMOD_MAX_REQUESTS, value: "90"}
             - {name: CAMOD_MAX_CONNECTIONS, value: "120"}
           startupProbe:
@@ -40,7 +40,7 @@ spec:
           resources:
             requests: {cpu: 50m, memory: 128Mi}
             # With no limit on CPU, camod would start a worker for each of the node's cores.
-            limits: {cpu: "1", memory: 256Mi}
+            limits: {cpu: "1", memory: 320Mi}
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true

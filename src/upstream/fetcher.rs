@@ -122,7 +122,7 @@ impl Fetcher {
         let client = OriginClient {
             admission: Arc::clone(&admission),
             pool: Arc::clone(&pool),
-            buffers: BufferBudget::new(max_requests).into(),
+            buffers: BufferBudget::new(max_requests),
             keep_alive: settings.keep_alive,
             connector: Arc::clone(&connector),
         };

@@ -55,6 +55,11 @@ impl<T: Clone> Memo<T> {
         self.0.lock().peek(key).is_some_and(is_awaited)
     }
 
+    /// The value that was made last for a key, even if it has expired.
+    pub(crate) fn latest(&self, key: &str) -> Option<T> {
+        Some(self.0.lock().peek(key)?.get()?.0.clone())
+    }
+
     /// The value for a key, if it has been made and has not expired.
     pub(crate) fn get(&self, key: &str) -> Option<T> {
         let mut cells = self.0.lock();

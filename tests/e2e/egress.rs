@@ -120,10 +120,33 @@ fn through_socks(login: &'static [(&[u8], &[u8])]) {
 
 #[test]
 fn an_https_proxy_carries_tls_inside_tls() {
+    let (camod, proxy) = through_an_https_proxy(play_the_origin);
+    (0..2).for_each(|_| camod.get("https://img.test/a.png").assert_png());
+    proxy.join().unwrap().unwrap();
+}
+
+#[test]
+fn a_body_that_is_cut_inside_a_record_in_a_tunnel_is_not_whole() {
+    let (camod, proxy) = through_an_https_proxy(|mut stream| {
+        Headers::read(&mut BufReader::new(&mut stream))?;
+        stream.write_all(&[b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\n\r\n", PNG].concat())?;
+        stream.sock.write_all(b"\x17\x03\x03\x40\x00cut")
+    });
+    let response = camod.get("https://img.test/a.png");
+    assert!(response.status != 200 || !response.is_whole);
+    proxy.join().unwrap().unwrap();
+}
+
+type Tls<S> = StreamOwned<ServerConnection, S>;
+
+/// A camod behind a proxy that leaves its tunnel to `origin`.
+fn through_an_https_proxy(
+    origin: fn(Tls<Tls<TcpStream>>) -> io::Result<()>,
+) -> (Camod, JoinHandle<io::Result<()>>) {
     let certificates = ["127.0.0.1", "img.test"].map(Certificate::new);
     let [proxy_tls, origin_tls] =
         [0, 1].map(|index| ServerConnection::new(certificates[index].server.clone()).unwrap());
-    let (address, proxy) = mock_proxy(|stream| {
+    let (address, proxy) = mock_proxy(move |stream| {
         let mut stream = StreamOwned::new(proxy_tls, stream);
         let request = Headers::read(&mut BufReader::new(&mut stream))?;
         assert_eq!(
@@ -135,7 +158,7 @@ fn an_https_proxy_carries_tls_inside_tls() {
             Some("Basic bWU6cEBzcw==")
         );
         stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
-        play_the_origin(StreamOwned::new(origin_tls, stream))
+        origin(StreamOwned::new(origin_tls, stream))
     });
     let scratch = Scratch::new();
     let roots = String::from_iter(certificates.iter().map(|one| sources(one.file.as_ref())));
@@ -143,9 +166,7 @@ fn an_https_proxy_carries_tls_inside_tls() {
         ("HTTPS_PROXY", &*format!("https://me:p%40ss@{address}")),
         ("SSL_CERT_FILE", &scratch.write("roots", roots)),
     ];
-    let camod = Camod::start_with(&[], &variables);
-    (0..2).for_each(|_| camod.get("https://img.test/a.png").assert_png());
-    proxy.join().unwrap().unwrap();
+    (Camod::start_with(&[], &variables), proxy)
 }
 
 /// Serves one connection. It dials nothing, but is the far end of its own tunnel.

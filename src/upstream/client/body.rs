@@ -14,9 +14,8 @@ use http_body::Body;
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep};
 
-use super::buffers::{BufferBudget, BufferReservation};
+use super::buffers::{BufferBudget, BufferShare};
 use crate::refusal::Refusal;
-use crate::upstream::connect::FIXED_BUFFER_SIZE;
 use crate::upstream::failure;
 use crate::upstream::pool::{OriginConnection, Pool};
 
@@ -24,8 +23,6 @@ use crate::upstream::pool::{OriginConnection, Pool};
 const MAX_DRAINED_BYTES: u64 = 64 << 10;
 /// How long the next request to that origin waits for the connection instead of dialling.
 const MAX_WAIT_FOR_DRAIN: Duration = Duration::from_millis(100);
-/// How much of a body of unknown length is read before it counts as large.
-const MAX_SMALL_BODY_SIZE: u64 = 64 << 10;
 /// What is added to the limit on silences when a receive buffer shrinks. The kernel may then drop
 /// what it has invited, and an origin waits the longer to send that again, the longer a client pauses.
 const RETRANSMISSION_TIME: Duration = Duration::from_secs(60);
@@ -37,7 +34,8 @@ pub(crate) struct OriginBody {
     /// `None` once the body has ended.
     connection: Option<Box<OriginConnection>>,
     pool: Arc<Pool>,
-    buffer: ReceiveBuffer,
+    /// `None` if the body is too short to fill a large buffer.
+    buffer: Option<BufferShare>,
     max_silence: Option<Duration>,
     /// The timer for a silence. Most bodies arrive with their headers, and never need one.
     timer: Option<Pin<Box<Sleep>>>,
@@ -47,37 +45,20 @@ pub(crate) struct OriginBody {
     pub(crate) address: Option<IpAddr>,
 }
 
-/// What bounds the kernel's buffer for a body.
-enum ReceiveBuffer {
-    /// The body's length, or the buffer's fixed size.
-    Small,
-    /// Nothing yet. So many bytes have come of a body that may be large.
-    Undecided(Arc<BufferBudget>, u64),
-    Reserved {
-        _share: BufferReservation,
-    },
-}
-
 impl OriginBody {
     pub(super) fn of(
         response: Response<Incoming>,
         connection: Box<OriginConnection>,
         pool: Arc<Pool>,
-        buffers: &Arc<BufferBudget>,
+        buffers: &BufferBudget,
         max_silence: Option<Duration>,
     ) -> Response<Self> {
         let is_framed = [CONTENT_LENGTH, TRANSFER_ENCODING]
             .iter()
             .any(|name| response.headers().contains_key(name));
-        let length = response.body().size_hint().exact();
-        let is_small = length.is_some_and(|length| length <= FIXED_BUFFER_SIZE);
-        let buffer = match is_small {
-            true => ReceiveBuffer::Small,
-            false => ReceiveBuffer::Undecided(Arc::clone(buffers), 0),
-        };
         let mut response = response.map(|body| Self {
+            buffer: buffers.share_for(body.size_hint().exact()),
             body,
-            buffer,
             address: connection.address,
             connection: Some(connection),
             pool,
@@ -89,7 +70,7 @@ impl OriginBody {
         if response.body().body.is_end_stream() {
             response.body_mut().release();
         }
-        response.body_mut().bound_buffer(0);
+        response.body_mut().bound_buffer();
         response
     }
 
@@ -144,45 +125,29 @@ impl OriginBody {
             };
             // Trailers are dropped, since they are headers that nothing has validated.
             if let Ok(chunk) = frame.into_data() {
-                self.bound_buffer(chunk.len());
+                self.bound_buffer();
                 return Poll::Ready(Ok(Some(chunk)));
             }
         }
         Poll::Ready(Ok(None))
     }
 
-    /// Bounds the kernel's buffer, if the body is known to be large now that more of it has come.
-    fn bound_buffer(&mut self, more: usize) {
-        let (ReceiveBuffer::Undecided(budget, received), Some(connection)) =
-            (&mut self.buffer, &mut self.connection)
-        else {
-            return;
-        };
-        *received += more as u64;
-        let length = self.body.size_hint().exact();
-        if length.is_none() && *received <= MAX_SMALL_BODY_SIZE {
-            return;
+    /// Pays for the kernel's buffer, which may have grown with each read, or else fixes it.
+    fn bound_buffer(&mut self) {
+        if let (Some(share), Some(connection)) = (&mut self.buffer, &mut self.connection)
+            && !connection.is_retired
+            && let Ok(size) = connection.socket.buffer_size()
+            && !share.cover(size, self.body.size_hint().exact())
+        {
+            // The next body may find the budget refilled, and this socket could not use it.
+            connection.is_retired = true;
+            let _ = connection.socket.fix_buffer(share.size());
+            self.max_silence = self.max_silence.map(|it| it + RETRANSMISSION_TIME);
         }
-        self.buffer = match budget.reserve(length) {
-            Some(_share) => ReceiveBuffer::Reserved { _share },
-            None => {
-                // The next body may get a reservation, and this socket could not use it.
-                connection.is_retired = true;
-                if connection
-                    .socket
-                    .buffer_size()
-                    .is_ok_and(|it| it > FIXED_BUFFER_SIZE)
-                {
-                    self.max_silence = self.max_silence.map(|it| it + RETRANSMISSION_TIME);
-                }
-                let _ = connection.socket.fix_buffer();
-                ReceiveBuffer::Small
-            }
-        };
     }
 
     fn release(&mut self) {
-        self.buffer = ReceiveBuffer::Small;
+        self.buffer = None;
         if let Some(connection) = self.connection.take() {
             self.pool.release(connection);
         }

@@ -1,51 +1,61 @@
 //! The bound on the kernel's receive buffers for origins' bodies, which a container is charged for.
 //!
 //! A long link needs megabytes in flight, so the kernel grows a buffer while it is read quickly, and
-//! a slow client then leaves it full. A process cannot limit that growth, only end it. So a large body
-//! reserves the most that its buffer could hold, or else gets a buffer of a fixed size.
+//! a slow client then leaves it full. A process cannot limit that growth, only end it. So a body
+//! pays for each step out of a budget, and its buffer is fixed when it cannot.
 
-use std::fs;
 use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+/// The size of buffer that every body may have for nothing.
+const FREE_BUFFER_SIZE: usize = 256 << 10;
 /// The budget, and what each of `--max-requests` adds to it up to a limit.
-const BASE_BYTES: u64 = 32 << 20;
-const BYTES_PER_REQUEST: u64 = 256 << 10;
-const MAX_BYTES: u64 = 256 << 20;
-/// The file whose last number is the size to which the kernel grows a buffer.
-const KERNEL_LIMITS: &str = "/proc/sys/net/ipv4/tcp_rmem";
+const BASE_BYTES: usize = 32 << 20;
+const BYTES_PER_REQUEST: usize = 128 << 10;
+const MAX_BYTES: usize = 128 << 20;
 
-/// The bytes that growing buffers may hold together.
-pub(crate) struct BufferBudget {
-    free: Arc<Semaphore>,
-    max_buffer_size: u64,
-}
+/// The bytes that buffers may hold together, beyond their free size.
+pub(crate) struct BufferBudget(Arc<Semaphore>);
 
-/// A body's share of the budget, given back when it is dropped.
-pub(super) type BufferReservation = OwnedSemaphorePermit;
+/// What one body has taken of the budget, given back when it is dropped.
+pub(super) struct BufferShare(OwnedSemaphorePermit);
 
 impl BufferBudget {
     pub(crate) fn new(max_requests: usize) -> Self {
-        let added = BYTES_PER_REQUEST.saturating_mul(max_requests as u64);
-        let limits = fs::read_to_string(KERNEL_LIMITS).unwrap_or_default();
-        let max_buffer_size = limits
-            .split_whitespace()
-            .nth(2)
-            .and_then(|it| it.parse().ok());
-        Self {
-            free: Semaphore::new(BASE_BYTES.saturating_add(added).min(MAX_BYTES) as usize).into(),
-            // Linux's default is no larger.
-            max_buffer_size: max_buffer_size.unwrap_or(BASE_BYTES),
-        }
+        let bytes = BYTES_PER_REQUEST
+            .saturating_mul(max_requests)
+            .saturating_add(BASE_BYTES);
+        Self(Semaphore::new(bytes.min(MAX_BYTES)).into())
     }
 
-    /// `None` if too little is left for a body of this length, which may be unknown.
-    pub(super) fn reserve(&self, length: Option<u64>) -> Option<BufferReservation> {
+    /// An empty share, unless a body of this length needs none.
+    pub(super) fn share_for(&self, length: Option<u64>) -> Option<BufferShare> {
+        let is_large = length.is_none_or(|length| length > FREE_BUFFER_SIZE as u64);
+        let empty = is_large.then(|| Arc::clone(&self.0).try_acquire_many_owned(0))?;
+        empty.ok().map(BufferShare)
+    }
+}
+
+impl BufferShare {
+    /// The size of buffer that it has paid for.
+    pub(super) fn size(&self) -> usize {
+        FREE_BUFFER_SIZE + self.0.num_permits()
+    }
+
+    /// Pays for a buffer of this size, as far as what is left of the body could fill it. False if the
+    /// budget is spent.
+    pub(super) fn cover(&mut self, buffer_size: usize, bytes_left: Option<u64>) -> bool {
         // The kernel counts the packets' overhead too, and allows as much again for it.
-        let most = length.map_or(u64::MAX, |length| length.saturating_mul(2));
-        let bytes = most.min(self.max_buffer_size).try_into().ok()?;
-        Arc::clone(&self.free).try_acquire_many_owned(bytes).ok()
+        let fillable = bytes_left.map_or(u64::MAX, |left| left.saturating_mul(2));
+        let missing = fillable
+            .min(buffer_size as u64)
+            .saturating_sub(self.size() as u64);
+        let missing = missing.try_into().unwrap_or(u32::MAX);
+        missing == 0
+            || (Arc::clone(self.0.semaphore()).try_acquire_many_owned(missing))
+                .map(|more| self.0.merge(more))
+                .is_ok()
     }
 }
 
@@ -53,13 +63,18 @@ impl BufferBudget {
 mod tests {
     use super::*;
 
+    const MIB: usize = 1 << 20;
+
     #[test]
-    fn bodies_reserve_what_they_could_fill_until_the_budget_is_spent() {
-        let budget = BufferBudget {
-            max_buffer_size: 6 << 20,
-            ..BufferBudget::new(16)
-        };
-        let count = |length| Vec::from_iter(std::iter::from_fn(|| budget.reserve(length))).len();
-        assert_eq!([Some(1 << 20), Some(1 << 40), None].map(count), [18, 6, 6]);
+    fn bodies_pay_for_what_they_could_fill_until_the_budget_is_spent() {
+        let budget = BufferBudget::new(8);
+        assert!(budget.share_for(Some(256 << 10)).is_none());
+        let [mut video, mut image] = [None, Some(1 << 20)].map(|it| budget.share_for(it).unwrap());
+        assert!(video.cover(4 * MIB, None) && video.cover(31 * MIB, None));
+        assert!(image.cover(30 * MIB, Some(1 << 20)));
+        assert!(!video.cover(32 * MIB, None));
+        assert_eq!([video.size(), image.size()], [31 * MIB, 2 * MIB]);
+        drop(image);
+        assert!(video.cover(32 * MIB, None));
     }
 }

@@ -28,7 +28,6 @@ use crate::refusal::Refusal;
 use crate::target::Target;
 pub(super) use body::OriginBody;
 pub(super) use buffers::BufferBudget;
-use reuse::Reuse;
 
 /// The limit on the file of an issuer's certificate.
 const MAX_ISSUER_SIZE: usize = 32 << 10;
@@ -43,7 +42,7 @@ pub(super) struct OriginClient {
     pub(super) admission: Arc<Admission>,
     pub(super) connector: Arc<Connector>,
     pub(super) pool: Arc<Pool>,
-    pub(super) buffers: Arc<BufferBudget>,
+    pub(super) buffers: BufferBudget,
     pub(super) keep_alive: bool,
 }
 
@@ -114,15 +113,13 @@ impl OriginClient {
             }
             site.inspect(|site| site.note(&origin, connection.address));
             let request = self.request(hop, &origin, method, headers())?;
-            let reuse = is_pooled.then(|| {
+            let outcome = if is_pooled {
                 trace!(step = "connect", "the open connection is used again");
                 self.connector.metrics.reuses.inc();
-                Reuse::begin(&mut connection, &self.pool, &origin, self.connector.timeout)
-            });
-            let outcome = connection.send(request).await;
-            if let Some(reuse) = reuse.filter(|_| outcome.is_ok()) {
-                reuse.succeed();
-            }
+                reuse::send(&mut connection, request, &self.pool, self.connector.timeout).await
+            } else {
+                connection.send(request).await
+            };
             match (outcome, connection.resumed.take()) {
                 // An origin may close an idle connection just as we reuse it, and its others too.
                 (Err(SendError { is_lost: true, .. }), _) if is_pooled => may_be_pooled = false,

@@ -1,62 +1,43 @@
 //! What can go wrong with a connection while it is idle: its name moves, or its peer vanishes.
 
+use std::pin::pin;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use tokio::time::{Instant, timeout_at};
 
 use crate::admission::Admitted;
 use crate::upstream::connect::{AddressCheck, Router};
-use crate::upstream::origin::Origin;
-use crate::upstream::pool::{OriginConnection, Pool};
+use crate::upstream::pool::{OriginConnection, Pool, SendError};
 
 /// The bounds on how long a request on a reused connection may go unacknowledged. Between them it is
 /// a quarter of `--timeout`, which leaves the rest for a new connection.
 const MIN_ACK_WAIT: Duration = Duration::from_millis(250);
 const MAX_ACK_WAIT: Duration = Duration::from_secs(2);
 
-/// A request on a reused connection. If it ends in silence, the origin's connections that have been
-/// idle all the while are closed, since they have probably died too.
-pub(super) struct Reuse<'a> {
-    pool: &'a Pool,
-    origin: &'a Origin,
-    /// When it was sent. `None` once it has a response.
-    began: Option<Instant>,
-    /// A client that leaves sooner, or an origin that hangs up, says nothing of the others.
-    min_silence: Duration,
-}
-
-impl<'a> Reuse<'a> {
-    /// A peer that has vanished, or that a NAT has forgotten, acknowledges nothing. The kernel can
-    /// thus tell it from a slow origin, which is never asked twice.
-    pub(super) fn begin(
-        connection: &mut OriginConnection,
-        pool: &'a Pool,
-        origin: &'a Origin,
-        timeout: Option<Duration>,
-    ) -> Self {
-        let limit = timeout.map_or(MAX_ACK_WAIT, |timeout| timeout / 4);
-        connection.limit_wait_for_ack(limit.clamp(MIN_ACK_WAIT, MAX_ACK_WAIT));
-        Self {
-            pool,
-            origin,
-            began: Some(Instant::now()),
-            min_silence: limit.min(MAX_ACK_WAIT),
-        }
+/// Sends a request on a connection from the pool.
+///
+/// A peer that has vanished, or that a NAT has forgotten, acknowledges nothing. The kernel can thus
+/// tell it from a slow origin, which is never asked twice. It cannot see past a tunnel, so after the
+/// same silence the origin's connections that have been idle all the while are closed too.
+pub(super) async fn send(
+    connection: &mut OriginConnection,
+    request: Request<String>,
+    pool: &Pool,
+    timeout: Option<Duration>,
+) -> Result<Response<Incoming>, SendError> {
+    let limit = timeout.map_or(MAX_ACK_WAIT, |timeout| MAX_ACK_WAIT.min(timeout / 4));
+    connection.limit_wait_for_ack(limit.max(MIN_ACK_WAIT));
+    let (origin, began) = (connection.origin.clone(), Instant::now());
+    let mut response = pin!(connection.send(request));
+    let early = timeout_at(began + limit, &mut response).await;
+    if !matches!(early, Ok(Ok(_))) && began.elapsed() >= limit {
+        pool.close_older(&origin, began);
     }
-
-    pub(super) fn succeed(mut self) {
-        self.began = None;
-    }
-}
-
-impl Drop for Reuse<'_> {
-    fn drop(&mut self) {
-        if let Some(began) = self
-            .began
-            .filter(|began| began.elapsed() >= self.min_silence)
-        {
-            self.pool.close_older(self.origin, began);
-        }
+    match early {
+        Ok(outcome) => outcome,
+        Err(_) => response.await,
     }
 }
 

@@ -21,7 +21,7 @@ use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
 pub(super) use route::{AddressCheck, Router};
 use route::{Endpoint, Route, blame_the_proxy};
-pub(super) use socket::{FIXED_BUFFER_SIZE, OriginSocket, OriginStream};
+pub(super) use socket::{OriginSocket, OriginStream};
 
 /// How long an address has before the next is tried beside it (RFC 8305, section 5).
 const HEAD_START: Duration = Duration::from_millis(250);

@@ -5,8 +5,9 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tracing::trace;
 use url::{Host, Url};
 
@@ -17,6 +18,9 @@ use crate::upstream::egress::Egress;
 
 /// The limit on the addresses of each family that one dial tries.
 const MAX_TRIED_PER_FAMILY: usize = 4;
+/// The limit on the wait for a slow family once the other has led nowhere. Some servers never respond
+/// for IPv6, and the client should then learn what was wrong with IPv4.
+const MAX_WAIT_FOR_LATE_FAMILY: Duration = Duration::from_millis(2500);
 
 /// The maker of routes.
 pub(crate) struct Router {
@@ -46,7 +50,7 @@ pub(super) struct Endpoint {
     pub(super) is_tls: bool,
 }
 
-/// What a name says now of the address that a connection was made to.
+/// What a name last said of the address that a connection was made to.
 pub(crate) enum AddressCheck {
     HoldsUntil(Instant),
     Moved,
@@ -61,7 +65,7 @@ impl Router {
 
     /// The addresses that a route has missed since one family was slow.
     pub(super) async fn late_addresses(&self, route: &Route) -> Option<Vec<IpAddr>> {
-        let mut whole = self.find(route.partial_for.as_ref()?, true).await.ok()?;
+        let mut whole = self.find_whole(route.partial_for.as_ref()?).await?;
         whole.addresses.retain(|it| !route.addresses.contains(it));
         // Under another name, the rules have yet to judge them.
         (whole.full_name == route.full_name).then_some(whole.addresses)
@@ -78,7 +82,7 @@ impl Router {
         let Ok(Host::Domain(name)) = Endpoint::of(dialled).map(|endpoint| endpoint.host) else {
             return AddressCheck::Unknown;
         };
-        let Some(Ok(found)) = self.resolver.known(&name, kind) else {
+        let Some(found) = self.resolver.latest(&name, kind) else {
             return AddressCheck::Unknown;
         };
         let is_family_missing = found.is_partial
@@ -87,6 +91,11 @@ impl Router {
             true => AddressCheck::HoldsUntil(found.expires),
             false => AddressCheck::Moved,
         }
+    }
+
+    async fn find_whole(&self, target: &Admitted) -> Option<Route> {
+        let whole = timeout(MAX_WAIT_FOR_LATE_FAMILY, Box::pin(self.find(target, true)));
+        whole.await.ok()?.ok()
     }
 
     async fn find(&self, target: &Admitted, needs_both: bool) -> Result<Route, Refusal> {
@@ -130,7 +139,7 @@ impl Router {
         };
         route.addresses = match permitted {
             Err(refusal) if route.partial_for.is_some() => {
-                return Box::pin(self.find(target, true)).await.or(Err(refusal));
+                return self.find_whole(target).await.ok_or(refusal);
             }
             permitted => in_dial_order(&permitted?),
         };

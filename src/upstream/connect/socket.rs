@@ -15,9 +15,6 @@ use tracing::trace;
 
 use crate::net::{Descriptor, DescriptorBudget};
 
-/// The size of a receive buffer that the kernel may not grow.
-pub(crate) const FIXED_BUFFER_SIZE: u64 = 256 << 10;
-
 /// A stream of bytes: a socket, under as many layers of TLS as its route needs.
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
@@ -71,14 +68,13 @@ impl OriginSocket {
     }
 
     /// Ends the kernel's tuning of the receive buffer, for good.
-    pub(crate) fn fix_buffer(&self) -> io::Result<()> {
+    pub(crate) fn fix_buffer(&self, size: usize) -> io::Result<()> {
         // The kernel doubles the size, for its own overhead.
-        let size = FIXED_BUFFER_SIZE as usize / 2;
-        self.with(|stream| SockRef::from(&*stream).set_recv_buffer_size(size))?
+        self.with(|stream| SockRef::from(&*stream).set_recv_buffer_size(size / 2))?
     }
 
-    pub(crate) fn buffer_size(&self) -> io::Result<u64> {
-        Ok(self.with(|stream| SockRef::from(&*stream).recv_buffer_size())?? as u64)
+    pub(crate) fn buffer_size(&self) -> io::Result<usize> {
+        self.with(|stream| SockRef::from(&*stream).recv_buffer_size())?
     }
 
     /// Makes the connection fail if the peer's kernel does not acknowledge what is sent in time.

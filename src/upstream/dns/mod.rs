@@ -29,7 +29,7 @@ use crate::util::{BoxError, Memo};
 pub(super) use config::ConfigFiles;
 use config::DnsConfig;
 use query::Lookup;
-pub(crate) use search::NameKind;
+pub(crate) use query::NameKind;
 pub(super) use search::Resolved;
 use search::{in_hosts, search};
 
@@ -47,12 +47,13 @@ pub(crate) async fn look_up(name: &str, kind: NameKind) -> Result<Arc<[IpAddr]>,
     let lookup = Lookup {
         config: &config,
         first_server: 0,
+        kind,
         needs_both: false,
         descriptors: &DescriptorBudget::new(Capacity::of(OPEN_FILES_FOR_ONE_LOOK_UP, 1)),
     };
     Ok(match in_hosts(&name, &config) {
         Some(resolved) => resolved.addresses,
-        None => search(&name, kind, lookup).await.0?.addresses,
+        None => search(&name, lookup).await.0?.addresses,
     })
 }
 
@@ -103,7 +104,7 @@ impl Resolver {
             None => {
                 let search = async {
                     counter = &self.metrics.dns_misses;
-                    Box::pin(search(name, kind, self.lookup(&generation, false))).await
+                    Box::pin(search(name, self.lookup(&generation, kind, false))).await
                 };
                 generation.names(kind).get_or(name, search).await
             }
@@ -121,34 +122,37 @@ impl Resolver {
     ) -> Result<Resolved, Refusal> {
         let generation = self.generation()?;
         self.metrics.dns_misses.inc();
-        let (resolved, ttl) = Box::pin(search(name, kind, self.lookup(&generation, true))).await;
+        let (resolved, ttl) = Box::pin(search(name, self.lookup(&generation, kind, true))).await;
         if resolved.is_ok() {
             generation.names(kind).put(name, resolved.clone(), ttl);
         }
         resolved
     }
 
-    /// What is known of a name now. If that is nothing, a look-up is begun in the background.
-    pub(super) fn known(
-        self: &Arc<Self>,
-        name: &str,
-        kind: NameKind,
-    ) -> Option<Result<Resolved, Refusal>> {
+    /// The latest result for a name. If that has expired, a look-up is begun in the background.
+    pub(super) fn latest(self: &Arc<Self>, name: &str, kind: NameKind) -> Option<Resolved> {
         let generation = self.generation().ok()?;
+        if let Some(resolved) = in_hosts(name, &generation.config) {
+            return Some(resolved);
+        }
         let names = generation.names(kind);
-        let known = in_hosts(name, &generation.config).map(Ok);
-        let known = known.or_else(|| names.get(name));
-        if known.is_none()
+        let latest = names.latest(name);
+        if names.get(name).is_none()
             && !names.is_being_made(name)
             && let Some(socket) = self.descriptors.try_extra()
         {
             let (resolver, name) = (Arc::clone(self), name.to_owned());
             tokio::spawn(async move { drop((resolver.resolve(&name, kind).await, socket)) });
         }
-        known
+        latest?.ok()
     }
 
-    fn lookup<'a>(&'a self, generation: &'a Generation, needs_both: bool) -> Lookup<'a> {
+    fn lookup<'a>(
+        &'a self,
+        generation: &'a Generation,
+        kind: NameKind,
+        needs_both: bool,
+    ) -> Lookup<'a> {
         let config = &generation.config;
         Lookup {
             config,
@@ -156,6 +160,7 @@ impl Resolver {
                 true => self.turn.fetch_add(1, Relaxed),
                 false => 0,
             },
+            kind,
             needs_both,
             descriptors: &self.descriptors,
         }

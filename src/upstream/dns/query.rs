@@ -9,24 +9,40 @@ use std::time::Duration;
 use hickory_proto::rr::{Name, RecordType};
 use socket2::{Domain, Socket, Type};
 use tokio::time::timeout;
+use url::Url;
 
 use super::config::DnsConfig;
 use super::message::Answer;
 use super::server::Attempt;
-use crate::net::{DescriptorBudget, is_out_of_descriptors};
+use crate::net::{DescriptorBudget, is_out_of_descriptors, urls};
 use crate::upstream::race;
 
 /// How soon a query that has no response is sent again, to the next server. resolv.conf's usual 5 s
 /// are longer than a request waits, so one lost datagram would cost an image.
 const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// The same for the operator's names, which may have to wait for it under each search domain.
+const CONFIGURED_RETRY_DELAY: Duration = Duration::from_millis(500);
 /// How long one family is waited for once the other has addresses that this machine has a route to.
 /// Some servers never respond for IPv6.
 const MAX_WAIT_FOR_OTHER_FAMILY: Duration = Duration::from_millis(500);
+
+/// Whose a name is, which decides when the search domains are tried.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum NameKind {
+    /// A stranger's. It is asked for as it is first, whatever `ndots` says.
+    Target,
+    /// The operator's. It follows `ndots`, as in other programs.
+    Configured,
+    /// The operator's, for a host that is sent a password. After a search domain has failed, a name
+    /// of two labels is not tried as it is: `squid.tools` may be a cluster's service and a stranger's.
+    Confidential,
+}
 
 /// The means of one look-up.
 #[derive(Clone, Copy)]
 pub(super) struct Lookup<'a> {
     pub(super) config: &'a DnsConfig,
+    pub(super) kind: NameKind,
     /// The index of the server that is asked first.
     pub(super) first_server: usize,
     /// Whether both families are waited for, even if one will do.
@@ -51,6 +67,16 @@ pub(super) enum QueryError {
 
 /// How the query for one family has ended.
 type Outcome = Result<Answer, QueryError>;
+
+impl NameKind {
+    /// The kind of the host in a URL that the operator gave.
+    pub(crate) fn of_configured(url: &Url) -> Self {
+        match urls::has_credentials(url) {
+            true => Self::Confidential,
+            false => Self::Configured,
+        }
+    }
+}
 
 impl Lookup<'_> {
     pub(super) async fn ask(self, name: &str) -> Result<Reply, QueryError> {
@@ -88,11 +114,14 @@ impl Lookup<'_> {
             outcome = &mut ipv6, if is_parallel => (outcome, false, ipv4),
         };
         drop(second_socket);
+        // The operator's names are mostly missing under the first search domains.
+        let will_do = |answer: &Answer| match answer.name_exists {
+            true => !self.needs_both && self.has_route(answer),
+            false => is_ipv4 && self.kind != NameKind::Target,
+        };
         let second = match timeout(MAX_WAIT_FOR_OTHER_FAMILY, &mut other).await {
             Ok(outcome) => outcome,
-            Err(_) if !self.needs_both && first.as_ref().is_ok_and(|it| self.has_route(it)) => {
-                Err(QueryError::NoReply)
-            }
+            Err(_) if first.as_ref().is_ok_and(will_do) => Err(QueryError::NoReply),
             Err(_) => other.await,
         };
         match is_ipv4 {
@@ -106,7 +135,11 @@ impl Lookup<'_> {
     async fn ask_for(self, name: &Name, kind: RecordType) -> Outcome {
         let DnsConfig { conf, servers, .. } = self.config;
         let (count, limit) = (servers.len(), conf.timeout * conf.attempts);
-        let resend_interval = (RETRY_DELAY * count as u32 * conf.attempts).min(limit / 2);
+        let delay = match self.kind {
+            NameKind::Target => RETRY_DELAY,
+            _ => CONFIGURED_RETRY_DELAY,
+        };
+        let resend_interval = (delay * count as u32 * conf.attempts).min(limit / 2);
         let mut attempts = Vec::new();
         for number in 0..conf.attempts {
             let attempt = Attempt {
@@ -125,7 +158,7 @@ impl Lookup<'_> {
                 attempts.push(async move { timeout(limit, server.ask(attempt)).await? });
             }
         }
-        let outcome = race::first_success(attempts, RETRY_DELAY, self.descriptors).await;
+        let outcome = race::first_success(attempts, delay, self.descriptors).await;
         outcome.map_err(
             |errors: Vec<io::Error>| match errors.iter().any(is_out_of_descriptors) {
                 true => QueryError::OutOfDescriptors,

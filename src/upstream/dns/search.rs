@@ -5,11 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
-use url::Url;
 
 use super::config::DnsConfig;
-use super::query::{Lookup, QueryError, Reply};
-use crate::net::urls;
+use super::query::{Lookup, NameKind, QueryError, Reply};
 use crate::refusal::Refusal;
 
 /// The limit on the addresses of one family that are kept for a name.
@@ -19,18 +17,7 @@ const MIN_TTL: Duration = Duration::from_secs(1);
 const MAX_TTL: Duration = Duration::from_secs(3600);
 /// The limit on how long it is remembered that a name has no address, or none in one family.
 const MAX_NEGATIVE_TTL: Duration = Duration::from_secs(5);
-
-/// Whose a name is, which decides when the search domains are tried.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum NameKind {
-    /// A stranger's. It is asked for as it is first, whatever `ndots` says.
-    Target,
-    /// The operator's. It follows `ndots`, as in other programs.
-    Configured,
-    /// The operator's, for a host that is sent a password. After a search domain has failed, it is
-    /// not tried as it is: `squid.tools` may be a service of the cluster and a stranger's domain too.
-    Confidential,
-}
+const TEMPORARY_FAILURE: &str = "Temporary failure in name resolution";
 
 /// The addresses of a name.
 #[derive(Clone, Debug, PartialEq)]
@@ -43,16 +30,6 @@ pub(crate) struct Resolved {
     pub(crate) expires: Instant,
 }
 
-impl NameKind {
-    /// The kind of the host in a URL that the operator gave.
-    pub(crate) fn of_configured(url: &Url) -> Self {
-        match urls::has_credentials(url) {
-            true => Self::Confidential,
-            false => Self::Configured,
-        }
-    }
-}
-
 pub(super) fn in_hosts(name: &str, config: &DnsConfig) -> Option<Resolved> {
     let addresses = config.hosts.get(name.trim_end_matches('.'))?;
     Some(Resolved::new(addresses, MIN_TTL))
@@ -61,14 +38,17 @@ pub(super) fn in_hosts(name: &str, config: &DnsConfig) -> Option<Resolved> {
 /// Asks for each name that `name` may stand for, until one has addresses. Gives the result's lifetime.
 pub(super) async fn search(
     name: &str,
-    kind: NameKind,
     lookup: Lookup<'_>,
 ) -> (Result<Resolved, Refusal>, Duration) {
     let (mut exists, mut has_failed, mut negative_ttl) = (false, false, MAX_NEGATIVE_TTL);
-    for domain in search_order(name, kind, lookup.config) {
+    for domain in search_order(name, lookup.kind, lookup.config) {
         let full_name = domain.map(|domain| format!("{name}.{domain}"));
-        if has_failed && full_name.is_none() && kind == NameKind::Confidential {
-            break;
+        let may_be_a_namesake = full_name.is_none() && name.matches('.').count() == 1;
+        if has_failed && may_be_a_namesake && lookup.kind == NameKind::Confidential {
+            let cause = format!(
+                "{TEMPORARY_FAILURE} under a search domain; if the name is complete, end it in a dot"
+            );
+            return (Err(failure(&cause)), MIN_TTL);
         }
         let asked = full_name.as_deref().unwrap_or(name.trim_end_matches('.'));
         match lookup.ask(asked).await {
@@ -96,14 +76,17 @@ pub(super) async fn search(
             }
         }
     }
-    // The texts are those of getaddrinfo, which operators know and search their logs for.
     let (cause, ttl) = match (has_failed, exists) {
-        (true, _) => ("Temporary failure in name resolution", MIN_TTL),
+        (true, _) => (TEMPORARY_FAILURE, MIN_TTL),
         (false, true) => ("No address associated with hostname", negative_ttl),
         (false, false) => ("Name or service not known", negative_ttl),
     };
-    let cause = format!("failed to lookup address information: {cause}");
-    (Err(Refusal::Dns(cause)), ttl.max(MIN_TTL))
+    (Err(failure(cause)), ttl.max(MIN_TTL))
+}
+
+/// The texts are those of getaddrinfo, which operators know and search their logs for.
+fn failure(cause: &str) -> Refusal {
+    Refusal::Dns(format!("failed to lookup address information: {cause}"))
 }
 
 /// The domains to try a name under, in order. `None` stands for the name as it is.

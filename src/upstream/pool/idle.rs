@@ -17,8 +17,11 @@ use crate::upstream::origin::Origin;
 /// The number of connections that come back before an idle one gives up its buffers. A busy
 /// origin's connections are reused sooner, and keep theirs.
 const SHRINK_AFTER: u64 = 32;
-/// The limit on idle connections that were used once. Most origins never come back.
-const MAX_USED_ONCE: usize = 1024;
+/// The bounds on the room for idle connections that were used once. Most origins never come back, so
+/// the room shrinks by one each time that it overflows, and grows with each reuse.
+const MIN_USED_ONCE: usize = 256;
+const MAX_USED_ONCE: usize = 1536;
+const ROOM_PER_REUSE: usize = 3;
 /// The number of an origin's newest connections that are searched for one on the caller's runtime.
 const MAX_RUNTIME_SCAN: usize = 8;
 
@@ -29,6 +32,7 @@ pub(super) struct IdleConnections {
     by_origin: HashMap<Origin, VecDeque<u64>>,
     /// Those that no second request has used.
     used_once: BTreeSet<u64>,
+    room_for_used_once: usize,
     next_number: u64,
     events: Arc<IdleEvents>,
     gauge: IntGauge,
@@ -57,6 +61,7 @@ impl IdleConnections {
             by_number: BTreeMap::new(),
             by_origin: HashMap::default(),
             used_once: BTreeSet::new(),
+            room_for_used_once: MIN_USED_ONCE,
             next_number: 0,
             events,
             gauge,
@@ -115,7 +120,11 @@ impl IdleConnections {
             .take(MAX_RUNTIME_SCAN)
             .find(is_here)
             .or(numbers.back());
-        self.remove(*newest?)
+        let connection = self.remove(*newest?)?;
+        if connection.times_pooled == 1 {
+            self.room_for_used_once = MAX_USED_ONCE.min(self.room_for_used_once + ROOM_PER_REUSE);
+        }
+        Some(connection)
     }
 
     /// When the least recently used connection came back.
@@ -127,10 +136,19 @@ impl IdleConnections {
         self.remove(*self.by_number.first_key_value()?.0)
     }
 
-    /// Takes the oldest of those that were used once, if they are too many.
-    pub(super) fn take_surplus(&mut self) -> Option<Box<OriginConnection>> {
-        let oldest = *self.used_once.first()?;
-        (self.used_once.len() > MAX_USED_ONCE).then(|| self.remove(oldest))?
+    /// Takes the oldest of those that were used once, if they are too many or the pool is full.
+    pub(super) fn take_surplus(&mut self, max_idle: usize) -> Vec<OriginConnection> {
+        if self.used_once.len() > self.room_for_used_once {
+            self.room_for_used_once = MIN_USED_ONCE.max(self.room_for_used_once - 1);
+        }
+        let mut surplus = Vec::new();
+        let left = max_idle.saturating_sub(self.len() - self.used_once.len());
+        while self.used_once.len() > left.max(MIN_USED_ONCE).min(self.room_for_used_once)
+            && let Some(oldest) = self.used_once.pop_first()
+        {
+            surplus.extend(self.remove(oldest).map(|connection| *connection));
+        }
+        surplus
     }
 
     /// Takes an origin's connections that came back before `time`.

@@ -145,12 +145,10 @@ impl Pool {
             };
             state.reaper = Handle::try_current().ok().map(reaper);
         }
-        let is_full = state.idle.len() > self.max_idle || self.descriptors.is_overdrawn();
-        let surplus = state.idle.take_surplus();
+        let (surplus, count) = (state.idle.take_surplus(self.max_idle), state.idle.len());
         drop(state);
-        if let Some(surplus) = surplus {
-            surplus.close();
-        } else if is_full {
+        surplus.into_iter().for_each(OriginConnection::close);
+        if count > self.max_idle || self.descriptors.is_overdrawn() {
             self.close_oldest(|_| true);
         }
     }

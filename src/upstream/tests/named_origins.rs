@@ -10,7 +10,7 @@ use std::time::Duration;
 use hickory_proto::rr::RecordType;
 use http::{HeaderMap, HeaderValue, Method};
 
-use super::name_server::Behaviour::{Addresses, Missing, ServerFailure, Slow};
+use super::name_server::Behaviour::{Addresses, Missing, ServerFailure, Silent, Slow};
 use super::name_server::NameServer;
 use crate::admission::Admission;
 use crate::cache::{self, Cache};
@@ -198,6 +198,41 @@ async fn a_busy_origin_follows_its_name_and_outlasts_a_failing_name_server() {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
     assert_eq!([old.load(Relaxed), new.load(Relaxed)], [3, 1]);
+}
+
+#[tokio::test]
+async fn an_origin_that_is_asked_less_often_than_its_ttl_follows_its_name_too() {
+    let has_moved = AtomicBool::new(false);
+    let server = NameServer::start(move |_, kind| match kind {
+        RecordType::A if !has_moved.swap(true, Relaxed) => Addresses("127.0.0.1", 0),
+        _ => Addresses("127.0.0.2", 0),
+    });
+    let (port, _) = origin(("127.0.0.1", 0));
+    let ((_, new), fetcher) = (origin(("127.0.0.2", port)), fetcher(&server, None));
+    for pause in [0, 1200, 1500] {
+        tokio::time::sleep(Duration::from_millis(pause)).await;
+        fetch(&fetcher, "img.test", port).await.unwrap();
+    }
+    assert_eq!(new.load(Relaxed), 1);
+}
+
+#[tokio::test]
+async fn a_dead_or_refused_address_keeps_its_cause_if_the_other_family_never_comes() {
+    let server = NameServer::start(|name, kind| match (name, kind) {
+        (_, RecordType::AAAA) => Silent,
+        ("dead.test", _) => Addresses("127.0.0.2", 60),
+        _ => Addresses("127.0.0.3", 60),
+    });
+    server.write("resolv.conf", "nameserver 127.0.0.1\noptions timeout:30");
+    let (fetcher, (port, _)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    let outcomes = tokio::join!(
+        fetch(&fetcher, "dead.test", port),
+        fetch(&fetcher, "refused.test", port)
+    );
+    assert!(matches!(
+        outcomes,
+        (Err(Refusal::Connect(..)), Err(Refusal::Address(_)))
+    ));
 }
 
 #[tokio::test]

@@ -303,13 +303,15 @@ async fn edns_is_spoken_unless_the_server_rejects_or_drops_it() {
 async fn the_operators_names_follow_ndots_and_a_password_goes_to_no_namesake() {
     let server = NameServer::start(|name, _| match name {
         "squid.tools.svc.cluster" | "squid.corp.example" => Addresses("192.0.2.1", 60),
-        "shaky.tools.svc.cluster" => ServerFailure,
+        "shaky.tools.svc.cluster" | "a.shaky.tools.svc.cluster" => ServerFailure,
         _ if name.ends_with(".cluster") || name == "squid" => Missing(60),
         _ => Addresses("192.0.2.2", 60),
     });
     server.write("hostname", "web1.Corp.example\n");
     let (resolver, _) = resolver(&server);
     let cluster = "search app.svc.cluster svc.cluster\noptions ndots:2";
+    let withheld =
+        format!("{TEMPORARY} under a search domain; if the name is complete, end it in a dot");
     let service = "192.0.2.1 squid.tools.svc.cluster";
     for (conf, name, kind, found) in [
         (cluster, "squid.tools", Target, "192.0.2.2"),
@@ -318,7 +320,13 @@ async fn the_operators_names_follow_ndots_and_a_password_goes_to_no_namesake() {
         (cluster, "squid.tools.", Confidential, "192.0.2.2"),
         (cluster, "lists.test", Confidential, "192.0.2.2"),
         (cluster, "shaky.tools", Configured, "192.0.2.2"),
-        (cluster, "shaky.tools", Confidential, TEMPORARY),
+        (cluster, "shaky.tools", Confidential, &withheld),
+        (
+            "search svc.cluster\noptions ndots:5",
+            "a.shaky.tools",
+            Confidential,
+            "192.0.2.2",
+        ),
         ("search svc.cluster", "squid.tools", Configured, "192.0.2.2"),
         ("", "squid", Configured, "192.0.2.1 squid.corp.example"),
         ("", "squid", Target, NOT_KNOWN),
@@ -330,4 +338,18 @@ async fn the_operators_names_follow_ndots_and_a_password_goes_to_no_namesake() {
             "{name} {kind:?}"
         );
     }
+}
+
+#[tokio::test]
+async fn a_server_that_is_silent_for_ipv6_does_not_stall_the_search_for_an_operators_name() {
+    let server = NameServer::start(|name, kind| match (name, kind) {
+        (_, RecordType::AAAA) => Silent,
+        ("proxy.test", _) => GOOD,
+        _ => Missing(60),
+    });
+    let conf = "nameserver 127.0.0.1\nsearch a.example b.example\noptions ndots:5 timeout:30";
+    server.write("resolv.conf", conf);
+    let (resolver, limit) = (resolver(&server).0, Duration::from_secs(25));
+    let found = time::timeout(limit, look_up_as(&resolver, "proxy.test", Configured));
+    assert_eq!(found.await.unwrap(), "127.0.0.9");
 }

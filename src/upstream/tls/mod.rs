@@ -5,6 +5,7 @@ mod issuers;
 pub(crate) mod records;
 mod roots;
 mod sessions;
+mod signatures;
 mod verifier;
 
 use std::sync::Arc;

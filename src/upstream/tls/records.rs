@@ -51,7 +51,11 @@ impl<S: AsyncRead + Unpin> RecordStream<S> {
             }
             let mut space = [MaybeUninit::uninit(); READ_SIZE];
             let mut input = ReadBuf::uninit(&mut space);
-            ready!(Pin::new(&mut self.inner).poll_read(cx, &mut input))?;
+            match ready!(Pin::new(&mut self.inner).poll_read(cx, &mut input)) {
+                // That is how the stream ends if it is an egress proxy's TLS.
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => {}
+                outcome => outcome?,
+            }
             match input.filled() {
                 [] if self.unread.is_empty() => return Poll::Ready(Ok(0)),
                 [] => {

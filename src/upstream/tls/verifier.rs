@@ -20,6 +20,7 @@ use tracing::warn;
 
 use super::certificate::Certificate;
 use super::issuers::Issuers;
+use super::signatures::Remembering;
 use crate::refusal::Refusal;
 use crate::upstream::failure;
 
@@ -36,6 +37,8 @@ pub(super) struct Verifier {
     /// The SHA-256 of each root's certificate.
     fingerprints: HashSet<[u8; 32]>,
     algorithms: WebPkiSupportedAlgorithms,
+    /// The same, for the signatures on certificates.
+    chain_algorithms: Vec<Remembering>,
     pub(super) issuers: Issuers,
 }
 
@@ -66,6 +69,7 @@ impl Verifier {
             roots,
             fingerprints,
             algorithms,
+            chain_algorithms: Vec::from_iter(algorithms.all.iter().copied().map(Remembering::new)),
             issuers: Issuers::new(),
         }
     }
@@ -77,13 +81,14 @@ impl Verifier {
         sent: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<(), Error> {
+        let algorithms = Vec::from_iter(self.chain_algorithms.iter().map(|it| it as _));
         let verify = |intermediates: &[CertificateDer<'_>]| {
             verify_server_cert_signed_by_trust_anchor(
                 parsed,
                 &self.roots,
                 intermediates,
                 now,
-                self.algorithms.all,
+                &algorithms,
             )
         };
         let Err(mut error) = verify(sent) else {
@@ -103,7 +108,7 @@ impl Verifier {
         let (mut intermediates, mut tried) = (sent.to_vec(), Vec::new());
         let (mut unknown, mut has_failed) = (Vec::new(), false);
         for leaf in leaf.iter().cycle().take(MAX_FETCHED_ISSUERS) {
-            let count = intermediates.len();
+            let (count, older) = (intermediates.len(), unknown.len());
             for url in issuer_urls(leaf, &intermediates, now) {
                 if tried.len() < MAX_ISSUER_URLS && !tried.contains(&url) {
                     match self.issuers.get(&url) {
@@ -114,6 +119,8 @@ impl Verifier {
                     tried.push(url);
                 }
             }
+            // What lies above a fetched issuer is likelier to help than its second URL.
+            unknown.rotate_left(older);
             if intermediates.len() == count {
                 break;
             }
