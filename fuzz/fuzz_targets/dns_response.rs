@@ -54,6 +54,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some(addresses) = dns_addresses(NAME, &response, 0) else {
         return;
     };
+    // A name that points into the header depends on the query's random id.
+    if response.windows(2).any(|it| it[0] == 0xc0 && it[1] < 12) {
+        return;
+    }
     if let Ok(message) = Message::from_vec(&response)
         && message.metadata.response_code == ResponseCode::NoError
     {

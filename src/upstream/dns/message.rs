@@ -155,13 +155,15 @@ impl Query {
     fn follow_aliases(&self, message: &[u8], answers: &[Record]) -> (Vec<Name>, Vec<u32>) {
         let (mut names, mut ttls) = (vec![self.question.name().clone()], Vec::new());
         while ttls.len() < MAX_ALIASES
-            && let Some(alias) = answers
+            && let Some((name, ttl)) = answers
                 .iter()
-                .find(|record| record.is(RecordType::CNAME) && names.last() == Some(&record.owner))
-            && let Ok(name) = Name::read(&mut BinDecoder::new(message).clone(alias.offset))
+                .filter(|record| {
+                    record.is(RecordType::CNAME) && names.last() == Some(&record.owner)
+                })
+                .find_map(|alias| Some((alias.name_in(message)?, alias.ttl)))
         {
             names.push(name);
-            ttls.push(alias.ttl);
+            ttls.push(ttl);
         }
         (names, ttls)
     }
@@ -186,6 +188,12 @@ impl<'a> Record<'a> {
 
     fn is(&self, kind: RecordType) -> bool {
         self.kind == kind && self.class == CLASS_INTERNET
+    }
+
+    /// The name that is its data, and that may not run on into the next record.
+    fn name_in(&self, message: &[u8]) -> Option<Name> {
+        let up_to_its_end = message.get(..usize::from(self.offset) + self.data.len())?;
+        Name::read(&mut BinDecoder::new(up_to_its_end).clone(self.offset)).ok()
     }
 
     fn address(&self) -> Option<IpAddr> {
@@ -256,6 +264,25 @@ mod tests {
         assert_eq!(found, answer(&[1], Some(30)));
         let stranger = read(RECURSIVE, [1, 1, 0, 0], &[QUESTION, &address(CDN, 1)]);
         assert_eq!(stranger, answer(&[], None));
+    }
+
+    #[test]
+    fn a_name_that_points_into_the_header_owns_no_address() {
+        for offset in 0..12 {
+            let found = read(
+                RECURSIVE,
+                [1, 1, 0, 0],
+                &[QUESTION, &address(&[0xc0, offset], 1)],
+            );
+            assert!([answer(&[], None), Some(Response::Truncated)].contains(&found));
+        }
+    }
+
+    #[test]
+    fn an_alias_without_data_does_not_borrow_the_next_records_name() {
+        let (alias, next) = (record(ASKED, 5, 60, b""), address(CDN, 1));
+        let found = read(RECURSIVE, [1, 2, 0, 0], &[QUESTION, &alias, &next]);
+        assert_eq!(found, answer(&[], None));
     }
 
     #[test]
