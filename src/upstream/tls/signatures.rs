@@ -60,7 +60,7 @@ impl SignatureVerificationAlgorithm for Remembering {
 
 #[cfg(test)]
 mod tests {
-    use rcgen::{KeyPair, SigningKey};
+    use rcgen::{KeyPair, PKCS_ECDSA_P256_SHA256, SigningKey};
     use rustls::SignatureScheme;
 
     use super::*;
@@ -74,7 +74,8 @@ mod tests {
             .iter()
             .find(|it| it.0 == SignatureScheme::ECDSA_NISTP256_SHA256);
         let algorithm = Remembering::new(p256.unwrap().1[0]);
-        let [signer, other] = [(); 2].map(|()| KeyPair::generate().unwrap());
+        let [signer, other] =
+            [(); 2].map(|()| KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap());
         let (key, signature) = (signer.public_key_raw(), signer.sign(b"ab").unwrap());
         let shifted = [b"b", &signature[..]].concat();
         for (key, message, signature, is_good) in [
