@@ -19,6 +19,14 @@ pub const MOVING_ADDRESSES: [Ipv4Addr; 2] =
 const SECONDS_AT_AN_ADDRESS: u64 = 3;
 /// Longer than the proxy's `--timeout`.
 pub const SILENCE: Duration = Duration::from_secs(4);
+/// A filter that drops each packet whose flags have neither SYN nor RST. Those two pass, or a new
+/// connection that happens to get the port of a dead one would be dead too.
+const DEAF: [SockFilter; 4] = [
+    SockFilter::new(0x30, 0, 0, 13),       // ldb [13]
+    SockFilter::new(0x45, 0, 1, 0b110),    // jset #6
+    SockFilter::new(0x06, 0, 0, u32::MAX), // ret #-1
+    SockFilter::new(0x06, 0, 0, 0),        // ret #0
+];
 
 pub static LOST_DATAGRAMS: AtomicU64 = AtomicU64::new(0);
 pub static DEAD_CONNECTIONS: AtomicU64 = AtomicU64::new(0);
@@ -55,7 +63,7 @@ pub fn current_address() -> Ipv4Addr {
 }
 
 /// Waits for the next request. If the origin has left the socket's address by then, the kernel drops
-/// all of its packets instead, and this fails.
+/// its packets instead, and this fails.
 pub fn outlive_or_vanish(socket: &TcpStream) -> Outcome {
     let is_idle = || {
         socket
@@ -66,7 +74,7 @@ pub fn outlive_or_vanish(socket: &TcpStream) -> Outcome {
     socket.set_read_timeout(Some(Duration::from_millis(5)))?;
     while is_idle() {
         if socket.local_addr()?.ip() != current_address() {
-            SockRef::from(socket).attach_filter(&[SockFilter::new(0x06, 0, 0, 0)])?;
+            SockRef::from(socket).attach_filter(&DEAF)?;
             // A request that got in before the filter has been acknowledged.
             if is_idle() {
                 DEAD_CONNECTIONS.fetch_add(1, Relaxed);
