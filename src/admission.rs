@@ -10,7 +10,7 @@ use crate::files::Reloadable;
 use crate::net::{Guard, guard, host};
 use crate::refusal::Refusal;
 use crate::rules::Ruleset;
-use crate::target::Target;
+use crate::target::{SignedTarget, Target};
 
 /// The checks on a target: its credentials, the rules, the SSRF guard and the egress proxy.
 pub(crate) struct Admission {
@@ -21,19 +21,44 @@ pub(crate) struct Admission {
     pub(crate) allow_credentials: bool,
 }
 
-/// A target that has passed [`Admission`]. Nothing else can be fetched.
+/// A target that has passed [`Admission`]. Nothing else can be fetched. It is made only of a signed
+/// target, or of what the origin of an admitted one points to.
 #[derive(Clone)]
 pub(crate) struct Admitted(Target);
 
 impl Admission {
-    pub(crate) fn admit(&self, target: Target) -> Result<Admitted, Refusal> {
+    /// The checks of hosts and addresses alone, for the download of what the rules are made of.
+    pub(crate) fn without_rules(guard: Arc<Guard>, egress_proxies: Vec<Url>) -> Self {
+        Self {
+            rules: Reloadable::fixed(Arc::default()),
+            guard,
+            egress_proxies,
+            allow_credentials: true,
+        }
+    }
+
+    pub(crate) fn admit(&self, signed: SignedTarget) -> Result<Admitted, Refusal> {
+        self.check(signed.into_target()).map(Admitted)
+    }
+
+    /// Admits the `Location` of a hop's response.
+    pub(crate) fn admit_redirect(&self, hop: &Admitted, to: &[u8]) -> Result<Admitted, Refusal> {
+        let next = hop.target().redirected_to(to);
+        let next = next.map_err(|cause| after_redirect(None, cause))?;
+        next.trace("redirect");
+        let checked = self.check(next.clone()).map(Admitted);
+        checked.map_err(|cause| after_redirect(Some(&next), cause))
+    }
+
+    /// The target after any rewrite, if it passes every check that needs no look-up.
+    pub(crate) fn check(&self, target: Target) -> Result<Target, Refusal> {
         let target = self.check_credentials(target)?;
         let rules = self.rules.current();
         let verdict = rules.judge(target.url());
         trace!(step = "rules", "{}", rules.explain(&verdict));
         let target = match verdict.map_err(Refusal::Rules)?.rewritten {
             Some(url) => {
-                let target = Target::rewritten(url)?;
+                let target = Target::from_url(url)?;
                 target.trace("rewrite");
                 self.check_credentials(target)?
             }
@@ -42,8 +67,12 @@ impl Admission {
         self.check_host(target)
     }
 
-    /// Admits the URL from which a certificate says that its issuer can be fetched.
-    pub(crate) fn admit_issuer(&self, target: Target) -> Result<Admitted, Refusal> {
+    /// Admits the URL from which the certificate of a hop's origin says that its issuer can be fetched.
+    pub(crate) fn admit_issuer(
+        &self,
+        _hop: &Admitted,
+        target: Target,
+    ) -> Result<Admitted, Refusal> {
         if target.url().scheme() != "http" {
             return Err(Refusal::BadScheme);
         } else if target.has_credentials() {
@@ -53,7 +82,7 @@ impl Admission {
         rules
             .check_not_denied(target.url())
             .map_err(Refusal::Rules)?;
-        self.check_host(target)
+        self.check_host(target).map(Admitted)
     }
 
     /// Judges a target again under the name that a search domain has completed its host to.
@@ -69,8 +98,29 @@ impl Admission {
             .map_err(Refusal::Rules)
     }
 
+    /// Those of a name's addresses that may be dialled. If none may, the error is the first one's.
+    pub(crate) fn permitted(
+        &self,
+        target: &Target,
+        addresses: &[IpAddr],
+    ) -> Result<Vec<IpAddr>, Refusal> {
+        let (mut permitted, mut first_refusal) = (Vec::new(), None);
+        for &address in addresses {
+            let verdict = self.check_address(target, address);
+            trace_address(address, verdict.as_ref().err());
+            match verdict {
+                Ok(()) => permitted.push(address),
+                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
+            }
+        }
+        match first_refusal {
+            Some(refusal) if permitted.is_empty() => Err(refusal),
+            _ => Ok(permitted),
+        }
+    }
+
     /// Judges an address that a target's host leads to, by the SSRF guard and the block lists.
-    pub(crate) fn check_address(&self, target: &Target, address: IpAddr) -> Result<(), Refusal> {
+    fn check_address(&self, target: &Target, address: IpAddr) -> Result<(), Refusal> {
         match self.guard.permits(address) {
             true => self.check_unlisted(target, address),
             false => Err(Refusal::Address(address)),
@@ -79,9 +129,9 @@ impl Admission {
 
     /// The same by the lists alone, which can change while a connection is open.
     pub(crate) fn check_unlisted(&self, target: &Target, address: IpAddr) -> Result<(), Refusal> {
-        let (rules, mut readings) = (self.rules.current(), self.guard.readings(address));
-        readings
-            .try_for_each(|reading| rules.check_address(target.url(), reading))
+        let (rules, mut addresses) = (self.rules.current(), self.guard.with_embedded(address));
+        addresses
+            .try_for_each(|address| rules.check_address(target.url(), address))
             .map_err(Refusal::Rules)
     }
 
@@ -89,11 +139,11 @@ impl Admission {
     pub(crate) fn is_listed(&self, address: IpAddr) -> bool {
         let rules = self.rules.current();
         self.guard
-            .readings(address)
-            .any(|reading| rules.names_address(reading))
+            .with_embedded(address)
+            .any(|address| rules.names_address(address))
     }
 
-    fn check_host(&self, target: Target) -> Result<Admitted, Refusal> {
+    fn check_host(&self, target: Target) -> Result<Target, Refusal> {
         // A name is judged by its addresses, when it is dialled.
         if let Some(address) = host::address_of(target.url()) {
             let verdict = self.check_address(&target, address);
@@ -101,7 +151,7 @@ impl Admission {
         }
         match self.is_egress_proxy(target.url()) {
             true => Err(Refusal::EgressAsTarget),
-            false => Ok(Admitted(target)),
+            false => Ok(target),
         }
     }
 
@@ -120,8 +170,18 @@ impl Admission {
     }
 }
 
+/// The refusal of a hop after the first. Its query is left out of the log: a redirect's often holds a
+/// token that, unlike the first URL's, is on no page.
+pub(crate) fn after_redirect(to: Option<&Target>, cause: Refusal) -> Refusal {
+    let without_query = |url: &Url| url.origin().ascii_serialization() + url.path();
+    Refusal::Redirect {
+        to: to.map_or_else(|| "a bad URL".into(), |target| without_query(target.url())),
+        cause: cause.into(),
+    }
+}
+
 /// Tells `camod fetch` what became of an address.
-pub(crate) fn trace_address(address: IpAddr, refusal: Option<&Refusal>) {
+fn trace_address(address: IpAddr, refusal: Option<&Refusal>) {
     trace!(step = "guard", %address, permitted = refusal.is_none(), "{address} {}", match refusal {
         None if guard::is_public(address) => "is public".into(),
         None => "is opened by --allow-network".into(),
@@ -134,5 +194,27 @@ pub(crate) fn trace_address(address: IpAddr, refusal: Option<&Refusal>) {
 impl Admitted {
     pub(crate) fn target(&self) -> &Target {
         &self.0
+    }
+}
+
+#[cfg(test)]
+impl Admission {
+    /// The checks of a proxy that has no rules and no egress proxy.
+    pub(crate) fn open_to(networks: &[&str]) -> Self {
+        let allowed = networks.iter().map(|network| network.parse().unwrap());
+        let guard = Guard {
+            allowed: allowed.collect(),
+            ..Guard::default()
+        };
+        Self::without_rules(guard.into(), Vec::new())
+    }
+
+    /// Signs a URL, and takes it the way of a client's request.
+    pub(crate) fn sign_and_admit(&self, url: &str) -> Result<Admitted, Refusal> {
+        use crate::signature::{Key, Keyring, Shape, SignedPath};
+        let key = Key::new("test").unwrap();
+        let (path, keys) = (key.sign(url, Shape::Hex), Keyring::fixed(vec![key]));
+        let verified = keys.unwrap().verify(&SignedPath::split(&path).unwrap())?;
+        self.admit(SignedTarget::of(&verified)?)
     }
 }

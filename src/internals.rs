@@ -55,7 +55,8 @@ impl Rules {
 
     /// What `camod check` would print for a URL that is rewritten and accepted.
     pub fn rewrite(&self, url: &Url) -> Option<String> {
-        self.0.retype(url.as_str(), &self.0.judge(url).ok()?)
+        self.0
+            .rewritten_as_typed(url.as_str(), &self.0.judge(url).ok()?)
     }
 }
 
@@ -89,7 +90,7 @@ pub fn guard_permits(address: IpAddr) -> bool {
 
 /// What would be fetched for a signed URL, and then for a redirect from it.
 pub fn targets(signed: &[u8], location: &[u8]) -> Vec<Url> {
-    let first = Target::unsigned(signed).ok();
+    let first = Target::parse(signed).ok();
     let second = first
         .as_ref()
         .and_then(|first| first.redirected_to(location).ok());

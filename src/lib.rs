@@ -24,6 +24,7 @@ mod admission;
 mod cache;
 mod embed;
 mod files;
+mod freshness;
 mod headers;
 mod net;
 mod proxy;

@@ -14,28 +14,30 @@ use crate::signature::Verified;
 /// otherwise grow it without end.
 const MAX_ESCAPED_URL_LENGTH: usize = 3 * MAX_URL_LENGTH;
 
-/// An http or https URL with a well-formed host. It stems from a verified signature,
-/// directly, through redirects, or through the certificate of an origin that they led to.
+/// An http or https URL with a well-formed host that is not local. Anyone can make one.
 #[derive(Clone, Debug)]
 pub(crate) struct Target(Url);
 
+/// A target that a verified signature names.
+pub(crate) struct SignedTarget(Target);
+
+impl SignedTarget {
+    pub(crate) fn of(signed: &Verified) -> Result<Self, Refusal> {
+        Target::parse(signed.as_bytes()).map(Self)
+    }
+
+    pub(crate) fn target(&self) -> &Target {
+        &self.0
+    }
+
+    pub(crate) fn into_target(self) -> Target {
+        self.0
+    }
+}
+
 impl Target {
-    pub(crate) fn from_signed(signed: &Verified) -> Result<Self, Refusal> {
-        Self::parse(signed.as_bytes())
-    }
-
-    /// A target with no signature, for `camod check` and `Rules::judge`, which fetch nothing.
-    pub(crate) fn unsigned(typed: &[u8]) -> Result<Self, Refusal> {
-        Self::parse(typed)
-    }
-
-    /// Where a certificate says that its issuer is.
-    pub(crate) fn of_issuer(url: &str) -> Result<Self, Refusal> {
-        Self::parse(url.as_bytes())
-    }
-
-    /// What the operator's rules have made of a target.
-    pub(crate) fn rewritten(url: Url) -> Result<Self, Refusal> {
+    /// A URL that a rewrite or reqwest has parsed already.
+    pub(crate) fn from_url(url: Url) -> Result<Self, Refusal> {
         Self::validate(Ok(url))
     }
 
@@ -70,7 +72,7 @@ impl Target {
         trace!(step, url = %self.without_credentials(), "{}", self.without_credentials());
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
         if bytes.len() > MAX_URL_LENGTH {
             return Err(Refusal::UrlTooLong);
         }

@@ -1,16 +1,18 @@
 //! A request that the store cannot answer at once: it leads a flight, joins one, or bypasses both.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use http::{HeaderMap, Response};
+use http::HeaderMap;
+use tokio::time::{Instant, timeout};
 use tracing::debug;
 
 use super::collapsing::{self, FlightStart, FlightState, LeaderResult, SharedCache, Waiter};
-use super::policy;
-use super::serve::{self, Payload};
+use super::failure;
+use super::serve::{self, Served};
 use super::status::{CacheStatus, ForwardReason};
 use super::store::Entry;
+use crate::headers::conditional;
 use crate::refusal::Refusal;
 use crate::telemetry::RequestRecord;
 use crate::upstream::FetchRequest;
@@ -19,7 +21,7 @@ use crate::upstream::FetchRequest;
 const MAX_WAIT_FOR_BODY: Duration = Duration::from_secs(10);
 
 /// A response from the cache or through it.
-pub(super) type CacheResult = Result<Response<Payload>, Refusal>;
+pub(super) type CacheResult = Result<Served, Refusal>;
 
 /// One request on its way to the origin.
 pub(super) struct Forward<'a> {
@@ -29,8 +31,7 @@ pub(super) struct Forward<'a> {
 
 impl Forward<'_> {
     pub(super) fn stale_if_error(&self, cause: &Refusal) -> Option<Arc<Entry>> {
-        let mut index = self.shared.index.lock();
-        index.stale_if_error(self.request, &self.shared.fetcher, cause)
+        self.shared.index.lock().stale_if_error(self.request, cause)
     }
 
     /// Waits for another's flight. `None` if the request has to be looked up again.
@@ -49,7 +50,7 @@ impl Forward<'_> {
                 );
             }
             // A waiter shares a 504 only if it waited for most of the timeout itself, and any other
-            // failure only if a stale entry will stand in.
+            // failure only if a stale entry will be served in its place.
             FlightState::Failed(cause, timed_out_after)
                 if timed_out_after.is_some_and(|time| joined_at.elapsed() > time / 2)
                     || self.stale_if_error(&cause).is_some() =>
@@ -64,17 +65,17 @@ impl Forward<'_> {
         None
     }
 
-    /// Holds a new response back while its body fills, if a stale entry could stand in should that
+    /// Holds a new response back while its body fills, if a stale entry could be served should that
     /// break off. The error is for when it does.
     async fn await_body(&self, entry: &Entry, waiter: &mut Waiter) -> Result<(), Refusal> {
-        let has_stand_in = entry.freshness.allows_stale()
+        let has_fallback = entry.freshness.allows_stale()
             && self
                 .stale_if_error(&Refusal::Timeout)
                 .is_some_and(|stored| !Arc::ptr_eq(&stored.body, &entry.body));
-        if !has_stand_in {
+        if !has_fallback {
             return Ok(());
         }
-        match tokio::time::timeout(MAX_WAIT_FOR_BODY, collapsing::wait_for_end(waiter)).await {
+        match timeout(MAX_WAIT_FOR_BODY, collapsing::wait_for_end(waiter)).await {
             Ok(Some(cause)) => Err(cause),
             Ok(None) | Err(_) => Ok(()),
         }
@@ -86,12 +87,12 @@ impl Forward<'_> {
         record: &mut RequestRecord,
     ) -> CacheResult {
         let requested_at = Instant::now();
-        let response = self.shared.fetcher.fetch(self.request, record).await;
-        let response = response.inspect_err(|cause| {
+        let fetched = self.shared.fetcher.fetch(self.request, record).await;
+        let fetched = fetched.inspect_err(|cause| {
             let may_go_stale = stored
                 .as_ref()
                 .is_some_and(|entry| entry.freshness.allows_stale());
-            if may_go_stale || !policy::may_concern_only_the_request(self.request, cause) {
+            if may_go_stale || !failure::may_concern_only_the_request(self.request, cause) {
                 let mut index = self.shared.index.lock();
                 index.note_failure(self.request.url(), requested_at, cause);
             }
@@ -99,16 +100,14 @@ impl Forward<'_> {
         // RFC 9111, section 4.3.5: a HEAD or a range can show that the body has changed. With no
         // validator, a stale entry may as well have.
         if let Some(stored) = stored
-            && response.status().is_success()
-            && (!stored.has_validators_of(response.headers())
+            && fetched.response.status().is_success()
+            && (stored.validators() != conditional::validators(fetched.response.headers())
                 || !stored.has_validator() && !stored.is_fresh())
         {
-            self.shared
-                .index
-                .lock()
-                .supersede(&stored.key, stored.requested_at);
+            let mut index = self.shared.index.lock();
+            index.supersede(&stored.key, stored.source.requested_at);
         }
-        Ok(response.map(Payload::from))
+        Ok(Served::relay(fetched, &self.shared.freshness))
     }
 
     pub(super) async fn lead(
@@ -118,7 +117,7 @@ impl Forward<'_> {
         record: &mut RequestRecord,
     ) -> (CacheResult, CacheStatus) {
         let is_revalidation = start.stale.is_some();
-        let (result, mut waiter) = collapsing::lead(self.shared, self.request, start, record).await;
+        let (result, mut waiter) = self.shared.lead(self.request, start, record).await;
         match result {
             Ok(LeaderResult::Stored(entry)) => {
                 if let Err(cause) = self.await_body(&entry, &mut waiter).await {
@@ -145,12 +144,12 @@ impl Forward<'_> {
                 (Ok(response), status)
             }
             Ok(LeaderResult::Revalidated(entry, updates)) => {
-                let mut response = serve::from_entry(&entry, self.request, None);
-                response.headers_mut().extend(updates);
-                (Ok(response), CacheStatus::Revalidated(reason))
+                let mut served = serve::from_entry(&entry, self.request, None);
+                served.response.headers_mut().extend(updates);
+                (Ok(served), CacheStatus::Revalidated(reason))
             }
-            Ok(LeaderResult::Passed(response)) => {
-                (Ok(response.map(Payload::from)), CacheStatus::Origin(reason))
+            Ok(LeaderResult::Passed(fetched)) => {
+                (Ok(Served::judged(*fetched)), CacheStatus::Origin(reason))
             }
             Err(refusal) => (Err(refusal), CacheStatus::Origin(reason)),
         }

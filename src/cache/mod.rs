@@ -1,34 +1,35 @@
 //! A shared cache in memory (RFC 9111), an optional stage that also collapses concurrent misses
 //! into one fetch.
 //!
-//! `policy` says what may be stored and reused, and the `store` holds it. `collapsing` runs the
-//! fetches that fill the store, `forward` takes a request to one of those or to the origin, and
-//! `serve` makes a client's response from an entry. [`Cache`] chooses among them, and reports its
+//! `freshness` says what may be stored and reused, and the `store` holds it under its `key`.
+//! `collapsing` runs the fetches that fill the store, `forward` takes a request to one of those or to
+//! the origin, and `serve` makes a client's response. [`Cache`] chooses among them, and reports its
 //! `status`.
 
 mod collapsing;
+mod failure;
 mod forward;
-mod policy;
+mod key;
 mod serve;
 mod status;
 mod store;
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
 
+use http::Response;
 use tracing::{debug, info};
 use url::Url;
 
+use crate::freshness;
 use crate::refusal::Refusal;
 use crate::telemetry::{Metrics, RequestRecord};
 use crate::upstream::{FetchRequest, Fetcher};
-use crate::util::{BoxError, time_left, within};
+use crate::util::BoxError;
 pub(crate) use collapsing::Settings;
 use collapsing::{Lookup, SharedCache};
 use forward::{CacheResult, Forward};
-pub(crate) use policy::DefaultDirectives;
-pub(crate) use serve::{CachedBody, Payload};
+pub(crate) use serve::{CachedBody, Payload, Served};
 use status::{CacheReporter, CacheStatus, StaleReason};
 pub(crate) use store::BodyEvent;
 use store::Entry;
@@ -49,6 +50,7 @@ impl Cache {
     /// `name` is the proxy's, as a member of `Cache-Status`.
     pub(crate) fn new(
         settings: Settings,
+        freshness: freshness::Settings,
         name: &str,
         fetcher: Arc<Fetcher>,
         metrics: Option<&Metrics>,
@@ -59,19 +61,11 @@ impl Cache {
             "Caching in memory"
         );
         let reporter = CacheReporter::new(name, metrics)?;
-        Ok(Self {
-            shared: SharedCache::new(
-                settings,
-                fetcher,
-                reporter.store.clone(),
-                reporter.refresh_failures.clone(),
-            )?
-            .into(),
-            reporter,
-        })
+        let shared = SharedCache::new(settings, freshness, fetcher, &reporter)?.into();
+        Ok(Self { shared, reporter })
     }
 
-    /// Responds within `--transfer-timeout`.
+    /// Gives the headers by the request's deadline.
     pub(crate) async fn respond(
         &self,
         request: FetchRequest<'_>,
@@ -93,13 +87,21 @@ impl Cache {
     }
 
     fn look_up(&self, request: FetchRequest, may_wait: bool) -> Lookup {
-        let mut index = self.shared.index.lock();
-        index.look_up(request, &self.shared.fetcher, may_wait)
+        self.shared.index.lock().look_up(request, may_wait)
     }
 
     fn hit(&self, entry: &Entry, request: FetchRequest) -> CacheResult {
-        let response = serve::from_entry(entry, request, None);
-        self.reporter.report(CacheStatus::Hit, Ok(response))
+        self.report(
+            CacheStatus::Hit,
+            Ok(serve::from_entry(entry, request, None)),
+        )
+    }
+
+    fn report(&self, status: CacheStatus, mut outcome: CacheResult) -> CacheResult {
+        let response = outcome.as_mut().ok().map(|served| &mut served.response);
+        self.reporter
+            .report(status, response.map(Response::headers_mut));
+        outcome
     }
 
     async fn respond_to_miss(
@@ -108,19 +110,18 @@ impl Cache {
         mut lookup: Lookup,
         record: &mut RequestRecord,
     ) -> CacheResult {
-        let (began, mut waits_left) = (Instant::now(), MAX_WAITS);
+        let (deadline, mut waits_left) = (request.deadline, MAX_WAITS);
         let forward = Forward {
             shared: &self.shared,
             request,
         };
         let (response, status) = loop {
-            let limit = time_left(self.shared.settings.transfer_timeout, began);
             match lookup {
                 Lookup::Hit(entry) => return self.hit(&entry, request),
                 Lookup::Stale(entry, refresh) => {
                     if let Some(start) = refresh {
                         self.reporter.refreshes.inc();
-                        collapsing::refresh(&self.shared, request, *start);
+                        self.shared.refresh(request, *start);
                     }
                     return self.stale(
                         &entry,
@@ -131,15 +132,21 @@ impl Cache {
                 }
                 Lookup::Paused(refusal) => break (Err(refusal), CacheStatus::Paused),
                 Lookup::Bypass(reason, stored) => {
-                    let response = within(limit, pin!(forward.bypass(stored, record))).await;
-                    break (response.unwrap_or(TIMED_OUT), CacheStatus::Origin(reason));
+                    break (
+                        forward.bypass(stored, record).await,
+                        CacheStatus::Origin(reason),
+                    );
                 }
                 Lookup::Lead(reason, start) => {
-                    let led = within(limit, pin!(forward.lead(reason, *start, record))).await;
+                    let led = deadline
+                        .bound(pin!(forward.lead(reason, *start, record)))
+                        .await;
                     break led.unwrap_or((TIMED_OUT, CacheStatus::Origin(reason)));
                 }
                 Lookup::Join(reason, waiter) => {
-                    let joined = within(limit, pin!(forward.join(waiter, &mut waits_left))).await;
+                    let joined = deadline
+                        .bound(pin!(forward.join(waiter, &mut waits_left)))
+                        .await;
                     if let Some(response) = joined.unwrap_or(Some(TIMED_OUT)) {
                         break (response, CacheStatus::Shared(reason));
                     }
@@ -153,7 +160,7 @@ impl Cache {
                 self.shared.index.lock().note_outage(&entry);
                 self.stale(&entry, request, status, &StaleReason::Error(cause))
             }
-            response => self.reporter.report(status, response),
+            response => self.report(status, response),
         }
     }
 
@@ -164,7 +171,9 @@ impl Cache {
         status: CacheStatus,
         reason: &StaleReason,
     ) -> CacheResult {
-        let response = serve::from_entry(entry, request, None);
-        Ok(self.reporter.report_stale(status, reason, entry, response))
+        let mut served = serve::from_entry(entry, request, None);
+        self.reporter
+            .report_stale(status, reason, entry, served.response.headers_mut());
+        Ok(served)
     }
 }

@@ -1,20 +1,29 @@
-//! A client's response from an entry: all of it, a range, or a 304.
+//! A client's response: an origin's as it is, or from an entry all of it, a range or a 304.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::SystemTime;
 
 use http::header::{self, AGE, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{Method, Response, StatusCode};
 
 use super::collapsing::Waiter;
 use super::store::{BodyEvent, BodyReader, Entry};
+use crate::freshness;
 use crate::headers::{conditional, range};
 use crate::refusal::Refusal;
-use crate::upstream::{FetchRequest, Redirects, ValidatedBody};
+use crate::target::Target;
+use crate::upstream::{FetchRequest, Fetched, ValidatedBody};
 
 /// The number of headers that the cache and the proxy may add, so that the map need not grow.
-const SPARE_HEADER_CAPACITY: usize = 8;
+const EXTRA_HEADER_CAPACITY: usize = 8;
+
+/// A response for a client, and the targets that redirects led through.
+pub(crate) struct Served {
+    pub(crate) response: Response<Payload>,
+    pub(crate) redirects: Vec<Target>,
+}
 
 /// The body of a response, by where it comes from.
 pub(crate) enum Payload {
@@ -30,9 +39,20 @@ pub(crate) struct CachedBody {
     _waiter: Option<Waiter>,
 }
 
-impl From<Option<ValidatedBody>> for Payload {
-    fn from(body: Option<ValidatedBody>) -> Self {
-        body.map_or(Self::Nothing, Self::Origin)
+impl Served {
+    /// A response that no cache of ours takes part in.
+    pub(crate) fn relay(mut fetched: Fetched, settings: &freshness::Settings) -> Self {
+        let (now, headers) = (SystemTime::now(), fetched.response.headers_mut());
+        freshness::judge(&fetched.hops, settings, false, now, headers);
+        Self::judged(fetched)
+    }
+
+    /// An origin's response that has its caching headers already.
+    pub(super) fn judged(Fetched { response, hops, .. }: Fetched) -> Self {
+        Self {
+            response: response.map(|body| body.map_or(Payload::Nothing, Payload::Origin)),
+            redirects: hops.locations,
+        }
     }
 }
 
@@ -50,15 +70,11 @@ impl CachedBody {
     }
 }
 
-pub(super) fn from_entry(
-    entry: &Entry,
-    request: FetchRequest,
-    waiter: Option<Waiter>,
-) -> Response<Payload> {
-    let mut headers = entry.headers.to_map(SPARE_HEADER_CAPACITY);
+pub(super) fn from_entry(entry: &Entry, request: FetchRequest, waiter: Option<Waiter>) -> Served {
+    let mut headers = entry.headers.to_map(EXTRA_HEADER_CAPACITY);
     headers.insert(AGE, entry.age().as_secs().into());
     let mut conditions = Cow::Borrowed(request.headers);
-    if !entry.redirects.is_empty() {
+    if !entry.source.redirects.is_empty() {
         conditional::remove_dates(conditions.to_mut());
     }
     let length = entry.body.length();
@@ -93,6 +109,9 @@ pub(super) fn from_entry(
     let mut response = Response::new(payload);
     *response.status_mut() = status;
     *response.headers_mut() = headers;
-    Redirects::attach(&entry.redirects, &mut response);
-    response
+    let redirects = entry.source.redirects.clone();
+    Served {
+        response,
+        redirects,
+    }
 }

@@ -1,10 +1,10 @@
 //! What the cache tells of itself: its metrics, and `Cache-Status` (RFC 9211).
 
-use http::{HeaderName, HeaderValue, Response};
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, PullingGauge};
 use strum::Display;
 
-use super::store::{Entry, StoreMetrics};
+use super::store::{Entry, StoreMetrics, Usage};
 use crate::refusal::Refusal;
 use crate::telemetry::Metrics;
 use crate::util::BoxError;
@@ -63,7 +63,11 @@ pub(super) struct CacheReporter {
 impl CacheReporter {
     pub(super) fn new(name: &str, metrics: Option<&Metrics>) -> Result<Self, BoxError> {
         let counter = |name, help| Metrics::adopt(metrics, IntCounter::new(name, help)?);
-        let gauge = |name, help| Metrics::adopt(metrics, IntGauge::new(name, help)?);
+        let usage = Usage::default();
+        let (in_use, help) = (usage.clone(), "How much of --cache-size is in use.");
+        let read = Box::new(move || in_use.bytes() as f64);
+        Metrics::adopt(metrics, PullingGauge::new("camo_cache_bytes", help, read)?)?;
+        let entries = IntGauge::new("camo_cache_entries", "Responses stored.")?;
         let stale = Opts::new(
             "camo_cache_stale_total",
             "Stale responses served, by reason.",
@@ -71,8 +75,8 @@ impl CacheReporter {
         let stale = Metrics::adopt(metrics, IntCounterVec::new(stale, &["reason"])?)?;
         Ok(Self {
             store: StoreMetrics {
-                bytes: gauge("camo_cache_bytes", "How much of --cache-size is in use.")?,
-                entries: gauge("camo_cache_entries", "Responses stored.")?,
+                usage,
+                entries: Metrics::adopt(metrics, entries)?,
                 evictions: counter(
                     "camo_cache_evictions_total",
                     "Entries dropped to make room.",
@@ -111,27 +115,26 @@ impl CacheReporter {
         })
     }
 
-    pub(super) fn report<B>(
-        &self,
-        status: CacheStatus,
-        response: Result<Response<B>, Refusal>,
-    ) -> Result<Response<B>, Refusal> {
+    /// Counts a request, and tells its client if it gets a response.
+    pub(super) fn report(&self, status: CacheStatus, response: Option<&mut HeaderMap>) {
         self.count(status);
         let value = match status {
-            CacheStatus::Hit => Some(self.hit.clone()),
-            _ => self.describe(status).try_into().ok(),
+            CacheStatus::Hit => Ok(self.hit.clone()),
+            _ => self.describe(status).try_into(),
         };
-        Ok(with_status(response?, value))
+        if let (Some(response), Ok(value)) = (response, value) {
+            response.insert(CACHE_STATUS, value);
+        }
     }
 
     /// Reports a response from an entry that may be stale.
-    pub(super) fn report_stale<B>(
+    pub(super) fn report_stale(
         &self,
         status: CacheStatus,
         reason: &StaleReason,
         entry: &Entry,
-        response: Response<B>,
-    ) -> Response<B> {
+        response: &mut HeaderMap,
+    ) {
         self.count(status);
         let mut value = self.describe(status);
         let (counter, directive) = match reason {
@@ -154,7 +157,7 @@ impl CacheReporter {
             }
         };
         value.extend(["; ttl=", &ttl, "; detail=", directive]);
-        with_status(response, value.try_into().ok())
+        response.extend(value.try_into().ok().map(|value| (CACHE_STATUS, value)));
     }
 
     fn count(&self, status: CacheStatus) {
@@ -180,11 +183,4 @@ impl CacheReporter {
         };
         format!("{}; fwd={reason}{more}", self.name)
     }
-}
-
-fn with_status<B>(mut response: Response<B>, value: Option<HeaderValue>) -> Response<B> {
-    if let Some(value) = value {
-        response.headers_mut().insert(CACHE_STATUS, value);
-    }
-    response
 }

@@ -10,6 +10,7 @@ use super::settings;
 use crate::server;
 use crate::server::ListenSettings;
 use crate::upstream::root_cause;
+use crate::util::runtime::block_on;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -23,11 +24,8 @@ pub(super) fn run(flags: &Flags) -> CliResult {
     let (client, base) = point_at_listener(client, &settings::listen(flags))?;
     let url = base + "/healthcheck";
 
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
     let client = client.build()?;
-    match runtime.block_on(async { client.get(&url).send().await }) {
+    match block_on(async { client.get(&url).send().await })? {
         Ok(response) if response.status() == StatusCode::OK => Ok(()),
         Ok(response) => Err(format!("{url} answered {}", response.status()).into()),
         Err(error) => Err(format!("no answer from {url}: {}", root_cause(&error)).into()),

@@ -16,9 +16,9 @@ mod output;
 mod parse;
 mod robot_report;
 mod settings;
-mod slips;
 mod url_tool;
 pub(crate) mod values;
+mod warnings;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -81,7 +81,7 @@ fn serve(flags: &Flags, matches: &ArgMatches) -> ExitCode {
 }
 
 fn run_proxy(process: Process, flags: &Flags, matches: &ArgMatches, log: &Log) -> CliResult {
-    slips::warn_at_start(flags);
+    warnings::warn_at_start(flags);
     let server = settings::server(flags, process.inherits_tls_socket())?;
     let keys = settings::keyring(&flags.keys)?;
     let rule_sources = Arc::new(settings::rule_sources(

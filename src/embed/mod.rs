@@ -1,9 +1,8 @@
 //! The public API beyond signing. It wraps the modules below, so that they stay free to change.
 
-mod error;
 mod rules;
 mod service;
 
-pub use error::Error;
+pub use rules::Error;
 pub use rules::Rules;
 pub use service::{ProxyBody, ProxyService};

@@ -1,12 +1,36 @@
-//! Rulesets, for a program that judges URLs before it signs them.
+//! Rulesets, for a program that judges URLs before it signs them, and the one error type of the
+//! public API.
 
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::error::Error;
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::target::Target;
+
+/// Why something failed or was refused. The text is for an operator, not for clients, and may change.
+pub struct Error(String);
+
+impl Error {
+    pub(super) fn of(cause: impl fmt::Display) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// The same text as `Display`, since `Debug` is what `main` prints.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Error {}
 
 /// Allow and deny rules, from files of any format that `--filter-ruleset` takes.
 ///
@@ -37,9 +61,9 @@ impl Rules {
     ///
     /// Addresses, credentials and redirects are judged only by the proxy itself.
     pub fn judge(&self, url: impl AsRef<[u8]>) -> Result<String, Error> {
-        let target = Target::unsigned(url.as_ref()).map_err(Error::of)?;
+        let target = Target::parse(url.as_ref()).map_err(Error::of)?;
         let approval = self.ruleset.judge(target.url()).map_err(Error::of)?;
-        let rewritten = approval.rewritten.map(Target::rewritten).transpose();
+        let rewritten = approval.rewritten.map(Target::from_url).transpose();
         Ok(rewritten
             .map_err(Error::of)?
             .unwrap_or(target)

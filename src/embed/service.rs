@@ -11,15 +11,13 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body::Frame;
 use hyper::service::Service;
-use tokio::time::{Sleep, sleep};
 
-use super::error::Error;
+use super::rules::Error;
 use super::rules::Rules;
 use crate::cli;
 use crate::files::Reloadable;
 use crate::headers::X_FORWARDED_FOR;
-use crate::proxy::{Proxy, Resources, ResponseBody};
-use crate::refusal::Refusal;
+use crate::proxy::{Proxy, Resources, TimedBody};
 use crate::signature::{Key, Keyring};
 use crate::util::BoxError;
 
@@ -34,10 +32,7 @@ pub struct ProxyService {
 }
 
 /// A response's body. One that is not whole ends in an error, which must abort the response.
-pub struct ProxyBody {
-    body: ResponseBody,
-    deadline: Option<Pin<Box<Sleep>>>,
-}
+pub struct ProxyBody(TimedBody);
 
 impl ProxyService {
     /// A URL signed with any of `keys` is served. It blocks while it reads files.
@@ -96,9 +91,9 @@ impl<B> Service<Request<B>> for ProxyService {
             request.headers.remove(X_FORWARDED_FOR);
         }
         Box::pin(async move {
-            let deadline = proxy.transfer_timeout.map(|limit| Box::pin(sleep(limit)));
-            let response = proxy.handle(&request, client).await;
-            Ok(response.map(|body| ProxyBody { body, deadline }))
+            let deadline = proxy.deadline();
+            let response = proxy.handle(&request, client, deadline).await;
+            Ok(response.map(|body| ProxyBody(TimedBody::new(body, deadline))))
         })
     }
 }
@@ -111,16 +106,12 @@ impl http_body::Body for ProxyBody {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let has_passed = |deadline: &mut Pin<Box<Sleep>>| deadline.as_mut().poll(cx).is_ready();
-        if self.body.is_streaming() && self.deadline.take_if(has_passed).is_some() {
-            self.body.abort(Refusal::TransferTimeout);
-        }
-        let chunk = self.body.poll_chunk(cx, None).map(Result::transpose);
+        let chunk = self.0.poll_chunk(cx).map(Result::transpose);
         chunk.map_ok(Frame::data).map_err(Error::of)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_finished()
+        self.0.is_finished()
     }
 }
 

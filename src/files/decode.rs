@@ -1,4 +1,5 @@
-//! Undoes the compression and the encoding that a file's first bytes give away.
+//! Undoes the compression and the encoding that a file's first bytes give away, within the
+//! limits on its size.
 
 use std::io::{self, Cursor, Read};
 
@@ -6,7 +7,27 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
-use super::error::{MAX_FILE_SIZE, ReadError};
+pub(super) const MAX_LINE_LENGTH: usize = 64 << 10;
+pub(super) const MAX_FILE_SIZE: u64 = 1 << 30;
+
+/// Why a file cannot be read as text.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ReadError {
+    #[error("cannot read the file: {0}")]
+    Io(#[from] io::Error),
+    #[error("the gzip data is cut short or damaged: {0}")]
+    Gzip(io::Error),
+    #[error("the file is packed with {0}; unpack it, or use gzip")]
+    Packed(&'static str),
+    #[error("line {0} is longer than {limit} KiB", limit = MAX_LINE_LENGTH >> 10)]
+    LongLine(u32),
+    #[error("the file holds more than {} GiB of text", MAX_FILE_SIZE >> 30)]
+    LargeFile,
+    #[error("the list is larger than {} MiB", .0 >> 20)]
+    LargeDownload(u64),
+    #[error("line {0} holds a NUL byte, so this is not text; save the file as UTF-8")]
+    NotText(u32),
+}
 
 /// The first bytes of a file, which tell its compression and its encoding.
 type Magic = [u8; 4];

@@ -1,4 +1,4 @@
-//! The words that start a line, in any case, and which one a typing slip meant.
+//! The words that start a line, in any case, and which one a typo meant.
 
 use super::diagnostics::Diagnostic;
 
@@ -28,13 +28,19 @@ impl<T: Copy> Keywords<T> {
     }
 
     pub(crate) fn nearest(&self, word: &str) -> Option<&'static str> {
-        let slips = |name: &'static str| {
+        let distance = |name: &'static str| {
             // Lists of a million lines come through here, so the cheap test is first.
             let is_near = word.len().abs_diff(name.len()) <= 3;
-            let slips = is_near
+            let distance = is_near
                 .then(|| strsim::osa_distance(&name.to_lowercase(), &word.to_lowercase()))?;
-            (slips <= name.len().div_ceil(3).min(2)).then_some((slips, name))
+            (distance <= name.len().div_ceil(3).min(2)).then_some((distance, name))
         };
-        Some(self.0.iter().filter_map(|&(name, _)| slips(name)).min()?.1)
+        Some(
+            self.0
+                .iter()
+                .filter_map(|&(name, _)| distance(name))
+                .min()?
+                .1,
+        )
     }
 }

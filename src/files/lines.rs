@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Read};
 
 use super::decode;
-use super::error::{MAX_FILE_SIZE, MAX_LINE_LENGTH, ReadError};
+use super::decode::{MAX_FILE_SIZE, MAX_LINE_LENGTH, ReadError};
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 

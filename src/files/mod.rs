@@ -2,14 +2,13 @@
 
 mod decode;
 mod diagnostics;
-mod error;
 mod keywords;
 mod lines;
 mod reloadable;
 mod rereadable;
 
+pub(crate) use decode::ReadError;
 pub(crate) use diagnostics::{Diagnostic, Diagnostics, FileDiagnostic};
-pub(crate) use error::ReadError;
 pub(crate) use keywords::Keywords;
 pub(crate) use lines::{Line, Lines};
 pub(crate) use reloadable::{FileStamp, ReloadTrigger, Reloadable};

@@ -5,7 +5,7 @@ use std::io::{self, Cursor, Read, Seek, Write};
 use std::path::Path;
 
 use super::decode;
-use super::error::{MAX_FILE_SIZE, ReadError};
+use super::decode::{MAX_FILE_SIZE, ReadError};
 use super::lines::Lines;
 
 /// An open file that can be read from its start again.

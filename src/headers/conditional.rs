@@ -3,13 +3,18 @@
 use std::time::SystemTime;
 
 use http::header::{DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE};
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::list;
 
 /// Whether a request can be answered with 304.
 pub(crate) fn is_conditional(request: &HeaderMap) -> bool {
     request.contains_key(IF_NONE_MATCH) || request.contains_key(IF_MODIFIED_SINCE)
+}
+
+/// A response's `ETag` and its `Last-Modified`.
+pub(crate) fn validators(response: &HeaderMap) -> [Option<&HeaderValue>; 2] {
+    [ETAG, LAST_MODIFIED].map(|name| response.get(name))
 }
 
 /// Removes the conditions that rest on a date, which tells nothing of a file at another URL. A range

@@ -61,6 +61,14 @@ impl Lifetime {
             && directives.no_cache.or(directives.private).is_none()
     }
 
+    /// Gives it a `max-age` that counts from now, if its lifetime is unstated.
+    pub(crate) fn assume(&mut self, max_age: Duration) {
+        if self.is_unstated() {
+            self.directives.max_age = Some(Seconds::Valid(max_age));
+            (self.private, self.shared, self.age) = (Some(max_age), Some(max_age), Duration::ZERO);
+        }
+    }
+
     /// The first member of `Age`, if it is a number.
     pub(crate) fn declared_age(headers: &HeaderMap) -> Option<Duration> {
         Seconds::parse(list::members(headers, &AGE).next()?).valid()

@@ -32,14 +32,22 @@ pub(crate) fn only(names: &[HeaderName], headers: &HeaderMap) -> HeaderMap {
 
 /// Copies the listed headers, except any that `Connection` names as being for one hop alone (RFC
 /// 9110, section 7.6.1).
-pub(crate) fn copy_end_to_end(listed: &[HeaderName], from: &HeaderMap, to: &mut HeaderMap) {
-    for (name, value) in from.iter().filter(|(name, _)| listed.contains(name)) {
-        to.append(name, value.clone());
+pub(crate) fn copy_end_to_end<'a>(
+    listed: impl Iterator<Item = &'a HeaderName> + Clone,
+    from: &HeaderMap,
+    to: &mut HeaderMap,
+) {
+    let mut has_connection = false;
+    for (name, value) in from {
+        has_connection |= name == CONNECTION;
+        if listed.clone().any(|listed| listed == name) {
+            to.append(name, value.clone());
+        }
     }
-    for named in members(from, &CONNECTION) {
-        let is_named = |name: &&HeaderName| named.eq_ignore_ascii_case(name.as_ref());
-        if let Some(name) = listed.iter().find(is_named) {
-            to.remove(name);
+    if has_connection {
+        for named in members(from, &CONNECTION) {
+            let is_named = |name: &&HeaderName| named.eq_ignore_ascii_case(name.as_ref());
+            listed.clone().find(is_named).map(|name| to.remove(name));
         }
     }
 }

@@ -18,7 +18,7 @@ pub(crate) struct DescriptorBudget {
     close_idle: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
 }
 
-/// The mark of one open socket, which is counted until this is dropped.
+/// One open socket, which is counted until this is dropped.
 pub(crate) struct Descriptor(Arc<DescriptorBudget>);
 
 /// The right to keep a socket that belongs to no fetch, or is a fetch's second.
@@ -90,4 +90,12 @@ impl Drop for Descriptor {
 
 pub(crate) fn is_out_of_descriptors(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::ENFILE | libc::EMFILE))
+}
+
+#[cfg(test)]
+impl DescriptorBudget {
+    /// The number of open sockets, and of extra ones that are free.
+    pub(crate) fn counts(&self) -> [usize; 2] {
+        [self.open.load(Relaxed), self.extra.available_permits()]
+    }
 }

@@ -90,7 +90,7 @@ fn is_spelled_already(name: &str) -> bool {
     is_lower_case && is_name(name) && !name.contains("xn--") && !may_be_address(name)
 }
 
-/// A quick test that spares nearly every name the URL host parser, which allocates.
+/// A quick test by which nearly every name skips the URL host parser, which allocates.
 fn may_be_address(host: &str) -> bool {
     let last_label = labels_from_root(host).next().unwrap_or_default();
     host.starts_with('[') || last_label.starts_with(|c: char| c.is_ascii_digit())

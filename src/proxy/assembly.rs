@@ -22,7 +22,7 @@ use crate::signature::Keyring;
 use crate::telemetry::{DroppedLines, Metrics, Telemetry};
 use crate::upstream::{Fetcher, Pacer, System};
 use crate::util::BoxError;
-use crate::{VERSION, cache, robots, upstream};
+use crate::{VERSION, cache, freshness, robots, upstream};
 
 /// The operator's choices for a [`Proxy`] and for each of its stages.
 pub(crate) struct Settings {
@@ -31,6 +31,7 @@ pub(crate) struct Settings {
     pub(crate) allow_credentials: bool,
     pub(crate) robots: robots::Settings,
     pub(crate) cache: Option<cache::Settings>,
+    pub(crate) freshness: freshness::Settings,
     pub(crate) upstream: upstream::Settings,
     pub(crate) transfer_timeout: Option<Duration>,
     pub(crate) expose_version: bool,
@@ -100,9 +101,10 @@ impl Proxy {
             resources.pacer,
             metrics.as_ref(),
         )?);
-        let cache = |settings| {
+        let cache = |sizes| {
             Cache::new(
-                settings,
+                sizes,
+                settings.freshness,
                 &member_name(&name),
                 Arc::clone(&fetcher),
                 metrics.as_ref(),
@@ -115,6 +117,7 @@ impl Proxy {
             cache: settings.cache.map(cache).transpose()?,
             robots: Robots::new(settings.robots, metrics.as_ref())?,
             fetcher,
+            freshness: settings.freshness,
             transfer_timeout: settings.transfer_timeout,
             responder: Responder::new(
                 server_header(&name, settings.expose_version)?,

@@ -2,20 +2,29 @@
 //! server abort the response; a plain end would pass it off as complete.
 
 use std::mem;
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use tokio::time::{Sleep, sleep_until};
 use tracing::debug;
 
 use crate::cache::{BodyEvent, CachedBody, Payload};
 use crate::refusal::Refusal;
 use crate::telemetry::RequestRecord;
 use crate::upstream::ValidatedBody;
+use crate::util::Deadline;
 
 /// The body of a response to a client. It holds the request's record, which ends when it does.
 pub(crate) struct ResponseBody {
     content: Content,
     record: RequestRecord,
+}
+
+/// A body that watches its own deadline, where camod's server is not there to do so.
+pub(crate) struct TimedBody {
+    body: ResponseBody,
+    timer: Option<Pin<Box<Sleep>>>,
 }
 
 /// What is left of a body to send.
@@ -45,11 +54,6 @@ impl ResponseBody {
 
     pub(crate) fn is_finished(&self) -> bool {
         matches!(self.content, Content::Empty)
-    }
-
-    /// False for the proxy's own responses, and once the body has ended.
-    pub(crate) fn is_streaming(&self) -> bool {
-        matches!(self.content, Content::Origin(_) | Content::Stored(_))
     }
 
     /// Frees the origin, and records why the client gets no more.
@@ -98,6 +102,26 @@ impl ResponseBody {
         }
         self.record.sent(chunk.as_ref().map_or(0, Bytes::len));
         Poll::Ready(Ok(chunk))
+    }
+}
+
+impl TimedBody {
+    pub(crate) fn new(body: ResponseBody, deadline: Deadline) -> Self {
+        let timer = deadline.end().map(sleep_until).map(Box::pin);
+        Self { body, timer }
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.body.is_finished()
+    }
+
+    pub(crate) fn poll_chunk(&mut self, cx: &mut Context) -> Poll<Result<Option<Bytes>, Refusal>> {
+        let has_passed = |timer: &mut Pin<Box<Sleep>>| timer.as_mut().poll(cx).is_ready();
+        let is_streaming = matches!(self.body.content, Content::Origin(_) | Content::Stored(_));
+        if is_streaming && self.timer.take_if(has_passed).is_some() {
+            self.body.abort(Refusal::TransferTimeout);
+        }
+        self.body.poll_chunk(cx, None)
     }
 }
 

@@ -1,7 +1,6 @@
 //! The way of a request through the stages, from its signed path to its response.
 
 use std::net::IpAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,21 +9,22 @@ use http::uri::PathAndQuery;
 use http::{Method, Response, StatusCode, Version};
 use tracing::{debug, info};
 
-use super::body::{Content, ResponseBody};
+use super::body::{Content, ResponseBody, TimedBody};
 use super::endpoints::ServiceEndpoints;
 use super::responder::Responder;
-use super::{multiplexed, refused_path, responder};
+use super::{refused_path, responder};
 use crate::admission::Admission;
-use crate::cache::{Cache, Payload};
+use crate::cache::{Cache, Served};
+use crate::freshness;
 use crate::headers::FileName;
 use crate::refusal::Refusal;
 use crate::robots::{RobotCheck, Robots};
 use crate::signature::{Keyring, SignedPath, Verified};
-use crate::target::Target;
+use crate::target::SignedTarget;
 use crate::telemetry::{RequestRecord, Telemetry};
-use crate::upstream::{FetchRequest, Fetcher, Redirects};
+use crate::upstream::{FetchRequest, Fetcher};
+use crate::util::Deadline;
 use crate::util::path::strip_prefix;
-use crate::util::within;
 
 /// A response, or the reason for an error response.
 type ProxyResult = Result<Response<Content>, Refusal>;
@@ -38,7 +38,7 @@ pub(crate) struct Proxy {
     pub(crate) robots: Option<Robots>,
     pub(crate) cache: Option<Cache>,
     pub(crate) fetcher: Arc<Fetcher>,
-    /// The limit on a whole response. The server enforces it once the headers are made.
+    pub(crate) freshness: freshness::Settings,
     pub(crate) transfer_timeout: Option<Duration>,
     pub(crate) responder: Responder,
     pub(crate) endpoints: ServiceEndpoints,
@@ -46,11 +46,18 @@ pub(crate) struct Proxy {
 }
 
 impl Proxy {
+    /// The end of `--transfer-timeout` for a request that comes now. The stages give the headers by
+    /// then, and whoever sends the body aborts it.
+    pub(crate) fn deadline(&self) -> Deadline {
+        Deadline::after(self.transfer_timeout)
+    }
+
     /// Responds to a request. `client` is the peer's address, which a Unix socket does not have.
     pub(crate) async fn handle(
         &self,
         request: &Parts,
         client: Option<IpAddr>,
+        deadline: Deadline,
     ) -> Response<ResponseBody> {
         if self.endpoints.metrics_are_public
             && let Some(page) = self.endpoints.scrape(request, &self.telemetry)
@@ -58,7 +65,7 @@ impl Proxy {
             return self.finish(request, Ok(page), RequestRecord::default());
         }
         let mut record = self.telemetry.begin(&request.method);
-        let response = self.route(request, client, &mut record).await;
+        let response = self.route(request, client, deadline, &mut record).await;
         self.finish(request, response, record)
     }
 
@@ -77,19 +84,18 @@ impl Proxy {
     }
 
     /// The response that a client would get, or else the reason for its error.
-    pub(crate) async fn try_handle(
-        &self,
-        request: &Parts,
-    ) -> Result<Response<ResponseBody>, Refusal> {
-        let mut record = RequestRecord::default();
-        let response = self.route(request, None, &mut record).await?;
-        Ok(self.finish(request, Ok(response), record))
+    pub(crate) async fn try_handle(&self, request: &Parts) -> Result<Response<TimedBody>, Refusal> {
+        let (deadline, mut record) = (self.deadline(), RequestRecord::default());
+        let response = self.route(request, None, deadline, &mut record).await?;
+        let response = self.finish(request, Ok(response), record);
+        Ok(response.map(|body| TimedBody::new(body, deadline)))
     }
 
     async fn route(
         &self,
         request: &Parts,
         client: Option<IpAddr>,
+        deadline: Deadline,
         record: &mut RequestRecord,
     ) -> ProxyResult {
         if request.method != Method::GET && request.method != Method::HEAD {
@@ -106,28 +112,37 @@ impl Proxy {
             return page.map(responder::robots_txt);
         }
 
-        let target = Target::from_signed(&self.verify(request)?)?;
-        record.target(&target);
-        let file_name = FileName::of(target.url().path());
-        let admitted = self.admission.admit(target)?;
+        let signed = SignedTarget::of(&self.verify(request)?)?;
+        record.target(signed.target());
+        let file_name = FileName::of(signed.target().url().path());
+        let admitted = self.admission.admit(signed)?;
         if let Some(robot_check) = &mut robot_check {
             robot_check.admit(admitted.target())?;
         }
-        let fetch = FetchRequest::new(&admitted, request, client);
-        let mut response = self.fetch(fetch, record).await?;
+        let fetch = FetchRequest {
+            target: &admitted,
+            method: &request.method,
+            headers: &request.headers,
+            client,
+            deadline,
+            background: None,
+        };
+        let Served {
+            mut response,
+            redirects,
+        } = match &self.cache {
+            Some(cache) => cache.respond(fetch, record).await?,
+            None => Served::relay(self.fetcher.fetch(fetch, record).await?, &self.freshness),
+        };
         if let Some(robot_check) = &mut robot_check {
-            robot_check.admit_response(
-                admitted.target(),
-                Redirects::of(&response),
-                response.headers(),
-            )?;
+            robot_check.admit_response(admitted.target(), &redirects, response.headers())?;
         }
         if request.version >= Version::HTTP_2 {
-            multiplexed::detach(response.headers_mut())?;
+            responder::detach(response.headers_mut())?;
         }
         self.responder
             .describe_file(&file_name, response.headers_mut());
-        Ok(response)
+        Ok(response.map(Content::from))
     }
 
     fn verify(&self, request: &Parts) -> Result<Verified, Refusal> {
@@ -150,26 +165,12 @@ impl Proxy {
         Ok(self.keys.verify(&signed)?)
     }
 
-    /// Gets a validated response, from the cache or from the origin.
-    async fn fetch(&self, fetch: FetchRequest<'_>, record: &mut RequestRecord) -> ProxyResult {
-        let response = match &self.cache {
-            Some(cache) => cache.respond(fetch, record).await?,
-            None => {
-                let response = pin!(self.fetcher.fetch(fetch, record));
-                let response = within(self.transfer_timeout, response).await;
-                response
-                    .ok_or(Refusal::TransferTimeout)??
-                    .map(Payload::from)
-            }
-        };
-        Ok(response.map(Content::from))
-    }
-
     /// Drops a signed URL from the cache. It need not be admitted: a takedown denies it first.
     fn purge(&self, request: &Parts) -> ProxyResult {
         let signed = self.verify(request)?;
         // What is no target has never been stored.
-        if let (Some(cache), Ok(target)) = (&self.cache, Target::from_signed(&signed)) {
+        if let (Some(cache), Ok(signed)) = (&self.cache, SignedTarget::of(&signed)) {
+            let target = signed.target();
             let rewritten = self.admission.rules.current().rewrite(target.url());
             let entries = cache.purge(&Vec::from_iter(
                 rewritten.into_iter().chain([target.url().clone()]),

@@ -6,12 +6,11 @@ mod body;
 mod endpoints;
 mod fallback;
 mod handler;
-mod multiplexed;
 mod proxy_status;
 mod refused_path;
 mod responder;
 
 pub(crate) use assembly::{Resources, Settings};
-pub(crate) use body::ResponseBody;
+pub(crate) use body::{ResponseBody, TimedBody};
 pub(crate) use fallback::FallbackImage;
 pub(crate) use handler::Proxy;

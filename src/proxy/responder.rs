@@ -13,6 +13,11 @@ use crate::refusal::Refusal;
 
 /// The `Retry-After` of a 503.
 const RETRY_AFTER_SECONDS: u16 = 1;
+/// The limit on the size of the headers that come from the origin, on HTTP/2 and HTTP/3. A connection
+/// there can hold those of hundreds of streams, in its queue and in its compression table.
+const MAX_HEADERS_SIZE: usize = 8 << 10;
+/// The bytes that each header counts for besides its value.
+const HEADER_OVERHEAD: usize = 128;
 const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
 /// The security headers of every response, besides its policy.
@@ -161,6 +166,23 @@ impl Responder {
         }
         response
     }
+}
+
+/// Readies headers for HTTP/2 or HTTP/3. It copies the values, each of which would otherwise keep the
+/// origin's read buffer alive.
+pub(super) fn detach(headers: &mut HeaderMap) -> Result<(), Refusal> {
+    let sizes = headers.values().map(|value| value.len() + HEADER_OVERHEAD);
+    if sizes.sum::<usize>() > MAX_HEADERS_SIZE {
+        return Err(Refusal::Protocol(
+            "the headers to pass on are over 8 KiB".into(),
+        ));
+    }
+    for value in headers.values_mut() {
+        if let Ok(copy) = HeaderValue::from_bytes(value.as_bytes()) {
+            *value = copy;
+        }
+    }
+    Ok(())
 }
 
 fn new(status: StatusCode, headers: HeaderMap, body: Content) -> Response<Content> {

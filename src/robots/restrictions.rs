@@ -1,10 +1,15 @@
-//! The targets that robots may not have.
+//! The targets that robots may not have, and those of them that they may have after all.
 
+use std::borrow::Cow;
+use std::path::Path;
 use std::str::FromStr;
 
 use http::HeaderValue;
+use percent_encoding::percent_decode_str;
+use regex::bytes::Regex;
 
-use super::exceptions::Exceptions;
+use super::file;
+use crate::files::Diagnostics;
 use crate::files::Reloadable;
 use crate::rules::TargetGlob;
 use crate::target::Target;
@@ -33,6 +38,28 @@ impl FromStr for Restriction {
             }
             _ => typed.parse().map(Self::Target),
         }
+    }
+}
+
+/// The patterns of `--robot-exception`.
+#[derive(Default)]
+pub(crate) struct Exceptions(Vec<Regex>);
+
+impl Exceptions {
+    pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
+        file::read(path, |line| file::regex(line.text, false)).map(Self)
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether a pattern occurs in the URL, as it is fetched or with its escapes decoded.
+    pub(super) fn matches(&self, target: &Target) -> bool {
+        let url = target.without_credentials();
+        let is_in = |text: &[u8]| self.0.iter().any(|pattern| pattern.is_match(text));
+        is_in(url.as_str().as_bytes())
+            || matches!(percent_decode_str(url.as_str()).into(), Cow::Owned(decoded) if is_in(&decoded))
     }
 }
 

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use super::java::Pattern;
 use super::path::NormalisedPath;
+use super::rule::StoredRule;
 use super::rule::{Action, HostScope, PathMatcher, Rule, RuleLocation};
 use super::spellings::PathSpellings;
-use super::stored_rule::StoredRule;
 use super::trie::{Node, ROOT, Span, Strings, Trie, TrieFull};
 use super::{glob, path};
 use crate::net::host;

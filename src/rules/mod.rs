@@ -7,7 +7,6 @@
 
 mod builder;
 mod capek;
-mod explain;
 mod file;
 mod format;
 mod glob;
@@ -20,7 +19,6 @@ mod path;
 mod rule;
 mod ruleset;
 mod spellings;
-mod stored_rule;
 mod target_glob;
 mod trie;
 mod verdict;

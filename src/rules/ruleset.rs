@@ -82,7 +82,7 @@ impl Ruleset {
             self.lists
                 .judge_address(&ListQuery::new(url, parts), address)
         };
-        let outcome = in_each_reading(url, judge).map(drop);
+        let outcome = in_each_variant(url, judge).map(drop);
         outcome.map_err(|source| self.denial(DenialCause::Denied(source)))
     }
 
@@ -92,7 +92,7 @@ impl Ruleset {
     }
 
     /// A rewritten URL as it was typed, default port and all, where that is the same URL.
-    pub(crate) fn retype(&self, typed: &str, approval: &Approval) -> Option<String> {
+    pub(crate) fn rewritten_as_typed(&self, typed: &str, approval: &Approval) -> Option<String> {
         let rewritten = approval.rewritten.as_ref()?;
         let replay = |text, capek: &CapekRules| capek.replay(text, &approval.rewrites);
         let replayed = self.capek_files.iter().fold(typed.to_owned(), replay);
@@ -137,14 +137,14 @@ impl Ruleset {
         url: &Url,
         needs_allowing: bool,
     ) -> Result<Option<RuleLocation>, DenialCause> {
-        in_each_reading(url, |parts| {
-            let allowed_by = self.look_up_reading(parts, needs_allowing)?;
-            let spared_by = self.lists.judge(&ListQuery::new(url, parts));
-            Ok(spared_by.map_err(DenialCause::Denied)?.or(allowed_by))
+        in_each_variant(url, |parts| {
+            let allowed_by = self.look_up_variant(parts, needs_allowing)?;
+            let excepted_by = self.lists.judge(&ListQuery::new(url, parts));
+            Ok(excepted_by.map_err(DenialCause::Denied)?.or(allowed_by))
         })
     }
 
-    fn look_up_reading(
+    fn look_up_variant(
         &self,
         query: &IndexQuery,
         needs_allowing: bool,
@@ -174,8 +174,38 @@ impl Ruleset {
     }
 }
 
+impl Ruleset {
+    /// It quotes each rule, if the loader was asked to keep their text.
+    pub(crate) fn explain(&self, verdict: &Result<Approval, Denial>) -> String {
+        let approval = match verdict {
+            Ok(approval) => approval,
+            Err(denial) => return self.with_quote(denial.to_string(), denial.cause.source()),
+        };
+        let cite = |what: &str, source: RuleLocation| {
+            let place = format!("{}:{}", self.file_of(source)?.name, source.line);
+            Some(self.with_quote(format!("{what} by the rule at {place}"), Some(source)))
+        };
+        let rewrites = approval
+            .rewrites
+            .iter()
+            .filter_map(|&source| cite("rewritten", source));
+        let allowance = approval
+            .allowed_by
+            .and_then(|source| cite("allowed", source));
+        let allowance = allowance.unwrap_or_else(|| "no rule matches".into());
+        Vec::from_iter(rewrites.chain([allowance])).join(" ; ")
+    }
+
+    fn with_quote(&self, text: String, source: Option<RuleLocation>) -> String {
+        match source.and_then(|source| self.file_of(source)?.quote(source.line)) {
+            Some(quote) => format!("{text}: {quote}"),
+            None => text,
+        }
+    }
+}
+
 /// Judges a URL as it is sent, and also as a lenient origin reads it. Gives the former's outcome.
-fn in_each_reading<T, E>(url: &Url, judge: impl Fn(&IndexQuery) -> Result<T, E>) -> Result<T, E> {
+fn in_each_variant<T, E>(url: &Url, judge: impl Fn(&IndexQuery) -> Result<T, E>) -> Result<T, E> {
     let (host, spellings) = (host::of(url), PathSpellings::of(url));
     let judge = |path| {
         judge(&IndexQuery {

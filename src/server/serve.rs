@@ -22,6 +22,7 @@ use super::connections::{
 use super::http2::{HeaderFrameTracker, StreamExecutor};
 use super::state::Server;
 use crate::proxy::ResponseBody;
+use crate::util::Deadline;
 
 /// The ALPN name of HTTP/2.
 pub(super) const H2: &[u8] = b"h2";
@@ -49,6 +50,7 @@ pub(super) async fn connection(
     permit: ConnectionPermit,
     server: Arc<Server>,
 ) {
+    permit.activity.note_first_deadline(server.proxy.deadline());
     let stream = InstrumentedStream::new(stream, permit.activity.clone());
     let connection = Arc::new(Connection {
         server,
@@ -137,7 +139,11 @@ impl Connection {
         }
     }
 
-    async fn respond(&self, request: Request<Incoming>) -> Response<ResponseBody> {
+    async fn respond(
+        &self,
+        request: Request<Incoming>,
+        deadline: Deadline,
+    ) -> Response<ResponseBody> {
         let Server {
             proxy,
             alt_svc,
@@ -151,7 +157,9 @@ impl Connection {
         }
         let mut response = match self.protocol {
             Protocol::Metrics => proxy.handle_private(&request),
-            Protocol::Plain | Protocol::Tls(_) => proxy.handle(&request, self.client).await,
+            Protocol::Plain | Protocol::Tls(_) => {
+                proxy.handle(&request, self.client, deadline).await
+            }
         };
         if self.permit.evict_if_needed() && request.version != http::Version::HTTP_2 {
             response
@@ -178,17 +186,21 @@ impl Service<Request<Incoming>> for Handler {
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let connection = Arc::clone(&self.0);
-        let in_flight = connection.permit.activity.begin_request(request.version());
-        let stream = self
-            .1
-            .as_ref()
-            .map(|streams| streams.begin(&connection.permit.activity));
+        let (activity, deadline) = (
+            &connection.permit.activity,
+            connection.server.proxy.deadline(),
+        );
+        let in_flight = activity.begin_request(request.version(), deadline);
+        let stream = self.1.as_ref().map(|all| all.begin(activity, deadline));
         Box::pin(async move {
-            Ok(connection.respond(request).await.map(|body| TrackedBody {
-                body,
-                in_flight,
-                stream,
-            }))
+            Ok(connection
+                .respond(request, deadline)
+                .await
+                .map(|body| TrackedBody {
+                    body,
+                    in_flight,
+                    stream,
+                }))
         })
     }
 }

@@ -11,13 +11,13 @@ pub(crate) fn verify<'a>(
     text: &'a str,
 ) -> Result<(Verified, &'a str), BadSignature> {
     let verify = |(before, path)| Some((keys.verify(&path).ok()?, before));
-    readings(text).find_map(verify).ok_or(BadSignature)
+    candidates(text).find_map(verify).ok_or(BadSignature)
 }
 
 /// The URL that a text claims to be signed for, if it has a digest and then an http URL. It is empty
 /// if the text is damaged.
 pub(crate) fn claimed_url(text: &str) -> Option<Vec<u8>> {
-    if let Some((_, path)) = readings(text).find(|(_, path)| path.looks_genuine()) {
+    if let Some((_, path)) = candidates(text).find(|(_, path)| path.looks_genuine()) {
         return Some(path.decode().map(|claim| claim.url).unwrap_or_default());
     }
     let is_much_like_a_digest =
@@ -32,7 +32,7 @@ pub(crate) fn claimed_url(text: &str) -> Option<Vec<u8>> {
 }
 
 /// Each slash as the start of the signed path, since the prefix may have a path of its own.
-fn readings(text: &str) -> impl Iterator<Item = (&str, SignedPath<'_>)> {
+fn candidates(text: &str) -> impl Iterator<Item = (&str, SignedPath<'_>)> {
     let text = text.trim().split('#').next().unwrap_or_default();
     text.match_indices('/').filter_map(move |(start, _)| {
         let (before, path) = text.split_at_checked(start)?;

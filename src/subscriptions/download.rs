@@ -1,7 +1,7 @@
 //! Downloading a list.
 //!
 //! Its host is the operator's choice, and may be private. Where that host redirects to is not, so any
-//! other host must pass the SSRF guard.
+//! other host must pass the checks of an image's redirect, apart from the rules.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,15 +9,18 @@ use std::time::Duration;
 
 use http::header::{ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use http::{HeaderMap, HeaderValue, StatusCode};
+use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::{Client, ClientBuilder, Proxy, redirect};
+use reqwest::{ClientBuilder, Proxy, redirect};
 use url::Url;
 
 use crate::VERSION;
+use crate::admission::Admission;
 use crate::files::ReadError;
-use crate::net::{Guard, host};
+use crate::net::Guard;
+use crate::target::Target;
 use crate::upstream::{Egress, NameKind, look_up, root_cause, tls_config};
-use crate::util::BoxError;
+use crate::util::{BoxError, runtime};
 
 /// The limit on a list, in bytes, packed or unpacked.
 pub(super) const MAX_LIST_SIZE: u64 = 128 << 20;
@@ -26,7 +29,7 @@ const MAX_DOWNLOAD_TIME: Duration = Duration::from_secs(60);
 /// The limit on each silence of the server.
 const MAX_SILENCE: Duration = Duration::from_secs(15);
 const MAX_REDIRECTS: usize = 5;
-/// The error for a redirect that the guard refuses.
+/// The error for a redirect that those checks refuse.
 const REFUSED_REDIRECT: &str = "it redirects to an address that may not be dialled";
 
 /// A copy of a list. The default stands for none.
@@ -41,57 +44,64 @@ pub(super) struct Download {
 /// The client for one list.
 pub(super) struct Downloader {
     url: Url,
-    client: Client,
+    egress: Arc<Egress>,
+    admission: Arc<Admission>,
+    tls: rustls::ClientConfig,
 }
 
-/// A resolver that gives only what the guard permits, except for the hosts that the operator named.
-struct GuardedResolver {
-    guard: Arc<Guard>,
-    trusted: Vec<(String, NameKind)>,
+/// The checks on the hops of one download, as reqwest's policy for redirects and as its resolver.
+#[derive(Clone)]
+struct HopChecks {
+    /// The URL that is being fetched, and its target unless it is on the list's own host. A resolver
+    /// is told only a name, which could be an egress proxy's and a redirect's alike.
+    current: Arc<Mutex<(Url, Option<Target>)>>,
+    /// The kind of the list's own name.
+    own_kind: NameKind,
+    egress: Arc<Egress>,
+    admission: Arc<Admission>,
 }
 
 impl Downloader {
-    pub(super) fn new(url: Url, guard: Guard) -> Result<Self, BoxError> {
-        let (egress, guard) = (Egress::from_environment()?, Arc::new(guard));
-        let named = egress.proxies().chain([&url]);
-        let resolver = GuardedResolver {
-            guard: Arc::clone(&guard),
-            trusted: Vec::from_iter(
-                named.map(|url| (host::of(url).into_owned(), NameKind::of_configured(url))),
-            ),
-        };
-        let client = ClientBuilder::new()
-            .tls_backend_preconfigured(tls_config()?)
-            .proxy(Proxy::custom(move |url| egress.proxy_for(url).cloned()))
-            .dns_resolver(resolver)
-            .redirect(redirect_policy(guard))
-            // It would hold the query.
-            .referer(false)
-            .user_agent(format!("camod/{VERSION}"))
-            .read_timeout(MAX_SILENCE)
-            .timeout(MAX_DOWNLOAD_TIME)
-            .pool_max_idle_per_host(0);
+    pub(super) fn new(url: Url, guard: Arc<Guard>) -> Result<Self, BoxError> {
+        let egress = Egress::from_environment()?;
         Ok(Self {
             url,
-            client: client.build()?,
+            admission: Admission::without_rules(guard, egress.proxies().cloned().collect()).into(),
+            egress: egress.into(),
+            tls: tls_config()?,
         })
     }
 
     /// A new copy, or `None` if the server says that `old` still holds. It runs a runtime of its own.
     pub(super) fn download(&self, old: &Download) -> Result<Option<Download>, BoxError> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
-        runtime.block_on(self.get(old))
+        runtime::block_on(self.get(old))?
     }
 
     async fn get(&self, old: &Download) -> Result<Option<Download>, BoxError> {
+        let (egress, checks) = (
+            Arc::clone(&self.egress),
+            HopChecks {
+                current: Arc::new((self.url.clone(), None).into()),
+                own_kind: NameKind::of_configured(&self.url),
+                egress: Arc::clone(&self.egress),
+                admission: Arc::clone(&self.admission),
+            },
+        );
+        let client = ClientBuilder::new()
+            .tls_backend_preconfigured(self.tls.clone())
+            .proxy(Proxy::custom(move |url| egress.proxy_for(url).cloned()))
+            .dns_resolver(checks.clone())
+            .redirect(redirect::Policy::custom(move |next| checks.judge(next)))
+            // It would hold the query.
+            .referer(false)
+            .user_agent(format!("camod/{VERSION}"))
+            .read_timeout(MAX_SILENCE)
+            .timeout(MAX_DOWNLOAD_TIME)
+            .pool_max_idle_per_host(0)
+            .build()?;
         // reqwest's own message holds the whole URL.
         let without_url = |error: reqwest::Error| root_cause(&error.without_url());
-        let request = self
-            .client
-            .get(self.url.clone())
-            .headers(old.conditions.clone());
+        let request = client.get(self.url.clone()).headers(old.conditions.clone());
         let request = request.header(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         let mut response = request.send().await.map_err(without_url)?;
         match response.status() {
@@ -132,41 +142,72 @@ impl Downloader {
     }
 }
 
-fn redirect_policy(guard: Arc<Guard>) -> redirect::Policy {
-    redirect::Policy::custom(move |attempt| {
+impl HopChecks {
+    fn judge(&self, attempt: redirect::Attempt) -> redirect::Action {
         let (next, earlier) = (attempt.url(), attempt.previous());
-        let is_other_host = earlier
-            .first()
-            .is_none_or(|first| first.host() != next.host());
         if earlier.len() > MAX_REDIRECTS {
-            attempt.error("too many redirects")
+            return attempt.error("too many redirects");
         } else if next.scheme() != "https" && earlier.iter().any(|url| url.scheme() == "https") {
-            attempt.error("it redirects from https to http")
-        } else if is_other_host
-            && host::address_of(next).is_some_and(|address| !guard.permits(address))
-        {
-            attempt.error(REFUSED_REDIRECT)
-        } else {
-            attempt.follow()
+            return attempt.error("it redirects from https to http");
         }
-    })
+        let is_other_host = earlier.first().map(Url::host) != Some(next.host());
+        let check = || self.admission.check(Target::from_url(next.clone())?);
+        let Ok(target) = is_other_host.then(check).transpose() else {
+            return attempt.error(REFUSED_REDIRECT);
+        };
+        *self.current.lock() = (next.clone(), target);
+        attempt.follow()
+    }
+
+    /// The kind of the name that is dialled now, and the target by which its addresses are judged,
+    /// unless the operator gave that name.
+    fn next_name(&self) -> (NameKind, Option<Target>) {
+        let (url, target) = &*self.current.lock();
+        match (self.egress.proxy_for(url), target) {
+            (Some(proxy), _) => (NameKind::of_configured(proxy), None),
+            (None, Some(target)) => (NameKind::Target, Some(target.clone())),
+            (None, None) => (self.own_kind, None),
+        }
+    }
 }
 
-impl Resolve for GuardedResolver {
+impl Resolve for HopChecks {
     fn resolve(&self, name: Name) -> Resolving {
-        let mut trusted = self.trusted.iter();
-        let named = trusted.find(|(host, _)| host == name.as_str().trim_end_matches('.'));
-        let (is_trusted, kind) = named.map_or((false, NameKind::Target), |named| (true, named.1));
-        let guard = Arc::clone(&self.guard);
+        let ((kind, target), admission) = (self.next_name(), Arc::clone(&self.admission));
         Box::pin(async move {
-            let found = look_up(name.as_str(), kind).await?;
-            let found = found.iter().map(|&address| SocketAddr::from((address, 0)));
-            let permitted =
-                Vec::from_iter(found.filter(|found| is_trusted || guard.permits(found.ip())));
-            match permitted.is_empty() {
-                true => Err(REFUSED_REDIRECT.into()),
-                false => Ok(Box::new(permitted.into_iter()) as Addrs),
+            let mut found = look_up(name.as_str(), kind).await?.to_vec();
+            if let Some(target) = target {
+                found = admission
+                    .permitted(&target, &found)
+                    .or(Err(REFUSED_REDIRECT))?;
             }
+            Ok(Box::new(found.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_egress_proxys_name_is_trusted_only_on_the_way_to_that_proxy() {
+        let egress = Egress::from_variables(|name| {
+            (name == "HTTPS_PROXY").then(|| "squid.test:3128".into())
+        });
+        let egress = Arc::new(egress.unwrap());
+        for (url, is_guarded) in [
+            ("https://a.test/", false),
+            ("http://squid.test:9200/", true),
+        ] {
+            let target = Target::parse(url.as_bytes()).unwrap();
+            let checks = HopChecks {
+                current: Arc::new((target.url().clone(), Some(target)).into()),
+                own_kind: NameKind::Configured,
+                egress: Arc::clone(&egress),
+                admission: Admission::open_to(&[]).into(),
+            };
+            assert_eq!(checks.next_name().1.is_some(), is_guarded, "{url}");
+        }
     }
 }

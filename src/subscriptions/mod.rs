@@ -4,6 +4,7 @@ mod download;
 mod subscription;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::thread;
 
 use crate::files::Diagnostics;
@@ -32,10 +33,11 @@ pub(crate) struct Refresh {
 
 impl RuleSources {
     /// Makes the first download of each list, and blocks meanwhile.
-    pub(crate) fn open(files: Vec<RuleFile>, guard: impl Fn() -> Guard) -> Result<Self, BoxError> {
+    pub(crate) fn open(files: Vec<RuleFile>, guard: Guard) -> Result<Self, BoxError> {
+        let guard = Arc::new(guard);
         let source = |file: RuleFile| match file.prefixes.is_download {
             true => Ok(RuleSource::Download(
-                Subscription::new(&file, guard())?.into(),
+                Subscription::new(&file, Arc::clone(&guard))?.into(),
             )),
             false => Ok::<_, BoxError>(RuleSource::File(file)),
         };

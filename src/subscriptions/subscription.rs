@@ -24,7 +24,7 @@ pub(super) struct Subscription {
 }
 
 impl Subscription {
-    pub(super) fn new(file: &RuleFile, guard: Guard) -> Result<Self, BoxError> {
+    pub(super) fn new(file: &RuleFile, guard: Arc<Guard>) -> Result<Self, BoxError> {
         let typed = file.path.to_string_lossy();
         let before_query = typed.split('?').next().unwrap_or_default();
         // The secret of a second URL would be shown, and sent, as a part of the first.

@@ -32,8 +32,8 @@ pub(super) struct LogQueue {
 /// An item of the queue.
 enum Queued {
     Line(Vec<u8>),
-    /// A mark that is dropped once the lines before it have been written.
-    Mark(SyncSender<()>),
+    /// A sender that is dropped once the lines before it have been written.
+    Flush(SyncSender<()>),
 }
 
 impl LogQueue {
@@ -51,8 +51,8 @@ impl LogQueue {
     /// Waits until the queued lines have been written, or the log has proved to be stuck.
     pub(super) fn wait_until_written(&self) {
         let deadline = Instant::now() + MAX_FLUSH_TIME;
-        let (mark, passed) = sync_channel(0);
-        let mut item = Queued::Mark(mark);
+        let (sender, passed) = sync_channel(0);
+        let mut item = Queued::Flush(sender);
         while let Err(TrySendError::Full(unsent)) = self.sender.try_send(item)
             && Instant::now() < deadline
         {
@@ -69,7 +69,7 @@ fn write_in_batches(queue: &Receiver<Queued>, log: impl Write) {
         for item in iter::once(first).chain(queue.try_iter()) {
             match item {
                 Queued::Line(line) => _ = log.write_all(&line),
-                Queued::Mark(_mark) => _ = log.flush(),
+                Queued::Flush(_sender) => _ = log.flush(),
             }
         }
         _ = log.flush();

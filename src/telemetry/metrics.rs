@@ -12,12 +12,12 @@ use prometheus::proto::{MetricFamily, MetricType};
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 };
+use url::Url;
 
 use super::log_queue::DroppedLines;
 use super::process;
 use super::registry::{count, register};
 use super::reloads::ReloadMetrics;
-use super::summary::{RequestOutcome, RequestSummary};
 use crate::VERSION;
 use crate::refusal::Refusal;
 
@@ -38,6 +38,28 @@ pub(crate) struct Metrics {
     in_flight: IntGauge,
     origin_latency: Histogram,
     dropped_log_lines: Option<DroppedLines>,
+}
+
+/// The facts about a request that are counted and logged.
+pub(super) struct RequestSummary {
+    pub(super) method: Method,
+    pub(super) status: u16,
+    pub(super) bytes: u64,
+    pub(super) origin_latency: Option<Duration>,
+    pub(super) outcome: RequestOutcome,
+    pub(super) url: Option<Url>,
+    /// Only of a request that led to no URL.
+    pub(super) path: Option<String>,
+}
+
+/// How a request ended.
+#[derive(PartialEq)]
+pub(super) enum RequestOutcome {
+    Served,
+    Refused(Refusal),
+    /// The body broke off after the headers had gone out.
+    Aborted(Refusal),
+    ClientLeft,
 }
 
 impl Metrics {

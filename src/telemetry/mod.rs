@@ -7,7 +7,6 @@ mod process;
 mod record;
 mod registry;
 mod reloads;
-mod summary;
 
 pub(crate) use log::Log;
 pub(crate) use log_queue::DroppedLines;

@@ -9,7 +9,7 @@ use tracing::{debug, info};
 use url::Url;
 
 use super::metrics::Metrics;
-use super::summary::{RequestOutcome, RequestSummary};
+use super::metrics::{RequestOutcome, RequestSummary};
 use crate::refusal::Refusal;
 use crate::target::Target;
 

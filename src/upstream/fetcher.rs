@@ -1,30 +1,29 @@
 //! One fetch, from its permit to its validated response.
 
 use std::future::poll_fn;
-use std::net::IpAddr;
+use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
 use http::header::{IF_RANGE, RANGE};
-use http::request::Parts;
 use http::{HeaderMap, Method, Response};
 use tracing::warn;
 
 use super::client::{BufferBudget, OriginBody, OriginClient};
 use super::connect::{Connector, Router};
 use super::dns::Resolver;
-use super::limiter::{Background, Permit, RequestLimiter};
+use super::fetched::{FetchRequest, Fetched, Hop, Hops};
+use super::limiter::{Permit, RequestLimiter};
 use super::metrics::UpstreamMetrics;
 use super::origin::Origin;
 use super::pacer::Pacer;
 use super::pool::Pool;
 use super::redirects::RedirectingClient;
 use super::request_headers::RequestHeaders;
-use super::settings::Settings;
-use super::system::System;
+use super::settings::{Settings, System};
 use super::tls::TlsClient;
-use super::validation::{self, BodyStart, ValidatedBody, ValidatedResponse, Validation};
+use super::validation::{self, BodyStart, ValidatedBody, Validation};
 use crate::admission::{Admission, Admitted};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
@@ -42,34 +41,6 @@ pub(crate) struct Fetcher {
     connector: Arc<Connector>,
     client: RedirectingClient,
     validation: Validation,
-}
-
-/// A client's request, as far as a fetch depends on it.
-#[derive(Clone, Copy)]
-pub(crate) struct FetchRequest<'a> {
-    pub(crate) target: &'a Admitted,
-    pub(crate) method: &'a Method,
-    pub(crate) headers: &'a HeaderMap,
-    /// The client's address, which a Unix socket does not have.
-    pub(crate) client: Option<IpAddr>,
-    /// Set if no client waits for the fetch.
-    pub(crate) background: Option<&'a Background>,
-}
-
-impl<'a> FetchRequest<'a> {
-    pub(crate) fn new(target: &'a Admitted, parts: &'a Parts, client: Option<IpAddr>) -> Self {
-        Self {
-            target,
-            method: &parts.method,
-            headers: &parts.headers,
-            client,
-            background: None,
-        }
-    }
-
-    pub(crate) fn url(self) -> &'a [u8] {
-        self.target.target().url().as_str().as_bytes()
-    }
 }
 
 impl Fetcher {
@@ -138,7 +109,6 @@ impl Fetcher {
                 allowed_types: settings.allowed_types,
                 sniff: settings.sniff,
                 max_size: settings.max_size,
-                forwards_address: settings.forward_address,
             },
             request_headers: RequestHeaders {
                 user_agent: settings.user_agent,
@@ -149,21 +119,32 @@ impl Fetcher {
         })
     }
 
+    /// Gives the headers by the request's deadline. Whoever takes the body must watch it from then on.
     pub(crate) async fn fetch(
         &self,
         request: FetchRequest<'_>,
         record: &mut RequestRecord,
-    ) -> Result<ValidatedResponse, Refusal> {
+    ) -> Result<Fetched, Refusal> {
+        let fetch = pin!(self.fetch_in_slot(request, record));
+        let fetched = request.deadline.bound(fetch).await;
+        fetched.unwrap_or(Err(Refusal::TransferTimeout))
+    }
+
+    async fn fetch_in_slot(
+        &self,
+        request: FetchRequest<'_>,
+        record: &mut RequestRecord,
+    ) -> Result<Fetched, Refusal> {
         let permit = if let Some(background) = request.background {
             self.limiter
-                .try_acquire_spare(background)
+                .try_acquire_free(background)
                 .ok_or(Refusal::Overloaded)?
         } else if let Some(permit) = self.limiter.try_acquire() {
             permit
         } else {
             Box::pin(self.acquire_by_eviction(request.target)).await?
         };
-        let (response, body) = {
+        let (response, mut body, hops) = {
             let mut fetch = pin!(self.fetch_valid(request, &permit, record));
             let unless_evicted = poll_fn(|cx| match fetch.as_mut().poll(cx) {
                 Poll::Pending => permit.poll_evicted(cx).map(|()| Err(Refusal::Evicted)),
@@ -171,13 +152,19 @@ impl Fetcher {
             });
             unless_evicted.await?
         };
-        Ok(response.map(|start| match start {
+        let peer = mem::take(&mut body.peer);
+        let response = response.map(|start| match start {
             Some(start) => Some(ValidatedBody::new(start, body, permit)),
             None => {
                 body.discard();
                 None
             }
-        }))
+        });
+        Ok(Fetched {
+            response,
+            hops,
+            peer,
+        })
     }
 
     /// Closes the idle connections to addresses that a block list names.
@@ -202,7 +189,7 @@ impl Fetcher {
         request: FetchRequest<'_>,
         permit: &Permit,
         record: &mut RequestRecord,
-    ) -> Result<(Response<Option<BodyStart>>, OriginBody), Refusal> {
+    ) -> Result<(Response<Option<BodyStart>>, OriginBody, Hops), Refusal> {
         if let Some(pacer) = &self.pacer {
             pacer.await_turn().await;
         }
@@ -217,19 +204,18 @@ impl Fetcher {
                 }
                 headers
             };
-            let response = self
+            let (hops, mut body) = self
                 .client
                 .fetch(request.target, method, headers, &permit.site)
                 .await?;
             record.origin_responded();
-            let (parts, mut body) = response.into_parts();
-            let (status, hides_its_type) = (parts.status, validation::hides_its_type(&parts));
+            let Hop { status, headers } = &hops.last;
             let refusal = match self
                 .validation
-                .validate(parts, &mut body, asks_for_range)
+                .validate(*status, headers, &mut body, asks_for_range)
                 .await
             {
-                Ok(validated) => return Ok((validated, body)),
+                Ok(validated) => return Ok((validated, body, hops)),
                 Err(refusal) => refusal,
             };
             // A body that has failed, or whose framing is in doubt, takes its connection with it.
@@ -241,10 +227,13 @@ impl Fetcher {
             let may_be_recognised = is_mislabelled && self.validation.sniff;
             if may_be_recognised && method == Method::HEAD {
                 method = &Method::GET;
-            } else if may_be_recognised && asks_for_range && hides_its_type {
+            } else if may_be_recognised
+                && asks_for_range
+                && validation::hides_its_type(*status, headers)
+            {
                 ignores_range = true;
-            } else if is_mislabelled && validation::is_unusual_success(status) {
-                return Err(Refusal::origin_status(status));
+            } else if is_mislabelled && validation::is_unusual_success(*status) {
+                return Err(Refusal::origin_status(*status));
             } else {
                 return Err(refusal);
             }

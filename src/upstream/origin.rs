@@ -1,4 +1,7 @@
-//! The scheme, host and port that a connection is for.
+//! The scheme, host and port that a connection is for, and the server that it was made to.
+
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::HeaderValue;
 use url::{Position, Url};
@@ -11,6 +14,15 @@ pub(super) struct Origin {
     pub(super) is_https: bool,
     /// The host, and the port unless it is the scheme's default: the value of `Host`.
     pub(super) authority: HeaderValue,
+}
+
+/// What was dialled for an origin, which the rules judge beside its URL.
+#[derive(Clone, Default)]
+pub(crate) struct Peer {
+    /// `None` if an egress proxy hides it.
+    pub(crate) address: Option<IpAddr>,
+    /// The origin's name with its search domain, if it took one.
+    pub(crate) full_name: Option<Arc<str>>,
 }
 
 impl Origin {

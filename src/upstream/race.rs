@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use crate::net::DescriptorBudget;
-use crate::util::sleep_or_wait;
+use crate::util::Deadline;
 
 /// The first success among attempts that each take a socket, or else all of their errors.
 ///
@@ -35,7 +35,8 @@ pub(super) async fn first_success<T, E, F: Future<Output = Result<T, E>>>(
         } else if running.is_empty() {
             return Err(errors);
         }
-        let mut next_is_due = pin!(sleep_or_wait((attempts.len() > 0).then_some(head_start)));
+        let next_start = Deadline::after((attempts.len() > 0).then_some(head_start));
+        let mut next_is_due = pin!(next_start.passed());
         let finished = poll_fn(|cx| {
             for (index, attempt) in running.iter_mut().enumerate() {
                 if let Poll::Ready(outcome) = attempt.as_mut().poll(cx) {

@@ -12,16 +12,38 @@ use crate::rules::Ruleset;
 
 const DEFAULT_USER_AGENT: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
 
-/// The client's headers that are passed on to the origin.
-pub(super) static FORWARDED: [HeaderName; 7] = [
-    header::ACCEPT_CHARSET,
-    header::ACCEPT_LANGUAGE,
-    header::CACHE_CONTROL,
-    header::IF_MODIFIED_SINCE,
-    header::IF_NONE_MATCH,
-    header::IF_RANGE,
-    header::RANGE,
+/// The headers that can differ between two fetches of a URL, and so the only ones that cross from a
+/// client or that a response can vary by.
+pub(crate) static VARIABLE: [(HeaderName, Role); 9] = [
+    (header::ACCEPT_CHARSET, Role::Preference),
+    (header::ACCEPT_LANGUAGE, Role::Preference),
+    (header::CACHE_CONTROL, Role::Preference),
+    (header::IF_MODIFIED_SINCE, Role::Condition),
+    (header::IF_NONE_MATCH, Role::Condition),
+    (header::IF_RANGE, Role::Condition),
+    (header::RANGE, Role::Condition),
+    (X_FORWARDED_FOR, Role::Address),
+    (header::USER_AGENT, Role::Own),
 ];
+
+/// What a header is to a fetch.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    /// The client's, and it may choose a variant.
+    Preference,
+    /// The client's, and it asks for a part of the response or for none.
+    Condition,
+    /// The client's address, under `--xfwd4` alone.
+    Address,
+    /// Ours, which a reload of the rules can change.
+    Own,
+}
+
+/// The names that have one of these roles.
+pub(crate) fn in_roles(roles: &[Role]) -> impl Iterator<Item = &'static HeaderName> + Clone {
+    let listed = VARIABLE.iter().filter(|(_, role)| roles.contains(role));
+    listed.map(|(name, _)| name)
+}
 
 /// The maker of the headers that are sent to origins.
 pub(crate) struct RequestHeaders {
@@ -54,7 +76,8 @@ impl RequestHeaders {
         headers.insert(header::USER_AGENT, user_agent.unwrap_or(DEFAULT_USER_AGENT));
         headers.insert(header::ACCEPT, self.allowed_types.accept_header());
         headers.insert(header::VIA, self.server_name.clone());
-        list::copy_end_to_end(&FORWARDED, from_client, &mut headers);
+        let forwarded = in_roles(&[Role::Preference, Role::Condition]);
+        list::copy_end_to_end(forwarded, from_client, &mut headers);
         if self.forward_address
             && let Some(chain) = forwarded_for(from_client, client)
         {

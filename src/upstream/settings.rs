@@ -1,10 +1,16 @@
-//! The operator's choices about fetching.
+//! What fetching is set up from: the operator's choices, the machine and the environment.
 
 use std::time::Duration;
 
 use http::HeaderValue;
+use rustls::pki_types::CertificateDer;
 
+use super::dns::ConfigFiles;
+use super::egress::Egress;
+use super::tls;
 use crate::headers::AllowedTypes;
+use crate::net::Capacity;
+use crate::util::BoxError;
 
 /// The settings of a [`Fetcher`](super::Fetcher).
 pub(crate) struct Settings {
@@ -14,10 +20,6 @@ pub(crate) struct Settings {
     /// `None` for as many as the open-file limit allows.
     pub(crate) max_requests: Option<usize>,
     pub(crate) keep_alive: bool,
-    /// Whether a response carries the headers of all its hops, which a cache needs.
-    pub(crate) keeps_hop_headers: bool,
-    /// The lifetime of a response that states none, in whole seconds.
-    pub(crate) default_max_age: Option<Duration>,
     /// Overrules what the rules say.
     pub(crate) user_agent: Option<HeaderValue>,
     pub(crate) server_name: HeaderValue,
@@ -28,4 +30,23 @@ pub(crate) struct Settings {
     pub(crate) sniff: bool,
     /// In bytes.
     pub(crate) max_size: Option<u64>,
+}
+
+/// The machine's open-file limit, egress proxies, name servers and certificate authorities.
+pub(crate) struct System {
+    pub(super) capacity: Capacity,
+    pub(crate) egress: Egress,
+    pub(super) dns: ConfigFiles,
+    pub(super) roots: Vec<CertificateDer<'static>>,
+}
+
+impl System {
+    pub(crate) fn read(capacity: Capacity) -> Result<Self, BoxError> {
+        Ok(Self {
+            capacity,
+            egress: Egress::from_environment()?,
+            dns: ConfigFiles::of_system(),
+            roots: tls::load_roots()?,
+        })
+    }
 }

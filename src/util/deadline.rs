@@ -1,29 +1,41 @@
-//! Waiting out a limit that may be none.
+//! The end of a time limit that may be none.
 
 use std::pin::Pin;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-/// What is left of a limit that began at `start`.
-pub(crate) fn time_left(limit: Option<Duration>, start: Instant) -> Option<Duration> {
-    limit.map(|limit| limit.saturating_sub(start.elapsed()))
-}
+use tokio::time::{Instant, sleep_until, timeout_at};
 
-/// Sleeps for the limit, or for ever if there is none.
-pub(crate) async fn sleep_or_wait(limit: Option<Duration>) {
-    match limit {
-        Some(limit) => tokio::time::sleep(limit).await,
-        None => std::future::pending().await,
+/// When a limit runs out, and that limit. The default never does.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Deadline(Option<(Instant, Duration)>);
+
+impl Deadline {
+    pub(crate) fn after(limit: Option<Duration>) -> Self {
+        Self(limit.and_then(|limit| Some((Instant::now().checked_add(limit)?, limit))))
     }
-}
 
-/// Runs `work`, and gives `None` if the limit passes first. It comes pinned, so that it is not
-/// copied.
-pub(crate) async fn within<W: Future>(
-    limit: Option<Duration>,
-    work: Pin<&mut W>,
-) -> Option<W::Output> {
-    match limit {
-        Some(limit) => tokio::time::timeout(limit, work).await.ok(),
-        None => Some(work.await),
+    /// The same limit, counted from now.
+    pub(crate) fn restarted(self) -> Self {
+        Self::after(self.0.map(|(_, limit)| limit))
+    }
+
+    pub(crate) fn end(self) -> Option<Instant> {
+        self.0.map(|(end, _)| end)
+    }
+
+    pub(crate) async fn passed(self) {
+        match self.end() {
+            Some(end) => sleep_until(end).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Runs `work`, and gives `None` if the deadline passes first. It comes pinned, so that it is
+    /// not copied.
+    pub(crate) async fn bound<W: Future>(self, work: Pin<&mut W>) -> Option<W::Output> {
+        match self.end() {
+            Some(end) => timeout_at(end, work).await.ok(),
+            None => Some(work.await),
+        }
     }
 }

@@ -4,10 +4,11 @@ mod deadline;
 mod memo;
 pub(crate) mod path;
 mod printable;
+pub(crate) mod runtime;
 #[cfg(test)]
 pub(crate) mod seeded;
 
-pub(crate) use deadline::{sleep_or_wait, time_left, within};
+pub(crate) use deadline::Deadline;
 pub(crate) use memo::Memo;
 pub(crate) use printable::{Printable, is_invisible};
 

@@ -267,3 +267,25 @@ fn downloads_take_the_egress_proxy_and_the_prefixes() {
         .assert_refused(404, BY_RULES);
     camod.get("http://ok.bad.test/").assert_png();
 }
+
+#[test]
+fn a_list_redirects_neither_to_localhost_nor_to_the_egress_proxy() {
+    let (local, egress) = (Origin::with_png(), Origin::with_png_on("127.0.0.2", None));
+    let (by_name, by_address) = (
+        local.url("/").replace("127.0.0.1", "localhost"),
+        egress.url("/"),
+    );
+    for (to, proxy) in [
+        (&by_name, ""),
+        (&by_name, "localhost:1"),
+        (&by_address, &*by_address),
+    ] {
+        let list = Origin::responding(redirect(to, &[]));
+        let complaint = Camod::refusal_to_start(
+            &["--filter-ruleset", &list.url("/")],
+            &[("HTTPS_PROXY", proxy)],
+        );
+        assert!(complaint.contains("may not be dialled"), "{complaint}");
+    }
+    assert_eq!([local.connections(), egress.connections()], [0, 0]);
+}

@@ -1,193 +1,383 @@
-//! The first half of a flight: the request to the origin, and its cancellation.
+//! A flight's task: the request to the origin, and the copying of its response into an entry.
 
+use std::future::poll_fn;
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+use std::{io, mem, thread};
 
-use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, VARY};
 use http::{HeaderMap, Method, StatusCode};
+use parking_lot::{Mutex, MutexGuard};
+use prometheus::IntCounter;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tracing::debug;
 
-use super::index::CacheIndex;
-use super::shared::SharedCache;
-use super::state::{FlightHandle, FlightState};
+use super::index::{CacheIndex, FlightStart};
+use super::registry::{FlightHandle, Waiter};
 use crate::admission::Admitted;
-use crate::cache::policy::CacheKey;
-use crate::cache::store::Entry;
-use crate::headers::conditional;
+use crate::cache::key::key_for;
+use crate::cache::status::CacheReporter;
+use crate::cache::store::{BodyEnd, Entry, Source, StoredBody};
+use crate::freshness::{self, RequestDirectives, Storable};
+use crate::headers::{conditional, list};
 use crate::refusal::Refusal;
 use crate::target::Target;
 use crate::telemetry::RequestRecord;
-use crate::upstream::{FetchRequest, Redirects, ValidatedResponse};
-use crate::util::{sleep_or_wait, time_left};
+use crate::upstream::request_headers::{Role, in_roles};
+use crate::upstream::{FetchRequest, Fetched, Fetcher, ValidatedBody};
+use crate::util::{Deadline, runtime};
+
+/// The limit on how long waiters wait for a body of unknown length, which may be a live stream.
+const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
+
+/// The operator's limits on the cache, and on one body in it, in bytes.
+pub(crate) struct Settings {
+    pub(crate) size: usize,
+    pub(crate) max_object: usize,
+}
+
+/// The part of the cache that a flight holds on to, since it can outlive its request.
+pub(crate) struct SharedCache {
+    pub(crate) index: Mutex<CacheIndex>,
+    pub(crate) fetcher: Arc<Fetcher>,
+    pub(crate) freshness: freshness::Settings,
+    max_object: usize,
+    refresh_failures: IntCounter,
+    /// The thread that allocates all that is stored. The allocator reuses freed memory only for the
+    /// thread that took it, so otherwise each worker would come to hold a cache's worth.
+    fill_thread: Handle,
+    _stop_fill_thread: oneshot::Sender<()>,
+}
 
 /// The outcome of a flight, as its leader gets it.
 pub(crate) enum LeaderResult {
     Stored(Arc<Entry>),
     /// The entry, and the headers that the 304 updated. Those hold even if they forbid storing.
     Revalidated(Arc<Entry>, HeaderMap),
-    Passed(Box<ValidatedResponse>),
+    Passed(Box<Fetched>),
 }
 
 /// One fetch, shared by every request that wants its response.
-pub(super) struct Flight {
-    pub(super) cache: Arc<SharedCache>,
-    pub(super) key: CacheKey,
-    pub(super) handle: FlightHandle,
-    pub(super) rules_version: u64,
+struct Flight {
+    cache: Arc<SharedCache>,
+    handle: FlightHandle,
+    rules_version: u64,
     /// `None` for a refresh, and once the leader has been told.
     leader: Option<oneshot::Sender<Result<LeaderResult, Refusal>>>,
     target: Admitted,
     headers: HeaderMap,
     client: Option<IpAddr>,
+    /// Its own, since its waiters may have more time left than its leader.
+    deadline: Deadline,
+}
+
+impl SharedCache {
+    pub(in crate::cache) fn new(
+        settings: Settings,
+        freshness: freshness::Settings,
+        fetcher: Arc<Fetcher>,
+        reporter: &CacheReporter,
+    ) -> io::Result<Self> {
+        let (runtime, (stop, stopped)) = (runtime::builder().build()?, oneshot::channel());
+        let fill_thread = runtime.handle().clone();
+        let thread = thread::Builder::new().name("cache".into());
+        thread.spawn(move || runtime.block_on(stopped))?;
+        let index = CacheIndex::new(settings.size, reporter.store.clone(), Arc::clone(&fetcher));
+        Ok(Self {
+            index: index.into(),
+            fetcher,
+            freshness,
+            max_object: settings.max_object,
+            refresh_failures: reporter.refresh_failures.clone(),
+            fill_thread,
+            _stop_fill_thread: stop,
+        })
+    }
+
+    /// Starts a flight, and waits for its response. The leader holds a [`Waiter`] like any other client.
+    pub(crate) async fn lead(
+        self: &Arc<Self>,
+        request: FetchRequest<'_>,
+        start: FlightStart,
+        record: &mut RequestRecord,
+    ) -> (Result<LeaderResult, Refusal>, Waiter) {
+        let (leader, result) = oneshot::channel();
+        let mut flight = Flight::new(self, request, start.handle);
+        flight.leader = Some(leader);
+        tokio::spawn(flight.run(start.stale));
+        let result = result.await.unwrap_or(Err(Refusal::Cancelled));
+        if (result.as_ref().err()).is_none_or(Refusal::is_about_origin_response) {
+            record.origin_responded();
+        }
+        (result, start.waiter)
+    }
+
+    /// Starts a flight with no leader, for the whole of the variant that `request` is about.
+    pub(crate) fn refresh(self: &Arc<Self>, request: FetchRequest, start: FlightStart) {
+        let mut flight = Flight::new(self, request, start.handle);
+        in_roles(&[Role::Condition]).for_each(|name| drop(flight.headers.remove(name)));
+        tokio::spawn(flight.run(start.stale));
+    }
 }
 
 impl Flight {
-    pub(super) fn new(
-        cache: &Arc<SharedCache>,
-        request: FetchRequest<'_>,
-        key: CacheKey,
-        handle: FlightHandle,
-        leader: Option<oneshot::Sender<Result<LeaderResult, Refusal>>>,
-    ) -> Self {
+    fn new(cache: &Arc<SharedCache>, request: FetchRequest, handle: FlightHandle) -> Self {
         Self {
             cache: Arc::clone(cache),
-            key,
             handle,
             rules_version: cache.fetcher.admission.rules.version(),
-            leader,
+            leader: None,
             target: request.target.clone(),
             headers: request.headers.clone(),
             client: request.client,
+            deadline: request.deadline.restarted(),
         }
     }
 
-    pub(super) fn request(&self) -> FetchRequest<'_> {
+    async fn run(mut self, mut stale: Option<Arc<Entry>>) {
+        let fetched = tokio::select! {
+            biased;
+            fetched = self.fetch(&mut stale) => fetched,
+            () = self.cancellation() => Err(Refusal::Cancelled),
+        };
+        let mut fetched = match fetched {
+            Ok(fetched) => fetched,
+            Err(cause) => {
+                self.fail(&cause);
+                return self.notify_leader(Err(cause));
+            }
+        };
+        let fill_thread = self.cache.fill_thread.clone();
+        if let Some(stale) = stale {
+            return drop(fill_thread.spawn(async move { self.renew(stale, fetched) }));
+        }
+        match self
+            .judge(&mut fetched)
+            .filter(|it| self.is_worth_filling(&fetched, it))
+        {
+            Some(storable) => drop(fill_thread.spawn(self.fill(fetched, storable))),
+            None => {
+                self.index().pass(&self.handle, &fetched.response);
+                self.notify_leader(Ok(LeaderResult::Passed(fetched.into())));
+            }
+        }
+    }
+
+    /// The origin's response. `stale` is taken away unless that says that it still holds.
+    async fn fetch(&self, stale: &mut Option<Arc<Entry>>) -> Result<Fetched, Refusal> {
+        let fetch = async |validators: Option<[Option<&_>; 2]>| {
+            // Our conditions take the place of the client's.
+            let mut headers = self.headers.clone();
+            for (name, value) in [IF_NONE_MATCH, IF_MODIFIED_SINCE]
+                .into_iter()
+                .zip(validators.into_iter().flatten())
+            {
+                headers.remove(&name);
+                headers.extend(value.cloned().map(|value| (name, value)));
+            }
+            let request = FetchRequest {
+                headers: &headers,
+                ..self.request()
+            };
+            let mut record = RequestRecord::default();
+            self.cache.fetcher.fetch(request, &mut record).await
+        };
+        let fetched = fetch(stale.as_deref().map(Entry::validators)).await?;
+        let is_not_modified = fetched.response.status() == StatusCode::NOT_MODIFIED;
+        match stale.take_if(|stale| !is_not_modified || !confirms(&fetched, stale)) {
+            Some(_) if is_not_modified => fetch(Some([None; 2])).await,
+            _ => Ok(fetched),
+        }
+    }
+
+    /// Gives the response its caching headers, and says whether it may be stored.
+    fn judge(&self, fetched: &mut Fetched) -> Option<Storable> {
+        let (now, waited) = (SystemTime::now(), self.handle.requested_at.elapsed());
+        let (asked, headers) = (
+            now.checked_sub(waited).unwrap_or(now),
+            fetched.response.headers_mut(),
+        );
+        freshness::judge(&fetched.hops, &self.cache.freshness, true, asked, headers)
+    }
+
+    fn is_worth_filling(&self, Fetched { response, .. }: &Fetched, storable: &Storable) -> bool {
+        let has_validator = conditional::validators(response.headers()) != [None; 2];
+        // A body that ends at close is not stored, since it looks the same when it is truncated.
+        let is_fit = |body: &ValidatedBody| {
+            body.detects_truncation() && body.length() <= Some(self.cache.max_object as u64)
+        };
+        response.status() == StatusCode::OK
+            && (storable.freshness.is_shareable
+                || storable.freshness.allows_stale()
+                || has_validator)
+            && response.body().as_ref().is_some_and(is_fit)
+    }
+
+    /// Makes a new entry around the body that a 304 has confirmed.
+    fn renew(mut self, stale: Arc<Entry>, mut fetched: Fetched) {
+        fetched.hops.last = stale.updated_by(mem::take(&mut fetched.hops.last.headers));
+        let storable = self.judge(&mut fetched);
+        // None of these describes the body's bytes.
+        let mut updates = list::only(&[LAST_MODIFIED, VARY], fetched.response.headers());
+        updates.extend(list::only(&freshness::STATED, fetched.response.headers()));
+        let renewed = storable.map(|mut storable| {
+            let mut headers = stale.headers.to_map(0);
+            freshness::STATED
+                .iter()
+                .for_each(|name| drop(headers.remove(name)));
+            headers.extend(updates.clone());
+            // The body is still that of its variant.
+            storable.freshness.vary = storable.freshness.vary.with(stale.freshness.vary);
+            self.entry(headers, &fetched, storable, Arc::clone(&stale.body))
+        });
+        let renewed = self.index().renew(&self.handle, &stale, renewed);
+        self.notify_leader(Ok(LeaderResult::Revalidated(
+            renewed.unwrap_or(stale),
+            updates,
+        )));
+    }
+
+    async fn fill(mut self, mut fetched: Fetched, storable: Storable) {
+        let length = fetched
+            .response
+            .body()
+            .as_ref()
+            .and_then(ValidatedBody::length);
+        let body = StoredBody::new(length.map(|length| length as usize)).into();
+        let entry = self.entry(fetched.response.headers().clone(), &fetched, storable, body);
+        let directives = RequestDirectives::of(&self.headers);
+        let entry = (self.cache.index.lock()).begin(&mut self.handle, entry, &directives);
+        let Some((entry, body)) =
+            entry.and_then(|entry| Some((entry, fetched.response.body_mut().take()?)))
+        else {
+            return self.notify_leader(Ok(LeaderResult::Passed(fetched.into())));
+        };
+        drop(fetched);
+        self.notify_leader(Ok(LeaderResult::Stored(Arc::clone(&entry))));
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.copy_body(&entry, body) => outcome,
+            () = self.cancellation() => Err(Refusal::Cancelled),
+            () = self.deadline.passed() => Err(Refusal::TransferTimeout),
+        };
+        if let Err(cause) = outcome {
+            self.fail(&cause);
+            entry.body.end(BodyEnd::Aborted(cause));
+        }
+    }
+
+    /// Fills the entry's body at the origin's pace, so that no client holds up another.
+    async fn copy_body(&self, entry: &Arc<Entry>, mut body: ValidatedBody) -> Result<(), Refusal> {
+        let (is_declared, mut filled) = (body.length().is_some(), 0);
+        let mut wait_limit = pin!(tokio::time::sleep(MAX_WAIT_FOR_UNKNOWN_LENGTH));
+        let mut keeps_others_waiting = !is_declared;
+        loop {
+            let chunk = tokio::select! {
+                chunk = poll_fn(|cx| body.poll_chunk(cx, None)) => chunk?,
+                () = &mut wait_limit, if keeps_others_waiting => {
+                    keeps_others_waiting = false;
+                    self.index().release(&self.handle);
+                    continue;
+                }
+            };
+            let chunk = match chunk {
+                Some(chunk) if !body.has_reached_its_length() => chunk,
+                last => {
+                    self.index()
+                        .complete(&self.handle, entry, &last.unwrap_or_default());
+                    return Ok(());
+                }
+            };
+            filled += chunk.len();
+            let grow = || self.index().store.grow(&entry.body, filled);
+            if !is_declared && (filled > self.cache.max_object || grow().is_none()) {
+                self.index().outgrow(&self.handle);
+                let rest = body.putting_back(chunk).into();
+                entry.body.end(BodyEnd::TooLarge(Some(rest)));
+                return Ok(());
+            }
+            entry.body.push(&chunk);
+        }
+    }
+
+    fn entry(
+        &self,
+        headers: HeaderMap,
+        fetched: &Fetched,
+        storable: Storable,
+        body: Arc<StoredBody>,
+    ) -> Entry {
+        let key = key_for(self.request(), storable.freshness.vary, &self.cache.fetcher);
+        let source = Source {
+            requested_at: self.handle.requested_at,
+            rules_version: self.rules_version,
+            redirects: fetched.hops.locations.clone(),
+            has_full_name: fetched.peer.full_name.is_some(),
+            address: fetched.peer.address,
+        };
+        Entry::new(key.into(), headers, storable, source, body)
+    }
+
+    /// Completes when the last client has left.
+    async fn cancellation(&self) {
+        self.handle.sender.closed().await;
+        // Another may have joined since, which it does under the lock.
+        while !self.index().cancel(&self.handle) {
+            self.handle.sender.closed().await;
+        }
+    }
+
+    fn fail(&self, cause: &Refusal) {
+        if self.handle.refresh.is_some() {
+            debug!(%cause, "a background refresh failed");
+            self.cache.refresh_failures.inc();
+        }
+        self.index().fail(&self.handle, cause);
+    }
+
+    fn request(&self) -> FetchRequest<'_> {
         FetchRequest {
             target: &self.target,
             method: &Method::GET,
             headers: &self.headers,
             client: self.client,
-            background: self
-                .handle
-                .refresh
-                .as_ref()
-                .map(|refresh| &refresh.background),
+            deadline: self.deadline,
+            background: self.handle.refresh.as_ref().map(|refresh| &refresh.0),
         }
     }
 
-    /// False if the flight was not registered.
-    pub(super) fn unregister(&self, index: &mut CacheIndex) -> bool {
-        index.flights.unregister(&self.key, &self.handle.sender)
+    fn index(&self) -> MutexGuard<'_, CacheIndex> {
+        self.cache.index.lock()
     }
 
-    pub(super) fn notify_leader(&mut self, result: Result<LeaderResult, Refusal>) {
+    fn notify_leader(&mut self, result: Result<LeaderResult, Refusal>) {
         let _ = self.leader.take().map(|leader| leader.send(result));
-    }
-
-    /// Completes when the last client has left, or when the transfer has taken too long.
-    pub(super) async fn cancellation(&self) -> Refusal {
-        let all_have_left = async {
-            loop {
-                self.handle.sender.closed().await;
-                // Clients join under this lock.
-                let mut index = self.cache.index.lock();
-                if self.handle.sender.is_closed() {
-                    break self.unregister(&mut index);
-                }
-            }
-        };
-        let limit = time_left(
-            self.cache.settings.transfer_timeout,
-            self.handle.requested_at,
-        );
-        tokio::select! {
-            _ = all_have_left => Refusal::Cancelled,
-            () = sleep_or_wait(limit) => Refusal::TransferTimeout,
-        }
-    }
-
-    /// The response, and the stale entry if the response says that it still holds.
-    pub(super) async fn fetch(
-        &self,
-        stale: Option<Arc<Entry>>,
-    ) -> Result<(ValidatedResponse, Option<Arc<Entry>>), Refusal> {
-        let fetch = async |headers: &HeaderMap| {
-            self.cache
-                .fetcher
-                .fetch(
-                    FetchRequest {
-                        headers,
-                        ..self.request()
-                    },
-                    &mut RequestRecord::default(),
-                )
-                .await
-        };
-        let Some(stale) = stale else {
-            return Ok((fetch(&self.headers).await?, None));
-        };
-        let response = fetch(&self.conditional_headers(Some(&stale))).await?;
-        match response.status() {
-            StatusCode::NOT_MODIFIED if confirms(&response, &stale) => Ok((response, Some(stale))),
-            StatusCode::NOT_MODIFIED => Ok((fetch(&self.conditional_headers(None)).await?, None)),
-            _ => Ok((response, None)),
-        }
-    }
-
-    /// The client's headers, with our conditions in place of its own.
-    fn conditional_headers(&self, stale: Option<&Entry>) -> HeaderMap {
-        let mut headers = self.headers.clone();
-        for (condition, validator) in [(IF_NONE_MATCH, ETAG), (IF_MODIFIED_SINCE, LAST_MODIFIED)] {
-            match stale.and_then(|stale| stale.headers.get(&validator)) {
-                Some(value) => headers.insert(condition, value.clone()),
-                None => headers.remove(condition),
-            };
-        }
-        headers
-    }
-
-    pub(super) fn note_failure(&self, index: &mut CacheIndex, cause: &Refusal) {
-        index.note_failure(self.request().url(), self.handle.requested_at, cause);
-        if self.handle.refresh.is_some() {
-            debug!(%cause, "a background refresh failed");
-            self.cache.refresh_failures.inc();
-        }
-    }
-
-    pub(super) fn fail(mut self, refusal: Refusal) {
-        let mut index = self.cache.index.lock();
-        self.unregister(&mut index);
-        self.note_failure(&mut index, &refusal);
-        drop(index);
-        let has_timed_out = refusal.status_and_text().0 == StatusCode::GATEWAY_TIMEOUT;
-        let waited = has_timed_out.then(|| self.handle.requested_at.elapsed());
-        self.handle
-            .sender
-            .send_replace(FlightState::Failed(refusal.clone(), waited));
-        self.notify_leader(Err(refusal));
     }
 }
 
-/// Unregisters the flight however it ends. Its waiters see the channel close.
+/// Takes the flight out of the index however it ends. Its waiters see the channel close.
 impl Drop for Flight {
     fn drop(&mut self) {
-        let mut index = self.cache.index.lock();
-        index.flights.end(&self.key, &self.handle.sender);
+        self.index().flights.end(&self.handle);
     }
 }
 
 /// Whether a 304 is about the stale entry's body: it comes from the same URL, and names no other
 /// validator.
-fn confirms(not_modified: &ValidatedResponse, stale: &Entry) -> bool {
+fn confirms(not_modified: &Fetched, stale: &Entry) -> bool {
     let last = |redirects: &[Target]| redirects.last().map(Target::without_credentials);
-    let both = |name| (not_modified.headers().get(&name), stale.headers.get(&name));
-    let is_same_body = match (both(ETAG), both(LAST_MODIFIED)) {
-        ((Some(new), old), _) => old.is_some_and(|old| {
+    let is_same_body = match (
+        conditional::validators(not_modified.response.headers()),
+        stale.validators(),
+    ) {
+        ([Some(new), _], [old, _]) => old.is_some_and(|old| {
             conditional::opaque(new.as_bytes()) == conditional::opaque(old.as_bytes())
         }),
-        (_, (Some(new), Some(old))) => new == old,
+        ([_, Some(new)], [_, Some(old)]) => new == old,
         _ => true,
     };
-    is_same_body && last(Redirects::of(not_modified)) == last(&stale.redirects)
+    is_same_body && last(&not_modified.hops.locations) == last(&stale.source.redirects)
 }

@@ -1,22 +1,24 @@
-//! What is stored and what is being fetched, and so what a request is to do.
+//! What is stored and what is being fetched: what a request is to do, and each step of a flight.
 
 use std::borrow::Cow;
+use std::mem;
 use std::sync::Arc;
-use std::time::Instant;
 
-use http::header::RANGE;
-use http::{HeaderMap, Method};
+use http::header::{RANGE, VARY};
+use http::{Method, Response, StatusCode};
 use tokio::sync::watch;
+use tokio::time::Instant;
 
-use super::marks::Marks;
-use super::registry::FlightRegistry;
-use super::state::{BackgroundRefresh, FlightHandle, FlightSender, FlightState, Waiter};
-use crate::cache::policy::{self, CacheKey, Failure, RequestDirectives};
+use super::outcomes::{OUTAGE_LIFETIME, Outcome, Outcomes};
+use super::registry::{FlightHandle, FlightRegistry, FlightState, Waiter};
+use crate::cache::failure::{self, Failure};
+use crate::cache::key::url_of;
 use crate::cache::status::ForwardReason;
-use crate::cache::store::{Entry, Store, StoreMetrics};
+use crate::cache::store::{BodyEnd, Entry, Store, StoreMetrics};
+use crate::freshness::RequestDirectives;
 use crate::headers::conditional;
 use crate::refusal::Refusal;
-use crate::upstream::{FetchRequest, Fetcher};
+use crate::upstream::{Background, FetchRequest, Fetcher};
 
 /// What a request is to do.
 pub(crate) enum Lookup {
@@ -33,7 +35,6 @@ pub(crate) enum Lookup {
 
 /// What it takes to start a flight. The index counts the flight already, so it must be started.
 pub(crate) struct FlightStart {
-    pub(super) key: CacheKey,
     /// The entry to revalidate.
     pub(crate) stale: Option<Arc<Entry>>,
     pub(super) handle: FlightHandle,
@@ -46,31 +47,28 @@ enum Start {
     Refresh,
 }
 
-/// The store, the flights and the marks. They share one lock, so that no request misses both a
+/// The store, the flights and the outcomes. They share one lock, so that no request misses both a
 /// flight that is ending and what it leaves behind.
 pub(crate) struct CacheIndex {
     pub(super) store: Store,
     pub(super) flights: FlightRegistry,
-    pub(super) marks: Marks,
+    outcomes: Outcomes,
+    fetcher: Arc<Fetcher>,
 }
 
 impl CacheIndex {
-    pub(super) fn new(size: usize, metrics: StoreMetrics) -> Self {
-        let (marks, marks_size) = Marks::for_cache(size);
+    pub(super) fn new(size: usize, metrics: StoreMetrics, fetcher: Arc<Fetcher>) -> Self {
+        let (outcomes, outcomes_size) = Outcomes::for_cache(size);
         Self {
-            store: Store::new(size - marks_size, metrics),
+            store: Store::new(size - outcomes_size, metrics),
             flights: FlightRegistry::default(),
-            marks,
+            outcomes,
+            fetcher,
         }
     }
 
-    pub(crate) fn look_up(
-        &mut self,
-        request: FetchRequest,
-        fetcher: &Fetcher,
-        may_wait: bool,
-    ) -> Lookup {
-        let directives = RequestDirectives::of(request.headers);
+    pub(crate) fn look_up(&mut self, request: FetchRequest, may_wait: bool) -> Lookup {
+        let (directives, fetcher) = (RequestDirectives::of(request.headers), &*self.fetcher);
         let (key, stored) = self.store.find(request, fetcher);
         let stored = match stored.filter(|entry| entry.has_current_rules(fetcher)) {
             Some(entry) if directives.accept(entry.age(), entry.time_left()) => {
@@ -78,7 +76,7 @@ impl CacheIndex {
             }
             stored => stored,
         };
-        let paused_by = self.marks.paused_by(request.url());
+        let paused_by = self.outcomes.get(Outcome::Pause(request.url())).flatten();
         let reason = match &stored {
             Some(entry)
                 if directives.accept_stale() && entry.may_be_served_while_revalidating() =>
@@ -106,14 +104,15 @@ impl CacheIndex {
             return paused.unwrap_or(Lookup::Bypass(reason, stored));
         }
 
-        let is_unshared = self.marks.is_unshared(&key);
+        let is_unshared = self.outcomes.get(Outcome::HitForPass(&key)).is_some();
         let mut is_joinable = may_wait
             && !is_unshared
             && stored
                 .as_ref()
                 .is_none_or(|entry| entry.freshness.is_shareable);
         // A response that cannot be shared is not worth waiting for, but a failure is.
-        is_joinable |= may_wait && stored.is_some() && self.marks.is_failing(&key);
+        is_joinable |=
+            may_wait && stored.is_some() && self.outcomes.get(Outcome::Outage(&key)).is_some();
         if let Some(flight) = self.flights.registered(&key).filter(|_| may_wait) {
             let will_do = match &*flight.sender.borrow() {
                 FlightState::Pending => true,
@@ -150,7 +149,6 @@ impl CacheIndex {
     pub(crate) fn stale_if_error(
         &mut self,
         request: FetchRequest,
-        fetcher: &Fetcher,
         refusal: &Refusal,
     ) -> Option<Arc<Entry>> {
         if Failure::of(refusal) != Failure::Outage
@@ -158,14 +156,15 @@ impl CacheIndex {
         {
             return None;
         }
-        let (_, stored) = self.store.find(request, fetcher);
-        stored.filter(|entry| entry.may_be_served_on_error() && entry.has_current_rules(fetcher))
+        let (_, stored) = self.store.find(request, &self.fetcher);
+        stored.filter(|it| it.may_be_served_on_error() && it.has_current_rules(&self.fetcher))
     }
 
-    /// Notes that an entry has stood in for a failure, so that its next fetches are collapsed.
+    /// Notes that an entry was served in place of a failure, so that its next fetches are collapsed.
     pub(crate) fn note_outage(&mut self, entry: &Entry) {
         if !entry.freshness.is_shareable {
-            self.marks.set_failing(&entry.key);
+            self.outcomes
+                .put(Outcome::Outage(&entry.key), OUTAGE_LIFETIME, None);
         }
     }
 
@@ -174,8 +173,8 @@ impl CacheIndex {
         if self.flights.is_invalidated(url, requested_at) {
             return;
         }
-        if let Some((status, time)) = policy::pause(refusal) {
-            self.marks.pause(url, status, time);
+        if let Some((status, time)) = failure::pause(refusal) {
+            self.outcomes.put(Outcome::Pause(url), time, Some(status));
         } else if Failure::of(refusal) == Failure::Withdrawal {
             self.invalidate(url, requested_at);
         }
@@ -183,39 +182,8 @@ impl CacheIndex {
 
     /// Forgets a URL. Gives the number of entries that it had.
     pub(crate) fn purge(&mut self, url: &[u8]) -> usize {
-        self.marks.resume(url);
+        self.outcomes.forget(Outcome::Pause(url));
         self.invalidate(url, Instant::now())
-    }
-
-    /// Whether a response should be stored: its URL has not been invalidated, none that was
-    /// requested later is stored or in flight, and nor is a duplicate, of which released waiters
-    /// could bring a thousand.
-    pub(super) fn is_newest(
-        &self,
-        key: &[u8],
-        requested_at: Instant,
-        directives: &RequestDirectives,
-        response: &HeaderMap,
-    ) -> bool {
-        let is_duplicate = |sender: &FlightSender| match &*sender.borrow() {
-            // With no validator to compare, a client that asked for a reload is taken to have a
-            // newer body.
-            FlightState::Shared(entry) => {
-                entry.is_current()
-                    && entry.has_validators_of(response)
-                    && (entry.has_validator() || directives.accept_age(entry.age()))
-            }
-            FlightState::Released => true,
-            FlightState::Pending | FlightState::Failed(..) => false,
-        };
-        !self.flights.is_invalidated(key, requested_at)
-            && self
-                .store
-                .peek(key)
-                .is_none_or(|entry| entry.requested_at <= requested_at)
-            && self.flights.registered(key).is_none_or(|flight| {
-                flight.requested_at <= requested_at && !is_duplicate(&flight.sender)
-            })
     }
 
     /// Drops the key's entry and unregisters its flight, unless they were requested after
@@ -226,7 +194,7 @@ impl CacheIndex {
     }
 
     /// The same for every variant of a URL, and for the flights that are not registered.
-    pub(super) fn invalidate(&mut self, url: &[u8], requested_at: Instant) -> usize {
+    fn invalidate(&mut self, url: &[u8], requested_at: Instant) -> usize {
         self.flights.invalidate(url, requested_at);
         self.store.remove_url(url, requested_at)
     }
@@ -238,21 +206,184 @@ impl CacheIndex {
         how: Start,
     ) -> Box<FlightStart> {
         let (sender, waiter) = watch::channel(FlightState::Pending);
-        let start = FlightStart {
+        let refresh = || Arc::new((Background::default(), Some(waiter.clone()).into()));
+        let handle = FlightHandle {
             key: key.into(),
-            stale: stored.filter(|entry| entry.has_validator()),
-            handle: FlightHandle {
-                sender,
-                requested_at: Instant::now(),
-                refresh: matches!(how, Start::Refresh)
-                    .then(|| BackgroundRefresh::new(waiter.clone()).into()),
-            },
-            waiter,
+            sender,
+            requested_at: Instant::now(),
+            refresh: matches!(how, Start::Refresh).then(refresh),
         };
-        self.flights.begin(&start.key);
+        self.flights.begin(&handle.key);
         if let Start::Refresh | Start::Led { is_joinable: true } = how {
-            self.flights.register(&start.key, &start.handle);
+            self.flights.register(&handle);
         }
-        start.into()
+        let stale = stored.filter(|entry| entry.has_validator());
+        FlightStart {
+            stale,
+            handle,
+            waiter,
+        }
+        .into()
     }
+}
+
+/// The transitions of a flight. It takes one of `pass`, `renew`, `fail` and `begin`. After `begin` it
+/// takes `complete`, `fail` or `outgrow`. However it ends, it then leaves the registry.
+impl CacheIndex {
+    /// Its response is for the leader alone. The waiters are released when it ends.
+    pub(super) fn pass<B>(&mut self, flight: &FlightHandle, response: &Response<B>) {
+        self.flights.unregister(flight);
+        if response.status() == StatusCode::OK {
+            // A response that varies by nothing replaces every variant.
+            match response.headers().contains_key(VARY) {
+                true => self.supersede(&flight.key, flight.requested_at),
+                false => drop(self.invalidate(url_of(&flight.key), flight.requested_at)),
+            }
+            self.outcomes.set_shareable(&flight.key, false);
+        }
+    }
+
+    /// A 304 has confirmed `stale`. Gives the entry that takes its place, if there is one and it fits.
+    pub(super) fn renew(
+        &mut self,
+        flight: &FlightHandle,
+        stale: &Arc<Entry>,
+        renewed: Option<Entry>,
+    ) -> Option<Arc<Entry>> {
+        let renewed = renewed.and_then(|entry| self.store.make_room(entry));
+        self.flights.unregister(flight);
+        // Another flight may have stored a newer body meanwhile.
+        if self.store.holds(stale) {
+            self.supersede(&stale.key, flight.requested_at);
+            if let Some(renewed) = &renewed {
+                self.store
+                    .set_vary(url_of(&renewed.key), renewed.freshness.vary);
+                self.store.insert(renewed);
+            }
+        }
+        renewed.inspect(|renewed| share(flight, renewed))
+    }
+
+    /// Its response may be stored, and its body is to come. `None` if the entry does not fit, or nobody
+    /// but the leader would use it.
+    pub(super) fn begin(
+        &mut self,
+        flight: &mut FlightHandle,
+        entry: Entry,
+        directives: &RequestDirectives,
+    ) -> Option<Arc<Entry>> {
+        self.flights.unregister(flight);
+        let looked_up = mem::replace(&mut flight.key, entry.key.clone());
+        let (key, freshness) = (&flight.key, entry.freshness);
+        if self.is_newest(&entry, directives) {
+            // An entry that can be served in place of a failure stays until the new body is whole.
+            let old = self.store.peek(key);
+            if !old.is_some_and(|old| old.freshness.allows_stale() && freshness.allows_stale()) {
+                self.supersede(key, flight.requested_at);
+            }
+            if looked_up != *key {
+                self.supersede(&looked_up, flight.requested_at);
+            }
+            self.store.set_vary(url_of(key), freshness.vary);
+            self.flights.register(flight);
+            // A body of unknown length has yet to show that it fits.
+            if entry.body.length().is_some() || !freshness.is_shareable {
+                self.outcomes.set_shareable(key, freshness.is_shareable);
+            }
+        } else if flight.sender.receiver_count() <= 1 {
+            return None;
+        }
+        let Some(entry) = self.store.make_room(entry) else {
+            // An entry that was kept for the sake of this one is out of date all the same.
+            if self.flights.unregister(flight) {
+                self.store.remove_older(key, flight.requested_at);
+            }
+            return None;
+        };
+        // An empty body is whole with its headers, so it is stored before a client has those.
+        if entry.body.length() == Some(0) {
+            self.complete(flight, &entry, &[]);
+        }
+        share(flight, &entry);
+        Some(entry)
+    }
+
+    /// Its body is whole with `last`. It is stored under the same lock, so that a client that has the
+    /// last byte finds it.
+    pub(super) fn complete(&mut self, flight: &FlightHandle, entry: &Arc<Entry>, last: &[u8]) {
+        entry.body.push(last);
+        entry.body.end(BodyEnd::Complete);
+        if self.flights.unregister(flight) && entry.is_worth_storing() {
+            self.store.insert(entry);
+        }
+        self.outcomes
+            .set_shareable(&flight.key, entry.freshness.is_shareable);
+        flight.sender.send_modify(|_| {});
+    }
+
+    /// Its body of unknown length takes too long to wait for. It goes on filling.
+    pub(super) fn release(&mut self, flight: &FlightHandle) {
+        self.outcomes.set_shareable(&flight.key, false);
+        flight.sender.send_replace(FlightState::Released);
+    }
+
+    /// Its body of unknown length does not fit.
+    pub(super) fn outgrow(&mut self, flight: &FlightHandle) {
+        self.flights.unregister(flight);
+        self.store.remove_older(&flight.key, flight.requested_at);
+        self.release(flight);
+    }
+
+    /// It has got no response, or its body has broken off.
+    pub(super) fn fail(&mut self, flight: &FlightHandle, cause: &Refusal) {
+        self.flights.unregister(flight);
+        self.note_failure(url_of(&flight.key), flight.requested_at, cause);
+        let had_no_headers_in_time = matches!(*flight.sender.borrow(), FlightState::Pending)
+            && cause.status_and_text().0 == StatusCode::GATEWAY_TIMEOUT;
+        let waited = had_no_headers_in_time.then(|| flight.requested_at.elapsed());
+        flight
+            .sender
+            .send_replace(FlightState::Failed(cause.clone(), waited));
+    }
+
+    /// Keeps it from being joined, unless it still has a client. True if it must now fail.
+    pub(super) fn cancel(&mut self, flight: &FlightHandle) -> bool {
+        let is_unwanted = flight.sender.is_closed();
+        if is_unwanted {
+            self.flights.unregister(flight);
+        }
+        is_unwanted
+    }
+
+    /// Whether an entry should be stored: its URL has not been invalidated, none that was requested
+    /// later is stored or in flight, and nor is a duplicate, of which released waiters could bring a
+    /// thousand.
+    fn is_newest(&self, new: &Entry, directives: &RequestDirectives) -> bool {
+        let (key, requested_at) = (&new.key, new.source.requested_at);
+        let is_duplicate = |flight: &FlightHandle| match &*flight.sender.borrow() {
+            // With no validator to compare, a client that asked for a reload is taken to have a
+            // newer body.
+            FlightState::Shared(entry) => {
+                entry.is_current()
+                    && entry.validators() == new.validators()
+                    && (entry.has_validator() || directives.accept_age(entry.age()))
+            }
+            FlightState::Released => true,
+            FlightState::Pending | FlightState::Failed(..) => false,
+        };
+        let (stored, in_flight) = (self.store.peek(key), self.flights.registered(key));
+        !self.flights.is_invalidated(key, requested_at)
+            && stored.is_none_or(|entry| entry.source.requested_at <= requested_at)
+            && in_flight.is_none_or(|it| it.requested_at <= requested_at && !is_duplicate(it))
+    }
+}
+
+/// Gives an entry to a flight's waiters, if they may have it.
+fn share(flight: &FlightHandle, entry: &Arc<Entry>) {
+    flight
+        .sender
+        .send_replace(match entry.freshness.is_shareable {
+            true => FlightState::Shared(Arc::clone(entry)),
+            false => FlightState::Released,
+        });
 }

@@ -10,36 +10,32 @@
 //!
 //! # States
 //!
-//! A flight tells its waiters its [`FlightState`]:
+//! The `flight` talks to the origin, and each change of its [`FlightState`] is one method of the `index`,
+//! under one lock:
 //!
 //! | State | When | A waiter then | Next |
 //! | --- | --- | --- | --- |
 //! | `Pending` | no response has come | waits | any other |
 //! | `Shared` | the response may be shared, or a 304 has renewed a stale entry | reads the entry's body as it fills. It waits for the end of a body of unknown length, and looks up again if the entry is another variant | `Failed`, if the body is aborted. `Released`, if it outgrows the cache, or has no length and takes too long |
 //! | `Released` | the response cannot be shared. A flight that ends while `Pending` counts as this | fetches for itself | |
-//! | `Failed` | the fetch has failed | gets a stale entry if one may stand in, or else fetches for itself. If no headers came in time, it gets the same 504, or looks up again if it waited for under half of that time | |
+//! | `Failed` | the fetch has failed | gets a stale entry if one may be served, or else fetches for itself. If no headers came in time, it gets the same 504, or looks up again if it waited for under half of that time | |
 //!
 //! The leader is told apart from the waiters, by a [`LeaderResult`], since it gets the response
 //! even if nobody else may have it.
 //!
-//! A flight can be joined, and may store its entry, only while it is registered in the `index`.
+//! A flight can be joined, and may store its entry, only while it is registered in the `registry`.
 //! A key has at most one such flight. It is unregistered when it ends, when a response that was
 //! requested later supersedes it, or when its URL is withdrawn or purged.
 
-mod fill;
-mod fill_thread;
 mod flight;
 mod index;
-mod leader;
-mod marks;
+mod outcomes;
 mod registry;
-mod renew;
-mod shared;
-mod state;
 
-pub(super) use flight::LeaderResult;
+pub(crate) use flight::Settings;
+pub(super) use flight::{LeaderResult, SharedCache};
 pub(super) use index::{FlightStart, Lookup};
-pub(super) use leader::{lead, refresh};
-pub(crate) use shared::Settings;
-pub(super) use shared::SharedCache;
-pub(super) use state::{FlightState, Waiter, wait, wait_for_end};
+pub(super) use registry::{FlightState, Waiter, wait, wait_for_end};
+
+#[cfg(test)]
+mod tests;

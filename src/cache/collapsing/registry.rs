@@ -1,10 +1,45 @@
-//! The flights in progress, by URL.
+//! The flights in progress, and the channel on which each tells its waiters how it stands.
 
 use std::collections::HashMap;
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::state::{FlightHandle, FlightSender};
-use crate::cache::policy::{CacheKey, url_of};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use crate::cache::key::{CacheKey, url_of};
+use crate::cache::store::Entry;
+use crate::refusal::Refusal;
+use crate::upstream::{Background, FetchRequest, Fetcher};
+
+/// A client's end of a flight's channel, held while it waits for the flight or reads its body. The
+/// flight is cancelled when the last one is dropped.
+pub(crate) type Waiter = watch::Receiver<FlightState>;
+
+/// What the index knows of a flight.
+#[derive(Clone)]
+pub(super) struct FlightHandle {
+    /// The key that was looked up, and later that of the response.
+    pub(super) key: CacheKey,
+    /// The flight's end of the channel. It also identifies the flight.
+    pub(super) sender: watch::Sender<FlightState>,
+    pub(super) requested_at: Instant,
+    /// If it began as a refresh, the waiter that keeps it from being cancelled until a client joins.
+    pub(super) refresh: Option<Arc<(Background, Mutex<Option<Waiter>>)>>,
+}
+
+/// How a flight stands. The [module's docs](super) give the transitions.
+#[derive(Clone)]
+pub(crate) enum FlightState {
+    Pending,
+    Shared(Arc<Entry>),
+    /// Each waiter fetches for itself.
+    Released,
+    /// The cause, and how long the flight took if no headers came in time. Waiters that then fetched
+    /// again would double their wait, and the load on an origin that has too much.
+    Failed(Refusal, Option<Duration>),
+}
 
 /// The flights of each URL that has any. It counts those that are not registered too, since one of
 /// them could otherwise store its response after a purge.
@@ -21,15 +56,27 @@ struct UrlFlights {
     registered: HashMap<CacheKey, FlightHandle>,
 }
 
+impl FlightHandle {
+    /// `None` if it is a refresh that has been given up.
+    pub(super) fn join(&self) -> Option<Waiter> {
+        let waiter = self.sender.subscribe();
+        if let Some((background, own_waiter)) = self.refresh.as_deref() {
+            background.promote().then_some(())?;
+            own_waiter.lock().take();
+        }
+        Some(waiter)
+    }
+}
+
 impl FlightRegistry {
     /// Counts a flight, until [`Self::end`].
     pub(super) fn begin(&mut self, key: &[u8]) {
         self.0.entry(url_of(key).into()).or_default().count += 1;
     }
 
-    pub(super) fn end(&mut self, key: &[u8], sender: &FlightSender) {
-        self.unregister(key, sender);
-        let url = url_of(key);
+    pub(super) fn end(&mut self, flight: &FlightHandle) {
+        self.unregister(flight);
+        let url = url_of(&flight.key);
         if let Some(flights) = self.0.get_mut(url) {
             flights.count = flights.count.saturating_sub(1);
             if flights.count == 0 {
@@ -42,16 +89,18 @@ impl FlightRegistry {
         self.0.get(url_of(key))?.registered.get(key)
     }
 
-    /// Makes a flight the one that requests for `key` join.
-    pub(super) fn register(&mut self, key: &CacheKey, flight: &FlightHandle) {
-        if let Some(flights) = self.0.get_mut(url_of(key)) {
-            flights.registered.insert(key.clone(), flight.clone());
+    /// Makes a flight the one that requests for its key join.
+    pub(super) fn register(&mut self, flight: &FlightHandle) {
+        if let Some(flights) = self.0.get_mut(url_of(&flight.key)) {
+            flights
+                .registered
+                .insert(flight.key.clone(), flight.clone());
         }
     }
 
-    /// Unregisters a flight. False if it was not the one for `key`.
-    pub(super) fn unregister(&mut self, key: &[u8], sender: &FlightSender) -> bool {
-        self.unregister_if(key, |flight| flight.sender.same_channel(sender))
+    /// Unregisters a flight. False if it was not the one for its key.
+    pub(super) fn unregister(&mut self, flight: &FlightHandle) -> bool {
+        self.unregister_if(&flight.key, |it| it.sender.same_channel(&flight.sender))
     }
 
     /// Unregisters the key's flight, unless it made its request after `time`.
@@ -80,5 +129,41 @@ impl FlightRegistry {
             .is_some_and(|UrlFlights { registered, .. }| {
                 registered.get(key).is_some_and(is_it) && registered.remove(key).is_some()
             })
+    }
+}
+
+/// Waits until the flight has a response that this request can use, or will never have one.
+pub(crate) async fn wait(
+    waiter: &mut Waiter,
+    request: FetchRequest<'_>,
+    fetcher: &Fetcher,
+) -> FlightState {
+    let is_settled = |state: &FlightState| match state {
+        FlightState::Pending => false,
+        // A body of unknown length may yet outgrow the cache, and then only the leader gets it.
+        FlightState::Shared(entry) => {
+            entry.body.length().is_some() || !entry.matches(request, fetcher)
+        }
+        FlightState::Released | FlightState::Failed(..) => true,
+    };
+    waiter
+        .wait_for(is_settled)
+        .await
+        .map_or(FlightState::Released, |state| state.clone())
+}
+
+/// Waits until the flight has ended. Gives the cause if it failed.
+pub(crate) async fn wait_for_end(waiter: &mut Waiter) -> Option<Refusal> {
+    while waiter.changed().await.is_ok() {}
+    match &*waiter.borrow() {
+        FlightState::Failed(cause, _) => Some(cause.clone()),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+impl FlightRegistry {
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 }

@@ -50,7 +50,7 @@ pub(crate) enum BodyEnd {
 
 impl StoredBody {
     /// The bytes to reserve for a body of this length.
-    pub(crate) fn cost(bytes: usize) -> usize {
+    fn cost(bytes: usize) -> usize {
         let block = BLOCK_SIZE + 2 * size_of::<Vec<u8>>() + ALLOCATION_COST;
         // Even an empty body pays for one block, so that small allocations stay a small share of
         // the cache.
@@ -60,14 +60,15 @@ impl StoredBody {
             + block * bytes.div_ceil(BLOCK_SIZE).max(1)
     }
 
-    pub(crate) fn new(length: Option<usize>, reservation: Reservation) -> Self {
+    /// An empty body, with nothing reserved for it yet.
+    pub(crate) fn new(length: Option<usize>) -> Self {
         let blocks = Vec::with_capacity(length.unwrap_or(0).div_ceil(BLOCK_SIZE));
         let state = BodyState {
             blocks,
             filled: 0,
             length,
             end: None,
-            reservation,
+            reservation: Reservation::default(),
         };
         Self {
             state: state.into(),
@@ -84,15 +85,16 @@ impl StoredBody {
     }
 
     /// The further bytes to reserve so that the body can hold `total`.
-    pub(crate) fn shortfall(&self, total: usize) -> usize {
+    pub(super) fn shortfall(&self, total: usize) -> usize {
         Self::cost(total).saturating_sub(self.weight())
     }
 
-    pub(crate) fn push(&self, chunk: &[u8], extra: Option<Reservation>) {
+    pub(super) fn absorb(&self, more: Reservation) {
+        self.state.write().reservation.absorb(more);
+    }
+
+    pub(crate) fn push(&self, chunk: &[u8]) {
         let state = &mut *self.state.write();
-        extra
-            .into_iter()
-            .for_each(|reservation| state.reservation.absorb(reservation));
         let space = state.filled.next_multiple_of(BLOCK_SIZE) - state.filled;
         let (fitting, rest) = chunk.split_at(chunk.len().min(space));
         if let Some(last) = state.blocks.last_mut() {
@@ -107,7 +109,7 @@ impl StoredBody {
         self.has_changed.notify_waiters();
     }
 
-    /// Marks the body as ended. Only the first call counts.
+    /// Ends the body. Only the first call counts.
     pub(crate) fn end(&self, end: BodyEnd) {
         let state = &mut *self.state.write();
         if let BodyEnd::Complete = state.end.get_or_insert(end) {
@@ -205,10 +207,10 @@ impl BodyReader {
 mod tests {
     use std::task::Waker;
 
-    use prometheus::IntGauge;
     use proptest::prelude::*;
 
     use super::*;
+    use crate::cache::store::Usage;
 
     /// Reads what has arrived. True if that is the whole body.
     fn drain(reader: &mut BodyReader, into: &mut Vec<u8>) -> bool {
@@ -230,14 +232,15 @@ mod tests {
             shares in [0.0..=1.0, 0.0..=1.0],
         ) {
             let whole = Vec::from_iter((0..sizes.iter().sum()).map(|index: usize| (index % 251) as u8));
-            let in_use = IntGauge::new("bytes", "bytes").unwrap();
+            let in_use = Usage::default();
             let length = is_declared.then_some(whole.len());
-            let body = Arc::new(StoredBody::new(length, Reservation::take(&in_use, StoredBody::cost(length.unwrap_or(0)))));
+            let body = Arc::new(StoredBody::new(length));
+            body.absorb(in_use.reserve(body.shortfall(length.unwrap_or(0))));
             let (mut follower, mut followed) = (BodyReader::new(Arc::clone(&body), 0..usize::MAX ), Vec::new());
             for size in sizes {
                 let total = followed.len() + size;
-                let more = (!is_declared).then(|| Reservation::take(&in_use, body.shortfall(total)));
-                body.push(&whole[followed.len()..total], more);
+                body.absorb(in_use.reserve(body.shortfall(total)));
+                body.push(&whole[followed.len()..total]);
                 prop_assert!(!drain(&mut follower, &mut followed) && followed == whole[..total]);
             }
             body.end(BodyEnd::Complete);
@@ -246,9 +249,9 @@ mod tests {
             let [one, other] = shares.map(|share: f64| (share * whole.len() as f64) as usize);
             let (range, mut part) = (one.min(other)..one.max(other), Vec::new());
             prop_assert!(drain(&mut BodyReader::new(body, range.clone()), &mut part) && part == whole[range]);
-            prop_assert_eq!(Reservation::total(&in_use), StoredBody::cost(whole.len()));
+            prop_assert_eq!(in_use.bytes(), StoredBody::cost(whole.len()));
             drop(follower);
-            prop_assert_eq!(Reservation::total(&in_use), 0);
+            prop_assert_eq!(in_use.bytes(), 0);
         }
     }
 }

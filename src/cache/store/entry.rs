@@ -2,50 +2,94 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http::header::{ETAG, LAST_MODIFIED};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, LAST_MODIFIED};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use tokio::time::Instant;
 
 use super::body::StoredBody;
 use super::reservation::{ALLOCATION_COST, Reservation, SLOT_COST};
-use crate::cache::policy::{CacheKey, Freshness, Vary};
+use crate::cache::key::{CacheKey, key_for};
+use crate::freshness::{Freshness, Storable, Vary};
 use crate::target::Target;
-use crate::upstream::{FetchRequest, Fetcher};
+use crate::upstream::{FetchRequest, Fetcher, Hop};
 
 /// A response in the cache: its key, headers, freshness and body.
 pub(crate) struct Entry {
     pub(crate) key: CacheKey,
     /// The headers that clients get.
     pub(crate) headers: StoredHeaders,
-    /// The headers that `freshness` was worked out from, which a 304 can update.
-    pub(crate) lifetime_headers: StoredHeaders,
+    /// What `freshness` was worked out from, which a 304 can update.
+    basis: (StatusCode, StoredHeaders),
     pub(crate) freshness: Freshness,
-    pub(crate) requested_at: Instant,
-    pub(crate) redirects: Vec<Target>,
-    /// The version of the rules under which it was fetched.
-    pub(crate) rules_version: u64,
-    /// Whether those admitted redirects, or a name under a search domain. The target itself is judged
-    /// again for each request.
-    pub(crate) has_other_urls: bool,
-    /// The address that it came from, if that is known.
-    pub(crate) address: Option<IpAddr>,
+    pub(crate) source: Source,
     pub(crate) body: Arc<StoredBody>,
-    pub(crate) reservation: Reservation,
+    pub(super) reservation: Reservation,
+}
+
+/// When and where an entry was fetched, by which later rules judge it.
+pub(crate) struct Source {
+    pub(crate) requested_at: Instant,
+    pub(crate) rules_version: u64,
+    pub(crate) redirects: Vec<Target>,
+    /// Whether a search domain completed the origin's name.
+    pub(crate) has_full_name: bool,
+    pub(crate) address: Option<IpAddr>,
 }
 
 impl Entry {
-    /// The bytes to reserve for an entry, apart from its body.
-    pub(crate) fn cost(key: &[u8], fields: [&StoredHeaders; 2], redirects: &[Target]) -> usize {
+    /// An entry with nothing reserved for it yet.
+    pub(crate) fn new(
+        key: CacheKey,
+        mut headers: HeaderMap,
+        storable: Storable,
+        source: Source,
+        body: Arc<StoredBody>,
+    ) -> Self {
+        let now = SystemTime::now();
+        let date = httpdate::fmt_http_date(storable.date.map_or(now, |date| date.min(now)));
+        headers.remove(CONTENT_LENGTH);
+        headers.remove(CONTENT_RANGE);
+        headers.extend(date.try_into().ok().map(|date| (DATE, date)));
+        Self {
+            key,
+            headers: StoredHeaders::copy_of(&headers),
+            basis: (
+                storable.basis.status,
+                StoredHeaders::copy_of(&storable.basis.headers),
+            ),
+            freshness: storable.freshness,
+            source,
+            body,
+            reservation: Reservation::default(),
+        }
+    }
+
+    /// The bytes to reserve for it, apart from its body.
+    pub(super) fn cost(&self) -> usize {
         let redirect_cost =
             |target: &Target| size_of::<Target>() + target.url().as_str().len() + ALLOCATION_COST;
         SLOT_COST
             + size_of::<Self>()
-            + key.len()
+            + self.key.len()
             + 2 * ALLOCATION_COST
-            + fields.map(StoredHeaders::cost).iter().sum::<usize>()
-            + redirects.iter().map(redirect_cost).sum::<usize>()
+            + self.headers.cost()
+            + self.basis.1.cost()
+            + self
+                .source
+                .redirects
+                .iter()
+                .map(redirect_cost)
+                .sum::<usize>()
+    }
+
+    /// Its last hop, as a 304 with these headers leaves it (RFC 9111, section 4.3.4).
+    pub(crate) fn updated_by(&self, not_modified: HeaderMap) -> Hop {
+        let (status, mut headers) = (self.basis.0, self.basis.1.to_map(0));
+        headers.extend(not_modified);
+        Hop { status, headers }
     }
 
     pub(crate) fn weight(&self) -> usize {
@@ -53,13 +97,13 @@ impl Entry {
     }
 
     pub(crate) fn age(&self) -> Duration {
-        self.freshness.age + self.requested_at.elapsed()
+        self.freshness.age + self.source.requested_at.elapsed()
     }
 
     pub(crate) fn time_left(&self) -> Duration {
         self.freshness
             .fresh_for
-            .saturating_sub(self.requested_at.elapsed())
+            .saturating_sub(self.source.requested_at.elapsed())
     }
 
     pub(crate) fn is_fresh(&self) -> bool {
@@ -68,43 +112,40 @@ impl Entry {
 
     /// For how long it has been stale.
     pub(crate) fn staleness(&self) -> Duration {
-        self.requested_at
+        self.source
+            .requested_at
             .elapsed()
             .saturating_sub(self.freshness.fresh_for)
     }
 
     pub(crate) fn may_be_served_while_revalidating(&self) -> bool {
-        self.staleness() < self.freshness.stale_while_revalidate
+        self.staleness() < self.freshness.stale_while_revalidate()
     }
 
     pub(crate) fn may_be_served_on_error(&self) -> bool {
-        self.staleness() < self.freshness.stale_if_error
+        self.staleness() < self.freshness.stale_if_error()
+    }
+
+    /// Its `ETag` and its `Last-Modified`.
+    pub(crate) fn validators(&self) -> [Option<&HeaderValue>; 2] {
+        [ETAG, LAST_MODIFIED].map(|name| self.headers.get(&name))
     }
 
     pub(crate) fn has_validator(&self) -> bool {
-        self.headers
-            .get(&ETAG)
-            .or(self.headers.get(&LAST_MODIFIED))
-            .is_some()
-    }
-
-    pub(crate) fn has_validators_of(&self, response: &HeaderMap) -> bool {
-        [ETAG, LAST_MODIFIED]
-            .iter()
-            .all(|name| self.headers.get(name) == response.get(name))
+        self.validators() != [None; 2]
     }
 
     pub(crate) fn is_worth_storing(&self) -> bool {
         self.is_fresh() || self.has_validator() || self.freshness.allows_stale()
     }
 
-    pub(crate) fn has_current_rules(&self, fetcher: &Fetcher) -> bool {
-        let admission = &fetcher.admission;
-        self.rules_version == admission.rules.version()
-            || !self.has_other_urls
-                && !self
-                    .address
-                    .is_some_and(|address| admission.is_listed(address))
+    /// Whether the rules still admit all that led to it. Its own URL is judged for each request.
+    pub(crate) fn has_current_rules(&self, Fetcher { admission, .. }: &Fetcher) -> bool {
+        let source = &self.source;
+        source.rules_version == admission.rules.version()
+            || source.redirects.is_empty()
+                && !source.has_full_name
+                && !source.address.is_some_and(|it| admission.is_listed(it))
     }
 
     /// Whether a new request may join this entry while its body fills. One with no lifetime may be
@@ -119,7 +160,8 @@ impl Entry {
 
     /// Whether this is the variant that the request needs, under the rules in force.
     pub(crate) fn matches(&self, request: FetchRequest, fetcher: &Fetcher) -> bool {
-        *self.freshness.vary.key(request, fetcher) == *self.key && self.has_current_rules(fetcher)
+        *key_for(request, self.freshness.vary, fetcher) == *self.key
+            && self.has_current_rules(fetcher)
     }
 }
 
@@ -128,7 +170,7 @@ impl Entry {
 pub(crate) struct StoredHeaders(Box<[(HeaderName, HeaderValue)]>);
 
 impl StoredHeaders {
-    pub(crate) fn copy_of(headers: &HeaderMap) -> Self {
+    fn copy_of(headers: &HeaderMap) -> Self {
         let values = Vec::from_iter(headers.values().map(HeaderValue::as_bytes));
         let mut values = Bytes::from_owner(values.concat());
         let mut fields = Vec::with_capacity(headers.len());
@@ -146,8 +188,8 @@ impl StoredHeaders {
             .map(|(_, value)| value)
     }
 
-    pub(crate) fn to_map(&self, spare_capacity: usize) -> HeaderMap {
-        let mut headers = HeaderMap::with_capacity(self.0.len() + spare_capacity);
+    pub(crate) fn to_map(&self, extra_capacity: usize) -> HeaderMap {
+        let mut headers = HeaderMap::with_capacity(self.0.len() + extra_capacity);
         for (name, value) in &self.0 {
             headers.append(name, value.clone());
         }

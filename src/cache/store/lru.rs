@@ -3,14 +3,16 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
 
 use lru::LruCache;
 use prometheus::{IntCounter, IntGauge};
+use tokio::time::Instant;
 
+use super::body::StoredBody;
 use super::entry::Entry;
-use super::reservation::{Reservation, SLOT_COST};
-use crate::cache::policy::{CacheKey, Vary, variant_keys};
+use super::reservation::{Reservation, SLOT_COST, Usage};
+use crate::cache::key::{CacheKey, key_for, variant_keys};
+use crate::freshness::Vary;
 use crate::upstream::{FetchRequest, Fetcher};
 
 /// The entries whose bodies are complete.
@@ -34,8 +36,7 @@ enum Slot {
 /// What the store counts.
 #[derive(Clone)]
 pub(crate) struct StoreMetrics {
-    /// The sum of all reservations.
-    pub(crate) bytes: IntGauge,
+    pub(crate) usage: Usage,
     pub(crate) entries: IntGauge,
     pub(crate) evictions: IntCounter,
 }
@@ -57,9 +58,9 @@ impl Store {
         request: FetchRequest<'a>,
         fetcher: &Fetcher,
     ) -> (Cow<'a, [u8]>, Option<Arc<Entry>>) {
-        let url = Vary::NOTHING.key(request, fetcher);
+        let url = Cow::Borrowed(request.url());
         let key = match self.slots.get(&*url) {
-            Some(Slot::Vary(vary, _)) => vary.key(request, fetcher),
+            Some(Slot::Vary(vary, _)) => key_for(request, *vary, fetcher),
             Some(Slot::Entry(entry)) => return (url, Some(Arc::clone(entry))),
             None => return (url, None),
         };
@@ -69,13 +70,26 @@ impl Store {
         }
     }
 
+    /// Reserves room for an entry, and for as much of its body as is declared. `None` if there is none.
+    pub(crate) fn make_room(&mut self, mut entry: Entry) -> Option<Arc<Entry>> {
+        self.grow(&entry.body, entry.body.length().unwrap_or(0))?;
+        entry.reservation = self.reserve(entry.cost())?;
+        Some(entry.into())
+    }
+
+    /// Reserves what a body lacks to hold `total` bytes.
+    pub(crate) fn grow(&mut self, body: &StoredBody, total: usize) -> Option<()> {
+        self.reserve(body.shortfall(total))
+            .map(|more| body.absorb(more))
+    }
+
     /// Reserves bytes, and evicts entries to free them. `None`, with nothing evicted, if that would
     /// not free enough.
-    pub(crate) fn reserve(&mut self, bytes: usize) -> Option<Reservation> {
+    fn reserve(&mut self, bytes: usize) -> Option<Reservation> {
         loop {
-            let wanted = Reservation::total(&self.metrics.bytes) + bytes;
+            let wanted = self.metrics.usage.bytes() + bytes;
             if wanted <= self.size {
-                return Some(Reservation::take(&self.metrics.bytes, bytes));
+                return Some(self.metrics.usage.reserve(bytes));
             } else if wanted.saturating_sub(self.evictable) > self.size {
                 return None;
             }
@@ -133,7 +147,7 @@ impl Store {
     pub(crate) fn remove_older(&mut self, key: &[u8], time: Instant) -> bool {
         let is_older = self
             .peek(key)
-            .is_some_and(|entry| entry.requested_at <= time);
+            .is_some_and(|entry| entry.source.requested_at <= time);
         if is_older {
             self.remove(key);
         }

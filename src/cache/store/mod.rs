@@ -7,5 +7,6 @@ mod reservation;
 
 pub(crate) use body::BodyEvent;
 pub(super) use body::{BodyEnd, BodyReader, StoredBody};
-pub(super) use entry::{Entry, StoredHeaders};
+pub(super) use entry::{Entry, Source};
 pub(super) use lru::{Store, StoreMetrics};
+pub(super) use reservation::Usage;

@@ -1,6 +1,8 @@
 //! Accounting for the cache's memory.
 
-use prometheus::IntGauge;
+use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The bytes that the allocator and a reference count add to each allocation.
 pub(super) const ALLOCATION_COST: usize = 48;
@@ -8,37 +10,45 @@ pub(super) const ALLOCATION_COST: usize = 48;
 /// hash table and of the tree of variants, which may be half empty.
 pub(super) const SLOT_COST: usize = 232;
 
+/// The sum of a cache's reservations. Clones share it.
+#[derive(Clone, Default)]
+pub(crate) struct Usage(Arc<AtomicUsize>);
+
 /// A share of the cache's size, given back when it is dropped. It lives with the memory that it
 /// stands for, so an evicted body counts for as long as a client holds it.
+#[derive(Default)]
 pub(crate) struct Reservation {
-    in_use: IntGauge,
+    usage: Option<Usage>,
     bytes: usize,
 }
 
+impl Usage {
+    pub(crate) fn bytes(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
+    pub(super) fn reserve(&self, bytes: usize) -> Reservation {
+        self.0.fetch_add(bytes, Relaxed);
+        let usage = Some(self.clone());
+        Reservation { usage, bytes }
+    }
+}
+
 impl Reservation {
-    pub(super) fn total(in_use: &IntGauge) -> usize {
-        in_use.get() as usize
-    }
-
-    pub(super) fn take(in_use: &IntGauge, bytes: usize) -> Self {
-        in_use.add(bytes as i64);
-        Self {
-            in_use: in_use.clone(),
-            bytes,
-        }
-    }
-
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
 
     pub(super) fn absorb(&mut self, mut more: Self) {
-        self.bytes += std::mem::take(&mut more.bytes);
+        more.bytes += mem::take(&mut self.bytes);
+        *self = more;
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.in_use.sub(self.bytes as i64);
+        if let Some(Usage(total)) = &self.usage {
+            total.fetch_sub(self.bytes, Relaxed);
+        }
     }
 }

@@ -124,9 +124,8 @@ impl<W: Write> Checker<W> {
             ));
         }
         // Credentials that were encoded stay unseen. The rules ignore them.
-        let claimed = claimed.map(|url| {
-            Target::unsigned(&url).map(|target| target.without_credentials().to_string())
-        });
+        let claimed = claimed
+            .map(|url| Target::parse(&url).map(|target| target.without_credentials().to_string()));
         let typed = claimed
             .as_ref()
             .map_or(input, |url| url.as_deref().unwrap_or_default());
@@ -138,7 +137,7 @@ impl<W: Write> Checker<W> {
         let last = match &verdict {
             Ok(Ok(approval)) => Some(
                 rules
-                    .retype(typed, approval)
+                    .rewritten_as_typed(typed, approval)
                     .unwrap_or_else(|| typed.into()),
             ),
             _ => None,
@@ -172,8 +171,7 @@ impl<W: Write> Checker<W> {
             {
                 reasons.extend(hints::exact_parent(&rules, &url));
             }
-            match Target::unsigned(typed.as_bytes()).and_then(|target| self.admission.admit(target))
-            {
+            match Target::parse(typed.as_bytes()).and_then(|target| self.admission.check(target)) {
                 Ok(_) => {}
                 Err(Refusal::Rules(_)) if last.is_none() => {}
                 Err(_) if verdict.is_err() => {}

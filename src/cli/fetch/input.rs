@@ -66,8 +66,7 @@ pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, R
 
 /// The error for a signed URL that cannot be verified. It names the target, which needs no key.
 fn no_key_for(claimed: &[u8], cause: &BoxError) -> String {
-    let target =
-        Target::unsigned(claimed).map(|target| format!(": {}", target.without_credentials()));
+    let target = Target::parse(claimed).map(|target| format!(": {}", target.without_credentials()));
     let target = target.unwrap_or_default();
     format!("{cause}\nA signed URL needs the key, and its target does not{target}")
 }
@@ -83,7 +82,7 @@ fn unwrapped(text: &str) -> &str {
 
 /// Shows a URL, unless it cannot be parsed: its credentials could then not be taken out.
 fn trace_target(url: &[u8]) {
-    if let Ok(target) = Target::unsigned(url) {
+    if let Ok(target) = Target::parse(url) {
         target.trace("target");
     }
 }

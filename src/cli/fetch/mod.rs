@@ -9,8 +9,6 @@ mod output_file;
 mod report;
 
 use std::future::poll_fn;
-use std::pin::pin;
-use std::time::Instant;
 
 use clap::ArgMatches;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
@@ -19,13 +17,12 @@ use tracing::trace;
 
 use super::flags::{FetchFlags, Flags};
 use super::output::CliResult;
-use super::{settings, slips};
+use super::{settings, warnings};
 use crate::net::MAX_URL_LENGTH;
-use crate::proxy::{Proxy, Resources, ResponseBody};
-use crate::refusal::Refusal;
+use crate::proxy::{Proxy, Resources, TimedBody};
 use crate::signature::{Key, Keyring, Shape};
 use crate::upstream::validation::sniff;
-use crate::util::{time_left, within};
+use crate::util::runtime::block_on;
 use crate::{proxy, robots};
 use output_file::OutputFile;
 use report::{Outcome, Report};
@@ -33,7 +30,7 @@ use report::{Outcome, Report};
 /// True if the image would be served.
 pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> CliResult<bool> {
     let report = Report::start(fetch.json)?;
-    slips::warn_of_settings(flags);
+    warnings::warn_of_settings(flags);
     // The signature is verified by the operator's keys. This one only carries a target into the proxy.
     let key = Key::new("camod fetch")?;
     let proxy = build_proxy(flags, matches, &key)?;
@@ -42,9 +39,6 @@ pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> Cl
         .as_deref()
         .map(OutputFile::create)
         .transpose()?;
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
 
     report.start_clock();
     let outcome = match input::target(fetch.url.as_encoded_bytes(), flags)? {
@@ -52,7 +46,7 @@ pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> Cl
             // Anything longer is refused alike, and might not fit into a request.
             let url = url.get(..=MAX_URL_LENGTH).unwrap_or(&url);
             let request = Request::get(key.sign(url, Shape::Hex)).body(())?;
-            runtime.block_on(exchange(&proxy, request, file.as_mut()))?
+            block_on(exchange(&proxy, request, file.as_mut()))??
         }
         Err(refusal) => Outcome::Refused(refusal),
     };
@@ -86,19 +80,15 @@ async fn exchange(
     request: Request<()>,
     file: Option<&mut OutputFile>,
 ) -> CliResult<Outcome> {
-    let began = Instant::now();
-    let response = match proxy.try_handle(&request.into_parts().0).await {
-        Ok(response) if response.status() == StatusCode::OK => response,
-        Ok(response) => return Ok(Outcome::NoImage(response.status())),
-        Err(refusal) => return Ok(Outcome::Refused(refusal)),
-    };
-    let limit = time_left(proxy.transfer_timeout, began);
-    let outcome = within(limit, pin!(read_body(response, file))).await;
-    outcome.unwrap_or(Ok(Outcome::Aborted(Refusal::TransferTimeout)))
+    match proxy.try_handle(&request.into_parts().0).await {
+        Ok(response) if response.status() == StatusCode::OK => read_body(response, file).await,
+        Ok(response) => Ok(Outcome::NoImage(response.status())),
+        Err(refusal) => Ok(Outcome::Refused(refusal)),
+    }
 }
 
 async fn read_body(
-    response: Response<ResponseBody>,
+    response: Response<TimedBody>,
     mut file: Option<&mut OutputFile>,
 ) -> CliResult<Outcome> {
     let (parts, mut body) = response.into_parts();
@@ -115,7 +105,7 @@ async fn read_body(
     trace!(step = "type", "served as {content_type}");
     let (mut start, mut bytes) = (Vec::new(), 0);
     let end = loop {
-        match poll_fn(|cx| body.poll_chunk(cx, None)).await {
+        match poll_fn(|cx| body.poll_chunk(cx)).await {
             Ok(Some(chunk)) => {
                 start.extend(chunk.iter().take(sniff::MAX_WINDOW - start.len()));
                 bytes += chunk.len() as u64;

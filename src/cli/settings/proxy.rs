@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use crate::cli::flags::{CacheFlags, Flags, OriginFlags, RobotFlags};
+use crate::cli::flags::{Flags, OriginFlags, RobotFlags};
 use crate::cli::output::CliResult;
 use crate::cli::values::{given, limit, non_empty_path, value};
 use crate::headers::{AllowedTypes, MAX_SECONDS};
 use crate::net::Guard;
 use crate::proxy::FallbackImage;
-use crate::{cache, proxy, robots, upstream};
+use crate::{cache, freshness, proxy, robots, upstream};
 
 pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
     let Flags {
@@ -20,6 +20,11 @@ pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
         allow_credentials: flags.origins.allow_credential_urls,
         robots: robots(&flags.robots),
         cache: cache(flags),
+        freshness: freshness::Settings {
+            default_max_age: default_max_age(flags),
+            default_stale_if_error: flags.cache.cache_stale,
+            forwards_address: flags.origins.xfwd4,
+        },
         upstream: upstream(flags),
         transfer_timeout: limit(clients.transfer_timeout),
         expose_version: clients.expose_server_version,
@@ -71,23 +76,12 @@ fn robots(flags: &RobotFlags) -> robots::Settings {
 }
 
 fn cache(flags: &Flags) -> Option<cache::Settings> {
-    let CacheFlags {
-        cache_size: size,
-        cache_max_object,
-        cache_stale,
-    } = flags.cache;
-    (size > 0).then(|| cache::Settings {
-        size,
-        max_object: match cache_max_object {
-            0 => size / 4,
-            wanted => wanted.min(size / 4),
-        },
-        defaults: cache::DefaultDirectives {
-            max_age: default_max_age(flags),
-            stale_if_error: cache_stale,
-        },
-        transfer_timeout: limit(flags.clients.transfer_timeout),
-    })
+    let size = flags.cache.cache_size;
+    let max_object = match flags.cache.cache_max_object {
+        0 => size / 4,
+        wanted => wanted.min(size / 4),
+    };
+    (size > 0).then_some(cache::Settings { size, max_object })
 }
 
 fn upstream(flags: &Flags) -> upstream::Settings {
@@ -102,8 +96,6 @@ fn upstream(flags: &Flags) -> upstream::Settings {
         max_redirects: origins.max_redirects,
         max_requests: Some(clients.max_requests as usize).filter(|&count| count > 0),
         keep_alive: !origins.no_bk,
-        keeps_hop_headers: flags.cache.cache_size > 0,
-        default_max_age: default_max_age(flags),
         user_agent: origins.user_agent.clone(),
         server_name: clients.server_name.clone(),
         forward_address: origins.xfwd4,

@@ -30,9 +30,8 @@ pub(in crate::cli) fn rule_names(flags: &Flags, matches: &ArgMatches) -> CliResu
 /// Opens the sources, which downloads any lists.
 pub(in crate::cli) fn rule_sources(names: &[PathBuf], flags: &Flags) -> CliResult<RuleSources> {
     let names = names.iter().filter(|name| !name.as_os_str().is_empty());
-    RuleSources::open(names.map(|name| RuleFile::named(name)).collect(), || {
-        guard(&flags.origins)
-    })
+    let files = names.map(|name| RuleFile::named(name)).collect();
+    RuleSources::open(files, guard(&flags.origins))
 }
 
 pub(in crate::cli) fn rules(sources: Arc<RuleSources>) -> CliResult<Reloadable<Ruleset>> {

@@ -42,7 +42,7 @@ pub(in crate::cli) fn server(flags: &Flags, inherits_tls: bool) -> CliResult<ser
             read: limit(clients.readtimeout),
             idle: limit(clients.idletimeout).or(limit(clients.readtimeout)),
             write: limit(clients.write_timeout),
-            transfer: limit(clients.transfer_timeout),
+            ..Timeouts::default()
         },
         reload_interval: limit(process.reload_interval),
         list_refresh: limit(process.list_refresh),

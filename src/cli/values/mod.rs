@@ -2,9 +2,10 @@
 
 mod duration;
 mod header_list;
-mod optional;
 
 use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use http::HeaderValue;
@@ -13,7 +14,36 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 use crate::util::path::{join, segments};
 pub(crate) use duration::duration;
 pub(super) use header_list::HeaderList;
-pub(super) use optional::{Optional, given, limit, non_empty_path, value};
+
+/// A value that may be left empty, as launch scripts do with an unset variable.
+#[derive(Clone)]
+pub(super) struct Optional<T>(pub(super) Option<T>);
+
+impl<T: FromStr> FromStr for Optional<T> {
+    type Err = T::Err;
+
+    fn from_str(text: &str) -> Result<Self, T::Err> {
+        let text = Some(text.trim()).filter(|text| !text.is_empty());
+        text.map(str::parse).transpose().map(Self)
+    }
+}
+
+/// A timeout, or `None` for zero, as in Go.
+pub(super) fn limit(timeout: Duration) -> Option<Duration> {
+    Some(timeout).filter(|timeout| !timeout.is_zero())
+}
+
+pub(super) fn given<T: Clone>(values: &[Optional<T>]) -> Vec<T> {
+    values.iter().filter_map(|value| value.0.clone()).collect()
+}
+
+pub(super) fn value<T: Clone>(flag: &Option<Optional<T>>) -> Option<T> {
+    flag.as_ref()?.0.clone()
+}
+
+pub(super) fn non_empty_path(flag: &Option<PathBuf>) -> Option<PathBuf> {
+    flag.clone().filter(|path| !path.as_os_str().is_empty())
+}
 
 /// A parser for paths that, unlike clap's own, accepts an empty one.
 pub(super) fn path() -> impl TypedValueParser<Value = PathBuf> {

@@ -40,7 +40,7 @@ impl Guard {
     }
 
     /// An address, and each IPv4 address that a tunnel or a gateway would take it for.
-    pub(crate) fn readings(&self, address: IpAddr) -> impl Iterator<Item = IpAddr> + use<> {
+    pub(crate) fn with_embedded(&self, address: IpAddr) -> impl Iterator<Item = IpAddr> + use<> {
         let address = address.to_canonical();
         let inner = registry::embedded_ipv4(address)
             .chain(nat64::translations(address, &self.nat64_prefixes));

@@ -35,12 +35,12 @@ pub(super) fn translations(address: IpAddr, named: &[Nat64Prefix]) -> Vec<Ipv4Ad
     let known = known.filter(|prefix| prefix.contains(&address));
     let mut found = Vec::from_iter(known.map(|prefix| embedded(address, prefix.prefix_len())));
     if found.is_empty() && NAT64_LOCAL_USE.contains(&address) {
-        // A network may use a prefix of any length in this range, so every reading counts. One in
+        // A network may use a prefix of any length in this range, so every length counts. One in
         // 0.0.0.0/8 leads nowhere, and is what the wrong length most often finds.
         let lengths = PREFIX_LENGTHS.into_iter().filter(|&length| length >= 48);
         found.extend(lengths.map(|length| embedded(address, length)));
-        if found.iter().any(|reading| reading.octets()[0] != 0) {
-            found.retain(|reading| reading.octets()[0] != 0);
+        if found.iter().any(|inner| inner.octets()[0] != 0) {
+            found.retain(|inner| inner.octets()[0] != 0);
         }
     }
     found

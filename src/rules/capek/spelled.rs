@@ -69,8 +69,8 @@ impl CapekUrl {
 
     /// Whether a filter matches the URL. `None` if the pattern's budget ran out.
     ///
-    /// An `invalid` line matches if either reading of an ambiguous path does. A `valid` line needs
-    /// only the path as sent, unless the lenient reading may be what its pattern leaves out.
+    /// An `invalid` line matches if either variant of an ambiguous path does. A `valid` line needs
+    /// only the path as sent, unless the lenient variant may be what its pattern leaves out.
     pub(crate) fn matches(&self, filter: &Filter) -> Option<bool> {
         let matches_reading = |is_lenient: bool| {
             let spellings = self.spellings.iter().filter(|spelling| {

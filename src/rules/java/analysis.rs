@@ -10,7 +10,7 @@ const SHORT_REPETITION: usize = 16;
 pub(super) struct PatternAnalysis {
     /// For each capturing group, whether it lies in a look-around, or in a repetition of
     /// something that can be empty. There Java and `fancy_regex` keep different attempts.
-    pub(super) unsteady_groups: Vec<bool>,
+    pub(super) groups_unlike_java: Vec<bool>,
     /// Whether it holds a negative look-around.
     pub(super) negates: bool,
     backtracks: bool,
@@ -21,7 +21,7 @@ pub(super) struct PatternAnalysis {
 /// The kinds of group that enclose a part of a pattern.
 #[derive(Clone, Copy, Default)]
 struct Surroundings {
-    is_unsteady: bool,
+    is_unlike_java: bool,
     is_atomic: bool,
 }
 
@@ -42,9 +42,9 @@ impl PatternAnalysis {
 
     fn visit(&mut self, expr: &Expr, mut surroundings: Surroundings) {
         match expr {
-            Expr::Group(_) => self.unsteady_groups.push(surroundings.is_unsteady),
+            Expr::Group(_) => self.groups_unlike_java.push(surroundings.is_unlike_java),
             Expr::Repeat { child, hi, .. } => {
-                surroundings.is_unsteady |= *hi > 1 && may_be_empty(child);
+                surroundings.is_unlike_java |= *hi > 1 && may_be_empty(child);
                 self.ends_in_a_scan |= *hi > SHORT_REPETITION;
                 self.scans_inside |= *hi > SHORT_REPETITION && surroundings.is_atomic;
             }
@@ -52,7 +52,7 @@ impl PatternAnalysis {
                 self.negates |=
                     matches!(kind, LookAround::LookAheadNeg | LookAround::LookBehindNeg);
                 surroundings = Surroundings {
-                    is_unsteady: true,
+                    is_unlike_java: true,
                     is_atomic: true,
                 };
             }

@@ -39,7 +39,7 @@ impl Replacement {
     ) -> Result<Self, Diagnostic<'a>> {
         let translation = translate::translate(pattern, PercentEscapes::AsWritten)?;
         let engine = Engine::new(pattern, &translation.text)?;
-        let pieces = parse(template, &translation, &engine.analysis.unsteady_groups)?;
+        let pieces = parse(template, &translation, &engine.analysis.groups_unlike_java)?;
         Ok(Self { engine, pieces })
     }
 
@@ -93,13 +93,13 @@ impl Replacement {
 fn parse<'a>(
     template: &'a str,
     pattern: &Translation,
-    unsteady: &[bool],
+    unlike_java: &[bool],
 ) -> Result<Vec<TemplatePart>, Diagnostic<'a>> {
     let mut pieces = Vec::new();
     let mut rest = template;
     while let Some((character, after)) = split_first(rest) {
         let (piece, after) = match character {
-            '$' => group(rest, after, pattern, unsteady)?,
+            '$' => group(rest, after, pattern, unlike_java)?,
             '\\' => match split_first(after) {
                 Some((escaped, after)) => (TemplatePart::Character(escaped), after),
                 None => {
@@ -123,7 +123,7 @@ fn group<'a>(
     reference: &'a str,
     name: &'a str,
     pattern: &Translation,
-    unsteady: &[bool],
+    unlike_java: &[bool],
 ) -> Result<(TemplatePart, &'a str), Diagnostic<'a>> {
     let count = pattern.groups.len();
     let (number, after) = if let Some((name, after)) =
@@ -144,7 +144,7 @@ fn group<'a>(
     };
     let span = reference.strip_suffix(after).unwrap_or(reference);
     let number = number.ok_or_else(|| translate::no_such_group(span))?;
-    if number > 0 && unsteady.get(number - 1) != Some(&false) {
+    if number > 0 && unlike_java.get(number - 1) != Some(&false) {
         let help = "take the group out of the look-around, or out of the repetition that can match nothing";
         return Err(Diagnostic::new(
             span,

@@ -87,7 +87,7 @@ impl BlockLists {
         self.blocking().map(|(blocked, _)| blocked.count()).sum()
     }
 
-    /// Judges a URL. `Err` is the entry that refuses it, and `Ok` any exception that has spared it.
+    /// Judges a URL. `Err` is the entry that refuses it, and `Ok` any exception that lifts one.
     pub(super) fn judge(&self, query: &ListQuery) -> Result<Option<RuleLocation>, RuleLocation> {
         self.decide(
             |blocked| blocked.find(query),
@@ -122,15 +122,15 @@ impl BlockLists {
         refusal: impl Fn(&Entries) -> Option<RuleLocation>,
         exception: impl Fn(&Entries) -> Option<RuleLocation>,
     ) -> Result<Option<RuleLocation>, RuleLocation> {
-        let mut spared_by = None;
+        let mut excepted_by = None;
         for (blocked, own_exceptions) in self.blocking() {
             if let Some(entry) = refusal(blocked) {
                 let lifted =
                     exception(&self.excepted).or_else(|| own_exceptions.and_then(&exception));
-                spared_by = Some(lifted.ok_or(entry)?);
+                excepted_by = Some(lifted.ok_or(entry)?);
             }
         }
-        Ok(spared_by)
+        Ok(excepted_by)
     }
 
     /// Each set of entries that refuse, with its own exceptions.

@@ -1,4 +1,4 @@
-//! One reading of a URL, as lists are searched by it.
+//! A URL with one variant of its path, as lists are searched by it.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;

@@ -8,8 +8,8 @@ use url::Url;
 use super::query::ListQuery;
 use crate::net::host;
 use crate::rules::path::NormalisedPath;
+use crate::rules::rule::StoredRule;
 use crate::rules::rule::{HostScope, RuleLocation};
-use crate::rules::stored_rule::StoredRule;
 use crate::rules::trie::{ROOT, Trie, TrieFull};
 
 /// A set of URLs, each stored under its host, its path, and its query if it has one.

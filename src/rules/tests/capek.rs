@@ -7,7 +7,7 @@ use super::*;
 fn rewritten(rules: &Ruleset, typed: &str) -> String {
     let approval = rules.judge(&url(typed)).unwrap();
     rules
-        .retype(typed, &approval)
+        .rewritten_as_typed(typed, &approval)
         .unwrap_or_else(|| typed.into())
 }
 

@@ -4,7 +4,6 @@
 //! most: a slot of the one table of edges, and the node's record.
 
 mod edges;
-mod offset;
 mod records;
 mod strings;
 
@@ -14,9 +13,9 @@ use std::mem;
 use foldhash::fast::RandomState;
 
 use edges::Edges;
-pub(super) use offset::TrieFull;
 use records::Records;
 pub(super) use records::TrieValue;
+pub(super) use strings::TrieFull;
 pub(super) use strings::{Span, Strings};
 
 /// The number of insertions that are made together, which lets the processor overlap their waits

@@ -4,7 +4,7 @@
 
 use std::iter;
 
-use super::offset::{TrieFull, offset};
+use super::strings::{TrieFull, offset};
 
 // The layout of a node's record.
 /// The offset of the parent's id.

@@ -1,6 +1,13 @@
-//! Many short strings in one allocation.
+//! Many short strings in one allocation, and the offsets into the trie's arrays, which take 32 bits to
+//! save memory.
 
-use super::offset::{TrieFull, offset};
+/// The error for an array that has outgrown its 32-bit offsets.
+#[derive(Debug)]
+pub(in crate::rules) struct TrieFull;
+
+pub(super) fn offset(length: usize) -> Result<u32, TrieFull> {
+    u32::try_from(length).map_err(|_| TrieFull)
+}
 
 /// A store of strings that only grows.
 #[derive(Default)]

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 use super::activity::Activity;
 use super::bounds;
 use super::timeouts::{Timeouts, Wait};
+use crate::util::Deadline;
 
 /// The shortest wait after which a chunk counts as having queued behind other streams.
 const MIN_QUEUEING_TIME: Duration = Duration::from_millis(20);
@@ -21,7 +22,7 @@ pub(crate) struct StreamProgress(Arc<SharedProgress>);
 /// What the handles of a stream share.
 struct SharedProgress {
     connection: Activity,
-    began: Instant,
+    deadline: Deadline,
     state: Mutex<ProgressState>,
 }
 
@@ -34,24 +35,23 @@ struct ProgressState {
     expired: Option<Wait>,
 }
 
-/// A mark that a chunk waits for the client's window, held until the chunk is sent.
+/// A chunk that waits for the client's window, held until the chunk is sent.
 pub(crate) struct UnsentChunk {
     stream: StreamProgress,
     size: usize,
 }
 
 impl StreamProgress {
-    pub(crate) fn new(connection: Activity) -> Self {
-        let began = Instant::now();
+    pub(crate) fn new(connection: Activity, deadline: Deadline) -> Self {
         let state = ProgressState {
             unsent_chunks: 0,
-            moved_at: began,
+            moved_at: Instant::now(),
             on_all_sent: None,
             expired: None,
         };
         Self(Arc::new(SharedProgress {
             connection,
-            began,
+            deadline,
             state: state.into(),
         }))
     }
@@ -98,7 +98,7 @@ impl StreamProgress {
     pub(crate) async fn expiry(&self, timeouts: Timeouts) -> Wait {
         let waits = || {
             [
-                Some((Wait::Transfer, self.0.began)),
+                self.0.deadline.end().map(|end| (Wait::Transfer, end)),
                 self.stalled_since().map(|since| (Wait::Write, since)),
             ]
         };
@@ -154,7 +154,8 @@ mod tests {
         let second = Duration::from_secs(1);
         for (others_wait, wanted) in [(Duration::ZERO, 3 * second), (second, 13 * second)] {
             let (connection, began) = (Activity::new(), Instant::now());
-            let [stuck, other] = [(); 2].map(|()| StreamProgress::new(connection.clone()));
+            let [stuck, other] =
+                [(); 2].map(|()| StreamProgress::new(connection.clone(), Deadline::default()));
             let _unsent = stuck.queue_chunk(1);
             tokio::spawn(async move {
                 for _ in 0..10 {

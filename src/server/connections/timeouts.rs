@@ -7,8 +7,8 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::refusal::Refusal;
 
-/// The time that is added to the transfer timeout, so that the proxy's own 504 goes out first if
-/// the origin has sent no headers.
+/// How long a response may outlast its deadline, so that the proxy's own 504 goes out first if the
+/// origin has sent no headers.
 const TRANSFER_GRACE: Duration = Duration::from_millis(100);
 
 /// The timeouts of a client connection. `None` is no limit.
@@ -19,8 +19,8 @@ pub(crate) struct Timeouts {
     pub(crate) idle: Option<Duration>,
     /// For a client that takes nothing.
     pub(crate) write: Option<Duration>,
-    /// For a whole response, from its request.
-    pub(crate) transfer: Option<Duration>,
+    /// How far off the proxy sets the deadline of a new request.
+    pub(crate) to_deadline: Option<Duration>,
 }
 
 /// What a connection is waiting for. Each has its timeout in [`Timeouts`].
@@ -29,16 +29,17 @@ pub(crate) enum Wait {
     Headers,
     Idle,
     Write,
+    /// The end of a response. This wait starts at its deadline.
     Transfer,
 }
 
 impl Timeouts {
-    pub(crate) fn limit(&self, wait: Wait) -> Option<Duration> {
+    fn limit(&self, wait: Wait) -> Option<Duration> {
         match wait {
             Wait::Headers => self.read,
             Wait::Idle => self.idle,
             Wait::Write => self.write,
-            Wait::Transfer => Some(self.transfer? + TRANSFER_GRACE),
+            Wait::Transfer => Some(TRANSFER_GRACE),
         }
     }
 
@@ -48,7 +49,7 @@ impl Timeouts {
         &self,
         under_way: impl Fn() -> [Option<(Wait, Instant)>; N],
     ) -> Wait {
-        let Some(shortest) = [self.read, self.idle, self.write, self.transfer]
+        let Some(shortest) = [self.read, self.idle, self.write, self.to_deadline]
             .into_iter()
             .flatten()
             .min()

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::connections::{Activity, StreamProgress, Timeouts};
+use crate::util::Deadline;
 pub(crate) use tracker::HeaderFrameTracker;
 
 /// The executor of an HTTP/2 connection's streams. It drops a stream's task on a timeout, which
@@ -29,8 +30,8 @@ impl StreamExecutor {
         }
     }
 
-    pub(super) fn begin(&self, connection: &Activity) -> StreamProgress {
-        let progress = StreamProgress::new(connection.clone());
+    pub(super) fn begin(&self, connection: &Activity, deadline: Deadline) -> StreamProgress {
+        let progress = StreamProgress::new(connection.clone(), deadline);
         *self.latest.lock() = Some(progress.clone());
         progress
     }

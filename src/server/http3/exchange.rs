@@ -15,7 +15,7 @@ use super::transport::Transport;
 use crate::proxy::ResponseBody;
 use crate::server::connections::{Activity, StreamProgress};
 use crate::server::state::Server;
-use crate::util::sleep_or_wait;
+use crate::util::Deadline;
 
 /// The time between checks that the end of a response is still being sent.
 const TAIL_POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -45,12 +45,13 @@ pub(super) async fn serve(
     let timeouts = server.settings.timeouts;
     let resolved = tokio::select! {
         resolved = request.resolve_request() => resolved.ok(),
-        () = sleep_or_wait(timeouts.read) => None,
+        () = Deadline::after(timeouts.read).passed() => None,
     };
     let Some((request, stream)) = resolved else {
         return;
     };
-    let progress = StreamProgress::new(activity);
+    let deadline = server.proxy.deadline();
+    let progress = StreamProgress::new(activity, deadline);
     let mut out = ResponseStream {
         stream,
         progress: progress.clone(),
@@ -59,7 +60,7 @@ pub(super) async fn serve(
     let client = Some(quic.remote_address().ip());
     let (mut parts, mut body) = server
         .proxy
-        .handle(&request.into_parts().0, client)
+        .handle(&request.into_parts().0, client, deadline)
         .await
         .into_parts();
     adapt_headers(&mut parts.headers);

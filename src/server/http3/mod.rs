@@ -17,6 +17,7 @@ use super::connections::{BUFFER_SIZE, ConnectionPermit, MAX_STREAMS, Wait};
 use super::error::StartError;
 use super::listeners::ServerCertificate;
 use super::state::Server;
+use crate::util::Deadline;
 use transport::{LatestStream, Transport};
 
 /// A QUIC connection, and HTTP/3 on top of it.
@@ -119,7 +120,10 @@ async fn accept_requests(connection: &mut Http3, permit: &ConnectionPermit, serv
     while let Ok(Some(request)) = connection.http.accept().await
         && let Some(stopped) = connection.latest.replace(None)
     {
-        let in_flight = permit.activity.begin_request(http::Version::HTTP_3);
+        // The stream gets its deadline when its headers have come.
+        let in_flight = permit
+            .activity
+            .begin_request(http::Version::HTTP_3, Deadline::default());
         permit.evict_if_needed();
         let (quic, activity, server) = (
             connection.quic.clone(),

@@ -5,9 +5,9 @@ use std::str::FromStr;
 use std::{fmt, io};
 
 use socket2::{Domain, Socket, Type};
-use tokio::runtime::Builder;
 
 use crate::upstream::{NameKind, look_up};
+use crate::util::runtime::block_on;
 
 /// The length of a listener's queue. The kernel lowers it to its own limit.
 pub(crate) const BACKLOG: i32 = 65535;
@@ -75,10 +75,8 @@ impl ListenAddress {
         let is_name = !self.host.contains(':') && self.host.parse::<Ipv4Addr>().is_err();
         // A dynamic build asks the C library, which also knows the names that only NSS does.
         let found = if cfg!(target_feature = "crt-static") && is_name {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
-            let found = runtime
-                .block_on(look_up(&self.host, NameKind::Configured))
-                .map_err(io::Error::other)?;
+            let found = block_on(look_up(&self.host, NameKind::Configured))?;
+            let found = found.map_err(io::Error::other)?;
             Vec::from_iter(found.iter().map(|&address| (address, self.port).into()))
         } else {
             Vec::from_iter((self.host.as_str(), self.port).to_socket_addrs()?)

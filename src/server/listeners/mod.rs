@@ -1,6 +1,5 @@
 //! The sockets that the server listens on, and the certificate that it presents there.
 
-pub(super) mod activation;
 mod address;
 mod certificate;
 mod sockets;
@@ -9,5 +8,5 @@ mod unix;
 pub(crate) use address::ListenAddress;
 pub(crate) use certificate::ServerCertificate;
 pub(crate) use sockets::ListenSettings;
-pub(super) use sockets::{Listeners, Role, Socket};
+pub(super) use sockets::{Listeners, Role, Socket, inherited};
 pub(crate) use unix::socket_address;

@@ -1,12 +1,13 @@
 //! Which sockets to serve on: those inherited, and those that the flags ask for.
 
 use std::fmt::Display;
-use std::io;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
+use std::{env, io};
 
 use http::HeaderValue;
+use listenfd::ListenFd;
 use tracing::warn;
 
 use super::address::ListenAddress;
@@ -16,6 +17,8 @@ use crate::server::error::StartError;
 
 /// The lifetime of the `Alt-Svc` advertisement: thirty days, as in go-camo.
 const ALT_SVC_SECONDS: u32 = 2_592_000;
+/// The descriptor of the first socket that systemd passes.
+const FIRST_DESCRIPTOR: usize = 3;
 
 /// The addresses that the flags say to listen on.
 pub(crate) struct ListenSettings {
@@ -135,4 +138,31 @@ fn failed(flag: &'static str, address: impl Display) -> impl FnOnce(io::Error) -
         address: address.to_string(),
         cause,
     }
+}
+
+/// The sockets that systemd passed. A stream socket's role is its `FileDescriptorName`, and a UDP
+/// socket is for HTTP/3.
+pub(crate) fn inherited() -> Result<Listeners, StartError> {
+    let names = env::var("LISTEN_FDNAMES").unwrap_or_default();
+    let mut names = names.split(':');
+    let mut passed = ListenFd::from_env();
+    let mut listeners = Listeners::default();
+    for index in 0..passed.len() {
+        let role = match names.next() {
+            Some("https") => Role::Https,
+            Some("metrics") => Role::Metrics,
+            _ => Role::Http,
+        };
+        if let Ok(Some(listener)) = passed.take_tcp_listener(index) {
+            listeners.streams.push((role, Socket::Tcp(listener)));
+        } else if let Ok(Some(listener)) = passed.take_unix_listener(index) {
+            listeners.streams.push((role, Socket::Unix(listener, None)));
+        } else if let Ok(Some(socket)) = passed.take_udp_socket(index) {
+            listeners.datagrams.push(socket);
+        } else {
+            let cause = io::Error::other("it is not a TCP, UDP or Unix stream socket");
+            return Err(StartError::Inherited(FIRST_DESCRIPTOR + index, cause));
+        }
+    }
+    Ok(listeners)
 }

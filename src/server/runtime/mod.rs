@@ -3,7 +3,6 @@
 mod accept;
 #[cfg(feature = "quic")]
 mod accept_quic;
-mod notify;
 mod process;
 mod reload;
 mod workers;

@@ -1,28 +1,32 @@
-//! The life of the process: its limits, and what signals do to it.
+//! The life of the process: its limits, what signals do to it, and what it tells a service manager.
 
-use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
+use std::{env, io};
 
+use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::notify::notify;
 use super::workers::Workers;
 use super::{accept, reload, workers};
 use crate::net::Capacity;
 use crate::proxy::Proxy;
 use crate::server::connections::ConnectionLimiter;
 use crate::server::error::StartError;
-use crate::server::listeners::{Listeners, Role, activation};
+use crate::server::listeners::socket_address;
+use crate::server::listeners::{Listeners, Role, inherited};
 use crate::server::state::{Server, Settings};
 use crate::subscriptions::RuleSources;
 
 /// How long aborted connections get to close properly, at the very end.
 const ABORT_TIMEOUT: Duration = Duration::from_millis(200);
+/// The limit on the wait for a manager whose queue is full.
+const NOTIFY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The process before it serves: its runtime, its limits, its inherited sockets and its signals.
 pub(crate) struct Process {
@@ -44,7 +48,7 @@ impl Process {
     /// Call this first: inherited sockets must be taken before there are threads, and a
     /// SIGHUP must do no harm while a large ruleset loads.
     pub(crate) fn new() -> Result<Self, StartError> {
-        let inherited = activation::inherited()?;
+        let inherited = inherited()?;
         // A request takes two descriptors, and the usual soft limit is 1,024.
         let open_files = rlimit::increase_nofile_limit(u64::MAX)
             .or_else(|_| rlimit::Resource::NOFILE.get_soft())?;
@@ -85,10 +89,11 @@ impl Process {
     /// Serves until a signal says to stop.
     pub(crate) fn serve(
         mut self,
-        settings: Settings,
+        mut settings: Settings,
         proxy: Proxy,
         rule_sources: Arc<RuleSources>,
     ) -> Result<(), StartError> {
+        settings.timeouts.to_deadline = proxy.transfer_timeout;
         let affordable = self.capacity.connections;
         let wanted = settings.max_connections.unwrap_or(affordable);
         if wanted > affordable {
@@ -165,5 +170,22 @@ async fn drain(server: &Server) {
         .is_err()
     {
         warn!("--shutdown-timeout has passed: cutting the remaining connections");
+    }
+}
+
+/// Sends a line such as `READY=1` to `NOTIFY_SOCKET`, if that is set. The `sd-notify` crate cannot
+/// reach an abstract socket.
+fn notify(state: &str) {
+    let Some(name) = env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else {
+        return;
+    };
+    let send = || {
+        let socket = Socket::new(Domain::UNIX, Type::DGRAM, None)?;
+        socket.set_write_timeout(Some(NOTIFY_TIMEOUT))?;
+        let address = SockAddr::unix(socket_address(Path::new(&name)))?;
+        socket.send_to(format!("{state}\n").as_bytes(), &address)
+    };
+    if let Err(error) = send() {
+        warn!("cannot notify systemd: {error}");
     }
 }

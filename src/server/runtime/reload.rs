@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use crate::files::ReloadTrigger;
 use crate::server::state::Server;
 use crate::telemetry::ReloadKind;
-use crate::util::{BoxError, sleep_or_wait};
+use crate::util::{BoxError, Deadline};
 
 /// The longest wait after a download has failed.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(600);
@@ -29,7 +29,7 @@ pub(crate) async fn watch(mut hang_up: Signal, server: Arc<Server>) {
     loop {
         let trigger = tokio::select! {
             Some(()) = hang_up.recv() => ReloadTrigger::Signal,
-            () = sleep_or_wait(server.settings.reload_interval) => ReloadTrigger::Timer,
+            () = Deadline::after(server.settings.reload_interval).passed() => ReloadTrigger::Timer,
         };
         if trigger == ReloadTrigger::Signal {
             refresh_wanted.notify_one();
@@ -51,7 +51,7 @@ async fn keep_lists_fresh(is_wanted: Arc<Notify>, server: Arc<Server>) {
                 });
         tokio::select! {
             () = is_wanted.notified() => {}
-            () = sleep_or_wait(delay) => {}
+            () = Deadline::after(delay).passed() => {}
         }
         let server = Arc::clone(&server);
         let _ = spawn_blocking(move || refresh_lists(&server)).await;

@@ -7,8 +7,10 @@ use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
+
+use crate::util;
 
 /// The number of I/O events that a worker takes at once. Finishing a small batch before taking more
 /// keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
@@ -34,10 +36,10 @@ pub(crate) struct Threads {
 }
 
 pub(crate) fn runtime() -> io::Result<Runtime> {
-    Builder::new_current_thread()
+    util::runtime::builder()
         .max_io_events_per_tick(EVENTS_PER_BATCH)
         .event_interval(TASKS_PER_BATCH)
-        .enable_all()
+        .enable_io()
         .build()
 }
 

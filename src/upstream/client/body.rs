@@ -1,7 +1,6 @@
 //! An origin's body, with a limit on each of its silences.
 
 use std::future::poll_fn;
-use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -17,6 +16,7 @@ use tokio::time::{Instant, Sleep};
 use super::buffers::{BufferBudget, BufferShare};
 use crate::refusal::Refusal;
 use crate::upstream::failure;
+use crate::upstream::origin::Peer;
 use crate::upstream::pool::{OriginConnection, Pool};
 
 /// The limit on an unwanted body that is read so that its connection can be reused.
@@ -41,8 +41,7 @@ pub(crate) struct OriginBody {
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
     pub(crate) ends_at_close: bool,
-    /// The origin's address, unless an egress proxy hides it.
-    pub(crate) address: Option<IpAddr>,
+    pub(crate) peer: Peer,
 }
 
 impl OriginBody {
@@ -59,7 +58,7 @@ impl OriginBody {
         let mut response = response.map(|body| Self {
             buffer: buffers.share_for(body.size_hint().exact()),
             body,
-            address: connection.address,
+            peer: connection.peer.clone(),
             connection: Some(connection),
             pool,
             max_silence,
@@ -106,7 +105,7 @@ impl OriginBody {
         else {
             return;
         };
-        Arc::clone(&self.pool).add_spare(&origin, MAX_WAIT_FOR_DRAIN, async move {
+        Arc::clone(&self.pool).add_pending(&origin, MAX_WAIT_FOR_DRAIN, async move {
             let mut allowance = MAX_DRAINED_BYTES;
             while let Some(chunk) = poll_fn(|cx| self.poll_data(cx)).await.ok()? {
                 allowance = allowance.checked_sub(chunk.len() as u64)?;

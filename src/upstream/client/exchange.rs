@@ -29,11 +29,6 @@ pub(in crate::upstream) struct OriginClient {
     pub(in crate::upstream) keep_alive: bool,
 }
 
-/// An extension that marks a response whose origin was found under a search domain. The rules have
-/// then judged a name that the target does not show.
-#[derive(Clone)]
-pub(crate) struct SearchedName;
-
 impl OriginClient {
     pub(super) async fn exchange(
         &self,
@@ -59,13 +54,13 @@ impl OriginClient {
                 connection.close();
                 continue;
             }
-            if let Some(name) = &connection.full_name
+            if let Some(name) = &connection.peer.full_name
                 && let Err(denial) = self.admission.check_full_name(hop, name)
             {
                 self.pool.release(connection);
                 return Err(denial.into());
             }
-            if let Some(address) = connection.address
+            if let Some(address) = connection.peer.address
                 && let Err(denial) = self.admission.check_unlisted(hop.target(), address)
             {
                 // The name may have other addresses, which a new dial will find.
@@ -74,7 +69,7 @@ impl OriginClient {
                     false => return Err(denial.into()),
                 }
             }
-            site.inspect(|site| site.note(&origin, connection.address));
+            site.inspect(|site| site.note(&origin, connection.peer.address));
             let request = self.request(hop, &origin, method, headers())?;
             let outcome = if is_pooled {
                 trace!(step = "connect", "the open connection is used again");
@@ -99,14 +94,11 @@ impl OriginClient {
                     (may_be_pooled, may_resume) = (false, false);
                 }
                 (Err(SendError { cause, .. }), _) => return Err(cause.into()),
-                (Ok(mut response), _) => {
+                (Ok(response), _) => {
                     if response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED
                         && self.egress_proxy(hop).is_some()
                     {
                         return Err(Refusal::Egress("proxy authorization required".into()).into());
-                    }
-                    if connection.full_name.is_some() {
-                        response.extensions_mut().insert(SearchedName);
                     }
                     let (pool, limit) = (Arc::clone(&self.pool), self.connector.timeout);
                     return Ok(OriginBody::of(

@@ -40,7 +40,7 @@ impl OriginClient {
                 Ok(response) => return Ok(response),
                 Err(ConnectError::Failed(cause)) => return Err(cause),
                 Err(ConnectError::MissingIssuer(missing)) => {
-                    Box::pin(self.fetch_issuer(missing, headers())).await?
+                    Box::pin(self.fetch_issuer(hop, missing, headers())).await?
                 }
             }
         }
@@ -50,6 +50,7 @@ impl OriginClient {
     /// Gets a certificate that may complete an origin's chain, for the next handshake.
     async fn fetch_issuer(
         &self,
+        hop: &Admitted,
         missing: MissingIssuer,
         headers: HeaderMap,
     ) -> Result<(), Refusal> {
@@ -57,7 +58,7 @@ impl OriginClient {
         let (headers, mut attempts) = (list::only(&[USER_AGENT, VIA], &headers), Vec::new());
         for url in &missing.urls {
             let download = async {
-                let download = timeout(MAX_ISSUER_TIME, self.download_issuer(url, &headers));
+                let download = timeout(MAX_ISSUER_TIME, self.download_issuer(hop, url, &headers));
                 download.await.unwrap_or(Err(Refusal::Timeout))
             };
             attempts.push(async {
@@ -76,15 +77,20 @@ impl OriginClient {
         })
     }
 
-    async fn download_issuer(&self, url: &str, headers: &HeaderMap) -> Result<Vec<u8>, Refusal> {
-        let mut target = Target::of_issuer(url)?;
+    async fn download_issuer(
+        &self,
+        origin: &Admitted,
+        url: &str,
+        headers: &HeaderMap,
+    ) -> Result<Vec<u8>, Refusal> {
+        let mut target = Target::parse(url.as_bytes())?;
         for _ in 0..=MAX_ISSUER_REDIRECTS {
             trace!(
                 step = "tls",
                 "the origin left out a certificate, which is at {}",
                 target.without_credentials()
             );
-            let hop = self.admission.admit_issuer(target)?;
+            let hop = self.admission.admit_issuer(origin, target)?;
             let (parts, mut body) = match self
                 .exchange(&hop, &Method::GET, || headers.clone(), None)
                 .await

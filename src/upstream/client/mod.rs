@@ -12,4 +12,3 @@ mod reuse;
 pub(super) use body::OriginBody;
 pub(super) use buffers::BufferBudget;
 pub(super) use exchange::OriginClient;
-pub(crate) use exchange::SearchedName;

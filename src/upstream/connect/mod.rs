@@ -15,6 +15,7 @@ use tracing::trace;
 use url::Url;
 
 use super::metrics::UpstreamMetrics;
+use super::origin::Peer;
 use super::tls::{self, ConnectError, SessionKey, TlsClient};
 use super::{failure, race};
 use crate::net::DescriptorBudget;
@@ -48,9 +49,7 @@ pub(super) struct Link {
 /// A new connection.
 pub(super) struct Dialled {
     pub(super) link: Link,
-    /// The origin's address, unless an egress proxy hides it.
-    pub(super) address: Option<IpAddr>,
-    pub(super) full_name: Option<Arc<str>>,
+    pub(super) peer: Peer,
     /// When the TTL of the name that was dialled ends.
     pub(super) address_expires: Option<Instant>,
 }
@@ -65,9 +64,11 @@ impl Connector {
         let link = tokio::time::timeout(self.dial_timeout(), self.open(&route, may_resume)).await;
         let link = link.map_err(|_| Refusal::Timeout)??;
         Ok(Dialled {
-            address: route.proxy.is_none().then(|| link.socket.peer().ip()),
+            peer: Peer {
+                address: route.proxy.is_none().then(|| link.socket.peer().ip()),
+                full_name: route.full_name,
+            },
             link,
-            full_name: route.full_name,
             address_expires: route.expires,
         })
     }

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout};
 use tracing::trace;
 use url::{Host, Url};
 
-use crate::admission::{Admission, Admitted, trace_address};
+use crate::admission::{Admission, Admitted};
 use crate::refusal::Refusal;
 use crate::upstream::dns::{NameKind, Resolved, Resolver};
 use crate::upstream::egress::Egress;
@@ -135,7 +135,7 @@ impl Router {
         let permitted = match route.proxy {
             // The operator has named the proxy, so it may be in a private network.
             Some(_) => Ok(addresses.to_vec()),
-            None => self.permitted(target, &addresses),
+            None => self.admission.permitted(target.target(), &addresses),
         };
         route.addresses = match permitted {
             Err(refusal) if route.partial_for.is_some() => {
@@ -167,23 +167,6 @@ impl Router {
             Vec::from_iter(found.addresses.iter().map(IpAddr::to_string)).join(", ")
         );
         Ok(found)
-    }
-
-    /// The addresses that may be dialled. If none may, the error says why the first may not.
-    fn permitted(&self, target: &Admitted, addresses: &[IpAddr]) -> Result<Vec<IpAddr>, Refusal> {
-        let (mut permitted, mut first_refusal) = (Vec::new(), None);
-        for &address in addresses {
-            let verdict = self.admission.check_address(target.target(), address);
-            trace_address(address, verdict.as_ref().err());
-            match verdict {
-                Ok(()) => permitted.push(address),
-                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
-            }
-        }
-        match first_refusal {
-            Some(refusal) if permitted.is_empty() => Err(refusal),
-            _ => Ok(permitted),
-        }
     }
 }
 

@@ -37,7 +37,7 @@ struct SharedSocket {
 }
 
 impl OriginSocket {
-    pub(super) async fn connect(
+    pub(crate) async fn connect(
         peer: SocketAddr,
         descriptors: &Arc<DescriptorBudget>,
     ) -> io::Result<Self> {

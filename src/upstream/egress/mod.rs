@@ -31,7 +31,7 @@ impl Egress {
         Self::from_variables(|name| Some(env::var_os(name)?.to_string_lossy().into_owned()))
     }
 
-    pub(super) fn from_variables(
+    pub(crate) fn from_variables(
         lookup: impl Fn(&str) -> Option<String>,
     ) -> Result<Self, BadProxy> {
         let variable = |name: &str| {

@@ -4,7 +4,6 @@
 //! one. Failing that, a fetch for a site that holds few takes one from the site that holds the
 //! most, but only from a fetch that has stalled or crawled.
 
-mod background;
 mod census;
 mod pace;
 mod slot;
@@ -22,9 +21,9 @@ use tokio::time::{Instant, timeout};
 
 use super::site::SiteKey;
 use crate::refusal::Refusal;
-pub(crate) use background::Background;
 use census::Census;
 use slot::FetchSlot;
+pub(crate) use slots::Background;
 use slots::Slots;
 
 /// How long a census is used. One that took long is used for longer, so that an overload spends at
@@ -77,7 +76,7 @@ impl RequestLimiter {
     }
 
     /// A permit for a background fetch, if a slot is free.
-    pub(super) fn try_acquire_spare(self: &Arc<Self>, background: &Background) -> Option<Permit> {
+    pub(super) fn try_acquire_free(self: &Arc<Self>, background: &Background) -> Option<Permit> {
         let mut slots = self.slots.lock();
         (slots.count() < self.max_requests).then(|| self.admit(&mut slots, Some(background)))
     }

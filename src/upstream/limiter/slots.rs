@@ -1,12 +1,31 @@
-//! The slots that are taken.
+//! The slots that are taken, and those of them that no client waits for.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use slab::Slab;
 
-use super::background::Background;
 use super::slot::FetchSlot;
+
+/// A handle to a fetch in the background. Such a fetch takes only a free slot, and gives it up to
+/// any other that finds none, unless a client has come to wait for it by then.
+#[derive(Clone, Default)]
+pub(crate) struct Background {
+    /// Decided by whichever comes first: a client, or an eviction.
+    is_awaited: Arc<OnceLock<bool>>,
+}
+
+impl Background {
+    /// Makes it a fetch like any other. False if it has been given up already.
+    pub(crate) fn promote(&self) -> bool {
+        *self.is_awaited.get_or_init(|| true)
+    }
+
+    /// False if it has been promoted.
+    pub(super) fn give_up(&self) -> bool {
+        !*self.is_awaited.get_or_init(|| false)
+    }
+}
 
 /// The fetches that hold a slot, by their index.
 #[derive(Default)]

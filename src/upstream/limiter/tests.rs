@@ -101,19 +101,19 @@ async fn nothing_is_evicted_among_equals_or_for_a_fetch_that_cannot_begin() {
 #[test]
 fn a_background_fetch_takes_only_a_free_slot_and_gives_it_up_unless_it_was_promoted() {
     let (limiter, permits) = full_with(&[("a.test", 1); 3]);
-    assert!(limiter.try_acquire_spare(&Background::default()).is_none());
+    assert!(limiter.try_acquire_free(&Background::default()).is_none());
     drop(permits);
 
-    let marks = [(); 3].map(|()| Background::default());
+    let backgrounds = [(); 3].map(|()| Background::default());
     let mut permits = Vec::from_iter(
-        marks
+        backgrounds
             .iter()
-            .map(|mark| limiter.try_acquire_spare(mark).unwrap()),
+            .map(|it| limiter.try_acquire_free(it).unwrap()),
     );
-    assert!(marks[0].promote());
-    // The fetch that gets the slot of an ended one does not inherit its mark.
+    assert!(backgrounds[0].promote());
+    // The fetch that gets the slot of an ended one is not in the background for that.
     permits.pop();
     let newcomers = Vec::from_iter((0..3).filter_map(|_| limiter.try_acquire()));
     assert_eq!([evicted(&permits), evicted(&newcomers)], ["-x", "--"]);
-    assert!(!marks[1].promote());
+    assert!(!backgrounds[1].promote());
 }

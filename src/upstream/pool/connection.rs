@@ -2,9 +2,7 @@
 
 use std::future::poll_fn;
 use std::mem;
-use std::net::IpAddr;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -21,16 +19,13 @@ use super::wakeup::WakeRelay;
 use crate::refusal::Refusal;
 use crate::upstream::connect::{Dialled, OriginSocket, OriginStream};
 use crate::upstream::failure;
-use crate::upstream::origin::Origin;
+use crate::upstream::origin::{Origin, Peer};
 use crate::upstream::tls::SessionKey;
 
 /// A connection, and what is known of its origin.
 pub(crate) struct OriginConnection {
     pub(crate) origin: Origin,
-    /// The origin's address, unless an egress proxy hides it.
-    pub(crate) address: Option<IpAddr>,
-    /// The origin's name with its search domain, if it took one.
-    pub(crate) full_name: Option<Arc<str>>,
+    pub(crate) peer: Peer,
     /// When to check again that the name which was dialled still has the socket's peer.
     pub(crate) address_expires: Option<Instant>,
     /// How often it has been through the pool, where the origin may have closed it.
@@ -66,8 +61,7 @@ impl OriginConnection {
     pub(crate) fn new(origin: Origin, dialled: Dialled) -> Self {
         Self {
             origin,
-            address: dialled.address,
-            full_name: dialled.full_name,
+            peer: dialled.peer,
             address_expires: dialled.address_expires,
             times_pooled: 0,
             resumed: dialled.link.resumed,

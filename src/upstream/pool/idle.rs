@@ -222,3 +222,10 @@ impl Wake for IdleWaker {
         self.1.has_any.notify_one();
     }
 }
+
+#[cfg(test)]
+impl IdleConnections {
+    pub(super) fn origins(&self) -> impl Iterator<Item = &Origin> {
+        self.by_number.values().map(|idle| &idle.connection.origin)
+    }
+}

@@ -4,10 +4,10 @@
 //!
 //! | State | Is polled by | Ends when |
 //! | --- | --- | --- |
-//! | Dialling | the request that found no idle connection | it is made, or another comes free first, which makes this one a spare |
+//! | Dialling | the request that found no idle connection | it is made, or another comes free first, which makes this one pending |
 //! | In use | its request | the body has been read to its end. If it is dropped before, it closes |
-//! | Spare | a task of its own, for a second at most | its dial is finished, or an unwanted body drained |
-//! | Idle | the reaper, when its socket stirs | a request takes it, the origin closes it, another to that origin is silent, it expires, or it is the least recently used when the pool is full or a descriptor is needed |
+//! | Pending | a task of its own, for a second at most | its dial is finished, or an unwanted body drained |
+//! | Idle | the reaper, when its socket is readable | a request takes it, the origin closes it, another to that origin is silent, it expires, or it is the least recently used when the pool is full or a descriptor is needed |
 //!
 //! A connection that comes free goes to the request that has waited longest for its origin, or
 //! else becomes idle. An idle one is a plain value, so any worker can take it.
@@ -36,8 +36,8 @@ use queue::Queues;
 
 /// How long a connection may be idle.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
-/// How long a spare may take. A dial that needs longer has probably lost a packet.
-const MAX_SPARE_TIME: Duration = Duration::from_secs(1);
+/// How long a connection may be pending. A dial that needs longer has probably lost a packet.
+const MAX_PENDING_TIME: Duration = Duration::from_secs(1);
 
 /// The pool.
 pub(super) struct Pool {
@@ -119,7 +119,7 @@ impl Pool {
             }
             Ok(freed) = &mut ticket.connection => {
                 // Were it dropped, each request would start a dial while handshakes are slow.
-                self.add_spare(origin, MAX_SPARE_TIME, async { dial.await.ok() });
+                self.add_pending(origin, MAX_PENDING_TIME, async { dial.await.ok() });
                 Ok(freed)
             }
         }
@@ -155,7 +155,7 @@ impl Pool {
 
     /// Runs `work` in the background for the connection that it gives. For up to `worth_waiting`,
     /// a request for that origin waits for it instead of dialling.
-    pub(super) fn add_spare(
+    pub(super) fn add_pending(
         self: &Arc<Self>,
         origin: &Origin,
         worth_waiting: Duration,
@@ -167,17 +167,17 @@ impl Pool {
         self.state
             .lock()
             .queues
-            .add_spare(origin, Instant::now() + worth_waiting);
+            .add_pending(origin, Instant::now() + worth_waiting);
         let (pool, origin) = (Arc::clone(self), origin.clone());
-        let entry = QueueEntry(move || pool.state.lock().queues.remove_spare(&origin));
+        let entry = QueueEntry(move || pool.state.lock().queues.remove_pending(&origin));
         let pool = Arc::clone(self);
         tokio::spawn(async move {
-            let connection = timeout(MAX_SPARE_TIME, work).await;
+            let connection = timeout(MAX_PENDING_TIME, work).await;
             drop((entry, extra_socket));
             connection
                 .into_iter()
                 .flatten()
-                .for_each(|spare| pool.release(spare));
+                .for_each(|connection| pool.release(connection));
         });
     }
 
@@ -187,7 +187,7 @@ impl Pool {
             .state
             .lock()
             .idle
-            .take_where(|connection| connection.address.is_some_and(&is_unwanted));
+            .take_where(|connection| connection.peer.address.is_some_and(&is_unwanted));
         unwanted.into_iter().for_each(OriginConnection::close);
     }
 
@@ -241,3 +241,6 @@ async fn reap(pool: Weak<Pool>, events: Arc<IdleEvents>) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

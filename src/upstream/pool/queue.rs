@@ -16,20 +16,20 @@ pub(super) struct Queues {
     next_ticket: u64,
 }
 
-/// The waiting requests of one origin, and its spares: connections that background work will bring.
+/// The waiting requests of one origin, and its pending connections, which background work will bring.
 #[derive(Default)]
 struct OriginQueue {
     waiting: BTreeMap<u64, oneshot::Sender<Box<OriginConnection>>>,
-    spares: usize,
-    /// Until when the spares are worth waiting for.
-    spares_due: Option<Instant>,
+    pending: usize,
+    /// Until when those are worth waiting for.
+    pending_due: Option<Instant>,
 }
 
 /// A request's position in its origin's queue.
 pub(super) struct QueueTicket {
     pub(super) number: u64,
     pub(super) connection: oneshot::Receiver<Box<OriginConnection>>,
-    /// When to dial, if not at once since a spare is on its way.
+    /// When to dial, if not at once since a connection is pending.
     pub(super) dial_at: Option<Instant>,
 }
 
@@ -38,8 +38,8 @@ impl Queues {
         let queue = self.by_origin.entry(origin.clone()).or_default();
         let (sender, connection) = oneshot::channel();
         let dial_at = queue
-            .spares_due
-            .filter(|_| queue.spares > queue.waiting.len());
+            .pending_due
+            .filter(|_| queue.pending > queue.waiting.len());
         self.next_ticket += 1;
         queue.waiting.insert(self.next_ticket, sender);
         QueueTicket {
@@ -61,14 +61,14 @@ impl Queues {
         Some(self.change(origin, |queue| queue.waiting.pop_first())??.1)
     }
 
-    pub(super) fn add_spare(&mut self, origin: &Origin, due: Instant) {
+    pub(super) fn add_pending(&mut self, origin: &Origin, due: Instant) {
         let queue = self.by_origin.entry(origin.clone()).or_default();
-        queue.spares += 1;
-        queue.spares_due = queue.spares_due.max(Some(due));
+        queue.pending += 1;
+        queue.pending_due = queue.pending_due.max(Some(due));
     }
 
-    pub(super) fn remove_spare(&mut self, origin: &Origin) {
-        self.change(origin, |queue| queue.spares -= 1);
+    pub(super) fn remove_pending(&mut self, origin: &Origin) {
+        self.change(origin, |queue| queue.pending -= 1);
     }
 
     fn change<T>(
@@ -78,9 +78,16 @@ impl Queues {
     ) -> Option<T> {
         let queue = self.by_origin.get_mut(origin)?;
         let outcome = change(queue);
-        if queue.waiting.is_empty() && queue.spares == 0 {
+        if queue.waiting.is_empty() && queue.pending == 0 {
             self.by_origin.remove(origin);
         }
         Some(outcome)
+    }
+}
+
+#[cfg(test)]
+impl Queues {
+    pub(super) fn is_empty(&self) -> bool {
+        self.by_origin.is_empty()
     }
 }

@@ -1,35 +1,43 @@
-//! Following an origin's redirects.
+//! Following an origin's redirects, and what one hop hands on to the next.
 
-mod cacheability;
-mod chain;
 mod cookies;
-mod default_lifetime;
 mod validators;
 
 use std::pin::pin;
 use std::time::Duration;
 
-use http::header::LOCATION;
-use http::{HeaderMap, HeaderValue, Method, Response};
+use http::header::{AUTHORIZATION, COOKIE, LOCATION};
+use http::{HeaderMap, HeaderValue, Method};
 use tracing::{debug, trace};
+use url::Url;
 
 use super::client::{OriginBody, OriginClient};
+use super::fetched::{Hop, Hops};
 use super::settings::Settings;
 use super::site::FetchSite;
-use crate::admission::Admitted;
+use crate::admission::{Admitted, after_redirect};
+use crate::net::{host, urls};
 use crate::refusal::Refusal;
 use crate::target::Target;
-use crate::util::within;
-use chain::RedirectChain;
-pub(crate) use chain::{HopHeaders, Redirects};
+use crate::util::Deadline;
+use cookies::CookieJar;
+use validators::EtagPrefix;
 
 /// An [`OriginClient`] that follows redirects, and admits each hop as it would a first URL.
 pub(super) struct RedirectingClient {
     client: OriginClient,
     timeout: Option<Duration>,
     max_redirects: u32,
-    keeps_hop_headers: bool,
-    default_max_age: Option<Duration>,
+}
+
+/// What the earlier hops of a fetch add to the request of the next.
+#[derive(Default)]
+struct Carried {
+    cookies: CookieJar,
+    /// The latest hop that had credentials.
+    login: Option<Url>,
+    /// That of the latest hop, unless it is the first.
+    etag_prefix: Option<EtagPrefix>,
 }
 
 impl RedirectingClient {
@@ -38,21 +46,19 @@ impl RedirectingClient {
             client,
             timeout: settings.timeout,
             max_redirects: settings.max_redirects,
-            keeps_hop_headers: settings.keeps_hop_headers,
-            default_max_age: settings.default_max_age,
         }
     }
 
-    /// The first response that is no redirect. `headers` is called for each request that is sent.
+    /// The hops up to the first that is no redirect, and its body. `headers` is called for each request that is sent.
     pub(super) async fn fetch(
         &self,
         first: &Admitted,
         method: &Method,
         headers: impl Fn() -> HeaderMap,
         site: &FetchSite,
-    ) -> Result<Response<OriginBody>, Refusal> {
+    ) -> Result<(Hops, OriginBody), Refusal> {
         let response = pin!(self.follow(first, method, headers, site));
-        let response = within(self.timeout, response).await;
+        let response = Deadline::after(self.timeout).bound(response).await;
         response.unwrap_or(Err(Refusal::Timeout))
     }
 
@@ -62,66 +68,103 @@ impl RedirectingClient {
         method: &Method,
         headers: impl Fn() -> HeaderMap,
         site: &FetchSite,
-    ) -> Result<Response<OriginBody>, Refusal> {
-        let mut chain = RedirectChain::new(self.keeps_hop_headers);
-        let mut redirected = None;
-        let mut redirects_left = self.max_redirects;
+    ) -> Result<(Hops, OriginBody), Refusal> {
+        let (mut redirects, mut locations) = (Vec::new(), Vec::new());
+        let (mut carried, mut redirected) = (Carried::default(), None);
         loop {
-            let hop = redirected.as_ref().unwrap_or(first);
-            let headers = || chain.with_headers(hop.target(), headers());
+            let (hop, is_first) = (redirected.as_ref().unwrap_or(first), redirected.is_none());
+            let headers = || carried.add_to(headers(), hop.target(), is_first);
             debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
-            let mut response = match self.client.send(hop, method, headers, site).await {
-                Err(cause) if redirected.is_some() => {
-                    return Err(after_redirect(Some(hop.target()), cause));
-                }
-                response => response?,
+            let (parts, body) = match self.client.send(hop, method, headers, site).await {
+                Err(cause) if !is_first => return Err(after_redirect(Some(hop.target()), cause)),
+                response => response?.into_parts(),
             };
-            debug!(
-                status = response.status().as_u16(),
-                "response from upstream"
-            );
-            trace!(
-                step = "status",
-                status = response.status().as_u16(),
-                "{}",
-                response.status()
-            );
-            chain.keep_headers(&response);
+            let (status, headers) = (parts.status, parts.headers);
+            debug!(status = status.as_u16(), "response from upstream");
+            trace!(step = "status", status = status.as_u16(), "{status}");
+            let mut last = Hop { status, headers };
 
-            let Some(location) = redirect_location(&response).cloned() else {
-                chain.finish(&mut response, self.default_max_age);
-                return Ok(response);
+            let Some(location) = location(&last) else {
+                carried
+                    .etag_prefix
+                    .inspect(|prefix| prefix.apply(&mut last));
+                let hops = Hops {
+                    redirects,
+                    locations,
+                    last,
+                };
+                return Ok((hops, body));
             };
-            chain.record(hop.target(), response.headers());
-            response.into_body().discard();
-            redirects_left = redirects_left
-                .checked_sub(1)
-                .ok_or(Refusal::TooManyRedirects)?;
-            let next = hop.target().redirected_to(location.as_bytes());
-            let next = next.map_err(|cause| after_redirect(None, cause))?;
-            next.trace("redirect");
-            let admitted = self.client.admission.admit(next.clone());
-            let admitted = admitted.map_err(|cause| after_redirect(Some(&next), cause))?;
-            chain.push_target(admitted.target());
-            redirected = Some(admitted);
+            carried.cookies.store(hop.target().url(), &last.headers);
+            body.discard();
+            if redirects.len() >= self.max_redirects as usize {
+                return Err(Refusal::TooManyRedirects);
+            }
+            let next = self
+                .client
+                .admission
+                .admit_redirect(hop, location.as_bytes())?;
+            locations.push(next.target().clone());
+            redirects.push(last);
+            redirected = Some(next);
         }
     }
 }
 
-fn redirect_location<B>(response: &Response<B>) -> Option<&HeaderValue> {
-    match response.status().as_u16() {
-        301 | 302 | 303 | 307 | 308 => response.headers().get(LOCATION).filter(|to| !to.is_empty()),
+impl Carried {
+    fn add_to(&mut self, mut request: HeaderMap, hop: &Target, is_first: bool) -> HeaderMap {
+        if !is_first {
+            self.etag_prefix = Some(EtagPrefix::translate(hop, &mut request));
+        }
+        if let Some(cookies) = self.cookies.header_for(hop.url()) {
+            request.insert(COOKIE, cookies);
+        }
+        if hop.has_credentials() {
+            self.login = Some(hop.url().clone());
+        }
+        let login = self
+            .login
+            .as_ref()
+            .filter(|login| is_same_service(login, hop.url()));
+        if let Some(credentials) = login.and_then(urls::basic_auth) {
+            request.insert(AUTHORIZATION, credentials);
+        }
+        request
+    }
+}
+
+fn location(hop: &Hop) -> Option<&HeaderValue> {
+    match hop.status.as_u16() {
+        301 | 302 | 303 | 307 | 308 => hop.headers.get(LOCATION).filter(|to| !to.is_empty()),
         _ => None,
     }
 }
 
-fn after_redirect(to: Option<&Target>, cause: Refusal) -> Refusal {
-    // The query is left out of the log: a redirect's often holds a token that, unlike the first
-    // URL's, is on no page.
-    let without_query = |url: &url::Url| url.origin().ascii_serialization() + url.path();
-    let to = to.map_or_else(|| "a bad URL".into(), |target| without_query(target.url()));
-    Refusal::Redirect {
-        to,
-        cause: cause.into(),
+/// Whether credentials may follow a redirect: to the same host and port, or to that host's upgrade
+/// to https, but never down to http.
+fn is_same_service(from: &Url, to: &Url) -> bool {
+    let keeps_security = from.scheme() == to.scheme() || to.scheme() == "https";
+    host::of(from) == host::of(to) && from.port() == to.port() && keeps_security
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_follow_an_upgrade_and_nothing_else() {
+        for (from, to, follows) in [
+            ("http://a.test", "http://a.test:80/x", true),
+            ("http://a.test", "https://a.test", true),
+            ("https://a.test", "http://a.test", false),
+            ("http://a.test", "http://a.test:81", false),
+            ("http://a.test", "http://x.a.test", false),
+        ] {
+            assert_eq!(
+                is_same_service(&from.parse().unwrap(), &to.parse().unwrap()),
+                follows,
+                "{to}"
+            );
+        }
     }
 }

@@ -2,35 +2,36 @@
 //!
 //! A client holds a validator for the first URL, but it describes whichever file the redirect led
 //! to. Another file can have the same date, and the same `ETag` if that is made of date and size. So
-//! a redirected response gets an `ETag` that is marked with its own URL, and the mark comes off
-//! again only for that URL. Anywhere else the tag matches nothing.
+//! a redirected response gets an `ETag` that starts with a hash of its own URL, and that prefix
+//! comes off again only for that URL. Anywhere else the tag matches nothing.
 
 use std::time::{Duration, UNIX_EPOCH};
 
 use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED};
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use sha2::{Digest, Sha256};
 
 use crate::headers::conditional;
 use crate::target::Target;
+use crate::upstream::fetched::Hop;
 
-/// The number of bytes of a URL's hash that make its mark.
-const MARK_SIZE: usize = 8;
+/// The number of bytes of a URL's hash that make its prefix.
+const PREFIX_SIZE: usize = 8;
 
-/// The mark of one redirected hop. A tag reads `"MARK~TAG"`, or `"MARK@SECONDS"` if the origin gave
+/// The prefix of one redirected hop. A tag reads `"PREFIX~TAG"`, or `"PREFIX@SECONDS"` if the origin gave
 /// only a `Last-Modified`.
-pub(super) struct UrlMark {
+pub(super) struct EtagPrefix {
     hash: String,
-    /// Whether the client's `If-None-Match` has this mark.
+    /// Whether the client's `If-None-Match` has this prefix.
     is_known_to_client: bool,
 }
 
-impl UrlMark {
+impl EtagPrefix {
     /// Turns the client's conditions into those that hold for a redirected hop.
     pub(super) fn translate(hop: &Target, request: &mut HeaderMap) -> Self {
         let hash = Sha256::digest(hop.without_credentials().as_str());
-        let mut mark = Self {
-            hash: hex::encode(hash.get(..MARK_SIZE).unwrap_or_default()),
+        let mut prefix = Self {
+            hash: hex::encode(hash.get(..PREFIX_SIZE).unwrap_or_default()),
             is_known_to_client: false,
         };
         conditional::remove_dates(request);
@@ -38,36 +39,39 @@ impl UrlMark {
             let tags = request
                 .get(&by_tag)
                 .map(|tags| String::from_utf8_lossy(tags.as_bytes()));
-            let Some(tags) = tags.filter(|tags| tags.contains(&mark.hash)) else {
+            let Some(tags) = tags.filter(|tags| tags.contains(&prefix.hash)) else {
                 continue;
             };
-            mark.is_known_to_client |= by_tag == IF_NONE_MATCH;
-            let (name, value) = match mark.date_in(&tags) {
+            prefix.is_known_to_client |= by_tag == IF_NONE_MATCH;
+            let (name, value) = match prefix.date_in(&tags) {
                 Some(date) => (by_date, date),
-                None => (by_tag.clone(), tags.replace(&format!("{}~", mark.hash), "")),
+                None => (
+                    by_tag.clone(),
+                    tags.replace(&format!("{}~", prefix.hash), ""),
+                ),
             };
             request.remove(by_tag);
             request.extend(value.try_into().ok().map(|value| (name, value)));
         }
-        mark
+        prefix
     }
 
-    /// Marks the `ETag` of the hop's response.
-    pub(super) fn apply<B>(&self, response: &mut Response<B>) {
-        let is_not_modified = response.status() == StatusCode::NOT_MODIFIED;
-        let marked = match response.headers().get(ETAG).filter(|tag| !tag.is_empty()) {
+    /// Prefixes the `ETag` of the hop's response.
+    pub(super) fn apply(&self, response: &mut Hop) {
+        let is_not_modified = response.status == StatusCode::NOT_MODIFIED;
+        let tag = match response.headers.get(ETAG).filter(|tag| !tag.is_empty()) {
             // A 304 must name the tag that the client has.
             Some(_) if is_not_modified && !self.is_known_to_client => None,
             None if is_not_modified => None,
-            Some(tag) => self.mark_tag(tag.as_bytes()),
-            None => self.mark_date(response.headers()),
+            Some(tag) => self.prefixed(tag.as_bytes()),
+            None => self.tag_of_date(&response.headers),
         };
-        if let Some(tag) = marked {
-            response.headers_mut().insert(ETAG, tag);
+        if let Some(tag) = tag {
+            response.headers.insert(ETAG, tag);
         }
     }
 
-    fn mark_tag(&self, tag: &[u8]) -> Option<HeaderValue> {
+    fn prefixed(&self, tag: &[u8]) -> Option<HeaderValue> {
         let inside = tag
             .iter()
             .position(|&byte| byte == b'"')
@@ -79,7 +83,7 @@ impl UrlMark {
             .ok()
     }
 
-    fn mark_date(&self, response: &HeaderMap) -> Option<HeaderValue> {
+    fn tag_of_date(&self, response: &HeaderMap) -> Option<HeaderValue> {
         let since_epoch = conditional::date(response, &LAST_MODIFIED)?.duration_since(UNIX_EPOCH);
         format!("\"{}@{}\"", self.hash, since_epoch.ok()?.as_secs())
             .try_into()

@@ -8,20 +8,19 @@ use std::thread;
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, HeaderValue};
 
 use super::name_server::Behaviour::{Addresses, Missing, ServerFailure, Silent, Slow};
 use super::name_server::NameServer;
 use crate::admission::Admission;
 use crate::cache::{self, Cache};
 use crate::files::{ReloadTrigger, Reloadable};
-use crate::net::{Capacity, Guard};
+use crate::net::Capacity;
 use crate::refusal::Refusal;
 use crate::rules::{Loader, RuleFile};
-use crate::target::Target;
 use crate::telemetry::RequestRecord;
 use crate::upstream::egress::Egress;
-use crate::upstream::{FetchRequest, Fetcher, SearchedName, Settings, System, ValidatedResponse};
+use crate::upstream::{FetchRequest, Fetched, Fetcher, Settings, System};
 
 /// An origin with an empty image. Gives its port, and the count of its connections.
 fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
@@ -47,27 +46,19 @@ fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
 }
 
 /// A fetcher that may dial 127.0.0.1, 127.0.0.2 and ::1, under the rules in the file `rules`.
-fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
+pub(super) fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
     let path = server.write("rules", "deny||nothing.test||");
     let files = [RuleFile::named(&path)];
     let load = move || Ok(Loader::default().load(&files).ok().unwrap().0);
-    let allowed = ["127.0.0.1", "127.0.0.2", "::1"].map(|network| network.parse().unwrap());
     let admission = Admission {
         rules: Reloadable::load(vec![path], load).unwrap(),
-        guard: Arc::new(Guard {
-            allowed: allowed.into(),
-            ..Guard::default()
-        }),
-        egress_proxies: Vec::new(),
-        allow_credentials: false,
+        ..Admission::open_to(&["127.0.0.1", "127.0.0.2", "::1"])
     };
     let settings = Settings {
         timeout: Some(Duration::from_secs(20)),
         max_redirects: 3,
         max_requests: None,
         keep_alive: true,
-        keeps_hop_headers: true,
-        default_max_age: None,
         user_agent: None,
         server_name: HeaderValue::from_static("camod"),
         forward_address: false,
@@ -95,15 +86,12 @@ fn reload(server: &NameServer, fetcher: &Fetcher, rules: &str) {
         .unwrap();
 }
 
-async fn fetch(fetcher: &Fetcher, host: &str, port: u16) -> Result<ValidatedResponse, Refusal> {
-    let target = Target::unsigned(format!("http://{host}:{port}/").as_bytes())?;
-    let request = FetchRequest {
-        target: &fetcher.admission.admit(target)?,
-        method: &Method::GET,
-        headers: &HeaderMap::new(),
-        client: None,
-        background: None,
-    };
+async fn fetch(fetcher: &Fetcher, host: &str, port: u16) -> Result<Fetched, Refusal> {
+    let target = fetcher
+        .admission
+        .sign_and_admit(&format!("http://{host}:{port}/"))?;
+    let headers = HeaderMap::new();
+    let request = FetchRequest::get(&target, &headers);
     fetcher.fetch(request, &mut RequestRecord::default()).await
 }
 
@@ -254,7 +242,7 @@ async fn deny_rules_judge_a_full_name_on_a_pooled_connection_and_before_a_dial()
     server.write("resolv.conf", "nameserver 127.0.0.1\nsearch corp.example");
     let (fetcher, (port, connections)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
     let response = fetch(&fetcher, "files", port).await.unwrap();
-    assert!(response.extensions().get::<SearchedName>().is_some());
+    assert!(response.peer.full_name.is_some());
 
     reload(&server, &fetcher, "deny|s|corp.example||");
     for host in ["files", "wiki"] {
@@ -297,23 +285,25 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
     let settings = cache::Settings {
         size: 1 << 20,
         max_object: 1 << 10,
-        defaults: cache::DefaultDirectives::default(),
-        transfer_timeout: None,
     };
-    let cache = Cache::new(settings, "camod", Arc::clone(&fetcher), None).unwrap();
-    let target = Target::unsigned(format!("http://a.test:{port}/").as_bytes()).unwrap();
-    let request = FetchRequest {
-        target: &fetcher.admission.admit(target).unwrap(),
-        method: &Method::GET,
-        headers: &HeaderMap::new(),
-        client: None,
-        background: None,
-    };
+    let cache = Cache::new(
+        settings,
+        Default::default(),
+        "camod",
+        Arc::clone(&fetcher),
+        None,
+    )
+    .unwrap();
+    let target = fetcher
+        .admission
+        .sign_and_admit(&format!("http://a.test:{port}/"));
+    let (target, headers) = (target.unwrap(), HeaderMap::new());
+    let request = FetchRequest::get(&target, &headers);
     let is_hit = async || {
         let response = cache
             .respond(request, &mut RequestRecord::default())
             .await?;
-        Ok(response.headers()["cache-status"]
+        Ok(response.response.headers()["cache-status"]
             .to_str()
             .unwrap()
             .contains("hit"))

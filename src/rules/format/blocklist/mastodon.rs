@@ -18,7 +18,7 @@ pub(super) enum Row<'a> {
     /// The domain is suspended, or its media are rejected.
     Refuses(&'a str),
     /// The domain is only limited.
-    Spares,
+    Allows,
     /// It is of another syntax, as when a list has been appended.
     Foreign,
     /// It is the rest of a comment, or has no domain.
@@ -95,7 +95,7 @@ impl Table {
             _ if is_among(self.severity, &LESSER_SEVERITIES)
                 && !is_among(self.reject_media, &["true", "t", "1", "yes"]) =>
             {
-                Row::Spares
+                Row::Allows
             }
             domain => Row::Refuses(domain),
         }

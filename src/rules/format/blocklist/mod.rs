@@ -9,7 +9,6 @@ mod mastodon;
 mod options;
 mod plain;
 mod shape;
-mod skipped;
 mod survey;
 mod words;
 mod zone;
@@ -105,7 +104,7 @@ impl BlocklistParser {
                         .add_host(line, domain, HostScope::HostAndBelow, builder);
                 }
                 row => {
-                    builder.file.not_for_images += usize::from(matches!(row, Row::Spares));
+                    builder.file.not_for_images += usize::from(matches!(row, Row::Allows));
                     return Ok(());
                 }
             }

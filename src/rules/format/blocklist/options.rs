@@ -30,7 +30,7 @@ enum OptionKind {
     ExceptHosts,
     Important,
     MatchCase,
-    /// It gives a stand-in for what it refuses.
+    /// It gives a surrogate for what it refuses.
     Redirect,
     /// It changes a request or a page, or needs what only a browser or a name server knows.
     NotARefusal,

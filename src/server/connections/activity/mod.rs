@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::timeouts::{Timeouts, Wait};
+use crate::util::Deadline;
 
 /// How long a closing connection stays open with no request, and how long a new one has for its
 /// first request once it is told to close.
@@ -37,7 +38,8 @@ struct ActivityState {
     in_flight: usize,
     /// What is awaited, and since when, while no request is in flight.
     between_requests: (Wait, Instant),
-    latest_request: Instant,
+    /// That of the latest request.
+    deadline: Deadline,
     /// On HTTP/2, since when a request's headers have been incomplete.
     partial_headers_since: Option<Instant>,
     write_blocked_since: Option<Instant>,
@@ -55,7 +57,7 @@ struct ActivityState {
     expired: Option<Wait>,
 }
 
-/// A mark that a request is in flight, held until its response has been handed over.
+/// A request that is in flight, held until its response has been handed over.
 pub(crate) struct InFlight(Activity);
 
 impl Activity {
@@ -64,7 +66,7 @@ impl Activity {
         Self(Arc::new(Mutex::new(ActivityState {
             in_flight: 0,
             between_requests: (Wait::Headers, now),
-            latest_request: now,
+            deadline: Deadline::default(),
             partial_headers_since: None,
             write_blocked_since: None,
             last_queueing: None,
@@ -78,13 +80,18 @@ impl Activity {
         })))
     }
 
-    pub(crate) fn begin_request(&self, version: http::Version) -> InFlight {
+    pub(crate) fn begin_request(&self, version: http::Version, deadline: Deadline) -> InFlight {
         let mut state = self.state();
         state.in_flight += 1;
         state.is_in_handshake = false;
-        state.latest_request = Instant::now();
+        state.deadline = deadline;
         state.body_may_end_at_close = version == http::Version::HTTP_10;
         InFlight(self.clone())
+    }
+
+    /// Limits a write that blocks before the first request.
+    pub(crate) fn note_first_deadline(&self, deadline: Deadline) {
+        self.state().deadline = deadline;
     }
 
     /// Notes that HTTP/2 has passed these bytes to the layer below.
@@ -215,7 +222,7 @@ impl Activity {
     /// read, so no headers can be late.
     fn waits(&self) -> [Option<(Wait, Instant)>; 2] {
         let state = self.state();
-        let transfer = Some((Wait::Transfer, state.latest_request));
+        let transfer = state.deadline.end().map(|end| (Wait::Transfer, end));
         let partial_headers_since = state
             .partial_headers_since
             .map(|since| (Wait::Headers, since));

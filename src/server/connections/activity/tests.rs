@@ -40,7 +40,7 @@ async fn a_handshake_is_not_soon_taken_for_idle() {
     let [plain, unfinished, finished] = [(); 3].map(|()| Activity::new());
     unfinished.note_handshake();
     finished.note_handshake();
-    drop(finished.begin_request(http::Version::HTTP_2));
+    drop(finished.begin_request(http::Version::HTTP_2, Deadline::default()));
     tokio::time::advance(MIN_IDLE_TIME_IN_HANDSHAKE / 2).await;
     assert_eq!(
         [plain, unfinished, finished].map(|one| one.is_idle_for(LINGER)),
@@ -53,7 +53,7 @@ async fn only_a_new_connection_is_waited_for() {
     let stop = CancellationToken::new();
     stop.cancel();
     let (new, used) = (Activity::new(), Activity::new());
-    drop(used.begin_request(http::Version::HTTP_11));
+    drop(used.begin_request(http::Version::HTTP_11, Deadline::default()));
     assert_eq!(time_taken(used.stop_requested(&stop)).await, Duration::ZERO);
     assert_eq!(time_taken(new.stop_requested(&stop)).await, LINGER);
     assert_eq!(time_taken(new.stop_requested(&stop)).await, Duration::ZERO);

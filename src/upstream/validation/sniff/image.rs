@@ -1,6 +1,6 @@
 //! The signatures of raster images.
 
-use super::brands::brands;
+use super::media::brands;
 
 /// The limit on the size and the offset of an icon's first image. Text in their place is larger.
 const MAX_ICON_SIZE: u32 = 1 << 24;

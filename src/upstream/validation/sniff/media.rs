@@ -1,7 +1,7 @@
 //! The signatures of video and audio.
 
-use super::brands::brands;
-
+/// The number of bytes that are looked at, which is enough for the brands of an MP4 or AVIF file.
+pub(super) const WINDOW: usize = 64;
 /// The length of an Ogg page's header, before its table of segments.
 const OGG_HEADER_LENGTH: usize = 27;
 /// The bit rates of MPEG-1 Layer III in kbit/s, by their index less one.
@@ -51,6 +51,18 @@ fn mp4_type(window: &[u8]) -> Option<&'static str> {
         () if matches!(brands.clone().next()?, b"M4A " | b"M4B ") => Some("audio/mp4"),
         () => has(&[b"mp4", b"iso", b"avc1", b"dash", b"M4V "]).then_some("video/mp4"),
     }
+}
+
+/// The brands in an `ftyp` box, and whether those are all that will be seen.
+pub(super) fn brands(window: &[u8]) -> Option<(impl Iterator<Item = &[u8]> + Clone, bool)> {
+    let [0, 0, 0, size, b'f', b't', b'y', b'p', ..] = *window else {
+        return None;
+    };
+    let end = usize::from(size).min(WINDOW);
+    let words = window.get(8..end.min(window.len()))?.chunks_exact(4);
+    // The second word is a version, not a brand.
+    let brands = words.enumerate().filter(|(index, _)| *index != 1);
+    Some((brands.map(|(_, brand)| brand), window.len() >= end))
 }
 
 /// Whether a file starts with two MP3 frames. One header alone is too easily matched by chance.

@@ -3,11 +3,10 @@
 //!
 //! More bytes never change a verdict, so it does not depend on how a body is cut into chunks.
 
-mod brands;
 mod image;
 mod media;
 
-use brands::WINDOW;
+use media::WINDOW;
 
 /// The most bytes that are ever looked at: the longest frame of an MP3 file, and the header of the
 /// next.

@@ -8,7 +8,7 @@ use tracing::warn;
 use super::flags::Flags;
 use super::{environment, node_camo};
 
-/// Warns of the slips that bear on which images are served.
+/// Warns of the mistakes that bear on which images are served.
 pub(super) fn warn_of_settings(flags: &Flags) {
     if let Some(key) = &flags.keys.key {
         let bytes = key.as_encoded_bytes();
@@ -45,7 +45,7 @@ pub(super) fn warn_of_settings(flags: &Flags) {
     }
 }
 
-/// Warns of those, and of the slips that only a running proxy has.
+/// Warns of those, and of the mistakes that only a running proxy has.
 pub(super) fn warn_at_start(flags: &Flags) {
     warn_of_settings(flags);
     if flags.process.prof {

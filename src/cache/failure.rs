@@ -14,7 +14,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(60);
 /// The kinds of failure that the cache tells apart.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Failure {
-    /// The origin cannot be asked, or cannot respond for now. A stale response may stand in.
+    /// The origin cannot be asked, or cannot respond for now. A stale response may be served.
     Outage,
     /// The image is gone or forbidden, or no longer passes our checks. Nothing stored for it holds.
     Withdrawal,
