@@ -1,10 +1,12 @@
 //! A client's response: an origin's as it is, or from an entry all of it, a range or a 304.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use http::header::{self, AGE, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{Method, Response, StatusCode};
 
@@ -21,22 +23,15 @@ const EXTRA_HEADER_CAPACITY: usize = 8;
 
 /// A response for a client, and the targets that redirects led through.
 pub(crate) struct Served {
-    pub(crate) response: Response<Payload>,
+    pub(crate) response: Response<Option<Payload>>,
     pub(crate) redirects: Vec<Target>,
 }
 
 /// The body of a response, by where it comes from.
 pub(crate) enum Payload {
-    Nothing,
     Origin(ValidatedBody),
-    Stored(CachedBody),
-}
-
-/// A body that is served from an entry, which may still be filling.
-pub(crate) struct CachedBody {
-    reader: BodyReader,
-    /// Keeps the flight that fills it from being cancelled.
-    _waiter: Option<Waiter>,
+    /// An entry's, which may still be filling. The waiter keeps its flight from being cancelled.
+    Stored(BodyReader, #[expect(dead_code)] Option<Waiter>),
 }
 
 impl Served {
@@ -50,23 +45,33 @@ impl Served {
     /// An origin's response that has its caching headers already.
     pub(super) fn judged(Fetched { response, hops, .. }: Fetched) -> Self {
         Self {
-            response: response.map(|body| body.map_or(Payload::Nothing, Payload::Origin)),
+            response: response.map(|body| body.map(Payload::Origin)),
             redirects: hops.locations,
         }
     }
 }
 
-impl CachedBody {
-    pub(crate) fn is_finished(&self) -> bool {
-        self.reader.is_finished()
-    }
-
-    pub(crate) fn poll_event(
+impl Payload {
+    /// The next chunk, and whether that is the last. With `max_size`, it keeps no more memory alive
+    /// than that.
+    pub(crate) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
-        max_chunk_size: Option<usize>,
-    ) -> Poll<Result<BodyEvent, Refusal>> {
-        self.reader.poll_event(cx, max_chunk_size)
+        max_size: Option<usize>,
+    ) -> Poll<Result<(Option<Bytes>, bool), Refusal>> {
+        let (chunk, is_finished) = match self {
+            Self::Origin(body) => (ready!(body.poll_chunk(cx, max_size))?, body.is_finished()),
+            Self::Stored(reader, _) => match ready!(reader.poll_event(cx, max_size))? {
+                BodyEvent::Chunk(chunk) => (Some(chunk), reader.is_finished()),
+                BodyEvent::End => (None, true),
+                BodyEvent::Rest(body) => {
+                    *self = Self::Origin(*body);
+                    return self.poll_chunk(cx, max_size);
+                }
+            },
+        };
+        let is_last = is_finished || chunk.is_none();
+        Poll::Ready(Ok((chunk, is_last)))
     }
 }
 
@@ -78,17 +83,15 @@ pub(super) fn from_entry(entry: &Entry, request: FetchRequest, waiter: Option<Wa
         conditional::remove_dates(conditions.to_mut());
     }
     let length = entry.body.length();
-    let read = |range| {
-        Payload::Stored(CachedBody {
-            reader: BodyReader::new(Arc::clone(&entry.body), range),
-            _waiter: waiter,
-        })
+    let read = |range: Range<usize>| {
+        let reader = (!range.is_empty()).then(|| BodyReader::new(Arc::clone(&entry.body), range));
+        reader.map(|reader| Payload::Stored(reader, waiter))
     };
     let (status, payload) = if conditional::is_unchanged(&conditions, &headers) {
         for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
             headers.remove(name);
         }
-        (StatusCode::NOT_MODIFIED, Payload::Nothing)
+        (StatusCode::NOT_MODIFIED, None)
     } else if let Some(length) = length
         && request.method == Method::GET
         && let Some(range) = range::requested(&conditions, &headers, length)
@@ -99,7 +102,7 @@ pub(super) fn from_entry(entry: &Entry, request: FetchRequest, waiter: Option<Wa
         headers.insert(CONTENT_LENGTH, range.len().into());
         headers.extend(range::content_range(&range, length).map(|value| (CONTENT_RANGE, value)));
         match range.is_empty() {
-            true => (StatusCode::RANGE_NOT_SATISFIABLE, Payload::Nothing),
+            true => (StatusCode::RANGE_NOT_SATISFIABLE, None),
             false => (StatusCode::PARTIAL_CONTENT, read(range)),
         }
     } else {

@@ -1,6 +1,6 @@
 //! What the cache tells of itself: its metrics, and `Cache-Status` (RFC 9211).
 
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue, Response};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, PullingGauge};
 use strum::Display;
 
@@ -37,11 +37,9 @@ pub(super) enum CacheStatus {
     Origin(ForwardReason),
 }
 
-/// Why an entry was served without the origin's word.
-pub(super) enum StaleReason {
-    Revalidating,
-    Error(Refusal),
-}
+/// An entry that is served without the origin's word: in place of this failure, or else while it is
+/// refreshed.
+pub(super) type StaleUse<'a> = (&'a Entry, Option<&'a Refusal>);
 
 /// The cache's counters, and the writer of its `Cache-Status` header.
 pub(super) struct CacheReporter {
@@ -116,37 +114,34 @@ impl CacheReporter {
     }
 
     /// Counts a request, and tells its client if it gets a response.
-    pub(super) fn report(&self, status: CacheStatus, response: Option<&mut HeaderMap>) {
+    pub(super) fn report<B>(
+        &self,
+        status: CacheStatus,
+        stale: Option<StaleUse>,
+        response: Option<&mut Response<B>>,
+    ) {
         self.count(status);
-        let value = match status {
-            CacheStatus::Hit => Ok(self.hit.clone()),
-            _ => self.describe(status).try_into(),
+        let value = match (status, stale) {
+            (CacheStatus::Hit, None) => Ok(self.hit.clone()),
+            (_, None) => self.describe(status).try_into(),
+            (_, Some(stale)) => self.note_stale(status, stale).try_into(),
         };
         if let (Some(response), Ok(value)) = (response, value) {
-            response.insert(CACHE_STATUS, value);
+            response.headers_mut().insert(CACHE_STATUS, value);
         }
     }
 
-    /// Reports a response from an entry that may be stale.
-    pub(super) fn report_stale(
-        &self,
-        status: CacheStatus,
-        reason: &StaleReason,
-        entry: &Entry,
-        response: &mut HeaderMap,
-    ) {
-        self.count(status);
+    /// Counts the use of an entry if it is stale, and describes it.
+    fn note_stale(&self, status: CacheStatus, (entry, failure): StaleUse) -> String {
         let mut value = self.describe(status);
-        let (counter, directive) = match reason {
-            StaleReason::Revalidating => (&self.stale_while_revalidating, "stale-while-revalidate"),
-            StaleReason::Error(_) => (&self.stale_on_error, "stale-if-error"),
+        let (counter, directive) = match failure {
+            None => (&self.stale_while_revalidating, "stale-while-revalidate"),
+            Some(_) => (&self.stale_on_error, "stale-if-error"),
         };
-        if let StaleReason::Error(Refusal::OriginStatus {
-            status: received, ..
-        }) = reason
+        if let Some(Refusal::OriginStatus { status: theirs, .. }) = failure
             && !matches!(status, CacheStatus::Paused)
         {
-            value.extend(["; fwd-status=", received.as_str()]);
+            value.extend(["; fwd-status=", theirs.as_str()]);
         }
         // A reload that fails can be given an entry that is still fresh.
         let ttl = match entry.is_fresh() {
@@ -156,8 +151,7 @@ impl CacheReporter {
                 format!("-{}", entry.staleness().as_secs() + 1)
             }
         };
-        value.extend(["; ttl=", &ttl, "; detail=", directive]);
-        response.extend(value.try_into().ok().map(|value| (CACHE_STATUS, value)));
+        value + "; ttl=" + &ttl + "; detail=" + directive
     }
 
     fn count(&self, status: CacheStatus) {

@@ -3,6 +3,5 @@
 mod rules;
 mod service;
 
-pub use rules::Error;
-pub use rules::Rules;
+pub use rules::{Error, Rules};
 pub use service::{ProxyBody, ProxyService};

@@ -12,8 +12,7 @@ use http::{Request, Response};
 use http_body::Frame;
 use hyper::service::Service;
 
-use super::rules::Error;
-use super::rules::Rules;
+use super::rules::{Error, Rules};
 use crate::cli;
 use crate::files::Reloadable;
 use crate::headers::X_FORWARDED_FOR;

@@ -9,10 +9,9 @@ use bytes::Bytes;
 use tokio::time::{Sleep, sleep_until};
 use tracing::debug;
 
-use crate::cache::{BodyEvent, CachedBody, Payload};
+use crate::cache::Payload;
 use crate::refusal::Refusal;
 use crate::telemetry::RequestRecord;
-use crate::upstream::ValidatedBody;
 use crate::util::Deadline;
 
 /// The body of a response to a client. It holds the request's record, which ends when it does.
@@ -31,20 +30,8 @@ pub(crate) struct TimedBody {
 pub(super) enum Content {
     Empty,
     Fixed(Bytes),
-    Origin(ValidatedBody),
-    Stored(CachedBody),
+    Image(Payload),
     Failed(Refusal),
-}
-
-impl From<Payload> for Content {
-    fn from(payload: Payload) -> Self {
-        match payload {
-            Payload::Nothing => Self::Empty,
-            Payload::Origin(body) => Self::Origin(body),
-            Payload::Stored(cached) if cached.is_finished() => Self::Empty,
-            Payload::Stored(cached) => Self::Stored(cached),
-        }
-    }
 }
 
 impl ResponseBody {
@@ -73,19 +60,7 @@ impl ResponseBody {
             Content::Empty => Ok((None, true)),
             Content::Failed(cause) => return Poll::Ready(Err(cause.clone())),
             Content::Fixed(bytes) => Ok((Some(mem::take(bytes)), true)),
-            Content::Origin(body) => ready!(body.poll_chunk(cx, max_size)).map(|chunk| {
-                let is_last = chunk.is_none() || body.is_finished();
-                (chunk, is_last)
-            }),
-            Content::Stored(cached) => match ready!(cached.poll_event(cx, max_size)) {
-                Ok(BodyEvent::Chunk(chunk)) => Ok((Some(chunk), cached.is_finished())),
-                Ok(BodyEvent::End) => Ok((None, true)),
-                Ok(BodyEvent::Rest(body)) => {
-                    self.content = Content::Origin(*body);
-                    return self.poll_chunk(cx, max_size);
-                }
-                Err(cause) => Err(cause),
-            },
+            Content::Image(payload) => ready!(payload.poll_chunk(cx, max_size)),
         };
         let (chunk, is_last) = match next {
             Ok(next) => next,
@@ -117,7 +92,7 @@ impl TimedBody {
 
     pub(crate) fn poll_chunk(&mut self, cx: &mut Context) -> Poll<Result<Option<Bytes>, Refusal>> {
         let has_passed = |timer: &mut Pin<Box<Sleep>>| timer.as_mut().poll(cx).is_ready();
-        let is_streaming = matches!(self.body.content, Content::Origin(_) | Content::Stored(_));
+        let is_streaming = matches!(self.body.content, Content::Image(_));
         if is_streaming && self.timer.take_if(has_passed).is_some() {
             self.body.abort(Refusal::TransferTimeout);
         }
@@ -130,7 +105,9 @@ impl Drop for ResponseBody {
         match &self.content {
             Content::Empty => self.record.completed(),
             // hyper asks for no more once it has the declared length.
-            Content::Origin(body) if body.has_reached_its_length() => self.record.completed(),
+            Content::Image(Payload::Origin(body)) if body.has_reached_its_length() => {
+                self.record.completed()
+            }
             _ => {}
         }
     }

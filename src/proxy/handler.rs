@@ -22,6 +22,7 @@ use crate::robots::{RobotCheck, Robots};
 use crate::signature::{Keyring, SignedPath, Verified};
 use crate::target::SignedTarget;
 use crate::telemetry::{RequestRecord, Telemetry};
+use crate::upstream::request_headers::has_passed_through;
 use crate::upstream::{FetchRequest, Fetcher};
 use crate::util::Deadline;
 use crate::util::path::strip_prefix;
@@ -142,7 +143,7 @@ impl Proxy {
         }
         self.responder
             .describe_file(&file_name, response.headers_mut());
-        Ok(response.map(Content::from))
+        Ok(response.map(|body| body.map_or(Content::Empty, Content::Image)))
     }
 
     fn verify(&self, request: &Parts) -> Result<Verified, Refusal> {
@@ -155,11 +156,7 @@ impl Proxy {
             .as_ref()
             .and_then(|prefix| strip_prefix(path, prefix));
         let signed = SignedPath::split(unprefixed.unwrap_or(path)).ok_or(Refusal::NoRoute)?;
-        if self
-            .fetcher
-            .request_headers
-            .has_passed_through(&request.headers)
-        {
+        if has_passed_through(&request.headers, &self.fetcher.settings) {
             return Err(Refusal::Loop);
         }
         Ok(self.keys.verify(&signed)?)

@@ -21,7 +21,6 @@ pub(crate) use check::RobotCheck;
 pub(crate) use classifier::{AgentClass, Classifier};
 pub(crate) use defence::{Robots, Settings};
 pub(crate) use ledger::{AgentRecord, Counts};
-pub(crate) use restrictions::Exceptions;
-pub(crate) use restrictions::Restriction;
+pub(crate) use restrictions::{Exceptions, Restriction};
 pub(crate) use robots_txt::TRAP_FOLDER;
 pub(crate) use rules::{RobotRules, RobotVerdict};

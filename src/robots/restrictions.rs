@@ -9,8 +9,7 @@ use percent_encoding::percent_decode_str;
 use regex::bytes::Regex;
 
 use super::file;
-use crate::files::Diagnostics;
-use crate::files::Reloadable;
+use crate::files::{Diagnostics, Reloadable};
 use crate::rules::TargetGlob;
 use crate::target::Target;
 

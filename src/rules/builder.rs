@@ -1,8 +1,7 @@
 //! What a format's parser writes to while it reads one file.
 
-use super::file::LoadedFile;
+use super::file::{LoadedFile, Prefixes};
 use super::lists::{Entry, Placement};
-use super::named::Prefixes;
 use super::rule::{Action, Rule, RuleLocation};
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line};

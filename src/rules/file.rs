@@ -1,8 +1,13 @@
-//! What is kept of each file of rules, so that a verdict can name its rule.
+//! A file of rules as the operator names it, and what is kept of it so that a verdict can name its rule.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use strum::{Display, EnumString};
+
+use super::rule::HostScope;
 
 /// The format of a file of rules. A variant's name is the prefix that forces it.
 #[derive(Clone, Copy, Debug, PartialEq, Display, EnumString)]
@@ -31,5 +36,82 @@ impl LoadedFile {
     pub(crate) fn quote(&self, line: u32) -> Option<&str> {
         let index = self.quotes.binary_search_by_key(&line, |quote| quote.0);
         Some(&self.quotes.get(index.ok()?)?.1)
+    }
+}
+
+/// A file as the operator names it: any prefixes, and then a path or a URL.
+#[derive(Clone)]
+pub(crate) struct RuleFile {
+    /// What follows the prefixes. If it is a URL, it may hold a secret.
+    pub(crate) path: PathBuf,
+    pub(crate) prefixes: Prefixes,
+}
+
+/// How the prefixes of a name say that its file is to be read.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Prefixes {
+    /// `None` to tell it from the lines.
+    pub(crate) format: Option<Format>,
+    /// `except:`
+    pub(super) is_except: bool,
+    /// `domains:`
+    pub(super) covers_subdomains: bool,
+    /// `http://` or `https://`
+    pub(crate) is_download: bool,
+}
+
+impl RuleFile {
+    /// What looks like a prefix is none if it is part of a file's name.
+    pub(crate) fn named(name: &Path) -> Self {
+        let (mut path, mut prefixes) = (name, Prefixes::default());
+        while !path.exists() {
+            let mut parts = path.as_os_str().as_bytes().splitn(2, |&byte| byte == b':');
+            let (Some(prefix), Some(rest)) = (parts.next(), parts.next()) else {
+                break;
+            };
+            match &*String::from_utf8_lossy(prefix).to_ascii_lowercase() {
+                "except" => prefixes.is_except = true,
+                "domains" => prefixes.covers_subdomains = true,
+                other
+                    if prefixes.format.is_none()
+                        && let Ok(format) = other.parse() =>
+                {
+                    prefixes.format = Some(format)
+                }
+                other => {
+                    prefixes.is_download =
+                        matches!(other, "http" | "https") && rest.starts_with(b"//");
+                    break;
+                }
+            }
+            path = OsStr::from_bytes(rest).as_ref();
+        }
+        Self {
+            path: path.into(),
+            prefixes,
+        }
+    }
+
+    /// Whether a word that may be a URL to judge is meant as a file.
+    pub(crate) fn is_plausible(&self) -> bool {
+        let written = Prefixes {
+            is_download: false,
+            ..self.prefixes
+        };
+        written != Prefixes::default() || self.path.exists()
+    }
+}
+
+impl Prefixes {
+    pub(super) fn scope_of_bare_names(self) -> HostScope {
+        match self.covers_subdomains {
+            true => HostScope::HostAndBelow,
+            false => HostScope::Host,
+        }
+    }
+
+    /// Whether the file can be nothing but a block list.
+    pub(super) fn is_list_alone(self) -> bool {
+        self.is_except || self.is_download || self.format == Some(Format::Blocklist)
     }
 }

@@ -10,8 +10,7 @@ use std::sync::Arc;
 
 use super::java::Pattern;
 use super::path::NormalisedPath;
-use super::rule::StoredRule;
-use super::rule::{Action, HostScope, PathMatcher, Rule, RuleLocation};
+use super::rule::{Action, HostScope, PathMatcher, Rule, RuleLocation, StoredRule};
 use super::spellings::PathSpellings;
 use super::trie::{Node, ROOT, Span, Strings, Trie, TrieFull};
 use super::{glob, path};

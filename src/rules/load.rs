@@ -1,9 +1,8 @@
 //! Builds a ruleset from files, and gathers all that is wrong with them.
 
 use super::builder::{RulesetBuilder, TOO_MANY};
-use super::file::LoadedFile;
+use super::file::{LoadedFile, Prefixes, RuleFile};
 use super::format;
-use super::named::{Prefixes, RuleFile};
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
 

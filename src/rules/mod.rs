@@ -14,7 +14,6 @@ mod index;
 mod java;
 mod lists;
 mod load;
-mod named;
 mod path;
 mod rule;
 mod ruleset;
@@ -23,9 +22,8 @@ mod target_glob;
 mod trie;
 mod verdict;
 
-pub(crate) use file::LoadedFile;
+pub(crate) use file::{LoadedFile, Prefixes, RuleFile};
 pub(crate) use load::Loader;
-pub(crate) use named::{Prefixes, RuleFile};
 pub(crate) use ruleset::Ruleset;
 pub(crate) use target_glob::TargetGlob;
 pub(crate) use verdict::{Approval, Denial};

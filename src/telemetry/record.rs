@@ -8,8 +8,7 @@ use http::{Method, StatusCode};
 use tracing::{debug, info};
 use url::Url;
 
-use super::metrics::Metrics;
-use super::metrics::{RequestOutcome, RequestSummary};
+use super::metrics::{Metrics, RequestOutcome, RequestSummary};
 use crate::refusal::Refusal;
 use crate::target::Target;
 

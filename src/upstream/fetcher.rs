@@ -19,28 +19,24 @@ use super::metrics::UpstreamMetrics;
 use super::origin::Origin;
 use super::pacer::Pacer;
 use super::pool::Pool;
-use super::redirects::RedirectingClient;
-use super::request_headers::RequestHeaders;
 use super::settings::{Settings, System};
 use super::tls::TlsClient;
 use super::validation::{self, BodyStart, ValidatedBody, Validation};
+use super::{redirects, request_headers};
 use crate::admission::{Admission, Admitted};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
 use crate::telemetry::{Metrics, RequestRecord};
-use crate::util::BoxError;
+use crate::util::{BoxError, Deadline};
 
 /// The last stage of the proxy: it turns an admitted target into a validated response.
 pub(crate) struct Fetcher {
     pub(crate) admission: Arc<Admission>,
-    pub(crate) request_headers: RequestHeaders,
+    pub(crate) settings: Settings,
     pub(crate) descriptors: Arc<DescriptorBudget>,
     limiter: Arc<RequestLimiter>,
     pacer: Option<Pacer>,
-    pool: Arc<Pool>,
-    connector: Arc<Connector>,
-    client: RedirectingClient,
-    validation: Validation,
+    client: OriginClient,
 }
 
 impl Fetcher {
@@ -92,30 +88,18 @@ impl Fetcher {
         );
         let client = OriginClient {
             admission: Arc::clone(&admission),
-            pool: Arc::clone(&pool),
+            pool,
             buffers: BufferBudget::new(max_requests),
             keep_alive: settings.keep_alive,
-            connector: Arc::clone(&connector),
+            connector,
         };
         Ok(Self {
             admission,
             descriptors,
             limiter: RequestLimiter::new(max_requests, metrics.evicted_fetches),
             pacer,
-            pool,
-            connector,
-            client: RedirectingClient::new(client, &settings),
-            validation: Validation {
-                allowed_types: settings.allowed_types,
-                sniff: settings.sniff,
-                max_size: settings.max_size,
-            },
-            request_headers: RequestHeaders {
-                user_agent: settings.user_agent,
-                server_name: settings.server_name,
-                allowed_types: settings.allowed_types,
-                forward_address: settings.forward_address,
-            },
+            client,
+            settings,
         })
     }
 
@@ -169,13 +153,14 @@ impl Fetcher {
 
     /// Closes the idle connections to addresses that a block list names.
     pub(crate) fn close_listed_connections(&self) {
-        self.pool
+        self.client
+            .pool
             .close_where(|address| self.admission.is_listed(address));
     }
 
     async fn acquire_by_eviction(&self, target: &Admitted) -> Result<Permit, Refusal> {
         let addresses = async {
-            let route = self.connector.router.route(target).await?;
+            let route = self.client.connector.router.route(target).await?;
             Ok(route.origin_addresses().to_vec())
         };
         let origin = Origin::of(target.target().url())?;
@@ -204,14 +189,14 @@ impl Fetcher {
                 }
                 headers
             };
-            let (hops, mut body) = self
-                .client
-                .fetch(request.target, method, headers, &permit.site)
-                .await?;
+            let (limit, target) = (Deadline::after(self.settings.timeout), request.target);
+            let (site, max_redirects) = (&permit.site, self.settings.max_redirects);
+            let hops =
+                redirects::follow(&self.client, target, method, headers, site, max_redirects);
+            let (hops, mut body) = limit.bound(pin!(hops)).await.ok_or(Refusal::Timeout)??;
             record.origin_responded();
             let Hop { status, headers } = &hops.last;
-            let refusal = match self
-                .validation
+            let refusal = match Validation(&self.settings)
                 .validate(*status, headers, &mut body, asks_for_range)
                 .await
             {
@@ -224,7 +209,7 @@ impl Fetcher {
             }
             // Only the start of a body can overrule a wrong label.
             let is_mislabelled = matches!(refusal, Refusal::NoType | Refusal::BadType(_));
-            let may_be_recognised = is_mislabelled && self.validation.sniff;
+            let may_be_recognised = is_mislabelled && self.settings.sniff;
             if may_be_recognised && method == Method::HEAD {
                 method = &Method::GET;
             } else if may_be_recognised
@@ -241,7 +226,6 @@ impl Fetcher {
     }
 
     pub(crate) fn headers_for_origin(&self, request: FetchRequest) -> HeaderMap {
-        self.request_headers
-            .headers(request.headers, request.client, &self.admission.rules)
+        request_headers::for_origin(request, &self.settings, &self.admission.rules)
     }
 }

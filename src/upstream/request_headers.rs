@@ -5,8 +5,10 @@ use std::net::IpAddr;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 
+use super::fetched::FetchRequest;
+use super::settings::Settings;
 use crate::files::Reloadable;
-use crate::headers::{AllowedTypes, X_FORWARDED_FOR, list};
+use crate::headers::{X_FORWARDED_FOR, list};
 use crate::net::guard;
 use crate::rules::Ruleset;
 
@@ -45,46 +47,31 @@ pub(crate) fn in_roles(roles: &[Role]) -> impl Iterator<Item = &'static HeaderNa
     listed.map(|(name, _)| name)
 }
 
-/// The maker of the headers that are sent to origins.
-pub(crate) struct RequestHeaders {
-    /// Overrules what the rules say.
-    pub(crate) user_agent: Option<HeaderValue>,
-    pub(crate) server_name: HeaderValue,
-    pub(crate) allowed_types: AllowedTypes,
-    pub(crate) forward_address: bool,
+/// Whether a request has been through a proxy of our name.
+pub(crate) fn has_passed_through(from_client: &HeaderMap, settings: &Settings) -> bool {
+    let mut lines = from_client.get_all(header::VIA).iter();
+    lines.any(|via| lists(via.as_bytes(), settings.server_name.as_bytes()))
 }
 
-impl RequestHeaders {
-    pub(crate) fn has_passed_through(&self, from_client: &HeaderMap) -> bool {
-        from_client
-            .get_all(header::VIA)
-            .iter()
-            .any(|via| lists(via.as_bytes(), self.server_name.as_bytes()))
+pub(super) fn for_origin(
+    request: FetchRequest,
+    settings: &Settings,
+    rules: &Reloadable<Ruleset>,
+) -> HeaderMap {
+    let user_agent = settings.user_agent.clone();
+    let user_agent = user_agent.or_else(|| rules.current().user_agent().cloned());
+    let mut headers = HeaderMap::with_capacity(6);
+    headers.insert(header::USER_AGENT, user_agent.unwrap_or(DEFAULT_USER_AGENT));
+    headers.insert(header::ACCEPT, settings.allowed_types.accept_header());
+    headers.insert(header::VIA, settings.server_name.clone());
+    let forwarded = in_roles(&[Role::Preference, Role::Condition]);
+    list::copy_end_to_end(forwarded, request.headers, &mut headers);
+    if settings.forward_address
+        && let Some(chain) = forwarded_for(request.headers, request.client)
+    {
+        headers.insert(X_FORWARDED_FOR, chain);
     }
-
-    pub(super) fn headers(
-        &self,
-        from_client: &HeaderMap,
-        client: Option<IpAddr>,
-        rules: &Reloadable<Ruleset>,
-    ) -> HeaderMap {
-        let user_agent = self
-            .user_agent
-            .clone()
-            .or_else(|| rules.current().user_agent().cloned());
-        let mut headers = HeaderMap::with_capacity(6);
-        headers.insert(header::USER_AGENT, user_agent.unwrap_or(DEFAULT_USER_AGENT));
-        headers.insert(header::ACCEPT, self.allowed_types.accept_header());
-        headers.insert(header::VIA, self.server_name.clone());
-        let forwarded = in_roles(&[Role::Preference, Role::Condition]);
-        list::copy_end_to_end(forwarded, from_client, &mut headers);
-        if self.forward_address
-            && let Some(chain) = forwarded_for(from_client, client)
-        {
-            headers.insert(X_FORWARDED_FOR, chain);
-        }
-        headers
-    }
+    headers
 }
 
 /// Whether a `Via` line has `name` as a member. That is the bare name, as we write it: a member such

@@ -10,7 +10,6 @@ use std::{io, mem, thread};
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, VARY};
 use http::{HeaderMap, Method, StatusCode};
 use parking_lot::{Mutex, MutexGuard};
-use prometheus::IntCounter;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tracing::debug;
@@ -45,7 +44,7 @@ pub(crate) struct SharedCache {
     pub(crate) fetcher: Arc<Fetcher>,
     pub(crate) freshness: freshness::Settings,
     max_object: usize,
-    refresh_failures: IntCounter,
+    pub(in crate::cache) reporter: CacheReporter,
     /// The thread that allocates all that is stored. The allocator reuses freed memory only for the
     /// thread that took it, so otherwise each worker would come to hold a cache's worth.
     fill_thread: Handle,
@@ -79,7 +78,7 @@ impl SharedCache {
         settings: Settings,
         freshness: freshness::Settings,
         fetcher: Arc<Fetcher>,
-        reporter: &CacheReporter,
+        reporter: CacheReporter,
     ) -> io::Result<Self> {
         let (runtime, (stop, stopped)) = (runtime::builder().build()?, oneshot::channel());
         let fill_thread = runtime.handle().clone();
@@ -91,7 +90,7 @@ impl SharedCache {
             fetcher,
             freshness,
             max_object: settings.max_object,
-            refresh_failures: reporter.refresh_failures.clone(),
+            reporter,
             fill_thread,
             _stop_fill_thread: stop,
         })
@@ -117,6 +116,7 @@ impl SharedCache {
 
     /// Starts a flight with no leader, for the whole of the variant that `request` is about.
     pub(crate) fn refresh(self: &Arc<Self>, request: FetchRequest, start: FlightStart) {
+        self.reporter.refreshes.inc();
         let mut flight = Flight::new(self, request, start.handle);
         in_roles(&[Role::Condition]).for_each(|name| drop(flight.headers.remove(name)));
         tokio::spawn(flight.run(start.stale));
@@ -333,7 +333,7 @@ impl Flight {
     fn fail(&self, cause: &Refusal) {
         if self.handle.refresh.is_some() {
             debug!(%cause, "a background refresh failed");
-            self.cache.refresh_failures.inc();
+            self.cache.reporter.refresh_failures.inc();
         }
         self.index().fail(&self.handle, cause);
     }

@@ -3,14 +3,13 @@
 //! A block list skips what it cannot use, so a mistyped file of another format must not
 //! pass for one. Nor may a stray line make a downloaded list fail as another format.
 
-use super::blocklist::{BlocklistParser, Survey};
-use super::mixed::MixedParser;
+use super::blocklist::{self, BlocklistParser, Survey};
+use super::camo::{self, CamoParser};
 use super::parser::{Evidence, Parser, is_camo_comment, split_word};
-use super::{camo, capek, nutch};
-use crate::files::{Lines, ReadError};
+use super::{capek, nutch};
+use crate::files::{Diagnostic, Line, Lines, ReadError};
 use crate::rules::builder::RulesetBuilder;
-use crate::rules::file::Format;
-use crate::rules::named::Prefixes;
+use crate::rules::file::{Format, Prefixes};
 
 /// The formats in rising order of strictness. In a tie, the later one wins.
 const FORMATS: [Format; 4] = [
@@ -154,5 +153,38 @@ fn nearest_format(text: &str) -> Format {
         Format::Camo
     } else {
         Format::Blocklist
+    }
+}
+
+/// The parser of a file with both go-camo's rules and the entries of a block list, which
+/// gives each line to the parser of its kind.
+struct MixedParser {
+    rules: CamoParser,
+    list: BlocklistParser,
+    /// Whether a line such as a bare name is an entry. Among go-camo's rules it may be a heading.
+    is_mostly_a_list: bool,
+}
+
+impl Parser for MixedParser {
+    fn read<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> Result<(), Diagnostic<'a>> {
+        let is_entry = match self.is_mostly_a_list {
+            _ if self.list.is_in_quotes() => true,
+            _ if camo::resemblance(line.text).is_some() && !is_camo_comment(line.text) => false,
+            true => !line.text.starts_with("//") && !line.text.starts_with('<'),
+            false => blocklist::is_unmistakable(line.text),
+        };
+        match is_entry {
+            true => self.list.read(line, builder),
+            false => self.rules.read(line, builder),
+        }
+    }
+
+    fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
+        Box::new(self.list).finish(builder);
+        Box::new(self.rules).finish(builder);
     }
 }

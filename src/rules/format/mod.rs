@@ -5,7 +5,6 @@ mod camo;
 mod capek;
 mod detect;
 mod lints;
-mod mixed;
 mod name;
 mod nutch;
 mod parser;

@@ -1,5 +1,7 @@
 //! What the parsers of all formats share.
 
+use std::net::IpAddr;
+
 use crate::files::{Diagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
 
@@ -34,6 +36,17 @@ pub(super) fn split_word(text: &str) -> (&str, &str) {
 /// Whether a line or a word starts a comment in go-camo's format.
 pub(super) fn is_camo_comment(text: &str) -> bool {
     text.starts_with(['#', ';']) || text.starts_with("//")
+}
+
+pub(super) fn is_address(word: &str) -> bool {
+    let without_zone = word.split(['%']).next().unwrap_or(word);
+    word == "0" || without_zone.parse::<IpAddr>().is_ok()
+}
+
+/// What precedes a `#` or a `;`.
+pub(super) fn before_comment(text: &str) -> &str {
+    let end = memchr::memchr2(b'#', b';', text.as_bytes());
+    end.and_then(|end| text.get(..end)).unwrap_or(text)
 }
 
 /// How strongly a line speaks for a format.

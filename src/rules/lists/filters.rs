@@ -16,8 +16,7 @@ use super::pattern::{Anchor, Pattern};
 use super::query::ListQuery;
 use crate::net::host;
 use crate::rules::path;
-use crate::rules::rule::StoredRule;
-use crate::rules::rule::{HostScope, RuleLocation};
+use crate::rules::rule::{HostScope, RuleLocation, StoredRule};
 use crate::rules::trie::{ROOT, Span, Strings, Trie, TrieFull};
 
 /// The limit on the part of a literal that is sought, in bytes. Each takes a state of the search.

@@ -8,8 +8,7 @@ use url::Url;
 use super::query::ListQuery;
 use crate::net::host;
 use crate::rules::path::NormalisedPath;
-use crate::rules::rule::StoredRule;
-use crate::rules::rule::{HostScope, RuleLocation};
+use crate::rules::rule::{HostScope, RuleLocation, StoredRule};
 use crate::rules::trie::{ROOT, Trie, TrieFull};
 
 /// A set of URLs, each stored under its host, its path, and its query if it has one.

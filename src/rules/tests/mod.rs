@@ -12,9 +12,8 @@ mod properties;
 
 use url::Url;
 
-use super::file::Format;
+use super::file::{Format, RuleFile};
 use super::load::Loader;
-use super::named::RuleFile;
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostics, Rereadable};
 

@@ -15,8 +15,7 @@ use foldhash::fast::RandomState;
 use edges::Edges;
 use records::Records;
 pub(super) use records::TrieValue;
-pub(super) use strings::TrieFull;
-pub(super) use strings::{Span, Strings};
+pub(super) use strings::{Span, Strings, TrieFull};
 
 /// The number of insertions that are made together, which lets the processor overlap their waits
 /// for memory.

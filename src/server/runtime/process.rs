@@ -18,8 +18,7 @@ use crate::net::Capacity;
 use crate::proxy::Proxy;
 use crate::server::connections::ConnectionLimiter;
 use crate::server::error::StartError;
-use crate::server::listeners::socket_address;
-use crate::server::listeners::{Listeners, Role, inherited};
+use crate::server::listeners::{Listeners, Role, inherited, socket_address};
 use crate::server::state::{Server, Settings};
 use crate::subscriptions::RuleSources;
 

@@ -3,9 +3,6 @@
 mod cookies;
 mod validators;
 
-use std::pin::pin;
-use std::time::Duration;
-
 use http::header::{AUTHORIZATION, COOKIE, LOCATION};
 use http::{HeaderMap, HeaderValue, Method};
 use tracing::{debug, trace};
@@ -13,22 +10,13 @@ use url::Url;
 
 use super::client::{OriginBody, OriginClient};
 use super::fetched::{Hop, Hops};
-use super::settings::Settings;
 use super::site::FetchSite;
 use crate::admission::{Admitted, after_redirect};
 use crate::net::{host, urls};
 use crate::refusal::Refusal;
 use crate::target::Target;
-use crate::util::Deadline;
 use cookies::CookieJar;
 use validators::EtagPrefix;
-
-/// An [`OriginClient`] that follows redirects, and admits each hop as it would a first URL.
-pub(super) struct RedirectingClient {
-    client: OriginClient,
-    timeout: Option<Duration>,
-    max_redirects: u32,
-}
 
 /// What the earlier hops of a fetch add to the request of the next.
 #[derive(Default)]
@@ -40,74 +28,51 @@ struct Carried {
     etag_prefix: Option<EtagPrefix>,
 }
 
-impl RedirectingClient {
-    pub(super) fn new(client: OriginClient, settings: &Settings) -> Self {
-        Self {
-            client,
-            timeout: settings.timeout,
-            max_redirects: settings.max_redirects,
-        }
-    }
+/// The hops up to the first that is no redirect, and its body. Each is admitted as a first URL is.
+/// `headers` is called for each request that is sent.
+pub(super) async fn follow(
+    client: &OriginClient,
+    first: &Admitted,
+    method: &Method,
+    headers: impl Fn() -> HeaderMap,
+    site: &FetchSite,
+    max_redirects: u32,
+) -> Result<(Hops, OriginBody), Refusal> {
+    let (mut redirects, mut locations) = (Vec::new(), Vec::new());
+    let (mut carried, mut redirected) = (Carried::default(), None);
+    loop {
+        let (hop, is_first) = (redirected.as_ref().unwrap_or(first), redirected.is_none());
+        let headers = || carried.add_to(headers(), hop.target(), is_first);
+        debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
+        let (parts, body) = match client.send(hop, method, headers, site).await {
+            Err(cause) if !is_first => return Err(after_redirect(Some(hop.target()), cause)),
+            response => response?.into_parts(),
+        };
+        let (status, headers) = (parts.status, parts.headers);
+        debug!(status = status.as_u16(), "response from upstream");
+        trace!(step = "status", status = status.as_u16(), "{status}");
+        let mut last = Hop { status, headers };
 
-    /// The hops up to the first that is no redirect, and its body. `headers` is called for each request that is sent.
-    pub(super) async fn fetch(
-        &self,
-        first: &Admitted,
-        method: &Method,
-        headers: impl Fn() -> HeaderMap,
-        site: &FetchSite,
-    ) -> Result<(Hops, OriginBody), Refusal> {
-        let response = pin!(self.follow(first, method, headers, site));
-        let response = Deadline::after(self.timeout).bound(response).await;
-        response.unwrap_or(Err(Refusal::Timeout))
-    }
-
-    async fn follow(
-        &self,
-        first: &Admitted,
-        method: &Method,
-        headers: impl Fn() -> HeaderMap,
-        site: &FetchSite,
-    ) -> Result<(Hops, OriginBody), Refusal> {
-        let (mut redirects, mut locations) = (Vec::new(), Vec::new());
-        let (mut carried, mut redirected) = (Carried::default(), None);
-        loop {
-            let (hop, is_first) = (redirected.as_ref().unwrap_or(first), redirected.is_none());
-            let headers = || carried.add_to(headers(), hop.target(), is_first);
-            debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
-            let (parts, body) = match self.client.send(hop, method, headers, site).await {
-                Err(cause) if !is_first => return Err(after_redirect(Some(hop.target()), cause)),
-                response => response?.into_parts(),
+        let Some(location) = location(&last) else {
+            carried
+                .etag_prefix
+                .inspect(|prefix| prefix.apply(&mut last));
+            let hops = Hops {
+                redirects,
+                locations,
+                last,
             };
-            let (status, headers) = (parts.status, parts.headers);
-            debug!(status = status.as_u16(), "response from upstream");
-            trace!(step = "status", status = status.as_u16(), "{status}");
-            let mut last = Hop { status, headers };
-
-            let Some(location) = location(&last) else {
-                carried
-                    .etag_prefix
-                    .inspect(|prefix| prefix.apply(&mut last));
-                let hops = Hops {
-                    redirects,
-                    locations,
-                    last,
-                };
-                return Ok((hops, body));
-            };
-            carried.cookies.store(hop.target().url(), &last.headers);
-            body.discard();
-            if redirects.len() >= self.max_redirects as usize {
-                return Err(Refusal::TooManyRedirects);
-            }
-            let next = self
-                .client
-                .admission
-                .admit_redirect(hop, location.as_bytes())?;
-            locations.push(next.target().clone());
-            redirects.push(last);
-            redirected = Some(next);
+            return Ok((hops, body));
+        };
+        carried.cookies.store(hop.target().url(), &last.headers);
+        body.discard();
+        if redirects.len() >= max_redirects as usize {
+            return Err(Refusal::TooManyRedirects);
         }
+        let next = client.admission.admit_redirect(hop, location.as_bytes())?;
+        locations.push(next.target().clone());
+        redirects.push(last);
+        redirected = Some(next);
     }
 }
 

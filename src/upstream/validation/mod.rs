@@ -12,7 +12,8 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use tracing::trace;
 
 use super::client::OriginBody;
-use crate::headers::{AllowedTypes, ContentRange, media_type, retry_after};
+use super::settings::Settings;
+use crate::headers::{ContentRange, media_type, retry_after};
 use crate::refusal::Refusal;
 pub(super) use body::BodyStart;
 pub(crate) use body::ValidatedBody;
@@ -24,14 +25,9 @@ const MAX_LOGGED_TYPE_LENGTH: usize = 100;
 pub(crate) type ValidatedResponse = Response<Option<ValidatedBody>>;
 
 /// The checks on a final response: its status, framing, size and type.
-pub(crate) struct Validation {
-    pub(crate) allowed_types: AllowedTypes,
-    pub(crate) sniff: bool,
-    /// In bytes.
-    pub(crate) max_size: Option<u64>,
-}
+pub(super) struct Validation<'a>(pub(super) &'a Settings);
 
-impl Validation {
+impl Validation<'_> {
     /// The response as a client may have it. It reads from `body` only to recognise its type.
     pub(super) async fn validate(
         &self,
@@ -98,7 +94,7 @@ impl Validation {
                     label.as_bytes()
                 ))
         );
-        if let Some((length, max)) = length.zip(self.max_size)
+        if let Some((length, max)) = length.zip(self.0.max_size)
             && length > max
         {
             trace!(
@@ -119,10 +115,10 @@ impl Validation {
 
         let permitted = label
             .as_ref()
-            .and_then(|label| self.allowed_types.permit(label));
+            .and_then(|label| self.0.allowed_types.permit(label));
         let (content_type, start) = match permitted {
             Some(content_type) => (content_type, Bytes::new()),
-            None if self.sniff && is_from_start && !headers::is_compressed(from_origin) => self
+            None if self.0.sniff && is_from_start && !headers::is_compressed(from_origin) => self
                 .recognise(body)
                 .await?
                 .ok_or_else(|| wrong_label(label))?,
@@ -137,7 +133,7 @@ impl Validation {
         Ok(BodyStart {
             read: start,
             length,
-            max_size: self.max_size,
+            max_size: self.0.max_size,
         })
     }
 
@@ -161,7 +157,10 @@ impl Validation {
                     recognised = found,
                     "the first bytes are those of {found}"
                 );
-                let permitted = self.allowed_types.permit(&HeaderValue::from_static(found));
+                let permitted = self
+                    .0
+                    .allowed_types
+                    .permit(&HeaderValue::from_static(found));
                 return Ok(permitted.map(|content_type| (content_type, start)));
             }
         }

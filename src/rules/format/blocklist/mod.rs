@@ -10,12 +10,11 @@ mod options;
 mod plain;
 mod shape;
 mod survey;
-mod words;
 mod zone;
 
 use std::borrow::Cow;
 
-use super::parser::Parser;
+use super::parser::{Parser, before_comment};
 use crate::files::{Diagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::HostScope;
@@ -118,9 +117,7 @@ impl BlocklistParser {
             Shape::Cosmetic => return not_for_images(builder),
             Shape::Hosts => return self.list.add_hosts(line, first, rest, builder),
             Shape::Network => {
-                return self
-                    .list
-                    .add_network(line, words::before_comment(first), builder);
+                return self.list.add_network(line, before_comment(first), builder);
             }
             Shape::Filter => return self.list.add_filter(line, builder),
             Shape::Url if is_adblock => return self.list.add_filter(line, builder),

@@ -3,11 +3,11 @@
 use url::Url;
 
 use super::list::{LineResult, List};
-use super::words::{before_comment, is_address};
 use crate::files::{Diagnostic, Line};
 use crate::net::{Network, ParsedHost, host};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::format::name;
+use crate::rules::format::parser::{before_comment, is_address};
 use crate::rules::lists::{Entry, Placement};
 use crate::rules::rule::HostScope;
 

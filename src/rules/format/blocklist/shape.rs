@@ -2,10 +2,9 @@
 
 use super::adblock::TypedFilter;
 use super::mastodon;
-use super::words::{before_comment, is_address};
 use super::zone::Record;
 use crate::net::Network;
-use crate::rules::format::parser::split_word;
+use crate::rules::format::parser::{before_comment, is_address, split_word};
 
 /// The syntax of a line.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::words::{before_comment, is_address};
 use crate::files::Diagnostic;
+use crate::rules::format::parser::{before_comment, is_address};
 use crate::rules::rule::HostScope;
 
 /// The names that a line blocks, as they were typed.

@@ -1,5 +1,6 @@
-//! A request that the store cannot answer at once: it leads a flight, joins one, or bypasses both.
+//! A request's way through the cache: it gets an entry, leads a flight, joins one, or bypasses them all.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,39 +8,92 @@ use http::HeaderMap;
 use tokio::time::{Instant, timeout};
 use tracing::debug;
 
-use super::collapsing::{self, FlightStart, FlightState, LeaderResult, SharedCache, Waiter};
+use super::collapsing::{
+    self, FlightStart, FlightState, LeaderResult, Lookup, SharedCache, Waiter,
+};
 use super::failure;
 use super::serve::{self, Served};
-use super::status::{CacheStatus, ForwardReason};
+use super::status::{CacheStatus, ForwardReason, StaleUse};
 use super::store::Entry;
 use crate::headers::conditional;
 use crate::refusal::Refusal;
 use crate::telemetry::RequestRecord;
 use crate::upstream::FetchRequest;
 
+/// The number of flights that one request may wait for. It needs a second if the first times out,
+/// or shows that the response varies.
+const MAX_WAITS: u8 = 2;
 /// The limit on how long a new response is held back for its body. After it, the body streams.
 const MAX_WAIT_FOR_BODY: Duration = Duration::from_secs(10);
 
 /// A response from the cache or through it.
 pub(super) type CacheResult = Result<Served, Refusal>;
 
-/// One request on its way to the origin.
-pub(super) struct Forward<'a> {
+/// One request, and the cache that it is for.
+pub(super) struct CacheRequest<'a> {
     pub(super) shared: &'a Arc<SharedCache>,
     pub(super) request: FetchRequest<'a>,
 }
 
-impl Forward<'_> {
-    pub(super) fn stale_if_error(&self, cause: &Refusal) -> Option<Arc<Entry>> {
+impl CacheRequest<'_> {
+    pub(super) fn hit(
+        &self,
+        entry: &Entry,
+        status: CacheStatus,
+        stale: Option<StaleUse>,
+    ) -> CacheResult {
+        let mut served = serve::from_entry(entry, self.request, None);
+        (self.shared.reporter).report(status, stale, Some(&mut served.response));
+        Ok(served)
+    }
+
+    pub(super) async fn miss(&self, mut lookup: Lookup, record: &mut RequestRecord) -> CacheResult {
+        const TIMED_OUT: CacheResult = Err(Refusal::TransferTimeout);
+        let (deadline, mut waits_left) = (self.request.deadline, MAX_WAITS);
+        let (mut outcome, status) = loop {
+            match lookup {
+                Lookup::Hit(entry) => return self.hit(&entry, CacheStatus::Hit, None),
+                Lookup::Stale(entry, refresh) => {
+                    if let Some(start) = refresh {
+                        self.shared.refresh(self.request, *start);
+                    }
+                    return self.hit(&entry, CacheStatus::Hit, Some((&entry, None)));
+                }
+                Lookup::Paused(refusal) => break (Err(refusal), CacheStatus::Paused),
+                Lookup::Bypass(why, stored) => {
+                    break (self.bypass(stored, record).await, CacheStatus::Origin(why));
+                }
+                Lookup::Lead(why, start) => {
+                    let led = deadline.bound(pin!(self.lead(why, *start, record))).await;
+                    break led.unwrap_or((TIMED_OUT, CacheStatus::Origin(why)));
+                }
+                Lookup::Join(why, waiter) => {
+                    let joined = pin!(self.join(waiter, &mut waits_left));
+                    if let Some(outcome) = deadline.bound(joined).await.unwrap_or(Some(TIMED_OUT)) {
+                        break (outcome, CacheStatus::Shared(why));
+                    }
+                }
+            }
+            lookup = (self.shared.index.lock()).look_up(self.request, waits_left > 0);
+        };
+        if let Err(cause) = &outcome
+            && let Some(entry) = self.stale_if_error(cause)
+        {
+            debug!(%cause, "serving a stale response");
+            self.shared.index.lock().note_outage(&entry);
+            return self.hit(&entry, status, Some((&entry, Some(cause))));
+        }
+        let response = outcome.as_mut().ok().map(|served| &mut served.response);
+        self.shared.reporter.report(status, None, response);
+        outcome
+    }
+
+    fn stale_if_error(&self, cause: &Refusal) -> Option<Arc<Entry>> {
         self.shared.index.lock().stale_if_error(self.request, cause)
     }
 
     /// Waits for another's flight. `None` if the request has to be looked up again.
-    pub(super) async fn join(
-        &self,
-        mut waiter: Waiter,
-        waits_left: &mut u8,
-    ) -> Option<CacheResult> {
+    async fn join(&self, mut waiter: Waiter, waits_left: &mut u8) -> Option<CacheResult> {
         let (fetcher, joined_at) = (&self.shared.fetcher, Instant::now());
         debug!("joined a fetch in progress");
         match collapsing::wait(&mut waiter, self.request, fetcher).await {
@@ -81,11 +135,7 @@ impl Forward<'_> {
         }
     }
 
-    pub(super) async fn bypass(
-        &self,
-        stored: Option<Arc<Entry>>,
-        record: &mut RequestRecord,
-    ) -> CacheResult {
+    async fn bypass(&self, stored: Option<Arc<Entry>>, record: &mut RequestRecord) -> CacheResult {
         let requested_at = Instant::now();
         let fetched = self.shared.fetcher.fetch(self.request, record).await;
         let fetched = fetched.inspect_err(|cause| {
@@ -110,7 +160,7 @@ impl Forward<'_> {
         Ok(Served::relay(fetched, &self.shared.freshness))
     }
 
-    pub(super) async fn lead(
+    async fn lead(
         &self,
         reason: ForwardReason,
         start: FlightStart,
@@ -124,24 +174,15 @@ impl Forward<'_> {
                     return (Err(cause), CacheStatus::Origin(reason));
                 }
                 // Unless the flight sent its own conditions, the origin has evaluated the client's.
-                let headers = if is_revalidation {
-                    self.request.headers
-                } else {
-                    &HeaderMap::new()
-                };
+                let (no_conditions, mut request) = (HeaderMap::new(), self.request);
+                if !is_revalidation {
+                    request.headers = &no_conditions;
+                }
                 let status = match entry.is_worth_storing() {
                     true => CacheStatus::Stored(reason),
                     false => CacheStatus::Origin(reason),
                 };
-                let response = serve::from_entry(
-                    &entry,
-                    FetchRequest {
-                        headers,
-                        ..self.request
-                    },
-                    Some(waiter),
-                );
-                (Ok(response), status)
+                (Ok(serve::from_entry(&entry, request, Some(waiter))), status)
             }
             Ok(LeaderResult::Revalidated(entry, updates)) => {
                 let mut served = serve::from_entry(&entry, self.request, None);
