@@ -19,8 +19,19 @@ jobs:
       image: rust:1.95-bookworm
       # The checks make namespaces, and boot systemd in one.
       options: --privileged --init
+    env:
+      CARGO_INCREMENTAL: "0"
     steps:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
+      - uses: actions/cache@v4
+        with:
+          # The dependencies' builds. camod's own are made again, since a checkout gives its files new times.
+          path: |
+            /usr/local/cargo/registry
+            target/debug
+            target/release
+            target/*-linux-gnu
+          key: builds-rust-1.95-${{ runner.arch }}-${{ hashFiles('Cargo.lock', 'Cargo.toml', 'packaging/compile') }}
       - run: .ci/run --advisories

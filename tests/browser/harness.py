@@ -2,6 +2,7 @@
 
 import base64
 import hmac
+import os
 import shutil
 import subprocess
 import unittest
@@ -10,7 +11,7 @@ from pathlib import Path
 from origin import SIDE, Site
 from playwright.sync_api import Browser, sync_playwright
 
-CAMOD = Path(__file__).parents[2] / "target/release/camod"
+CAMOD = Path(os.environ.get("BROWSER_TEST_BINARY", Path(__file__).parents[2] / "target/release/camod"))
 KEY = "browser"
 # Chromium's own would say that it is headless, and so a robot.
 AGENT = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0 Safari/537.36"
