@@ -196,15 +196,32 @@ fn each_link_in_the_manual_leads_to_a_file_and_a_heading() {
 }
 
 #[test]
-fn each_test_that_the_security_page_names_exists() {
+fn each_test_that_the_audit_guide_names_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let code = sources(&root.join("src")) + &sources(&root.join("tests"));
-    let page = fs::read_to_string(root.join("docs/security.md")).unwrap();
-    let cells = page.lines().filter_map(|row| row.split('|').nth(3));
+    let page = fs::read_to_string(root.join("docs/audit.md")).unwrap();
+    let cells = page.lines().filter_map(|row| row.rsplit('|').nth(1));
     let names = Vec::from_iter(cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)));
-    assert!(names.len() > 20);
+    assert!(names.len() > 50);
     for name in names {
         assert!(code.contains(&format!(" {name}(")), "{name}");
+    }
+}
+
+#[test]
+fn each_size_in_the_audit_guide_is_right_to_a_fifth() {
+    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
+    let page = fs::read_to_string(docs.join("audit.md")).unwrap();
+    let [row, link] =
+        [r"(?m)^\| (\[.*) \| (\d+) \|", r"\((.*?)\)"].map(|it| Regex::new(it).unwrap());
+    assert!(row.find_iter(&page).count() > 10);
+    for row in row.captures_iter(&page) {
+        let files = link
+            .captures_iter(&row[1])
+            .map(|file| sources(&docs.join(&file[1])));
+        let code = files.map(|text| text.lines().take_while(|it| *it != "#[cfg(test)]").count());
+        let (size, stated): (usize, usize) = (code.sum(), row[2].parse().unwrap());
+        assert!(size.abs_diff(stated) <= stated / 5, "{}: {size}", &row[1]);
     }
 }
 

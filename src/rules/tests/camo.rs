@@ -55,7 +55,7 @@ fn path_forms() {
 }
 
 #[test]
-fn an_ambiguous_path_must_pass_in_both_readings() {
+fn an_ambiguous_path_must_pass_in_both_variants() {
     let sneaky = "a//secret/x a/secret%2fx a/secret%5Cx a/open/..%2Fsecret/x a/x/%2F../secret/y";
     assert_judges(
         &ruleset("deny||a||/secret/*"),
