@@ -86,8 +86,8 @@ impl Admission {
     }
 
     /// Judges a target again under the name that a search domain has completed its host to.
-    pub(crate) fn check_full_name(&self, admitted: &Admitted, name: &str) -> Result<(), Refusal> {
-        let mut url = admitted.target().without_credentials();
+    pub(crate) fn check_full_name(&self, target: &Target, name: &str) -> Result<(), Refusal> {
+        let mut url = target.without_credentials();
         url.set_host(Some(name)).map_err(|_| Refusal::BadHost)?;
         if self.is_egress_proxy(&url) {
             return Err(Refusal::EgressAsTarget);
@@ -155,7 +155,7 @@ impl Admission {
         }
     }
 
-    fn is_egress_proxy(&self, url: &Url) -> bool {
+    pub(crate) fn is_egress_proxy(&self, url: &Url) -> bool {
         self.egress_proxies.iter().any(|proxy| {
             proxy.port_or_known_default() == url.port_or_known_default()
                 && host::of(proxy).eq_ignore_ascii_case(&host::of(url))

@@ -35,10 +35,6 @@ impl StatedLimits {
         !self.private && !self.no_cache && !self.no_store
     }
 
-    pub(super) fn has_lifetime(self) -> bool {
-        self.s_maxage.is_some()
-    }
-
     /// The `Cache-Control` that makes a response no more cacheable than this, if its own does not.
     ///
     /// A silent 304 leaves the client's stored headers in force, which were limited in turn.

@@ -94,7 +94,12 @@ pub(crate) fn judge(
         }
         client.insert(CACHE_CONTROL, value);
     }
-    if is_provisional && own.shared.is_none() && !imposed.has_lifetime() {
+    if is_provisional
+        && own
+            .shared
+            .or(Lifetime::of(*status, client, now).shared)
+            .is_none()
+    {
         client.append(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     }
 

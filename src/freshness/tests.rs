@@ -341,6 +341,18 @@ fn only_a_response_that_states_no_lifetime_gets_the_default() {
 }
 
 #[test]
+fn a_placeholder_is_given_no_lifetime_that_a_browser_could_guess() {
+    for (redirects, own, wanted) in [
+        (&[][..], "", "no-cache"),
+        (&[], "cc: max-age=9", "max-age=9"),
+        (&["cc: max-age=60"], "", "max-age=0"),
+        (&["cc: private, s-maxage=60"], "", "private | no-cache"),
+    ] {
+        assert_eq!(imposed(redirects, 202, own), wanted, "{redirects:?}");
+    }
+}
+
+#[test]
 fn a_response_varies_by_what_crosses_on_any_hop() {
     let redirect = [(301, "vary: User-Agent, accept-language, X-Forwarded-For")];
     for (last, forwards_address, wanted) in [

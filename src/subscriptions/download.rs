@@ -17,9 +17,9 @@ use url::Url;
 use crate::VERSION;
 use crate::admission::Admission;
 use crate::files::ReadError;
-use crate::net::Guard;
+use crate::net::{Guard, host};
 use crate::target::Target;
-use crate::upstream::{Egress, NameKind, look_up, root_cause, tls_config};
+use crate::upstream::{Egress, NameKind, Resolved, look_up, root_cause, tls_config};
 use crate::util::{BoxError, runtime};
 
 /// The limit on a list, in bytes, packed or unpacked.
@@ -150,9 +150,17 @@ impl HopChecks {
         } else if next.scheme() != "https" && earlier.iter().any(|url| url.scheme() == "https") {
             return attempt.error("it redirects from https to http");
         }
-        let is_other_host = earlier.first().map(Url::host) != Some(next.host());
+        let is_trusted = match earlier {
+            [first, rest @ ..] if host::of(first) == host::of(next) => {
+                // Its other ports are for the list's own host to name, and never the egress proxy's.
+                first.port_or_known_default() == next.port_or_known_default()
+                    || rest.iter().all(|url| host::of(url) == host::of(first))
+                        && !self.admission.is_egress_proxy(next)
+            }
+            _ => false,
+        };
         let check = || self.admission.check(Target::from_url(next.clone())?);
-        let Ok(target) = is_other_host.then(check).transpose() else {
+        let Ok(target) = (!is_trusted).then(check).transpose() else {
             return attempt.error(REFUSED_REDIRECT);
         };
         *self.current.lock() = (next.clone(), target);
@@ -175,12 +183,17 @@ impl Resolve for HopChecks {
     fn resolve(&self, name: Name) -> Resolving {
         let ((kind, target), admission) = (self.next_name(), Arc::clone(&self.admission));
         Box::pin(async move {
-            let mut found = look_up(name.as_str(), kind).await?.to_vec();
-            if let Some(target) = target {
-                found = admission
-                    .permitted(&target, &found)
-                    .or(Err(REFUSED_REDIRECT))?;
-            }
+            let Resolved {
+                addresses,
+                full_name,
+                ..
+            } = look_up(name.as_str(), kind).await?;
+            let permitted = |target: Target| {
+                full_name.map_or(Ok(()), |name| admission.check_full_name(&target, &name))?;
+                admission.permitted(&target, &addresses)
+            };
+            let found = target.map_or(Ok(addresses.to_vec()), permitted);
+            let found = found.or(Err(REFUSED_REDIRECT))?;
             Ok(Box::new(found.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
         })
     }

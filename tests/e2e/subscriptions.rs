@@ -279,6 +279,7 @@ fn a_list_redirects_neither_to_localhost_nor_to_the_egress_proxy() {
         (&by_name, ""),
         (&by_name, "localhost:1"),
         (&by_address, &*by_address),
+        (&local.url("/"), &local.url("/")),
     ] {
         let list = Origin::responding(redirect(to, &[]));
         let complaint = Camod::refusal_to_start(
@@ -288,4 +289,22 @@ fn a_list_redirects_neither_to_localhost_nor_to_the_egress_proxy() {
         assert!(complaint.contains("may not be dialled"), "{complaint}");
     }
     assert_eq!([local.connections(), egress.connections()], [0, 0]);
+}
+
+#[test]
+fn only_a_private_lists_own_host_may_name_another_of_its_ports() {
+    let other_port = Origin::responding(list_of("/a", &[]));
+    let own = Origin::responding(redirect(&other_port.url("/"), &[]));
+    let only_the_mirror = [("CAMOD_ALLOW_NETWORK", "127.0.0.2")];
+    Camod::start_with(&["--filter-ruleset", &own.url("/")], &only_the_mirror);
+    assert_eq!(other_port.requests().len(), 1);
+
+    let mirror = Origin::responding_on("127.0.0.2", redirect(&other_port.url("/"), &[]));
+    let own = Origin::responding(redirect(&mirror.url("/"), &[]));
+    let complaint = Camod::refusal_to_start(&["--filter-ruleset", &own.url("/")], &only_the_mirror);
+    assert!(complaint.contains("may not be dialled"), "{complaint}");
+    assert_eq!(
+        [mirror.requests().len(), other_port.requests().len()],
+        [1, 1]
+    );
 }

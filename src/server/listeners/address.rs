@@ -76,7 +76,7 @@ impl ListenAddress {
         // A dynamic build asks the C library, which also knows the names that only NSS does.
         let found = if cfg!(target_feature = "crt-static") && is_name {
             let found = block_on(look_up(&self.host, NameKind::Configured))?;
-            let found = found.map_err(io::Error::other)?;
+            let found = found.map_err(io::Error::other)?.addresses;
             Vec::from_iter(found.iter().map(|&address| (address, self.port).into()))
         } else {
             Vec::from_iter((self.host.as_str(), self.port).to_socket_addrs()?)

@@ -55,7 +55,7 @@ impl OriginClient {
                 continue;
             }
             if let Some(name) = &connection.peer.full_name
-                && let Err(denial) = self.admission.check_full_name(hop, name)
+                && let Err(denial) = self.admission.check_full_name(hop.target(), name)
             {
                 self.pool.release(connection);
                 return Err(denial.into());
@@ -124,7 +124,7 @@ impl OriginClient {
         site.inspect(|site| site.note(origin, None));
         let route = self.connector.router.route(hop).await?;
         if let Some(name) = &route.full_name {
-            self.admission.check_full_name(hop, name)?;
+            self.admission.check_full_name(hop.target(), name)?;
         }
         site.inspect(|site| site.note(origin, route.origin_addresses().first().copied()));
         let (dial, key) = (

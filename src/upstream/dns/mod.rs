@@ -14,7 +14,6 @@ mod resolv_conf;
 mod search;
 mod server;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -30,7 +29,7 @@ pub(super) use config::ConfigFiles;
 use config::DnsConfig;
 use query::Lookup;
 pub(crate) use query::NameKind;
-pub(super) use search::Resolved;
+pub(crate) use search::Resolved;
 use search::{in_hosts, search};
 
 /// The limit on names of one kind that are remembered.
@@ -42,7 +41,7 @@ const OPEN_FILES_FOR_ONE_LOOK_UP: u64 = 1024;
 
 /// The addresses of a name, IPv4 first, with no cache and no metrics. It stands for `getaddrinfo`,
 /// which in a static binary can crash on the machine's NSS modules.
-pub(crate) async fn look_up(name: &str, kind: NameKind) -> Result<Arc<[IpAddr]>, BoxError> {
+pub(crate) async fn look_up(name: &str, kind: NameKind) -> Result<Resolved, BoxError> {
     let (name, config) = (name.to_lowercase(), ConfigFiles::of_system().read()?);
     let lookup = Lookup {
         config: &config,
@@ -52,8 +51,8 @@ pub(crate) async fn look_up(name: &str, kind: NameKind) -> Result<Arc<[IpAddr]>,
         descriptors: &DescriptorBudget::new(Capacity::of(OPEN_FILES_FOR_ONE_LOOK_UP, 1)),
     };
     Ok(match in_hosts(&name, &config) {
-        Some(resolved) => resolved.addresses,
-        None => search(&name, lookup).await.0?.addresses,
+        Some(resolved) => resolved,
+        None => search(&name, lookup).await.0?,
     })
 }
 

@@ -334,6 +334,21 @@ fn a_bare_304_renews_the_default_lifetime_and_lengthens_no_other() {
 }
 
 #[test]
+fn a_304_that_withdraws_a_lifetime_gives_the_default_to_clients_and_cache_alike() {
+    let camod = caching(&["--default-max-age=1h"]);
+    let origin = in_turn(vec![
+        png(&["ETag: \"1\"", "Cache-Control: max-age=0"]),
+        raw_response(304, &["Cache-Control: public"], b""),
+    ]);
+    let [_, renewed, next] = [(); 3].map(|()| camod.get(&origin.url("/")));
+    assert_eq!(
+        renewed.header("cache-control"),
+        Some("public, max-age=3600")
+    );
+    assert_eq!(next.source(), "hit");
+}
+
+#[test]
 fn a_304_gives_the_default_lifetime_to_no_entry_that_must_not_have_it() {
     let camod = caching(&["--default-max-age=1h"]);
     let (public, expired) = ("Cache-Control: public", "Expires: 0");

@@ -64,7 +64,11 @@ impl Origin {
     }
 
     pub fn responding(response: Vec<u8>) -> Self {
-        Self::new(always(response))
+        Self::responding_on("127.0.0.1", response)
+    }
+
+    pub fn responding_on(host: &str, response: Vec<u8>) -> Self {
+        Self::listen(host, None, Arc::new(move |_, out| out.write_all(&response)))
     }
 
     pub fn with_png() -> Self {
