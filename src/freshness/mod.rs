@@ -94,12 +94,11 @@ pub(crate) fn judge(
         }
         client.insert(CACHE_CONTROL, value);
     }
-    if is_provisional
-        && own
-            .shared
-            .or(Lifetime::of(*status, client, now).shared)
-            .is_none()
-    {
+    let stated = || match is_restated {
+        true => Lifetime::of(*status, client, now).shared,
+        false => own.shared,
+    };
+    if is_provisional && stated().is_none() {
         client.append(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     }
 

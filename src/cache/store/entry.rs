@@ -52,7 +52,9 @@ impl Entry {
         let date = httpdate::fmt_http_date(storable.date.map_or(now, |date| date.min(now)));
         headers.remove(CONTENT_LENGTH);
         headers.remove(CONTENT_RANGE);
-        headers.extend(date.try_into().ok().map(|date| (DATE, date)));
+        if let Ok(date) = date.try_into() {
+            headers.insert(DATE, date);
+        }
         Self {
             key,
             headers: StoredHeaders::copy_of(&headers),

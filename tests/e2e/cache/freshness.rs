@@ -334,6 +334,24 @@ fn a_bare_304_renews_the_default_lifetime_and_lengthens_no_other() {
 }
 
 #[test]
+fn a_stored_or_renewed_response_has_one_date() {
+    let (camod, date) = (caching(&[]), "Date: Sat, 01 Jan 2000 00:00:00 GMT");
+    let origin = in_turn(vec![
+        png(&["ETag: \"1\"", "Age: 1", date]),
+        raw_response(304, &[], b""),
+    ]);
+    for _ in 0..2 {
+        let lines = camod
+            .get(&origin.url("/"))
+            .headers
+            .lines()
+            .concat()
+            .to_lowercase();
+        assert_eq!(lines.matches("date: ").count(), 1, "{lines}");
+    }
+}
+
+#[test]
 fn a_304_that_withdraws_a_lifetime_gives_the_default_to_clients_and_cache_alike() {
     let camod = caching(&["--default-max-age=1h"]);
     let origin = in_turn(vec![
