@@ -24,9 +24,9 @@ services:
       CAMOD_ACCESS_LOG: "true"
       # Nothing else serves images while this one finishes its downloads.
       CAMOD_SHUTDOWN_TIMEOUT: 2s
-      # Memory, by docs/limits.md: 140 + 1.25 × 64 + 0.7 × 190 + 0.5 × 250 = 478 MiB, and the rules.
+      # Memory, by docs/limits.md: 160 + 1.25 × 64 + 0.7 × 160 + 0.5 × 250 = 477 MiB, and the rules.
       CAMOD_CACHE_SIZE: 64MiB
-      CAMOD_MAX_REQUESTS: "190"
+      CAMOD_MAX_REQUESTS: "160"
       CAMOD_MAX_CONNECTIONS: "250"
     mem_limit: 512m
     cpus: 1

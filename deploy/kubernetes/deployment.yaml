@@ -32,8 +32,8 @@ spec:
             - --max-size=10240
             - --timeout=10s
             - --max-redirects=5
-            # Memory, by docs/limits.md: 140 + 0.7 × 250 + 0.5 × 330 = 480 MiB, and the rules.
-            - --max-requests=250
+            # Memory, by docs/limits.md: 160 + 0.7 × 220 + 0.5 × 330 = 479 MiB, and the rules.
+            - --max-requests=220
             - --max-connections=330
             - --log-json
           ports:

@@ -26,7 +26,7 @@ spec:
             - {name: CAMOD_MAX_SIZE, value: "10240"}
             - {name: CAMOD_TIMEOUT, value: 10s}
             - {name: CAMOD_MAX_REDIRECTS, value: "5"}
-            # Memory, by docs/limits.md: 140 + 0.7 × 90 + 0.5 × 120 = 263 MiB, the rules and the probes.
+            # Memory, by docs/limits.md: 160 + 0.7 × 90 + 0.5 × 120 = 283 MiB, the rules and the probes.
             - {name: CAMOD_MAX_REQUESTS, value: "90"}
             - {name: CAMOD_MAX_CONNECTIONS, value: "120"}
           startupProbe:

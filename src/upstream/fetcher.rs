@@ -189,11 +189,15 @@ impl Fetcher {
                 }
                 headers
             };
-            let (limit, target) = (Deadline::after(self.settings.timeout), request.target);
-            let (site, max_redirects) = (&permit.site, self.settings.max_redirects);
-            let hops =
-                redirects::follow(&self.client, target, method, headers, site, max_redirects);
-            let (hops, mut body) = limit.bound(pin!(hops)).await.ok_or(Refusal::Timeout)??;
+            let (hops, mut body) = {
+                let (client, target, site) = (&self.client, request.target, &permit.site);
+                let max = self.settings.max_redirects;
+                let hops = pin!(redirects::follow(
+                    client, target, method, headers, site, max
+                ));
+                let limit = Deadline::after(self.settings.timeout);
+                limit.bound(hops).await.ok_or(Refusal::Timeout)??
+            };
             record.origin_responded();
             let Hop { status, headers } = &hops.last;
             let refusal = match Validation(&self.settings)

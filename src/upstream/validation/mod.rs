@@ -41,9 +41,10 @@ impl Validation<'_> {
         match status {
             _ if matches!(status.as_u16(), 200 | 206) || is_unusual_success(status) => {
                 *response.headers_mut() = headers::for_client(from_origin);
-                let content =
-                    self.validate_content(&mut response, from_origin, body, range_was_asked);
-                *response.body_mut() = Some(content.await?);
+                let start = self
+                    .validate_content(&mut response, from_origin, body, range_was_asked)
+                    .await?;
+                *response.body_mut() = Some(start);
             }
             StatusCode::NOT_MODIFIED => *response.headers_mut() = headers::for_client(from_origin),
             StatusCode::RANGE_NOT_SATISFIABLE => {
