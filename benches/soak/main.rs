@@ -1,7 +1,8 @@
 //! A soak on loopback: `cargo bench --bench soak`. It fails if anything that it checks does.
 //!
 //! `SOAK_REQUESTS` (1,000,000) and `SOAK_SEED` (1) shape the mix, which runs for five rounds without
-//! the cache and five with it. `SOAK_BINARY` is the full path of another `camod` to test.
+//! the cache and five with it. `SOAK_BINARY` is the full path of another `camod` to test. Words after
+//! `--`, such as `crawl`, choose among the parts that `main` lists.
 //!
 //! - Two origins speak http. The third speaks https and leaves out its intermediate certificate.
 //! - Each has 30 names on the soak's own name server. Other names are missing, or get no response.
@@ -18,6 +19,7 @@
 
 mod cache;
 mod client;
+mod crawl;
 mod mix;
 mod names;
 mod origin;
@@ -46,17 +48,26 @@ fn main() -> Outcome {
         setting("SOAK_REQUESTS", 1_000_000)?,
         setting("SOAK_SEED", 1)?,
     );
-    for cache_size in [0, 8 << 20] {
-        writeln!(
-            io::stdout(),
-            "{}",
-            mix::run(requests, seed, cache_size, has_names)?
-        )?;
+    let mix = |cache_size| mix::run(requests, seed, cache_size, has_names);
+    let parts: [(&str, &dyn Fn() -> Outcome<String>); _] = [
+        ("mix", &|| mix(0)),
+        ("cached-mix", &|| mix(8 << 20)),
+        ("memory", &cache::memory),
+        ("crawl", &crawl::hit_ratio),
+        ("many-origins", &scale::many_origins),
+        ("rare-origins", &scale::rare_origins),
+        ("many-clients", &scale::many_clients),
+    ];
+    let chosen = Vec::from_iter(env::args().skip(1).filter(|word| word != "--bench"));
+    for word in &chosen {
+        let is_known = parts.iter().any(|(name, _)| name == word);
+        require(is_known, || format!("the soak has no part {word}"))?;
     }
-    writeln!(io::stdout(), "{}", cache::memory()?)?;
-    writeln!(io::stdout(), "{}", scale::many_origins()?)?;
-    writeln!(io::stdout(), "{}", scale::rare_origins()?)?;
-    writeln!(io::stdout(), "{}", scale::many_clients()?)?;
+    for (name, part) in parts {
+        if chosen.is_empty() || chosen.iter().any(|word| word == name) {
+            writeln!(io::stdout(), "{}", part()?)?;
+        }
+    }
     Ok(())
 }
 

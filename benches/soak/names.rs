@@ -43,6 +43,7 @@ pub fn seal_and_serve() -> Outcome<bool> {
     {
         true => Err(sealed()
             .arg(env::current_exe()?)
+            .args(env::args_os().skip(1))
             .env(INSIDE, "1")
             .exec()
             .into()),

@@ -2,10 +2,11 @@
 
 mod body;
 mod entry;
-mod lru;
 mod reservation;
+mod s3_fifo;
+mod slots;
 
 pub(super) use body::{BodyEnd, BodyEvent, BodyReader, StoredBody};
 pub(super) use entry::{Entry, Source};
-pub(super) use lru::{Store, StoreMetrics};
 pub(super) use reservation::Usage;
+pub(super) use slots::{Store, StoreMetrics};

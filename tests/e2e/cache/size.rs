@@ -46,7 +46,7 @@ fn a_larger_body_streams_past_whole() {
 }
 
 #[test]
-fn the_least_recently_used_is_evicted() {
+fn what_was_asked_for_once_is_evicted_first() {
     let (origin, camod) = (of_any_size(), caching(&[]));
     let source = |name: usize| {
         camod
@@ -54,12 +54,12 @@ fn the_least_recently_used_is_evicted() {
             .source()
             .to_owned()
     };
-    source(0);
+    assert_eq!([source(0), source(0)], ["fwd=uri-miss; stored", "hit"]);
     for name in 1..30 {
         source(name);
-        assert_eq!(source(0), "hit");
         assert!(camod.metric("camo_cache_bytes") <= 1 << 20);
     }
+    assert_eq!(source(0), "hit");
     camod.assert_metrics(&["camo_cache_entries 9", "camo_cache_evictions_total 21"]);
     assert_eq!([source(29), source(1)], ["hit", "fwd=uri-miss; stored"]);
 }

@@ -1,27 +1,26 @@
-//! The entries by key, with the least recently used evicted first.
+//! The entries by key, within the cache's size.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use lru::LruCache;
 use prometheus::{IntCounter, IntGauge};
 use tokio::time::Instant;
 
 use super::body::StoredBody;
 use super::entry::Entry;
 use super::reservation::{Reservation, SLOT_COST, Usage};
+use super::s3_fifo::S3Fifo;
 use crate::cache::key::{CacheKey, key_for, variant_keys};
 use crate::freshness::Vary;
 use crate::upstream::{FetchRequest, Fetcher};
 
 /// The entries whose bodies are complete.
 pub(crate) struct Store {
-    slots: LruCache<CacheKey, Slot>,
+    /// Their weight is what eviction would free, if no client held any of them.
+    slots: S3Fifo<Slot>,
     /// The keys of the entries that vary, in order, so that those of one URL can be found.
     variants: BTreeSet<CacheKey>,
-    /// The reserved bytes that eviction would free, if no client held any of them.
-    evictable: usize,
     size: usize,
     metrics: StoreMetrics,
 }
@@ -44,9 +43,8 @@ pub(crate) struct StoreMetrics {
 impl Store {
     pub(crate) fn new(size: usize, metrics: StoreMetrics) -> Self {
         Self {
-            slots: LruCache::unbounded(),
+            slots: S3Fifo::new(),
             variants: BTreeSet::new(),
-            evictable: 0,
             size,
             metrics,
         }
@@ -59,12 +57,12 @@ impl Store {
         fetcher: &Fetcher,
     ) -> (Cow<'a, [u8]>, Option<Arc<Entry>>) {
         let url = Cow::Borrowed(request.url());
-        let key = match self.slots.get(&*url) {
+        let key = match self.slots.get(&url) {
             Some(Slot::Vary(vary, _)) => key_for(request, *vary, fetcher),
             Some(Slot::Entry(entry)) => return (url, Some(Arc::clone(entry))),
             None => return (url, None),
         };
-        match self.slots.get(&*key) {
+        match self.slots.get(&key) {
             Some(Slot::Entry(entry)) => (key, Some(Arc::clone(entry))),
             _ => (key, None),
         }
@@ -90,10 +88,10 @@ impl Store {
             let wanted = self.metrics.usage.bytes() + bytes;
             if wanted <= self.size {
                 return Some(self.metrics.usage.reserve(bytes));
-            } else if wanted.saturating_sub(self.evictable) > self.size {
+            } else if wanted.saturating_sub(self.slots.weight()) > self.size {
                 return None;
             }
-            let (_, slot) = self.slots.pop_lru()?;
+            let slot = self.slots.evict()?;
             self.metrics
                 .evictions
                 .inc_by(matches!(slot, Slot::Entry(_)).into());
@@ -134,13 +132,12 @@ impl Store {
     }
 
     fn put(&mut self, key: CacheKey, slot: Slot) {
-        self.evictable += slot.weight();
         self.metrics
             .entries
             .add(matches!(slot, Slot::Entry(_)).into());
-        // `push` replaces the key too, whose memory is counted in the old entry's reservation.
-        let replaced = self.slots.push(key, slot);
-        self.account_for_removal(replaced.map(|(_, slot)| slot));
+        let weight = slot.weight();
+        let replaced = self.slots.insert(key, slot, weight);
+        self.account_for_removal(replaced);
     }
 
     /// Drops the entry under a key, unless it was requested after `time`. True if it did.
@@ -166,21 +163,16 @@ impl Store {
     }
 
     fn remove(&mut self, key: &[u8]) {
-        let slot = self.slots.pop(key);
+        let slot = self.slots.remove(key);
         self.account_for_removal(slot);
     }
 
     fn account_for_removal(&mut self, slot: Option<Slot>) {
-        if let Some(Slot::Entry(entry)) = &slot
-            && entry.is_variant()
-        {
-            self.variants.remove(&entry.key);
-        }
-        if let Some(slot) = slot {
-            self.evictable = self.evictable.saturating_sub(slot.weight());
-            self.metrics
-                .entries
-                .sub(matches!(slot, Slot::Entry(_)).into());
+        if let Some(Slot::Entry(entry)) = slot {
+            self.metrics.entries.dec();
+            if entry.is_variant() {
+                self.variants.remove(&entry.key);
+            }
         }
     }
 }
