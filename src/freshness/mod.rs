@@ -40,8 +40,8 @@ pub(crate) struct Storable {
     pub(crate) freshness: Freshness,
     /// The origin's `Date`, if the lifetime counts from that.
     pub(crate) date: Option<SystemTime>,
-    /// The last hop, with only the headers that a later judgement needs.
-    pub(crate) basis: Hop,
+    /// The last hop's status, and those of its headers that a later judgement needs.
+    pub(crate) basis: (StatusCode, HeaderMap),
 }
 
 /// Adds the caching headers to those for the `client`. If the response is `for_cache`, it also says
@@ -53,7 +53,9 @@ pub(crate) fn judge(
     now: SystemTime,
     client: &mut HeaderMap,
 ) -> Option<Storable> {
-    let Hop { status, headers } = &hops.last;
+    let Hop {
+        status, headers, ..
+    } = &hops.last;
     if *status == StatusCode::RANGE_NOT_SATISFIABLE {
         return None;
     }
@@ -116,10 +118,7 @@ pub(crate) fn judge(
     Some(Storable {
         freshness,
         date: conditional::date(headers, &DATE).filter(|_| !is_restated),
-        basis: Hop {
-            status: *status,
-            headers: list::only(&JUDGED, headers),
-        },
+        basis: (*status, list::only(&JUDGED, headers)),
     })
 }
 

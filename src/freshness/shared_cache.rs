@@ -31,7 +31,9 @@ impl Freshness {
     /// What one hop allows. `None` if it may not be stored.
     pub(super) fn of(hop: &Hop, lifetime: &Lifetime, stale_if_error: Duration) -> Option<Self> {
         let (
-            Hop { status, headers },
+            Hop {
+                status, headers, ..
+            },
             Lifetime {
                 directives, age, ..
             },

@@ -12,6 +12,7 @@ fn hop((status, lines): (u16, &str)) -> Hop {
     Hop {
         status: status.try_into().unwrap(),
         headers: typed(&lines.replace("cc: ", "cache-control: ")),
+        peer: Default::default(),
     }
 }
 

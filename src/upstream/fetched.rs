@@ -28,8 +28,6 @@ pub(crate) struct FetchRequest<'a> {
 pub(crate) struct Fetched {
     pub(crate) response: ValidatedResponse,
     pub(crate) hops: Hops,
-    /// The server of the last hop.
-    pub(crate) peer: Peer,
 }
 
 /// The responses of one fetch, as their origins sent them.
@@ -40,10 +38,11 @@ pub(crate) struct Hops {
     pub(crate) last: Hop,
 }
 
-/// The status and the headers of one response. No client may get them unfiltered.
+/// One response, and the server that sent it. No client may get its headers unfiltered.
 pub(crate) struct Hop {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
+    pub(crate) peer: Peer,
 }
 
 impl<'a> FetchRequest<'a> {

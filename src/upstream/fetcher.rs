@@ -1,7 +1,6 @@
 //! One fetch, from its permit to its validated response.
 
 use std::future::poll_fn;
-use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -128,7 +127,7 @@ impl Fetcher {
         } else {
             Box::pin(self.acquire_by_eviction(request.target)).await?
         };
-        let (response, mut body, hops) = {
+        let (response, body, hops) = {
             let mut fetch = pin!(self.fetch_valid(request, &permit, record));
             let unless_evicted = poll_fn(|cx| match fetch.as_mut().poll(cx) {
                 Poll::Pending => permit.poll_evicted(cx).map(|()| Err(Refusal::Evicted)),
@@ -136,7 +135,6 @@ impl Fetcher {
             });
             unless_evicted.await?
         };
-        let peer = mem::take(&mut body.peer);
         let response = response.map(|start| match start {
             Some(start) => Some(ValidatedBody::new(start, body, permit)),
             None => {
@@ -144,11 +142,7 @@ impl Fetcher {
                 None
             }
         });
-        Ok(Fetched {
-            response,
-            hops,
-            peer,
-        })
+        Ok(Fetched { response, hops })
     }
 
     /// Closes the idle connections to addresses that a block list names.
@@ -199,7 +193,9 @@ impl Fetcher {
                 limit.bound(hops).await.ok_or(Refusal::Timeout)??
             };
             record.origin_responded();
-            let Hop { status, headers } = &hops.last;
+            let Hop {
+                status, headers, ..
+            } = &hops.last;
             let refusal = match Validation(&self.settings)
                 .validate(*status, headers, &mut body, asks_for_range)
                 .await

@@ -31,6 +31,7 @@ pub(crate) use failure::{root_cause, untrusted};
 pub(crate) use fetched::{FetchRequest, Fetched, Hop, Hops};
 pub(crate) use fetcher::Fetcher;
 pub(crate) use limiter::Background;
+pub(crate) use origin::Peer;
 pub(crate) use pacer::Pacer;
 pub(crate) use settings::{Settings, System};
 pub(crate) use tls::plain_config as tls_config;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
-use std::{io, mem, thread};
+use std::{io, thread};
 
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, VARY};
 use http::{HeaderMap, Method, StatusCode};
@@ -218,7 +218,7 @@ impl Flight {
 
     /// Makes a new entry around the body that a 304 has confirmed.
     fn renew(mut self, stale: Arc<Entry>, mut fetched: Fetched) {
-        fetched.hops.last = stale.updated_by(mem::take(&mut fetched.hops.last.headers));
+        stale.apply_to(&mut fetched.hops.last);
         let storable = self.judge(&mut fetched);
         // None of these describes the body's bytes.
         let mut updates = list::only(&[LAST_MODIFIED, VARY], fetched.response.headers());
@@ -311,13 +311,7 @@ impl Flight {
         body: Arc<StoredBody>,
     ) -> Entry {
         let key = key_for(self.request(), storable.freshness.vary, &self.cache.fetcher);
-        let source = Source {
-            requested_at: self.handle.requested_at,
-            rules_version: self.rules_version,
-            redirects: fetched.hops.locations.clone(),
-            has_full_name: fetched.peer.full_name.is_some(),
-            address: fetched.peer.address,
-        };
+        let source = Source::new(&fetched.hops, self.handle.requested_at, self.rules_version);
         Entry::new(key.into(), headers, storable, source, body)
     }
 

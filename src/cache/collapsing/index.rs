@@ -70,7 +70,7 @@ impl CacheIndex {
     pub(crate) fn look_up(&mut self, request: FetchRequest, may_wait: bool) -> Lookup {
         let (directives, fetcher) = (RequestDirectives::of(request.headers), &*self.fetcher);
         let (key, stored) = self.store.find(request, fetcher);
-        let stored = match stored.filter(|entry| entry.has_current_rules(fetcher)) {
+        let stored = match stored.filter(|entry| entry.is_admitted(request, fetcher)) {
             Some(entry) if directives.accept(entry.age(), entry.time_left()) => {
                 return Lookup::Hit(entry);
             }
@@ -118,7 +118,7 @@ impl CacheIndex {
                 FlightState::Pending => true,
                 // That flight's response is out of date, so a new flight replaces it.
                 FlightState::Shared(entry)
-                    if !entry.is_current() || !entry.has_current_rules(fetcher) =>
+                    if !entry.is_current() || !entry.is_admitted(request, fetcher) =>
                 {
                     false
                 }
@@ -157,7 +157,7 @@ impl CacheIndex {
             return None;
         }
         let (_, stored) = self.store.find(request, &self.fetcher);
-        stored.filter(|it| it.may_be_served_on_error() && it.has_current_rules(&self.fetcher))
+        stored.filter(|it| it.may_be_served_on_error() && it.is_admitted(request, &self.fetcher))
     }
 
     /// Notes that an entry was served in place of a failure, so that its next fetches are collapsed.

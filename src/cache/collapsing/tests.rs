@@ -233,10 +233,9 @@ impl<'a> World<'a> {
             flight.asked.0,
             REQUESTS[flight.asked.1 % 2]
         );
-        let (status, headers) = (StatusCode::OK, typed(lines));
         let entry = self.entry(
             flight,
-            Hop { status, headers },
+            hop(StatusCode::OK, typed(lines)),
             typed(&format!("{body}\n{lines}")),
             StoredBody::new(length).into(),
         );
@@ -258,7 +257,11 @@ impl<'a> World<'a> {
         if let (Some(stale), None) = (&flight.stale, &flight.filling) {
             let mut updates = typed(lines);
             updates.remove("vary");
-            let (hop, body) = (stale.updated_by(updates), Arc::clone(&stale.body));
+            let (mut hop, body) = (
+                hop(StatusCode::NOT_MODIFIED, updates),
+                Arc::clone(&stale.body),
+            );
+            stale.apply_to(&mut hop);
             let renewed = self.entry(flight, hop, stale.headers.to_map(0), body);
             self.index.renew(&flight.handle, stale, renewed);
             self.end(at);
@@ -281,13 +284,8 @@ impl<'a> World<'a> {
         let storable = freshness::judge(&hops, &settings, true, now, &mut HeaderMap::new())?;
         let request = self.fixture.request(flight.asked);
         let key = key_for(request, storable.freshness.vary, &self.fixture.fetcher);
-        let source = Source {
-            requested_at: flight.handle.requested_at,
-            rules_version: self.fixture.fetcher.admission.rules.version(),
-            redirects: Vec::new(),
-            has_full_name: false,
-            address: None,
-        };
+        let rules_version = self.fixture.fetcher.admission.rules.version();
+        let source = Source::new(&hops, flight.handle.requested_at, rules_version);
         Some(Entry::new(key.into(), headers, storable, source, body))
     }
 
@@ -358,6 +356,15 @@ impl<'a> World<'a> {
             (self.metrics.usage.bytes(), self.metrics.entries.get()),
             (0, 0)
         );
+    }
+}
+
+fn hop(status: StatusCode, headers: HeaderMap) -> Hop {
+    let peer = Default::default();
+    Hop {
+        status,
+        headers,
+        peer,
     }
 }
 

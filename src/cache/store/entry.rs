@@ -1,19 +1,18 @@
 //! A stored response. Its body may still be arriving.
 
-use std::net::IpAddr;
+use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
-use tokio::time::Instant;
 
 use super::body::StoredBody;
 use super::reservation::{ALLOCATION_COST, Reservation, SLOT_COST};
+use super::source::Source;
 use crate::cache::key::{CacheKey, key_for};
 use crate::freshness::{Freshness, Storable, Vary};
-use crate::target::Target;
 use crate::upstream::{FetchRequest, Fetcher, Hop};
 
 /// A response in the cache: its key, headers, freshness and body.
@@ -27,16 +26,6 @@ pub(crate) struct Entry {
     pub(crate) source: Source,
     pub(crate) body: Arc<StoredBody>,
     pub(super) reservation: Reservation,
-}
-
-/// When and where an entry was fetched, by which later rules judge it.
-pub(crate) struct Source {
-    pub(crate) requested_at: Instant,
-    pub(crate) rules_version: u64,
-    pub(crate) redirects: Vec<Target>,
-    /// Whether a search domain completed the origin's name.
-    pub(crate) has_full_name: bool,
-    pub(crate) address: Option<IpAddr>,
 }
 
 impl Entry {
@@ -58,10 +47,7 @@ impl Entry {
         Self {
             key,
             headers: StoredHeaders::copy_of(&headers),
-            basis: (
-                storable.basis.status,
-                StoredHeaders::copy_of(&storable.basis.headers),
-            ),
+            basis: (storable.basis.0, StoredHeaders::copy_of(&storable.basis.1)),
             freshness: storable.freshness,
             source,
             body,
@@ -71,27 +57,20 @@ impl Entry {
 
     /// The bytes to reserve for it, apart from its body.
     pub(super) fn cost(&self) -> usize {
-        let redirect_cost =
-            |target: &Target| size_of::<Target>() + target.url().as_str().len() + ALLOCATION_COST;
         SLOT_COST
             + size_of::<Self>()
             + self.key.len()
             + 2 * ALLOCATION_COST
             + self.headers.cost()
             + self.basis.1.cost()
-            + self
-                .source
-                .redirects
-                .iter()
-                .map(redirect_cost)
-                .sum::<usize>()
+            + self.source.cost()
     }
 
-    /// Its last hop, as a 304 with these headers leaves it (RFC 9111, section 4.3.4).
-    pub(crate) fn updated_by(&self, not_modified: HeaderMap) -> Hop {
-        let (status, mut headers) = (self.basis.0, self.basis.1.to_map(0));
-        headers.extend(not_modified);
-        Hop { status, headers }
+    /// Makes a 304 into its last hop, as that 304 leaves it (RFC 9111, section 4.3.4).
+    pub(crate) fn apply_to(&self, not_modified: &mut Hop) {
+        let updates = mem::replace(&mut not_modified.headers, self.basis.1.to_map(0));
+        not_modified.headers.extend(updates);
+        not_modified.status = self.basis.0;
     }
 
     pub(crate) fn weight(&self) -> usize {
@@ -142,12 +121,8 @@ impl Entry {
     }
 
     /// Whether the rules still admit all that led to it. Its own URL is judged for each request.
-    pub(crate) fn has_current_rules(&self, Fetcher { admission, .. }: &Fetcher) -> bool {
-        let source = &self.source;
-        source.rules_version == admission.rules.version()
-            || source.redirects.is_empty()
-                && !source.has_full_name
-                && !source.address.is_some_and(|it| admission.is_listed(it))
+    pub(crate) fn is_admitted(&self, request: FetchRequest, fetcher: &Fetcher) -> bool {
+        self.source.is_admitted(request.target, &fetcher.admission)
     }
 
     /// Whether a new request may join this entry while its body fills. One with no lifetime may be
@@ -163,7 +138,7 @@ impl Entry {
     /// Whether this is the variant that the request needs, under the rules in force.
     pub(crate) fn matches(&self, request: FetchRequest, fetcher: &Fetcher) -> bool {
         *key_for(request, self.freshness.vary, fetcher) == *self.key
-            && self.has_current_rules(fetcher)
+            && self.is_admitted(request, fetcher)
     }
 }
 

@@ -3,6 +3,8 @@
 mod cookies;
 mod validators;
 
+use std::mem;
+
 use http::header::{AUTHORIZATION, COOKIE, LOCATION};
 use http::{HeaderMap, HeaderValue, Method};
 use tracing::{debug, trace};
@@ -44,14 +46,19 @@ pub(super) async fn follow(
         let (hop, is_first) = (redirected.as_ref().unwrap_or(first), redirected.is_none());
         let headers = || carried.add_to(headers(), hop.target(), is_first);
         debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
-        let (parts, body) = match client.send(hop, method, headers, site).await {
+        let (parts, mut body) = match client.send(hop, method, headers, site).await {
             Err(cause) if !is_first => return Err(after_redirect(Some(hop.target()), cause)),
             response => response?.into_parts(),
         };
         let (status, headers) = (parts.status, parts.headers);
         debug!(status = status.as_u16(), "response from upstream");
         trace!(step = "status", status = status.as_u16(), "{status}");
-        let mut last = Hop { status, headers };
+        let peer = mem::take(&mut body.peer);
+        let mut last = Hop {
+            status,
+            headers,
+            peer,
+        };
 
         let Some(location) = location(&last) else {
             carried

@@ -242,7 +242,7 @@ async fn deny_rules_judge_a_full_name_on_a_pooled_connection_and_before_a_dial()
     server.write("resolv.conf", "nameserver 127.0.0.1\nsearch corp.example");
     let (fetcher, (port, connections)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
     let response = fetch(&fetcher, "files", port).await.unwrap();
-    assert!(response.peer.full_name.is_some());
+    assert!(response.hops.last.peer.full_name.is_some());
 
     reload(&server, &fetcher, "deny|s|corp.example||");
     for host in ["files", "wiki"] {

@@ -56,3 +56,35 @@ fn signature_rules_and_robots_are_checked_before_a_stored_response() {
     camod.get(&redirected).assert_refused(404, FETCH_ERROR);
     assert_eq!(camod.get(&other).source(), "hit");
 }
+
+#[test]
+fn a_reload_judges_each_hop_of_an_entry_again_with_no_fetch() {
+    let last = Origin::responding_on("127.0.0.2", png(&[FRESH]));
+    let (first, scratch) = (
+        Origin::responding(redirect(&last.url("/a.png"), &[FRESH])),
+        Scratch::new(),
+    );
+    let url = first.url("/");
+    for (rules, outcome, fetches) in [
+        ("deny||other.example||\n", Ok("hit"), 0),
+        ("deny||127.0.0.2||/a.png\n", Err(404), 1),
+        ("127.0.0.2\n", Err(404), 1),
+    ] {
+        let camod = caching(&["--filter-ruleset", &scratch.write("rules", "# none\n")]);
+        camod.get(&url).assert_png();
+        let before = first.requests().len();
+        scratch.write("rules", rules);
+        camod.signal("HUP");
+        camod.logged_after("Reloaded rules");
+        let response = camod.get(&url);
+        let seen = match response.status {
+            200 => Ok(response.source()),
+            status => Err(status),
+        };
+        assert_eq!(
+            (seen, first.requests().len() - before),
+            (outcome, fetches),
+            "{rules}"
+        );
+    }
+}
