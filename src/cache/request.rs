@@ -166,23 +166,21 @@ impl CacheRequest<'_> {
         start: FlightStart,
         record: &mut RequestRecord,
     ) -> (CacheResult, CacheStatus) {
-        let is_revalidation = start.stale.is_some();
+        let (no_conditions, mut asked) = (HeaderMap::new(), self.request);
+        if start.forwards_conditions {
+            asked.headers = &no_conditions;
+        }
         let (result, mut waiter) = self.shared.lead(self.request, start, record).await;
         match result {
             Ok(LeaderResult::Stored(entry)) => {
                 if let Err(cause) = self.await_body(&entry, &mut waiter).await {
                     return (Err(cause), CacheStatus::Origin(reason));
                 }
-                // Unless the flight sent its own conditions, the origin has evaluated the client's.
-                let (no_conditions, mut request) = (HeaderMap::new(), self.request);
-                if !is_revalidation {
-                    request.headers = &no_conditions;
-                }
                 let status = match entry.is_worth_storing() {
                     true => CacheStatus::Stored(reason),
                     false => CacheStatus::Origin(reason),
                 };
-                (Ok(serve::from_entry(&entry, request, Some(waiter))), status)
+                (Ok(serve::from_entry(&entry, asked, Some(waiter))), status)
             }
             Ok(LeaderResult::Revalidated(entry, updates)) => {
                 let mut served = serve::from_entry(&entry, self.request, None);
@@ -190,7 +188,8 @@ impl CacheRequest<'_> {
                 (Ok(served), CacheStatus::Revalidated(reason))
             }
             Ok(LeaderResult::Passed(fetched)) => {
-                (Ok(Served::judged(*fetched)), CacheStatus::Origin(reason))
+                let served = Served::judged(*fetched).unless_unchanged(asked.headers);
+                (Ok(served), CacheStatus::Origin(reason))
             }
             Err(refusal) => (Err(refusal), CacheStatus::Origin(reason)),
         }

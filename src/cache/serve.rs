@@ -7,8 +7,8 @@ use std::task::{Context, Poll, ready};
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::header::{self, AGE, CONTENT_LENGTH, CONTENT_RANGE};
-use http::{Method, Response, StatusCode};
+use http::header::{AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
+use http::{HeaderMap, Method, Response, StatusCode};
 
 use super::collapsing::Waiter;
 use super::store::{BodyEvent, BodyReader, Entry};
@@ -49,6 +49,19 @@ impl Served {
             redirects: hops.locations,
         }
     }
+
+    /// A 304 in place of a 200, if a client's conditions that the origin has not seen call for one.
+    pub(super) fn unless_unchanged(mut self, request: &HeaderMap) -> Self {
+        let (conditions, response) = (conditions(request, &self.redirects), &mut self.response);
+        if response.status() == StatusCode::OK
+            && conditional::is_unchanged(&conditions, response.headers())
+        {
+            remove_body_headers(response.headers_mut());
+            *response.status_mut() = StatusCode::NOT_MODIFIED;
+            *response.body_mut() = None;
+        }
+        self
+    }
 }
 
 impl Payload {
@@ -78,19 +91,14 @@ impl Payload {
 pub(super) fn from_entry(entry: &Entry, request: FetchRequest, waiter: Option<Waiter>) -> Served {
     let mut headers = entry.headers.to_map(EXTRA_HEADER_CAPACITY);
     headers.insert(AGE, entry.age().as_secs().into());
-    let mut conditions = Cow::Borrowed(request.headers);
-    if !entry.source.redirects.is_empty() {
-        conditional::remove_dates(conditions.to_mut());
-    }
+    let conditions = conditions(request.headers, &entry.source.redirects);
     let length = entry.body.length();
     let read = |range: Range<usize>| {
         let reader = (!range.is_empty()).then(|| BodyReader::new(Arc::clone(&entry.body), range));
         reader.map(|reader| Payload::Stored(reader, waiter))
     };
     let (status, payload) = if conditional::is_unchanged(&conditions, &headers) {
-        for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
-            headers.remove(name);
-        }
+        remove_body_headers(&mut headers);
         (StatusCode::NOT_MODIFIED, None)
     } else if let Some(length) = length
         && request.method == Method::GET
@@ -116,5 +124,21 @@ pub(super) fn from_entry(entry: &Entry, request: FetchRequest, waiter: Option<Wa
     Served {
         response,
         redirects,
+    }
+}
+
+/// A client's headers, with the conditions that can hold for a response that came by these redirects.
+fn conditions<'a>(request: &'a HeaderMap, redirects: &[Target]) -> Cow<'a, HeaderMap> {
+    let mut conditions = Cow::Borrowed(request);
+    if !redirects.is_empty() {
+        conditional::remove_dates(conditions.to_mut());
+    }
+    conditions
+}
+
+/// Removes the headers that describe a body, for a 304.
+fn remove_body_headers(headers: &mut HeaderMap) {
+    for name in [CONTENT_TYPE, CONTENT_ENCODING, CONTENT_LENGTH] {
+        headers.remove(name);
     }
 }

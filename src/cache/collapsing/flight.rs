@@ -8,10 +8,11 @@ use std::time::{Duration, SystemTime};
 use std::{io, thread};
 
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, VARY};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
+use tokio::time::{sleep, sleep_until};
 use tracing::debug;
 
 use super::index::{CacheIndex, FlightStart};
@@ -31,6 +32,8 @@ use crate::util::{Deadline, runtime};
 
 /// The limit on how long waiters wait for a body of unknown length, which may be a live stream.
 const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
+/// How long from its start a flight may go on with no client, if it is to fill the cache regardless.
+const MAX_UNATTENDED_TIME: Duration = Duration::from_secs(60);
 
 /// The operator's limits on the cache, and on one body in it, in bytes.
 pub(crate) struct Settings {
@@ -71,6 +74,8 @@ struct Flight {
     client: Option<IpAddr>,
     /// Its own, since its waiters may have more time left than its leader.
     deadline: Deadline,
+    /// Whether it goes on when its clients have left, as one that got a 304 does at once.
+    outlasts_clients: bool,
 }
 
 impl SharedCache {
@@ -105,6 +110,10 @@ impl SharedCache {
     ) -> (Result<LeaderResult, Refusal>, Waiter) {
         let (leader, result) = oneshot::channel();
         let mut flight = Flight::new(self, request, start.handle);
+        if !start.forwards_conditions {
+            flight.outlasts_clients |= conditional::is_conditional(request.headers);
+            flight.remove_conditions();
+        }
         flight.leader = Some(leader);
         tokio::spawn(flight.run(start.stale));
         let result = result.await.unwrap_or(Err(Refusal::Cancelled));
@@ -118,7 +127,7 @@ impl SharedCache {
     pub(crate) fn refresh(self: &Arc<Self>, request: FetchRequest, start: FlightStart) {
         self.reporter.refreshes.inc();
         let mut flight = Flight::new(self, request, start.handle);
-        in_roles(&[Role::Condition]).for_each(|name| drop(flight.headers.remove(name)));
+        flight.remove_conditions();
         tokio::spawn(flight.run(start.stale));
     }
 }
@@ -134,7 +143,12 @@ impl Flight {
             headers: request.headers.clone(),
             client: request.client,
             deadline: request.deadline.restarted(),
+            outlasts_clients: false,
         }
+    }
+
+    fn remove_conditions(&mut self) {
+        in_roles(&[Role::Condition]).for_each(|name| drop(self.headers.remove(name)));
     }
 
     async fn run(mut self, mut stale: Option<Arc<Entry>>) {
@@ -168,14 +182,12 @@ impl Flight {
 
     /// The origin's response. `stale` is taken away unless that says that it still holds.
     async fn fetch(&self, stale: &mut Option<Arc<Entry>>) -> Result<Fetched, Refusal> {
-        let fetch = async |validators: Option<[Option<&_>; 2]>| {
-            // Our conditions take the place of the client's.
+        let fetch = async |validators: [Option<&HeaderValue>; 2]| {
             let mut headers = self.headers.clone();
             for (name, value) in [IF_NONE_MATCH, IF_MODIFIED_SINCE]
                 .into_iter()
-                .zip(validators.into_iter().flatten())
+                .zip(validators)
             {
-                headers.remove(&name);
                 headers.extend(value.cloned().map(|value| (name, value)));
             }
             let request = FetchRequest {
@@ -185,10 +197,10 @@ impl Flight {
             let mut record = RequestRecord::default();
             self.cache.fetcher.fetch(request, &mut record).await
         };
-        let fetched = fetch(stale.as_deref().map(Entry::validators)).await?;
+        let fetched = fetch(stale.as_deref().map_or([None; 2], Entry::validators)).await?;
         let is_not_modified = fetched.response.status() == StatusCode::NOT_MODIFIED;
         match stale.take_if(|stale| !is_not_modified || !confirms(&fetched, stale)) {
-            Some(_) if is_not_modified => fetch(Some([None; 2])).await,
+            Some(_) if is_not_modified => fetch([None; 2]).await,
             _ => Ok(fetched),
         }
     }
@@ -272,7 +284,7 @@ impl Flight {
     /// Fills the entry's body at the origin's pace, so that no client holds up another.
     async fn copy_body(&self, entry: &Arc<Entry>, mut body: ValidatedBody) -> Result<(), Refusal> {
         let (is_declared, mut filled) = (body.length().is_some(), 0);
-        let mut wait_limit = pin!(tokio::time::sleep(MAX_WAIT_FOR_UNKNOWN_LENGTH));
+        let mut wait_limit = pin!(sleep(MAX_WAIT_FOR_UNKNOWN_LENGTH));
         let mut keeps_others_waiting = !is_declared;
         loop {
             let chunk = tokio::select! {
@@ -317,6 +329,9 @@ impl Flight {
 
     /// Completes when the last client has left.
     async fn cancellation(&self) {
+        if self.outlasts_clients {
+            sleep_until(self.handle.requested_at + MAX_UNATTENDED_TIME).await;
+        }
         self.handle.sender.closed().await;
         // Another may have joined since, which it does under the lock.
         while !self.index().cancel(&self.handle) {

@@ -16,7 +16,6 @@ use crate::cache::key::url_of;
 use crate::cache::status::ForwardReason;
 use crate::cache::store::{BodyEnd, Entry, Store, StoreMetrics};
 use crate::freshness::RequestDirectives;
-use crate::headers::conditional;
 use crate::refusal::Refusal;
 use crate::upstream::{Background, FetchRequest, Fetcher};
 
@@ -37,13 +36,18 @@ pub(crate) enum Lookup {
 pub(crate) struct FlightStart {
     /// The entry to revalidate.
     pub(crate) stale: Option<Arc<Entry>>,
+    /// Whether the origin evaluates the leader's conditions. Otherwise it is not sent them.
+    pub(crate) forwards_conditions: bool,
     pub(super) handle: FlightHandle,
     pub(super) waiter: Waiter,
 }
 
 /// How a flight starts.
 enum Start {
-    Led { is_joinable: bool },
+    Joinable,
+    Alone,
+    /// Alone, for a key whose last response could not be shared either.
+    HitForPass,
     Refresh,
 }
 
@@ -136,12 +140,12 @@ impl CacheIndex {
                 return Lookup::Join(reason, waiter);
             }
         }
-        // The response to a client's own condition is of no use to others.
-        is_joinable &= stored.as_ref().is_some_and(|entry| entry.has_validator())
-            || !conditional::is_conditional(request.headers);
-        paused.unwrap_or_else(|| {
-            Lookup::Lead(reason, self.start(key, stored, Start::Led { is_joinable }))
-        })
+        let how = match (is_joinable, is_unshared) {
+            (true, _) => Start::Joinable,
+            (false, false) => Start::Alone,
+            (false, true) => Start::HitForPass,
+        };
+        paused.unwrap_or_else(|| Lookup::Lead(reason, self.start(key, stored, how)))
     }
 
     /// The entry that may be served in place of a failure. It is looked up anew, since it may have
@@ -214,11 +218,12 @@ impl CacheIndex {
             refresh: matches!(how, Start::Refresh).then(refresh),
         };
         self.flights.begin(&handle.key);
-        if let Start::Refresh | Start::Led { is_joinable: true } = how {
+        if let Start::Refresh | Start::Joinable = how {
             self.flights.register(&handle);
         }
         let stale = stored.filter(|entry| entry.has_validator());
         FlightStart {
+            forwards_conditions: matches!(how, Start::HitForPass) && stale.is_none(),
             stale,
             handle,
             waiter,

@@ -2,7 +2,7 @@
 //!
 //! The request that starts a flight is its leader, and those that join it are its waiters.
 //! The flight runs as a task of its own, so it outlives a leader that leaves, and it is cancelled
-//! when no client is left.
+//! when no client is left. One whose leader may need no body first gets a minute to fill the cache.
 //!
 //! A refresh is a flight with no leader, for an entry that is served under `stale-while-revalidate`.
 //! It needs no client, and is the first to lose its slot. Once a client joins it, it is a flight like

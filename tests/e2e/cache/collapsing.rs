@@ -268,25 +268,16 @@ fn each_waiter_gets_its_own_variant_and_its_own_condition_judged() {
 fn a_slow_old_response_does_not_outlive_a_newer_one() {
     let old = image(&[FRESH], b"old");
     let new = image(&[FRESH, "ETag: \"2\""], b"new");
-    let all_but_a_byte = old.len() - 1;
-    for (sent_at_once, first, newer, text) in [
-        (0, &["If-None-Match: \"0\""][..], new.clone(), "new"),
-        (all_but_a_byte, PLAIN, new, "new"),
-        (all_but_a_byte, PLAIN, image(&[FRESH], b"new"), "new"),
-        (
-            all_but_a_byte,
-            PLAIN,
-            raw_response(410, &[], b""),
-            "Not Found\n",
-        ),
+    let (before, after) = old.split_at(old.len() - 1);
+    for (newer, text) in [
+        (new, "new"),
+        (image(&[FRESH], b"new"), "new"),
+        (raw_response(410, &[], b""), "Not Found\n"),
     ] {
-        let (before, after) = old.split_at(sent_at_once);
         let (origin, gate) = holding(before.into(), after.into(), move |_| newer.clone());
         let camod = collapsing(&[]);
-        let clients = gather(&camod, &origin, &[first]);
-        if sent_at_once > 0 {
-            clients[0].peek(&mut [0]).unwrap();
-        }
+        let clients = gather(&camod, &origin, &[PLAIN]);
+        clients[0].peek(&mut [0]).unwrap();
         assert_eq!(
             camod
                 .get_with(&origin.url("/"), &["Cache-Control: no-cache"])
@@ -297,6 +288,32 @@ fn a_slow_old_response_does_not_outlive_a_newer_one() {
         assert_eq!(responses(clients)[0].text(), "old");
         assert_eq!(camod.get(&origin.url("/")).text(), text);
     }
+}
+
+#[test]
+fn nor_does_an_old_response_that_has_yet_to_begin() {
+    let (gate, closed) = mpsc::channel::<()>();
+    let closed = Mutex::new(closed);
+    let origin = Origin::new(move |request, out| {
+        out.write_all(&match request.header("accept-language") {
+            Some("held") => {
+                let _ = closed.lock().unwrap().recv();
+                image(&[FRESH], b"old")
+            }
+            Some(_) => image(&[FRESH, "ETag: \"2\""], b"new"),
+            None => png(&["Cache-Control: no-store"]),
+        })
+    });
+    let (camod, url) = (collapsing(&[]), origin.url("/"));
+    // After this, the URL's fetches are not shared.
+    camod.get(&url).assert_png();
+    let mut slow = camod.connect();
+    send(&mut slow, "GET", &sign(&url), &["Accept-Language: held"]);
+    eventually("its fetch", || origin.requests().len() == 2);
+    assert_eq!(camod.get_with(&url, &["Accept-Language: de"]).text(), "new");
+    drop(gate);
+    assert_eq!(Response::read(slow, "GET").text(), "old");
+    assert_eq!(camod.get(&url).text(), "new");
 }
 
 #[test]

@@ -252,17 +252,54 @@ fn an_origin_may_stop_varying() {
 }
 
 #[test]
-fn an_origin_that_ignores_a_condition_fills_the_cache() {
-    let (origin, camod) = (
-        Origin::responding(png(&[FRESH, "ETag: \"1\""])),
-        caching(&[]),
-    );
-    let statuses = [(); 2].map(|()| {
-        camod
-            .get_with(&origin.url("/"), &["If-None-Match: \"1\""])
-            .status
+fn a_conditional_miss_fills_the_cache_though_its_client_has_left_with_a_304() {
+    const DATE: &str = "Mon, 21 Dec 2026 12:00:00 GMT";
+    let response = png(&[FRESH, "ETag: \"1\"", &format!("Last-Modified: {DATE}")]);
+    let (start, rest) = response.split_at(response.len() - 5);
+    for (name, value) in [("if-none-match", "\"1\""), ("if-modified-since", DATE)] {
+        let (camod, site) = (scripted_proxy(&[]), Scripted::new());
+        let client = site.ask(&camod, &[&format!("{name}: {value}")]);
+        site.begin(start);
+        let first = Response::read(client, "GET");
+        assert_eq!(
+            (first.status, first.source()),
+            (304, "fwd=uri-miss; stored")
+        );
+        site.respond(rest);
+        camod.assert_metrics(&["camo_cache_entries 1"]);
+        camod.get(&site.url).assert_png();
+        assert_eq!(
+            (site.fetches(), site.origin.last_request().header(name)),
+            (1, None)
+        );
+    }
+}
+
+#[test]
+fn conditions_are_forwarded_once_a_response_could_not_be_stored() {
+    let origin = Origin::new(|request, out| {
+        out.write_all(&match request.header("if-none-match") {
+            Some("\"1\"") => raw_response(304, &[], b""),
+            _ => png(&["Cache-Control: no-store", "ETag: \"1\""]),
+        })
     });
-    assert_eq!((statuses, origin.requests().len()), ([200, 304], 1));
+    let camod = caching(&[]);
+    for (path, tag, status, is_forwarded) in [
+        ("/a", "\"1\"", 304, false),
+        ("/a", "\"1\"", 304, true),
+        ("/b", "\"2\"", 200, false),
+    ] {
+        let response = camod.get_with(&origin.url(path), &[&format!("If-None-Match: {tag}")]);
+        assert_eq!(
+            (response.status, response.body == PNG),
+            (status, status == 200)
+        );
+        assert_eq!(response.header("content-type").is_some(), status == 200);
+        assert_eq!(
+            origin.last_request().header("if-none-match").is_some(),
+            is_forwarded
+        );
+    }
 }
 
 #[test]
