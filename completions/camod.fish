@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= cache-min-ttl= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -54,6 +54,7 @@ complete -c camod -n "__fish_camod_needs_command" -l max-connections -d 'Keep at
 complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-stale -d 'While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never' -r
+complete -c camod -n "__fish_camod_needs_command" -l cache-min-ttl -d 'Ask an origin for a URL once in this time, whatever it says, so that it cannot count readers; 0 for no floor' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
@@ -123,6 +124,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-connections -d
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-size -d 'Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-stale -d 'While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-min-ttl -d 'Ask an origin for a URL once in this time, whatever it says, so that it cannot count readers; 0 for no floor' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F

@@ -59,6 +59,8 @@ pub(crate) enum Refusal {
     Evicted,
     #[error("the proxy cancelled the shared fetch")]
     Cancelled,
+    #[error("the cache had no room for it, and --cache-min-ttl forbids another fetch")]
+    CacheFull,
     #[error("no file descriptor is free")]
     OutOfDescriptors,
     #[error("after a redirect to {to}: {cause}")]
@@ -141,9 +143,11 @@ impl Refusal {
             | Self::RobotChallenge(_) => (StatusCode::FORBIDDEN, "Forbidden\n"),
             Self::BadUrl => (BAD_REQUEST, "Bad url\n"),
             Self::UrlTooLong => (StatusCode::URI_TOO_LONG, "URI Too Long\n"),
-            Self::Overloaded | Self::Evicted | Self::Cancelled | Self::OutOfDescriptors => {
-                (StatusCode::SERVICE_UNAVAILABLE, "Service Unavailable\n")
-            }
+            Self::Overloaded
+            | Self::Evicted
+            | Self::Cancelled
+            | Self::CacheFull
+            | Self::OutOfDescriptors => (StatusCode::SERVICE_UNAVAILABLE, "Service Unavailable\n"),
             Self::BadScheme => (NOT_FOUND, "Bad url scheme\n"),
             Self::BadHost => (NOT_FOUND, "Bad url host\n"),
             Self::Credentials => (NOT_FOUND, "Userinfo URL rejected\n"),
@@ -218,7 +222,7 @@ impl Refusal {
                 "http_request_error"
             }
             Self::Overloaded | Self::Evicted | Self::OutOfDescriptors => "connection_limit_reached",
-            Self::Cancelled => "proxy_internal_error",
+            Self::Cancelled | Self::CacheFull => "proxy_internal_error",
             Self::BadSignature
             | Self::BadHost
             | Self::Credentials
@@ -280,6 +284,7 @@ impl Refusal {
             | Self::Overloaded
             | Self::Evicted
             | Self::Cancelled
+            | Self::CacheFull
             | Self::OutOfDescriptors
             | Self::Timeout
             | Self::TransferTimeout

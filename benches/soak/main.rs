@@ -20,6 +20,7 @@
 mod cache;
 mod client;
 mod crawl;
+mod floor;
 mod mix;
 mod names;
 mod origin;
@@ -52,6 +53,7 @@ fn main() -> Outcome {
     let parts: [(&str, &dyn Fn() -> Outcome<String>); _] = [
         ("mix", &|| mix(0)),
         ("cached-mix", &|| mix(8 << 20)),
+        ("floor", &|| floor::run(requests, seed)),
         ("memory", &cache::memory),
         ("crawl", &crawl::hit_ratio),
         ("many-origins", &scale::many_origins),

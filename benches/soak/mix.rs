@@ -15,8 +15,8 @@ use super::origin::{self, Manner, POOL_SIZE};
 use super::proxy::Proxy;
 use super::{Outcome, purge, require, tls, trouble};
 
-const CLIENTS: u64 = 48;
-const ROUNDS: u64 = 5;
+pub const CLIENTS: u64 = 48;
+pub const ROUNDS: u64 = 5;
 /// Half of the requests are for so few, that clients meet in the cache.
 const POPULAR_BODIES: usize = 8;
 /// `--max-requests`, all of which one slow site takes whenever it can.
@@ -25,7 +25,7 @@ const SLOTS: usize = 200;
 const NAMES: u32 = 30;
 const MAX_RUN: Duration = Duration::from_secs(1800);
 /// The allocator keeps some of what it was given, but not more with each round.
-const MAX_GROWTH: f64 = 1.5;
+pub const MAX_GROWTH: f64 = 1.5;
 
 /// Out of 10,000.
 const SHARES: [(Manner, u32); 21] = [
@@ -278,7 +278,7 @@ fn read(
     Ok(tally)
 }
 
-fn pick(mut ticket: u32) -> Manner {
+pub fn pick(mut ticket: u32) -> Manner {
     let holds_it = |&(_, share): &(Manner, u32)| {
         let is_hit = ticket < share;
         ticket = ticket.saturating_sub(share);
@@ -291,7 +291,12 @@ fn pick(mut ticket: u32) -> Manner {
 }
 
 /// `None` for a response that must not be.
-fn judge(manner: Manner, status: u16, body: Option<&[u8]>, wanted: &[u8]) -> Option<&'static str> {
+pub fn judge(
+    manner: Manner,
+    status: u16,
+    body: Option<&[u8]>,
+    wanted: &[u8],
+) -> Option<&'static str> {
     use Manner::*;
     match (manner, status, body) {
         (

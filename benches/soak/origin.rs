@@ -1,6 +1,7 @@
 //! An origin that behaves as `/MANNER/START/LENGTH` tells it to. `START` also picks how
 //! the response may be cached.
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -8,6 +9,7 @@ use std::sync::{Arc, LazyLock};
 use std::thread;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
 use socket2::SockRef;
 use strum::{Display, EnumString};
@@ -16,11 +18,15 @@ use super::Outcome;
 use super::trouble::{self, SILENCE};
 
 pub const POOL_SIZE: usize = 1 << 20;
+/// The length of the bodies whose fetches are counted.
+pub const PIXEL_LENGTH: usize = 43;
 const HINT: &[u8] = b"HTTP/1.1 103 X\r\n\r\n";
 const IDLE: Duration = Duration::from_secs(5);
 
 /// The body of [`Manner::Versioned`].
 pub static VERSION: AtomicU64 = AtomicU64::new(0);
+/// The requests for each body of [`PIXEL_LENGTH`], by its manner and its start.
+pub static PIXEL_FETCHES: Mutex<BTreeMap<(Manner, usize), u64>> = Mutex::new(BTreeMap::new());
 
 #[derive(Clone, Copy, Debug, Display, EnumString, PartialEq, Eq, PartialOrd, Ord)]
 #[strum(serialize_all = "snake_case")]
@@ -115,10 +121,13 @@ fn converse(stream: impl Read + Write, socket: &TcpStream) -> Outcome {
         let [_, _, manner, start, length, ..] = parts[..] else {
             return Err("a strange request".into());
         };
-        let (manner, start) = (manner.parse()?, start.parse()?);
+        let (manner, start, length) = (manner.parse()?, start.parse()?, length.parse()?);
+        if length == PIXEL_LENGTH {
+            *PIXEL_FETCHES.lock().entry((manner, start)).or_default() += 1;
+        }
         if is_conditional && manner != Manner::Redirecting {
             stream.get_mut().write_all(b"HTTP/1.1 304 X\r\n\r\n")?;
-        } else if !response(stream.get_mut(), manner, start, length.parse()?)? {
+        } else if !response(stream.get_mut(), manner, start, length)? {
             let is_reset = matches!(manner, Manner::Resetting | Manner::ResettingAtOnce);
             return Ok(SockRef::from(socket).set_linger(is_reset.then_some(Duration::ZERO))?);
         }

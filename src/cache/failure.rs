@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
+use http::Method;
 use http::header::RANGE;
-use http::{Method, StatusCode};
 
 use crate::refusal::Refusal;
 use crate::upstream::FetchRequest;
 
 /// The limit on the pause that an origin can ask for.
 const MAX_PAUSE: Duration = Duration::from_secs(60);
+/// The pause after a URL's first failure under a floor.
+const FIRST_BACKOFF: Duration = Duration::from_secs(10);
 
 /// The kinds of failure that the cache tells apart.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -32,10 +34,9 @@ impl Failure {
                 401 | 403 | 404 | 410 | 451 => Self::Withdrawal,
                 _ => Self::Other,
             },
-            Overloaded | Evicted | Cancelled | OutOfDescriptors | Dns(_) | Connect(..)
-            | Egress(_) | Certificate(_) | Tls(_) | Protocol(_) | Timeout | TransferTimeout => {
-                Self::Outage
-            }
+            Overloaded | Evicted | Cancelled | CacheFull | OutOfDescriptors | Dns(_)
+            | Connect(..) | Egress(_) | Certificate(_) | Tls(_) | Protocol(_) | Timeout
+            | TransferTimeout => Self::Outage,
             Rules(_) | Address(_) | EgressAsTarget | BadHost | BadScheme | Credentials
             | TooLarge | NoType | BadType(_) => Self::Withdrawal,
             _ => Self::Other,
@@ -57,16 +58,35 @@ pub(crate) fn may_concern_only_the_request(request: FetchRequest, refusal: &Refu
     }
 }
 
-/// The status with which an origin has asked for a pause, and how long that is to last.
-pub(crate) fn pause(refusal: &Refusal) -> Option<(StatusCode, Duration)> {
+/// The pause that an origin has asked for.
+pub(crate) fn asked_pause(refusal: &Refusal) -> Option<Duration> {
     match refusal {
         Refusal::OriginStatus {
             status,
             retry_after: Some(delay),
         } if matches!(status.as_u16(), 429 | 503) && !delay.is_zero() => {
-            Some((*status, MAX_PAUSE.min(*delay)))
+            Some(MAX_PAUSE.min(*delay))
         }
         _ => None,
+    }
+}
+
+/// The pause that a floor sets after a failure: twice the `last` one, or else the first. `None` if the
+/// request never left, since the origin has then learnt nothing.
+pub(crate) fn backoff(
+    refusal: &Refusal,
+    last: Option<Duration>,
+    floor: Duration,
+) -> Option<Duration> {
+    let was_sent = !matches!(refusal, Refusal::Overloaded | Refusal::OutOfDescriptors);
+    was_sent.then(|| floor.min(last.map_or(FIRST_BACKOFF, |last| last.saturating_mul(2))))
+}
+
+/// Whether it was the rules that refused, so that a reload may end it.
+pub(crate) fn is_by_rules(refusal: &Refusal) -> bool {
+    match refusal {
+        Refusal::Redirect { cause, .. } => is_by_rules(cause),
+        _ => matches!(refusal, Refusal::Rules(_)),
     }
 }
 
@@ -88,7 +108,7 @@ mod tests {
                 status: status.try_into().unwrap(),
                 retry_after: asked.map(Duration::from_secs),
             };
-            let seconds = pause(&refusal).map(|(_, time)| time.as_secs());
+            let seconds = asked_pause(&refusal).map(|time| time.as_secs());
             assert_eq!(seconds, granted, "{status}");
         }
     }

@@ -4,9 +4,11 @@
 //! `freshness` says what may be stored and reused, and the `store` holds it under its `key`.
 //! `collapsing` runs the fetches that fill the store, and a `request` goes to the store, to one of
 //! those or to the origin. `serve` makes the client's response, and `status` tells where it came from.
+//! Under a `floor`, a request first loses all that is the client's.
 
 mod collapsing;
 mod failure;
+mod floor;
 mod key;
 mod request;
 mod serve;
@@ -15,6 +17,7 @@ mod store;
 
 use std::sync::Arc;
 
+use http::Method;
 use tracing::info;
 use url::Url;
 
@@ -22,11 +25,11 @@ use crate::freshness;
 use crate::telemetry::{Metrics, RequestRecord};
 use crate::upstream::{FetchRequest, Fetcher};
 use crate::util::BoxError;
-pub(crate) use collapsing::Settings;
 use collapsing::{Lookup, SharedCache};
 use request::{CacheRequest, CacheResult};
 pub(crate) use serve::{Payload, Served};
 use status::{CacheReporter, CacheStatus};
+pub(crate) use store::Settings;
 
 /// The stage that stands before the [`Fetcher`].
 pub(crate) struct Cache(Arc<SharedCache>);
@@ -42,22 +45,42 @@ impl Cache {
     ) -> Result<Self, BoxError> {
         info!(
             size = settings.size,
-            max_object = settings.max_object,
+            max_object = settings.largest_body(),
             "Caching in memory"
         );
+        if freshness.floor.is_some() {
+            floor::warn_of_leaks(&settings, &fetcher);
+        }
         let reporter = CacheReporter::new(name, metrics)?;
-        let shared = SharedCache::new(settings, freshness, fetcher, reporter)?;
+        let shared = SharedCache::new(&settings, freshness, fetcher, reporter)?;
         Ok(Self(shared.into()))
     }
 
     /// Gives the headers by the request's deadline.
     pub(crate) async fn respond(
         &self,
-        request: FetchRequest<'_>,
+        asked: FetchRequest<'_>,
         record: &mut RequestRecord,
     ) -> CacheResult {
-        let (shared, lookup) = (&self.0, self.0.index.lock().look_up(request, true));
-        let request = CacheRequest { shared, request };
+        let shared = &self.0;
+        let headers;
+        let request = match shared.freshness.floor {
+            Some(_) => {
+                headers = floor::headers_kept(asked, &shared.freshness);
+                FetchRequest {
+                    method: &Method::GET,
+                    headers: &headers,
+                    ..asked
+                }
+            }
+            None => asked,
+        };
+        let lookup = shared.index.lock().look_up(request, true);
+        let request = CacheRequest {
+            shared,
+            request,
+            asked,
+        };
         match lookup {
             Lookup::Hit(entry) => request.hit(&entry, CacheStatus::Hit, None),
             lookup => Box::pin(request.miss(lookup, record)).await,

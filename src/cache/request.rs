@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
+use http::header::ACCEPT_RANGES;
 use tokio::time::{Instant, timeout};
 use tracing::debug;
 
@@ -32,7 +33,10 @@ pub(super) type CacheResult = Result<Served, Refusal>;
 /// One request, and the cache that it is for.
 pub(super) struct CacheRequest<'a> {
     pub(super) shared: &'a Arc<SharedCache>,
+    /// What is looked up and fetched. Under a floor it has nothing of the client's.
     pub(super) request: FetchRequest<'a>,
+    /// The client's own, which chooses what it gets of the response.
+    pub(super) asked: FetchRequest<'a>,
 }
 
 impl CacheRequest<'_> {
@@ -42,7 +46,7 @@ impl CacheRequest<'_> {
         status: CacheStatus,
         stale: Option<StaleUse>,
     ) -> CacheResult {
-        let mut served = serve::from_entry(entry, self.request, None);
+        let mut served = serve::from_entry(entry, self.asked, None);
         (self.shared.reporter).report(status, stale, Some(&mut served.response));
         Ok(served)
     }
@@ -99,14 +103,13 @@ impl CacheRequest<'_> {
         match collapsing::wait(&mut waiter, self.request, fetcher).await {
             FlightState::Shared(entry) if entry.matches(self.request, fetcher) => {
                 let outcome = self.await_body(&entry, &mut waiter).await;
-                return Some(
-                    outcome.map(|()| serve::from_entry(&entry, self.request, Some(waiter))),
-                );
+                return Some(outcome.map(|()| serve::from_entry(&entry, self.asked, Some(waiter))));
             }
             // A waiter shares a 504 only if it waited for most of the timeout itself, and any other
-            // failure only if a stale entry will be served in its place.
+            // failure only if a stale entry will be served in its place. Under a floor it shares all.
             FlightState::Failed(cause, timed_out_after)
-                if timed_out_after.is_some_and(|time| joined_at.elapsed() > time / 2)
+                if self.has_floor()
+                    || timed_out_after.is_some_and(|time| joined_at.elapsed() > time / 2)
                     || self.stale_if_error(&cause).is_some() =>
             {
                 return Some(Err(cause));
@@ -144,7 +147,7 @@ impl CacheRequest<'_> {
                 .is_some_and(|entry| entry.freshness.allows_stale());
             if may_go_stale || !failure::may_concern_only_the_request(self.request, cause) {
                 let mut index = self.shared.index.lock();
-                index.note_failure(self.request.url(), requested_at, cause);
+                index.note_failure(self.request.url(), requested_at, cause, None);
             }
         })?;
         // RFC 9111, section 4.3.5: a HEAD or a range can show that the body has changed. With no
@@ -157,7 +160,24 @@ impl CacheRequest<'_> {
             let mut index = self.shared.index.lock();
             index.supersede(&stored.key, stored.source.requested_at);
         }
-        Ok(Served::relay(fetched, &self.shared.freshness))
+        let served = Served::relay(fetched, &self.shared.freshness);
+        Ok(match self.has_floor() {
+            true => self.pass(served, self.asked),
+            false => served,
+        })
+    }
+
+    /// What the client gets of a response that streams past, whose origin has not seen `asked`.
+    fn pass(&self, mut served: Served, asked: FetchRequest) -> Served {
+        // Only an entry could serve a range, and a player that is promised one would stop.
+        if self.has_floor() {
+            served.response.headers_mut().remove(ACCEPT_RANGES);
+        }
+        served.unless_unchanged(asked.headers)
+    }
+
+    fn has_floor(&self) -> bool {
+        self.shared.freshness.floor.is_some()
     }
 
     async fn lead(
@@ -166,8 +186,8 @@ impl CacheRequest<'_> {
         start: FlightStart,
         record: &mut RequestRecord,
     ) -> (CacheResult, CacheStatus) {
-        let (no_conditions, mut asked) = (HeaderMap::new(), self.request);
-        if start.forwards_conditions {
+        let (no_conditions, mut asked) = (HeaderMap::new(), self.asked);
+        if start.forwards_conditions && !self.has_floor() {
             asked.headers = &no_conditions;
         }
         let (result, mut waiter) = self.shared.lead(self.request, start, record).await;
@@ -183,12 +203,12 @@ impl CacheRequest<'_> {
                 (Ok(serve::from_entry(&entry, asked, Some(waiter))), status)
             }
             Ok(LeaderResult::Revalidated(entry, updates)) => {
-                let mut served = serve::from_entry(&entry, self.request, None);
+                let mut served = serve::from_entry(&entry, self.asked, None);
                 served.response.headers_mut().extend(updates);
                 (Ok(served), CacheStatus::Revalidated(reason))
             }
             Ok(LeaderResult::Passed(fetched)) => {
-                let served = Served::judged(*fetched).unless_unchanged(asked.headers);
+                let served = self.pass(Served::judged(*fetched), asked);
                 (Ok(served), CacheStatus::Origin(reason))
             }
             Err(refusal) => (Err(refusal), CacheStatus::Origin(reason)),

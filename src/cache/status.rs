@@ -28,7 +28,7 @@ pub(crate) enum ForwardReason {
 #[derive(Clone, Copy)]
 pub(super) enum CacheStatus {
     Hit,
-    /// Nowhere, since its origin has asked for a pause.
+    /// Nowhere, since its URL is paused.
     Paused,
     /// Another client's fetch.
     Shared(ForwardReason),
@@ -104,7 +104,7 @@ impl CacheReporter {
             )?,
             paused: counter(
                 "camo_cache_paused_total",
-                "Requests that made no fetch, since the origin had asked for a pause.",
+                "Requests that made no fetch, since their URL was paused.",
             )?,
             stale_while_revalidating: stale.get_metric_with_label_values(&["revalidating"])?,
             stale_on_error: stale.get_metric_with_label_values(&["error"])?,

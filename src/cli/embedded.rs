@@ -12,8 +12,8 @@ use crate::proxy;
 /// listed, a flag is API.
 const USABLE_FLAGS: &str = "\
     access-log allow-content-audio allow-content-video allow-credential-urls allow-network \
-    cache-max-object cache-size cache-stale default-max-age deny-network explain-errors \
-    expose-server-version fallback-image header max-redirects max-requests max-size \
+    cache-max-object cache-min-ttl cache-size cache-stale default-max-age deny-network \
+    explain-errors expose-server-version fallback-image header max-redirects max-requests max-size \
     max-size-redirect metrics nat64-prefix no-bk no-debug-vars no-sniff path-prefix robot-ban \
     robot-challenge robot-challenge-delay robot-db robot-exception robot-restrict robot-rules \
     server-name timeout transfer-timeout trusted-proxy user-agent xfwd4";

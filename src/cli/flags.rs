@@ -300,6 +300,10 @@ pub(super) struct CacheFlags {
     /// While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) cache_stale: Duration,
+
+    /// Ask an origin for a URL once in this time, whatever it says, so that it cannot count readers; 0 for no floor
+    #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
+    pub(super) cache_min_ttl: Duration,
 }
 
 /// The flags of the robot defence.

@@ -27,7 +27,7 @@ const CAMOD_MAN_START: &str = r".SH SYNOPSIS
 .SH DESCRIPTION
 camod is an image proxy for sites that show their users' content.
 The site rewrites each image's address to a signed URL on camod,
-so that visitors get no mixed content and strangers' servers cannot track them.
+so that visitors get no mixed content and strangers' servers see camod in their place.
 .PP
 For each request, camod verifies the signature, applies the allow and deny rules of
 .BR camod\-filtering (5),

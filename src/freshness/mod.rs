@@ -31,6 +31,8 @@ pub(crate) struct Settings {
     /// The lifetime of a response that states none, in whole seconds.
     pub(crate) default_max_age: Option<Duration>,
     pub(crate) default_stale_if_error: Duration,
+    /// The least time for which our cache reuses a response, whatever that says. Clients are not told.
+    pub(crate) floor: Option<Duration>,
     /// Whether origins get `X-Forwarded-For`, and so can vary by it.
     pub(crate) forwards_address: bool,
 }
@@ -104,14 +106,24 @@ pub(crate) fn judge(
         client.append(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     }
 
-    if !for_cache || hops.locations.iter().any(Target::has_credentials) {
+    if !for_cache {
         return None;
     }
     let of_hop = |hop, lifetime| Freshness::of(hop, lifetime, settings.default_stale_if_error);
-    let mut freshness = of_hop(&hops.last, &own)?;
-    for (hop, lifetime) in hops.redirects.iter().zip(&redirects) {
-        freshness = freshness.behind(of_hop(hop, lifetime)?);
-    }
+    let allowed = of_hop(&hops.last, &own)
+        .filter(|_| !hops.locations.iter().any(Target::has_credentials))
+        .and_then(|last| {
+            let mut each = hops.redirects.iter().zip(&redirects);
+            each.try_fold(last, |so_far, (hop, it)| {
+                Some(so_far.behind(of_hop(hop, it)?))
+            })
+        });
+    let mut freshness = match settings.floor {
+        Some(floor) => allowed
+            .unwrap_or(Freshness::expired(own.age))
+            .at_least(floor),
+        None => allowed?,
+    };
     if is_restated {
         freshness.age = Duration::ZERO;
     }

@@ -92,6 +92,29 @@ impl Freshness {
         }
     }
 
+    /// That of a response of this age which may not be reused.
+    pub(crate) fn expired(age: Duration) -> Self {
+        Self {
+            fresh_for: Duration::ZERO,
+            stale_until: [Duration::ZERO; 2],
+            age,
+            is_shareable: false,
+            vary: Vary::NOTHING,
+        }
+    }
+
+    /// Fresh for `floor` or more, for every request alike. Its stale windows open that much later.
+    pub(crate) fn at_least(self, floor: Duration) -> Self {
+        let added = floor.saturating_sub(self.fresh_for);
+        Self {
+            fresh_for: self.fresh_for.max(floor),
+            stale_until: self.stale_until.map(|end| end.saturating_add(added)),
+            age: self.age,
+            is_shareable: true,
+            vary: Vary::NOTHING,
+        }
+    }
+
     /// For how long it may be served stale while it is refreshed.
     pub(crate) fn stale_while_revalidate(&self) -> Duration {
         self.stale_until[0].saturating_sub(self.fresh_for)

@@ -402,3 +402,29 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_floor_lengthens_our_own_lifetime_and_changes_nothing_for_clients() {
+    let floored = Settings {
+        floor: Some(Duration::from_secs(100)),
+        ..Settings::default()
+    };
+    for (redirect, lines, wanted) in [
+        (None, "cc: no-store, max-age=500", [100, 0]),
+        (None, "cc: private\nvary: *", [100, 0]),
+        (None, "cc: max-age=500\nvary: accept-language", [500, 0]),
+        (None, "cc: max-age=500\nage: 99999999999", [100, 0]),
+        (None, "cc: max-age=9, stale-if-error=60", [100, 60]),
+        (None, "cc: no-cache, stale-if-error=60", [100, 0]),
+        (Some((302, "")), "cc: max-age=500", [100, 0]),
+        (Some((301, "cc: no-store")), "cc: max-age=500", [100, 0]),
+    ] {
+        let judge = |settings| verdict(redirect.as_slice(), (200, lines), settings);
+        let (client, found) = judge(floored);
+        let found = found.unwrap();
+        let times = [found.fresh_for, found.stale_if_error()].map(|time| time.as_secs());
+        assert_eq!(times, wanted, "{lines}");
+        assert!(found.is_shareable && found.vary == Vary::NOTHING);
+        assert_eq!(client, judge(Settings::default()).0);
+    }
+}

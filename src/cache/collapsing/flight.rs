@@ -20,8 +20,8 @@ use super::registry::{FlightHandle, Waiter};
 use crate::admission::Admitted;
 use crate::cache::key::key_for;
 use crate::cache::status::CacheReporter;
-use crate::cache::store::{BodyEnd, Entry, Source, StoredBody};
-use crate::freshness::{self, RequestDirectives, Storable};
+use crate::cache::store::{BodyEnd, Entry, Settings, Source, StoredBody};
+use crate::freshness::{self, Freshness, RequestDirectives, Storable};
 use crate::headers::{conditional, list};
 use crate::refusal::Refusal;
 use crate::target::Target;
@@ -34,12 +34,6 @@ use crate::util::{Deadline, runtime};
 const MAX_WAIT_FOR_UNKNOWN_LENGTH: Duration = Duration::from_secs(10);
 /// How long from its start a flight may go on with no client, if it is to fill the cache regardless.
 const MAX_UNATTENDED_TIME: Duration = Duration::from_secs(60);
-
-/// The operator's limits on the cache, and on one body in it, in bytes.
-pub(crate) struct Settings {
-    pub(crate) size: usize,
-    pub(crate) max_object: usize,
-}
 
 /// The part of the cache that a flight holds on to, since it can outlive its request.
 pub(crate) struct SharedCache {
@@ -74,13 +68,14 @@ struct Flight {
     client: Option<IpAddr>,
     /// Its own, since its waiters may have more time left than its leader.
     deadline: Deadline,
-    /// Whether it goes on when its clients have left, as one that got a 304 does at once.
+    /// Whether it goes on when its clients have left: its leader may need no body, or a floor
+    /// forbids another fetch.
     outlasts_clients: bool,
 }
 
 impl SharedCache {
     pub(in crate::cache) fn new(
-        settings: Settings,
+        settings: &Settings,
         freshness: freshness::Settings,
         fetcher: Arc<Fetcher>,
         reporter: CacheReporter,
@@ -89,12 +84,17 @@ impl SharedCache {
         let fill_thread = runtime.handle().clone();
         let thread = thread::Builder::new().name("cache".into());
         thread.spawn(move || runtime.block_on(stopped))?;
-        let index = CacheIndex::new(settings.size, reporter.store.clone(), Arc::clone(&fetcher));
+        let index = CacheIndex::new(
+            settings.size,
+            freshness.floor,
+            reporter.store.clone(),
+            Arc::clone(&fetcher),
+        );
         Ok(Self {
             index: index.into(),
             fetcher,
             freshness,
-            max_object: settings.max_object,
+            max_object: settings.largest_body(),
             reporter,
             fill_thread,
             _stop_fill_thread: stop,
@@ -143,7 +143,7 @@ impl Flight {
             headers: request.headers.clone(),
             client: request.client,
             deadline: request.deadline.restarted(),
-            outlasts_clients: false,
+            outlasts_clients: cache.freshness.floor.is_some(),
         }
     }
 
@@ -170,7 +170,7 @@ impl Flight {
         }
         match self
             .judge(&mut fetched)
-            .filter(|it| self.is_worth_filling(&fetched, it))
+            .and_then(|it| self.worth_filling(&fetched, it))
         {
             Some(storable) => drop(fill_thread.spawn(self.fill(fetched, storable))),
             None => {
@@ -197,6 +197,15 @@ impl Flight {
             let mut record = RequestRecord::default();
             self.cache.fetcher.fetch(request, &mut record).await
         };
+        // Under a floor every fetch is the same plain GET, for which only a whole body will do.
+        if self.cache.freshness.floor.is_some() {
+            *stale = None;
+            let fetched = fetch([None; 2]).await?;
+            return match fetched.response.status() {
+                StatusCode::OK => Ok(fetched),
+                status => Err(Refusal::origin_status(status)),
+            };
+        }
         let fetched = fetch(stale.as_deref().map_or([None; 2], Entry::validators)).await?;
         let is_not_modified = fetched.response.status() == StatusCode::NOT_MODIFIED;
         match stale.take_if(|stale| !is_not_modified || !confirms(&fetched, stale)) {
@@ -215,17 +224,21 @@ impl Flight {
         freshness::judge(&fetched.hops, &self.cache.freshness, true, asked, headers)
     }
 
-    fn is_worth_filling(&self, Fetched { response, .. }: &Fetched, storable: &Storable) -> bool {
+    /// What to store of a response, if its body fits and anybody could use it.
+    fn worth_filling(
+        &self,
+        Fetched { response, .. }: &Fetched,
+        mut storable: Storable,
+    ) -> Option<Storable> {
+        let (body, freshness) = (response.body().as_ref()?, &mut storable.freshness);
+        // A body that ends at close looks the same when it is truncated, so only a floor keeps it.
+        if !body.detects_truncation() {
+            *freshness = Freshness::expired(freshness.age).at_least(self.cache.freshness.floor?);
+        }
         let has_validator = conditional::validators(response.headers()) != [None; 2];
-        // A body that ends at close is not stored, since it looks the same when it is truncated.
-        let is_fit = |body: &ValidatedBody| {
-            body.detects_truncation() && body.length() <= Some(self.cache.max_object as u64)
-        };
-        response.status() == StatusCode::OK
-            && (storable.freshness.is_shareable
-                || storable.freshness.allows_stale()
-                || has_validator)
-            && response.body().as_ref().is_some_and(is_fit)
+        let is_of_use = freshness.is_shareable || freshness.allows_stale() || has_validator;
+        let fits = body.length() <= Some(self.cache.max_object as u64);
+        (response.status() == StatusCode::OK && is_of_use && fits).then_some(storable)
     }
 
     /// Makes a new entry around the body that a 304 has confirmed.
@@ -285,12 +298,13 @@ impl Flight {
     async fn copy_body(&self, entry: &Arc<Entry>, mut body: ValidatedBody) -> Result<(), Refusal> {
         let (is_declared, mut filled) = (body.length().is_some(), 0);
         let mut wait_limit = pin!(sleep(MAX_WAIT_FOR_UNKNOWN_LENGTH));
-        let mut keeps_others_waiting = !is_declared;
+        // Waiters that are released fetch for themselves, which a floor forbids.
+        let mut may_release = !is_declared && self.cache.freshness.floor.is_none();
         loop {
             let chunk = tokio::select! {
                 chunk = poll_fn(|cx| body.poll_chunk(cx, None)) => chunk?,
-                () = &mut wait_limit, if keeps_others_waiting => {
-                    keeps_others_waiting = false;
+                () = &mut wait_limit, if may_release => {
+                    may_release = false;
                     self.index().release(&self.handle);
                     continue;
                 }
@@ -305,8 +319,9 @@ impl Flight {
             };
             filled += chunk.len();
             let grow = || self.index().store.grow(&entry.body, filled);
-            if !is_declared && (filled > self.cache.max_object || grow().is_none()) {
-                self.index().outgrow(&self.handle);
+            let is_too_large = filled > self.cache.max_object;
+            if !is_declared && (is_too_large || grow().is_none()) {
+                self.index().outgrow(&self.handle, is_too_large);
                 let rest = body.putting_back(chunk).into();
                 entry.body.end(BodyEnd::TooLarge(Some(rest)));
                 return Ok(());

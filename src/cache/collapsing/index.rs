@@ -3,21 +3,25 @@
 use std::borrow::Cow;
 use std::mem;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::{RANGE, VARY};
 use http::{Method, Response, StatusCode};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::outcomes::{OUTAGE_LIFETIME, Outcome, Outcomes};
+use super::outcomes::{Outcome, Outcomes};
 use super::registry::{FlightHandle, FlightRegistry, FlightState, Waiter};
-use crate::cache::failure::{self, Failure};
+use crate::cache::failure::Failure;
 use crate::cache::key::url_of;
 use crate::cache::status::ForwardReason;
 use crate::cache::store::{BodyEnd, Entry, Store, StoreMetrics};
 use crate::freshness::RequestDirectives;
 use crate::refusal::Refusal;
 use crate::upstream::{Background, FetchRequest, Fetcher};
+
+/// The part of the cache that a floor keeps for small bodies, as a divisor.
+const HEADROOM_SHARE: usize = 20;
 
 /// What a request is to do.
 pub(crate) enum Lookup {
@@ -57,16 +61,24 @@ pub(crate) struct CacheIndex {
     pub(super) store: Store,
     pub(super) flights: FlightRegistry,
     outcomes: Outcomes,
+    floor: Option<Duration>,
     fetcher: Arc<Fetcher>,
 }
 
 impl CacheIndex {
-    pub(super) fn new(size: usize, metrics: StoreMetrics, fetcher: Arc<Fetcher>) -> Self {
-        let (outcomes, outcomes_size) = Outcomes::for_cache(size);
+    pub(super) fn new(
+        size: usize,
+        floor: Option<Duration>,
+        metrics: StoreMetrics,
+        fetcher: Arc<Fetcher>,
+    ) -> Self {
+        let outcomes = Outcomes::for_cache(size, floor.is_some());
+        let headroom = floor.map_or(0, |_| size / HEADROOM_SHARE);
         Self {
-            store: Store::new(size - outcomes_size, metrics),
+            store: Store::new(size - outcomes.size, headroom, metrics),
             flights: FlightRegistry::default(),
             outcomes,
+            floor,
             fetcher,
         }
     }
@@ -80,7 +92,8 @@ impl CacheIndex {
             }
             stored => stored,
         };
-        let paused_by = self.outcomes.get(Outcome::Pause(request.url())).flatten();
+        let rules_version = fetcher.admission.rules.version();
+        let paused_by = self.outcomes.paused_by(request.url(), rules_version);
         let reason = match &stored {
             Some(entry)
                 if directives.accept_stale() && entry.may_be_served_while_revalidating() =>
@@ -95,7 +108,7 @@ impl CacheIndex {
             None if matches!(key, Cow::Owned(_)) => ForwardReason::Variant,
             None => ForwardReason::Uri,
         };
-        let paused = paused_by.map(|status| Lookup::Paused(Refusal::origin_status(status)));
+        let paused = paused_by.map(Lookup::Paused);
         if request.target.target().has_credentials() {
             return paused.unwrap_or(Lookup::Bypass(ForwardReason::Bypass, None));
         }
@@ -108,15 +121,14 @@ impl CacheIndex {
             return paused.unwrap_or(Lookup::Bypass(reason, stored));
         }
 
-        let is_unshared = self.outcomes.get(Outcome::HitForPass(&key)).is_some();
+        let is_unshared = self.outcomes.holds(Outcome::HitForPass(&key));
         let mut is_joinable = may_wait
             && !is_unshared
             && stored
                 .as_ref()
                 .is_none_or(|entry| entry.freshness.is_shareable);
         // A response that cannot be shared is not worth waiting for, but a failure is.
-        is_joinable |=
-            may_wait && stored.is_some() && self.outcomes.get(Outcome::Outage(&key)).is_some();
+        is_joinable |= may_wait && stored.is_some() && self.outcomes.holds(Outcome::Outage(&key));
         if let Some(flight) = self.flights.registered(&key).filter(|_| may_wait) {
             let will_do = match &*flight.sender.borrow() {
                 FlightState::Pending => true,
@@ -167,19 +179,24 @@ impl CacheIndex {
     /// Notes that an entry was served in place of a failure, so that its next fetches are collapsed.
     pub(crate) fn note_outage(&mut self, entry: &Entry) {
         if !entry.freshness.is_shareable {
-            self.outcomes
-                .put(Outcome::Outage(&entry.key), OUTAGE_LIFETIME, None);
+            self.outcomes.note_outage(&entry.key);
         }
     }
 
-    /// Acts on what a failed fetch says about its URL.
-    pub(crate) fn note_failure(&mut self, url: &[u8], requested_at: Instant, refusal: &Refusal) {
+    /// Acts on what a failed fetch says about its URL. `floor` is the one that binds that fetch.
+    pub(crate) fn note_failure(
+        &mut self,
+        url: &[u8],
+        requested_at: Instant,
+        refusal: &Refusal,
+        floor: Option<Duration>,
+    ) {
         if self.flights.is_invalidated(url, requested_at) {
             return;
         }
-        if let Some((status, time)) = failure::pause(refusal) {
-            self.outcomes.put(Outcome::Pause(url), time, Some(status));
-        } else if Failure::of(refusal) == Failure::Withdrawal {
+        let rules_version = self.fetcher.admission.rules.version();
+        self.outcomes.pause(url, refusal, floor, rules_version);
+        if Failure::of(refusal) == Failure::Withdrawal {
             self.invalidate(url, requested_at);
         }
     }
@@ -245,6 +262,7 @@ impl CacheIndex {
                 false => drop(self.invalidate(url_of(&flight.key), flight.requested_at)),
             }
             self.outcomes.set_shareable(&flight.key, false);
+            self.end_backoff(flight);
         }
     }
 
@@ -303,6 +321,7 @@ impl CacheIndex {
             if self.flights.unregister(flight) {
                 self.store.remove_older(key, flight.requested_at);
             }
+            self.find_no_room(flight);
             return None;
         };
         // An empty body is whole with its headers, so it is stored before a client has those.
@@ -320,6 +339,7 @@ impl CacheIndex {
         entry.body.end(BodyEnd::Complete);
         if self.flights.unregister(flight) && entry.is_worth_storing() {
             self.store.insert(entry);
+            self.end_backoff(flight);
         }
         self.outcomes
             .set_shareable(&flight.key, entry.freshness.is_shareable);
@@ -332,17 +352,22 @@ impl CacheIndex {
         flight.sender.send_replace(FlightState::Released);
     }
 
-    /// Its body of unknown length does not fit.
-    pub(super) fn outgrow(&mut self, flight: &FlightHandle) {
+    /// Its body of unknown length does not fit: it `is_too_large`, or else there is no room for now.
+    pub(super) fn outgrow(&mut self, flight: &FlightHandle, is_too_large: bool) {
         self.flights.unregister(flight);
         self.store.remove_older(&flight.key, flight.requested_at);
+        if is_too_large {
+            self.end_backoff(flight);
+        } else if self.find_no_room(flight) {
+            return;
+        }
         self.release(flight);
     }
 
     /// It has got no response, or its body has broken off.
     pub(super) fn fail(&mut self, flight: &FlightHandle, cause: &Refusal) {
         self.flights.unregister(flight);
-        self.note_failure(url_of(&flight.key), flight.requested_at, cause);
+        self.note_failure(url_of(&flight.key), flight.requested_at, cause, self.floor);
         let had_no_headers_in_time = matches!(*flight.sender.borrow(), FlightState::Pending)
             && cause.status_and_text().0 == StatusCode::GATEWAY_TIMEOUT;
         let waited = had_no_headers_in_time.then(|| flight.requested_at.elapsed());
@@ -351,13 +376,29 @@ impl CacheIndex {
             .send_replace(FlightState::Failed(cause.clone(), waited));
     }
 
-    /// Keeps it from being joined, unless it still has a client. True if it must now fail.
+    /// Fails it, unless it still has a client. True if it did.
     pub(super) fn cancel(&mut self, flight: &FlightHandle) -> bool {
         let is_unwanted = flight.sender.is_closed();
         if is_unwanted {
-            self.flights.unregister(flight);
+            self.fail(flight, &Refusal::Cancelled);
         }
         is_unwanted
+    }
+
+    /// Fails it for all but its leader if there is a floor, or an origin that fills the cache could
+    /// count their fetches. True if it did.
+    fn find_no_room(&mut self, flight: &FlightHandle) -> bool {
+        if self.floor.is_some() {
+            self.fail(flight, &Refusal::CacheFull);
+        }
+        self.floor.is_some()
+    }
+
+    /// Lets its URL's next failure count as a first one.
+    fn end_backoff(&mut self, flight: &FlightHandle) {
+        if self.floor.is_some() {
+            self.outcomes.forget(Outcome::Pause(url_of(&flight.key)));
+        }
     }
 
     /// Whether an entry should be stored: its URL has not been invalidated, none that was requested

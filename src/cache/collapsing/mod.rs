@@ -2,7 +2,8 @@
 //!
 //! The request that starts a flight is its leader, and those that join it are its waiters.
 //! The flight runs as a task of its own, so it outlives a leader that leaves, and it is cancelled
-//! when no client is left. One whose leader may need no body first gets a minute to fill the cache.
+//! when no client is left. Under a floor, or if its leader may need no body, it first gets a minute to
+//! fill the cache.
 //!
 //! A refresh is a flight with no leader, for an entry that is served under `stale-while-revalidate`.
 //! It needs no client, and is the first to lose its slot. Once a client joins it, it is a flight like
@@ -20,6 +21,9 @@
 //! | `Released` | the response cannot be shared. A flight that ends while `Pending` counts as this | fetches for itself | |
 //! | `Failed` | the fetch has failed | gets a stale entry if one may be served, or else fetches for itself. If no headers came in time, it gets the same 504, or looks up again if it waited for under half of that time | |
 //!
+//! Under a floor, only a body that is too large releases the waiters. They share any failure, and to
+//! find no room in the cache is one.
+//!
 //! The leader is told apart from the waiters, by a [`LeaderResult`], since it gets the response
 //! even if nobody else may have it.
 //!
@@ -32,7 +36,6 @@ mod index;
 mod outcomes;
 mod registry;
 
-pub(crate) use flight::Settings;
 pub(super) use flight::{LeaderResult, SharedCache};
 pub(super) use index::{FlightStart, Lookup};
 pub(super) use registry::{FlightState, Waiter, wait, wait_for_end};

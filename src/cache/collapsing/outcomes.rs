@@ -1,50 +1,75 @@
 //! What the cache remembers for a while about fetches that stored nothing.
 
 use std::hash::{BuildHasher, RandomState};
-use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use http::StatusCode;
 use lru::LruCache;
 use tokio::time::Instant;
+
+use crate::cache::failure;
+use crate::refusal::Refusal;
 
 /// How long a key is not collapsed after a response that could not be shared.
 const HIT_FOR_PASS_LIFETIME: Duration = Duration::from_secs(60);
 /// How long such a key is collapsed all the same, after an outage.
-pub(super) const OUTAGE_LIFETIME: Duration = Duration::from_secs(10);
-/// The bytes that one outcome takes.
-const OUTCOME_COST: usize = 112;
-/// The part of the cache's size that is set aside for outcomes, as a divisor.
-const OUTCOMES_SHARE: usize = 100;
-const MAX_OUTCOMES: usize = 1 << 16;
+const OUTAGE_LIFETIME: Duration = Duration::from_secs(10);
+/// The bytes that one outcome takes, and those that a pause adds beyond the text of its cause.
+const OUTCOME_COST: usize = 128;
+const PAUSE_COST: usize = size_of::<Pause>() + size_of::<Refusal>() + 64;
+/// The part of the cache's size that is set aside for outcomes, as a divisor: without a floor, and
+/// with one, under which every failure is an outcome.
+const OUTCOMES_SHARE: [usize; 2] = [100, 20];
+/// A larger cache sets no more aside than one of this size.
+const MAX_SHARED_SIZE: usize = 700 << 20;
+/// The limit on a redirect's URL in a remembered cause. With long ones, an origin could flush the rest.
+const MAX_URL_LENGTH: usize = 200;
 
-/// Recent outcomes, each with its expiry. They are kept out of the store, so that they evict no image.
+/// Recent outcomes, of which the least recently used goes first. They are kept out of the store, so
+/// that they evict no image.
 pub(super) struct Outcomes {
-    /// By the hash of an [`Outcome`]. A pause has the status that asked for it.
-    by_hash: LruCache<u64, (Instant, Option<StatusCode>)>,
+    /// By the hash of an [`Outcome`].
+    by_hash: LruCache<u64, Remembered>,
     hasher: RandomState,
+    bytes: usize,
+    pub(super) size: usize,
 }
 
 /// What has happened to a key or a URL.
-#[derive(Hash)]
+#[derive(Clone, Copy, Hash)]
 pub(super) enum Outcome<'a> {
     /// The key's last response could not be shared.
     HitForPass(&'a [u8]),
     /// The key's stale entry has been served in place of a failure.
     Outage(&'a [u8]),
-    /// The URL's origin has asked for a pause.
+    /// The URL is not to be fetched: its origin has asked for that, or has failed under a floor.
     Pause(&'a [u8]),
 }
 
+/// What is kept of an [`Outcome`]. It stays after its expiry, so that a repeat is known as one.
+struct Remembered {
+    expiry: Instant,
+    cost: usize,
+    pause: Option<Box<Pause>>,
+}
+
+/// The failure that began a pause.
+struct Pause {
+    cause: Refusal,
+    /// Its length by the floor.
+    backoff: Option<Duration>,
+    /// The version of the rules, if it is they that refused.
+    rules_version: Option<u64>,
+}
+
 impl Outcomes {
-    /// The table for a cache of this size, and the bytes that it takes from that.
-    pub(super) fn for_cache(size: usize) -> (Self, usize) {
-        let count = (size / OUTCOMES_SHARE / OUTCOME_COST).min(MAX_OUTCOMES);
-        let outcomes = Self {
-            by_hash: LruCache::sparse(NonZeroUsize::MIN.saturating_add(count)),
+    pub(super) fn for_cache(size: usize, has_floor: bool) -> Self {
+        let [plain, floored] = OUTCOMES_SHARE;
+        Self {
+            by_hash: LruCache::unbounded(),
             hasher: RandomState::new(),
-        };
-        (outcomes, count * OUTCOME_COST)
+            bytes: 0,
+            size: size.min(MAX_SHARED_SIZE) / if has_floor { floored } else { plain },
+        }
     }
 
     pub(super) fn set_shareable(&mut self, key: &[u8], is_shareable: bool) {
@@ -54,18 +79,152 @@ impl Outcomes {
         }
     }
 
-    pub(super) fn put(&mut self, outcome: Outcome, time: Duration, status: Option<StatusCode>) {
-        let hash = self.hasher.hash_one(outcome);
-        self.by_hash.put(hash, (Instant::now() + time, status));
+    pub(super) fn note_outage(&mut self, key: &[u8]) {
+        self.put(Outcome::Outage(key), OUTAGE_LIFETIME, None);
     }
 
-    /// While the outcome is remembered, any status that came with it.
-    pub(super) fn get(&self, outcome: Outcome) -> Option<Option<StatusCode>> {
-        let &(expiry, status) = self.by_hash.peek(&self.hasher.hash_one(outcome))?;
-        (Instant::now() < expiry).then_some(status)
+    /// Pauses a URL after a failure, if its origin or the floor calls for that.
+    pub(super) fn pause(
+        &mut self,
+        url: &[u8],
+        cause: &Refusal,
+        floor: Option<Duration>,
+        rules_version: u64,
+    ) {
+        let last = self
+            .by_hash
+            .peek(&self.hasher.hash_one(Outcome::Pause(url)));
+        let last_backoff = last.and_then(|last| last.pause.as_ref()?.backoff);
+        // Fetches that overlap fail as one.
+        let running = last_backoff.filter(|_| last.is_some_and(|it| Instant::now() < it.expiry));
+        let backoff = floor.and_then(|floor| failure::backoff(cause, last_backoff, floor));
+        let backoff = backoff.map(|next| running.unwrap_or(next));
+        let Some(time) = backoff.max(failure::asked_pause(cause)) else {
+            return;
+        };
+        let mut cause = cause.clone();
+        if let Refusal::Redirect { to, .. } = &mut cause {
+            *to = to.chars().take(MAX_URL_LENGTH).collect();
+        }
+        let pause = Pause {
+            rules_version: failure::is_by_rules(&cause).then_some(rules_version),
+            cause,
+            backoff,
+        };
+        self.put(Outcome::Pause(url), time, Some(pause.into()));
+    }
+
+    /// The failure that requests for a URL get while it is paused.
+    pub(super) fn paused_by(&mut self, url: &[u8], rules_version: u64) -> Option<Refusal> {
+        let pause = self.get(Outcome::Pause(url))?.pause.as_ref()?;
+        let still_holds = pause.rules_version.is_none_or(|it| it == rules_version);
+        still_holds.then(|| pause.cause.clone())
+    }
+
+    pub(super) fn holds(&mut self, outcome: Outcome) -> bool {
+        self.get(outcome).is_some()
     }
 
     pub(super) fn forget(&mut self, outcome: Outcome) {
-        self.by_hash.pop(&self.hasher.hash_one(outcome));
+        let forgotten = self.by_hash.pop(&self.hasher.hash_one(outcome));
+        self.bytes -= forgotten.map_or(0, |it| it.cost);
+    }
+
+    fn get(&mut self, outcome: Outcome) -> Option<&Remembered> {
+        let remembered = self.by_hash.get(&self.hasher.hash_one(outcome));
+        remembered.filter(|it| Instant::now() < it.expiry)
+    }
+
+    fn put(&mut self, outcome: Outcome, time: Duration, pause: Option<Box<Pause>>) {
+        let pause_cost = pause
+            .as_ref()
+            .map(|it| PAUSE_COST + it.cause.to_string().len());
+        let (cost, expiry) = (
+            OUTCOME_COST + pause_cost.unwrap_or(0),
+            Instant::now() + time,
+        );
+        self.forget(outcome);
+        self.bytes += cost;
+        while self.bytes > self.size
+            && let Some((_, oldest)) = self.by_hash.pop_lru()
+        {
+            self.bytes -= oldest.cost;
+        }
+        self.by_hash.put(
+            self.hasher.hash_one(outcome),
+            Remembered {
+                expiry,
+                cost,
+                pause,
+            },
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::advance;
+
+    use super::*;
+
+    const FLOOR: Option<Duration> = Some(Duration::from_secs(100));
+
+    /// Fails twice at once, and gives the seconds until the pause has ended.
+    async fn paused_for(outcomes: &mut Outcomes, cause: &Refusal, floor: Option<Duration>) -> u64 {
+        let began = Instant::now();
+        (0..2).for_each(|_| outcomes.pause(b"url", cause, floor, 0));
+        while let Some(remembered) = outcomes.paused_by(b"url", 0) {
+            assert_eq!(remembered, *cause);
+            advance(Duration::from_secs(1)).await;
+        }
+        began.elapsed().as_secs()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_pause_doubles_up_to_the_floor_whatever_the_failure() {
+        let mut outcomes = Outcomes::for_cache(1 << 20, true);
+        let rationed = Refusal::OriginStatus {
+            status: http::StatusCode::TOO_MANY_REQUESTS,
+            retry_after: Some(Duration::from_secs(30)),
+        };
+        for (cause, seconds) in [
+            (&Refusal::Timeout, 10),
+            (&rationed, 30),
+            (&rationed, 40),
+            (&Refusal::Overloaded, 0),
+            (&Refusal::Evicted, 80),
+            (&Refusal::NoType, 100),
+            (&Refusal::NoType, 100),
+        ] {
+            assert_eq!(
+                paused_for(&mut outcomes, cause, FLOOR).await,
+                seconds,
+                "{cause}"
+            );
+        }
+        for (floor, seconds) in [(FLOOR, 10), (Some(Duration::from_secs(2)), 2), (None, 0)] {
+            outcomes.forget(Outcome::Pause(b"url"));
+            assert_eq!(
+                paused_for(&mut outcomes, &Refusal::Timeout, floor).await,
+                seconds
+            );
+        }
+    }
+
+    #[test]
+    fn a_flood_of_failures_stays_in_bounds_and_spares_a_url_that_is_asked_for() {
+        let mut outcomes = Outcomes::for_cache(1 << 20, true);
+        let long = Refusal::Redirect {
+            to: "x".repeat(8000),
+            cause: Refusal::Timeout.into(),
+        };
+        outcomes.pause(b"pixel", &long, FLOOR, 0);
+        for name in 0..10_000_u32 {
+            outcomes.pause(&name.to_le_bytes(), &long, FLOOR, 0);
+            assert!(name % 50 > 0 || outcomes.paused_by(b"pixel", 0).is_some());
+        }
+        assert!(
+            outcomes.by_hash.len() * (OUTCOME_COST + PAUSE_COST + MAX_URL_LENGTH) <= outcomes.size
+        );
     }
 }

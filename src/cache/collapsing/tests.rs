@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use http::{HeaderMap, Response, StatusCode};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
+use tokio::time::Instant;
 
 use super::index::{CacheIndex, FlightStart, Lookup};
 use super::registry::{FlightHandle, FlightState, Waiter, wait};
@@ -97,6 +98,9 @@ struct World<'a> {
     /// The number of the current event, and of each URL's latest purge.
     now: usize,
     purged: [usize; 2],
+    floor: Option<Duration>,
+    /// Under a floor, when each URL may next be fetched, unless the count of evictions has changed.
+    next_fetch: [(Instant, u64); 2],
 }
 
 impl Fixture {
@@ -116,16 +120,18 @@ impl Fixture {
 }
 
 impl<'a> World<'a> {
-    fn new(fixture: &'a Fixture) -> Self {
+    fn new(fixture: &'a Fixture, floor: Option<Duration>) -> Self {
         let metrics = CacheReporter::new("camod", None).unwrap().store;
         Self {
             fixture,
-            index: CacheIndex::new(SIZE, metrics.clone(), Arc::clone(&fixture.fetcher)),
+            index: CacheIndex::new(SIZE, floor, metrics.clone(), Arc::clone(&fixture.fetcher)),
             metrics,
             flights: Vec::new(),
             clients: Vec::new(),
             now: 0,
             purged: [0; 2],
+            floor,
+            next_fetch: [(Instant::now(), 0); 2],
         }
     }
 
@@ -134,10 +140,14 @@ impl<'a> World<'a> {
         tokio::time::advance(Duration::from_millis(1)).await;
         let count = self.flights.len();
         match event {
+            // A floor leaves a request nothing of its own.
+            Event::Request((url, _)) if self.floor.is_some() => self.request((url, 0)),
+            Event::NotModified(..) | Event::TakeLong(_) if self.floor.is_some() => {}
             Event::Request(asked) => self.request(asked),
             Event::Purge(url) => {
                 self.index.purge(self.fixture.request((url, 0)).url());
                 self.purged[url] = self.now;
+                self.next_fetch[url].0 = Instant::now();
             }
             Event::Wait(seconds) => tokio::time::advance(Duration::from_secs(seconds)).await,
             Event::Leave(which) if !self.clients.is_empty() => {
@@ -190,6 +200,7 @@ impl<'a> World<'a> {
                 assert!(flight.asked.0 == asked.0 && flight.number > self.purged[asked.0]);
                 (flight.number, waiter, false)
             }
+            Lookup::Paused(_) if self.floor.is_some() => return,
             Lookup::Paused(_) | Lookup::Bypass(..) => panic!("nothing here calls for that"),
         };
         let mut own = waiter.clone();
@@ -204,6 +215,12 @@ impl<'a> World<'a> {
     }
 
     fn start(&mut self, start: FlightStart, asked: Asked) -> Waiter {
+        if let Some(floor) = self.floor {
+            let (now, evictions) = (Instant::now(), self.metrics.evictions.get());
+            let (due, evicted) = self.next_fetch[asked.0];
+            assert!(now >= due || evictions > evicted, "a second fetch");
+            self.next_fetch[asked.0] = (now + floor, evictions);
+        }
         self.flights.push(Flight {
             number: self.now,
             asked,
@@ -221,7 +238,7 @@ impl<'a> World<'a> {
             let rest = vec![0; declared.or(length).unwrap_or(2 * SIZE)];
             match self.index.store.grow(&entry.body, rest.len()) {
                 Some(()) => self.index.complete(&flight.handle, entry, &rest),
-                None if declared.is_none() => self.index.outgrow(&flight.handle),
+                None if declared.is_none() => self.index.outgrow(&flight.handle, false),
                 None => panic!("a declared length has no room"),
             }
             return self.end(at);
@@ -280,7 +297,11 @@ impl<'a> World<'a> {
             locations: Vec::new(),
             last,
         };
-        let (settings, now) = (freshness::Settings::default(), SystemTime::now());
+        let settings = freshness::Settings {
+            floor: self.floor,
+            ..Default::default()
+        };
+        let now = SystemTime::now();
         let storable = freshness::judge(&hops, &settings, true, now, &mut HeaderMap::new())?;
         let request = self.fixture.request(flight.asked);
         let key = key_for(request, storable.freshness.vary, &self.fixture.fetcher);
@@ -295,7 +316,12 @@ impl<'a> World<'a> {
     }
 
     fn end(&mut self, at: usize) {
-        self.index.flights.end(&self.flights.remove(at).handle);
+        let Flight { handle, asked, .. } = self.flights.remove(at);
+        if let FlightState::Failed(..) = *handle.sender.borrow() {
+            let due = &mut self.next_fetch[asked.0].0;
+            *due = (Instant::now() + Duration::from_secs(10)).min(*due);
+        }
+        self.index.flights.end(&handle);
     }
 
     /// No client waits on, unless its flight has yet to bring headers or the length of its body.
@@ -390,12 +416,21 @@ fn event() -> impl Strategy<Value = Event> {
 
 #[test]
 fn no_waiter_is_lost_no_byte_stays_reserved_and_nothing_purged_is_stored() {
+    check_every_order(None);
+}
+
+#[test]
+fn under_a_floor_no_order_of_events_earns_a_second_fetch() {
+    check_every_order(Some(Duration::from_secs(60)));
+}
+
+fn check_every_order(floor: Option<Duration>) {
     let fixture = Fixture::new();
     let runtime = crate::util::runtime::builder().start_paused(true).build();
     let runtime = runtime.unwrap();
     proptest!(crate::util::seeded::cases(1024), |(events in prop::collection::vec(event(), 0..80))| {
         runtime.block_on(async {
-            let mut world = World::new(&fixture);
+            let mut world = World::new(&fixture, floor);
             for event in events {
                 world.apply(event).await;
             }

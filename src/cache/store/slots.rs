@@ -15,6 +15,9 @@ use crate::cache::key::{CacheKey, key_for, variant_keys};
 use crate::freshness::Vary;
 use crate::upstream::{FetchRequest, Fetcher};
 
+/// The limit on a body that may take the headroom, such as a tracking pixel.
+const MAX_SMALL_BODY: usize = 16 << 10;
+
 /// The entries whose bodies are complete.
 pub(crate) struct Store {
     /// Their weight is what eviction would free, if no client held any of them.
@@ -22,6 +25,8 @@ pub(crate) struct Store {
     /// The keys of the entries that vary, in order, so that those of one URL can be found.
     variants: BTreeSet<CacheKey>,
     size: usize,
+    /// The part of the size that large bodies cannot pin, however slow their origins or clients are.
+    headroom: usize,
     metrics: StoreMetrics,
 }
 
@@ -41,11 +46,12 @@ pub(crate) struct StoreMetrics {
 }
 
 impl Store {
-    pub(crate) fn new(size: usize, metrics: StoreMetrics) -> Self {
+    pub(crate) fn new(size: usize, headroom: usize, metrics: StoreMetrics) -> Self {
         Self {
             slots: S3Fifo::new(),
             variants: BTreeSet::new(),
             size,
+            headroom,
             metrics,
         }
     }
@@ -77,18 +83,18 @@ impl Store {
 
     /// Reserves what a body lacks to hold `total` bytes.
     pub(crate) fn grow(&mut self, body: &StoredBody, total: usize) -> Option<()> {
-        self.reserve(body.shortfall(total))
-            .map(|more| body.absorb(more))
+        let bytes = body.shortfall(total);
+        if total > MAX_SMALL_BODY && self.pinned() + bytes + self.headroom > self.size {
+            return None;
+        }
+        self.reserve(bytes).map(|more| body.absorb(more))
     }
 
     /// Reserves bytes, and evicts entries to free them. `None`, with nothing evicted, if that would
     /// not free enough.
     fn reserve(&mut self, bytes: usize) -> Option<Reservation> {
-        loop {
-            let wanted = self.metrics.usage.bytes() + bytes;
-            if wanted <= self.size {
-                return Some(self.metrics.usage.reserve(bytes));
-            } else if wanted.saturating_sub(self.slots.weight()) > self.size {
+        while self.metrics.usage.bytes() + bytes > self.size {
+            if self.pinned() + bytes > self.size {
                 return None;
             }
             let slot = self.slots.evict()?;
@@ -97,6 +103,12 @@ impl Store {
                 .inc_by(matches!(slot, Slot::Entry(_)).into());
             self.account_for_removal(Some(slot));
         }
+        Some(self.metrics.usage.reserve(bytes))
+    }
+
+    /// The reserved bytes that no eviction would free.
+    fn pinned(&self) -> usize {
+        (self.metrics.usage.bytes()).saturating_sub(self.slots.weight())
     }
 
     /// Stores an entry whose body is complete.

@@ -19,10 +19,11 @@ pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
         guard: guard(&flags.origins),
         allow_credentials: flags.origins.allow_credential_urls,
         robots: robots(&flags.robots),
-        cache: cache(flags),
+        cache: cache(flags)?,
         freshness: freshness::Settings {
             default_max_age: default_max_age(flags),
             default_stale_if_error: flags.cache.cache_stale,
+            floor: limit(flags.cache.cache_min_ttl),
             forwards_address: flags.origins.xfwd4,
         },
         upstream: upstream(flags),
@@ -75,13 +76,13 @@ fn robots(flags: &RobotFlags) -> robots::Settings {
     }
 }
 
-fn cache(flags: &Flags) -> Option<cache::Settings> {
+fn cache(flags: &Flags) -> CliResult<Option<cache::Settings>> {
     let size = flags.cache.cache_size;
-    let max_object = match flags.cache.cache_max_object {
-        0 => size / 4,
-        wanted => wanted.min(size / 4),
-    };
-    (size > 0).then_some(cache::Settings { size, max_object })
+    if size == 0 && !flags.cache.cache_min_ttl.is_zero() {
+        return Err("--cache-min-ttl needs a cache: set --cache-size, such as 256MiB".into());
+    }
+    let max_object = Some(flags.cache.cache_max_object).filter(|&max| max > 0);
+    Ok((size > 0).then_some(cache::Settings { size, max_object }))
 }
 
 fn upstream(flags: &Flags) -> upstream::Settings {

@@ -284,7 +284,7 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
     let (fetcher, (port, _)) = (Arc::new(fetcher(&server, None)), origin(("127.0.0.1", 0)));
     let settings = cache::Settings {
         size: 1 << 20,
-        max_object: 1 << 10,
+        max_object: Some(1 << 10),
     };
     let cache = Cache::new(
         settings,

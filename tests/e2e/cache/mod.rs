@@ -1,6 +1,7 @@
 //! The memory cache.
 
 mod collapsing;
+mod floor;
 mod freshness;
 mod pause;
 mod purge;
@@ -14,6 +15,7 @@ use std::sync::{Mutex, mpsc};
 
 use crate::support::*;
 
+const PRIVATE: &str = "--metrics-listen=127.0.0.1:0";
 const FRESH: &str = "Cache-Control: max-age=600";
 
 fn caching(flags: &[&str]) -> Camod {
@@ -124,6 +126,16 @@ fn scripted_proxy(flags: &[&str]) -> Camod {
 /// The number of requests that have joined a fetch, under `--verbose`.
 fn joins(camod: &Camod) -> usize {
     camod.log().matches("joined a fetch").count()
+}
+
+fn ask_privately(camod: &Camod, method: &str, path: &str) -> Response {
+    let address = camod.logged_after("metrics server on: tcp:");
+    Response::request(TcpStream::connect(address).unwrap(), method, path, &[])
+}
+
+#[track_caller]
+fn purge(camod: &Camod, url: &str) {
+    assert_eq!(ask_privately(camod, "PURGE", &sign(url)).status, 200);
 }
 
 fn failure(status: u16) -> Vec<u8> {

@@ -2,18 +2,6 @@
 
 use super::*;
 
-const PRIVATE: &str = "--metrics-listen=127.0.0.1:0";
-
-fn ask_privately(camod: &Camod, method: &str, path: &str) -> Response {
-    let address = camod.logged_after("metrics server on: tcp:");
-    Response::request(TcpStream::connect(address).unwrap(), method, path, &[])
-}
-
-#[track_caller]
-fn purge(camod: &Camod, url: &str) {
-    assert_eq!(ask_privately(camod, "PURGE", &sign(url)).status, 200);
-}
-
 #[track_caller]
 fn assert_entries(camod: &Camod, count: usize) {
     let page = ask_privately(camod, "GET", "/metrics").text();

@@ -69,6 +69,11 @@ fn a_reload_judges_each_hop_of_an_entry_again_with_no_fetch() {
         ("deny||other.example||\n", Ok("hit"), 0),
         ("deny||127.0.0.2||/a.png\n", Err(404), 1),
         ("127.0.0.2\n", Err(404), 1),
+        (
+            "replace /a.png /b.png\nvalid .*\n",
+            Ok("fwd=uri-miss; stored"),
+            1,
+        ),
     ] {
         let camod = caching(&["--filter-ruleset", &scratch.write("rules", "# none\n")]);
         camod.get(&url).assert_png();

@@ -1,0 +1,343 @@
+//! `--cache-min-ttl`, against each way in which a tracker could earn a second fetch.
+
+use std::thread;
+
+use super::*;
+
+const FLOOR: [&str; 2] = ["--cache-min-ttl=1h", "--max-size=256"];
+const NO_STORE: &str = "Cache-Control: no-store";
+const LONG_AGO: &str = "Mon, 01 Jan 2024 00:00:00 GMT";
+
+fn floored(flags: &[&str]) -> Camod {
+    caching(&[&FLOOR, flags].concat())
+}
+
+/// An origin that hangs up after each response, and has a pixel at `/pixel` to redirect to.
+fn tracker(response: Vec<u8>) -> Origin {
+    Origin::new(move |request, out| {
+        out.write_all(&match request.target() {
+            "/pixel" => png(&[NO_STORE]),
+            _ => response.clone(),
+        })
+        .and_then(|()| hang_up())
+    })
+}
+
+fn fetches(origin: &Origin) -> usize {
+    let requests = origin.requests();
+    requests.iter().filter(|it| it.target() == "/").count()
+}
+
+/// A request that has joined the fetch in progress, under `--verbose`.
+fn join(camod: &Camod, url: &str) -> TcpStream {
+    let (mut client, before) = (camod.connect(), joins(camod));
+    send(&mut client, "GET", &sign(url), &[]);
+    eventually("it joins", || joins(camod) > before);
+    client
+}
+
+#[test]
+fn a_pixel_is_fetched_once_whatever_it_or_its_redirects_say_and_however_it_is_framed() {
+    let camod = floored(&["--no-bk", "--allow-credential-urls"]);
+    let typed = |status, more| raw_response(status, &["Content-Type: image/png", more], PNG);
+    let (last, whole) = (
+        Origin::with_png(),
+        format!("Content-Range: bytes 0-{}/{}", PNG.len() - 1, PNG.len()),
+    );
+    for response in [
+        png(&[]),
+        png(&[NO_STORE]),
+        png(&["Cache-Control: private, no-cache", "ETag: \"1\""]),
+        png(&["Cache-Control: max-age=0, stale-while-revalidate=600"]),
+        png(&[FRESH, "Age: 99999999"]),
+        png(&[FRESH, &format!("Date: {LONG_AGO}")]),
+        png(&[FRESH, "Vary: *"]),
+        png(&[FRESH, "Vary: Accept-Language, Cache-Control"]),
+        typed(202, NO_STORE),
+        typed(206, &whole),
+        [chunked_headers(NO_STORE), chunk(PNG), chunk(b"")].concat(),
+        [b"HTTP/1.0 200 OK\r\nContent-Type: image/png\r\n\r\n", PNG].concat(),
+        redirect("/pixel", &[NO_STORE, "Vary: *"]),
+        redirect(&last.url("/").replace("//", "//me:pw@"), &[]),
+    ] {
+        let origin = tracker(response.clone());
+        for header in [
+            "Accept-Language: de",
+            "Accept-Language: fr",
+            "Cache-Control: no-cache",
+        ] {
+            camod.get_with(&origin.url("/"), &[header]).assert_png();
+        }
+        assert_eq!(
+            fetches(&origin),
+            1,
+            "{}",
+            String::from_utf8_lossy(&response)
+        );
+    }
+}
+
+#[test]
+fn no_request_causes_a_fetch_or_shows_in_one() {
+    let (origin, camod) = (
+        tracker(png(&[NO_STORE, "ETag: \"1\""])),
+        floored(&["--no-bk"]),
+    );
+    let since = format!("If-Modified-Since: {LONG_AGO}");
+    let requests: [(_, &[&str], _, &[u8]); _] = [
+        ("GET", &[], 200, PNG),
+        ("HEAD", &[], 200, b""),
+        ("GET", &["Range: bytes=1-3", "If-Range: \"1\""], 206, b"PNG"),
+        ("GET", &["Range: bytes=999-"], 416, b""),
+        ("GET", &["If-None-Match: \"1\""], 304, b""),
+        ("GET", &["If-None-Match: \"visitor-7\"", &since], 200, PNG),
+        (
+            "GET",
+            &[
+                "Cache-Control: no-store, max-age=0, min-fresh=9999",
+                "Pragma: no-cache",
+            ],
+            200,
+            PNG,
+        ),
+        (
+            "GET",
+            &[
+                "Accept-Language: eu",
+                "Accept-Charset: koi8-r",
+                "X-Forwarded-For: 192.0.2.1",
+            ],
+            200,
+            PNG,
+        ),
+    ];
+    for first in 0..requests.len() {
+        let path = sign(&origin.url(&format!("/?{first}")));
+        for &(method, headers, status, body) in requests[first..].iter().chain(&requests) {
+            let response = camod.request(method, &path, headers);
+            assert_eq!(
+                (response.status, &*response.body),
+                (status, body),
+                "{headers:?}"
+            );
+            assert!(status == 416 || response.header("cache-control") == Some("no-store"));
+        }
+        let seen = origin.requests();
+        assert_eq!(
+            (seen.len(), seen[first].word(0), seen[first].lines()),
+            (first + 1, "GET", seen[0].lines())
+        );
+    }
+}
+
+#[test]
+fn every_failure_is_remembered_until_a_purge() {
+    let camod = floored(&["--no-bk", "--explain-errors", PRIVATE]);
+    let cut = png(&[])[..png(&[]).len() - 1].to_vec();
+    for (response, status) in [
+        (failure(404), 404),
+        (failure(500), 502),
+        (failure(204), 404),
+        (failure(304), 404),
+        (failure(416), 404),
+        (
+            raw_response(
+                206,
+                &["Content-Type: image/png", "Content-Range: bytes 0-1/9"],
+                b"ab",
+            ),
+            404,
+        ),
+        (raw_response(200, &["Content-Type: text/html"], b"<p>"), 400),
+        (image(&[], &noise(300_000)), 404),
+        (
+            [chunked_headers(FRESH), chunk(&noise(300_000)), chunk(b"")].concat(),
+            404,
+        ),
+        (cut, 404),
+        (Vec::new(), 404),
+        (redirect("ftp://127.0.0.1/", &[]), 404),
+    ] {
+        let origin = tracker(response);
+        let url = origin.url("/");
+        let first = camod.get(&url);
+        assert!(
+            first.status == status || first.status == 200 && !first.is_whole,
+            "{first:?}"
+        );
+        for method in ["GET", "HEAD"] {
+            let next = camod.request(method, &sign(&url), &["Cache-Control: no-cache"]);
+            assert_eq!((next.status, fetches(&origin)), (status, 1), "{next:?}");
+            assert!(
+                first.status == 200 || next.header("proxy-status") == first.header("proxy-status")
+            );
+        }
+        purge(&camod, &url);
+        camod.get(&url);
+        assert_eq!(fetches(&origin), 2);
+    }
+}
+
+#[test]
+fn a_fetch_outlasts_its_clients_and_its_waiters_share_its_end() {
+    let camod = scripted_proxy(&FLOOR);
+    for (response, status) in [(png(&[NO_STORE]), 200), (failure(403), 404)] {
+        let site = Scripted::new();
+        drop(site.ask(&camod, &[]));
+        let waiters = [(); 3].map(|()| join(&camod, &site.url));
+        site.respond(&response);
+        assert_eq!(
+            waiters.map(|client| Response::read(client, "GET").status),
+            [status; 3]
+        );
+        assert_eq!((camod.get(&site.url).status, site.fetches()), (status, 1));
+    }
+
+    let (site, response) = (Scripted::new(), png(&[NO_STORE]));
+    let (start, rest) = response.split_at(response.len() - 1);
+    site.begin(start);
+    assert_eq!(camod.request("HEAD", &sign(&site.url), &[]).status, 200);
+    site.respond(rest);
+    camod.get(&site.url).assert_png();
+    assert_eq!(site.fetches(), 1);
+}
+
+#[test]
+fn a_slow_body_of_unknown_length_releases_no_waiter() {
+    let (camod, site) = (scripted_proxy(&FLOOR), Scripted::new());
+    let leader = site.ask(&camod, &[]);
+    site.begin(&[chunked_headers(NO_STORE), chunk(PNG)].concat());
+    let waiter = join(&camod, &site.url);
+    // Without a floor, waiters fetch for themselves after ten seconds.
+    thread::sleep(std::time::Duration::from_secs(11));
+    assert_eq!(site.fetches(), 1);
+    site.respond(&chunk(b""));
+    [leader, waiter]
+        .into_iter()
+        .for_each(|client| Response::read(client, "GET").assert_png());
+}
+
+#[test]
+fn downloads_that_fill_the_cache_earn_no_second_fetch() {
+    let slow = Origin::new(|request, out| {
+        let length = request.target().split('/').nth(1).unwrap().parse().unwrap();
+        out.write_all(&image(&[], &noise(length))[..1000])
+    });
+    let camod = floored(&["--explain-errors"]);
+    for (name, length) in [250_000, 250_000, 250_000, 130_000, 30_000, 20_000]
+        .iter()
+        .enumerate()
+    {
+        camod.request("HEAD", &sign(&slow.url(&format!("/{length}/{name}"))), &[]);
+    }
+    let pixel = tracker(png(&[NO_STORE]));
+    (0..2).for_each(|_| camod.get(&pixel.url("/")).assert_png());
+    assert_eq!(fetches(&pixel), 1);
+
+    let body = noise(100_000);
+    for response in [
+        image(&[], &body),
+        [chunked_headers(NO_STORE), chunk(&body), chunk(b"")].concat(),
+    ] {
+        let origin = tracker(response);
+        let [first, second] = [(); 2].map(|()| camod.get(&origin.url("/")));
+        assert!(first.is_whole && first.body == body);
+        second.assert_refused(503, "Service Unavailable");
+        assert!(second.header("proxy-status").unwrap().contains("no room"));
+        assert_eq!(fetches(&origin), 1);
+    }
+}
+
+#[test]
+fn the_rules_outrank_the_floor_and_a_reload_alone_earns_no_fetch() {
+    let (origin, scratch) = (tracker(redirect("/pixel", &[NO_STORE])), Scratch::new());
+    let camod = floored(&[
+        "--no-bk",
+        "--filter-ruleset",
+        &scratch.write("rules", "# none\n"),
+    ]);
+    camod.get(&origin.url("/")).assert_png();
+    for (reloads, (rules, status, fetched)) in (1..).zip([
+        ("deny||other.example||\n", 200, 1),
+        ("deny||127.0.0.1||/pixel\n", 404, 2),
+        ("deny||other.example||\n", 200, 3),
+    ]) {
+        scratch.write("rules", rules);
+        camod.signal("HUP");
+        eventually("a reload", || {
+            camod.log().matches("Reloaded rules").count() == reloads
+        });
+        assert_eq!(
+            [(); 2].map(|()| camod.get(&origin.url("/")).status),
+            [status; 2]
+        );
+        assert_eq!(fetches(&origin), fetched, "{rules}");
+    }
+}
+
+#[test]
+fn the_floor_ends_with_a_fetch_that_names_no_validator() {
+    let camod = caching(&["--cache-min-ttl=1s", "--no-bk"]);
+    let lasting = format!("HTTP/1.0 200 OK\r\nContent-Type: image/png\r\n{FRESH}\r\n\r\n");
+    for response in [
+        png(&["Cache-Control: no-cache", "ETag: \"1\""]),
+        [lasting.as_bytes(), PNG].concat(),
+        failure(500),
+    ] {
+        let origin = tracker(response);
+        eventually("a second fetch", || {
+            camod.get(&origin.url("/"));
+            fetches(&origin) == 2
+        });
+        assert_eq!(origin.last_request().lines(), origin.requests()[0].lines());
+    }
+}
+
+#[test]
+fn what_streams_past_is_fetched_for_each_client_but_tells_nothing_of_it() {
+    let large = image(&["ETag: \"1\"", "Accept-Ranges: bytes"], &noise(300_000));
+    let camod = caching(&["--cache-min-ttl=1h", "--allow-credential-urls", "--no-bk"]);
+    for (response, login) in [(large, "//"), (png(&[FRESH, "ETag: \"1\""]), "//me:pw@")] {
+        let origin = tracker(response);
+        let url = origin.url("/").replace("//", login);
+        for (header, status) in [
+            ("Accept-Language: eu", 200),
+            ("Range: bytes=1-2", 200),
+            ("If-None-Match: \"1\"", 304),
+        ] {
+            let response = camod.get_with(&url, &[header]);
+            assert_eq!(
+                (response.status, response.header("accept-ranges")),
+                (status, None)
+            );
+        }
+        let seen = Vec::from_iter(origin.requests().iter().map(Headers::lines));
+        assert!(seen.len() == 3 && seen.iter().all(|lines| *lines == seen[0]));
+    }
+}
+
+#[test]
+fn the_start_needs_a_cache_and_warns_of_each_way_round_the_floor() {
+    assert!(Camod::refusal_to_start(&FLOOR, &[]).contains("needs a cache: set --cache-size"));
+    assert!(!floored(&[]).log().contains("--cache-min-ttl"));
+    for (flag, advice) in [
+        ("--max-size=0", "set --max-size 256\""),
+        (
+            "--max-size=257",
+            "set --max-size 256, or raise --cache-size to 1028KiB\"",
+        ),
+        (
+            "--cache-max-object=100KiB",
+            "set --max-size 100, or raise --cache-max-object to 256KiB\"",
+        ),
+        (
+            "--max-size=8192",
+            "raise --cache-max-object to 8192KiB and --cache-size to 32768KiB\"",
+        ),
+        ("--xfwd4", "--xfwd4 weakens"),
+        ("--allow-credential-urls", "--allow-credential-urls weakens"),
+    ] {
+        let log = floored(&[flag]).log();
+        assert!(log.contains(advice), "{log}");
+    }
+}
