@@ -18,8 +18,12 @@ const MIN_HIT_RATIO: f64 = 0.9;
 pub fn hit_ratio() -> Outcome<String> {
     let origin = origin::start("127.0.0.2", usize::MAX)?;
     let mut report = String::from("popular images hit, from an empty cache:");
-    for one_time_each in [0, 4] {
-        let proxy = Proxy::start(None, &[CACHE, "--metrics-listen=127.0.0.1:0"])?;
+    for (one_time_each, flag) in [
+        (0, "--cache-stale=0"),
+        (4, "--cache-stale=0"),
+        (4, "--cache-stale=1h"),
+    ] {
+        let proxy = Proxy::start(None, &[CACHE, flag, "--metrics-listen=127.0.0.1:0"])?;
         let mut client = Client::new(proxy.connect()?);
         let mut ask = |image: usize| {
             let url = format!("http://{origin}/{}/{}/{LENGTH}", Manner::Sized, 4 * image);
@@ -35,7 +39,7 @@ pub fn hit_ratio() -> Outcome<String> {
         let ratio = proxy.metric("camo_cache_hits_total")? as f64 / (POPULAR * READS) as f64;
         write!(
             report,
-            " {ratio:.3} with {one_time_each} one-time URLs for each;"
+            "\n{ratio:.3} with {one_time_each} one-time URLs for each, and {flag}"
         )?;
         require(ratio >= MIN_HIT_RATIO, || report.clone())?;
     }

@@ -85,7 +85,7 @@ impl CacheIndex {
 
     pub(crate) fn look_up(&mut self, request: FetchRequest, may_wait: bool) -> Lookup {
         let (directives, fetcher) = (RequestDirectives::of(request.headers), &*self.fetcher);
-        let (key, stored) = self.store.find(request, fetcher);
+        let (key, stored) = self.store.find(request, fetcher, true);
         let stored = match stored.filter(|entry| entry.is_admitted(request, fetcher)) {
             Some(entry) if directives.accept(entry.age(), entry.time_left()) => {
                 return Lookup::Hit(entry);
@@ -172,7 +172,7 @@ impl CacheIndex {
         {
             return None;
         }
-        let (_, stored) = self.store.find(request, &self.fetcher);
+        let (_, stored) = self.store.find(request, &self.fetcher, false);
         stored.filter(|it| it.may_be_served_on_error() && it.is_admitted(request, &self.fetcher))
     }
 

@@ -74,10 +74,10 @@ impl<V> S3Fifo<V> {
         self.queues.small.weight + self.queues.main.weight
     }
 
-    /// The value under a key, which counts as a use of it.
-    pub(super) fn get(&mut self, key: &[u8]) -> Option<&V> {
+    /// The value under a key. If this `is_use`, the value is kept the longer.
+    pub(super) fn get(&mut self, key: &[u8], is_use: bool) -> Option<&V> {
         let node = self.nodes.get_mut(key)?;
-        node.uses = MAX_USES.min(node.uses + 1);
+        node.uses = MAX_USES.min(node.uses + u8::from(is_use));
         Some(&node.value)
     }
 
@@ -175,7 +175,7 @@ mod tests {
     /// Asks a cache of `CAPACITY` values for one. True for a hit.
     fn ask(cache: &mut S3Fifo<()>, name: usize) -> bool {
         let key = name.to_le_bytes();
-        let is_hit = cache.get(&key).is_some();
+        let is_hit = cache.get(&key, true).is_some();
         if !is_hit {
             if cache.weight() == CAPACITY {
                 cache.evict().unwrap();
@@ -240,7 +240,7 @@ mod tests {
             let draining = [(3, 0, 0); 9];
             for (step, name, weight) in steps.into_iter().chain(draining) {
                 match step {
-                    0 => prop_assert_eq!(cache.get(&[name]), model.get(&name)),
+                    0 => prop_assert_eq!(cache.get(&[name], true), model.get(&name)),
                     1 => prop_assert_eq!(cache.insert([name].into(), (name, weight), weight), model.insert(name, (name, weight))),
                     2 => prop_assert_eq!(cache.remove(&[name]), model.remove(&name)),
                     _ => match cache.evict() {

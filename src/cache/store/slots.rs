@@ -25,7 +25,7 @@ pub(crate) struct Store {
     /// The keys of the entries that vary, in order, so that those of one URL can be found.
     variants: BTreeSet<CacheKey>,
     size: usize,
-    /// The part of the size that large bodies cannot pin, however slow their origins or clients are.
+    /// The part of the size that large bodies cannot take, however slow their origins or clients are.
     headroom: usize,
     metrics: StoreMetrics,
 }
@@ -56,19 +56,21 @@ impl Store {
         }
     }
 
-    /// The request's key, and the entry under it. The key is owned if it names a variant.
+    /// The request's key, and the entry under it. The key is owned if it names a variant. The search
+    /// for a fallback is no use, or an entry would seem popular for its own fetch.
     pub(crate) fn find<'a>(
         &mut self,
         request: FetchRequest<'a>,
         fetcher: &Fetcher,
+        is_use: bool,
     ) -> (Cow<'a, [u8]>, Option<Arc<Entry>>) {
         let url = Cow::Borrowed(request.url());
-        let key = match self.slots.get(&url) {
+        let key = match self.slots.get(&url, is_use) {
             Some(Slot::Vary(vary, _)) => key_for(request, *vary, fetcher),
             Some(Slot::Entry(entry)) => return (url, Some(Arc::clone(entry))),
             None => return (url, None),
         };
-        match self.slots.get(&key) {
+        match self.slots.get(&key, is_use) {
             Some(Slot::Entry(entry)) => (key, Some(Arc::clone(entry))),
             _ => (key, None),
         }
@@ -77,24 +79,25 @@ impl Store {
     /// Reserves room for an entry, and for as much of its body as is declared. `None` if there is none.
     pub(crate) fn make_room(&mut self, mut entry: Entry) -> Option<Arc<Entry>> {
         self.grow(&entry.body, entry.body.length().unwrap_or(0))?;
-        entry.reservation = self.reserve(entry.cost())?;
+        entry.reservation = self.reserve(entry.cost(), self.size)?;
         Some(entry.into())
     }
 
     /// Reserves what a body lacks to hold `total` bytes.
     pub(crate) fn grow(&mut self, body: &StoredBody, total: usize) -> Option<()> {
-        let bytes = body.shortfall(total);
-        if total > MAX_SMALL_BODY && self.pinned() + bytes + self.headroom > self.size {
-            return None;
-        }
-        self.reserve(bytes).map(|more| body.absorb(more))
+        let limit = match total > MAX_SMALL_BODY {
+            true => self.size - self.headroom,
+            false => self.size,
+        };
+        self.reserve(body.shortfall(total), limit)
+            .map(|more| body.absorb(more))
     }
 
-    /// Reserves bytes, and evicts entries to free them. `None`, with nothing evicted, if that would
-    /// not free enough.
-    fn reserve(&mut self, bytes: usize) -> Option<Reservation> {
-        while self.metrics.usage.bytes() + bytes > self.size {
-            if self.pinned() + bytes > self.size {
+    /// Reserves bytes, and evicts entries to keep the usage within `limit`. `None`, with nothing
+    /// evicted, if that would not free enough.
+    fn reserve(&mut self, bytes: usize, limit: usize) -> Option<Reservation> {
+        while self.metrics.usage.bytes() + bytes > limit {
+            if self.pinned() + bytes > limit {
                 return None;
             }
             let slot = self.slots.evict()?;
@@ -124,7 +127,7 @@ impl Store {
             self.remove(url);
         }
         if vary != Vary::NOTHING
-            && let Some(reservation) = self.reserve(SLOT_COST + url.len())
+            && let Some(reservation) = self.reserve(SLOT_COST + url.len(), self.size)
         {
             self.put(url.into(), Slot::Vary(vary, reservation));
         }

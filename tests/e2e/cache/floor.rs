@@ -341,3 +341,14 @@ fn the_start_needs_a_cache_and_warns_of_each_way_round_the_floor() {
         assert!(log.contains(advice), "{log}");
     }
 }
+
+#[test]
+fn large_entries_leave_room_that_their_slow_clients_cannot_pin() {
+    let (origin, camod) = (Origin::responding(image(&[], &noise(20_000))), floored(&[]));
+    for name in 0..60 {
+        assert!(camod.get(&origin.url(&format!("/{name}"))).is_whole);
+    }
+    assert!(camod.metric("camo_cache_evictions_total") > 0);
+    // A twentieth is for pauses, and another for small bodies.
+    assert!(camod.metric("camo_cache_bytes") < (1 << 20) * 9 / 10 + 4096);
+}

@@ -47,7 +47,7 @@ fn a_larger_body_streams_past_whole() {
 
 #[test]
 fn what_was_asked_for_once_is_evicted_first() {
-    let (origin, camod) = (of_any_size(), caching(&[]));
+    let (origin, camod) = (of_any_size(), caching(&["--cache-stale=1h"]));
     let source = |name: usize| {
         camod
             .get(&origin.url(&format!("/100000/{name}")))
