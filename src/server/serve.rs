@@ -17,11 +17,11 @@ use tokio_util::io::InspectReader;
 use tracing::debug;
 
 use super::connections::{
-    BUFFER_SIZE, ClientStream, ConnectionPermit, InstrumentedStream, MAX_STREAMS, TrackedBody, Wait,
+    BUFFER_SIZE, ClientStream, ConnectionPermit, InFlight, InstrumentedStream, MAX_STREAMS,
+    StreamProgress, TrackedBody, Wait,
 };
 use super::http2::{HeaderFrameTracker, StreamExecutor};
 use super::state::Server;
-use crate::proxy::ResponseBody;
 use crate::util::Deadline;
 
 /// The ALPN name of HTTP/2.
@@ -140,10 +140,12 @@ impl Connection {
     }
 
     async fn respond(
-        &self,
+        self: Arc<Self>,
         request: Request<Incoming>,
         deadline: Deadline,
-    ) -> Response<ResponseBody> {
+        in_flight: InFlight,
+        stream: Option<StreamProgress>,
+    ) -> Result<Response<TrackedBody>, Infallible> {
         let Server {
             proxy,
             alt_svc,
@@ -172,7 +174,11 @@ impl Connection {
                 .entry(ALT_SVC)
                 .or_insert_with(|| alt_svc.clone());
         }
-        response
+        Ok(response.map(|body| TrackedBody {
+            body,
+            in_flight,
+            stream,
+        }))
     }
 }
 
@@ -192,15 +198,7 @@ impl Service<Request<Incoming>> for Handler {
         );
         let in_flight = activity.begin_request(request.version(), deadline);
         let stream = self.1.as_ref().map(|all| all.begin(activity, deadline));
-        Box::pin(async move {
-            Ok(connection
-                .respond(request, deadline)
-                .await
-                .map(|body| TrackedBody {
-                    body,
-                    in_flight,
-                    stream,
-                }))
-        })
+        // Wrapped in another future, this large one would be copied twice more.
+        Box::pin(connection.respond(request, deadline, in_flight, stream))
     }
 }

@@ -1,6 +1,7 @@
 //! The headers that an origin sees. Nothing in them identifies the client, unless asked for.
 
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
@@ -27,6 +28,13 @@ pub(crate) static VARIABLE: [(HeaderName, Role); 9] = [
     (X_FORWARDED_FOR, Role::Address),
     (header::USER_AGENT, Role::Own),
 ];
+
+/// Those that cross from a client as they are.
+static FORWARDED: LazyLock<Vec<HeaderName>> = LazyLock::new(|| {
+    in_roles(&[Role::Preference, Role::Condition])
+        .cloned()
+        .collect()
+});
 
 /// What a header is to a fetch.
 #[derive(Clone, Copy, PartialEq)]
@@ -64,8 +72,7 @@ pub(super) fn for_origin(
     headers.insert(header::USER_AGENT, user_agent.unwrap_or(DEFAULT_USER_AGENT));
     headers.insert(header::ACCEPT, settings.allowed_types.accept_header());
     headers.insert(header::VIA, settings.server_name.clone());
-    let forwarded = in_roles(&[Role::Preference, Role::Condition]);
-    list::copy_end_to_end(forwarded, request.headers, &mut headers);
+    list::copy_end_to_end(FORWARDED.iter(), request.headers, &mut headers);
     if settings.forward_address
         && let Some(chain) = forwarded_for(request.headers, request.client)
     {

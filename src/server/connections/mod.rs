@@ -29,7 +29,7 @@ mod progress;
 mod stream;
 mod timeouts;
 
-pub(super) use activity::Activity;
+pub(super) use activity::{Activity, InFlight};
 pub(super) use body::TrackedBody;
 pub(super) use bounds::{BUFFER_SIZE, MAX_STREAMS};
 pub(super) use limiter::{ConnectionLimiter, ConnectionPermit};
