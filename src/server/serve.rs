@@ -160,7 +160,7 @@ impl Connection {
         let mut response = match self.protocol {
             Protocol::Metrics => proxy.handle_private(&request),
             Protocol::Plain | Protocol::Tls(_) => {
-                proxy.handle(&request, self.client, deadline).await
+                proxy.handle(&request, self.client.as_ref(), deadline).await
             }
         };
         if self.permit.evict_if_needed() && request.version != http::Version::HTTP_2 {
@@ -198,7 +198,6 @@ impl Service<Request<Incoming>> for Handler {
         );
         let in_flight = activity.begin_request(request.version(), deadline);
         let stream = self.1.as_ref().map(|all| all.begin(activity, deadline));
-        // Wrapped in another future, this large one would be copied twice more.
         Box::pin(connection.respond(request, deadline, in_flight, stream))
     }
 }

@@ -60,7 +60,7 @@ pub(super) async fn serve(
     let client = Some(quic.remote_address().ip());
     let (mut parts, mut body) = server
         .proxy
-        .handle(&request.into_parts().0, client, deadline)
+        .handle(&request.into_parts().0, client.as_ref(), deadline)
         .await
         .into_parts();
     adapt_headers(&mut parts.headers);
