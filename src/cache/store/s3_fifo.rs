@@ -25,7 +25,8 @@ const GHOSTS_PER_KEY: usize = 4;
 
 /// Weighted values by key.
 pub(super) struct S3Fifo<V> {
-    nodes: HashMap<CacheKey, Node<V>>,
+    /// Boxed, since the table keeps its size when many small entries give way to a few large ones.
+    nodes: HashMap<CacheKey, Box<Node<V>>>,
     queues: Queues,
     /// The hashes of the keys that have left: the newer generation, and the older.
     ghosts: [HashSet<u32>; 2],
@@ -92,7 +93,7 @@ impl<V> S3Fifo<V> {
         let has_returned = self.ghosts.iter().any(|ghosts| ghosts.contains(&ghost));
         let place = self.queues.push(key.clone(), has_returned, weight);
         let uses = 0;
-        self.nodes.insert(key, Node { value, place, uses });
+        self.nodes.insert(key, Node { value, place, uses }.into());
         replaced
     }
 
