@@ -28,6 +28,9 @@ _camod() {
             camod,help)
                 cmd="camod__subcmd__help"
                 ;;
+            camod,report)
+                cmd="camod__subcmd__report"
+                ;;
             camod,robots)
                 cmd="camod__subcmd__robots"
                 ;;
@@ -43,6 +46,9 @@ _camod() {
             camod__subcmd__help,help)
                 cmd="camod__subcmd__help__subcmd__help"
                 ;;
+            camod__subcmd__help,report)
+                cmd="camod__subcmd__help__subcmd__report"
+                ;;
             camod__subcmd__help,robots)
                 cmd="camod__subcmd__help__subcmd__robots"
                 ;;
@@ -53,7 +59,7 @@ _camod() {
 
     case "${cmd}" in
         camod)
-            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --list-refresh --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help fetch healthcheck check robots help"
+            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --list-refresh --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help fetch healthcheck check report robots help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -132,6 +138,10 @@ _camod() {
                     return 0
                     ;;
                 --user-agent)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --sites)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -247,13 +257,21 @@ _camod() {
             return 0
             ;;
         camod__subcmd__check)
-            opts="-h --filter-ruleset --explain --robot-exception --robot-rules --agent --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
+            opts="-h --filter-ruleset --explain --sites --key-file --robot-exception --robot-rules --agent --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
                 --filter-ruleset)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --sites)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --key-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -301,7 +319,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__fetch)
-            opts="-o -k -H -v -V -h --output --json --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --list-refresh --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help"
+            opts="-o -k -H -v -V -h --output --json --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --list-refresh --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -388,6 +406,10 @@ _camod() {
                     return 0
                     ;;
                 --user-agent)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --sites)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -541,7 +563,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__help)
-            opts="fetch healthcheck check robots help"
+            opts="fetch healthcheck check report robots help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -610,6 +632,20 @@ _camod() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        camod__subcmd__help__subcmd__report)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         camod__subcmd__help__subcmd__robots)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
@@ -617,6 +653,44 @@ _camod() {
                 return 0
             fi
             case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        camod__subcmd__report)
+            opts="-h --json --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --socket-listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ssl-listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --allow-network)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --deny-network)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --nat64-prefix)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 *)
                     COMPREPLY=()
                     ;;

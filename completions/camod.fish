@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= cache-min-ttl= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= sites= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= cache-min-ttl= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -42,6 +42,7 @@ complete -c camod -n "__fish_camod_needs_command" -l nat64-prefix -d 'Prefixes o
 complete -c camod -n "__fish_camod_needs_command" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
 complete -c camod -n "__fish_camod_needs_command" -l max-redirects -d 'How many redirects to follow' -r
 complete -c camod -n "__fish_camod_needs_command" -l user-agent -d 'The User-Agent that origins see: by default what a Capek file says, or else camod' -r
+complete -c camod -n "__fish_camod_needs_command" -l sites -d 'A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l path-prefix -d 'Serve signed paths under this prefix too, such as /camo, for a front that does not strip it' -r
 complete -c camod -n "__fish_camod_needs_command" -s H -l header -d 'Add \'Name: value\' to every response, or replace a default; repeatable' -r
 complete -c camod -n "__fish_camod_needs_command" -l server-name -d 'The name in Server and Via, by which a request loop is recognised' -r
@@ -63,7 +64,7 @@ complete -c camod -n "__fish_camod_needs_command" -l robot-db -d 'Keep bans, and
 complete -c camod -n "__fish_camod_needs_command" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_needs_command" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
 complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
-complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only' -r
+complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck gives 503' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
@@ -91,6 +92,7 @@ complete -c camod -n "__fish_camod_needs_command" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_needs_command" -f -a "fetch" -d 'Fetch one image as the proxy would, print each step, and say why if it would not be served'
 complete -c camod -n "__fish_camod_needs_command" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
 complete -c camod -n "__fish_camod_needs_command" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key, and fetches no image'
+complete -c camod -n "__fish_camod_needs_command" -f -a "report" -d 'Read access logs, and print which sites cost the most and which fail'
 complete -c camod -n "__fish_camod_needs_command" -f -a "robots" -d 'Print the robots in a ledger, sorted by how they behave'
 complete -c camod -n "__fish_camod_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c camod -n "__fish_camod_using_subcommand fetch" -s o -l output -d 'Save the body in this file, if it is whole' -r -F
@@ -112,6 +114,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l nat64-prefix -d 'P
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-redirects -d 'How many redirects to follow' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l user-agent -d 'The User-Agent that origins see: by default what a Capek file says, or else camod' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l sites -d 'A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l path-prefix -d 'Serve signed paths under this prefix too, such as /camo, for a front that does not strip it' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -s H -l header -d 'Add \'Name: value\' to every response, or replace a default; repeatable' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l server-name -d 'The name in Server and Via, by which a request loop is recognised' -r
@@ -133,7 +136,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-db -d 'Keep 
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l reload-interval -d 'Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l reload-interval -d 'Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck gives 503' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
@@ -168,6 +171,8 @@ complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l nat64-prefix
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_using_subcommand check" -l filter-ruleset -d 'A file of rules, or the URL of a list; repeatable. It takes except: and domains:, and the prefix camo:, nutch:, capek: or blocklist: forces a format' -r -F
+complete -c camod -n "__fish_camod_using_subcommand check" -l sites -d 'Validate this file of settings for sites' -r -F
+complete -c camod -n "__fish_camod_using_subcommand check" -l key-file -d 'Validate this file of keys, and print the id that each has in the log' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l agent -d 'Say whether this User-Agent is a robot, and which of --robot-rules it meets; repeatable' -r
@@ -180,6 +185,15 @@ complete -c camod -n "__fish_camod_using_subcommand check" -l nat64-prefix -d 'P
 complete -c camod -n "__fish_camod_using_subcommand check" -l explain -d 'Add the deciding rule, and say if the proxy would refuse the URL for another reason'
 complete -c camod -n "__fish_camod_using_subcommand check" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand check" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_using_subcommand report" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
+complete -c camod -n "__fish_camod_using_subcommand report" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
+complete -c camod -n "__fish_camod_using_subcommand report" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
+complete -c camod -n "__fish_camod_using_subcommand report" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_using_subcommand report" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
+complete -c camod -n "__fish_camod_using_subcommand report" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
+complete -c camod -n "__fish_camod_using_subcommand report" -l json -d 'Print one JSON object in place of the tables'
+complete -c camod -n "__fish_camod_using_subcommand report" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
+complete -c camod -n "__fish_camod_using_subcommand report" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_using_subcommand robots" -l robot-db -d 'The ledger; by default, the proxy\'s CAMOD_ROBOT_DB' -r -F
 complete -c camod -n "__fish_camod_using_subcommand robots" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
@@ -190,8 +204,9 @@ complete -c camod -n "__fish_camod_using_subcommand robots" -l nat64-prefix -d '
 complete -c camod -n "__fish_camod_using_subcommand robots" -l json -d 'Print JSON, with the counts for each address'
 complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand robots" -s h -l help -d 'Print help'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "fetch" -d 'Fetch one image as the proxy would, print each step, and say why if it would not be served'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key, and fetches no image'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "robots" -d 'Print the robots in a ledger, sorted by how they behave'
-complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check robots help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check report robots help" -f -a "fetch" -d 'Fetch one image as the proxy would, print each step, and say why if it would not be served'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check report robots help" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check report robots help" -f -a "check" -d 'Print what the rules make of each URL, or else validate them; needs no key, and fetches no image'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check report robots help" -f -a "report" -d 'Read access logs, and print which sites cost the most and which fail'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check report robots help" -f -a "robots" -d 'Print the robots in a ledger, sorted by how they behave'
+complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch healthcheck check report robots help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'

@@ -7,7 +7,7 @@ use tracing::trace;
 use url::Url;
 
 use crate::files::Reloadable;
-use crate::net::{Guard, guard, host};
+use crate::net::{Guard, guard, host, urls};
 use crate::refusal::Refusal;
 use crate::rules::Ruleset;
 use crate::target::{SignedTarget, Target};
@@ -170,12 +170,13 @@ impl Admission {
     }
 }
 
-/// The refusal of a hop after the first. Its query is left out of the log: a redirect's often holds a
-/// token that, unlike the first URL's, is on no page.
+/// The refusal of a hop after the first.
 pub(crate) fn after_redirect(to: Option<&Target>, cause: Refusal) -> Refusal {
-    let without_query = |url: &Url| url.origin().ascii_serialization() + url.path();
     Refusal::Redirect {
-        to: to.map_or_else(|| "a bad URL".into(), |target| without_query(target.url())),
+        to: to.map_or_else(
+            || "a bad URL".into(),
+            |target| urls::without_secrets(target.url()),
+        ),
         cause: cause.into(),
     }
 }

@@ -101,9 +101,24 @@ pub fn targets(signed: &[u8], location: &[u8]) -> Vec<Url> {
         .collect()
 }
 
+/// The domains in a file of sites. The error is what `camod check` would print.
+pub fn site_domains(text: &str) -> Result<Vec<String>, String> {
+    let parsed = crate::sites::file::parse("sites", text, false);
+    Ok(parsed
+        .map_err(|errors| errors.to_string())?
+        .0
+        .into_keys()
+        .collect())
+}
+
+/// All that `camod report` reads of a line, if it is a request's.
+pub fn logged_request(line: &str) -> Option<String> {
+    crate::cli::report::parse::with_request(line, |request| format!("{request:?}"))
+}
+
 /// A flag's duration.
 pub fn duration(text: &str) -> Option<Duration> {
-    crate::cli::values::duration(text).ok()
+    crate::util::values::duration(text).ok()
 }
 
 /// The `Content-Type` that a client would get for an origin's, with video allowed.

@@ -33,6 +33,7 @@ mod robots;
 mod rules;
 mod server;
 mod signature;
+mod sites;
 mod subscriptions;
 mod target;
 mod telemetry;

@@ -90,6 +90,8 @@ pub(crate) enum Refusal {
         status: StatusCode,
         retry_after: Option<Duration>,
     },
+    #[error("the origin answered 429 for five URLs in a row, so its host is paused")]
+    HostPaused { is_first_hop: bool },
     #[error("the body is larger than --max-size")]
     TooLarge,
     #[error("the origin gave no content type")]
@@ -176,6 +178,7 @@ impl Refusal {
                 300 => (NOT_FOUND, "Multiple choices not supported\n"),
                 _ => (NOT_FOUND, "Not Found\n"),
             },
+            Self::HostPaused { .. } => (NOT_FOUND, "Not Found\n"),
             Self::TooLarge => (NOT_FOUND, "Content length exceeded\n"),
             Self::NoType => (BAD_REQUEST, "Empty content-type returned\n"),
             Self::BadType(_) => (BAD_REQUEST, "Unsupported content-type returned\n"),
@@ -216,7 +219,7 @@ impl Refusal {
     /// The error type of RFC 9209. An origin's own status is no error of the proxy.
     pub(crate) fn proxy_error(&self) -> Option<&'static str> {
         Some(match self {
-            Self::OriginStatus { .. } => return None,
+            Self::OriginStatus { .. } | Self::HostPaused { .. } => return None,
             Self::Redirect { cause, .. } => return cause.proxy_error(),
             Self::Method | Self::NoRoute | Self::BadUrl | Self::UrlTooLong | Self::BadScheme => {
                 "http_request_error"
@@ -290,6 +293,7 @@ impl Refusal {
             | Self::TransferTimeout
             | Self::WriteTimeout
             | Self::OriginStatus { .. }
+            | Self::HostPaused { .. }
             | Self::TooLarge
             | Self::NoType => self.to_string(),
         }

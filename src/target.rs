@@ -77,6 +77,7 @@ impl Target {
             return Err(Refusal::UrlTooLong);
         }
         let text = as_text(bytes.trim_ascii());
+        let text = with_scheme(&text);
         // The parser would drop control characters and skip odd slashes, and so find a host other
         // than the one that the signing site saw.
         if text.bytes().any(|byte| byte.is_ascii_control()) {
@@ -109,6 +110,14 @@ impl Target {
             return Err(Refusal::UrlTooLong);
         }
         Ok(Self(url))
+    }
+}
+
+/// `//host/path` as a browser takes it on a secure page, and any other text as it is.
+pub(crate) fn with_scheme(text: &str) -> Cow<'_, str> {
+    match text.as_bytes() {
+        [b'/', b'/', next, ..] if !b"/\\".contains(next) => format!("https:{text}").into(),
+        _ => text.into(),
     }
 }
 
@@ -157,6 +166,7 @@ mod tests {
                 "https://bücher.example/ü".as_bytes(),
                 "https://xn--bcher-kva.example/%C3%BC",
             ),
+            (b" //A.example:443/b", "https://a.example/b"),
             (b"http://notlocalhost/100%", "http://notlocalhost/100%"),
         ] {
             assert_eq!(Target::parse(typed).unwrap().url().as_str(), sent);
@@ -177,7 +187,16 @@ mod tests {
             ),
             (
                 Refusal::BadScheme,
-                &["", "/a", "//a/b", "ftp://a/", "file:///a", "data:,a"],
+                &[
+                    "",
+                    "/a",
+                    "//",
+                    "///a/b",
+                    "//\\a/b",
+                    "ftp://a/",
+                    "file:///a",
+                    "data:,a",
+                ],
             ),
             (
                 Refusal::BadHost,
@@ -194,6 +213,8 @@ mod tests {
                 &[
                     "http://localhost./",
                     "http://a.LOCALDOMAIN/",
+                    "//localhost/a",
+                    "//?a",
                     "http://ⓛocalhost/",
                 ],
             ),

@@ -5,11 +5,10 @@ use std::time::Duration;
 use http::Method;
 use http::header::RANGE;
 
+use crate::headers::retry_after::MAX_PAUSE;
 use crate::refusal::Refusal;
 use crate::upstream::FetchRequest;
 
-/// The limit on the pause that an origin can ask for.
-const MAX_PAUSE: Duration = Duration::from_secs(60);
 /// The pause after a URL's first failure under a floor.
 const FIRST_BACKOFF: Duration = Duration::from_secs(10);
 
@@ -34,9 +33,20 @@ impl Failure {
                 401 | 403 | 404 | 410 | 451 => Self::Withdrawal,
                 _ => Self::Other,
             },
-            Overloaded | Evicted | Cancelled | CacheFull | OutOfDescriptors | Dns(_)
-            | Connect(..) | Egress(_) | Certificate(_) | Tls(_) | Protocol(_) | Timeout
-            | TransferTimeout => Self::Outage,
+            Overloaded
+            | Evicted
+            | Cancelled
+            | CacheFull
+            | OutOfDescriptors
+            | Dns(_)
+            | Connect(..)
+            | Egress(_)
+            | Certificate(_)
+            | Tls(_)
+            | Protocol(_)
+            | Timeout
+            | TransferTimeout
+            | HostPaused { .. } => Self::Outage,
             Rules(_) | Address(_) | EgressAsTarget | BadHost | BadScheme | Credentials
             | TooLarge | NoType | BadType(_) => Self::Withdrawal,
             _ => Self::Other,
@@ -78,7 +88,12 @@ pub(crate) fn backoff(
     last: Option<Duration>,
     floor: Duration,
 ) -> Option<Duration> {
-    let was_sent = !matches!(refusal, Refusal::Overloaded | Refusal::OutOfDescriptors);
+    let was_sent = !matches!(
+        refusal,
+        Refusal::Overloaded
+            | Refusal::OutOfDescriptors
+            | Refusal::HostPaused { is_first_hop: true }
+    );
     was_sent.then(|| floor.min(last.map_or(FIRST_BACKOFF, |last| last.saturating_mul(2))))
 }
 

@@ -1,5 +1,6 @@
 //! `--cache-min-ttl`: what a request keeps under a floor, and the settings that get round one.
 //!
+//! A fetch has the highest floor of its hops' sites, so that no redirect gets round one.
 //! Its lifetimes are in `freshness`, its pauses in `failure`, and its flights in `collapsing`.
 
 use http::HeaderMap;
@@ -8,6 +9,7 @@ use tracing::warn;
 use super::store::Settings;
 use crate::freshness;
 use crate::headers::list;
+use crate::sites::SiteSettings;
 use crate::upstream::request_headers::{Role, in_roles};
 use crate::upstream::{FetchRequest, Fetcher};
 
@@ -22,12 +24,22 @@ pub(super) fn headers_kept(asked: FetchRequest, settings: &freshness::Settings) 
 
 /// Warns of each setting under which an origin can still count or know readers.
 pub(super) fn warn_of_leaks(cache: &Settings, fetcher: &Fetcher) {
-    let (max_size, largest) = (fetcher.settings.max_size, cache.largest_body() as u64);
-    if max_size.is_none_or(|max| max > largest) {
+    let (largest, mut floored) = (cache.largest_body() as u64, fetcher.sites.all());
+    floored.retain(|(_, site)| site.floor.is_some());
+    if floored.is_empty() {
+        return;
+    }
+    let streams_past = |site: &SiteSettings| site.max_size.is_none_or(|max| max > largest);
+    if let Some((domain, site)) = floored.iter().find(|(_, site)| streams_past(site)) {
+        let kibibytes = (largest / 1024).max(1);
         warn!(
-            "a body of over {largest} bytes streams past --cache-min-ttl, so its origin can count its readers: set --max-size {}{}",
-            (largest / 1024).max(1),
-            max_size.map_or_else(String::new, |max| flags_to_raise(cache, max)),
+            "a body of over {largest} bytes streams past --cache-min-ttl, so its origin can count its readers: set {}{}",
+            match domain {
+                Some(domain) => format!("max-size = {kibibytes} for {domain} in --sites"),
+                None => format!("--max-size {kibibytes}"),
+            },
+            site.max_size
+                .map_or_else(String::new, |max| flags_to_raise(cache, max)),
         );
     }
     if fetcher.settings.forward_address {

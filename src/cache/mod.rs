@@ -48,11 +48,9 @@ impl Cache {
             max_object = settings.largest_body(),
             "Caching in memory"
         );
-        if freshness.floor.is_some() {
-            floor::warn_of_leaks(&settings, &fetcher);
-        }
+        floor::warn_of_leaks(&settings, &fetcher);
         let reporter = CacheReporter::new(name, metrics)?;
-        let shared = SharedCache::new(&settings, freshness, fetcher, reporter)?;
+        let shared = SharedCache::new(settings, freshness, fetcher, reporter)?;
         Ok(Self(shared.into()))
     }
 
@@ -63,8 +61,9 @@ impl Cache {
         record: &mut RequestRecord,
     ) -> CacheResult {
         let shared = &self.0;
+        let floor = shared.fetcher.sites.floor(asked.target.target().url());
         let headers;
-        let request = match shared.freshness.floor {
+        let request = match floor {
             Some(_) => {
                 headers = floor::headers_kept(asked, &shared.freshness);
                 FetchRequest {
@@ -75,16 +74,22 @@ impl Cache {
             }
             None => asked,
         };
-        let lookup = shared.index.lock().look_up(request, true);
+        let lookup = shared.index.lock().look_up(request, floor, true);
         let request = CacheRequest {
             shared,
             request,
             asked,
+            floor,
         };
         match lookup {
-            Lookup::Hit(entry) => request.hit(&entry, CacheStatus::Hit, None),
+            Lookup::Hit(entry) => request.hit(&entry, CacheStatus::Hit, None, record),
             lookup => Box::pin(request.miss(lookup, record)).await,
         }
+    }
+
+    /// Warns of what gets round the floors that are in force.
+    pub(crate) fn warn_of_leaks(&self) {
+        floor::warn_of_leaks(&self.0.settings, &self.0.fetcher);
     }
 
     /// Drops all that is stored for these URLs, or is on its way there. Gives the number of entries.

@@ -37,6 +37,8 @@ pub(super) struct CacheRequest<'a> {
     pub(super) request: FetchRequest<'a>,
     /// The client's own, which chooses what it gets of the response.
     pub(super) asked: FetchRequest<'a>,
+    /// That of its own URL's site.
+    pub(super) floor: Option<Duration>,
 }
 
 impl CacheRequest<'_> {
@@ -45,8 +47,10 @@ impl CacheRequest<'_> {
         entry: &Entry,
         status: CacheStatus,
         stale: Option<StaleUse>,
+        record: &mut RequestRecord,
     ) -> CacheResult {
         let mut served = serve::from_entry(entry, self.asked, None);
+        record.cache(status.verdict(stale));
         (self.shared.reporter).report(status, stale, Some(&mut served.response));
         Ok(served)
     }
@@ -56,12 +60,12 @@ impl CacheRequest<'_> {
         let (deadline, mut waits_left) = (self.request.deadline, MAX_WAITS);
         let (mut outcome, status) = loop {
             match lookup {
-                Lookup::Hit(entry) => return self.hit(&entry, CacheStatus::Hit, None),
+                Lookup::Hit(entry) => return self.hit(&entry, CacheStatus::Hit, None, record),
                 Lookup::Stale(entry, refresh) => {
                     if let Some(start) = refresh {
                         self.shared.refresh(self.request, *start);
                     }
-                    return self.hit(&entry, CacheStatus::Hit, Some((&entry, None)));
+                    return self.hit(&entry, CacheStatus::Hit, Some((&entry, None)), record);
                 }
                 Lookup::Paused(refusal) => break (Err(refusal), CacheStatus::Paused),
                 Lookup::Bypass(why, stored) => {
@@ -78,16 +82,17 @@ impl CacheRequest<'_> {
                     }
                 }
             }
-            lookup = (self.shared.index.lock()).look_up(self.request, waits_left > 0);
+            lookup = (self.shared.index.lock()).look_up(self.request, self.floor, waits_left > 0);
         };
         if let Err(cause) = &outcome
             && let Some(entry) = self.stale_if_error(cause)
         {
             debug!(%cause, "serving a stale response");
             self.shared.index.lock().note_outage(&entry);
-            return self.hit(&entry, status, Some((&entry, Some(cause))));
+            return self.hit(&entry, status, Some((&entry, Some(cause))), record);
         }
         let response = outcome.as_mut().ok().map(|served| &mut served.response);
+        record.cache(status.verdict(None));
         self.shared.reporter.report(status, None, response);
         outcome
     }
@@ -140,7 +145,11 @@ impl CacheRequest<'_> {
 
     async fn bypass(&self, stored: Option<Arc<Entry>>, record: &mut RequestRecord) -> CacheResult {
         let requested_at = Instant::now();
-        let fetched = self.shared.fetcher.fetch(self.request, record).await;
+        let fetched = self
+            .shared
+            .fetcher
+            .fetch(self.request, record.trail())
+            .await;
         let fetched = fetched.inspect_err(|cause| {
             let may_go_stale = stored
                 .as_ref()
@@ -177,7 +186,7 @@ impl CacheRequest<'_> {
     }
 
     fn has_floor(&self) -> bool {
-        self.shared.freshness.floor.is_some()
+        self.floor.is_some()
     }
 
     async fn lead(

@@ -7,12 +7,12 @@ use std::task::{Context, Poll, ready};
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::header::{AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
+use http::header::{AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE};
 use http::{HeaderMap, Method, Response, StatusCode};
 
 use super::collapsing::Waiter;
 use super::store::{BodyEvent, BodyReader, Entry};
-use crate::freshness;
+use crate::freshness::{self, Destination};
 use crate::headers::{conditional, range};
 use crate::refusal::Refusal;
 use crate::target::Target;
@@ -38,7 +38,13 @@ impl Served {
     /// A response that no cache of ours takes part in.
     pub(crate) fn relay(mut fetched: Fetched, settings: &freshness::Settings) -> Self {
         let (now, headers) = (SystemTime::now(), fetched.response.headers_mut());
-        freshness::judge(&fetched.hops, settings, false, now, headers);
+        freshness::judge(
+            &fetched.hops,
+            settings,
+            Destination::ClientAlone,
+            now,
+            headers,
+        );
         Self::judged(fetched)
     }
 
@@ -130,7 +136,8 @@ pub(super) fn from_entry(entry: &Entry, request: FetchRequest, waiter: Option<Wa
 /// A client's headers, with the conditions that can hold for a response that came by these redirects.
 fn conditions<'a>(request: &'a HeaderMap, redirects: &[Target]) -> Cow<'a, HeaderMap> {
     let mut conditions = Cow::Borrowed(request);
-    if !redirects.is_empty() {
+    let may_have_dates = || conditional::is_conditional(request) || request.contains_key(IF_RANGE);
+    if !redirects.is_empty() && may_have_dates() {
         conditional::remove_dates(conditions.to_mut());
     }
     conditions

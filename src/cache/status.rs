@@ -6,7 +6,7 @@ use strum::Display;
 
 use super::store::{Entry, StoreMetrics, Usage};
 use crate::refusal::Refusal;
-use crate::telemetry::Metrics;
+use crate::telemetry::{CacheVerdict, Metrics};
 use crate::util::BoxError;
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -56,6 +56,20 @@ pub(super) struct CacheReporter {
     stale_on_error: IntCounter,
     name: String,
     hit: HeaderValue,
+}
+
+impl CacheStatus {
+    /// The value of `cache` in the access log.
+    pub(super) fn verdict(self, stale: Option<StaleUse>) -> CacheVerdict {
+        match self {
+            _ if stale.is_some() => CacheVerdict::Stale,
+            Self::Hit => CacheVerdict::Hit,
+            Self::Paused => CacheVerdict::Paused,
+            Self::Shared(_) => CacheVerdict::Collapsed,
+            Self::Revalidated(_) => CacheVerdict::Revalidated,
+            Self::Stored(_) | Self::Origin(_) => CacheVerdict::Miss,
+        }
+    }
 }
 
 impl CacheReporter {

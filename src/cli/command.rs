@@ -33,6 +33,7 @@ pub(super) fn matters_to(subcommand: &str, flag: &Arg) -> bool {
         | "key-file"
         | "filter-ruleset"
         | "max-size"
+        | "sites"
         | "allow-content-video"
         | "allow-content-audio"
         | "no-sniff"

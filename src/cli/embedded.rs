@@ -16,7 +16,7 @@ const USABLE_FLAGS: &str = "\
     explain-errors expose-server-version fallback-image header max-redirects max-requests max-size \
     max-size-redirect metrics nat64-prefix no-bk no-debug-vars no-sniff path-prefix robot-ban \
     robot-challenge robot-challenge-delay robot-db robot-exception robot-restrict robot-rules \
-    server-name timeout transfer-timeout trusted-proxy user-agent xfwd4";
+    server-name sites timeout transfer-timeout trusted-proxy user-agent xfwd4";
 
 pub(crate) fn settings(words: &[&str]) -> CliResult<proxy::Settings> {
     settings::proxy(&flags(words)?)

@@ -84,8 +84,10 @@ pub(super) enum CamodCommand {
     Healthcheck,
     /// Print what the rules make of each URL, or else validate them; needs no key, and fetches no image
     Check(CheckFlags),
+    /// Read access logs, and print which sites cost the most and which fail
+    Report(ReportFlags),
     /// Print the robots in a ledger, sorted by how they behave
-    Robots(ReportFlags),
+    Robots(LedgerFlags),
 }
 
 /// The arguments of `camod fetch`, beside the proxy's own.
@@ -122,6 +124,14 @@ pub(super) struct CheckFlags {
     #[arg(long)]
     pub(super) explain: bool,
 
+    /// Validate this file of settings for sites
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) sites: Option<PathBuf>,
+
+    /// Validate this file of keys, and print the id that each has in the log
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) key_file: Option<PathBuf>,
+
     #[command(flatten)]
     pub(super) robot_files: RobotFileFlags,
 
@@ -132,6 +142,18 @@ pub(super) struct CheckFlags {
     /// By default, the lines of standard input unless that is a terminal
     #[arg(value_name = "URL")]
     pub(super) urls: Vec<OsString>,
+}
+
+/// The arguments of `camod report`.
+#[derive(Args)]
+pub(super) struct ReportFlags {
+    /// Print one JSON object in place of the tables
+    #[arg(long)]
+    pub(super) json: bool,
+
+    /// Logs of --access-log: text or JSON, plain or gzipped, or what journalctl prints. By default, standard input
+    #[arg(value_name = "FILE")]
+    pub(super) files: Vec<PathBuf>,
 }
 
 /// The flags that give the keys, which `url-tool` has too.
@@ -228,6 +250,10 @@ pub(super) struct OriginFlags {
     /// The User-Agent that origins see: by default what a Capek file says, or else camod
     #[arg(long, value_name = "TEXT", value_parser = values::header_text)]
     pub(super) user_agent: Option<HeaderValue>,
+
+    /// A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub(super) sites: Option<PathBuf>,
 
     /// Pass on X-Forwarded-For, or else a client's public address (also GOCAMO_XFWD_FOR)
     #[arg(long, visible_alias = "enable-xfwd4")]
@@ -352,7 +378,7 @@ pub(super) struct RobotFileFlags {
 
 /// The arguments of `camod robots`.
 #[derive(Args)]
-pub(super) struct ReportFlags {
+pub(super) struct LedgerFlags {
     /// The ledger; by default, the proxy's CAMOD_ROBOT_DB
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) robot_db: Option<PathBuf>,
@@ -401,7 +427,7 @@ pub(super) struct TelemetryFlags {
 /// The flags for reloading and stopping.
 #[derive(Args)]
 pub(super) struct ProcessFlags {
-    /// Look this often for changes to the rules, the key file and the certificate; 0 for SIGHUP only
+    /// Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) reload_interval: Duration,
 

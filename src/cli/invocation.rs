@@ -34,7 +34,12 @@ fn try_read() -> Result<(Flags, ArgMatches), clap::Error> {
         }
         None => Flags::from_arg_matches(&matches)?,
     };
-    if flags.version == 0 && !matches!(matches.subcommand_name(), Some("check" | "robots")) {
+    if flags.version == 0
+        && !matches!(
+            matches.subcommand_name(),
+            Some("check" | "report" | "robots")
+        )
+    {
         node_camo::apply(&mut flags, &matches)
             .map_err(|message| clap::Error::raw(ErrorKind::ValueValidation, message + "\n"))?;
     }

@@ -14,10 +14,11 @@ mod manuals;
 mod node_camo;
 mod output;
 mod parse;
+pub(crate) mod report;
 mod robot_report;
 mod settings;
 mod url_tool;
-pub(crate) mod values;
+mod values;
 mod warnings;
 
 use std::process::ExitCode;
@@ -49,6 +50,7 @@ pub fn camod() -> ExitCode {
         (0, Some(CamodCommand::Check(subcommand))) => {
             verdict_code(check::run(&flags, subcommand, &matches))
         }
+        (0, Some(CamodCommand::Report(subcommand))) => exit_code(report::run(subcommand)),
         (0, Some(CamodCommand::Robots(subcommand))) => {
             exit_code(robot_report::run(subcommand, &flags.robots))
         }

@@ -2,16 +2,51 @@
 
 use std::error::Error;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, BufWriter, StdoutLock, Write};
 use std::process::ExitCode;
 
-use crate::util::{BoxError, Printable};
+use serde_json::Value;
+
+use crate::files::Diagnostics;
+use crate::util::{BoxError, Printable, is_invisible};
 
 /// The result of a command, or of a step of one.
 pub(super) type CliResult<T = ()> = Result<T, BoxError>;
 
 pub(super) fn print(text: std::fmt::Arguments) -> CliResult {
     Ok(io::stdout().write_fmt(text)?)
+}
+
+/// Prints what `write` writes, for as long as somebody reads it.
+pub(super) fn print_with(
+    write: impl FnOnce(&mut BufWriter<StdoutLock>) -> io::Result<()>,
+) -> CliResult {
+    let mut out = BufWriter::new(io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
+        Err(error) if is_broken_pipe(&error) => Ok(()),
+        written => Ok(written?),
+    }
+}
+
+/// Writes JSON with every invisible character escaped. JSON allows some that a terminal would obey.
+pub(super) fn write_json(value: &Value, out: &mut impl Write) -> io::Result<()> {
+    for character in format!("{value:#}\n").chars() {
+        match character != '\n' && is_invisible(character) {
+            true => character
+                .encode_utf16(&mut [0; 2])
+                .iter()
+                .try_for_each(|unit| write!(out, "\\u{unit:04x}"))?,
+            false => write!(out, "{character}")?,
+        }
+    }
+    Ok(())
+}
+
+/// Prints the warnings about the files of a command that runs once.
+pub(super) fn print_warnings(warnings: &Diagnostics) {
+    for warning in warnings.drawn_as_warnings() {
+        let _ = writeln!(io::stderr(), "{warning}\n");
+    }
 }
 
 pub(super) fn exit_code(outcome: CliResult) -> ExitCode {

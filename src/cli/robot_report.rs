@@ -1,28 +1,23 @@
 //! `camod robots`: the ledger as a table, or as JSON.
 
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::flags::{ReportFlags, RobotFlags};
-use super::output::{CliResult, is_broken_pipe};
+use super::flags::{LedgerFlags, RobotFlags};
+use super::output::{self, CliResult};
 use super::values::non_empty_path;
 use crate::robots::{AgentRecord, Counts, ledger};
-use crate::util::{Printable, is_invisible};
+use crate::util::Printable;
 
-pub(super) fn run(report: &ReportFlags, flags: &RobotFlags) -> CliResult {
+pub(super) fn run(report: &LedgerFlags, flags: &RobotFlags) -> CliResult {
     let ledger = non_empty_path(&report.robot_db).or(non_empty_path(&flags.robot_db));
     let agents = ledger::read(&ledger.ok_or("there is no ledger to read: pass --robot-db FILE")?)?;
-    let mut out = BufWriter::new(io::stdout().lock());
-    let written = match report.json {
-        true => write_json(&agents, &mut out),
-        false => write_table(&agents, &mut out),
-    };
-    match written.and_then(|()| out.flush()) {
-        Err(error) if is_broken_pipe(&error) => Ok(()),
-        written => Ok(written?),
-    }
+    output::print_with(|out| match report.json {
+        true => write_json(&agents, out),
+        false => write_table(&agents, out),
+    })
 }
 
 /// Prints the table. The agent is the last column, so that its text cannot pass for another.
@@ -74,17 +69,7 @@ fn write_json(agents: &[AgentRecord], out: &mut impl Write) -> io::Result<()> {
             agent.total,
         )
     };
-    // JSON allows some control characters unescaped that a terminal would obey.
-    for character in format!("{:#}\n", Value::from_iter(agents.iter().map(describe))).chars() {
-        match character != '\n' && is_invisible(character) {
-            true => character
-                .encode_utf16(&mut [0; 2])
-                .iter()
-                .try_for_each(|unit| write!(out, "\\u{unit:04x}"))?,
-            false => write!(out, "{character}")?,
-        }
-    }
-    Ok(())
+    output::write_json(&Value::from_iter(agents.iter().map(describe)), out)
 }
 
 fn with_counts(mut about: Value, counts: Counts) -> Value {

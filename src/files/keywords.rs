@@ -18,13 +18,14 @@ impl<T: Copy> Keywords<T> {
         self.find(word).ok_or_else(|| {
             let help = match self.nearest(word) {
                 Some(name) => format!("did you mean `{name}`?"),
-                None => {
-                    let names = Vec::from_iter(self.0.iter().map(|(name, _)| format!("`{name}`")));
-                    format!("a line of this file starts with {}", names.join(" or "))
-                }
+                None => format!("a line of this file starts with {}", self.list()),
             };
             Diagnostic::new(word, format!("unknown keyword `{word}`"), help)
         })
+    }
+
+    pub(crate) fn list(&self) -> String {
+        Vec::from_iter(self.0.iter().map(|(name, _)| format!("`{name}`"))).join(" or ")
     }
 
     pub(crate) fn nearest(&self, word: &str) -> Option<&'static str> {

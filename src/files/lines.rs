@@ -16,7 +16,10 @@ pub(crate) struct Lines<'a> {
     line: Vec<u8>,
     number: u32,
     size: u64,
+    max_size: u64,
     has_more: bool,
+    /// Whether the last line was too long to be read to its end.
+    is_within_line: bool,
 }
 
 /// A line that is trimmed and not blank, and its number.
@@ -33,25 +36,33 @@ impl<'a> Lines<'a> {
             line: Vec::new(),
             number: 0,
             size: 0,
+            max_size: MAX_FILE_SIZE,
             has_more: true,
+            is_within_line: false,
         })
     }
 
-    /// The next line and its number. In a legacy code page, its bytes are not UTF-8.
+    /// Lifts the limit on the file's size, for a reader that keeps none of it.
+    pub(crate) fn endless(mut self) -> Self {
+        self.max_size = u64::MAX;
+        self
+    }
+
+    /// The next line and its number. In a legacy code page, its bytes are not UTF-8. After a line that
+    /// is too long or no text, it can go on with the next.
     pub(crate) fn next_bytes(&mut self) -> Result<Option<(u32, &[u8])>, ReadError> {
+        while self.is_within_line {
+            self.read_piece()?;
+        }
         if !self.has_more {
             return Ok(None);
         }
-        self.line.clear();
-        self.has_more = read_line(&mut self.reader, &mut self.line)?;
-        self.number += 1;
-        self.size += self.line.len() as u64 + u64::from(self.has_more);
+        self.read_piece()?;
+        self.number = self.number.saturating_add(1);
         if memchr::memchr(0, &self.line).is_some() {
             return Err(ReadError::NotText(self.number));
         } else if self.line.len() > MAX_LINE_LENGTH {
             return Err(ReadError::LongLine(self.number));
-        } else if self.size > MAX_FILE_SIZE {
-            return Err(ReadError::LargeFile);
         }
         // Files that were concatenated leave a byte-order mark at the start of each.
         let mut line = self.line.as_slice();
@@ -59,6 +70,19 @@ impl<'a> Lines<'a> {
             line = unmarked;
         }
         Ok(Some((self.number, line)))
+    }
+
+    /// Reads up to the end of a line, or a little more than a line may hold.
+    fn read_piece(&mut self) -> Result<(), ReadError> {
+        self.line.clear();
+        let is_terminated = read_line(&mut self.reader, &mut self.line)?;
+        self.is_within_line = !is_terminated && self.line.len() > MAX_LINE_LENGTH;
+        self.has_more = is_terminated || self.is_within_line;
+        self.size += self.line.len() as u64 + u64::from(is_terminated);
+        match self.size > self.max_size {
+            true => Err(ReadError::LargeFile),
+            false => Ok(()),
+        }
     }
 
     /// Whether the next line has yet to be read, which on a pipe may mean a wait.

@@ -31,10 +31,18 @@ pub(crate) struct Settings {
     /// The lifetime of a response that states none, in whole seconds.
     pub(crate) default_max_age: Option<Duration>,
     pub(crate) default_stale_if_error: Duration,
-    /// The least time for which our cache reuses a response, whatever that says. Clients are not told.
-    pub(crate) floor: Option<Duration>,
     /// Whether origins get `X-Forwarded-For`, and so can vary by it.
     pub(crate) forwards_address: bool,
+}
+
+/// Where a response goes, beside its client.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Destination {
+    ClientAlone,
+    /// Our cache, which reuses it for the floor at least, whatever it says. Clients are not told.
+    Cache {
+        floor: Option<Duration>,
+    },
 }
 
 /// What our cache keeps of a response that it may store.
@@ -46,12 +54,12 @@ pub(crate) struct Storable {
     pub(crate) basis: (StatusCode, HeaderMap),
 }
 
-/// Adds the caching headers to those for the `client`. If the response is `for_cache`, it also says
-/// whether that may store it. `now` is when it was requested.
+/// Adds the caching headers to those for the `client`. If the response goes to the cache, it also
+/// says whether that may store it. `now` is when it was requested.
 pub(crate) fn judge(
     hops: &Hops,
     settings: &Settings,
-    for_cache: bool,
+    destination: Destination,
     now: SystemTime,
     client: &mut HeaderMap,
 ) -> Option<Storable> {
@@ -69,7 +77,7 @@ pub(crate) fn judge(
     let is_provisional = matches!(status.as_u16(), 201 | 202);
     let may_change =
         is_provisional || !hops.redirects.is_empty() || settings.default_max_age.is_some();
-    if !may_change && !for_cache {
+    if !may_change && destination == Destination::ClientAlone {
         return None;
     }
 
@@ -106,9 +114,9 @@ pub(crate) fn judge(
         client.append(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     }
 
-    if !for_cache {
+    let Destination::Cache { floor } = destination else {
         return None;
-    }
+    };
     let of_hop = |hop, lifetime| Freshness::of(hop, lifetime, settings.default_stale_if_error);
     let allowed = of_hop(&hops.last, &own)
         .filter(|_| !hops.locations.iter().any(Target::has_credentials))
@@ -118,7 +126,7 @@ pub(crate) fn judge(
                 Some(so_far.behind(of_hop(hop, it)?))
             })
         });
-    let mut freshness = match settings.floor {
+    let mut freshness = match floor {
         Some(floor) => allowed
             .unwrap_or(Freshness::expired(own.age))
             .at_least(floor),

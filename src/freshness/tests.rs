@@ -9,15 +9,20 @@ const NOON: &str = "Mon, 21 Dec 2026 12:00:00 GMT";
 
 /// A hop from lines in which `cc` stands for `cache-control`.
 fn hop((status, lines): (u16, &str)) -> Hop {
-    Hop {
-        status: status.try_into().unwrap(),
-        headers: typed(&lines.replace("cc: ", "cache-control: ")),
-        peer: Default::default(),
-    }
+    Hop::of(status, typed(&lines.replace("cc: ", "cache-control: ")))
 }
 
 /// The caching headers that a client gets, which a cache does not change, and what the cache may do.
 fn verdict(
+    redirects: &[(u16, &str)],
+    last: (u16, &str),
+    settings: Settings,
+) -> (HeaderMap, Option<Freshness>) {
+    verdict_under(None, redirects, last, settings)
+}
+
+fn verdict_under(
+    floor: Option<Duration>,
     redirects: &[(u16, &str)],
     last: (u16, &str),
     settings: Settings,
@@ -27,9 +32,10 @@ fn verdict(
         locations: Vec::new(),
         last: hop(last),
     };
-    let [(plain, nothing), (cached, storable)] = [false, true].map(|for_cache| {
+    let destinations = [Destination::ClientAlone, Destination::Cache { floor }];
+    let [(plain, nothing), (cached, storable)] = destinations.map(|destination| {
         let (mut client, now) = (HeaderMap::new(), httpdate::parse_http_date(NOON).unwrap());
-        let storable = super::judge(&hops, &settings, for_cache, now, &mut client);
+        let storable = super::judge(&hops, &settings, destination, now, &mut client);
         (client, storable)
     });
     assert!(plain == cached && nothing.is_none());
@@ -405,10 +411,6 @@ proptest! {
 
 #[test]
 fn a_floor_lengthens_our_own_lifetime_and_changes_nothing_for_clients() {
-    let floored = Settings {
-        floor: Some(Duration::from_secs(100)),
-        ..Settings::default()
-    };
     for (redirect, lines, wanted) in [
         (None, "cc: no-store, max-age=500", [100, 0]),
         (None, "cc: private\nvary: *", [100, 0]),
@@ -419,12 +421,19 @@ fn a_floor_lengthens_our_own_lifetime_and_changes_nothing_for_clients() {
         (Some((302, "")), "cc: max-age=500", [100, 0]),
         (Some((301, "cc: no-store")), "cc: max-age=500", [100, 0]),
     ] {
-        let judge = |settings| verdict(redirect.as_slice(), (200, lines), settings);
-        let (client, found) = judge(floored);
+        let judge = |floor| {
+            verdict_under(
+                floor,
+                redirect.as_slice(),
+                (200, lines),
+                Settings::default(),
+            )
+        };
+        let (client, found) = judge(Some(Duration::from_secs(100)));
         let found = found.unwrap();
         let times = [found.fresh_for, found.stale_if_error()].map(|time| time.as_secs());
         assert_eq!(times, wanted, "{lines}");
         assert!(found.is_shareable && found.vary == Vary::NOTHING);
-        assert_eq!(client, judge(Settings::default()).0);
+        assert_eq!(client, judge(None).0);
     }
 }

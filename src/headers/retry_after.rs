@@ -8,6 +8,9 @@ use http::header::{DATE, RETRY_AFTER};
 use super::cache_control::Seconds;
 use super::conditional;
 
+/// The limit on the pause that an origin can ask for.
+pub(crate) const MAX_PAUSE: Duration = Duration::from_secs(60);
+
 /// How long a response asks to be left alone. A date counts from the response's own `Date`, since
 /// the origin's clock may be wrong.
 pub(crate) fn delay(response: &HeaderMap) -> Option<Duration> {

@@ -2,6 +2,7 @@
 //! no trailing dot, and an address in its shortest form.
 
 use std::borrow::Cow;
+use std::iter;
 use std::net::IpAddr;
 
 use idna::AsciiDenyList;
@@ -83,6 +84,50 @@ pub(crate) fn is_within(name: &str, domain: &str) -> bool {
         .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
+/// A name, and then each domain that it lies below, from the longest.
+pub(crate) fn and_parents(name: &str) -> impl Iterator<Item = &str> {
+    iter::successors(Some(name), |name| Some(name.split_once(['.'])?.1))
+}
+
+/// The host in the text of a URL that has been normalised already, as by a browser. It costs a fraction
+/// of a parse. `None` unless it looks like a name or an address.
+pub(crate) fn in_text(url: &str) -> Option<&str> {
+    let after_scheme =
+        url.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "+-.".contains(c));
+    let after_scheme = after_scheme.strip_prefix("://")?;
+    let authority = after_scheme.split(['/', '?', '#', '\\']).next()?;
+    let with_port = authority.rsplit(['@']).next()?;
+    match with_port.strip_prefix('[') {
+        Some(address) => (address.split(']').next()).filter(|it| it.parse::<IpAddr>().is_ok()),
+        None => Some(without_root(with_port.split([':']).next()?)).filter(|name| is_name(name)),
+    }
+}
+
+/// The domain that was registered with a registry. The Public Suffix List's private entries, such
+/// as the hosts of dynamic DNS, do not count, since anyone gets names under them for nothing.
+pub(crate) fn registered_domain(name: &str) -> &str {
+    let mut rest = name;
+    while let Some(suffix) =
+        psl::suffix(rest.as_bytes()).filter(|suffix| suffix.typ() == Some(psl::Type::Private))
+    {
+        // Only the labels to the right of the private entry's first one can be a registry's.
+        let entry = rest
+            .get(rest.len() - suffix.as_bytes().len()..)
+            .unwrap_or(rest);
+        let Some((_, parent)) = entry.split_once('.') else {
+            break;
+        };
+        rest = parent;
+    }
+    let suffix_length =
+        psl::suffix(rest.as_bytes()).map_or(rest.len(), |suffix| suffix.as_bytes().len());
+    let owned = name
+        .get(..name.len().saturating_sub(suffix_length + 1))
+        .unwrap_or_default();
+    name.get(owned.rfind('.').map_or(0, |dot| dot + 1)..)
+        .unwrap_or(name)
+}
+
 /// Whether a name is canonical already. Nearly every line of a list is, and the full parser would
 /// be a fifth of the cost of loading.
 fn is_spelled_already(name: &str) -> bool {
@@ -140,6 +185,24 @@ mod tests {
         ] {
             assert_eq!(spelled(typed).as_deref(), Some(wanted));
             assert_eq!(of(&format!("http://{typed}:81/").parse().unwrap()), wanted);
+        }
+    }
+
+    #[test]
+    fn the_text_of_a_url_gives_its_host_and_nothing_else() {
+        for (url, host) in [
+            ("https://user:secret@a.example.:8443/b?c", Some("a.example")),
+            (
+                "android-app://com.example?at=x@b.example",
+                Some("com.example"),
+            ),
+            ("http://[2001:db8::1]:81#x", Some("2001:db8::1")),
+            ("/page?from=http://a.example/", None),
+            ("http://a.example;secret/", None),
+            ("http://[secret]/", None),
+            ("http:///secret", None),
+        ] {
+            assert_eq!(in_text(url), host, "{url}");
         }
     }
 

@@ -26,3 +26,9 @@ pub(crate) fn basic_auth(url: &Url) -> Option<HeaderValue> {
         .try_into()
         .ok()
 }
+
+/// A redirect's URL as it may be logged: without credentials, and without its query, which often holds
+/// a token that, unlike the first URL's, is on no page.
+pub(crate) fn without_secrets(url: &Url) -> String {
+    url.origin().ascii_serialization() + url.path()
+}

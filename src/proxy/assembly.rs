@@ -19,10 +19,11 @@ use crate::net::{Capacity, Guard};
 use crate::robots::Robots;
 use crate::rules::Ruleset;
 use crate::signature::Keyring;
+use crate::sites::Sites;
 use crate::telemetry::{DroppedLines, Metrics, Telemetry};
 use crate::upstream::{Fetcher, Pacer, System};
 use crate::util::BoxError;
-use crate::{VERSION, cache, freshness, robots, upstream};
+use crate::{VERSION, cache, freshness, robots, sites, upstream};
 
 /// The operator's choices for a [`Proxy`] and for each of its stages.
 pub(crate) struct Settings {
@@ -33,6 +34,7 @@ pub(crate) struct Settings {
     pub(crate) cache: Option<cache::Settings>,
     pub(crate) freshness: freshness::Settings,
     pub(crate) upstream: upstream::Settings,
+    pub(crate) sites: sites::Settings,
     pub(crate) transfer_timeout: Option<Duration>,
     pub(crate) expose_version: bool,
     pub(crate) added_headers: Vec<(HeaderName, HeaderValue)>,
@@ -73,7 +75,7 @@ impl Proxy {
     pub(crate) fn new(settings: Settings, resources: Resources) -> Result<Self, BoxError> {
         let Resources { keys, rules, .. } = resources;
         if keys.count() > 1 {
-            info!("Accepting {} keys", keys.count());
+            info!(ids = keys.ids(), "Accepting {} keys", keys.count());
         }
         let system = System::read(resources.capacity)?;
         if system.egress.proxies().next().is_some() {
@@ -93,10 +95,15 @@ impl Proxy {
             egress_proxies: system.egress.proxies().cloned().collect(),
             allow_credentials: settings.allow_credentials,
         });
+        let sites = Sites::load(settings.sites)?;
+        if let count @ 1.. = sites.count() {
+            info!(domains = count, "Loaded sites");
+        }
         let name = settings.upstream.server_name.clone();
         let fetcher = Arc::new(Fetcher::new(
             settings.upstream,
             Arc::clone(&admission),
+            sites.into(),
             system,
             resources.pacer,
             metrics.as_ref(),

@@ -66,7 +66,7 @@ impl Proxy {
         {
             return self.finish(request, Ok(page), RequestRecord::default());
         }
-        let mut record = self.telemetry.begin(&request.method);
+        let mut record = self.telemetry.begin(request);
         let response = self.route(request, client, deadline, &mut record).await;
         self.finish(request, response, record)
     }
@@ -115,7 +115,9 @@ impl Proxy {
             return page.map(responder::robots_txt);
         }
 
-        let signed = SignedTarget::of(&self.verify(request)?)?;
+        let verified = self.verify(request)?;
+        record.key(verified.key);
+        let signed = SignedTarget::of(&verified)?;
         record.target(signed.target());
         let file_name = FileName::of(signed.target().url().path());
         let admitted = self.admission.admit(signed)?;
@@ -135,8 +137,12 @@ impl Proxy {
             redirects,
         } = match &self.cache {
             Some(cache) => cache.respond(fetch, record).await?,
-            None => Served::relay(self.fetcher.fetch(fetch, record).await?, &self.freshness),
+            None => Served::relay(
+                self.fetcher.fetch(fetch, record.trail()).await?,
+                &self.freshness,
+            ),
         };
+        record.redirected(&redirects);
         if let Some(robot_check) = &mut robot_check {
             robot_check.admit_response(admitted.target(), &redirects, response.headers())?;
         }

@@ -114,8 +114,16 @@ pub(crate) fn start_of_url(segment: &str) -> Option<Vec<u8>> {
 }
 
 fn starts_like_a_url(text: &[u8]) -> bool {
-    text.get(..4)
-        .is_some_and(|start| start.eq_ignore_ascii_case(b"http"))
+    match text {
+        [b'/', b'/', host @ ..] => {
+            let start = host.get(..4);
+            start.is_some_and(|it| {
+                it.iter()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(byte))
+            })
+        }
+        _ => (text.get(..4)).is_some_and(|start| start.eq_ignore_ascii_case(b"http")),
+    }
 }
 
 /// Decodes hex in either case. With no branch for each digit, it takes a fraction of the `hex` crate's

@@ -17,7 +17,12 @@ pub struct Key {
     sha256: Hmac<Sha256>,
     /// The HMAC for tags. It has a derived key, since a site signs whatever text its users post.
     pub(super) tagger: Hmac<Sha256>,
+    id: KeyId,
 }
+
+/// The name of a key in logs: eight hex digits of a hash, which tell less of it than a signed URL does.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyId([u8; 8]);
 
 /// How a signed path is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,11 +53,25 @@ pub struct EmptyKey;
 pub struct BadSignature;
 
 /// The bytes of a URL whose signature holds. Only this module makes one.
-pub(crate) struct Verified(Vec<u8>);
+pub(crate) struct Verified {
+    url: Vec<u8>,
+    pub(crate) key: KeyId,
+}
 
 impl Verified {
     pub(crate) fn as_bytes(&self) -> &[u8] {
-        &self.0
+        &self.url
+    }
+}
+
+impl KeyId {
+    fn of(secret: &[u8]) -> Self {
+        let digest = hex::encode(Sha256::digest([b"camod key id\0", secret].concat()));
+        Self(digest.as_bytes().first_chunk().copied().unwrap_or_default())
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        str::from_utf8(&self.0).unwrap_or_default()
     }
 }
 
@@ -70,6 +89,7 @@ impl Key {
                 sha1,
                 sha256,
                 tagger,
+                id: KeyId::of(secret),
             }),
             _ => Err(EmptyKey),
         }
@@ -100,7 +120,11 @@ impl Key {
     /// The URL in a signed path of any shape, byte for byte as it was signed.
     pub fn verify(&self, path_and_query: &str) -> Result<Vec<u8>, BadSignature> {
         let signed = SignedPath::split(path_and_query).ok_or(BadSignature)?;
-        Ok(signed.verify(std::slice::from_ref(self))?.0)
+        Ok(signed.verify(std::slice::from_ref(self))?.url)
+    }
+
+    pub(crate) fn id(&self) -> &str {
+        self.id.as_str()
     }
 
     /// Whether the claimed digest is this key's. `verify_slice` compares in constant time.
@@ -140,10 +164,12 @@ fn digest(keyed: &(impl Mac + Clone), url: &[u8]) -> Vec<u8> {
 
 impl SignedPath<'_> {
     pub(crate) fn verify(&self, keys: &[Key]) -> Result<Verified, BadSignature> {
-        let claim = self
-            .decode()
-            .filter(|claim| keys.iter().any(|key| key.has_signed(claim)));
-        claim.map(|claim| Verified(claim.url)).ok_or(BadSignature)
+        let claim = self.decode().ok_or(BadSignature)?;
+        let key = keys.iter().find(|key| key.has_signed(&claim));
+        Ok(Verified {
+            key: key.ok_or(BadSignature)?.id,
+            url: claim.url,
+        })
     }
 }
 

@@ -68,6 +68,11 @@ impl Keyring {
         self.0.current().len()
     }
 
+    /// The id of each key, in their order.
+    pub(crate) fn ids(&self) -> String {
+        Vec::from_iter(self.0.current().iter().map(Key::id)).join(" ")
+    }
+
     /// The key to sign with.
     pub(crate) fn first(&self) -> Result<Key, KeyError> {
         self.0.current().first().cloned().ok_or(KeyError::Missing)

@@ -9,7 +9,7 @@ mod tag;
 pub use key::{BadSignature, EmptyKey, Key, Shape};
 
 pub(crate) use claim::{SignedPath, start_of_url};
-pub(crate) use key::Verified;
+pub(crate) use key::{KeyId, Verified};
 pub(crate) use keyring::Keyring;
 
 #[cfg(test)]

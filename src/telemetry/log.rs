@@ -1,16 +1,17 @@
 //! Log lines in go-camo's layout, on standard error.
 
+use std::cell::Cell;
 use std::fmt::{self, Write};
-use std::io::{self, Write as _};
+use std::io;
 use std::sync::Arc;
 
+use jiff::Timestamp;
+use jiff::fmt::temporal::DateTimePrinter;
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
-use tracing_subscriber::fmt::format::Writer;
-use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::prelude::*;
-use tracing_subscriber::registry::LookupSpan;
 
 use super::log_queue::{DroppedLines, LogQueue};
 use crate::util::is_invisible;
@@ -18,7 +19,7 @@ use crate::util::is_invisible;
 /// The limit on a logged value, in characters.
 const MAX_VALUE_LENGTH: usize = 2048;
 
-/// The operator's choices for the log, which also format its lines.
+/// The operator's choices for the log.
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub(crate) verbose: bool,
@@ -29,6 +30,34 @@ pub(crate) struct Settings {
 /// The running log. Dropping it writes out what is still queued.
 pub(crate) struct Log(Arc<LogQueue>);
 
+/// The layer that makes a line of each event. With an access log it runs for every request, so it
+/// allocates nothing.
+struct Formatter {
+    settings: Settings,
+    queue: Arc<LogQueue>,
+}
+
+/// A line that is being written.
+struct Line {
+    text: String,
+    is_json: bool,
+    /// Whether JSON's object `extra` has been opened.
+    has_extra: bool,
+}
+
+/// The inside of a JSON string with every invisible character escaped, so that text from a stranger
+/// can neither end a field or a line nor drive a terminal.
+struct Quoted<'a> {
+    line: &'a mut String,
+    /// The number of characters that it may still take.
+    room: usize,
+}
+
+thread_local! {
+    /// The memory of this thread's last line.
+    static BUFFER: Cell<String> = const { Cell::new(String::new()) };
+}
+
 impl Log {
     pub(crate) fn dropped_lines(&self) -> DroppedLines {
         Arc::clone(&self.0.dropped)
@@ -36,7 +65,7 @@ impl Log {
 
     /// Writes text as it is, after the lines that have been logged.
     pub(crate) fn print(&self, text: &str) {
-        let _ = (&*self.0).write_all(text.as_bytes());
+        self.0.push(text);
     }
 }
 
@@ -47,12 +76,11 @@ impl Drop for Log {
 }
 
 pub(crate) fn start(settings: Settings) -> io::Result<Log> {
-    let queue = Arc::new(LogQueue::start()?);
-    let lines = tracing_subscriber::fmt::layer()
-        // Otherwise a closed standard error would be reported on standard error, which panics.
-        .log_internal_errors(false)
-        .event_format(settings)
-        .with_writer(Arc::clone(&queue));
+    let queue = LogQueue::start()?;
+    let lines = Formatter {
+        settings,
+        queue: Arc::clone(&queue),
+    };
     let level = if settings.verbose {
         Level::DEBUG
     } else {
@@ -68,108 +96,106 @@ pub(crate) fn start(settings: Settings) -> io::Result<Log> {
     Ok(Log(queue))
 }
 
-impl<S, N> FormatEvent<S, N> for Settings
-where
-    S: Subscriber + for<'a> LookupSpan<'a>,
-    N: for<'a> FormatFields<'a> + 'static,
-{
-    fn format_event(
-        &self,
-        _: &FmtContext<'_, S, N>,
-        mut line: Writer<'_>,
-        event: &Event<'_>,
-    ) -> fmt::Result {
-        let mut fields = EventFields::default();
-        event.record(&mut fields);
-        let time = self
-            .timestamps
-            .then(|| ("time", format!("{:.9}", jiff::Timestamp::now())));
-        let level = match *event.metadata().level() {
-            Level::ERROR => "F",
-            Level::WARN => "W",
-            Level::INFO => "I",
-            _ => "D",
+impl<S: Subscriber> Layer<S> for Formatter {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let Settings {
+            timestamps, json, ..
+        } = self.settings;
+        let mut text = BUFFER.try_with(Cell::take).unwrap_or_default();
+        text.clear();
+        let syntax = |as_json, as_text| if json { as_json } else { as_text };
+        text.push_str(syntax("{", ""));
+        if timestamps {
+            text.push_str(syntax(r#""time": ""#, r#"time=""#));
+            let printer = DateTimePrinter::new().precision(Some(9));
+            let _ = printer.print_timestamp(&Timestamp::now(), &mut text);
+            text.push_str(syntax(r#"", "#, r#"" "#));
+        }
+        text.push_str(syntax(r#""level": "#, "level="));
+        text.push_str(match *event.metadata().level() {
+            Level::ERROR => r#""F""#,
+            Level::WARN => r#""W""#,
+            Level::INFO => r#""I""#,
+            _ => r#""D""#,
+        });
+        let mut line = Line {
+            text,
+            is_json: json,
+            has_extra: false,
         };
-        let main = time
-            .into_iter()
-            .chain([("level", level.into()), ("msg", fields.message)]);
-        if !self.json {
-            write_pairs(&mut line, main.chain(fields.extra), false)?;
-            return writeln!(line);
-        }
-        line.write_char('{')?;
-        write_pairs(&mut line, main, true)?;
-        if !fields.extra.is_empty() {
-            line.write_str(", \"extra\": {")?;
-            write_pairs(&mut line, fields.extra.into_iter(), true)?;
-            line.write_char('}')?;
-        }
-        writeln!(line, "}}")
+        // The message is the first of the fields.
+        event.record(&mut line);
+        line.text.push_str(match line.has_extra {
+            true => "}}\n",
+            false => syntax("}\n", "\n"),
+        });
+        self.queue.push(&line.text);
+        let _ = BUFFER.try_with(|buffer| buffer.set(line.text));
     }
 }
 
-fn write_pairs(
-    line: &mut Writer,
-    pairs: impl Iterator<Item = (&'static str, String)>,
-    json: bool,
-) -> fmt::Result {
-    for (index, (name, value)) in pairs.enumerate() {
-        if index > 0 {
-            line.write_str(if json { ", " } else { " " })?;
+impl Line {
+    fn add(&mut self, field: &Field, write_value: impl FnOnce(&mut Quoted) -> fmt::Result) {
+        let line = &mut self.text;
+        match (field.name(), self.is_json) {
+            ("message", true) => line.push_str(r#", "msg": ""#),
+            ("message", false) => line.push_str(r#" msg=""#),
+            (name, true) if self.has_extra => line.extend([r#", ""#, name, r#"": ""#]),
+            (name, true) => {
+                self.has_extra = true;
+                line.extend([r#", "extra": {""#, name, r#"": ""#]);
+            }
+            (name, false) => {
+                line.push(' ');
+                line.push_str(name);
+                line.push_str(r#"=""#);
+            }
         }
-        match json {
-            true => write!(line, "\"{name}\": {}", Quoted(&value))?,
-            false => write!(line, "{name}={}", Quoted(&value))?,
-        }
+        let room = MAX_VALUE_LENGTH;
+        let _ = write_value(&mut Quoted { line, room });
+        line.push('"');
     }
-    Ok(())
 }
 
-/// The message and the other fields of one log event.
-#[derive(Default)]
-struct EventFields {
-    message: String,
-    extra: Vec<(&'static str, String)>,
-}
-
-impl Visit for EventFields {
+impl Visit for Line {
     fn record_str(&mut self, field: &Field, value: &str) {
-        self.record_debug(field, &format_args!("{value}"));
+        self.add(field, |out| out.write_str(value));
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
-        match field.name() {
-            "message" => self.message = format!("{value:?}"),
-            name => self.extra.push((name, format!("{value:?}"))),
-        }
+        self.add(field, |out| write!(out, "{value:?}"));
     }
 }
 
-/// A JSON string with every invisible character escaped, so that text from a stranger can
-/// neither end a field or a line nor drive a terminal.
-struct Quoted<'a>(&'a str);
-
-impl fmt::Display for Quoted<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_char('"')?;
-        let mut characters = self.0.chars();
-        for character in characters.by_ref().take(MAX_VALUE_LENGTH) {
+/// It never fails, since some `Display`s panic if their writer does.
+impl Write for Quoted<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        let is_plain = |byte| matches!(byte, b' '..=b'~') & (byte != b'"') & (byte != b'\\');
+        if text.len() <= self.room && text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+            self.room -= text.len();
+            self.line.push_str(text);
+            return Ok(());
+        }
+        for character in text.chars() {
+            let Some(room) = self.room.checked_sub(1) else {
+                if !self.line.ends_with('…') {
+                    self.line.push('…');
+                }
+                break;
+            };
+            self.room = room;
             match character {
-                '"' | '\\' => write!(f, "\\{character}")?,
-                '\n' => f.write_str("\\n")?,
+                '"' | '\\' => self.line.extend(['\\', character]),
+                '\n' => self.line.push_str("\\n"),
                 _ if is_invisible(character) => {
                     for unit in character.encode_utf16(&mut [0; 2]) {
-                        write!(f, "\\u{unit:04x}")?;
+                        write!(self.line, "\\u{unit:04x}")?;
                     }
                 }
-                _ => f.write_char(character)?,
+                _ => self.line.push(character),
             }
         }
-        f.write_str(if characters.next().is_some() {
-            "…\""
-        } else {
-            "\""
-        })
+        Ok(())
     }
 }
 
@@ -177,11 +203,29 @@ impl fmt::Display for Quoted<'_> {
 mod tests {
     use super::*;
 
+    fn quoted(pieces: &[&str], room: usize) -> String {
+        let mut line = String::new();
+        let mut out = Quoted {
+            line: &mut line,
+            room,
+        };
+        pieces
+            .iter()
+            .for_each(|piece| out.write_str(piece).unwrap());
+        line
+    }
+
     #[test]
     fn text_stays_text() {
-        let quoted = Quoted("a\" b=\"\\\r\n\x1b[0m\u{85}\u{2028}ü").to_string();
-        assert_eq!(quoted, r#""a\" b=\"\\\u000d\n\u001b[0m\u0085\u2028ü""#);
-        let quoted = Quoted("\u{200f}\u{61c}\u{e0041}").to_string();
-        assert_eq!(quoted, r#""\u200f\u061c\udb40\udc41""#);
+        let text = quoted(&["a\" b=\"\\\r\n\x1b[0m\u{85}\u{2028}ü"], 99);
+        assert_eq!(text, r#"a\" b=\"\\\u000d\n\u001b[0m\u0085\u2028ü"#);
+        let text = quoted(&["\u{200f}\u{61c}\u{e0041}", "\x7f"], 99);
+        assert_eq!(text, r#"\u200f\u061c\udb40\udc41\u007f"#);
+    }
+
+    #[test]
+    fn a_value_is_cut_once_however_it_is_written() {
+        assert_eq!(quoted(&["aü", "cd", ""], 4), "aücd");
+        assert_eq!(quoted(&["aü", "cde", "f"], 4), "aücd…");
     }
 }

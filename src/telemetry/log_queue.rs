@@ -4,94 +4,101 @@
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
-use std::time::{Duration, Instant};
-use std::{iter, thread};
+use std::time::Duration;
+use std::{mem, thread};
+
+use parking_lot::{Condvar, Mutex};
 
 /// The limit on lines that wait for the thread. Further ones are dropped.
 const MAX_QUEUED_LINES: usize = 8192;
 /// The pause after each batch of lines. Waking the thread for every line would cost half as much CPU
 /// as the request that it logs.
-const BATCH_INTERVAL: Duration = Duration::from_millis(1);
+const BATCH_INTERVAL: Duration = Duration::from_millis(5);
 /// The limit on one write of several lines. A pipe keeps that much whole among other writers.
 const MAX_WRITE_SIZE: usize = 4096;
+/// The limit on the memory that a batch keeps for the next one.
+const MAX_KEPT_SIZE: usize = 256 << 10;
 /// The limit on the wait for the last lines to be written.
 const MAX_FLUSH_TIME: Duration = Duration::from_secs(1);
-/// The time between attempts to add to a full queue, during that wait.
-const FLUSH_RETRY_DELAY: Duration = Duration::from_millis(10);
 
 /// The count of lines that have found the queue full.
 pub(crate) type DroppedLines = Arc<AtomicU64>;
 
-/// A writer to standard error that never blocks. Each write is queued or dropped whole.
+/// A writer to standard error that never blocks. Each line is queued or dropped whole.
+#[derive(Default)]
 pub(super) struct LogQueue {
-    sender: SyncSender<Queued>,
+    state: Mutex<Queued>,
+    has_lines: Condvar,
+    has_written: Condvar,
     pub(super) dropped: DroppedLines,
 }
 
-/// An item of the queue.
-enum Queued {
-    Line(Vec<u8>),
-    /// A sender that is dropped once the lines before it have been written.
-    Flush(SyncSender<()>),
+/// The lines that have yet to be written.
+#[derive(Default)]
+struct Queued {
+    /// Those that the thread has not taken, as one text.
+    text: Vec<u8>,
+    waiting: usize,
+    /// The number that the thread is writing.
+    taken: usize,
 }
 
 impl LogQueue {
-    pub(super) fn start() -> io::Result<Self> {
-        let (sender, receiver) = sync_channel(MAX_QUEUED_LINES);
-        thread::Builder::new()
-            .name("log".into())
-            .spawn(move || write_in_batches(&receiver, io::stderr()))?;
-        Ok(Self {
-            sender,
-            dropped: DroppedLines::default(),
-        })
+    pub(super) fn start() -> io::Result<Arc<Self>> {
+        let queue = Arc::new(Self::default());
+        let (own, mut batch) = (Arc::clone(&queue), Vec::new());
+        thread::Builder::new().name("log".into()).spawn(move || {
+            let mut log = BufWriter::with_capacity(MAX_WRITE_SIZE, io::stderr());
+            loop {
+                own.write_batch(&mut batch, &mut log);
+                thread::sleep(BATCH_INTERVAL);
+            }
+        })?;
+        Ok(queue)
+    }
+
+    pub(super) fn push(&self, line: &str) {
+        let mut queued = self.state.lock();
+        if queued.waiting + queued.taken >= MAX_QUEUED_LINES {
+            self.dropped.fetch_add(1, Relaxed);
+            return;
+        }
+        queued.text.extend_from_slice(line.as_bytes());
+        queued.waiting += 1;
+        drop(queued);
+        self.has_lines.notify_one();
     }
 
     /// Waits until the queued lines have been written, or the log has proved to be stuck.
     pub(super) fn wait_until_written(&self) {
-        let deadline = Instant::now() + MAX_FLUSH_TIME;
-        let (sender, passed) = sync_channel(0);
-        let mut item = Queued::Flush(sender);
-        while let Err(TrySendError::Full(unsent)) = self.sender.try_send(item)
-            && Instant::now() < deadline
-        {
-            item = unsent;
-            thread::sleep(FLUSH_RETRY_DELAY);
-        }
-        let _ = passed.recv_timeout(deadline.saturating_duration_since(Instant::now()));
-    }
-}
-
-fn write_in_batches(queue: &Receiver<Queued>, log: impl Write) {
-    let mut log = BufWriter::with_capacity(MAX_WRITE_SIZE, log);
-    for first in queue {
-        for item in iter::once(first).chain(queue.try_iter()) {
-            match item {
-                Queued::Line(line) => _ = log.write_all(&line),
-                Queued::Flush(_sender) => _ = log.flush(),
-            }
-        }
-        _ = log.flush();
-        thread::sleep(BATCH_INTERVAL);
-    }
-}
-
-impl Write for &LogQueue {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.sender.try_send(Queued::Line(line.into())).is_err() {
-            self.dropped.fetch_add(1, Relaxed);
-        }
-        Ok(line.len())
+        let has_more = |queued: &mut Queued| queued.waiting + queued.taken > 0;
+        (self.has_written).wait_while_for(&mut self.state.lock(), has_more, MAX_FLUSH_TIME);
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+    /// Waits for lines, and writes all that there are.
+    fn write_batch(&self, batch: &mut Vec<u8>, log: &mut BufWriter<impl Write>) {
+        let mut queued = self.state.lock();
+        (self.has_lines).wait_while(&mut queued, |queued| queued.waiting == 0);
+        mem::swap(batch, &mut queued.text);
+        queued.taken = mem::take(&mut queued.waiting);
+        drop(queued);
+        let mut start = 0;
+        for end in memchr::memchr_iter(b'\n', batch) {
+            let _ = log.write_all(batch.get(start..=end).unwrap_or_default());
+            start = end + 1;
+        }
+        let _ = log.flush();
+        batch.clear();
+        batch.shrink_to(MAX_KEPT_SIZE);
+        self.state.lock().taken = 0;
+        self.has_written.notify_all();
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs::File;
+    use std::iter;
     use std::os::fd::OwnedFd;
     use std::os::unix::net::UnixDatagram;
 
@@ -99,14 +106,14 @@ mod tests {
 
     #[test]
     fn waiting_lines_share_a_write_and_none_is_split() {
-        let (sender, queue) = sync_channel(10);
+        let queue = LogQueue::default();
         for length in [2000, 2000, 2000, 5000, 10, 10] {
-            sender.send(Queued::Line(vec![b'x'; length])).unwrap();
+            queue.push(&("x".repeat(length - 1) + "\n"));
         }
-        drop(sender);
         // Each write arrives as one datagram.
         let (log, reader) = UnixDatagram::pair().unwrap();
-        write_in_batches(&queue, std::fs::File::from(OwnedFd::from(log)));
+        let mut log = BufWriter::with_capacity(MAX_WRITE_SIZE, File::from(OwnedFd::from(log)));
+        queue.write_batch(&mut Vec::new(), &mut log);
         reader.set_nonblocking(true).unwrap();
         let writes = iter::from_fn(|| reader.recv(&mut [0; 8192]).ok());
         assert_eq!(Vec::from_iter(writes), [4000, 2000, 5000, 20]);

@@ -12,7 +12,6 @@ use prometheus::proto::{MetricFamily, MetricType};
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 };
-use url::Url;
 
 use super::log_queue::DroppedLines;
 use super::process;
@@ -40,16 +39,13 @@ pub(crate) struct Metrics {
     dropped_log_lines: Option<DroppedLines>,
 }
 
-/// The facts about a request that are counted and logged.
+/// The facts about a request that are counted.
 pub(super) struct RequestSummary {
     pub(super) method: Method,
     pub(super) status: u16,
     pub(super) bytes: u64,
     pub(super) origin_latency: Option<Duration>,
     pub(super) outcome: RequestOutcome,
-    pub(super) url: Option<Url>,
-    /// Only of a request that led to no URL.
-    pub(super) path: Option<String>,
 }
 
 /// How a request ended.

@@ -1,5 +1,6 @@
 //! What the operator sees of a running proxy.
 
+mod access_log;
 pub(crate) mod log;
 mod log_queue;
 mod metrics;
@@ -8,8 +9,9 @@ mod record;
 mod registry;
 mod reloads;
 
+pub(crate) use access_log::CacheVerdict;
 pub(crate) use log::Log;
 pub(crate) use log_queue::DroppedLines;
 pub(crate) use metrics::Metrics;
-pub(crate) use record::{RequestRecord, Telemetry};
+pub(crate) use record::{RequestRecord, Telemetry, Trail};
 pub(crate) use reloads::ReloadKind;

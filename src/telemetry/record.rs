@@ -2,14 +2,16 @@
 //! that happens once, however the request ends.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use http::{Method, StatusCode};
-use tracing::{debug, info};
-use url::Url;
+use http::StatusCode;
+use http::request::Parts;
+use tracing::debug;
 
+use super::access_log::{CacheVerdict, LoggedFacts};
 use super::metrics::{Metrics, RequestOutcome, RequestSummary};
 use crate::refusal::Refusal;
+use crate::signature::KeyId;
 use crate::target::Target;
 
 /// The status that is recorded for a client that left before the response, as in nginx.
@@ -22,9 +24,9 @@ pub(crate) struct Telemetry {
 }
 
 impl Telemetry {
-    pub(crate) fn begin(self: &Arc<Self>, method: &Method) -> RequestRecord {
+    pub(crate) fn begin(self: &Arc<Self>, request: &Parts) -> RequestRecord {
         if self.metrics.is_some() || self.access_log {
-            RequestRecord::open(Arc::clone(self), method.clone())
+            RequestRecord::open(Arc::clone(self), request)
         } else {
             RequestRecord::default()
         }
@@ -41,23 +43,35 @@ struct OpenRecord {
     telemetry: Arc<Telemetry>,
     began: Instant,
     summary: RequestSummary,
+    trail: Trail,
+    /// `None` without the access log.
+    facts: Option<LoggedFacts>,
+}
+
+/// How far a fetch has come, which is known even if it fails.
+#[derive(Default)]
+pub(crate) struct Trail {
+    /// The target that each redirect led to.
+    pub(crate) redirects: Vec<Target>,
+    /// When the final headers came.
+    pub(crate) responded_at: Option<Instant>,
 }
 
 impl RequestRecord {
-    fn open(telemetry: Arc<Telemetry>, method: Method) -> Self {
+    fn open(telemetry: Arc<Telemetry>, request: &Parts) -> Self {
         if let Some(metrics) = &telemetry.metrics {
             metrics.begin();
         }
         let summary = RequestSummary {
-            method,
+            method: request.method.clone(),
             status: CLIENT_CLOSED_REQUEST,
             bytes: 0,
             origin_latency: None,
             outcome: RequestOutcome::ClientLeft,
-            url: None,
-            path: None,
         };
         Self(Some(Box::new(OpenRecord {
+            facts: (telemetry.access_log).then(|| LoggedFacts::of(&request.headers)),
+            trail: Trail::default(),
             telemetry,
             began: Instant::now(),
             summary,
@@ -66,24 +80,32 @@ impl RequestRecord {
 
     pub(crate) fn target(&mut self, target: &Target) {
         debug!(url = %target.without_credentials(), "signed client url");
-        if let Some(open) = self.0.as_mut().filter(|open| open.telemetry.access_log) {
-            open.summary.url = Some(target.without_credentials());
-        }
+        self.log(|facts| facts.url = Some(target.without_credentials()));
     }
 
-    /// Notes the origin's latency. The request's age will do for that: unless the CPU is saturated,
-    /// a fetch starts in microseconds.
-    pub(crate) fn origin_responded(&mut self) {
-        if let Some(open) = &mut self.0 {
-            open.summary.origin_latency = Some(open.began.elapsed());
+    /// Where the request's own fetch notes its progress.
+    pub(crate) fn trail(&mut self) -> Option<&mut Trail> {
+        Some(&mut self.0.as_mut()?.trail)
+    }
+
+    /// Notes the redirects that a response came by, whoever fetched it.
+    pub(crate) fn redirected(&mut self, redirects: &[Target]) {
+        if let Some(trail) = self.trail() {
+            redirects.clone_into(&mut trail.redirects);
         }
     }
 
     /// Notes the path of a request that has no target. `path` is called only for the access log.
     pub(crate) fn path(&mut self, path: impl FnOnce() -> String) {
-        if let Some(open) = self.0.as_mut().filter(|open| open.telemetry.access_log) {
-            open.summary.path = Some(path());
-        }
+        self.log(|facts| facts.path = Some(path()));
+    }
+
+    pub(crate) fn key(&mut self, key: KeyId) {
+        self.log(|facts| facts.key = Some(key));
+    }
+
+    pub(crate) fn cache(&mut self, verdict: CacheVerdict) {
+        self.log(|facts| facts.cache = Some(verdict));
     }
 
     pub(crate) fn refused(&mut self, refusal: Refusal) {
@@ -110,6 +132,12 @@ impl RequestRecord {
         });
     }
 
+    fn log(&mut self, change: impl FnOnce(&mut LoggedFacts)) {
+        if let Some(facts) = self.0.as_mut().and_then(|open| open.facts.as_mut()) {
+            change(facts);
+        }
+    }
+
     fn note(&mut self, change: impl FnOnce(&mut RequestSummary)) {
         if let Some(open) = &mut self.0 {
             change(&mut open.summary);
@@ -121,31 +149,12 @@ impl Drop for OpenRecord {
     fn drop(&mut self) {
         let duration = self.began.elapsed();
         if let Some(metrics) = &self.telemetry.metrics {
+            // The request's age will do: unless the CPU is saturated, a fetch starts in microseconds.
+            self.summary.origin_latency = self.trail.responded_at.map(|time| time - self.began);
             metrics.end(&self.summary, duration);
         }
-        if self.telemetry.access_log {
-            log_access(&self.summary, duration);
+        if let Some(facts) = &self.facts {
+            facts.log(&self.summary, &self.trail.redirects, duration);
         }
     }
-}
-
-fn log_access(summary: &RequestSummary, duration: Duration) {
-    let (outcome, refusal) = match &summary.outcome {
-        RequestOutcome::Served => ("served", None),
-        RequestOutcome::Refused(refusal) => ("refused", Some(refusal)),
-        RequestOutcome::Aborted(refusal) => ("aborted", Some(refusal)),
-        RequestOutcome::ClientLeft => ("reader_left", None),
-    };
-    info!(
-        method = %summary.method,
-        status = summary.status,
-        bytes = summary.bytes,
-        seconds = format_args!("{:.6}", duration.as_secs_f64()),
-        url = summary.url.as_ref().map(Url::as_str),
-        path = summary.path,
-        outcome,
-        reason = refusal.map(Refusal::reason),
-        cause = refusal.map(tracing::field::display),
-        "request"
-    );
 }

@@ -12,6 +12,7 @@ pub(crate) enum ReloadKind {
     Keys,
     Certificate,
     Rules,
+    Sites,
     RobotRules,
     RobotExceptions,
 }

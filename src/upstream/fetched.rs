@@ -1,6 +1,7 @@
 //! What a fetch is given, and what it gives back.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::{HeaderMap, Method, StatusCode};
 
@@ -8,6 +9,7 @@ use super::limiter::Background;
 use super::origin::Peer;
 use super::validation::ValidatedResponse;
 use crate::admission::Admitted;
+use crate::sites::SiteSettings;
 use crate::target::Target;
 use crate::util::Deadline;
 
@@ -43,6 +45,8 @@ pub(crate) struct Hop {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) peer: Peer,
+    /// The settings that it was fetched under.
+    pub(crate) site: Arc<SiteSettings>,
 }
 
 impl<'a> FetchRequest<'a> {
@@ -61,6 +65,18 @@ impl<'a> FetchRequest<'a> {
             client: None,
             deadline: Deadline::default(),
             background: None,
+        }
+    }
+}
+
+#[cfg(test)]
+impl Hop {
+    pub(crate) fn of(status: u16, headers: HeaderMap) -> Self {
+        Self {
+            status: status.try_into().unwrap(),
+            headers,
+            peer: Peer::default(),
+            site: Arc::default(),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Instant;
 
 use http::header::{IF_RANGE, RANGE};
 use http::{HeaderMap, Method, Response};
@@ -17,31 +18,43 @@ use super::limiter::{Permit, RequestLimiter};
 use super::metrics::UpstreamMetrics;
 use super::origin::Origin;
 use super::pacer::Pacer;
+use super::pauses::HostPauses;
 use super::pool::Pool;
+use super::redirects::Follower;
+use super::request_headers;
 use super::settings::{Settings, System};
 use super::tls::TlsClient;
 use super::validation::{self, BodyStart, ValidatedBody, Validation};
-use super::{redirects, request_headers};
 use crate::admission::{Admission, Admitted};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
-use crate::telemetry::{Metrics, RequestRecord};
-use crate::util::{BoxError, Deadline};
+use crate::sites::{SiteSettings, Sites};
+use crate::telemetry::{Metrics, Trail};
+use crate::util::BoxError;
 
 /// The last stage of the proxy: it turns an admitted target into a validated response.
 pub(crate) struct Fetcher {
     pub(crate) admission: Arc<Admission>,
+    pub(crate) sites: Arc<Sites>,
     pub(crate) settings: Settings,
     pub(crate) descriptors: Arc<DescriptorBudget>,
     limiter: Arc<RequestLimiter>,
     pacer: Option<Pacer>,
-    client: OriginClient,
+    follower: Follower,
+}
+
+/// The versions of what a reload can change about a fetch.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Versions {
+    pub(crate) rules: u64,
+    pub(crate) sites: u64,
 }
 
 impl Fetcher {
     pub(crate) fn new(
         settings: Settings,
         admission: Arc<Admission>,
+        sites: Arc<Sites>,
         system: System,
         pacer: Option<Pacer>,
         metrics: Option<&Metrics>,
@@ -76,7 +89,6 @@ impl Fetcher {
             },
             tls: TlsClient::new(roots, metrics.clone())
                 .map_err(|error| format!("cannot set up TLS: {error}"))?,
-            timeout: settings.timeout,
             descriptors: Arc::clone(&descriptors),
             metrics: metrics.clone(),
         });
@@ -87,6 +99,7 @@ impl Fetcher {
         );
         let client = OriginClient {
             admission: Arc::clone(&admission),
+            sites: Arc::clone(&sites),
             pool,
             buffers: BufferBudget::new(max_requests),
             keep_alive: settings.keep_alive,
@@ -97,7 +110,12 @@ impl Fetcher {
             descriptors,
             limiter: RequestLimiter::new(max_requests, metrics.evicted_fetches),
             pacer,
-            client,
+            sites,
+            follower: Follower {
+                client,
+                pauses: HostPauses::new(metrics.paused_fetches),
+                max_redirects: settings.max_redirects,
+            },
             settings,
         })
     }
@@ -106,9 +124,9 @@ impl Fetcher {
     pub(crate) async fn fetch(
         &self,
         request: FetchRequest<'_>,
-        record: &mut RequestRecord,
+        trail: Option<&mut Trail>,
     ) -> Result<Fetched, Refusal> {
-        let fetch = pin!(self.fetch_in_slot(request, record));
+        let fetch = pin!(self.fetch_in_slot(request, trail));
         let fetched = request.deadline.bound(fetch).await;
         fetched.unwrap_or(Err(Refusal::TransferTimeout))
     }
@@ -116,7 +134,7 @@ impl Fetcher {
     async fn fetch_in_slot(
         &self,
         request: FetchRequest<'_>,
-        record: &mut RequestRecord,
+        trail: Option<&mut Trail>,
     ) -> Result<Fetched, Refusal> {
         let permit = if let Some(background) = request.background {
             self.limiter
@@ -128,7 +146,7 @@ impl Fetcher {
             Box::pin(self.acquire_by_eviction(request.target)).await?
         };
         let (response, body, hops) = {
-            let mut fetch = pin!(self.fetch_valid(request, &permit, record));
+            let mut fetch = pin!(self.fetch_valid(request, &permit, trail));
             let unless_evicted = poll_fn(|cx| match fetch.as_mut().poll(cx) {
                 Poll::Pending => permit.poll_evicted(cx).map(|()| Err(Refusal::Evicted)),
                 outcome => outcome,
@@ -147,14 +165,15 @@ impl Fetcher {
 
     /// Closes the idle connections to addresses that a block list names.
     pub(crate) fn close_listed_connections(&self) {
-        self.client
+        self.follower
+            .client
             .pool
             .close_where(|address| self.admission.is_listed(address));
     }
 
     async fn acquire_by_eviction(&self, target: &Admitted) -> Result<Permit, Refusal> {
         let addresses = async {
-            let route = self.client.connector.router.route(target).await?;
+            let route = self.follower.client.connector.router.route(target).await?;
             Ok(route.origin_addresses().to_vec())
         };
         let origin = Origin::of(target.target().url())?;
@@ -167,7 +186,7 @@ impl Fetcher {
         &self,
         request: FetchRequest<'_>,
         permit: &Permit,
-        record: &mut RequestRecord,
+        mut trail: Option<&mut Trail>,
     ) -> Result<(Response<Option<BodyStart>>, OriginBody, Hops), Refusal> {
         if let Some(pacer) = &self.pacer {
             pacer.await_turn().await;
@@ -175,28 +194,35 @@ impl Fetcher {
         let (mut method, mut ignores_range) = (request.method, false);
         loop {
             let asks_for_range = !ignores_range && request.headers.contains_key(RANGE);
-            let headers = || {
-                let mut headers = self.headers_for_origin(request);
+            let headers = |site: &SiteSettings| {
+                let mut headers = self.headers_for(request, site);
                 if ignores_range {
                     headers.remove(RANGE);
                     headers.remove(IF_RANGE);
                 }
                 headers
             };
-            let (hops, mut body) = {
-                let (client, target, site) = (&self.client, request.target, &permit.site);
-                let max = self.settings.max_redirects;
-                let hops = pin!(redirects::follow(
-                    client, target, method, headers, site, max
-                ));
-                let limit = Deadline::after(self.settings.timeout);
-                limit.bound(hops).await.ok_or(Refusal::Timeout)??
-            };
-            record.origin_responded();
+            if let Some(trail) = &mut trail {
+                trail.redirects.clear();
+            }
+            let (first, site) = (request.target, &permit.site);
+            let (hops, mut body) = (self.follower)
+                .follow(first, method, headers, site, trail.as_deref_mut())
+                .await?;
+            if let Some(trail) = &mut trail {
+                trail.responded_at = Some(Instant::now());
+            }
             let Hop {
-                status, headers, ..
+                status,
+                headers,
+                site,
+                ..
             } = &hops.last;
-            let refusal = match Validation(&self.settings)
+            let validation = Validation {
+                settings: &self.settings,
+                max_size: site.max_size,
+            };
+            let refusal = match validation
                 .validate(*status, headers, &mut body, asks_for_range)
                 .await
             {
@@ -225,7 +251,19 @@ impl Fetcher {
         }
     }
 
+    /// The headers of the first hop.
     pub(crate) fn headers_for_origin(&self, request: FetchRequest) -> HeaderMap {
-        request_headers::for_origin(request, &self.settings, &self.admission.rules)
+        self.headers_for(request, &self.sites.of(request.target.target().url()))
+    }
+
+    fn headers_for(&self, request: FetchRequest, site: &SiteSettings) -> HeaderMap {
+        request_headers::for_origin(request, site, &self.settings, &self.admission.rules)
+    }
+
+    pub(crate) fn versions(&self) -> Versions {
+        Versions {
+            rules: self.admission.rules.version(),
+            sites: self.sites.version(),
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The metrics of connections to origins, of name look-ups and of evictions.
+//! The metrics of connections to origins, of name look-ups, of evictions and of pauses.
 
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts};
 
@@ -15,6 +15,7 @@ pub(super) struct UpstreamMetrics {
     pub(super) dns_hits: IntCounter,
     pub(super) dns_misses: IntCounter,
     pub(super) evicted_fetches: IntCounter,
+    pub(super) paused_fetches: IntCounter,
 }
 
 impl UpstreamMetrics {
@@ -52,6 +53,10 @@ impl UpstreamMetrics {
             evicted_fetches: counter(
                 "camo_upstream_evicted_fetches_total",
                 "Stalled fetches whose slot went to another site.",
+            )?,
+            paused_fetches: counter(
+                "camo_upstream_paused_total",
+                "Requests that were not sent, since their host was paused.",
             )?,
         })
     }

@@ -12,11 +12,10 @@ use crate::files::Reloadable;
 use crate::headers::{X_FORWARDED_FOR, list};
 use crate::net::guard;
 use crate::rules::Ruleset;
-
-const DEFAULT_USER_AGENT: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
+use crate::sites::SiteSettings;
 
 /// The headers that can differ between two fetches of a URL, and so the only ones that cross from a
-/// client or that a response can vary by.
+/// client or that a response can vary by. A site's `Referer` is fixed, and a new one ends its entries.
 pub(crate) static VARIABLE: [(HeaderName, Role); 9] = [
     (header::ACCEPT_CHARSET, Role::Preference),
     (header::ACCEPT_LANGUAGE, Role::Preference),
@@ -63,13 +62,15 @@ pub(crate) fn has_passed_through(from_client: &HeaderMap, settings: &Settings) -
 
 pub(super) fn for_origin(
     request: FetchRequest,
+    site: &SiteSettings,
     settings: &Settings,
     rules: &Reloadable<Ruleset>,
 ) -> HeaderMap {
-    let user_agent = settings.user_agent.clone();
-    let user_agent = user_agent.or_else(|| rules.current().user_agent().cloned());
     let mut headers = HeaderMap::with_capacity(6);
-    headers.insert(header::USER_AGENT, user_agent.unwrap_or(DEFAULT_USER_AGENT));
+    headers.insert(header::USER_AGENT, site.user_agent_under(rules));
+    if let Some(referer) = &site.referer {
+        headers.insert(header::REFERER, referer.clone());
+    }
     headers.insert(header::ACCEPT, settings.allowed_types.accept_header());
     headers.insert(header::VIA, settings.server_name.clone());
     list::copy_end_to_end(FORWARDED.iter(), request.headers, &mut headers);

@@ -8,6 +8,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use parking_lot::Mutex;
 
 use super::origin::Origin;
+use crate::net::host::registered_domain;
 
 /// One thing that fetches can have in common.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -67,31 +68,6 @@ impl SiteKey {
             ipv4 => ipv4,
         })
     }
-}
-
-/// The domain that was registered with a registry. The Public Suffix List's private entries, such
-/// as the hosts of dynamic DNS, do not count, since anyone gets names under them for nothing.
-fn registered_domain(name: &str) -> &str {
-    let mut rest = name;
-    while let Some(suffix) =
-        psl::suffix(rest.as_bytes()).filter(|suffix| suffix.typ() == Some(psl::Type::Private))
-    {
-        // Only the labels to the right of the private entry's first one can be a registry's.
-        let entry = rest
-            .get(rest.len() - suffix.as_bytes().len()..)
-            .unwrap_or(rest);
-        let Some((_, parent)) = entry.split_once('.') else {
-            break;
-        };
-        rest = parent;
-    }
-    let suffix_length =
-        psl::suffix(rest.as_bytes()).map_or(rest.len(), |suffix| suffix.as_bytes().len());
-    let owned = name
-        .get(..name.len().saturating_sub(suffix_length + 1))
-        .unwrap_or_default();
-    name.get(owned.rfind('.').map_or(0, |dot| dot + 1)..)
-        .unwrap_or(name)
 }
 
 #[cfg(test)]

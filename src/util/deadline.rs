@@ -19,6 +19,14 @@ impl Deadline {
         Self::after(self.0.map(|(_, limit)| limit))
     }
 
+    /// This deadline if it has that limit, and else one that counts from now.
+    pub(crate) fn with_limit(self, limit: Option<Duration>) -> Self {
+        match self.0.map(|(_, own)| own) == limit {
+            true => self,
+            false => Self::after(limit),
+        }
+    }
+
     pub(crate) fn end(self) -> Option<Instant> {
         self.0.map(|(end, _)| end)
     }

@@ -7,6 +7,7 @@ mod printable;
 pub(crate) mod runtime;
 #[cfg(test)]
 pub(crate) mod seeded;
+pub(crate) mod values;
 
 pub(crate) use deadline::Deadline;
 pub(crate) use memo::Memo;

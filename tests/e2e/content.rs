@@ -162,12 +162,24 @@ fn head_agrees_with_get_about_a_mislabelled_body() {
 }
 
 #[test]
+fn an_encoding_that_names_no_coding_hides_no_image() {
+    let camod = Camod::start(&[]);
+    for word in ["UTF-8", "aws-chunked", "undefined", "identity, binary", ""] {
+        let header = format!("Content-Encoding: {word}");
+        let response = camod.get(&Origin::responding(raw_response(200, &[&header], PNG)).url("/"));
+        response.assert_png();
+        assert_eq!(response.header("content-encoding"), None);
+    }
+}
+
+#[test]
 fn only_the_plain_start_of_a_file_is_evidence() {
     let camod = Camod::start(&[]);
     for (status, header, wanted) in [
         (206, "Content-Range: bytes 0-31/99", 206),
         (206, "Content-Range: bytes 10-41/99", 400),
         (200, "Content-Encoding: br", 400),
+        (200, "Content-Encoding: aws-chunked, GZIP", 400),
     ] {
         let origin = Origin::responding(raw_response(status, &[header], PNG));
         assert_eq!(

@@ -219,3 +219,16 @@ fn a_shared_fetch_that_the_proxy_cancels_is_not_the_origins_fault() {
         r#"camod; error=proxy_internal_error; details="the proxy cancelled the shared fetch""#
     );
 }
+
+#[test]
+fn a_service_takes_a_file_of_sites() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let sites = scratch.write("sites.toml", site("127.0.0.1", "user-agent = 'own'"));
+    let site = Site::start(
+        RULES,
+        &origin.url("/"),
+        &[OPEN, ["--sites", &sites]].concat(),
+    );
+    site.get(site.0.path()).assert_png();
+    assert_eq!(origin.last_request().header("user-agent"), Some("own"));
+}

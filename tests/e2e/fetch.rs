@@ -351,3 +351,85 @@ fn output_is_replaced_only_by_a_whole_body() {
         );
     }
 }
+
+#[test]
+fn its_lines_for_the_file_of_sites_mend_the_image() {
+    let (scratch, front) = (
+        Scratch::new(),
+        Origin::redirecting_or("127.0.0.1", Vec::new()),
+    );
+    let picky = Origin::on("127.0.0.2", |request, out| {
+        std::thread::sleep(std::time::Duration::from_millis(1500));
+        let status = request.header("referer").map_or(403, |_| 200);
+        out.write_all(&raw_response(
+            status,
+            &["Content-Type: image/png"],
+            &[0; 3000],
+        ))
+    });
+    let (url, mut lines) = (front.to(&picky.url("/a")), String::new());
+    let fetch = |lines: &str| {
+        let sites = scratch.write("sites.toml", lines);
+        fetch(&[
+            "--allow-network=127.0.0.0/30",
+            "--timeout=1s",
+            "--max-size=1",
+            "--sites",
+            &sites,
+            &url,
+        ])
+    };
+    for key in ["timeout = ", "referer = ", "max-size = 3"] {
+        let (code, said) = fetch(&lines);
+        let advised = &said[said.find("[[site]]").expect(&said)..];
+        assert!(
+            code == 1 && advised.contains("[\"127.0.0.2\"]") && advised.contains(key),
+            "{said}"
+        );
+        lines += advised;
+    }
+    assert_says(
+        fetch(&lines),
+        0,
+        &[
+            "redirect",
+            "site",
+            "timeout = \"20s\", from",
+            "sites.toml:3",
+            "Served",
+        ],
+    );
+    assert_says(
+        fetch(&lines.replace("size = 3", "size = 2")),
+        1,
+        &["It needs 3 or more in place of max-size = 2"],
+    );
+}
+
+#[test]
+fn an_entity_and_a_loop_through_a_namesake_are_pointed_out() {
+    let origin = Origin::with_png();
+    assert_says(
+        fetch(&[&origin.url("/?a&amp;b")]),
+        0,
+        &["Served", "`&amp;`"],
+    );
+    let theirs = Camod::start(&[]);
+    let url = sign(&format!(
+        "http://{}{}",
+        theirs.address,
+        sign(&origin.url("/"))
+    ));
+    assert_says(
+        fetch(&["--key", KEY, &url]),
+        1,
+        &["404", "another site's with the same --server-name"],
+    );
+    assert_says(
+        fetch(&["--key", KEY, "--server-name=ours", &url]),
+        0,
+        &["Served"],
+    );
+    let (_, said) = fetch(&[&format!("http://{}/missing", theirs.address)]);
+    assert!(said.contains("no image at this URL"), "{said}");
+}

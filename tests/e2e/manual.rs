@@ -68,9 +68,7 @@ fn the_fetch_example_prints_what_it_shows() {
     )
     .unwrap();
     let transcript = &code_blocks("README.md", "console")[0];
-    // Sizes are kept from being taken for ports.
-    let (commands, sizes) = transcript.split_at(transcript.find(" size ").unwrap());
-    let transcript = with_own_addresses(commands) + sizes;
+    let transcript = with_own_addresses(transcript);
     let [origin, fetch, wanted] = Vec::from_iter(transcript.splitn(3, '\n'))[..] else {
         panic!("{transcript}");
     };

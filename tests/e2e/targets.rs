@@ -109,6 +109,33 @@ fn https_origins_are_verified() {
 }
 
 #[test]
+fn a_url_without_a_scheme_is_https_for_the_proxy_and_its_commands() {
+    let (certificate, scratch) = (Certificate::new("127.0.0.1"), Scratch::new());
+    let rules = [
+        "--filter-ruleset",
+        &scratch.write("rules", "deny||127.0.0.1||/secret"),
+    ];
+    let camod = Camod::start_with(&rules, &[("SSL_CERT_FILE", &certificate.file)]);
+    let origin = Origin::with_png_on("127.0.0.1", Some(&certificate));
+    let [open, secret] = ["/a", "/secret"].map(|path| format!("//{}{path}", origin.address));
+    camod.get(&open).assert_png();
+    camod.get(&secret).assert_refused(404, BY_RULES);
+    camod.get("//127.0.0.3/a").assert_refused(404, FETCH_ERROR);
+    for typed in [sign(&open), open] {
+        let mut command = clean_command(CAMOD);
+        let checked = run(command.arg("check").args(rules).arg(&typed), b"");
+        assert_eq!(checked, Ok(format!("{typed} {}\n", origin.url("/a"))));
+        let mut command = clean_command(CAMOD);
+        command.args(["fetch", "--key", KEY, "--allow-network=127.0.0.1", &typed]);
+        assert!(
+            run(command.env("SSL_CERT_FILE", &certificate.file), b"")
+                .unwrap()
+                .contains("Served")
+        );
+    }
+}
+
+#[test]
 fn a_missing_folder_among_good_roots_only_warns() {
     let (certificate, folder) = (Certificate::new("127.0.0.1"), Scratch::new());
     folder.write("good.pem", std::fs::read(&certificate.file).unwrap());

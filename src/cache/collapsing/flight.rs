@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
-use std::{io, thread};
+use std::{io, mem, thread};
 
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, VARY};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
@@ -21,13 +21,13 @@ use crate::admission::Admitted;
 use crate::cache::key::key_for;
 use crate::cache::status::CacheReporter;
 use crate::cache::store::{BodyEnd, Entry, Settings, Source, StoredBody};
-use crate::freshness::{self, Freshness, RequestDirectives, Storable};
+use crate::freshness::{self, Destination, Freshness, RequestDirectives, Storable};
 use crate::headers::{conditional, list};
 use crate::refusal::Refusal;
 use crate::target::Target;
-use crate::telemetry::RequestRecord;
+use crate::telemetry::{RequestRecord, Trail};
 use crate::upstream::request_headers::{Role, in_roles};
-use crate::upstream::{FetchRequest, Fetched, Fetcher, ValidatedBody};
+use crate::upstream::{FetchRequest, Fetched, Fetcher, ValidatedBody, Versions};
 use crate::util::{Deadline, runtime};
 
 /// The limit on how long waiters wait for a body of unknown length, which may be a live stream.
@@ -40,7 +40,7 @@ pub(crate) struct SharedCache {
     pub(crate) index: Mutex<CacheIndex>,
     pub(crate) fetcher: Arc<Fetcher>,
     pub(crate) freshness: freshness::Settings,
-    max_object: usize,
+    pub(crate) settings: Settings,
     pub(in crate::cache) reporter: CacheReporter,
     /// The thread that allocates all that is stored. The allocator reuses freed memory only for the
     /// thread that took it, so otherwise each worker would come to hold a cache's worth.
@@ -60,9 +60,10 @@ pub(crate) enum LeaderResult {
 struct Flight {
     cache: Arc<SharedCache>,
     handle: FlightHandle,
-    rules_version: u64,
+    versions: Versions,
+    trail: Trail,
     /// `None` for a refresh, and once the leader has been told.
-    leader: Option<oneshot::Sender<Result<LeaderResult, Refusal>>>,
+    leader: Option<oneshot::Sender<(Result<LeaderResult, Refusal>, Trail)>>,
     target: Admitted,
     headers: HeaderMap,
     client: Option<IpAddr>,
@@ -75,7 +76,7 @@ struct Flight {
 
 impl SharedCache {
     pub(in crate::cache) fn new(
-        settings: &Settings,
+        settings: Settings,
         freshness: freshness::Settings,
         fetcher: Arc<Fetcher>,
         reporter: CacheReporter,
@@ -84,17 +85,12 @@ impl SharedCache {
         let fill_thread = runtime.handle().clone();
         let thread = thread::Builder::new().name("cache".into());
         thread.spawn(move || runtime.block_on(stopped))?;
-        let index = CacheIndex::new(
-            settings.size,
-            freshness.floor,
-            reporter.store.clone(),
-            Arc::clone(&fetcher),
-        );
+        let index = CacheIndex::new(settings.size, reporter.store.clone(), Arc::clone(&fetcher));
         Ok(Self {
             index: index.into(),
             fetcher,
             freshness,
-            max_object: settings.largest_body(),
+            settings,
             reporter,
             fill_thread,
             _stop_fill_thread: stop,
@@ -116,9 +112,10 @@ impl SharedCache {
         }
         flight.leader = Some(leader);
         tokio::spawn(flight.run(start.stale));
-        let result = result.await.unwrap_or(Err(Refusal::Cancelled));
-        if (result.as_ref().err()).is_none_or(Refusal::is_about_origin_response) {
-            record.origin_responded();
+        let cancelled = |_| (Err(Refusal::Cancelled), Trail::default());
+        let (result, trail) = result.await.unwrap_or_else(cancelled);
+        if let Some(own) = record.trail() {
+            *own = trail;
         }
         (result, start.waiter)
     }
@@ -136,14 +133,15 @@ impl Flight {
     fn new(cache: &Arc<SharedCache>, request: FetchRequest, handle: FlightHandle) -> Self {
         Self {
             cache: Arc::clone(cache),
+            outlasts_clients: handle.floor.is_some(),
             handle,
-            rules_version: cache.fetcher.admission.rules.version(),
+            versions: cache.fetcher.versions(),
+            trail: Trail::default(),
             leader: None,
             target: request.target.clone(),
             headers: request.headers.clone(),
             client: request.client,
             deadline: request.deadline.restarted(),
-            outlasts_clients: cache.freshness.floor.is_some(),
         }
     }
 
@@ -152,11 +150,25 @@ impl Flight {
     }
 
     async fn run(mut self, mut stale: Option<Arc<Entry>>) {
+        let mut trail = Trail::default();
         let fetched = tokio::select! {
             biased;
-            fetched = self.fetch(&mut stale) => fetched,
+            fetched = self.fetch(&mut stale, &mut trail) => fetched,
             () = self.cancellation() => Err(Refusal::Cancelled),
         };
+        for redirect in &trail.redirects {
+            let floor = self.cache.fetcher.sites.floor(redirect.url());
+            self.handle.floor = self.handle.floor.max(floor);
+        }
+        self.trail = trail;
+        self.outlasts_clients |= self.handle.floor.is_some();
+        // Under a floor, only a whole body will do for a plain GET.
+        let is_plain = stale.is_none() && !conditional::is_conditional(&self.headers);
+        let needs_body = is_plain && self.handle.floor.is_some();
+        let fetched = fetched.and_then(|fetched| match fetched.response.status() {
+            status if needs_body && status != StatusCode::OK => Err(Refusal::origin_status(status)),
+            _ => Ok(fetched),
+        });
         let mut fetched = match fetched {
             Ok(fetched) => fetched,
             Err(cause) => {
@@ -181,8 +193,12 @@ impl Flight {
     }
 
     /// The origin's response. `stale` is taken away unless that says that it still holds.
-    async fn fetch(&self, stale: &mut Option<Arc<Entry>>) -> Result<Fetched, Refusal> {
-        let fetch = async |validators: [Option<&HeaderValue>; 2]| {
+    async fn fetch(
+        &self,
+        stale: &mut Option<Arc<Entry>>,
+        trail: &mut Trail,
+    ) -> Result<Fetched, Refusal> {
+        let mut fetch = async |validators: [Option<&HeaderValue>; 2]| {
             let mut headers = self.headers.clone();
             for (name, value) in [IF_NONE_MATCH, IF_MODIFIED_SINCE]
                 .into_iter()
@@ -194,17 +210,12 @@ impl Flight {
                 headers: &headers,
                 ..self.request()
             };
-            let mut record = RequestRecord::default();
-            self.cache.fetcher.fetch(request, &mut record).await
+            self.cache.fetcher.fetch(request, Some(trail)).await
         };
-        // Under a floor every fetch is the same plain GET, for which only a whole body will do.
-        if self.cache.freshness.floor.is_some() {
+        // Under a floor every fetch is the same plain GET.
+        if self.handle.floor.is_some() {
             *stale = None;
-            let fetched = fetch([None; 2]).await?;
-            return match fetched.response.status() {
-                StatusCode::OK => Ok(fetched),
-                status => Err(Refusal::origin_status(status)),
-            };
+            return fetch([None; 2]).await;
         }
         let fetched = fetch(stale.as_deref().map_or([None; 2], Entry::validators)).await?;
         let is_not_modified = fetched.response.status() == StatusCode::NOT_MODIFIED;
@@ -221,7 +232,10 @@ impl Flight {
             now.checked_sub(waited).unwrap_or(now),
             fetched.response.headers_mut(),
         );
-        freshness::judge(&fetched.hops, &self.cache.freshness, true, asked, headers)
+        let cache = Destination::Cache {
+            floor: self.handle.floor,
+        };
+        freshness::judge(&fetched.hops, &self.cache.freshness, cache, asked, headers)
     }
 
     /// What to store of a response, if its body fits and anybody could use it.
@@ -233,11 +247,11 @@ impl Flight {
         let (body, freshness) = (response.body().as_ref()?, &mut storable.freshness);
         // A body that ends at close looks the same when it is truncated, so only a floor keeps it.
         if !body.detects_truncation() {
-            *freshness = Freshness::expired(freshness.age).at_least(self.cache.freshness.floor?);
+            *freshness = Freshness::expired(freshness.age).at_least(self.handle.floor?);
         }
         let has_validator = conditional::validators(response.headers()) != [None; 2];
         let is_of_use = freshness.is_shareable || freshness.allows_stale() || has_validator;
-        let fits = body.length() <= Some(self.cache.max_object as u64);
+        let fits = body.length() <= Some(self.cache.settings.largest_body() as u64);
         (response.status() == StatusCode::OK && is_of_use && fits).then_some(storable)
     }
 
@@ -299,7 +313,7 @@ impl Flight {
         let (is_declared, mut filled) = (body.length().is_some(), 0);
         let mut wait_limit = pin!(sleep(MAX_WAIT_FOR_UNKNOWN_LENGTH));
         // Waiters that are released fetch for themselves, which a floor forbids.
-        let mut may_release = !is_declared && self.cache.freshness.floor.is_none();
+        let mut may_release = !is_declared && self.handle.floor.is_none();
         loop {
             let chunk = tokio::select! {
                 chunk = poll_fn(|cx| body.poll_chunk(cx, None)) => chunk?,
@@ -319,7 +333,7 @@ impl Flight {
             };
             filled += chunk.len();
             let grow = || self.index().store.grow(&entry.body, filled);
-            let is_too_large = filled > self.cache.max_object;
+            let is_too_large = filled > self.cache.settings.largest_body();
             if !is_declared && (is_too_large || grow().is_none()) {
                 self.index().outgrow(&self.handle, is_too_large);
                 let rest = body.putting_back(chunk).into();
@@ -338,7 +352,7 @@ impl Flight {
         body: Arc<StoredBody>,
     ) -> Entry {
         let key = key_for(self.request(), storable.freshness.vary, &self.cache.fetcher);
-        let source = Source::new(&fetched.hops, self.handle.requested_at, self.rules_version);
+        let source = Source::new(&fetched.hops, self.handle.requested_at, self.versions);
         Entry::new(key.into(), headers, storable, source, body)
     }
 
@@ -378,7 +392,9 @@ impl Flight {
     }
 
     fn notify_leader(&mut self, result: Result<LeaderResult, Refusal>) {
-        let _ = self.leader.take().map(|leader| leader.send(result));
+        if let Some(leader) = self.leader.take() {
+            let _ = leader.send((result, mem::take(&mut self.trail)));
+        }
     }
 }
 

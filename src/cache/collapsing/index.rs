@@ -61,46 +61,49 @@ pub(crate) struct CacheIndex {
     pub(super) store: Store,
     pub(super) flights: FlightRegistry,
     outcomes: Outcomes,
-    floor: Option<Duration>,
+    size: usize,
     fetcher: Arc<Fetcher>,
 }
 
 impl CacheIndex {
-    pub(super) fn new(
-        size: usize,
-        floor: Option<Duration>,
-        metrics: StoreMetrics,
-        fetcher: Arc<Fetcher>,
-    ) -> Self {
-        let outcomes = Outcomes::for_cache(size, floor.is_some());
-        let headroom = floor.map_or(0, |_| size / HEADROOM_SHARE);
+    pub(super) fn new(size: usize, metrics: StoreMetrics, fetcher: Arc<Fetcher>) -> Self {
+        let outcomes = Outcomes::for_cache(size);
         Self {
-            store: Store::new(size - outcomes.size, headroom, metrics),
+            store: Store::new(size - outcomes.size, metrics),
             flights: FlightRegistry::default(),
             outcomes,
-            floor,
+            size,
             fetcher,
         }
     }
 
-    pub(crate) fn look_up(&mut self, request: FetchRequest, may_wait: bool) -> Lookup {
+    /// `floor` is that of the request's own URL.
+    pub(crate) fn look_up(
+        &mut self,
+        request: FetchRequest,
+        floor: Option<Duration>,
+        may_wait: bool,
+    ) -> Lookup {
         let (directives, fetcher) = (RequestDirectives::of(request.headers), &*self.fetcher);
         let (key, stored) = self.store.find(request, fetcher, true);
         let stored = match stored.filter(|entry| entry.is_admitted(request, fetcher)) {
             Some(entry) if directives.accept(entry.age(), entry.time_left()) => {
                 return Lookup::Hit(entry);
             }
+            // A redirect has led to a site with a floor, which no client may get round.
+            Some(entry) if entry.source.has_floor() && entry.is_fresh() => {
+                return Lookup::Hit(entry);
+            }
             stored => stored,
         };
-        let rules_version = fetcher.admission.rules.version();
-        let paused_by = self.outcomes.paused_by(request.url(), rules_version);
+        let paused_by = self.outcomes.paused_by(request.url(), fetcher.versions());
         let reason = match &stored {
             Some(entry)
                 if directives.accept_stale() && entry.may_be_served_while_revalidating() =>
             {
                 let needs_refresh = paused_by.is_none() && self.flights.registered(&key).is_none();
                 let refresh =
-                    needs_refresh.then(|| self.start(key, stored.clone(), Start::Refresh));
+                    needs_refresh.then(|| self.start(key, stored.clone(), floor, Start::Refresh));
                 return Lookup::Stale(Arc::clone(entry), refresh);
             }
             Some(entry) if entry.is_fresh() => ForwardReason::Request,
@@ -157,7 +160,7 @@ impl CacheIndex {
             (false, false) => Start::Alone,
             (false, true) => Start::HitForPass,
         };
-        paused.unwrap_or_else(|| Lookup::Lead(reason, self.start(key, stored, how)))
+        paused.unwrap_or_else(|| Lookup::Lead(reason, self.start(key, stored, floor, how)))
     }
 
     /// The entry that may be served in place of a failure. It is looked up anew, since it may have
@@ -194,8 +197,8 @@ impl CacheIndex {
         if self.flights.is_invalidated(url, requested_at) {
             return;
         }
-        let rules_version = self.fetcher.admission.rules.version();
-        self.outcomes.pause(url, refusal, floor, rules_version);
+        self.make_ready_for(floor);
+        (self.outcomes).pause(url, refusal, floor, self.fetcher.versions());
         if Failure::of(refusal) == Failure::Withdrawal {
             self.invalidate(url, requested_at);
         }
@@ -220,10 +223,19 @@ impl CacheIndex {
         self.store.remove_url(url, requested_at)
     }
 
+    /// Sets aside what a floor needs, once any site has been seen to have one.
+    fn make_ready_for(&mut self, floor: Option<Duration>) {
+        if floor.is_some() {
+            self.outcomes.grow_for_floor(self.size);
+            (self.store).resize(self.size - self.outcomes.size, self.size / HEADROOM_SHARE);
+        }
+    }
+
     fn start(
         &mut self,
         key: Cow<[u8]>,
         stored: Option<Arc<Entry>>,
+        floor: Option<Duration>,
         how: Start,
     ) -> Box<FlightStart> {
         let (sender, waiter) = watch::channel(FlightState::Pending);
@@ -232,6 +244,7 @@ impl CacheIndex {
             key: key.into(),
             sender,
             requested_at: Instant::now(),
+            floor,
             refresh: matches!(how, Start::Refresh).then(refresh),
         };
         self.flights.begin(&handle.key);
@@ -296,6 +309,7 @@ impl CacheIndex {
         directives: &RequestDirectives,
     ) -> Option<Arc<Entry>> {
         self.flights.unregister(flight);
+        self.make_ready_for(flight.floor);
         let looked_up = mem::replace(&mut flight.key, entry.key.clone());
         let (key, freshness) = (&flight.key, entry.freshness);
         if self.is_newest(&entry, directives) {
@@ -367,7 +381,12 @@ impl CacheIndex {
     /// It has got no response, or its body has broken off.
     pub(super) fn fail(&mut self, flight: &FlightHandle, cause: &Refusal) {
         self.flights.unregister(flight);
-        self.note_failure(url_of(&flight.key), flight.requested_at, cause, self.floor);
+        self.note_failure(
+            url_of(&flight.key),
+            flight.requested_at,
+            cause,
+            flight.floor,
+        );
         let had_no_headers_in_time = matches!(*flight.sender.borrow(), FlightState::Pending)
             && cause.status_and_text().0 == StatusCode::GATEWAY_TIMEOUT;
         let waited = had_no_headers_in_time.then(|| flight.requested_at.elapsed());
@@ -388,15 +407,15 @@ impl CacheIndex {
     /// Fails it for all but its leader if there is a floor, or an origin that fills the cache could
     /// count their fetches. True if it did.
     fn find_no_room(&mut self, flight: &FlightHandle) -> bool {
-        if self.floor.is_some() {
+        if flight.floor.is_some() {
             self.fail(flight, &Refusal::CacheFull);
         }
-        self.floor.is_some()
+        flight.floor.is_some()
     }
 
     /// Lets its URL's next failure count as a first one.
     fn end_backoff(&mut self, flight: &FlightHandle) {
-        if self.floor.is_some() {
+        if flight.floor.is_some() {
             self.outcomes.forget(Outcome::Pause(url_of(&flight.key)));
         }
     }

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use crate::cache::failure;
 use crate::refusal::Refusal;
+use crate::upstream::Versions;
 
 /// How long a key is not collapsed after a response that could not be shared.
 const HIT_FOR_PASS_LIFETIME: Duration = Duration::from_secs(60);
@@ -16,9 +17,10 @@ const OUTAGE_LIFETIME: Duration = Duration::from_secs(10);
 /// The bytes that one outcome takes, and those that a pause adds beyond the text of its cause.
 const OUTCOME_COST: usize = 128;
 const PAUSE_COST: usize = size_of::<Pause>() + size_of::<Refusal>() + 64;
-/// The part of the cache's size that is set aside for outcomes, as a divisor: without a floor, and
-/// with one, under which every failure is an outcome.
-const OUTCOMES_SHARE: [usize; 2] = [100, 20];
+/// The part of the cache's size that is set aside for outcomes, as a divisor.
+const OUTCOMES_SHARE: usize = 100;
+/// The same with a floor, under which every failure is an outcome.
+const FLOORED_OUTCOMES_SHARE: usize = 20;
 /// A larger cache sets no more aside than one of this size.
 const MAX_SHARED_SIZE: usize = 700 << 20;
 /// The limit on a redirect's URL in a remembered cause. With long ones, an origin could flush the rest.
@@ -57,19 +59,21 @@ struct Pause {
     cause: Refusal,
     /// Its length by the floor.
     backoff: Option<Duration>,
-    /// The version of the rules, if it is they that refused.
-    rules_version: Option<u64>,
+    versions: Versions,
 }
 
 impl Outcomes {
-    pub(super) fn for_cache(size: usize, has_floor: bool) -> Self {
-        let [plain, floored] = OUTCOMES_SHARE;
+    pub(super) fn for_cache(size: usize) -> Self {
         Self {
             by_hash: LruCache::unbounded(),
             hasher: RandomState::new(),
             bytes: 0,
-            size: size.min(MAX_SHARED_SIZE) / if has_floor { floored } else { plain },
+            size: size.min(MAX_SHARED_SIZE) / OUTCOMES_SHARE,
         }
+    }
+
+    pub(super) fn grow_for_floor(&mut self, cache_size: usize) {
+        self.size = cache_size.min(MAX_SHARED_SIZE) / FLOORED_OUTCOMES_SHARE;
     }
 
     pub(super) fn set_shareable(&mut self, key: &[u8], is_shareable: bool) {
@@ -89,7 +93,7 @@ impl Outcomes {
         url: &[u8],
         cause: &Refusal,
         floor: Option<Duration>,
-        rules_version: u64,
+        versions: Versions,
     ) {
         let last = self
             .by_hash
@@ -107,18 +111,21 @@ impl Outcomes {
             *to = to.chars().take(MAX_URL_LENGTH).collect();
         }
         let pause = Pause {
-            rules_version: failure::is_by_rules(&cause).then_some(rules_version),
+            versions,
             cause,
             backoff,
         };
         self.put(Outcome::Pause(url), time, Some(pause.into()));
     }
 
-    /// The failure that requests for a URL get while it is paused.
-    pub(super) fn paused_by(&mut self, url: &[u8], rules_version: u64) -> Option<Refusal> {
+    /// The failure that requests for a URL get while it is paused, unless a reload may have mended it.
+    pub(super) fn paused_by(&mut self, url: &[u8], versions: Versions) -> Option<Refusal> {
         let pause = self.get(Outcome::Pause(url))?.pause.as_ref()?;
-        let still_holds = pause.rules_version.is_none_or(|it| it == rules_version);
-        still_holds.then(|| pause.cause.clone())
+        let may_be_mended = failure::is_by_rules(&pause.cause)
+            && pause.versions.rules != versions.rules
+            || failure::asked_pause(&pause.cause).is_none()
+                && pause.versions.sites != versions.sites;
+        (!may_be_mended).then(|| pause.cause.clone())
     }
 
     pub(super) fn holds(&mut self, outcome: Outcome) -> bool {
@@ -172,8 +179,8 @@ mod tests {
     /// Fails twice at once, and gives the seconds until the pause has ended.
     async fn paused_for(outcomes: &mut Outcomes, cause: &Refusal, floor: Option<Duration>) -> u64 {
         let began = Instant::now();
-        (0..2).for_each(|_| outcomes.pause(b"url", cause, floor, 0));
-        while let Some(remembered) = outcomes.paused_by(b"url", 0) {
+        (0..2).for_each(|_| outcomes.pause(b"url", cause, floor, Versions::default()));
+        while let Some(remembered) = outcomes.paused_by(b"url", Versions::default()) {
             assert_eq!(remembered, *cause);
             advance(Duration::from_secs(1)).await;
         }
@@ -182,7 +189,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_pause_doubles_up_to_the_floor_whatever_the_failure() {
-        let mut outcomes = Outcomes::for_cache(1 << 20, true);
+        let mut outcomes = Outcomes::for_cache(1 << 20);
+        outcomes.grow_for_floor(1 << 20);
         let rationed = Refusal::OriginStatus {
             status: http::StatusCode::TOO_MANY_REQUESTS,
             retry_after: Some(Duration::from_secs(30)),
@@ -213,15 +221,16 @@ mod tests {
 
     #[test]
     fn a_flood_of_failures_stays_in_bounds_and_spares_a_url_that_is_asked_for() {
-        let mut outcomes = Outcomes::for_cache(1 << 20, true);
+        let mut outcomes = Outcomes::for_cache(1 << 20);
+        outcomes.grow_for_floor(1 << 20);
         let long = Refusal::Redirect {
             to: "x".repeat(8000),
             cause: Refusal::Timeout.into(),
         };
-        outcomes.pause(b"pixel", &long, FLOOR, 0);
+        outcomes.pause(b"pixel", &long, FLOOR, Versions::default());
         for name in 0..10_000_u32 {
-            outcomes.pause(&name.to_le_bytes(), &long, FLOOR, 0);
-            assert!(name % 50 > 0 || outcomes.paused_by(b"pixel", 0).is_some());
+            outcomes.pause(&name.to_le_bytes(), &long, FLOOR, Versions::default());
+            assert!(name % 50 > 0 || outcomes.paused_by(b"pixel", Versions::default()).is_some());
         }
         assert!(
             outcomes.by_hash.len() * (OUTCOME_COST + PAUSE_COST + MAX_URL_LENGTH) <= outcomes.size

@@ -25,6 +25,8 @@ pub(super) struct FlightHandle {
     /// The flight's end of the channel. It also identifies the flight.
     pub(super) sender: watch::Sender<FlightState>,
     pub(super) requested_at: Instant,
+    /// That of its URL's site, until a redirect raises it.
+    pub(super) floor: Option<Duration>,
     /// If it began as a refresh, the waiter that keeps it from being cancelled until a client joins.
     pub(super) refresh: Option<Arc<(Background, Mutex<Option<Waiter>>)>>,
 }

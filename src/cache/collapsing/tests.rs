@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Wake};
 use std::time::{Duration, SystemTime};
 
-use http::{HeaderMap, Response, StatusCode};
+use http::{HeaderMap, Response};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use tokio::time::Instant;
@@ -17,7 +17,7 @@ use crate::admission::Admitted;
 use crate::cache::key::key_for;
 use crate::cache::status::CacheReporter;
 use crate::cache::store::{Entry, Source, StoreMetrics, StoredBody};
-use crate::freshness::{self, RequestDirectives};
+use crate::freshness::{self, Destination, RequestDirectives};
 use crate::headers::list::typed;
 use crate::refusal::Refusal;
 use crate::upstream::{FetchRequest, Fetcher, Hop, Hops};
@@ -124,7 +124,7 @@ impl<'a> World<'a> {
         let metrics = CacheReporter::new("camod", None).unwrap().store;
         Self {
             fixture,
-            index: CacheIndex::new(SIZE, floor, metrics.clone(), Arc::clone(&fixture.fetcher)),
+            index: CacheIndex::new(SIZE, metrics.clone(), Arc::clone(&fixture.fetcher)),
             metrics,
             flights: Vec::new(),
             clients: Vec::new(),
@@ -187,7 +187,7 @@ impl<'a> World<'a> {
 
     fn request(&mut self, asked: Asked) {
         let (request, fetcher) = (self.fixture.request(asked), &*self.fixture.fetcher);
-        let (flight, waiter, is_leader) = match self.index.look_up(request, true) {
+        let (flight, waiter, is_leader) = match self.index.look_up(request, self.floor, true) {
             Lookup::Hit(entry) => return self.check_stored(&entry, asked),
             Lookup::Stale(entry, refresh) => {
                 refresh.map(|start| self.start(*start, asked));
@@ -252,7 +252,7 @@ impl<'a> World<'a> {
         );
         let entry = self.entry(
             flight,
-            hop(StatusCode::OK, typed(lines)),
+            Hop::of(200, typed(lines)),
             typed(&format!("{body}\n{lines}")),
             StoredBody::new(length).into(),
         );
@@ -274,10 +274,7 @@ impl<'a> World<'a> {
         if let (Some(stale), None) = (&flight.stale, &flight.filling) {
             let mut updates = typed(lines);
             updates.remove("vary");
-            let (mut hop, body) = (
-                hop(StatusCode::NOT_MODIFIED, updates),
-                Arc::clone(&stale.body),
-            );
+            let (mut hop, body) = (Hop::of(304, updates), Arc::clone(&stale.body));
             stale.apply_to(&mut hop);
             let renewed = self.entry(flight, hop, stale.headers.to_map(0), body);
             self.index.renew(&flight.handle, stale, renewed);
@@ -297,16 +294,13 @@ impl<'a> World<'a> {
             locations: Vec::new(),
             last,
         };
-        let settings = freshness::Settings {
-            floor: self.floor,
-            ..Default::default()
-        };
+        let (settings, cache) = (Default::default(), Destination::Cache { floor: self.floor });
         let now = SystemTime::now();
-        let storable = freshness::judge(&hops, &settings, true, now, &mut HeaderMap::new())?;
+        let storable = freshness::judge(&hops, &settings, cache, now, &mut HeaderMap::new())?;
         let request = self.fixture.request(flight.asked);
         let key = key_for(request, storable.freshness.vary, &self.fixture.fetcher);
-        let rules_version = self.fixture.fetcher.admission.rules.version();
-        let source = Source::new(&hops, flight.handle.requested_at, rules_version);
+        let versions = self.fixture.fetcher.versions();
+        let source = Source::new(&hops, flight.handle.requested_at, versions);
         Some(Entry::new(key.into(), headers, storable, source, body))
     }
 
@@ -382,15 +376,6 @@ impl<'a> World<'a> {
             (self.metrics.usage.bytes(), self.metrics.entries.get()),
             (0, 0)
         );
-    }
-}
-
-fn hop(status: StatusCode, headers: HeaderMap) -> Hop {
-    let peer = Default::default();
-    Hop {
-        status,
-        headers,
-        peer,
     }
 }
 

@@ -120,9 +120,9 @@ impl Entry {
         self.is_fresh() || self.has_validator() || self.freshness.allows_stale()
     }
 
-    /// Whether the rules still admit all that led to it. Its own URL is judged for each request.
+    /// Whether the rules and the sites' settings still admit all that led to it. Its own URL is judged for each request.
     pub(crate) fn is_admitted(&self, request: FetchRequest, fetcher: &Fetcher) -> bool {
-        self.source.is_admitted(request.target, &fetcher.admission)
+        self.source.is_admitted(request.target, &self.body, fetcher)
     }
 
     /// Whether a new request may join this entry while its body fills. One with no lifetime may be

@@ -46,14 +46,19 @@ pub(crate) struct StoreMetrics {
 }
 
 impl Store {
-    pub(crate) fn new(size: usize, headroom: usize, metrics: StoreMetrics) -> Self {
+    pub(crate) fn new(size: usize, metrics: StoreMetrics) -> Self {
         Self {
             slots: S3Fifo::new(),
             variants: BTreeSet::new(),
             size,
-            headroom,
+            headroom: 0,
             metrics,
         }
+    }
+
+    /// Sets the limits that the next reservation keeps to.
+    pub(crate) fn resize(&mut self, size: usize, headroom: usize) {
+        (self.size, self.headroom) = (size, headroom);
     }
 
     /// The request's key, and the entry under it. The key is owned if it names a variant. The search

@@ -8,6 +8,7 @@ use url::Url;
 
 use crate::rules::{LoadedFile, Ruleset};
 use crate::signature::pasted;
+use crate::target::with_scheme;
 use crate::util::Printable;
 
 /// Tells on standard error what an operator may not expect of a block list.
@@ -27,7 +28,7 @@ pub(super) fn note_on(file: &LoadedFile) {
 /// Tells on standard error that an argument is no URL, since it is more likely meant as a file.
 pub(super) fn note_on_argument(word: &Path) {
     let text = word.to_string_lossy();
-    if Url::parse(&text) == Err(url::ParseError::RelativeUrlWithoutBase)
+    if Url::parse(&with_scheme(&text)) == Err(url::ParseError::RelativeUrlWithoutBase)
         && pasted::claimed_url(&text).is_none()
     {
         let hint = match word.exists() {

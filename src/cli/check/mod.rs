@@ -13,13 +13,15 @@ use clap::parser::ValueSource;
 use url::Url;
 
 use super::flags::{CheckFlags, Flags};
-use super::output::{CliResult, list_file};
+use super::output::{CliResult, list_file, print_warnings};
 use super::settings;
+use super::values::non_empty_path;
 use crate::admission::Admission;
 use crate::files::Lines;
 use crate::refusal::Refusal;
 use crate::rules::{Approval, RuleFile};
-use crate::signature::pasted;
+use crate::signature::{Keyring, pasted};
+use crate::sites;
 use crate::target;
 use crate::target::Target;
 use crate::util::Printable;
@@ -60,7 +62,8 @@ pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> Cl
     let mut names = [before_the_command, check.filter_ruleset.clone(), more_files].concat();
     names.retain(|name| !name.as_os_str().is_empty());
     let robots = RobotFiles::read(&check.robot_files, &flags.robots)?;
-    if names.is_empty() && robots.is_empty() && check.agent.is_empty() {
+    let others = describe_other_files(flags, check)?;
+    if names.is_empty() && robots.is_empty() && others.is_empty() && check.agent.is_empty() {
         return Err(NO_RULES.into());
     }
 
@@ -93,9 +96,29 @@ pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> Cl
             hints::note_on(file);
         }
         robots.list_files(&mut checker.out)?;
+        for line in others {
+            writeln!(checker.out, "{}", Printable(&line))?;
+        }
     }
     checker.out.flush()?;
     Ok(!checker.has_refused)
+}
+
+/// Validates the file of sites and that of keys, and gives a line about each.
+fn describe_other_files(flags: &Flags, check: &CheckFlags) -> CliResult<Vec<String>> {
+    let mut lines = Vec::new();
+    if let Some(path) = non_empty_path(&check.sites).or(non_empty_path(&flags.origins.sites)) {
+        let (count, warnings) = sites::check(&path)?;
+        print_warnings(&warnings);
+        let noun = if count == 1 { "domain" } else { "domains" };
+        lines.push(format!("{}: sites, {count} {noun}", path.display()));
+    }
+    // The proxy's own key file is left alone, since whoever checks rules may not be able to read it.
+    if let Some(path) = non_empty_path(&check.key_file) {
+        let ids = Keyring::load(None, Some(path.clone()))?.ids();
+        lines.push(format!("{}: keys, with the ids {ids}", path.display()));
+    }
+    Ok(lines)
 }
 
 impl<W: Write> Checker<W> {
@@ -126,9 +149,10 @@ impl<W: Write> Checker<W> {
         // Credentials that were encoded stay unseen. The rules ignore them.
         let claimed = claimed
             .map(|url| Target::parse(&url).map(|target| target.without_credentials().to_string()));
+        let with_scheme = target::with_scheme(input);
         let typed = claimed
             .as_ref()
-            .map_or(input, |url| url.as_deref().unwrap_or_default());
+            .map_or(&*with_scheme, |url| url.as_deref().unwrap_or_default());
         let rules = self.admission.rules.current();
         if rules.files().is_empty() {
             return Err(io::Error::other(NO_RULES));

@@ -1,31 +1,119 @@
 //! What an operator can do about a refusal.
 
 use std::net::{IpAddr, Ipv6Addr};
+use std::time::Duration;
 
 use serde_json::{Map, Value};
 
 use crate::cli::flags::Flags;
 use crate::cli::{environment, settings};
-use crate::net::Guard;
+use crate::net::{Guard, host};
 use crate::refusal::{Refusal, TlsFailure};
 use crate::upstream::untrusted;
 
-const CONTACT: &str = "--user-agent 'camod (+https://your.example/contact; you@your.example)'";
+const CONTACT: &str = "camod (+https://your.example/contact; you@your.example)";
+/// The least timeout that is advised.
+const MIN_ADVISED_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// The events of a fetch, each with its fields.
+type Steps = [Map<String, Value>];
+
+/// What to try, as lines. `refusal` is `None` if the image is served.
+pub(super) fn lines(refusal: Option<&Refusal>, steps: &Steps, flags: &Flags) -> Vec<String> {
+    let mut lines = Vec::from_iter(about_entity(steps));
+    let Some(refusal) = refusal else {
+        lines.extend(about_prefix(steps));
+        return lines;
+    };
+    lines.extend(about(refusal, steps, flags));
+    if let Some(host) = last_host(steps)
+        && let settings @ [_, ..] = &site_settings(refusal, host, steps, flags)[..]
+    {
+        lines.push("For this site alone, put these lines in the file of --sites:".into());
+        let table = [
+            String::new(),
+            "[[site]]".into(),
+            format!("domains = [\"{host}\"]"),
+        ];
+        lines.extend(table.into_iter().chain(settings.iter().cloned()));
+    }
+    lines
+}
 
 /// A reminder for an image that is served, if its signed URL has a prefix that the proxy does not know.
-pub(super) fn about_prefix(steps: &[Map<String, Value>]) -> Option<String> {
+fn about_prefix(steps: &Steps) -> Option<String> {
     let prefix = steps.iter().find_map(|step| step.get("prefix")?.as_str())?;
     Some(format!(
         "If it is broken on the site, the front may not strip the prefix: pass --path-prefix {prefix}."
     ))
 }
 
+fn about_entity(steps: &Steps) -> Option<String> {
+    let target = steps.iter().find_map(|step| step.get("url")?.as_str())?;
+    target.contains("&amp;").then(|| {
+        "The target holds `&amp;`, which is HTML for `&`. The site must decode entities before it signs a URL.".into()
+    })
+}
+
+/// The host of the hop at which the fetch ended.
+fn last_host(steps: &Steps) -> Option<&str> {
+    host::in_text(
+        steps
+            .iter()
+            .rev()
+            .find_map(|step| step.get("url")?.as_str())?,
+    )
+}
+
+/// What `--sites` has given to a key on that hop.
+fn applied<'a>(key: &str, steps: &'a Steps) -> Option<&'a str> {
+    let mut of_last_hop = steps
+        .iter()
+        .rev()
+        .take_while(|step| !step.contains_key("url"));
+    let step = of_last_hop.find(|step| step.get("key").is_some_and(|it| it == key))?;
+    step.get("message")?.as_str()
+}
+
+/// The settings that may mend a refusal, as lines of TOML. One that the file has already is left out.
+fn site_settings(refusal: &Refusal, host: &str, steps: &Steps, flags: &Flags) -> Vec<String> {
+    let agent = ("user-agent", format!("\"{CONTACT}\""));
+    let mut settings = match refusal {
+        Refusal::Redirect { cause, .. } => return site_settings(cause, host, steps, flags),
+        Refusal::OriginStatus { status, .. } if *status == 403 => {
+            let site = match host.parse() {
+                Ok(IpAddr::V6(_)) => &format!("[{host}]"),
+                Ok(IpAddr::V4(_)) => host,
+                Err(_) => host::registered_domain(host),
+            };
+            vec![("referer", format!("\"https://{site}/\"")), agent]
+        }
+        Refusal::OriginStatus { status, .. } if *status == 429 => vec![agent],
+        Refusal::Timeout => {
+            let timeout = MIN_ADVISED_TIMEOUT.max(2 * flags.origins.timeout);
+            vec![("timeout", format!("\"{}s\"", timeout.as_secs()))]
+        }
+        Refusal::TooLarge => {
+            // A body of unknown length was cut, so this is a guess.
+            let bytes = declared_length(steps).unwrap_or(flags.max_size.saturating_mul(4));
+            vec![("max-size", bytes.div_ceil(1024).to_string())]
+        }
+        _ => Vec::new(),
+    };
+    settings.retain(|(key, _)| applied(key, steps).is_none());
+    Vec::from_iter(
+        settings
+            .iter()
+            .map(|(key, value)| format!("{key} = {value}")),
+    )
+}
+
+fn declared_length(steps: &Steps) -> Option<u64> {
+    steps.iter().find_map(|step| step.get("declared")?.as_u64())
+}
+
 /// A sentence or two, which name the flag that would mend it if there is one.
-pub(super) fn about(
-    refusal: &Refusal,
-    steps: &[Map<String, Value>],
-    flags: &Flags,
-) -> Option<String> {
+fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
     let noted = |name| steps.iter().rev().find_map(|step| step.get(name));
     let origins = &flags.origins;
     Some(match refusal {
@@ -63,6 +151,9 @@ pub(super) fn about(
             "Unless they go in a circle, raise --max-redirects from {}.",
             origins.max_redirects
         ),
+        Refusal::Timeout if let Some(setting) = applied("timeout", steps) => {
+            format!("Unless the origin is down, raise {setting}.")
+        }
         Refusal::Timeout => format!(
             "Unless the origin is down, raise --timeout from {:?}.",
             origins.timeout
@@ -84,9 +175,16 @@ pub(super) fn about(
             "Only the origin's owner can mend that.".into()
         }
         Refusal::OriginStatus { status, .. } => match status.as_u16() {
-            403 | 429 => {
-                format!("Some origins turn away agents that they cannot contact. Try {CONTACT}.")
-            }
+            403 => format!(
+                "Some origins want the Referer of a page that shows their images, and some an agent that they can contact, as with --user-agent '{CONTACT}'."
+            ),
+            429 => format!(
+                "Some origins ration agents that they cannot contact. Try --user-agent '{CONTACT}'."
+            ),
+            404 if noted("is_loop").is_some() => format!(
+                "Unless that is this very proxy, it is another site's with the same --server-name, `{}`. Give yours a name of its own.",
+                String::from_utf8_lossy(flags.clients.server_name.as_bytes())
+            ),
             401 | 407 => {
                 "The image needs a login, and camod passes on no client's cookies or credentials."
                     .into()
@@ -98,7 +196,14 @@ pub(super) fn about(
             }
             _ => return None,
         },
-        Refusal::TooLarge => match noted("declared").and_then(Value::as_u64) {
+        Refusal::TooLarge => match declared_length(steps) {
+            bytes if let Some(setting) = applied("max-size", steps) => match bytes {
+                Some(bytes) => format!(
+                    "It needs {} or more in place of {setting}.",
+                    bytes.div_ceil(1024)
+                ),
+                None => format!("Raise {setting}."),
+            },
             Some(bytes) if environment::value("CAMO_LENGTH_LIMIT").is_some() => {
                 format!(
                     "It needs CAMO_LENGTH_LIMIT={bytes} or more, unless --max-size overrules that."

@@ -21,7 +21,8 @@ const NO_URL: &str =
 pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, Refusal>> {
     let text = target::as_text(typed);
     let text = unwrapped(text.trim());
-    let has_scheme = Url::parse(text) != Err(ParseError::RelativeUrlWithoutBase);
+    let has_scheme =
+        Url::parse(&target::with_scheme(text)) != Err(ParseError::RelativeUrlWithoutBase);
     // A signed path may have lost its first slash.
     let as_path = if has_scheme || text.starts_with('/') {
         text.into()
@@ -36,7 +37,13 @@ pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, R
         .and_then(|keys| pasted::verify(keys, &as_path).ok());
 
     if let Some((url, before)) = verified {
-        trace!(step = "signature", valid = true, "valid");
+        trace!(
+            step = "signature",
+            valid = true,
+            key_id = url.key.as_str(),
+            "valid, by key {}",
+            url.key.as_str()
+        );
         let is_path = text.starts_with('/') && !text.starts_with("//");
         note_prefix(before, is_path, &known_prefix);
         trace_target(url.as_bytes());

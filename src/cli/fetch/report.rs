@@ -112,11 +112,9 @@ impl Report {
             ),
         };
         let cause = refusal.as_ref().map(|refusal| safe(&refusal.to_string()));
-        let advice = match &refusal {
-            Some(refusal) => advice::about(refusal, &steps, flags),
-            None => advice::about_prefix(&steps),
-        };
-        let advice = advice.as_deref().map(safe);
+        let advice = advice::lines(refusal.as_ref(), &steps, flags);
+        let advice = advice.iter().map(|line| safe(line));
+        let advice = advice.reduce(|all, line| all + "\n" + &line);
         let (client_gets, time) = (safe(&client_gets), began.elapsed());
         let mut out = io::stdout().lock();
         if self.is_json {

@@ -8,6 +8,7 @@ use crate::cli::values::{given, limit, non_empty_path, value};
 use crate::headers::{AllowedTypes, MAX_SECONDS};
 use crate::net::Guard;
 use crate::proxy::FallbackImage;
+use crate::sites::{self, SiteSettings};
 use crate::{cache, freshness, proxy, robots, upstream};
 
 pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
@@ -23,10 +24,10 @@ pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
         freshness: freshness::Settings {
             default_max_age: default_max_age(flags),
             default_stale_if_error: flags.cache.cache_stale,
-            floor: limit(flags.cache.cache_min_ttl),
             forwards_address: flags.origins.xfwd4,
         },
         upstream: upstream(flags),
+        sites: sites(flags),
         transfer_timeout: limit(clients.transfer_timeout),
         expose_version: clients.expose_server_version,
         added_headers: Vec::from_iter(clients.header.iter().flat_map(|list| list.0.clone())),
@@ -85,6 +86,20 @@ fn cache(flags: &Flags) -> CliResult<Option<cache::Settings>> {
     Ok((size > 0).then_some(cache::Settings { size, max_object }))
 }
 
+fn sites(flags: &Flags) -> sites::Settings {
+    sites::Settings {
+        flags: SiteSettings {
+            user_agent: flags.origins.user_agent.clone(),
+            timeout: limit(flags.origins.timeout),
+            max_size: Some(flags.max_size).filter(|&size| size > 0),
+            floor: limit(flags.cache.cache_min_ttl),
+            ..SiteSettings::default()
+        },
+        file: non_empty_path(&flags.origins.sites),
+        lacks_cache: flags.cache.cache_size == 0,
+    }
+}
+
 fn upstream(flags: &Flags) -> upstream::Settings {
     let Flags {
         content,
@@ -93,11 +108,9 @@ fn upstream(flags: &Flags) -> upstream::Settings {
         ..
     } = flags;
     upstream::Settings {
-        timeout: limit(origins.timeout),
         max_redirects: origins.max_redirects,
         max_requests: Some(clients.max_requests as usize).filter(|&count| count > 0),
         keep_alive: !origins.no_bk,
-        user_agent: origins.user_agent.clone(),
         server_name: clients.server_name.clone(),
         forward_address: origins.xfwd4,
         allowed_types: AllowedTypes {
@@ -105,6 +118,5 @@ fn upstream(flags: &Flags) -> upstream::Settings {
             audio: content.allow_content_audio,
         },
         sniff: !content.no_sniff,
-        max_size: Some(flags.max_size).filter(|&size| size > 0),
     }
 }

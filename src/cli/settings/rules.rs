@@ -1,7 +1,6 @@
 //! From the values of `--filter-ruleset` to the rules in force.
 
 use std::ffi::OsStr;
-use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,7 +11,7 @@ use tracing::{info, warn};
 
 use super::proxy::guard;
 use crate::cli::flags::Flags;
-use crate::cli::output::CliResult;
+use crate::cli::output::{CliResult, print_warnings};
 use crate::files::Reloadable;
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::subscriptions::RuleSources;
@@ -53,9 +52,7 @@ pub(in crate::cli) fn fixed_rules(
     keeps_quotes: bool,
 ) -> CliResult<Reloadable<Ruleset>> {
     let (rules, warnings) = sources.load(Loader::keeping_quotes(keeps_quotes))?;
-    for warning in warnings.drawn_as_warnings() {
-        let _ = writeln!(io::stderr(), "{warning}\n");
-    }
+    print_warnings(&warnings);
     Ok(Reloadable::fixed(rules.into()))
 }
 

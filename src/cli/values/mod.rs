@@ -1,18 +1,16 @@
 //! Parsers for the values of flags. Each error shows a value that would do.
 
-mod duration;
 mod header_list;
 
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use http::HeaderValue;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use crate::util::path::{join, segments};
-pub(crate) use duration::duration;
+pub(super) use crate::util::values::{duration, header_text, kibibytes, limit};
 pub(super) use header_list::HeaderList;
 
 /// A value that may be left empty, as launch scripts do with an unset variable.
@@ -26,11 +24,6 @@ impl<T: FromStr> FromStr for Optional<T> {
         let text = Some(text.trim()).filter(|text| !text.is_empty());
         text.map(str::parse).transpose().map(Self)
     }
-}
-
-/// A timeout, or `None` for zero, as in Go.
-pub(super) fn limit(timeout: Duration) -> Option<Duration> {
-    Some(timeout).filter(|timeout| !timeout.is_zero())
 }
 
 pub(super) fn given<T: Clone>(values: &[Optional<T>]) -> Vec<T> {
@@ -63,15 +56,6 @@ pub(super) fn count(text: &str) -> Result<u32, &'static str> {
         .map_err(|_| "expected a whole number, such as 3")
 }
 
-/// Parses a number of KiB into bytes.
-pub(super) fn kibibytes(text: &str) -> Result<u64, &'static str> {
-    let bytes = text
-        .parse::<u64>()
-        .ok()
-        .and_then(|size| size.checked_mul(1024));
-    bytes.ok_or("expected a whole number of KiB, such as 5120")
-}
-
 /// Parses a size into bytes. A small bare number is refused, since it has more likely lost its unit
 /// than is meant.
 pub(super) fn size(text: &str) -> Result<usize, &'static str> {
@@ -85,11 +69,6 @@ pub(super) fn size(text: &str) -> Result<usize, &'static str> {
     plausible
         .map(isize::unsigned_abs)
         .ok_or("expected a size with its unit, such as 256MiB")
-}
-
-pub(super) fn header_text(text: &str) -> Result<HeaderValue, &'static str> {
-    HeaderValue::from_bytes(text.trim().as_bytes())
-        .map_err(|_| "expected one line of text, such as camod")
 }
 
 pub(super) fn location(text: &str) -> Result<Optional<HeaderValue>, &'static str> {

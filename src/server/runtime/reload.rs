@@ -1,5 +1,4 @@
-//! Reads keys, rules and the certificate again, on SIGHUP or when their files change, and keeps
-//! downloaded lists fresh.
+//! Reads the operator's files again, on SIGHUP or when they change, and keeps downloaded lists fresh.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +8,7 @@ use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
+use crate::cache::Cache;
 use crate::files::ReloadTrigger;
 use crate::server::state::Server;
 use crate::telemetry::ReloadKind;
@@ -86,7 +86,7 @@ fn reload_rules(server: &Server, trigger: ReloadTrigger) {
 fn reload(server: &Server, trigger: ReloadTrigger) {
     let keys = &server.proxy.keys;
     if record(server, ReloadKind::Keys, keys.reload(trigger)) {
-        info!(count = keys.count(), "Reloaded keys");
+        info!(count = keys.count(), ids = keys.ids(), "Reloaded keys");
     }
     let certificate = server.settings.certificate.as_ref();
     if record(
@@ -97,6 +97,11 @@ fn reload(server: &Server, trigger: ReloadTrigger) {
         info!("Reloaded the certificate");
     }
     reload_rules(server, trigger);
+    let sites = &server.proxy.fetcher.sites;
+    if record(server, ReloadKind::Sites, sites.reload(trigger)) {
+        info!(domains = sites.count(), "Reloaded sites");
+        server.proxy.cache.iter().for_each(Cache::warn_of_leaks);
+    }
     if let Some(robots) = &server.proxy.robots {
         let (rules, exceptions) = (&robots.rules, &robots.restrictions.exceptions);
         if record(server, ReloadKind::RobotRules, rules.reload(trigger)) {

@@ -2,6 +2,7 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::{CONNECTION, HOST, PROXY_AUTHORIZATION};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
@@ -14,7 +15,8 @@ use super::reuse;
 use crate::admission::{Admission, Admitted};
 use crate::net::urls;
 use crate::refusal::Refusal;
-use crate::upstream::connect::{self, Connector};
+use crate::sites::Sites;
+use crate::upstream::connect::{self, Connector, DialOptions};
 use crate::upstream::origin::Origin;
 use crate::upstream::pool::{OriginConnection, Pool, SendError};
 use crate::upstream::site::FetchSite;
@@ -23,6 +25,7 @@ use crate::upstream::tls::ConnectError;
 /// The client. It follows no redirect, and decodes no body.
 pub(in crate::upstream) struct OriginClient {
     pub(in crate::upstream) admission: Arc<Admission>,
+    pub(in crate::upstream) sites: Arc<Sites>,
     pub(in crate::upstream) connector: Arc<Connector>,
     pub(in crate::upstream) pool: Arc<Pool>,
     pub(in crate::upstream) buffers: BufferBudget,
@@ -35,6 +38,7 @@ impl OriginClient {
         hop: &Admitted,
         method: &Method,
         mut headers: impl FnMut() -> HeaderMap,
+        timeout: Option<Duration>,
         site: Option<&FetchSite>,
     ) -> Result<Response<OriginBody>, ConnectError> {
         let origin = Origin::of(hop.target().url())?;
@@ -46,7 +50,11 @@ impl OriginClient {
             let mut connection = match idle {
                 Some(idle) => idle,
                 None => {
-                    Box::pin(self.connect(hop, &origin, may_be_pooled, may_resume, site)).await?
+                    let options = DialOptions {
+                        timeout,
+                        may_resume,
+                    };
+                    Box::pin(self.connect(hop, &origin, may_be_pooled, options, site)).await?
                 }
             };
             let is_pooled = connection.times_pooled > 0;
@@ -74,7 +82,7 @@ impl OriginClient {
             let outcome = if is_pooled {
                 trace!(step = "connect", "the open connection is used again");
                 self.connector.metrics.reuses.inc();
-                reuse::send(&mut connection, request, &self.pool, self.connector.timeout).await
+                reuse::send(&mut connection, request, &self.pool, timeout).await
             } else {
                 connection.send(request).await
             };
@@ -100,13 +108,13 @@ impl OriginClient {
                     {
                         return Err(Refusal::Egress("proxy authorization required".into()).into());
                     }
-                    let (pool, limit) = (Arc::clone(&self.pool), self.connector.timeout);
+                    let pool = Arc::clone(&self.pool);
                     return Ok(OriginBody::of(
                         response,
                         connection,
                         pool,
                         &self.buffers,
-                        limit,
+                        timeout,
                     ));
                 }
             }
@@ -118,7 +126,7 @@ impl OriginClient {
         hop: &Admitted,
         origin: &Origin,
         may_be_pooled: bool,
-        may_resume: bool,
+        options: DialOptions,
         site: Option<&FetchSite>,
     ) -> Result<Box<OriginConnection>, ConnectError> {
         site.inspect(|site| site.note(origin, None));
@@ -128,7 +136,7 @@ impl OriginClient {
         }
         site.inspect(|site| site.note(origin, route.origin_addresses().first().copied()));
         let (dial, key) = (
-            Arc::clone(&self.connector).dial(route, may_resume),
+            Arc::clone(&self.connector).dial(route, options),
             origin.clone(),
         );
         let dial = async move { Ok(Box::new(OriginConnection::new(key, dial.await?))) };

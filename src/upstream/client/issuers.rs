@@ -33,10 +33,14 @@ impl OriginClient {
         hop: &Admitted,
         method: &Method,
         mut headers: impl FnMut() -> HeaderMap,
+        timeout: Option<Duration>,
         site: &FetchSite,
     ) -> Result<Response<OriginBody>, Refusal> {
         for _ in 0..=MAX_FETCHED_ISSUERS {
-            match self.exchange(hop, method, &mut headers, Some(site)).await {
+            match self
+                .exchange(hop, method, &mut headers, timeout, Some(site))
+                .await
+            {
                 Ok(response) => return Ok(response),
                 Err(ConnectError::Failed(cause)) => return Err(cause),
                 Err(ConnectError::MissingIssuer(missing)) => {
@@ -54,8 +58,8 @@ impl OriginClient {
         missing: MissingIssuer,
         headers: HeaderMap,
     ) -> Result<(), Refusal> {
-        // Nothing of the client's request goes to the issuer.
-        let (headers, mut attempts) = (list::only(&[USER_AGENT, VIA], &headers), Vec::new());
+        // Nothing of the client's request, or of the origin's site, goes to the issuer.
+        let (headers, mut attempts) = (list::only(&[VIA], &headers), Vec::new());
         for url in &missing.urls {
             let download = async {
                 let download = timeout(MAX_ISSUER_TIME, self.download_issuer(hop, url, &headers));
@@ -91,8 +95,10 @@ impl OriginClient {
                 target.without_credentials()
             );
             let hop = self.admission.admit_issuer(origin, target)?;
+            let (site, mut headers) = (self.sites.of(hop.target().url()), headers.clone());
+            headers.insert(USER_AGENT, site.user_agent_under(&self.admission.rules));
             let (parts, mut body) = match self
-                .exchange(&hop, &Method::GET, || headers.clone(), None)
+                .exchange(&hop, &Method::GET, || headers.clone(), site.timeout, None)
                 .await
             {
                 Ok(response) => response.into_parts(),

@@ -33,9 +33,16 @@ const DEFAULT_DIAL_TIMEOUT: Duration = Duration::from_secs(120);
 pub(super) struct Connector {
     pub(super) router: Router,
     pub(super) tls: TlsClient,
-    pub(super) timeout: Option<Duration>,
     pub(super) descriptors: Arc<DescriptorBudget>,
     pub(super) metrics: UpstreamMetrics,
+}
+
+/// How one dial is made.
+#[derive(Clone, Copy)]
+pub(super) struct DialOptions {
+    /// That of the origin's site.
+    pub(super) timeout: Option<Duration>,
+    pub(super) may_resume: bool,
 }
 
 /// A stream, and the socket that it rests on.
@@ -54,14 +61,20 @@ pub(super) struct Dialled {
     pub(super) address_expires: Option<Instant>,
 }
 
+impl DialOptions {
+    fn limit(self) -> Duration {
+        self.timeout.unwrap_or(DEFAULT_DIAL_TIMEOUT)
+    }
+}
+
 impl Connector {
     pub(super) async fn dial(
         self: Arc<Self>,
         route: Route,
-        may_resume: bool,
+        options: DialOptions,
     ) -> Result<Dialled, ConnectError> {
         self.metrics.dials.inc();
-        let link = tokio::time::timeout(self.dial_timeout(), self.open(&route, may_resume)).await;
+        let link = tokio::time::timeout(options.limit(), self.open(&route, options)).await;
         let link = link.map_err(|_| Refusal::Timeout)??;
         Ok(Dialled {
             peer: Peer {
@@ -73,29 +86,25 @@ impl Connector {
         })
     }
 
-    fn dial_timeout(&self) -> Duration {
-        self.timeout.unwrap_or(DEFAULT_DIAL_TIMEOUT)
-    }
-
-    async fn open(&self, route: &Route, may_resume: bool) -> Result<Link, ConnectError> {
+    async fn open(&self, route: &Route, options: DialOptions) -> Result<Link, ConnectError> {
         let origin = &route.origin;
         let Some((proxy, endpoint)) = &route.proxy else {
             let connect = || async { Ok(self.connect(route, origin.port).await?) };
-            return self.secure(connect, origin, may_resume).await;
+            return self.secure(connect, origin, options).await;
         };
         let connect = || async {
             let link = self.connect(route, endpoint.port).await;
             Ok(link.map_err(blame_the_proxy)?)
         };
         if !needs_tunnel(origin.is_tls, proxy) {
-            return Box::pin(self.secure(connect, endpoint, may_resume)).await;
+            return Box::pin(self.secure(connect, endpoint, options)).await;
         }
         let tunnel = || async {
-            let mut link = self.secure(connect, endpoint, may_resume).await?;
+            let mut link = self.secure(connect, endpoint, options).await?;
             link.stream = tunnel::open(link.stream, proxy, &origin.host, origin.port).await?;
             Ok(link)
         };
-        Box::pin(self.secure(tunnel, origin, may_resume)).await
+        Box::pin(self.secure(tunnel, origin, options)).await
     }
 
     /// Connects to one of a route's addresses. If those are of one family and lead nowhere, the
@@ -144,7 +153,7 @@ impl Connector {
         &self,
         open: impl Fn() -> F,
         endpoint: &Endpoint,
-        may_resume: bool,
+        options: DialOptions,
     ) -> Result<Link, ConnectError> {
         let link = open().await?;
         if !endpoint.is_tls {
@@ -163,7 +172,7 @@ impl Connector {
                 })
             })
         };
-        let (is_offered, first) = shake_hands(link, may_resume);
+        let (is_offered, first) = shake_hands(link, options.may_resume);
         if !is_offered {
             return first.await;
         }
@@ -176,7 +185,7 @@ impl Connector {
             self.metrics.dials.inc();
             shake_hands(Box::pin(open()).await?, false).1.await
         };
-        let either = race::with_fallback(first, self.dial_timeout() / 2, afresh, &self.descriptors);
+        let either = race::with_fallback(first, options.limit() / 2, afresh, &self.descriptors);
         Box::pin(either).await.map_err(|(_, cause)| cause)
     }
 }

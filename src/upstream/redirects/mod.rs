@@ -4,6 +4,7 @@ mod cookies;
 mod validators;
 
 use std::mem;
+use std::pin::pin;
 
 use http::header::{AUTHORIZATION, COOKIE, LOCATION};
 use http::{HeaderMap, HeaderValue, Method};
@@ -12,11 +13,15 @@ use url::Url;
 
 use super::client::{OriginBody, OriginClient};
 use super::fetched::{Hop, Hops};
+use super::pauses::HostPauses;
 use super::site::FetchSite;
 use crate::admission::{Admitted, after_redirect};
 use crate::net::{host, urls};
 use crate::refusal::Refusal;
+use crate::sites::SiteSettings;
 use crate::target::Target;
+use crate::telemetry::Trail;
+use crate::util::Deadline;
 use cookies::CookieJar;
 use validators::EtagPrefix;
 
@@ -30,56 +35,91 @@ struct Carried {
     etag_prefix: Option<EtagPrefix>,
 }
 
-/// The hops up to the first that is no redirect, and its body. Each is admitted as a first URL is.
-/// `headers` is called for each request that is sent.
-pub(super) async fn follow(
-    client: &OriginClient,
-    first: &Admitted,
-    method: &Method,
-    headers: impl Fn() -> HeaderMap,
-    site: &FetchSite,
-    max_redirects: u32,
-) -> Result<(Hops, OriginBody), Refusal> {
-    let (mut redirects, mut locations) = (Vec::new(), Vec::new());
-    let (mut carried, mut redirected) = (Carried::default(), None);
-    loop {
-        let (hop, is_first) = (redirected.as_ref().unwrap_or(first), redirected.is_none());
-        let headers = || carried.add_to(headers(), hop.target(), is_first);
-        debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
-        let (parts, mut body) = match client.send(hop, method, headers, site).await {
-            Err(cause) if !is_first => return Err(after_redirect(Some(hop.target()), cause)),
-            response => response?.into_parts(),
-        };
-        let (status, headers) = (parts.status, parts.headers);
-        debug!(status = status.as_u16(), "response from upstream");
-        trace!(step = "status", status = status.as_u16(), "{status}");
-        let peer = mem::take(&mut body.peer);
-        let mut last = Hop {
-            status,
-            headers,
-            peer,
-        };
+/// What following redirects takes, beyond one request.
+pub(super) struct Follower {
+    pub(super) client: OriginClient,
+    pub(super) pauses: HostPauses,
+    pub(super) max_redirects: u32,
+}
 
-        let Some(location) = location(&last) else {
-            carried
-                .etag_prefix
-                .inspect(|prefix| prefix.apply(&mut last));
-            let hops = Hops {
-                redirects,
-                locations,
-                last,
+impl Follower {
+    /// The hops up to the first that is no redirect, and its body. Each is admitted as a first URL is,
+    /// and sent with its own site's settings. `headers` is called for each request that is sent.
+    ///
+    /// Hops in a row whose sites have the same timeout share it, so a chain has no longer than one hop.
+    pub(super) async fn follow(
+        &self,
+        first: &Admitted,
+        method: &Method,
+        headers: impl Fn(&SiteSettings) -> HeaderMap,
+        fetch_site: &FetchSite,
+        mut trail: Option<&mut Trail>,
+    ) -> Result<(Hops, OriginBody), Refusal> {
+        let (mut redirects, mut locations) = (Vec::new(), Vec::new());
+        let (mut carried, mut redirected) = (Carried::default(), None);
+        let mut deadline = Deadline::default();
+        self.pauses.admit(first.target().url(), true)?;
+        loop {
+            let (hop, is_first) = (redirected.as_ref().unwrap_or(first), redirected.is_none());
+            let url = hop.target().url();
+            let site = self.client.sites.of(url);
+            site.trace();
+            deadline = deadline.with_limit(site.timeout);
+            let headers = || carried.add_to(headers(&site), hop.target(), is_first);
+            debug!(%method, url = %hop.target().without_credentials(), "built outgoing request");
+            let (parts, mut body) = {
+                let sent = pin!(
+                    self.client
+                        .send(hop, method, headers, site.timeout, fetch_site)
+                );
+                match deadline.bound(sent).await.ok_or(Refusal::Timeout)? {
+                    Err(cause) if !is_first => {
+                        return Err(after_redirect(Some(hop.target()), cause));
+                    }
+                    response => response?.into_parts(),
+                }
             };
-            return Ok((hops, body));
-        };
-        carried.cookies.store(hop.target().url(), &last.headers);
-        body.discard();
-        if redirects.len() >= max_redirects as usize {
-            return Err(Refusal::TooManyRedirects);
+            let (status, headers) = (parts.status, parts.headers);
+            debug!(status = status.as_u16(), "response from upstream");
+            trace!(step = "status", status = status.as_u16(), "{status}");
+            let peer = mem::take(&mut body.peer);
+            let mut last = Hop {
+                status,
+                headers,
+                peer,
+                site,
+            };
+
+            let Some(location) = location(&last) else {
+                self.pauses.note(url, &last);
+                carried
+                    .etag_prefix
+                    .inspect(|prefix| prefix.apply(&mut last));
+                let hops = Hops {
+                    redirects,
+                    locations,
+                    last,
+                };
+                return Ok((hops, body));
+            };
+            carried.cookies.store(url, &last.headers);
+            body.discard();
+            if redirects.len() >= self.max_redirects as usize {
+                return Err(Refusal::TooManyRedirects);
+            }
+            let next = (self.client.admission).admit_redirect(hop, location.as_bytes())?;
+            if let Some(trail) = &mut trail {
+                trail.redirects.push(next.target().clone());
+            }
+            // A redirect within a host, as up to https, says nothing of whether that serves images.
+            if host::of(url) != host::of(next.target().url()) {
+                self.pauses.note(url, &last);
+                self.pauses.admit(next.target().url(), false)?;
+            }
+            locations.push(next.target().clone());
+            redirects.push(last);
+            redirected = Some(next);
         }
-        let next = client.admission.admit_redirect(hop, location.as_bytes())?;
-        locations.push(next.target().clone());
-        redirects.push(last);
-        redirected = Some(next);
     }
 }
 

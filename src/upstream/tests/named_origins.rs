@@ -18,6 +18,7 @@ use crate::files::{ReloadTrigger, Reloadable};
 use crate::net::Capacity;
 use crate::refusal::Refusal;
 use crate::rules::{Loader, RuleFile};
+use crate::sites::{self, Sites};
 use crate::telemetry::RequestRecord;
 use crate::upstream::egress::Egress;
 use crate::upstream::{FetchRequest, Fetched, Fetcher, Settings, System};
@@ -55,16 +56,13 @@ pub(super) fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetche
         ..Admission::open_to(&["127.0.0.1", "127.0.0.2", "::1"])
     };
     let settings = Settings {
-        timeout: Some(Duration::from_secs(20)),
         max_redirects: 3,
         max_requests: None,
         keep_alive: true,
-        user_agent: None,
         server_name: HeaderValue::from_static("camod"),
         forward_address: false,
         allowed_types: Default::default(),
         sniff: false,
-        max_size: None,
     };
     let system = System {
         capacity: Capacity::of(1024, 1),
@@ -73,7 +71,10 @@ pub(super) fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetche
         dns: server.files(),
         roots: Vec::new(),
     };
-    Fetcher::new(settings, admission.into(), system, None, None).unwrap()
+    let mut sites = sites::Settings::default();
+    sites.flags.timeout = Some(Duration::from_secs(20));
+    let sites = Sites::load(sites).unwrap().into();
+    Fetcher::new(settings, admission.into(), sites, system, None, None).unwrap()
 }
 
 fn reload(server: &NameServer, fetcher: &Fetcher, rules: &str) {
@@ -92,7 +93,7 @@ async fn fetch(fetcher: &Fetcher, host: &str, port: u16) -> Result<Fetched, Refu
         .sign_and_admit(&format!("http://{host}:{port}/"))?;
     let headers = HeaderMap::new();
     let request = FetchRequest::get(&target, &headers);
-    fetcher.fetch(request, &mut RequestRecord::default()).await
+    fetcher.fetch(request, None).await
 }
 
 #[tokio::test]

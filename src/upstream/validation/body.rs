@@ -16,7 +16,7 @@ pub(crate) struct BodyStart {
     pub(super) max_size: Option<u64>,
 }
 
-/// The body of a validated response. It fails if it breaks its declared length or `--max-size`.
+/// The body of a validated response. It fails if it breaks its declared length or its site's limit.
 pub(crate) struct ValidatedBody {
     length: Option<u64>,
     max_size: Option<u64>,

@@ -15,6 +15,10 @@ static PASSED_ON: [HeaderName; 5] = [
     header::LAST_MODIFIED,
 ];
 
+/// The content codings in IANA's registry, apart from `identity`.
+const CODINGS: &str =
+    "aes128gcm br compress dcb dcz deflate exi gzip pack200-gzip x-compress x-gzip zstd";
+
 /// The capacity for those and for the proxy's own headers, so that the map need not grow.
 const USUAL_HEADER_COUNT: usize = 12;
 
@@ -34,14 +38,10 @@ pub(crate) fn declared_length(headers: &HeaderMap) -> Option<u64> {
     list.split(',').next()?.trim().parse().ok()
 }
 
+/// Whether `Content-Encoding` names a coding. Browsers ignore any other word, such as `UTF-8`.
 pub(crate) fn is_compressed(headers: &HeaderMap) -> bool {
-    let is_plain = |coding: &HeaderValue| {
-        coding.is_empty() || coding.as_bytes().eq_ignore_ascii_case(b"identity")
-    };
-    !headers
-        .get_all(header::CONTENT_ENCODING)
-        .iter()
-        .all(is_plain)
+    let is_named = |coding| list::has(headers, &header::CONTENT_ENCODING, coding);
+    CODINGS.split(' ').any(is_named)
 }
 
 /// Whether there is a transfer coding other than one `chunked`. hyper decodes only that, and would

@@ -5,11 +5,13 @@ mod headers;
 pub(crate) mod sniff;
 
 use std::future::poll_fn;
+use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
-use tracing::trace;
+use tokio::time::timeout;
+use tracing::{Level, enabled, trace};
 
 use super::client::OriginBody;
 use super::settings::Settings;
@@ -21,11 +23,18 @@ pub(crate) use body::ValidatedBody;
 /// The limit on how much of a refused `Content-Type` is logged, in bytes.
 const MAX_LOGGED_TYPE_LENGTH: usize = 100;
 
+/// The limit on the wait for the text of a 404, which only `camod fetch` reads.
+const MAX_WAIT_FOR_ERROR_TEXT: Duration = Duration::from_millis(500);
+
 /// A response that a client may have, apart from its caching headers. A 304 or a 416 has no body.
 pub(crate) type ValidatedResponse = Response<Option<ValidatedBody>>;
 
 /// The checks on a final response: its status, framing, size and type.
-pub(super) struct Validation<'a>(pub(super) &'a Settings);
+pub(super) struct Validation<'a> {
+    pub(super) settings: &'a Settings,
+    /// That of the site which sends the body.
+    pub(super) max_size: Option<u64>,
+}
 
 impl Validation<'_> {
     /// The response as a client may have it. It reads from `body` only to recognise its type.
@@ -53,6 +62,9 @@ impl Validation<'_> {
                 headers.insert(CONTENT_LENGTH, 0.into());
             }
             _ => {
+                if status == StatusCode::NOT_FOUND && enabled!(Level::TRACE) {
+                    Box::pin(trace_loop(body)).await;
+                }
                 return Err(Refusal::OriginStatus {
                     status,
                     retry_after: retry_after::delay(from_origin),
@@ -95,7 +107,7 @@ impl Validation<'_> {
                     label.as_bytes()
                 ))
         );
-        if let Some((length, max)) = length.zip(self.0.max_size)
+        if let Some((length, max)) = length.zip(self.max_size)
             && length > max
         {
             trace!(
@@ -116,13 +128,18 @@ impl Validation<'_> {
 
         let permitted = label
             .as_ref()
-            .and_then(|label| self.0.allowed_types.permit(label));
+            .and_then(|label| self.settings.allowed_types.permit(label));
         let (content_type, start) = match permitted {
             Some(content_type) => (content_type, Bytes::new()),
-            None if self.0.sniff && is_from_start && !headers::is_compressed(from_origin) => self
-                .recognise(body)
-                .await?
-                .ok_or_else(|| wrong_label(label))?,
+            None if self.settings.sniff
+                && is_from_start
+                && !headers::is_compressed(from_origin) =>
+            {
+                // The bytes are recognised as they are, so no client may decode them.
+                response.headers_mut().remove(CONTENT_ENCODING);
+                let recognised = self.recognise(body).await?;
+                recognised.ok_or_else(|| wrong_label(label))?
+            }
             None => return Err(wrong_label(label)),
         };
 
@@ -134,7 +151,7 @@ impl Validation<'_> {
         Ok(BodyStart {
             read: start,
             length,
-            max_size: self.0.max_size,
+            max_size: self.max_size,
         })
     }
 
@@ -159,7 +176,7 @@ impl Validation<'_> {
                     "the first bytes are those of {found}"
                 );
                 let permitted = self
-                    .0
+                    .settings
                     .allowed_types
                     .permit(&HeaderValue::from_static(found));
                 return Ok(permitted.map(|content_type| (content_type, start)));
@@ -180,6 +197,20 @@ pub(super) fn hides_its_type(status: StatusCode, headers: &HeaderMap) -> bool {
         range.first > 0 || range.length < sniff::MAX_WINDOW as u64 && !range.is_whole_file()
     };
     status == StatusCode::PARTIAL_CONTENT && ContentRange::of(headers).is_none_or(is_too_little)
+}
+
+/// Tells `camod fetch` if a 404 is that of a proxy which has taken our request for a loop.
+async fn trace_loop(body: &mut OriginBody) {
+    let text = timeout(MAX_WAIT_FOR_ERROR_TEXT, poll_fn(|cx| body.poll_chunk(cx))).await;
+    if let Ok(Ok(Some(text))) = text
+        && text.trim_ascii() == Refusal::Loop.status_and_text().1.trim().as_bytes()
+    {
+        trace!(
+            step = "note",
+            is_loop = true,
+            "the origin is a proxy that takes this request for a loop"
+        );
+    }
 }
 
 fn wrong_label(label: Option<HeaderValue>) -> Refusal {

@@ -5,6 +5,7 @@ mod floor;
 mod freshness;
 mod pause;
 mod purge;
+mod sites;
 mod size;
 mod stages;
 mod stale;

@@ -157,6 +157,29 @@ impl Camod {
         send_signal(&self.process, name);
     }
 
+    /// Sends SIGHUP, and waits until `marker` has been logged once more.
+    #[track_caller]
+    pub fn reload(&self, marker: &str) {
+        let before = self.log().matches(marker).count();
+        self.signal("HUP");
+        eventually(marker, || self.log().matches(marker).count() > before);
+    }
+
+    /// Waits until the access log has so many lines, and gives them.
+    #[track_caller]
+    pub fn requests_logged(&self, count: usize) -> Vec<String> {
+        let lines = || {
+            let log = self.log();
+            Vec::from_iter(
+                log.lines()
+                    .filter(|it| it.contains("\"request\""))
+                    .map(String::from),
+            )
+        };
+        eventually("the access log", || lines().len() >= count);
+        lines()
+    }
+
     /// Sends SIGTERM, and waits until the listeners have closed.
     pub fn stop_listening(&self) {
         self.signal("TERM");

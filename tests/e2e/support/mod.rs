@@ -71,3 +71,8 @@ impl Scratch {
         self.path(name)
     }
 }
+
+/// A file for `--sites` that gives these lines to one host.
+pub fn site(host: &str, lines: &str) -> String {
+    format!("[[site]]\ndomains = ['{host}']\n{lines}\n")
+}

@@ -46,6 +46,28 @@ impl Origin {
         Self::listen("127.0.0.1", tls, Arc::new(handler))
     }
 
+    pub fn on(
+        host: &str,
+        handler: impl Fn(&Headers, &mut dyn Write) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self::listen(host, None, Arc::new(handler))
+    }
+
+    /// Redirects `/?URL` to that URL, and gives `response` for any other path.
+    pub fn redirecting_or(host: &str, response: Vec<u8>) -> Self {
+        Self::on(host, move |request, out| {
+            match request.target().strip_prefix("/?") {
+                Some(url) => out.write_all(&redirect(url, &[])),
+                None => out.write_all(&response),
+            }
+        })
+    }
+
+    /// The URL at which an origin of [`Self::redirecting_or`] leads to `url`.
+    pub fn to(&self, url: &str) -> String {
+        self.url(&format!("/?{url}"))
+    }
+
     /// Takes requests, and never responds.
     pub fn silent() -> Self {
         Self::new(|_, _| Ok(()))

@@ -99,6 +99,25 @@ fn an_issuer_is_fetched_once_for_many_requests_and_origins() {
 }
 
 #[test]
+fn an_issuer_gets_no_header_of_the_origins_site() {
+    let scratch = Scratch::new();
+    let sites = site(
+        "127.0.0.1",
+        "referer = 'https://a.test/'\nuser-agent = 'own'",
+    );
+    let (camod, _, intermediate) = start(&["--sites", &scratch.write("sites", sites)]);
+    let published = Origin::responding_on("127.0.0.2", raw_response(200, &[], intermediate.der()));
+    camod
+        .get(&origin_under(&intermediate, &published.url("/")).url("/"))
+        .assert_png();
+    let request = published.last_request();
+    assert_eq!(
+        ["referer", "user-agent"].map(|name| request.header(name)),
+        [None, Some("camod")]
+    );
+}
+
+#[test]
 fn an_issuer_may_be_pem_or_pkcs_7_or_behind_a_redirect() {
     if !installed(&["openssl"]) {
         return;

@@ -1,6 +1,8 @@
-//! Durations in Go's syntax, and in days.
+//! The syntax of the values that flags and the file of sites share.
 
 use std::time::Duration;
+
+use http::HeaderValue;
 
 /// The limit on a duration, which is Go's: about 292 years. It also keeps a deadline from
 /// overflowing.
@@ -8,6 +10,26 @@ const MAX_NANOSECONDS: u128 = i64::MAX as u128;
 /// The digits of a fraction that are read. Further ones are worth less than a nanosecond.
 const MAX_FRACTION_DIGITS: usize = 15;
 
+/// A timeout, or `None` for zero, as in Go.
+pub(crate) fn limit(timeout: Duration) -> Option<Duration> {
+    Some(timeout).filter(|timeout| !timeout.is_zero())
+}
+
+/// Parses a number of KiB into bytes.
+pub(crate) fn kibibytes(text: &str) -> Result<u64, &'static str> {
+    let bytes = text
+        .parse::<u64>()
+        .ok()
+        .and_then(|size| size.checked_mul(1024));
+    bytes.ok_or("expected a whole number of KiB, such as 5120")
+}
+
+pub(crate) fn header_text(text: &str) -> Result<HeaderValue, &'static str> {
+    HeaderValue::from_bytes(text.trim().as_bytes())
+        .map_err(|_| "expected one line of text, such as camod")
+}
+
+/// Parses a duration in Go's syntax, or in days.
 pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
     parse(text).ok_or("expected a duration with a unit, such as 500ms, 1.5s or 1m30s")
 }

@@ -1,0 +1,140 @@
+//! Finding the request in a line of a log, whatever stands around it.
+//!
+//! Every value that camod logs is a JSON string, after `name=` or after `"name":`. So one pass from
+//! quote to quote reads both layouts, and a value can never pass for a field.
+
+use std::borrow::Cow;
+
+use memchr::{memchr, memchr2};
+
+/// The limit on a value in bytes. camod writes none that is longer.
+const MAX_VALUE_SIZE: usize = 32 << 10;
+
+/// The fields of one line. A missing one is empty.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct LoggedRequest<'a> {
+    pub(super) time: Cow<'a, str>,
+    pub(super) bytes: u64,
+    pub(super) url: Cow<'a, str>,
+    pub(super) outcome: Cow<'a, str>,
+    pub(super) reason: Cow<'a, str>,
+    pub(super) cause: Cow<'a, str>,
+    pub(super) redirect: Cow<'a, str>,
+    pub(super) cache: Cow<'a, str>,
+    pub(super) referer: Cow<'a, str>,
+    pub(super) key: Cow<'a, str>,
+}
+
+/// Visits the request of a line, or of the line that the journal's or Docker's JSON holds. `None` if
+/// there is none.
+pub(crate) fn with_request<T>(line: &str, visit: impl FnOnce(&LoggedRequest) -> T) -> Option<T> {
+    match read(line)? {
+        Ok(request) => Some(visit(&request)),
+        Err(inner) => Some(visit(&read(&inner)?.ok()?)),
+    }
+}
+
+/// A line's request, or else the line inside it.
+fn read(line: &str) -> Option<Result<LoggedRequest<'_>, Cow<'_, str>>> {
+    let (mut request, mut is_request, mut has_bytes) = (LoggedRequest::default(), false, false);
+    let (mut rest, mut previous) = (line, "");
+    while let Some(start) = memchr(b'"', rest.as_bytes()) {
+        let (before, quoted) = rest.split_at_checked(start)?;
+        let (length, has_escapes) = measure(quoted.as_bytes())?;
+        let (quoted, after) = quoted.split_at_checked(length)?;
+        let inside = quoted.get(1..length - 1)?;
+        let name = match before.strip_suffix('=') {
+            Some(words) => words.rsplit([' ', '=']).next()?,
+            None if before.trim_ascii() == ":" => previous,
+            None => "",
+        };
+        (rest, previous) = (after, inside);
+        let value = || match has_escapes {
+            _ if length > MAX_VALUE_SIZE => None,
+            true => serde_json::from_str::<String>(quoted).ok().map(Cow::from),
+            false => Some(Cow::from(inside)),
+        };
+        match name {
+            "MESSAGE" | "log" if has_escapes => return value().map(Err),
+            "msg" => is_request = inside == "request",
+            "bytes" => (request.bytes, has_bytes) = (inside.parse().ok()?, true),
+            "time" => request.time = value()?,
+            "url" => request.url = value()?,
+            "outcome" => request.outcome = value()?,
+            "reason" => request.reason = value()?,
+            "cause" => request.cause = value()?,
+            "redirect" => request.redirect = value()?,
+            "cache" => request.cache = value()?,
+            "referer" => request.referer = value()?,
+            "key" => request.key = value()?,
+            _ => {}
+        }
+    }
+    (is_request && has_bytes && !request.outcome.is_empty()).then_some(Ok(request))
+}
+
+/// The length of the string that a text starts with, quotes included, and whether it has escapes.
+fn measure(text: &[u8]) -> Option<(usize, bool)> {
+    let (mut at, mut has_escapes) = (1, false);
+    loop {
+        at += memchr2(b'"', b'\\', text.get(at..)?)?;
+        if text.get(at) == Some(&b'"') {
+            return Some((at + 1, has_escapes));
+        }
+        (at, has_escapes) = (at + 2, true);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    const TEXT: &str = r#"level="I" msg="request" bytes="7" url="http://a.test/?key=" outcome="refused" cause="a\" key=\"b\u001b\\""#;
+    const JSON: &str = r#"{"level": "I", "msg": "request", "extra": {"bytes": "7", "url": "http://a.test/?key=", "outcome": "refused", "cause": "a\" key=\"b\u001b\\"}}"#;
+
+    #[test]
+    fn both_layouts_are_read_under_any_wrapping() {
+        let wanted = LoggedRequest {
+            bytes: 7,
+            url: "http://a.test/?key=".into(),
+            outcome: "refused".into(),
+            cause: "a\" key=\"b\x1b\\".into(),
+            ..LoggedRequest::default()
+        };
+        let sorted = JSON.parse::<serde_json::Value>().unwrap().to_string();
+        for line in [TEXT, JSON, &sorted] {
+            for wrapped in [
+                line.into(),
+                format!("Dec 25 10:00:00 host camod[71]: {line}"),
+                format!("2026-12-25T10:00:00Z stderr F {line}"),
+                format!("MESSAGE={line}"),
+                json!({"CMD": "camod \"a\"", "MESSAGE": line, "_PID": "71"}).to_string(),
+                json!({"log": format!("{line}\n"), "stream": "stderr"}).to_string(),
+            ] {
+                assert_eq!(
+                    with_request(&wrapped, |it| *it == wanted),
+                    Some(true),
+                    "{wrapped}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn any_other_line_is_skipped() {
+        for line in [
+            "",
+            "\"",
+            "a=\"\\",
+            &TEXT.replace("request", "request refused"),
+            &TEXT.replace("\"7\"", "\"-7\""),
+            TEXT.split_at(TEXT.len() - 1).0,
+            &format!(r#"level="W" msg={}"#, json!(TEXT)),
+            r#"127.0.0.1 - - "GET / HTTP/1.1" 200 7 "-" "request""#,
+        ] {
+            assert_eq!(with_request(line, |_| ()), None, "{line}");
+        }
+    }
+}

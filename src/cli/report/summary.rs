@@ -1,0 +1,96 @@
+//! What is counted of each request.
+
+use std::net::IpAddr;
+
+use super::parse::LoggedRequest;
+use super::tally::{Row, Tally, Weight};
+use crate::net::host;
+
+/// The totals and the tables of all requests so far.
+#[derive(Default)]
+pub(super) struct Summary {
+    /// With the bytes of images alone, and not those of errors.
+    pub(super) all: Row,
+    pub(super) failed: u64,
+    pub(super) bad_signatures: u64,
+    pub(super) other_lines: u64,
+    /// The earliest and the latest time.
+    pub(super) period: Option<[String; 2]>,
+    pub(super) sites: Tally,
+    pub(super) images: Tally,
+    /// By site.
+    pub(super) failures: Tally,
+    /// By a site, a space and a cause, with an example.
+    pub(super) causes: Tally,
+    pub(super) referers: Tally,
+    pub(super) cache: Tally,
+    /// With the time of the latest use.
+    pub(super) keys: Tally,
+}
+
+impl Summary {
+    pub(super) fn add(&mut self, request: &LoggedRequest) {
+        let LoggedRequest {
+            time, url, reason, ..
+        } = request;
+        let is_refused = request.outcome == "refused";
+        let bytes = if is_refused || url.is_empty() {
+            0
+        } else {
+            request.bytes
+        };
+        self.all.count(bytes);
+        self.bad_signatures += u64::from(reason == "bad_signature");
+        if !time.is_empty() {
+            let [first, last] =
+                (self.period).get_or_insert_with(|| [(); 2].map(|()| time.to_string()));
+            if **time < **first {
+                time.as_ref().clone_into(first);
+            } else if **time > **last {
+                time.as_ref().clone_into(last);
+            }
+        }
+        if !request.key.is_empty() {
+            self.keys.add(&request.key, Weight::Requests, bytes, time);
+        }
+        // A request belongs to the site at which its fetch ended, since settings do.
+        let Some(host) = host::in_text(&request.redirect).or_else(|| host::in_text(url)) else {
+            return;
+        };
+        let site = site_of(host);
+        self.referers
+            .add(&request.referer, Weight::Bytes, bytes, "");
+        if !request.cache.is_empty() {
+            self.cache.add(&request.cache, Weight::Requests, bytes, "");
+        }
+        if !is_refused {
+            self.sites.add(site, Weight::Bytes, bytes, "");
+            self.images.add(url, Weight::Bytes, bytes, "");
+        }
+        // These are the client's doing.
+        if !reason.is_empty() && !reason.starts_with("robot_") && reason != "write_timeout" {
+            self.failed += 1;
+            self.failures.add(site, Weight::Requests, 0, "");
+            // A URL that the log has cut cannot be fetched.
+            let example = if url.ends_with('…') { "" } else { url };
+            let name = [site, " ", without_hop(&request.cause)].concat();
+            self.causes.add(&name, Weight::Requests, 0, example);
+        }
+    }
+}
+
+fn site_of(host: &str) -> &str {
+    match host.parse::<IpAddr>() {
+        Ok(_) => host,
+        Err(_) => host::registered_domain(host),
+    }
+}
+
+/// A cause without the URL of the redirect that led to it, which differs from one image to the next.
+fn without_hop(cause: &str) -> &str {
+    let after_hop = |rest| Some(str::split_once(rest, ": ")?.1);
+    (cause
+        .strip_prefix("after a redirect to ")
+        .and_then(after_hop))
+    .unwrap_or(cause)
+}

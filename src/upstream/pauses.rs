@@ -1,0 +1,180 @@
+//! The hosts that respond with 429 to everything, and are left alone for a while.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::StatusCode;
+use lru::LruCache;
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use tokio::time::Instant;
+use url::Url;
+
+use super::fetched::Hop;
+use crate::headers::retry_after;
+use crate::net::host;
+use crate::refusal::Refusal;
+
+/// The number of different URLs whose 429s, with no success between, pause their host.
+const URLS_TO_PAUSE: usize = 5;
+/// The pause after a 429 that has no `Retry-After`.
+const DEFAULT_PAUSE: Duration = Duration::from_secs(10);
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+/// The limit on hosts that are remembered. The one that was asked for least recently goes first.
+const MAX_HOSTS: usize = 4096;
+
+/// The hosts that have responded with 429 since their last success.
+pub(super) struct HostPauses {
+    /// By the hash of the host.
+    hosts: Mutex<LruCache<u64, Rationed>>,
+    /// False while the table is empty, so that a fetch need not take its lock.
+    has_any: AtomicBool,
+    hasher: RandomState,
+    held_back: IntCounter,
+}
+
+/// One such host.
+#[derive(Default)]
+struct Rationed {
+    /// The hashes of the first URLs that got a 429.
+    urls: Vec<u64>,
+    pause: Option<Pause>,
+}
+
+/// A host's latest pause.
+struct Pause {
+    end: Instant,
+    next_probe: Instant,
+}
+
+impl HostPauses {
+    pub(super) fn new(held_back: IntCounter) -> Self {
+        Self {
+            hosts: LruCache::unbounded().into(),
+            has_any: false.into(),
+            hasher: RandomState::new(),
+            held_back,
+        }
+    }
+
+    /// Refuses a request to a paused host, unless it is time for a probe.
+    pub(super) fn admit(&self, url: &Url, is_first_hop: bool) -> Result<(), Refusal> {
+        if !self.has_any.load(Relaxed) {
+            return Ok(());
+        }
+        let (host, now) = (self.hasher.hash_one(host::of(url)), Instant::now());
+        let mut hosts = self.hosts.lock();
+        match hosts.get_mut(&host).and_then(|it| it.pause.as_mut()) {
+            Some(pause) if now < pause.end && now < pause.next_probe => {
+                self.held_back.inc();
+                return Err(Refusal::HostPaused { is_first_hop });
+            }
+            Some(pause) => pause.next_probe = now + PROBE_INTERVAL,
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// Counts a 429 toward a pause of its host, and ends the pause after a success.
+    pub(super) fn note(&self, url: &Url, response: &Hop) {
+        let host = || self.hasher.hash_one(host::of(url));
+        if response.status.as_u16() < 400 && self.has_any.load(Relaxed) {
+            let mut hosts = self.hosts.lock();
+            hosts.pop(&host());
+            self.has_any.store(!hosts.is_empty(), Relaxed);
+        } else if response.status == StatusCode::TOO_MANY_REQUESTS {
+            let asked = retry_after::delay(&response.headers).unwrap_or(DEFAULT_PAUSE);
+            let mut hosts = self.hosts.lock();
+            let rationed = hosts.get_or_insert_mut(host(), Rationed::default);
+            rationed.add(self.hasher.hash_one(url), asked.min(retry_after::MAX_PAUSE));
+            if hosts.len() > MAX_HOSTS {
+                hosts.pop_lru();
+            }
+            self.has_any.store(true, Relaxed);
+        }
+    }
+}
+
+impl Rationed {
+    fn add(&mut self, url: u64, pause: Duration) {
+        if self.urls.len() < URLS_TO_PAUSE && !self.urls.contains(&url) {
+            self.urls.push(url);
+        }
+        if self.urls.len() == URLS_TO_PAUSE {
+            let now = Instant::now();
+            let running = self.pause.as_ref().filter(|it| now < it.end);
+            self.pause = Some(Pause {
+                end: now + pause,
+                next_probe: running.map_or(now + PROBE_INTERVAL, |it| it.next_probe),
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::advance;
+
+    use super::*;
+    use crate::headers::list::typed;
+
+    fn respond(pauses: &HostPauses, url: &str, status: u16, lines: &str) {
+        let response = Hop::of(status, typed(lines));
+        pauses.note(&url.parse().unwrap(), &response);
+    }
+
+    fn admits(pauses: &HostPauses, url: &str) -> bool {
+        pauses.admit(&url.parse().unwrap(), true).is_ok()
+    }
+
+    fn pauses() -> HostPauses {
+        HostPauses::new(IntCounter::new("held_back", "Held back.").unwrap())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_pause_lasts_as_asked_within_bounds_with_a_probe_each_second() {
+        for (lines, seconds) in [("", 10), ("retry-after: 3", 3), ("retry-after: 999", 60)] {
+            let pauses = pauses();
+            (0..5).for_each(|n| respond(&pauses, &format!("http://a.test/{n}"), 429, lines));
+            let mut admitted = 0;
+            for _ in 0..seconds * 10 {
+                admitted += usize::from(admits(&pauses, "https://A.test.:8443/new"));
+                advance(Duration::from_millis(100)).await;
+            }
+            assert_eq!(admitted, seconds - 1, "{lines}");
+            assert!((0..3).all(|_| admits(&pauses, "http://a.test/new")));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn it_takes_five_urls_of_one_host_with_no_success_between() {
+        for (responses, is_paused) in [
+            (
+                "a.test/1 a.test/2 a.test/3 a.test/4 a.test/4 a.test/1",
+                false,
+            ),
+            ("a.test/1 a.test/2 a.test/3 a.test/4 b.a.test/5", false),
+            ("a.test/1 a.test/2 a.test/3 a.test/4 200 a.test/5", false),
+            ("a.test/1 a.test/2 a.test/3 a.test/4 a.test/5 304", false),
+            ("a.test/1 a.test/2 a.test/3 a.test/4 503 a.test/5", true),
+        ] {
+            let pauses = pauses();
+            for word in responses.split(' ') {
+                match word.parse() {
+                    Ok(status) => respond(&pauses, "http://a.test/", status, ""),
+                    Err(_) => respond(&pauses, &format!("http://{word}"), 429, ""),
+                }
+            }
+            assert_eq!(!admits(&pauses, "http://a.test/"), is_paused, "{responses}");
+            assert!(admits(&pauses, "http://b.a.test/"));
+        }
+    }
+
+    #[test]
+    fn a_flood_of_hosts_stays_in_bounds() {
+        let pauses = pauses();
+        (0..2 * MAX_HOSTS).for_each(|n| respond(&pauses, &format!("http://h{n}.test"), 429, ""));
+        assert_eq!(pauses.hosts.lock().len(), MAX_HOSTS);
+    }
+}

@@ -1,0 +1,114 @@
+//! The cache under `--sites`, and while a host is paused.
+
+use super::*;
+
+const NO_STORE: &str = "Cache-Control: no-store";
+
+fn with_sites(scratch: &Scratch, text: &str, flags: &[&str]) -> Camod {
+    caching(&[&["--sites", &scratch.write("sites.toml", text)], flags].concat())
+}
+
+fn change(camod: &Camod, scratch: &Scratch, lines: &str) {
+    scratch.write("sites.toml", site("127.0.0.2", lines));
+    camod.reload("Reloaded sites");
+}
+
+#[test]
+fn no_redirect_to_or_from_a_spared_site_gets_round_a_floor() {
+    let scratch = Scratch::new();
+    for (text, flag) in [
+        (
+            site("127.0.0.1", "cache-min-ttl = '0'"),
+            "--cache-min-ttl=1h",
+        ),
+        (
+            site("127.0.0.2", "cache-min-ttl = '1h'"),
+            "--cache-min-ttl=0",
+        ),
+    ] {
+        let camod = with_sites(&scratch, &text, &[flag]);
+        for (response, status) in [
+            (png(&[NO_STORE]), 200),
+            (raw_response(404, &[], b""), 404),
+            (raw_response(304, &[], b""), 404),
+        ] {
+            let spared = Origin::redirecting_or("127.0.0.1", png(&[NO_STORE]));
+            let tracker = Origin::redirecting_or("127.0.0.2", response);
+            for headers in [
+                &[][..],
+                &[],
+                &["Cache-Control: no-cache"],
+                &["Range: bytes=99-", "If-Range: \"a\""],
+            ] {
+                camod.get(&spared.url("/badge")).assert_png();
+                camod
+                    .get_with(&tracker.to(&spared.url("/a")), headers)
+                    .assert_png();
+                assert_eq!(
+                    camod
+                        .get_with(&spared.to(&tracker.url("/a")), headers)
+                        .status,
+                    status
+                );
+            }
+            assert_eq!(
+                [tracker, spared].map(|it| it.requests().len()),
+                [2, 4 + 2],
+                "{flag} {status}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_reload_ends_the_entries_that_new_settings_refuse_or_would_fetch_otherwise() {
+    let scratch = Scratch::new();
+    let camod = with_sites(&scratch, "", &["--cache-min-ttl=1h"]);
+    let other = Origin::redirecting_or("127.0.0.1", png(&[]));
+    let changed = Origin::responding_on("127.0.0.2", image(&[NO_STORE], &noise(3000)));
+    for (lines, status, fetches) in [
+        ("", 200, 1),
+        ("timeout = '9s'\nmax-size = 3", 200, 1),
+        ("max-size = 2", 404, 2),
+        // The failure is remembered until the file changes.
+        ("max-size = 2", 404, 2),
+        ("", 200, 3),
+        ("referer = 'https://page.test/'", 200, 4),
+        (
+            "referer = 'https://page.test/'\ncache-min-ttl = '0'\nuser-agent = 'a'",
+            200,
+            5,
+        ),
+    ] {
+        change(&camod, &scratch, lines);
+        camod.get(&other.url("/a")).assert_png();
+        assert_eq!(camod.get(&changed.url("/a")).status, status, "{lines}");
+        assert_eq!(changed.requests().len(), fetches, "{lines}");
+    }
+    assert_eq!(other.requests().len(), 1);
+
+    change(&camod, &scratch, "");
+    assert_eq!(camod.get(&other.to(&changed.url("/b"))).status, 200);
+    change(&camod, &scratch, "max-size = 2");
+    assert_eq!(camod.get(&other.to(&changed.url("/b"))).status, 404);
+}
+
+#[test]
+fn a_paused_hosts_stale_images_are_served() {
+    let camod = caching(&["--cache-stale=1h", "--access-log"]);
+    let origin = in_turn(vec![
+        png(&["Cache-Control: max-age=0"]),
+        raw_response(429, &[], b""),
+    ]);
+    camod.get(&origin.url("/old")).assert_png();
+    (0..5).for_each(|n| {
+        camod
+            .get(&origin.url(&format!("/{n}")))
+            .assert_refused(404, "Not Found")
+    });
+    eventually("a request that is held back", || {
+        camod.get(&origin.url("/old")).assert_png();
+        camod.metric("camo_upstream_paused_total") > 0
+    });
+    camod.logged_after(r#"outcome="served" cache="stale""#);
+}

@@ -1,0 +1,149 @@
+//! `--sites`, and the pause of a host that responds with 429 to everything.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use crate::support::*;
+
+const PICKY: &str = "referer = 'https://page.test/'\nuser-agent = 'polite'";
+
+fn with_sites(scratch: &Scratch, text: &str, flags: &[&str]) -> Camod {
+    Camod::start(&[&["--sites", &scratch.write("sites.toml", text)], flags].concat())
+}
+
+fn pair(response: Vec<u8>) -> [Origin; 2] {
+    ["127.0.0.1", "127.0.0.2"].map(|host| Origin::redirecting_or(host, response.clone()))
+}
+
+#[test]
+fn a_header_goes_only_to_its_own_site_through_any_redirects() {
+    let (scratch, [other, picky]) = (Scratch::new(), pair(png(&[])));
+    let camod = with_sites(&scratch, &site("127.0.0.2", PICKY), &["--user-agent=plain"]);
+    let chain = other.to(&picky.to(&other.to(&picky.url("/a"))));
+    camod
+        .get_with(&chain, &["Referer: https://visitor.test/private"])
+        .assert_png();
+    for (origin, wanted) in [
+        (other, [None, Some("plain")]),
+        (picky, [Some("https://page.test/"), Some("polite")]),
+    ] {
+        assert_eq!(origin.requests().len(), 2);
+        for request in origin.requests() {
+            assert_eq!(
+                ["referer", "user-agent"].map(|name| request.header(name)),
+                wanted
+            );
+        }
+    }
+}
+
+#[test]
+fn the_limit_on_size_is_that_of_the_host_that_sends_the_body() {
+    let scratch = Scratch::new();
+    let camod = with_sites(
+        &scratch,
+        &site("127.0.0.2", "max-size = 0"),
+        &["--max-size=1"],
+    );
+    let [small, large] = pair(raw_response(200, &["Content-Type: image/png"], &[0; 2000]));
+    assert_eq!(camod.get(&small.to(&large.url("/a"))).status, 200);
+    camod
+        .get(&large.to(&small.url("/a")))
+        .assert_refused(404, "Content length exceeded");
+}
+
+#[test]
+fn each_hop_has_its_own_sites_timeout_for_its_headers_and_its_body() {
+    let scratch = Scratch::new();
+    let camod = with_sites(
+        &scratch,
+        &site("127.0.0.2", "timeout = '1m'"),
+        &["--timeout=1s"],
+    );
+    let slow = Origin::on("127.0.0.2", |request, out| {
+        let whole = request
+            .target()
+            .strip_prefix("/?")
+            .map_or(png(&[]), |url| redirect(url, &[]));
+        whole.chunks(whole.len() - 1).try_for_each(|piece| {
+            thread::sleep(Duration::from_millis(1200));
+            out.write_all(piece)
+        })
+    });
+    let quick = Origin::redirecting_or("127.0.0.1", png(&[]));
+    camod.get(&quick.to(&slow.url("/a"))).assert_png();
+    camod.get(&slow.to(&quick.url("/a"))).assert_png();
+    let patient = Origin::redirecting_or("127.0.0.2", png(&[]));
+    camod
+        .get(&patient.to(&Origin::silent().url("/a")))
+        .assert_refused(504, FETCH_ERROR);
+}
+
+#[test]
+fn a_mistake_stops_a_start_and_leaves_a_running_proxy_its_settings() {
+    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let camod = with_sites(&scratch, "", &["--metrics"]);
+    let path = scratch.write("sites.toml", site("127.0.0.1", PICKY));
+    camod.reload("Reloaded sites");
+    let check = || run(clean_command(CAMOD).args(["check", "--sites", &path]), b"");
+    assert_eq!(check(), Ok(format!("{path}: sites, 1 domain\n")));
+
+    scratch.write("sites.toml", site("127.0.0.1", "referrer = 'x'"));
+    camod.reload("Reload failed, keeping the old sites");
+    for said in [
+        camod.log(),
+        check().unwrap_err(),
+        Camod::refusal_to_start(&["--sites", &path], &[]),
+    ] {
+        assert!(
+            said.contains("sites.toml:3") && said.contains("did you mean `referer`"),
+            "{said}"
+        );
+    }
+    camod.get(&origin.url("/")).assert_png();
+    assert_eq!(origin.last_request().header("user-agent"), Some("polite"));
+    camod.assert_metrics(&[r#"camo_reload_stale{what="sites"} 1"#]);
+}
+
+#[test]
+fn a_host_that_says_429_to_everything_is_paused_until_a_probe_succeeds() {
+    let status = Arc::new(AtomicU16::new(429));
+    let current = Arc::clone(&status);
+    // Its redirect to itself is no success, and a probe gets to follow it.
+    let busy = Origin::on("127.0.0.2", move |request, out| {
+        match request.target().strip_prefix("/?") {
+            Some(path) => out.write_all(&redirect(path, &[])),
+            None => out.write_all(&raw_response(
+                current.load(SeqCst),
+                &["Content-Type: image/png", "Retry-After: 60"],
+                PNG,
+            )),
+        }
+    });
+    let (camod, calm) = (
+        Camod::start(&["--metrics", "--access-log"]),
+        Origin::redirecting_or("127.0.0.1", png(&[])),
+    );
+    let paused = || camod.metric("camo_upstream_paused_total");
+    for number in [0, 0, 0, 0, 0, 0, 1, 2, 3, 4] {
+        camod
+            .get(&busy.to(&format!("/{number}")))
+            .assert_refused(404, "Not Found");
+    }
+    assert_eq!(paused(), 0);
+    for number in 0..20 {
+        camod
+            .get(&calm.to(&busy.url(&format!("/new/{number}"))))
+            .assert_refused(404, "Not Found");
+    }
+    assert!(paused() > 0);
+    assert_eq!(paused() + busy.requests().len() as u64, 40);
+    camod.logged_after(r#"reason="host_paused" cause="the origin answered 429 for five URLs"#);
+    camod.get(&calm.url("/a")).assert_png();
+
+    status.store(200, SeqCst);
+    eventually("a probe", || camod.get(&busy.to("/later")).status == 200);
+    (0..5).for_each(|_| camod.get(&busy.url("/later")).assert_png());
+}
