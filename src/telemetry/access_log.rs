@@ -88,6 +88,11 @@ impl LoggedFacts {
 
 impl fmt::Display for Seconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.{:06}", self.0.as_secs(), self.0.subsec_micros())
+        let mut digits = itoa::Buffer::new();
+        f.write_str(digits.format(self.0.as_secs()))?;
+        f.write_str(".")?;
+        // The leading 1 keeps the zeros.
+        let micros = digits.format(1_000_000 + self.0.subsec_micros());
+        f.write_str(micros.get(1..).unwrap_or_default())
     }
 }

@@ -162,6 +162,10 @@ impl Visit for Line {
         self.add(field, |out| out.write_str(value));
     }
 
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.record_str(field, itoa::Buffer::new().format(value));
+    }
+
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         self.add(field, |out| write!(out, "{value:?}"));
     }

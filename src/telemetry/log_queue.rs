@@ -1,7 +1,9 @@
 //! The queue of log lines, and the thread that writes them, so that a stuck log stalls neither a
 //! request nor the exit.
 
+use std::fs::File;
 use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -13,9 +15,11 @@ use parking_lot::{Condvar, Mutex};
 const MAX_QUEUED_LINES: usize = 8192;
 /// The pause after each batch of lines. Waking the thread for every line would cost half as much CPU
 /// as the request that it logs.
-const BATCH_INTERVAL: Duration = Duration::from_millis(5);
+const BATCH_INTERVAL: Duration = Duration::from_millis(10);
 /// The limit on one write of several lines. A pipe keeps that much whole among other writers.
 const MAX_WRITE_SIZE: usize = 4096;
+/// The same for a regular file, which keeps any write whole.
+const MAX_FILE_WRITE_SIZE: usize = 64 << 10;
 /// The limit on the memory that a batch keeps for the next one.
 const MAX_KEPT_SIZE: usize = 256 << 10;
 /// The limit on the wait for the last lines to be written.
@@ -47,8 +51,14 @@ impl LogQueue {
     pub(super) fn start() -> io::Result<Arc<Self>> {
         let queue = Arc::new(Self::default());
         let (own, mut batch) = (Arc::clone(&queue), Vec::new());
+        let copy = io::stderr().as_fd().try_clone_to_owned();
+        let about = copy.and_then(|copy| File::from(copy).metadata());
+        let write_size = match about.is_ok_and(|it| it.is_file()) {
+            true => MAX_FILE_WRITE_SIZE,
+            false => MAX_WRITE_SIZE,
+        };
         thread::Builder::new().name("log".into()).spawn(move || {
-            let mut log = BufWriter::with_capacity(MAX_WRITE_SIZE, io::stderr());
+            let mut log = BufWriter::with_capacity(write_size, io::stderr());
             loop {
                 own.write_batch(&mut batch, &mut log);
                 thread::sleep(BATCH_INTERVAL);
@@ -97,7 +107,6 @@ impl LogQueue {
 
 #[cfg(test)]
 mod tests {
-    use std::fs::File;
     use std::iter;
     use std::os::fd::OwnedFd;
     use std::os::unix::net::UnixDatagram;
