@@ -11,12 +11,14 @@ COPY Cargo.toml Cargo.lock LICENSE ./
 COPY src src
 COPY fuzz/Cargo.toml fuzz/
 COPY packaging/compile packaging/
-RUN packaging/compile /out && ln -s camod /out/bin/go-camo
+RUN packaging/compile /out && ln -s camod /out/bin/go-camo && mkdir /out/state
 
 FROM ${RUN_IMAGE}
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/bin/ /bin/
 COPY --from=build /out/usr/share/ /usr/share/
+# A place for --list-dir. A named volume that is mounted here takes on its owner.
+COPY --from=build --chown=65534:65534 /out/state /var/lib/camod
 WORKDIR /app
 # nobody, by number, so that Kubernetes can verify runAsNonRoot.
 USER 65534:65534

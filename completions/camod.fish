@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= sites= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= cache-min-ttl= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= sites= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= cache-min-ttl= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= list-dir= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -27,7 +27,7 @@ end
 complete -c camod -n "__fish_camod_needs_command" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
 complete -c camod -n "__fish_camod_needs_command" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
-complete -c camod -n "__fish_camod_needs_command" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, and with domains: its bare names cover their subdomains' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l max-size -d 'Refuse bodies larger than this many KiB; 0 for no limit' -r
 complete -c camod -n "__fish_camod_needs_command" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -66,6 +66,7 @@ complete -c camod -n "__fish_camod_needs_command" -l trusted-proxy -d 'Load bala
 complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
 complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
+complete -c camod -n "__fish_camod_needs_command" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck gives 503' -r
 complete -c camod -n "__fish_camod_needs_command" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
 complete -c camod -n "__fish_camod_needs_command" -l quic -d 'Serve HTTP/3 too, on the UDP port of --ssl-listen'
@@ -99,7 +100,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -s o -l output -d 'Sa
 complete -c camod -n "__fish_camod_using_subcommand fetch" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, and with domains: its bare names cover their subdomains' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-size -d 'Refuse bodies larger than this many KiB; 0 for no limit' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -138,6 +139,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l trusted-proxy -d '
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l reload-interval -d 'Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l shutdown-delay -d 'After SIGTERM, keep serving for this long while /healthcheck gives 503' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l shutdown-timeout -d 'After that, wait this long for downloads to finish; 0 cuts them at once' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l json -d 'Print one JSON object at the end, in place of the lines'
@@ -170,7 +172,7 @@ complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l deny-network
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -s h -l help -d 'Print help'
-complete -c camod -n "__fish_camod_using_subcommand check" -l filter-ruleset -d 'A file of rules, or the URL of a list; repeatable. It takes except: and domains:, and the prefix camo:, nutch:, capek: or blocklist: forces a format' -r -F
+complete -c camod -n "__fish_camod_using_subcommand check" -l filter-ruleset -d 'A file of rules, or the URL of a list; repeatable. It takes except:, domains: and report-only:, and the prefix camo:, nutch:, capek: or blocklist: forces a format' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l sites -d 'Validate this file of settings for sites' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l key-file -d 'Validate this file of keys, and print the id that each has in the log' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F

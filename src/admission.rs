@@ -9,8 +9,9 @@ use url::Url;
 use crate::files::Reloadable;
 use crate::net::{Guard, guard, host, urls};
 use crate::refusal::Refusal;
-use crate::rules::Ruleset;
+use crate::rules::{Denial, Ruleset};
 use crate::target::{SignedTarget, Target};
+use crate::telemetry::{TrialOutcome, WouldRefuse};
 
 /// The checks on a target: its credentials, the rules, the SSRF guard and the egress proxy.
 pub(crate) struct Admission {
@@ -24,7 +25,11 @@ pub(crate) struct Admission {
 /// A target that has passed [`Admission`]. Nothing else can be fetched. It is made only of a signed
 /// target, or of what the origin of an admitted one points to.
 #[derive(Clone)]
-pub(crate) struct Admitted(Target);
+pub(crate) struct Admitted {
+    target: Target,
+    /// `None` unless a list is on trial.
+    trial: Option<TrialOutcome>,
+}
 
 impl Admission {
     /// The checks of hosts and addresses alone, for the download of what the rules are made of.
@@ -38,7 +43,13 @@ impl Admission {
     }
 
     pub(crate) fn admit(&self, signed: SignedTarget) -> Result<Admitted, Refusal> {
-        self.check(signed.into_target()).map(Admitted)
+        let target = self.check(signed.into_target())?;
+        let trial = self
+            .rules
+            .current()
+            .trial()
+            .map(|_| TrialOutcome::default());
+        Ok(self.try_url(Admitted { target, trial }))
     }
 
     /// Admits the `Location` of a hop's response.
@@ -46,7 +57,9 @@ impl Admission {
         let next = hop.target().redirected_to(to);
         let next = next.map_err(|cause| after_redirect(None, cause))?;
         next.trace("redirect");
-        let checked = self.check(next.clone()).map(Admitted);
+        let checked = self
+            .check(next.clone())
+            .map(|target| self.try_url(hop.leading_to(target)));
         checked.map_err(|cause| after_redirect(Some(&next), cause))
     }
 
@@ -68,11 +81,7 @@ impl Admission {
     }
 
     /// Admits the URL from which the certificate of a hop's origin says that its issuer can be fetched.
-    pub(crate) fn admit_issuer(
-        &self,
-        _hop: &Admitted,
-        target: Target,
-    ) -> Result<Admitted, Refusal> {
+    pub(crate) fn admit_issuer(&self, hop: &Admitted, target: Target) -> Result<Admitted, Refusal> {
         if target.url().scheme() != "http" {
             return Err(Refusal::BadScheme);
         } else if target.has_credentials() {
@@ -82,7 +91,9 @@ impl Admission {
         rules
             .check_not_denied(target.url())
             .map_err(Refusal::Rules)?;
-        self.check_host(target).map(Admitted)
+        let issuer = hop.leading_to(self.check_host(target)?);
+        self.try_out(&issuer, |trial, url| trial.check_not_denied(url));
+        Ok(issuer)
     }
 
     /// Judges a target again under the name that a search domain has completed its host to.
@@ -143,6 +154,42 @@ impl Admission {
             .any(|address| rules.names_address(address))
     }
 
+    /// Notes whether the lists on trial would refuse a hop's full name, or each of its addresses.
+    pub(crate) fn try_server(&self, hop: &Admitted, full_name: Option<&str>, addresses: &[IpAddr]) {
+        self.try_out(hop, |trial, url| {
+            let mut completed = url.clone();
+            if full_name.is_some() && completed.set_host(full_name).is_ok() {
+                trial.check_not_denied(&completed)?;
+            }
+            let verdicts = addresses.iter().map(|&address| {
+                let mut embedded = self.guard.with_embedded(address);
+                embedded.try_for_each(|address| trial.check_address(url, address))
+            });
+            verdicts.reduce(Result::or).unwrap_or(Ok(()))
+        });
+    }
+
+    fn try_url(&self, hop: Admitted) -> Admitted {
+        self.try_out(&hop, |trial, url| trial.judge(url).map(drop));
+        hop
+    }
+
+    /// Asks the lists on trial about a hop, unless they have objected to its request already.
+    fn try_out(&self, hop: &Admitted, judge: impl FnOnce(&Ruleset, &Url) -> Result<(), Denial>) {
+        let url = hop.target.url();
+        if let Some(outcome) = hop.trial.as_ref().filter(|it| it.get().is_none())
+            && let Some(trial) = self.rules.current().trial()
+            && let Err(denial) = judge(trial, url)
+        {
+            let (cause, host) = (denial.with_file(), host::of(url).into());
+            trace!(
+                step = "trial",
+                "a report-only list would refuse it: {cause}"
+            );
+            let _ = outcome.set(WouldRefuse { cause, host });
+        }
+    }
+
     fn check_host(&self, target: Target) -> Result<Target, Refusal> {
         // A name is judged by its addresses, when it is dialled.
         if let Some(address) = host::address_of(target.url()) {
@@ -194,7 +241,17 @@ fn trace_address(address: IpAddr, refusal: Option<&Refusal>) {
 
 impl Admitted {
     pub(crate) fn target(&self) -> &Target {
-        &self.0
+        &self.target
+    }
+
+    pub(crate) fn trial(&self) -> Option<&TrialOutcome> {
+        self.trial.as_ref()
+    }
+
+    /// A further hop of the same request.
+    fn leading_to(&self, target: Target) -> Self {
+        let trial = self.trial.clone();
+        Self { target, trial }
     }
 }
 

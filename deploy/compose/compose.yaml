@@ -21,6 +21,7 @@ services:
       CAMOD_MAX_SIZE: "10240"
       CAMOD_TIMEOUT: 10s
       CAMOD_MAX_REDIRECTS: "5"
+      CAMOD_LIST_DIR: /var/lib/camod/lists
       CAMOD_ACCESS_LOG: "true"
       # Nothing else serves images while this one finishes its downloads.
       CAMOD_SHUTDOWN_TIMEOUT: 2s
@@ -28,9 +29,14 @@ services:
       CAMOD_CACHE_SIZE: 64MiB
       CAMOD_MAX_REQUESTS: "160"
       CAMOD_MAX_CONNECTIONS: "250"
+    volumes:
+      - camod-state:/var/lib/camod
     mem_limit: 512m
     cpus: 1
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     restart: unless-stopped
+
+volumes:
+  camod-state:

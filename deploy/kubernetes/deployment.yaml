@@ -26,6 +26,7 @@ spec:
           args:
             - --key-file=/etc/camod/keys/keys
             - --filter-ruleset=/etc/camod/rules/rules.txt
+            - --list-dir=/var/lib/camod/lists
             - --reload-interval=10s
             - --metrics-listen=:9090
             - --shutdown-delay=5s
@@ -62,11 +63,15 @@ spec:
           volumeMounts:
             - {name: keys, mountPath: /etc/camod/keys, readOnly: true}
             - {name: rules, mountPath: /etc/camod/rules, readOnly: true}
+            - {name: camod-state, mountPath: /var/lib/camod}
       volumes:
         - name: keys
           secret: {secretName: camod-keys}
         - name: rules
           configMap: {name: camod-rules}
+        # It outlasts the container. To outlast the pod too, use a claim, which replicas may share.
+        - name: camod-state
+          emptyDir: {sizeLimit: 1Gi}
 ---
 apiVersion: v1
 kind: Service

@@ -21,6 +21,7 @@ spec:
             - {name: CAMOD_LISTEN, value: "127.0.0.1:8080"}
             - {name: CAMOD_KEY_FILE, value: /etc/camod/keys}
             - {name: CAMOD_FILTER_RULESET, value: /etc/camod/rules.txt}
+            - {name: CAMOD_LIST_DIR, value: /var/lib/camod/lists}
             - {name: CAMOD_RELOAD_INTERVAL, value: 10s}
             - {name: CAMOD_PATH_PREFIX, value: /camo}
             - {name: CAMOD_MAX_SIZE, value: "10240"}
@@ -48,6 +49,7 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: camod, mountPath: /etc/camod, readOnly: true}
+            - {name: camod-state, mountPath: /var/lib/camod}
       containers:
         # Stands for your app, which passes /camo/ on to 127.0.0.1:8080.
         - name: app
@@ -60,3 +62,6 @@ spec:
             sources:
               - secret: {name: camod-keys}
               - configMap: {name: camod-rules}
+        # It outlasts the container. To outlast the pod too, use a claim, which replicas may share.
+        - name: camod-state
+          emptyDir: {sizeLimit: 1Gi}

@@ -34,6 +34,7 @@ pub(super) fn matters_to(subcommand: &str, flag: &Arg) -> bool {
         | "filter-ruleset"
         | "max-size"
         | "sites"
+        | "list-dir"
         | "allow-content-video"
         | "allow-content-audio"
         | "no-sniff"

@@ -41,7 +41,7 @@ pub(super) struct Flags {
     #[arg(long, value_name = "HOST:PORT", global = true)]
     pub(super) listen: Option<Optional<ListenAddress>>,
 
-    /// A file of go-camo, Nutch or Capek rules, or a block list's file or URL; repeatable. With the prefix except: it names what no list refuses, and with domains: its bare names cover their subdomains
+    /// A file of go-camo, Nutch or Capek rules, or a block list's file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) filter_ruleset: Vec<PathBuf>,
 
@@ -116,7 +116,7 @@ pub(super) struct FetchFlags {
                   refused. Exits with 0 if all are accepted, 1 if any is refused, and 2 for a bad ruleset."
 )]
 pub(super) struct CheckFlags {
-    /// A file of rules, or the URL of a list; repeatable. It takes except: and domains:, and the prefix camo:, nutch:, capek: or blocklist: forces a format
+    /// A file of rules, or the URL of a list; repeatable. It takes except:, domains: and report-only:, and the prefix camo:, nutch:, capek: or blocklist: forces a format
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) filter_ruleset: Vec<PathBuf>,
 
@@ -434,6 +434,10 @@ pub(super) struct ProcessFlags {
     /// Download the block lists that are given as URLs this often; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = values::duration)]
     pub(super) list_refresh: Duration,
+
+    /// Keep the last good copy of each downloaded list in this folder, and start from it
+    #[arg(long, value_name = "DIR", value_parser = values::path())]
+    pub(super) list_dir: Option<PathBuf>,
 
     /// After SIGTERM, keep serving for this long while /healthcheck gives 503
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]

@@ -21,7 +21,7 @@ const CAMOD_MAN_START: &str = r".SH SYNOPSIS
 .RI [ flag ...]
 .br
 .B camod
-.BR fetch | check | healthcheck | robots
+.BR fetch | check | report | healthcheck | robots
 .RI [ flag ...]
 .RI [ url ...]
 .SH DESCRIPTION

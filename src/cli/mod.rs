@@ -30,6 +30,7 @@ use tracing::error;
 use crate::VERSION;
 use crate::proxy::{Proxy, Resources};
 use crate::server::Process;
+use crate::subscriptions::RuleSources;
 use crate::telemetry::{Log, log};
 use crate::upstream::Pacer;
 use flags::{CamodCommand, Flags};
@@ -82,14 +83,15 @@ fn serve(flags: &Flags, matches: &ArgMatches) -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run_proxy(process: Process, flags: &Flags, matches: &ArgMatches, log: &Log) -> CliResult {
-    warnings::warn_at_start(flags);
+fn run_proxy(mut process: Process, flags: &Flags, matches: &ArgMatches, log: &Log) -> CliResult {
+    warnings::warn_at_start(flags, matches);
     let server = settings::server(flags, process.inherits_tls_socket())?;
     let keys = settings::keyring(&flags.keys)?;
-    let rule_sources = Arc::new(settings::rule_sources(
-        &settings::rule_names(flags, matches)?,
-        flags,
-    )?);
+    let sources = settings::rule_sources(&settings::rule_names(flags, matches)?, flags);
+    let Some(opened) = process.unless_stopped(move || RuleSources::open(sources))? else {
+        return Ok(());
+    };
+    let rule_sources = Arc::new(opened?);
     let resources = Resources {
         keys,
         rules: settings::rules(Arc::clone(&rule_sources))?,

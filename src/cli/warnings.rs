@@ -2,14 +2,15 @@
 
 use std::env;
 
-use clap::{Arg, CommandFactory};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, CommandFactory};
 use tracing::warn;
 
 use super::flags::Flags;
 use super::{environment, node_camo};
 
 /// Warns of the mistakes that bear on which images are served.
-pub(super) fn warn_of_settings(flags: &Flags) {
+pub(super) fn warn_of_settings(flags: &Flags, matches: &ArgMatches) {
     if let Some(key) = &flags.keys.key {
         let bytes = key.as_encoded_bytes();
         for (place, byte) in [("starts with", bytes.first()), ("ends in", bytes.last())] {
@@ -27,6 +28,13 @@ pub(super) fn warn_of_settings(flags: &Flags) {
         warn!("CAMO_KEY and node camo's other variables are ignored, since another key is set");
     }
     let command = Flags::command();
+    for flag in command.get_arguments() {
+        let is_given =
+            matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
+        for warning in about_overruled(flag.get_long().unwrap_or_default(), is_given) {
+            warn!("{warning}");
+        }
+    }
     let known = Vec::from_iter(
         command
             .get_arguments()
@@ -45,9 +53,25 @@ pub(super) fn warn_of_settings(flags: &Flags) {
     }
 }
 
+/// A warning for each variable of a flag that is set, and loses to another or to the flag itself.
+/// `CAMOD_` ones are meant to lose, but not that of the rules, which a flag seems to add to.
+pub(super) fn about_overruled(flag: &str, is_given: bool) -> Vec<String> {
+    let mut set = environment::variables(flag);
+    set.retain(|name| environment::value(name).is_some());
+    let mut sources = is_given.then(|| format!("--{flag}")).into_iter().chain(set);
+    let (winner, is_of_rules) = (sources.next().unwrap_or_default(), flag == "filter-ruleset");
+    let advice = match is_of_rules {
+        true if is_given => ", and so are its rules; to keep them, repeat the flag for each",
+        true => ", and so are its rules; to keep them, add them to that, after a comma",
+        false => "",
+    };
+    let losers = sources.filter(|name| is_of_rules || name.starts_with("GOCAMO_"));
+    Vec::from_iter(losers.map(|name| format!("{name} is overruled by {winner}{advice}")))
+}
+
 /// Warns of those, and of the mistakes that only a running proxy has.
-pub(super) fn warn_at_start(flags: &Flags) {
-    warn_of_settings(flags);
+pub(super) fn warn_at_start(flags: &Flags, matches: &ArgMatches) {
+    warn_of_settings(flags, matches);
     if flags.process.prof {
         warn!("--prof does nothing: docs/performance.md tells how to profile camod");
     }

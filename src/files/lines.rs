@@ -92,16 +92,30 @@ impl<'a> Lines<'a> {
 
     /// Visits each line that is not blank, trimmed. Bytes that are not UTF-8 arrive as U+FFFD, since
     /// they do no harm in a comment.
-    pub(crate) fn for_each(mut self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
-        while let Some((number, bytes)) = self.next_bytes()? {
+    pub(crate) fn for_each(self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
+        self.for_each_sized(|line, is_whole| is_whole.then(|| visit(line)).is_some())
+    }
+
+    /// The same, with whether each line is whole. Of one that is too long, `visit` gets the start, and
+    /// says whether to go on.
+    pub(crate) fn for_each_sized(
+        mut self,
+        mut visit: impl FnMut(Line, bool) -> bool,
+    ) -> Result<(), ReadError> {
+        loop {
+            let (number, bytes, is_whole) = match self.next_bytes() {
+                Ok(None) => return Ok(()),
+                Ok(Some((number, bytes))) => (number, bytes, true),
+                Err(ReadError::LongLine(number)) => (number, self.line.as_slice(), false),
+                Err(error) => return Err(error),
+            };
             let text = str::from_utf8(bytes);
             let text = text.map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
             let text = text.trim();
-            if !text.is_empty() {
-                visit(Line { number, text });
+            if (!text.is_empty() || !is_whole) && !visit(Line { number, text }, is_whole) {
+                return Err(ReadError::LongLine(number));
             }
         }
-        Ok(())
     }
 }
 

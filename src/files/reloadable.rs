@@ -24,6 +24,9 @@ const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(60);
 /// A function that reads a value from its files.
 type ReadFn<T> = dyn Fn() -> Result<T, BoxError> + Send + Sync;
 
+/// A check of a new value, which is given the old one first.
+type CheckFn<T> = fn(&T, &T) -> Result<(), String>;
+
 /// A value that is read from files. Requests read it without a lock, and a reload replaces it
 /// whole.
 pub(crate) struct Reloadable<T> {
@@ -32,6 +35,7 @@ pub(crate) struct Reloadable<T> {
     paths: Vec<PathBuf>,
     /// `None` for a fixed value, which has no files.
     read: Option<Box<ReadFn<T>>>,
+    check_change: CheckFn<T>,
     history: Mutex<ReloadHistory>,
 }
 
@@ -82,8 +86,15 @@ impl<T> Reloadable<T> {
             version: 0.into(),
             paths: Vec::new(),
             read: None,
+            check_change: |_, _| Ok(()),
             history: Mutex::default(),
         }
+    }
+
+    /// Makes a reload fail if `check` does.
+    pub(crate) fn checking_changes(mut self, check: CheckFn<T>) -> Self {
+        self.check_change = check;
+        self
     }
 
     pub(crate) fn current(&self) -> Guard<Arc<T>> {
@@ -114,24 +125,24 @@ impl<T> Reloadable<T> {
         if trigger == ReloadTrigger::Timer && !has_changed {
             return None;
         }
-        Some(
-            match self.read_settled(read, &mut seen, &history.in_force, trigger) {
-                Ok(value) => {
-                    *history = ReloadHistory {
-                        in_force: seen,
-                        failed: None,
-                    };
-                    let old = self.current.swap(value.into());
-                    self.version.fetch_add(1, Ordering::Release);
-                    retire(old);
-                    Ok(())
-                }
-                Err(failure) => {
-                    history.failed = Some((seen, Instant::now()));
-                    Err(failure)
-                }
-            },
-        )
+        let outcome = self.read_settled(read, &mut seen, &history.in_force, trigger);
+        let checked = |new| Ok((self.check_change)(&self.current(), &new).map(|()| new)?);
+        Some(match outcome.and_then(checked) {
+            Ok(value) => {
+                *history = ReloadHistory {
+                    in_force: seen,
+                    failed: None,
+                };
+                let old = self.current.swap(value.into());
+                self.version.fetch_add(1, Ordering::Release);
+                retire(old);
+                Ok(())
+            }
+            Err(failure) => {
+                history.failed = Some((seen, Instant::now()));
+                Err(failure)
+            }
+        })
     }
 
     /// Reads the files, and again if they changed meanwhile, since half a file would be half the

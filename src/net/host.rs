@@ -6,6 +6,7 @@ use std::iter;
 use std::net::IpAddr;
 
 use idna::AsciiDenyList;
+use memchr::{memchr, memrchr};
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
@@ -92,14 +93,21 @@ pub(crate) fn and_parents(name: &str) -> impl Iterator<Item = &str> {
 /// The host in the text of a URL that has been normalised already, as by a browser. It costs a fraction
 /// of a parse. `None` unless it looks like a name or an address.
 pub(crate) fn in_text(url: &str) -> Option<&str> {
-    let after_scheme =
-        url.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "+-.".contains(c));
-    let after_scheme = after_scheme.strip_prefix("://")?;
-    let authority = after_scheme.split(['/', '?', '#', '\\']).next()?;
-    let with_port = authority.rsplit(['@']).next()?;
+    // Bytes are searched much faster than characters.
+    let is_scheme = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.');
+    let rest = url.get(url.bytes().position(|byte| !is_scheme(byte))?..)?;
+    let rest = rest.strip_prefix("://")?;
+    let end = rest
+        .bytes()
+        .position(|byte| matches!(byte, b'/' | b'?' | b'#' | b'\\'));
+    let authority = rest.get(..end.unwrap_or(rest.len()))?;
+    let with_port = authority.get(memrchr(b'@', authority.as_bytes()).map_or(0, |at| at + 1)..)?;
     match with_port.strip_prefix('[') {
         Some(address) => (address.split(']').next()).filter(|it| it.parse::<IpAddr>().is_ok()),
-        None => Some(without_root(with_port.split([':']).next()?)).filter(|name| is_name(name)),
+        None => {
+            let end = memchr(b':', with_port.as_bytes()).unwrap_or(with_port.len());
+            Some(without_root(with_port.get(..end)?)).filter(|name| is_name(name))
+        }
     }
 }
 

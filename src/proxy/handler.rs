@@ -121,6 +121,7 @@ impl Proxy {
         record.target(signed.target());
         let file_name = FileName::of(signed.target().url().path());
         let admitted = self.admission.admit(signed)?;
+        record.on_trial(admitted.trial());
         if let Some(robot_check) = &mut robot_check {
             robot_check.admit(admitted.target())?;
         }

@@ -9,7 +9,7 @@ use aho_corasick::AhoCorasick;
 use regex::bytes::Regex;
 use tracing::warn;
 
-use super::classifier::AgentClass;
+use super::classifier::{AgentClass, is_persons_app};
 use super::file;
 use super::published::{Directive, Groups};
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line};
@@ -111,7 +111,9 @@ impl RobotRules {
             .flat_map(|texts| texts.find_overlapping_iter(agent));
         let verdicts = found.filter_map(|found| {
             let (verdict, is_name) = self.text_verdicts.get(found.pattern().as_usize())?;
-            (!is_name || stands_alone(agent, found.range())).then_some(verdict)
+            // Lists name editors such as `Code` for their agents, which people use too.
+            let is_named = || stands_alone(agent, found.range()) && !is_persons_app(agent, class);
+            (!is_name || is_named()).then_some(verdict)
         });
         let by_text = verdicts.min_by_key(|verdict| verdict.line);
         let mut earlier = self

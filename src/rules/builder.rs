@@ -19,11 +19,14 @@ pub(super) struct RulesetBuilder<'a> {
     pub(super) prefixes: Prefixes,
     pub(super) file_number: u16,
     pub(super) keeps_quotes: bool,
+    /// Whether entries are counted and not kept.
+    pub(super) only_counts: bool,
 }
 
 impl RulesetBuilder<'_> {
     pub(super) fn add<'a>(&mut self, line: Line<'a>, rule: &Rule) -> Result<(), Diagnostic<'a>> {
         let source = self.count_rule(line);
+        self.file.allow_count += usize::from(rule.action == Action::Allow);
         let added = match rule.action {
             Action::Allow => self.ruleset.allow.add(rule, source),
             Action::Deny => self.ruleset.deny.add(rule, source),
@@ -38,6 +41,10 @@ impl RulesetBuilder<'_> {
         entry: Entry,
     ) -> Result<(), Diagnostic<'a>> {
         let source = self.count_rule(line);
+        self.file.entry_count += usize::from(placement != Placement::OwnException);
+        if self.only_counts {
+            return Ok(());
+        }
         self.ruleset
             .lists
             .add(placement, entry, source)

@@ -24,6 +24,11 @@ pub(crate) struct LoadedFile {
     pub(crate) name: Arc<str>,
     pub(crate) format: Format,
     pub(crate) rule_count: usize,
+    pub(super) allow_count: usize,
+    /// Whether it has no text at all, not even a comment.
+    pub(super) is_blank: bool,
+    /// The entries that refuse, or in an `except:` file all of them.
+    pub(super) entry_count: usize,
     /// The lines of a block list that are well formed, and cannot apply to an image.
     pub(crate) not_for_images: usize,
     /// The bare names of a block list that do not cover their subdomains.
@@ -53,7 +58,9 @@ pub(crate) struct Prefixes {
     /// `None` to tell it from the lines.
     pub(crate) format: Option<Format>,
     /// `except:`
-    pub(super) is_except: bool,
+    pub(crate) is_except: bool,
+    /// `report-only:`
+    pub(super) is_trial: bool,
     /// `domains:`
     pub(super) covers_subdomains: bool,
     /// `http://` or `https://`
@@ -71,6 +78,7 @@ impl RuleFile {
             };
             match &*String::from_utf8_lossy(prefix).to_ascii_lowercase() {
                 "except" => prefixes.is_except = true,
+                "report-only" => prefixes.is_trial = true,
                 "domains" => prefixes.covers_subdomains = true,
                 other
                     if prefixes.format.is_none()

@@ -1,7 +1,7 @@
 //! Builds a ruleset from files, and gathers all that is wrong with them.
 
 use super::builder::{RulesetBuilder, TOO_MANY};
-use super::file::{LoadedFile, Prefixes, RuleFile};
+use super::file::{Format, LoadedFile, Prefixes, RuleFile};
 use super::format;
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
@@ -10,12 +10,18 @@ use crate::files::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
 const ALLOW_MEETS_LIST: &str = "`allow` rules refuse every URL that they do not name, and lift no entry of this block list; to undo a false positive, use `except:FILE` instead";
 
 /// The error for a name that holds a URL, and does not start as one.
-const MISTYPED_URL: &str = "this is no file, and a list's URL starts with http:// or https://, after any `except:` or `domains:`";
+const MISTYPED_URL: &str = "this is no file, and a list's URL starts with http:// or https://, after any `report-only:`, `except:` or `domains:`";
+
+/// The advice for a list that has `@@` lines and no others.
+const ONLY_EXCEPTIONS: &str = "its `@@` lines lift only entries of the same file, and it has none; to lift those of other lists, give it the prefix `except:`";
 
 /// A ruleset under construction, with the warnings and errors of its files.
 #[derive(Default)]
 pub(crate) struct Loader {
     ruleset: Ruleset,
+    /// The rules of the `report-only:` files.
+    trial: Ruleset,
+    only_counts: bool,
     warnings: Diagnostics,
     errors: Diagnostics,
     keeps_quotes: bool,
@@ -42,6 +48,21 @@ impl Loader {
         self.finish()
     }
 
+    /// The number of entries in a list that would load. It builds nothing, so it takes little memory.
+    pub(crate) fn count_entries(
+        name: &str,
+        prefixes: Prefixes,
+        content: Result<Rereadable, ReadError>,
+    ) -> Result<usize, Diagnostics> {
+        let mut loader = Self {
+            only_counts: true,
+            ..Self::default()
+        };
+        loader.read(name, prefixes, content);
+        let (rules, _) = loader.finish()?;
+        Ok(rules.all_files().map(|(file, _)| file.entry_count).sum())
+    }
+
     pub(crate) fn read_file(&mut self, RuleFile { path, prefixes }: &RuleFile) {
         let name = path.to_string_lossy();
         let problem = match prefixes.is_download {
@@ -63,13 +84,13 @@ impl Loader {
         prefixes: Prefixes,
         content: Result<Rereadable, ReadError>,
     ) {
-        let Ok(number) = u16::try_from(self.ruleset.files.len()) else {
+        let Ok(number) = u16::try_from(self.rules_for(prefixes).files.len()) else {
             return self
                 .errors
                 .push(|| FileDiagnostic::about_file(name, "there are too many files"));
         };
         match content.and_then(|content| self.parse(name, number, prefixes, content)) {
-            Ok(file) => self.ruleset.files.push(file),
+            Ok(file) => self.rules_for(prefixes).files.push(file),
             Err(error) => self.errors.push(|| FileDiagnostic::about_file(name, error)),
         }
         if self.ruleset.lists.count() > 0 {
@@ -79,7 +100,13 @@ impl Loader {
 
     pub(crate) fn finish(mut self) -> Result<(Ruleset, Diagnostics), Diagnostics> {
         let list = self.first_list.as_deref();
-        if self.ruleset.lists.flush().is_err() {
+        if self
+            .ruleset
+            .lists
+            .flush()
+            .and(self.trial.lists.flush())
+            .is_err()
+        {
             self.errors
                 .push(|| FileDiagnostic::about_file(list.unwrap_or_default(), TOO_MANY));
         }
@@ -87,9 +114,19 @@ impl Loader {
             self.warnings
                 .push(|| FileDiagnostic::about_file(list, ALLOW_MEETS_LIST));
         }
+        if !self.trial.files.is_empty() {
+            self.ruleset.put_on_trial(self.trial);
+        }
         match self.errors.len() {
             0 => Ok((self.ruleset, self.warnings)),
             _ => Err(self.errors),
+        }
+    }
+
+    fn rules_for(&mut self, prefixes: Prefixes) -> &mut Ruleset {
+        match prefixes.is_trial {
+            true => &mut self.trial,
+            false => &mut self.ruleset,
         }
     }
 
@@ -101,15 +138,21 @@ impl Loader {
         mut content: Rereadable,
     ) -> Result<LoadedFile, ReadError> {
         let detected = format::detect(content.lines()?, prefixes)?;
-        let (earlier_errors, earlier_entries) = (self.errors.len(), self.ruleset.lists.count());
+        let earlier_errors = self.errors.len();
         let mut builder = RulesetBuilder {
-            ruleset: &mut self.ruleset,
+            ruleset: match prefixes.is_trial {
+                true => &mut self.trial,
+                false => &mut self.ruleset,
+            },
             errors: &mut self.errors,
             warnings: &mut self.warnings,
             file: LoadedFile {
                 name: name.into(),
                 format: detected.format,
                 rule_count: 0,
+                allow_count: 0,
+                is_blank: true,
+                entry_count: 0,
                 not_for_images: 0,
                 exact_names: 0,
                 quotes: Vec::new(),
@@ -117,32 +160,48 @@ impl Loader {
             prefixes,
             file_number,
             keeps_quotes: self.keeps_quotes,
+            only_counts: self.only_counts,
         };
         if let Some(problem) = detected.problem(prefixes) {
             builder.fail_file(problem);
             return Ok(builder.file);
         }
         let mut parser = detected.parser(&mut builder);
-        content.lines()?.for_each(|line| {
+        content.lines()?.for_each_sized(|line, is_whole| {
+            builder.file.is_blank = false;
+            if !is_whole {
+                return parser.skip_overlong(line, &mut builder);
+            }
             if let Err(diagnostic) = parser.read(line, &mut builder) {
                 builder.fail(|| FileDiagnostic::about_line(name, line, &diagnostic));
             }
+            true
         })?;
         if builder.errors.len() == earlier_errors {
             parser.finish(&mut builder);
         }
         builder.flush();
-        let has_entries = match prefixes.is_except {
-            true => builder.has_rules(),
-            false => builder.ruleset.lists.count() > earlier_entries,
-        };
         if builder.errors.len() == earlier_errors {
-            if prefixes.is_download && !has_entries {
-                builder.fail_file("the download holds no entries");
-            } else if !builder.has_rules() {
-                builder.warn_of_file("the file holds no rules");
-            }
+            check_content(&mut builder);
         }
         Ok(builder.file)
+    }
+}
+
+/// Fails a download that would do nothing, and warns of a file that would.
+fn check_content(builder: &mut RulesetBuilder) {
+    let (prefixes, has_entries) = (builder.prefixes, builder.file.entry_count > 0);
+    let has_only_exceptions =
+        builder.file.format == Format::Blocklist && builder.has_rules() && !has_entries;
+    match prefixes.is_download && !prefixes.is_except && !has_entries {
+        true if has_only_exceptions => {
+            builder.fail_file(&format!("the download holds no entries: {ONLY_EXCEPTIONS}"))
+        }
+        true => builder.fail_file("the download holds no entries"),
+        false if has_only_exceptions => {
+            builder.warn_of_file(&format!("the file does nothing: {ONLY_EXCEPTIONS}"))
+        }
+        false if !builder.has_rules() => builder.warn_of_file("the file holds no rules"),
+        false => {}
     }
 }

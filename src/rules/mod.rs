@@ -26,7 +26,7 @@ pub(crate) use file::{LoadedFile, Prefixes, RuleFile};
 pub(crate) use load::Loader;
 pub(crate) use ruleset::Ruleset;
 pub(crate) use target_glob::TargetGlob;
-pub(crate) use verdict::{Approval, Denial};
+pub(crate) use verdict::Denial;
 
 #[cfg(test)]
 mod tests;

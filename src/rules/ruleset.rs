@@ -7,7 +7,7 @@ use http::HeaderValue;
 use url::Url;
 
 use super::capek::CapekRules;
-use super::file::LoadedFile;
+use super::file::{Format, LoadedFile};
 use super::index::{IndexQuery, RuleIndex};
 use super::lists::{BlockLists, ListQuery};
 use super::path::NormalisedPath;
@@ -27,6 +27,8 @@ pub(crate) struct Ruleset {
     pub(super) identity: RobotIdentity,
     /// The files, by the number that a [`RuleLocation`] holds.
     pub(super) files: Vec<LoadedFile>,
+    /// The rules of the `report-only:` files. They judge what these have accepted.
+    pub(super) trial: Option<Box<Ruleset>>,
 }
 
 /// The `User-Agent` that Capek files give the proxy.
@@ -110,8 +112,41 @@ impl Ruleset {
         self.identity.header.as_ref()
     }
 
-    pub(crate) fn files(&self) -> &[LoadedFile] {
-        &self.files
+    pub(crate) fn trial(&self) -> Option<&Self> {
+        self.trial.as_deref()
+    }
+
+    /// The files in force and then those on trial, each with whether it is on trial.
+    pub(crate) fn all_files(&self) -> impl Iterator<Item = (&LoadedFile, bool)> {
+        let on_trial = self.trial().into_iter().flat_map(|trial| &trial.files);
+        let in_force = self.files.iter().map(|file| (file, false));
+        in_force.chain(on_trial.map(|file| (file, true)))
+    }
+
+    /// Takes a trial, which then refuses what it would if it were in force beside these rules.
+    pub(super) fn put_on_trial(&mut self, mut trial: Self) {
+        self.lists.share_exceptions(&mut trial.lists);
+        // Further allow rules could only let more through.
+        if self.allow_count() > 0 {
+            trial.allow = RuleIndex::default();
+        }
+        self.trial = Some(trial.into());
+    }
+
+    /// Fails if `new` would admit every host since a file has been emptied, as by a failed copy.
+    pub(crate) fn check_successor(&self, new: &Self) -> Result<(), String> {
+        let took_last_allow = |old: &LoadedFile| match old.format {
+            Format::Capek => old.rule_count > 0 && new.capek_files.is_empty(),
+            _ => old.allow_count > 0 && new.allow_count() == 0,
+        };
+        let mut pairs = self.files.iter().zip(&new.files);
+        match pairs.find(|(old, new)| new.is_blank && took_last_allow(old)) {
+            None => Ok(()),
+            Some((file, _)) => Err(format!(
+                "{} is empty, which would take away the last rule that allows, and so allow every host; if that is meant, leave a comment in it",
+                file.name
+            )),
+        }
     }
 
     pub(crate) fn file_of(&self, source: RuleLocation) -> Option<&LoadedFile> {
@@ -166,7 +201,10 @@ impl Ruleset {
     }
 
     fn denial(&self, cause: DenialCause) -> Denial {
-        let file = cause.source().and_then(|source| self.file_of(source));
+        let file = match cause.source() {
+            Some(source) => self.file_of(source),
+            None => self.files.iter().find(|file| file.allow_count > 0),
+        };
         Denial {
             cause,
             file: file.map(|file| Arc::clone(&file.name)).unwrap_or_default(),
@@ -194,6 +232,14 @@ impl Ruleset {
             .and_then(|source| cite("allowed", source));
         let allowance = allowance.unwrap_or_else(|| "no rule matches".into());
         Vec::from_iter(rewrites.chain([allowance])).join(" ; ")
+    }
+
+    /// What the trial says of a URL that these rules accept, if it would refuse it.
+    pub(crate) fn explain_trial(&self, url: &Url) -> Option<String> {
+        let trial = self.trial()?;
+        let denial = trial.judge(url).err()?;
+        let cause = trial.with_quote(denial.with_file(), denial.cause.source());
+        Some(format!("a report-only list would refuse it: {cause}"))
     }
 
     fn with_quote(&self, text: String, source: Option<RuleLocation>) -> String {

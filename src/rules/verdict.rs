@@ -50,6 +50,14 @@ impl DenialCause {
 }
 
 impl Denial {
+    /// The cause, with a file even if no single rule is to blame.
+    pub(crate) fn with_file(&self) -> String {
+        match self.cause {
+            DenialCause::NotAllowed => format!("no allow rule of {} matches", self.file),
+            _ => self.to_string(),
+        }
+    }
+
     pub(crate) fn without_folder(&self) -> Self {
         Self {
             cause: self.cause,

@@ -7,7 +7,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+use http::header::{
+    ACCEPT_ENCODING, CONTENT_LENGTH, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED,
+    TRANSFER_ENCODING,
+};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
@@ -20,7 +23,7 @@ use crate::files::ReadError;
 use crate::net::{Guard, host};
 use crate::target::Target;
 use crate::upstream::{Egress, NameKind, Resolved, look_up, root_cause, tls_config};
-use crate::util::{BoxError, runtime};
+use crate::util::{BoxError, mapped, runtime};
 
 /// The limit on a list, in bytes, packed or unpacked.
 pub(super) const MAX_LIST_SIZE: u64 = 128 << 20;
@@ -32,13 +35,14 @@ const MAX_REDIRECTS: usize = 5;
 /// The error for a redirect that those checks refuse.
 const REFUSED_REDIRECT: &str = "it redirects to an address that may not be dialled";
 
-/// A copy of a list. The default stands for none.
-#[derive(Default)]
+/// A copy of a list.
 pub(super) struct Download {
     /// As it was sent, and so perhaps gzipped.
     pub(super) body: Vec<u8>,
     /// The headers that ask whether it has changed.
-    conditions: HeaderMap,
+    pub(super) conditions: HeaderMap,
+    /// Whether the connection closed in the middle of a line, with no framing to show that as the end.
+    pub(super) may_be_cut: bool,
 }
 
 /// The client for one list.
@@ -73,11 +77,11 @@ impl Downloader {
     }
 
     /// A new copy, or `None` if the server says that `old` still holds. It runs a runtime of its own.
-    pub(super) fn download(&self, old: &Download) -> Result<Option<Download>, BoxError> {
+    pub(super) fn download(&self, old: Option<&Download>) -> Result<Option<Download>, BoxError> {
         runtime::block_on(self.get(old))?
     }
 
-    async fn get(&self, old: &Download) -> Result<Option<Download>, BoxError> {
+    async fn get(&self, old: Option<&Download>) -> Result<Option<Download>, BoxError> {
         let (egress, checks) = (
             Arc::clone(&self.egress),
             HopChecks {
@@ -101,12 +105,13 @@ impl Downloader {
             .build()?;
         // reqwest's own message holds the whole URL.
         let without_url = |error: reqwest::Error| root_cause(&error.without_url());
-        let request = client.get(self.url.clone()).headers(old.conditions.clone());
+        let asked = old.map(|old| old.conditions.clone()).unwrap_or_default();
+        let request = client.get(self.url.clone()).headers(asked.clone());
         let request = request.header(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         let mut response = request.send().await.map_err(without_url)?;
         match response.status() {
             StatusCode::OK => {}
-            StatusCode::NOT_MODIFIED if !old.conditions.is_empty() => return Ok(None),
+            StatusCode::NOT_MODIFIED if !asked.is_empty() => return Ok(None),
             other => return Err(format!("the server answered {}", other.as_u16()).into()),
         }
         let validators = [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)];
@@ -126,20 +131,37 @@ impl Downloader {
             validators.into_iter().filter_map(condition).collect(),
             Vec::new(),
         );
+        let is_framed = [CONTENT_LENGTH, TRANSFER_ENCODING]
+            .iter()
+            .any(|name| response.headers().contains_key(name));
         while (body.len() as u64).saturating_add(response.content_length().unwrap_or(0))
             <= MAX_LIST_SIZE
         {
             match response.chunk().await.map_err(without_url)? {
-                Some(chunk) => body.extend_from_slice(&chunk),
-                None if body.is_empty() => return Err("the body is empty".into()),
+                Some(chunk) => {
+                    mapped::reserve(&mut body, chunk.len());
+                    body.extend_from_slice(&chunk);
+                }
                 None => {
-                    body.shrink_to_fit();
-                    return Ok(Some(Download { body, conditions }));
+                    let may_be_cut = !is_framed && !ends_whole(&body);
+                    return Ok(Some(Download {
+                        body,
+                        conditions,
+                        may_be_cut,
+                    }));
                 }
             }
         }
         Err(ReadError::LargeDownload(MAX_LIST_SIZE).into())
     }
+}
+
+/// Whether a body ends with a line, in UTF-8 or UTF-16, or is gzip, which shows a cut by itself.
+fn ends_whole(body: &[u8]) -> bool {
+    matches!(
+        body,
+        [] | [0x1f, 0x8b, ..] | [.., b'\n' | b'\r'] | [.., b'\n' | b'\r', 0]
+    )
 }
 
 impl HopChecks {

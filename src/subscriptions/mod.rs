@@ -1,5 +1,6 @@
 //! The sources of the rules: files, and block lists that are downloaded and kept fresh.
 
+mod copies;
 mod download;
 mod subscription;
 
@@ -7,14 +8,27 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 
+use tracing::warn;
+
 use crate::files::Diagnostics;
 use crate::net::Guard;
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::util::BoxError;
 use subscription::Subscription;
 
+/// The operator's choices for the sources.
+pub(crate) struct Settings {
+    pub(crate) files: Vec<RuleFile>,
+    pub(crate) guard: Guard,
+    pub(crate) list_dir: Option<PathBuf>,
+}
+
 /// All that `--filter-ruleset` names, in its order.
-pub(crate) struct RuleSources(Vec<RuleSource>);
+pub(crate) struct RuleSources {
+    sources: Vec<RuleSource>,
+    /// Whether a list began with its copy in the folder, and so has yet to be downloaded.
+    pub(crate) began_with_copy: bool,
+}
 
 /// One value of `--filter-ruleset`.
 enum RuleSource {
@@ -32,20 +46,56 @@ pub(crate) struct Refresh {
 }
 
 impl RuleSources {
-    /// Makes the first download of each list, and blocks meanwhile.
-    pub(crate) fn open(files: Vec<RuleFile>, guard: Guard) -> Result<Self, BoxError> {
-        let guard = Arc::new(guard);
-        let source = |file: RuleFile| match file.prefixes.is_download {
-            true => Ok(RuleSource::Download(
-                Subscription::new(&file, Arc::clone(&guard))?.into(),
-            )),
-            false => Ok::<_, BoxError>(RuleSource::File(file)),
-        };
-        let sources = Self(files.into_iter().map(source).collect::<Result<_, _>>()?);
-        match sources.refresh().failures {
-            failures if failures.is_empty() => Ok(sources),
-            failures => Err(failures.join("\n").into()),
+    /// Makes the first download of each list that has no copy, and blocks meanwhile.
+    pub(crate) fn open(settings: Settings) -> Result<Self, BoxError> {
+        if let Some(folder) = &settings.list_dir {
+            let failure =
+                |cause| format!("cannot write to --list-dir {}: {cause}", folder.display());
+            copies::prepare_folder(folder).map_err(failure)?;
         }
+        let sources = Self::with_copies(settings)?;
+        let failures = download_all(sources.subscriptions().filter(|it| !it.has_copy())).failures;
+        let failures = Vec::from_iter(failures.into_iter().chain(sources.save()));
+        match failures.is_empty() {
+            true => Ok(sources),
+            false => Err(failures.join("\n").into()),
+        }
+    }
+
+    /// Downloads every list for a command that runs once, and saves none. Gives the failures that a copy
+    /// has made up for.
+    pub(crate) fn open_once(settings: Settings) -> Result<(Self, Vec<String>), BoxError> {
+        let sources = Self::with_copies(settings)?;
+        let failures = download_all(sources.subscriptions()).failures;
+        let is_complete = sources.subscriptions().all(Subscription::has_copy);
+        match is_complete {
+            true => Ok((sources, failures)),
+            false => Err(failures.join("\n").into()),
+        }
+    }
+
+    fn with_copies(
+        Settings {
+            files,
+            guard,
+            list_dir,
+        }: Settings,
+    ) -> Result<Self, BoxError> {
+        let (guard, mut began_with_copy) = (Arc::new(guard), false);
+        let source = |file: RuleFile| {
+            if !file.prefixes.is_download {
+                return Ok::<_, BoxError>(RuleSource::File(file));
+            }
+            let list = Subscription::new(&file, Arc::clone(&guard), list_dir.as_deref())?;
+            list.restore();
+            began_with_copy |= list.has_copy();
+            Ok(RuleSource::Download(list.into()))
+        };
+        let sources = files.into_iter().map(source).collect::<Result<_, _>>()?;
+        Ok(Self {
+            sources,
+            began_with_copy,
+        })
     }
 
     pub(crate) fn paths(&self) -> Vec<PathBuf> {
@@ -53,7 +103,7 @@ impl RuleSources {
             RuleSource::File(file) => Some(file.path.clone()),
             RuleSource::Download(_) => None,
         };
-        self.0.iter().filter_map(path).collect()
+        self.sources.iter().filter_map(path).collect()
     }
 
     pub(crate) fn has_subscriptions(&self) -> bool {
@@ -67,7 +117,7 @@ impl RuleSources {
 
     /// Builds the rules from the files, and from the copy of each list that is at hand.
     pub(crate) fn load(&self, mut loader: Loader) -> Result<(Ruleset, Diagnostics), Diagnostics> {
-        for source in &self.0 {
+        for source in &self.sources {
             match source {
                 RuleSource::File(file) => loader.read_file(file),
                 RuleSource::Download(list) => list.read_into(&mut loader),
@@ -78,26 +128,36 @@ impl RuleSources {
 
     /// Downloads all lists at once, and blocks meanwhile.
     pub(crate) fn refresh(&self) -> Refresh {
-        let mut refresh = Refresh::default();
-        thread::scope(|scope| {
-            let start = |list| {
-                thread::Builder::new().spawn_scoped(scope, move || Subscription::refresh(list))
-            };
-            for download in Vec::from_iter(self.subscriptions().map(start)) {
-                let outcome = download.ok().and_then(|download| download.join().ok());
-                match outcome.unwrap_or_else(|| Err("no thread could download a list".into())) {
-                    Ok(is_new) => refresh.has_news |= is_new,
-                    Err(failure) => refresh.failures.push(failure),
-                }
-            }
-        });
+        let refresh = download_all(self.subscriptions());
+        self.save().for_each(|failure| warn!("{failure}"));
         refresh
     }
 
+    /// Brings the folder up to date. Gives why each copy that could not be written was not.
+    fn save(&self) -> impl Iterator<Item = String> {
+        self.subscriptions().filter_map(|list| list.save().err())
+    }
+
     fn subscriptions(&self) -> impl Iterator<Item = &Subscription> {
-        self.0.iter().filter_map(|source| match source {
+        self.sources.iter().filter_map(|source| match source {
             RuleSource::Download(list) => Some(&**list),
             RuleSource::File(_) => None,
         })
     }
+}
+
+fn download_all<'a>(lists: impl Iterator<Item = &'a Subscription>) -> Refresh {
+    let mut refresh = Refresh::default();
+    thread::scope(|scope| {
+        let start =
+            |list| thread::Builder::new().spawn_scoped(scope, move || Subscription::refresh(list));
+        for download in Vec::from_iter(lists.map(start)) {
+            let outcome = download.ok().and_then(|download| download.join().ok());
+            match outcome.unwrap_or_else(|| Err("no thread could download a list".into())) {
+                Ok(is_new) => refresh.has_news |= is_new,
+                Err(failure) => refresh.failures.push(failure),
+            }
+        }
+    });
+    refresh
 }

@@ -1,16 +1,24 @@
 //! One block list at a URL, and its latest good copy.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use arc_swap::ArcSwap;
+use arc_swap::ArcSwapOption;
+use tracing::{info, warn};
 use url::{Position, Url};
 
+use super::copies::CopyFile;
 use super::download::{Download, Downloader, MAX_LIST_SIZE};
 use crate::files::Rereadable;
 use crate::net::Guard;
 use crate::rules::{Loader, Prefixes, RuleFile};
 use crate::util::BoxError;
+
+/// The least number of entries of a list that may not lose nine tenths of them.
+const MIN_GUARDED_ENTRIES: usize = 100;
+const MAY_BE_CUT: &str =
+    "it ends in the middle of a line, and has no length to show that it is whole";
 
 /// A list that is downloaded.
 pub(super) struct Subscription {
@@ -19,12 +27,19 @@ pub(super) struct Subscription {
     prefixes: Prefixes,
     downloader: Downloader,
     /// Kept whole, since the rules are built anew when any source changes.
-    copy: ArcSwap<Download>,
+    copy: ArcSwapOption<Download>,
+    file: Option<CopyFile>,
+    /// Whether the file holds that copy.
+    is_saved: AtomicBool,
     is_stale: AtomicBool,
 }
 
 impl Subscription {
-    pub(super) fn new(file: &RuleFile, guard: Arc<Guard>) -> Result<Self, BoxError> {
+    pub(super) fn new(
+        file: &RuleFile,
+        guard: Arc<Guard>,
+        folder: Option<&Path>,
+    ) -> Result<Self, BoxError> {
         let typed = file.path.to_string_lossy();
         let before_query = typed.split('?').next().unwrap_or_default();
         // The secret of a second URL would be shown, and sent, as a part of the first.
@@ -39,17 +54,26 @@ impl Subscription {
         let url = Url::parse(&typed);
         let url =
             url.map_err(|cause| format!("a URL in --filter-ruleset cannot be parsed: {cause}"))?;
+        let name = format!(
+            "{}://{}",
+            url.scheme(),
+            &url[Position::BeforeHost..Position::AfterPath]
+        );
         Ok(Self {
-            name: format!(
-                "{}://{}",
-                url.scheme(),
-                &url[Position::BeforeHost..Position::AfterPath]
-            ),
+            file: folder
+                .map(|folder| CopyFile::new(folder, &url, &name))
+                .transpose()?,
+            name,
             prefixes: file.prefixes,
             downloader: Downloader::new(url, guard)?,
-            copy: ArcSwap::default(),
+            copy: ArcSwapOption::empty(),
+            is_saved: false.into(),
             is_stale: false.into(),
         })
+    }
+
+    pub(super) fn has_copy(&self) -> bool {
+        self.copy.load().is_some()
     }
 
     pub(super) fn is_stale(&self) -> bool {
@@ -57,7 +81,46 @@ impl Subscription {
     }
 
     pub(super) fn read_into(&self, loader: &mut Loader) {
-        self.read(&self.copy.load_full(), loader);
+        if let Some(copy) = self.copy.load_full() {
+            let content = Rereadable::from_bytes(&copy.body, MAX_LIST_SIZE);
+            loader.read(&self.name, self.prefixes, content);
+        }
+    }
+
+    /// Takes the copy in the folder, if there is a good one.
+    pub(super) fn restore(&self) {
+        let Some(file) = &self.file else {
+            return;
+        };
+        let checked = |copy: Download| Ok(self.count_entries(&copy).map(|_| copy)?);
+        match file.read().and_then(|copy| copy.map(checked).transpose()) {
+            Ok(None) => {}
+            Ok(Some(copy)) => {
+                info!(list = self.name, file = %file.path.display(), "Starting from a copy");
+                self.copy.store(Some(copy.into()));
+                self.is_saved.store(true, Relaxed);
+            }
+            Err(cause) => warn!(
+                "{} is not used for {}: {cause}",
+                file.path.display(),
+                self.name
+            ),
+        }
+    }
+
+    /// Writes the copy to the folder, unless it is there.
+    pub(super) fn save(&self) -> Result<(), String> {
+        let (Some(file), Some(copy)) = (&self.file, self.copy.load_full()) else {
+            return Ok(());
+        };
+        // A stale copy that has gone from the folder is one that the operator has deleted.
+        if self.is_saved.load(Relaxed) && (self.is_stale() || file.path.exists()) {
+            return Ok(());
+        }
+        let outcome = file.write(&copy);
+        self.is_saved.store(outcome.is_ok(), Relaxed);
+        outcome
+            .map_err(|cause| format!("cannot keep a copy of {} in --list-dir: {cause}", self.name))
     }
 
     /// Downloads the list, and keeps it if it is good. True if it has changed.
@@ -69,28 +132,54 @@ impl Subscription {
 
     fn replace_copy(&self) -> Result<bool, String> {
         let old = self.copy.load_full();
-        let new = self.downloader.download(&old);
-        let Some(new) = new.map_err(|cause| format!("cannot download {}: {cause}", self.name))?
-        else {
+        let failure = |cause| format!("cannot download {}: {cause}", self.name);
+        let Some(new) = self.downloader.download(old.as_deref()).map_err(failure)? else {
             return Ok(false);
         };
-        let is_new = new.body != old.body;
-        // A bad list must not hold up the others, so it is tried alone. The first copy needs no trial,
-        // as it is about to be loaded, and fails the start.
-        if is_new && !old.body.is_empty() {
-            let mut trial = Loader::default();
-            self.read(&new, &mut trial);
-            trial.finish().map_err(|errors| format!("{errors:#}"))?;
+        if new.body.is_empty() && !self.prefixes.is_except {
+            return Err(failure("the body is empty".into()));
         }
-        self.copy.store(Arc::new(new));
+        let is_new = old.as_ref().is_none_or(|old| new.body != old.body);
+        match &old {
+            Some(old) if is_new => self.check_successor(old, &new)?,
+            // A first copy is about to be loaded, and so needs a check of its own only if it is saved.
+            None if self.file.is_some() => _ = self.count_entries(&new)?,
+            _ => {}
+        }
+        if old.is_none() && new.may_be_cut {
+            warn!("{} may be cut short: {MAY_BE_CUT}", self.name);
+        }
+        if is_new || old.is_some_and(|old| old.conditions != new.conditions) {
+            self.is_saved.store(false, Relaxed);
+        }
+        self.copy.store(Some(new.into()));
         Ok(is_new)
     }
 
-    fn read(&self, copy: &Download, loader: &mut Loader) {
-        loader.read(
-            &self.name,
-            self.prefixes,
-            Rereadable::from_bytes(&copy.body, MAX_LIST_SIZE),
-        );
+    /// Fails unless a new copy loads, and seems whole. It is tried alone, so that it holds up no other list.
+    fn check_successor(&self, old: &Download, new: &Download) -> Result<(), String> {
+        let [before, after] = [self.count_entries(old)?, self.count_entries(new)?];
+        let doubt = if new.may_be_cut {
+            MAY_BE_CUT.into()
+        } else if before >= MIN_GUARDED_ENTRIES && after <= before / 10 {
+            format!("its {before} entries have become {after}, as when a list has moved")
+        } else {
+            return Ok(());
+        };
+        let first_step = self
+            .file
+            .as_ref()
+            .map(|it| format!("delete {} and ", it.path.display()));
+        let first_step = first_step.unwrap_or_default();
+        Err(format!(
+            "{}: {doubt}; to accept it, {first_step}restart camod",
+            self.name
+        ))
+    }
+
+    fn count_entries(&self, copy: &Download) -> Result<usize, String> {
+        let content = Rereadable::from_bytes(&copy.body, MAX_LIST_SIZE);
+        Loader::count_entries(&self.name, self.prefixes, content)
+            .map_err(|errors| format!("{errors:#}"))
     }
 }

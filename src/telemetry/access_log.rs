@@ -39,6 +39,12 @@ pub(crate) enum CacheVerdict {
     Paused,
 }
 
+/// Why a `report-only:` list would have refused a request, and at which host.
+pub(crate) struct WouldRefuse {
+    pub(crate) cause: String,
+    pub(crate) host: String,
+}
+
 /// A duration with six decimals. Formatting a float would cost a tenth of the line.
 struct Seconds(Duration);
 
@@ -53,7 +59,13 @@ impl LoggedFacts {
         }
     }
 
-    pub(super) fn log(&self, summary: &RequestSummary, redirects: &[Target], duration: Duration) {
+    pub(super) fn log(
+        &self,
+        summary: &RequestSummary,
+        redirects: &[Target],
+        trial: Option<&WouldRefuse>,
+        duration: Duration,
+    ) {
         let (outcome, refusal) = match &summary.outcome {
             RequestOutcome::Served => ("served", None),
             RequestOutcome::Refused(refusal) => ("refused", Some(refusal)),
@@ -81,6 +93,8 @@ impl LoggedFacts {
             cache = self.cache.map(<&str>::from),
             referer = self.referer,
             key = self.key.as_ref().map(KeyId::as_str),
+            would_refuse = trial.map(|it| &it.cause),
+            would_refuse_host = trial.map(|it| &it.host),
             "request"
         );
     }

@@ -23,6 +23,7 @@ use crate::refusal::Refusal;
 /// The registry, and the metrics that every proxy has.
 pub(crate) struct Metrics {
     pub(crate) reloads: ReloadMetrics,
+    pub(super) would_refuse: IntCounter,
     registry: Registry,
     responses: IntCounterVec,
     /// The counter of GETs with status 200, which is nearly every request. Finding it by its labels
@@ -107,6 +108,10 @@ impl Metrics {
                 "camo_proxy_refusals_total",
                 "Requests refused, by reason.",
                 &["reason"],
+            )?,
+            would_refuse: counter(
+                "camo_proxy_would_refuse_total",
+                "Requests that a report-only list would have refused.",
             )?,
             in_flight: register(
                 &registry,

@@ -9,9 +9,9 @@ mod record;
 mod registry;
 mod reloads;
 
-pub(crate) use access_log::CacheVerdict;
+pub(crate) use access_log::{CacheVerdict, WouldRefuse};
 pub(crate) use log::Log;
 pub(crate) use log_queue::DroppedLines;
 pub(crate) use metrics::Metrics;
-pub(crate) use record::{RequestRecord, Telemetry, Trail};
+pub(crate) use record::{RequestRecord, Telemetry, Trail, TrialOutcome};
 pub(crate) use reloads::ReloadKind;

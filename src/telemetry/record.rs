@@ -1,14 +1,14 @@
 //! What became of one request. It is counted and logged when its record is dropped, so
 //! that happens once, however the request ends.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use http::StatusCode;
 use http::request::Parts;
 use tracing::debug;
 
-use super::access_log::{CacheVerdict, LoggedFacts};
+use super::access_log::{CacheVerdict, LoggedFacts, WouldRefuse};
 use super::metrics::{Metrics, RequestOutcome, RequestSummary};
 use crate::refusal::Refusal;
 use crate::signature::KeyId;
@@ -44,9 +44,13 @@ struct OpenRecord {
     began: Instant,
     summary: RequestSummary,
     trail: Trail,
+    trial: Option<TrialOutcome>,
     /// `None` without the access log.
     facts: Option<LoggedFacts>,
 }
+
+/// The first objection of the lists on trial to a request. All of its hops share it, whoever fetches them.
+pub(crate) type TrialOutcome = Arc<OnceLock<WouldRefuse>>;
 
 /// How far a fetch has come, which is known even if it fails.
 #[derive(Default)]
@@ -72,6 +76,7 @@ impl RequestRecord {
         Self(Some(Box::new(OpenRecord {
             facts: (telemetry.access_log).then(|| LoggedFacts::of(&request.headers)),
             trail: Trail::default(),
+            trial: None,
             telemetry,
             began: Instant::now(),
             summary,
@@ -81,6 +86,12 @@ impl RequestRecord {
     pub(crate) fn target(&mut self, target: &Target) {
         debug!(url = %target.without_credentials(), "signed client url");
         self.log(|facts| facts.url = Some(target.without_credentials()));
+    }
+
+    pub(crate) fn on_trial(&mut self, outcome: Option<&TrialOutcome>) {
+        if let Some(open) = &mut self.0 {
+            open.trial = outcome.cloned();
+        }
     }
 
     /// Where the request's own fetch notes its progress.
@@ -148,13 +159,15 @@ impl RequestRecord {
 impl Drop for OpenRecord {
     fn drop(&mut self) {
         let duration = self.began.elapsed();
+        let trial = self.trial.as_ref().and_then(|outcome| outcome.get());
         if let Some(metrics) = &self.telemetry.metrics {
             // The request's age will do: unless the CPU is saturated, a fetch starts in microseconds.
             self.summary.origin_latency = self.trail.responded_at.map(|time| time - self.began);
+            trial.inspect(|_| metrics.would_refuse.inc());
             metrics.end(&self.summary, duration);
         }
         if let Some(facts) = &self.facts {
-            facts.log(&self.summary, &self.trail.redirects, duration);
+            facts.log(&self.summary, &self.trail.redirects, trial, duration);
         }
     }
 }

@@ -21,8 +21,17 @@ pub(super) struct Origin {
 pub(crate) struct Peer {
     /// `None` if an egress proxy hides it.
     pub(crate) address: Option<IpAddr>,
+    /// All that could have been dialled, if there were several.
+    pub(crate) choices: Option<Arc<[IpAddr]>>,
     /// The origin's name with its search domain, if it took one.
     pub(crate) full_name: Option<Arc<str>>,
+}
+
+impl Peer {
+    /// The addresses that a list would have to name for the origin to be refused.
+    pub(crate) fn addresses(&self) -> &[IpAddr] {
+        self.choices.as_deref().unwrap_or(self.address.as_slice())
+    }
 }
 
 impl Origin {

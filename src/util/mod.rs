@@ -1,6 +1,7 @@
 //! Small helpers that know nothing of proxies.
 
 mod deadline;
+pub(crate) mod mapped;
 mod memo;
 pub(crate) mod path;
 mod printable;

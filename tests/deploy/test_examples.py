@@ -6,6 +6,7 @@ import re
 import shlex
 import signal
 import unittest
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -103,14 +104,20 @@ class Settings(Sealed):
         for mount in container["volumeMounts"]:
             folder, volume = self.scratch / mount["mountPath"].lstrip("/"), volumes[mount["name"]]
             folder.mkdir(parents=True)
+            if "emptyDir" in volume:
+                continue
             for source in volume["projected"]["sources"] if "projected" in volume else [volume]:
                 kind = "secret" if "secret" in source else "configMap"
                 name = source[kind].get("secretName") or source[kind]["name"]
                 for file, text in contents[kind, name].items():
                     (folder / file).write_text(text)
 
+    def in_scratch(self, variables: dict[str, str]) -> dict[str, str]:
+        return {name: re.sub("^/(?=etc|var)", f"{self.scratch}/", value) for name, value in variables.items()}
+
     def assert_works_with(self, variables: dict[str, str], probed: str, prefix: str) -> None:
-        moved = {name: value.replace("/etc/", f"{self.scratch}/etc/") for name, value in variables.items()}
+        moved = self.in_scratch(variables)
+        self.assertTrue(Path(moved["CAMOD_LIST_DIR"]).parent.is_dir(), "a volume holds the copies")
         with camod(probed, variables=moved):
             self.assert_serves("127.0.0.1:8080", prefix + sign(IMAGE))
             self.assertEqual(get("127.0.0.1:8080", prefix + sign("http://tracker.example/"))[0], 404)
@@ -139,7 +146,7 @@ class Settings(Sealed):
         def camod_at(host: str) -> contextlib.AbstractContextManager[None]:
             self.hosts.write_text(f"{host} camod\n")
             self.name_server.send_signal(signal.SIGHUP)
-            variables = COMPOSE["environment"] | {"CAMOD_KEY": KEY}
+            variables = self.in_scratch(COMPOSE["environment"]) | {"CAMOD_KEY": KEY}
             return camod(f"{host}:8080", f"--listen={host}:8080", variables=variables)
 
         def wait_for_image() -> None:

@@ -62,5 +62,6 @@ class Image(Sealed):
             for scheme in "http", "https":
                 self.assert_serves("127.0.0.1:8080", sign(f"{scheme}://origin.example/a.png"))
             run(*inside, *config["Healthcheck"]["Test"][1:])
+        run(*inside, "sh", "-c", "test -w /var/lib/camod")
         self.assertEqual(run(*inside, "/bin/go-camo", "--version").split()[1], version)
         self.assertRegex(run(*inside, "sh", "-c", "cat /proc/self/status"), r"Uid:\s+65534\s")

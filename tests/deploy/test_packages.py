@@ -109,6 +109,25 @@ class Deb(Sealed):
         self.assertEqual(get("127.0.0.1:9000", "/healthcheck")[0], 200)
         self.assertRaises(ConnectionRefusedError, get, ADDRESS, "/healthcheck")
 
+    def test_it_keeps_trying_to_start_and_then_outlasts_its_lists_host(self) -> None:
+        self.boot()
+        self.shell("dpkg --install /camod.deb")
+        settings = f"CAMOD_ALLOW_NETWORK={ORIGIN_ADDRESS}\nCAMOD_FILTER_RULESET=http://lists.example/list"
+        self.shell(f"echo '{settings}' >>/etc/camod/environment")
+
+        def put_the_host_at(address: str) -> None:
+            (self.root / "etc/hosts").write_text(f"{address} lists.example\n")
+
+        put_the_host_at("127.0.0.9")
+        self.shell("systemctl restart camod || true")
+        eventually("many starts", lambda: int(self.shell("systemctl show -P NRestarts camod")) > 6)
+        put_the_host_at(ORIGIN_ADDRESS)
+        eventually("a start", lambda: self.shell("systemctl show -P ActiveState camod") == "active")
+        put_the_host_at("127.0.0.9")
+        self.shell("systemctl restart camod")
+        self.assert_serves(ADDRESS, self.signed("http://origin.example/a.png"))
+        self.assertEqual(get(ADDRESS, self.signed("http://listed.example/a.png"))[0], 404)
+
     def test_it_serves_through_an_upgrade_that_keeps_the_key_and_the_rules(self) -> None:
         self.boot()
         self.shell("dpkg --install /camod.deb")

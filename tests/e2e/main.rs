@@ -46,5 +46,6 @@ mod subscriptions;
 mod support;
 mod targets;
 mod tls;
+mod trial;
 mod upstream;
 mod url_tool;

@@ -160,3 +160,37 @@ fn a_service_manager_is_told_on_an_abstract_socket() {
         assert_eq!(&message[..length], wanted.as_bytes());
     }
 }
+
+#[test]
+fn a_variable_that_is_overruled_is_named_without_its_value() {
+    let scratch = Scratch::new();
+    let rules = scratch.write("rules", "deny||a.test||");
+    let variables = [
+        ("CAMOD_KEY", "secret"),
+        ("GOCAMO_TIMEOUT", "1s"),
+        ("CAMOD_MAX_SIZE", "1"),
+        ("CAMOD_FILTER_RULESET", &rules),
+        ("GOCAMO_FILTER_RULESET", &rules),
+    ];
+    let log = Camod::start_with(
+        &["--timeout=2s", "--max-size=2", "--filter-ruleset", &rules],
+        &variables,
+    )
+    .log();
+    let warnings = log.lines().filter_map(|line| {
+        line.split_once("level=\"W\" msg=\"")?
+            .1
+            .split([',', '"'])
+            .next()
+    });
+    assert_eq!(
+        Vec::from_iter(warnings),
+        [
+            "GOCAMO_HMAC is overruled by CAMOD_KEY",
+            "CAMOD_FILTER_RULESET is overruled by --filter-ruleset",
+            "GOCAMO_FILTER_RULESET is overruled by --filter-ruleset",
+            "GOCAMO_TIMEOUT is overruled by --timeout",
+        ]
+    );
+    assert!(!log.contains("secret") && !log.contains(KEY));
+}

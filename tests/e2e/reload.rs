@@ -183,3 +183,18 @@ fn reloads_under_load_fail_no_request_and_open_nothing() {
     });
     assert!(!camod.log().contains("Reload failed"));
 }
+
+#[test]
+fn an_emptied_allow_list_does_not_allow_everything() {
+    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let camod = Camod::start(&[
+        "--filter-ruleset",
+        &scratch.write("rules", "allow||a.test||"),
+    ]);
+    scratch.write("rules", "");
+    camod.reload("would take away the last rule that allows");
+    camod.get(&origin.url("/")).assert_refused(404, BY_RULES);
+    scratch.write("rules", "# Every host is allowed.");
+    camod.reload("Reloaded rules");
+    camod.get(&origin.url("/")).assert_png();
+}

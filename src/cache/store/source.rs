@@ -69,7 +69,8 @@ impl Source {
         fetcher: &Fetcher,
     ) -> bool {
         let Versions { rules, sites } = fetcher.versions();
-        if self.admitted_by.load(Relaxed) == rules ^ sites {
+        // A trial has to see the hops of each request.
+        if self.admitted_by.load(Relaxed) == rules ^ sites && first.trial().is_none() {
             return true;
         }
         let fits = |site: Arc<SiteSettings>| {
@@ -93,6 +94,7 @@ impl Source {
             if let Some(address) = peer.address {
                 admission.check_unlisted(hop.target(), address).ok()?;
             }
+            admission.try_server(hop, peer.full_name.as_deref(), peer.addresses());
             Some(fetcher.sites.of(hop.target().url())).filter(|new| site.fetches_like(new))
         };
         for ((server, location), followed) in self.redirectors.iter().zip(&self.redirects) {
@@ -107,7 +109,9 @@ impl Source {
     pub(super) fn cost(&self) -> usize {
         let of_server = |Server { peer, .. }: &Server| {
             let name = peer.full_name.as_ref();
-            name.map_or(0, |name| name.len() + ALLOCATION_COST)
+            let choices = peer.choices.as_deref().map(size_of_val);
+            let sizes = name.map(|name| name.len()).into_iter().chain(choices);
+            sizes.map(|size| size + ALLOCATION_COST).sum::<usize>()
         };
         let each = self.redirectors.iter().zip(&self.redirects);
         let each = each.map(|(redirector @ (server, location), target)| {

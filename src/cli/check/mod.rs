@@ -14,12 +14,12 @@ use url::Url;
 
 use super::flags::{CheckFlags, Flags};
 use super::output::{CliResult, list_file, print_warnings};
-use super::settings;
 use super::values::non_empty_path;
+use super::{settings, warnings};
 use crate::admission::Admission;
 use crate::files::Lines;
 use crate::refusal::Refusal;
-use crate::rules::{Approval, RuleFile};
+use crate::rules::RuleFile;
 use crate::signature::{Keyring, pasted};
 use crate::sites;
 use crate::target;
@@ -59,6 +59,9 @@ pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> Cl
         true => Vec::new(),
         false => settings::rule_names(flags, matches)?,
     };
+    for warning in warnings::about_overruled("filter-ruleset", false) {
+        hints::note(format_args!("{warning}"));
+    }
     let mut names = [before_the_command, check.filter_ruleset.clone(), more_files].concat();
     names.retain(|name| !name.as_os_str().is_empty());
     let robots = RobotFiles::read(&check.robot_files, &flags.robots)?;
@@ -69,7 +72,7 @@ pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> Cl
 
     let mut checker = Checker {
         admission: Admission {
-            rules: settings::fixed_rules(&settings::rule_sources(&names, flags)?, check.explain)?,
+            rules: settings::fixed_rules(&names, flags, check.explain)?,
             guard: settings::guard(&flags.origins).into(),
             egress_proxies: Vec::new(),
             allow_credentials: flags.origins.allow_credential_urls,
@@ -90,8 +93,10 @@ pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> Cl
         checker.check_standard_input()?;
     }
     if checker.url_count == 0 && check.agent.is_empty() {
-        for file in checker.admission.rules.current().files() {
-            list_file(&mut checker.out, &file.name, file.format, file.rule_count)?;
+        for (file, is_on_trial) in checker.admission.rules.current().all_files() {
+            let prefix = if is_on_trial { "report-only " } else { "" };
+            let format = format!("{prefix}{}", file.format);
+            list_file(&mut checker.out, &file.name, format, file.rule_count)?;
             checker.out.flush()?;
             hints::note_on(file);
         }
@@ -154,7 +159,7 @@ impl<W: Write> Checker<W> {
             .as_ref()
             .map_or(&*with_scheme, |url| url.as_deref().unwrap_or_default());
         let rules = self.admission.rules.current();
-        if rules.files().is_empty() {
+        if rules.all_files().next().is_none() {
             return Err(io::Error::other(NO_RULES));
         }
         let verdict = Url::parse(typed).map(|url| rules.judge(&url));
@@ -186,14 +191,11 @@ impl<W: Write> Checker<W> {
                 Err(_) if claimed.is_some() => "a signed URL that is damaged".into(),
                 Err(error) => format!("not a URL: {error}"),
             });
-            if let (
-                Ok(Ok(Approval {
-                    allowed_by: None, ..
-                })),
-                Ok(url),
-            ) = (&verdict, Url::parse(typed))
-            {
-                reasons.extend(hints::exact_parent(&rules, &url));
+            if let (Ok(Ok(approval)), Ok(url)) = (&verdict, Url::parse(typed)) {
+                if approval.allowed_by.is_none() {
+                    reasons.extend(hints::exact_parent(&rules, &url));
+                }
+                reasons.extend(rules.explain_trial(approval.rewritten.as_ref().unwrap_or(&url)));
             }
             match Target::parse(typed.as_bytes()).and_then(|target| self.admission.check(target)) {
                 Ok(_) => {}

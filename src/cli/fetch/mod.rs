@@ -30,7 +30,7 @@ use report::{Outcome, Report};
 /// True if the image would be served.
 pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> CliResult<bool> {
     let report = Report::start(fetch.json)?;
-    warnings::warn_of_settings(flags);
+    warnings::warn_of_settings(flags, matches);
     // The signature is verified by the operator's keys. This one only carries a target into the proxy.
     let key = Key::new("camod fetch")?;
     let proxy = build_proxy(flags, matches, &key)?;
@@ -60,10 +60,9 @@ pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> Cl
 
 /// The proxy of these flags, less the stages that depend on a client or on what a server has stored.
 fn build_proxy(flags: &Flags, matches: &ArgMatches, key: &Key) -> CliResult<Proxy> {
-    let sources = settings::rule_sources(&settings::rule_names(flags, matches)?, flags)?;
     let resources = Resources::without_server(
         Keyring::fixed(vec![key.clone()]).ok_or("no key")?,
-        settings::fixed_rules(&sources, true)?,
+        settings::fixed_rules(&settings::rule_names(flags, matches)?, flags, true)?,
     )?;
     let mut settings = proxy::Settings {
         robots: robots::Settings::default(),

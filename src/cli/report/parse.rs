@@ -23,6 +23,8 @@ pub(crate) struct LoggedRequest<'a> {
     pub(super) cache: Cow<'a, str>,
     pub(super) referer: Cow<'a, str>,
     pub(super) key: Cow<'a, str>,
+    pub(super) would_refuse: Cow<'a, str>,
+    pub(super) would_refuse_host: Cow<'a, str>,
 }
 
 /// Visits the request of a line, or of the line that the journal's or Docker's JSON holds. `None` if
@@ -67,6 +69,8 @@ fn read(line: &str) -> Option<Result<LoggedRequest<'_>, Cow<'_, str>>> {
             "cache" => request.cache = value()?,
             "referer" => request.referer = value()?,
             "key" => request.key = value()?,
+            "would_refuse" => request.would_refuse = value()?,
+            "would_refuse_host" => request.would_refuse_host = value()?,
             _ => {}
         }
     }

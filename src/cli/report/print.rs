@@ -64,15 +64,22 @@ pub(super) fn write_tables(summary: &Summary, out: &mut impl Write) -> io::Resul
             "{:>10}  {site}\n{:10}  {} × {cause}",
             it.count, "", it.cause_count
         )?;
-        if it.example.starts_with("http") {
-            // Shells differ on what a backslash means in quotes, and no origin on what its escape does.
-            let example = Printable(it.example).to_string().replace('\\', "%5C");
+        write_example(it.example, out)?;
+    }
+    for (column, tally) in [
+        ("rule", &summary.trial_rules),
+        ("site", &summary.trial_sites),
+    ] {
+        if let count @ 1.. = summary.would_refuse {
+            let head = format!("{:>10}  {} AND EXAMPLE", "REQUESTS", column.to_uppercase());
             writeln!(
                 out,
-                "{:10}  camod fetch '{}'",
-                "",
-                example.replace('\'', r"'\''")
+                "\nThe {count} requests that report-only lists would refuse, by {column}\n{head}"
             )?;
+        }
+        for (name, row) in tally.sorted(Weight::Requests).iter().take(MAX_PRINTED_ROWS) {
+            writeln!(out, "{:>10}  {}", row.requests, Printable(name))?;
+            write_example(&row.note, out)?;
         }
     }
     write_by_bytes(
@@ -106,6 +113,21 @@ pub(super) fn write_tables(summary: &Summary, out: &mut impl Write) -> io::Resul
             Printable(key)
         )
     })
+}
+
+/// Prints a command that is safe to paste.
+fn write_example(url: &str, out: &mut impl Write) -> io::Result<()> {
+    if !url.starts_with("http") {
+        return Ok(());
+    }
+    // Shells differ on what a backslash means in quotes.
+    let url = Printable(url).to_string().replace('\\', "%5C");
+    writeln!(
+        out,
+        "{:10}  camod fetch '{}'",
+        "",
+        url.replace('\'', r"'\''")
+    )
 }
 
 /// Prints a table. The name is the last column, so that its text cannot pass for another.
@@ -148,6 +170,13 @@ pub(super) fn as_json(summary: &Summary) -> Value {
             |(name, row)| json!({column: text(name), "bytes": row.bytes, "requests": row.requests}),
         ))
     };
+    let on_trial = |column: &str, tally: &Tally| {
+        let rows = tally
+            .sorted(Weight::Requests)
+            .into_iter()
+            .take(MAX_JSON_ROWS);
+        Value::from_iter(rows.map(|(name, row)| json!({column: name, "requests": row.requests, "example": text(&row.note)})))
+    };
     let failures = failures(summary, MAX_JSON_ROWS).into_iter().map(|it| {
         json!({
             "site": it.site, "failures": it.count,
@@ -179,6 +208,11 @@ pub(super) fn as_json(summary: &Summary) -> Value {
         "images": by_bytes("url", &summary.images),
         "failures": Value::from_iter(failures),
         "referers": by_bytes("host", &summary.referers),
+        "would_refuse": {
+            "requests": summary.would_refuse,
+            "rules": on_trial("rule", &summary.trial_rules),
+            "sites": on_trial("site", &summary.trial_sites),
+        },
         "cache": cache,
         "keys": Value::from_iter(keys),
     })
@@ -230,6 +264,8 @@ fn is_exact(it: &Summary) -> bool {
         &it.causes,
         &it.referers,
         &it.keys,
+        &it.trial_rules,
+        &it.trial_sites,
     ];
     tables.into_iter().all(Tally::is_exact)
 }

@@ -26,6 +26,10 @@ pub(super) struct Summary {
     pub(super) cache: Tally,
     /// With the time of the latest use.
     pub(super) keys: Tally,
+    pub(super) would_refuse: u64,
+    /// Those requests by rule and by site, each with an example.
+    pub(super) trial_rules: Tally,
+    pub(super) trial_sites: Tally,
 }
 
 impl Summary {
@@ -67,12 +71,23 @@ impl Summary {
             self.sites.add(site, Weight::Bytes, bytes, "");
             self.images.add(url, Weight::Bytes, bytes, "");
         }
+        // A URL that the log has cut cannot be fetched.
+        let example = if url.ends_with('…') { "" } else { url };
+        if !request.would_refuse.is_empty() {
+            let refused = Some(&*request.would_refuse_host).filter(|it| !it.is_empty());
+            self.would_refuse += 1;
+            (self.trial_rules).add(&request.would_refuse, Weight::Requests, bytes, example);
+            (self.trial_sites).add(
+                refused.map_or(site, site_of),
+                Weight::Requests,
+                bytes,
+                example,
+            );
+        }
         // These are the client's doing.
         if !reason.is_empty() && !reason.starts_with("robot_") && reason != "write_timeout" {
             self.failed += 1;
             self.failures.add(site, Weight::Requests, 0, "");
-            // A URL that the log has cut cannot be fetched.
-            let example = if url.ends_with('…') { "" } else { url };
             let name = [site, " ", without_hop(&request.cause)].concat();
             self.causes.add(&name, Weight::Requests, 0, example);
         }

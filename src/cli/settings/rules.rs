@@ -1,6 +1,7 @@
 //! From the values of `--filter-ruleset` to the rules in force.
 
 use std::ffi::OsStr;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,9 +13,10 @@ use tracing::{info, warn};
 use super::proxy::guard;
 use crate::cli::flags::Flags;
 use crate::cli::output::{CliResult, print_warnings};
+use crate::cli::values::non_empty_path;
 use crate::files::Reloadable;
 use crate::rules::{Loader, RuleFile, Ruleset};
-use crate::subscriptions::RuleSources;
+use crate::subscriptions::{self, RuleSources};
 
 /// The values of the proxy's `--filter-ruleset`. Its variable can hold several.
 pub(in crate::cli) fn rule_names(flags: &Flags, matches: &ArgMatches) -> CliResult<Vec<PathBuf>> {
@@ -26,11 +28,14 @@ pub(in crate::cli) fn rule_names(flags: &Flags, matches: &ArgMatches) -> CliResu
     }
 }
 
-/// Opens the sources, which downloads any lists.
-pub(in crate::cli) fn rule_sources(names: &[PathBuf], flags: &Flags) -> CliResult<RuleSources> {
+/// What the sources of these names are opened with.
+pub(in crate::cli) fn rule_sources(names: &[PathBuf], flags: &Flags) -> subscriptions::Settings {
     let names = names.iter().filter(|name| !name.as_os_str().is_empty());
-    let files = names.map(|name| RuleFile::named(name)).collect();
-    RuleSources::open(files, guard(&flags.origins))
+    subscriptions::Settings {
+        files: names.map(|name| RuleFile::named(name)).collect(),
+        guard: guard(&flags.origins),
+        list_dir: non_empty_path(&flags.process.list_dir),
+    }
 }
 
 pub(in crate::cli) fn rules(sources: Arc<RuleSources>) -> CliResult<Reloadable<Ruleset>> {
@@ -38,7 +43,8 @@ pub(in crate::cli) fn rules(sources: Arc<RuleSources>) -> CliResult<Reloadable<R
         let (rules, warnings) = sources.load(Loader::default())?;
         warnings.lines().for_each(|warning| warn!("{warning}"));
         Ok(rules)
-    })?;
+    })?
+    .checking_changes(Ruleset::check_successor);
     let rules = live.current();
     let (allow, deny, count) = (rules.allow_count(), rules.deny_count(), rules.rule_count());
     let noun = if count == 1 { "rule" } else { "rules" };
@@ -48,9 +54,17 @@ pub(in crate::cli) fn rules(sources: Arc<RuleSources>) -> CliResult<Reloadable<R
 
 /// The rules of a command that runs once. It prints their warnings.
 pub(in crate::cli) fn fixed_rules(
-    sources: &RuleSources,
+    names: &[PathBuf],
+    flags: &Flags,
     keeps_quotes: bool,
 ) -> CliResult<Reloadable<Ruleset>> {
+    let (sources, failures) = RuleSources::open_once(rule_sources(names, flags))?;
+    for failure in failures {
+        let _ = writeln!(
+            io::stderr(),
+            "warning: {failure}; the copy in --list-dir is used"
+        );
+    }
     let (rules, warnings) = sources.load(Loader::keeping_quotes(keeps_quotes))?;
     print_warnings(&warnings);
     Ok(Reloadable::fixed(rules.into()))

@@ -28,7 +28,7 @@ impl Parser for CamoParser {
             return Ok(());
         }
         if memchr::memchr(b'|', line.text.as_bytes()).is_none() {
-            let help = "a rule looks like deny|s|example.com||, and a list of names needs a file of its own";
+            let help = "a rule looks like deny|s|example.com||";
             let prose = |problem| Diagnostic::new(line.text, problem, help);
             builder.warn(line, &prose("skipped, as a rule has a `|`"));
             self.first_prose
@@ -97,6 +97,12 @@ impl Parser for CamoParser {
             builder.errors.push(|| prose);
         }
     }
+}
+
+/// The third field of a rule, without a leading dot.
+pub(super) fn domain_of(text: &str) -> Option<&str> {
+    let field = without_comment(text).split('|').nth(2)?;
+    Some(field.trim().trim_start_matches('.'))
 }
 
 /// A rule without the comment after it. That starts at a word or a field, with a comment's mark.

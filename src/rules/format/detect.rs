@@ -3,11 +3,11 @@
 //! A block list skips what it cannot use, so a mistyped file of another format must not
 //! pass for one. Nor may a stray line make a downloaded list fail as another format.
 
-use super::blocklist::{self, BlocklistParser, Survey};
-use super::camo::{self, CamoParser};
+use super::blocklist::{BlocklistParser, Survey};
+use super::mixed::MixedParser;
 use super::parser::{Evidence, Parser, is_camo_comment, split_word};
-use super::{capek, nutch};
-use crate::files::{Diagnostic, Line, Lines, ReadError};
+use super::{camo, capek, nutch};
+use crate::files::{Lines, ReadError};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::file::{Format, Prefixes};
 
@@ -23,7 +23,7 @@ const FORMATS: [Format; 4] = [
 pub(in crate::rules) struct Detected {
     pub(in crate::rules) format: Format,
     survey: Survey,
-    camo_rules: u32,
+    has_camo_rules: bool,
 }
 
 pub(in crate::rules) fn detect(lines: Lines, prefixes: Prefixes) -> Result<Detected, ReadError> {
@@ -35,33 +35,49 @@ pub(in crate::rules) fn detect(lines: Lines, prefixes: Prefixes) -> Result<Detec
         return Ok(Detected {
             format,
             survey,
-            camo_rules: 0,
+            has_camo_rules: false,
         });
     }
-    let mut tallies = FORMATS.map(|format| (format, [0_u32; 3]));
-    lines.for_each(|line| {
-        if let Some((format, evidence)) = evidence_in(line.text, &mut survey)
-            && let Some((_, [sure, likely, faint])) =
-                tallies.iter_mut().find(|tally| tally.0 == format)
+    let (mut first_sure, mut is_settled, mut has_camo_rules) = (None, false, false);
+    let mut tallies = FORMATS.map(|format| (format, [0_u32; 2]));
+    lines.for_each_sized(|line, is_whole| {
+        match is_whole
+            .then(|| evidence_in(line.text, &mut survey))
+            .flatten()
         {
-            *match evidence {
-                Evidence::Sure => sure,
-                Evidence::Likely => likely,
-                Evidence::Faint => faint,
-            } += 1;
+            Some((format, Evidence::Sure)) => {
+                // After an entry, a crawler's rule is an error, or else prose among go-camo's.
+                if first_sure.is_none() || !is_settled && format == Format::Camo {
+                    (first_sure, is_settled) = (Some(format), !survey.has_entries);
+                }
+                has_camo_rules |= format == Format::Camo;
+            }
+            Some((format, evidence)) => {
+                if let Some((_, [likely, faint])) = tallies.iter_mut().find(|it| it.0 == format) {
+                    *if evidence == Evidence::Likely {
+                        likely
+                    } else {
+                        faint
+                    } += 1;
+                }
+            }
+            None => {}
         }
+        true
     })?;
-    // go-camo skips every line without a `|`, so one of its rules settles the format.
-    let [.., (_, [camo_rules, ..])] = tallies;
-    let format = match tallies.into_iter().max_by_key(|tally| tally.1) {
-        _ if prefixes.is_list_alone() => Format::Blocklist,
-        Some((leader, _)) if camo_rules == 0 => leader,
-        _ => Format::Camo,
+    // The first rule settles the format, so no later line can turn it into prose. The tallies are for a
+    // block list, and for a file with no rule, whose errors should be of the format that was meant.
+    let leader = tallies.into_iter().max_by_key(|tally| tally.1);
+    let format = match prefixes.is_list_alone() {
+        true => Format::Blocklist,
+        false => first_sure
+            .or(leader.map(|tally| tally.0))
+            .unwrap_or(Format::Camo),
     };
     Ok(Detected {
         format,
         survey,
-        camo_rules,
+        has_camo_rules,
     })
 }
 
@@ -77,20 +93,14 @@ impl Detected {
             return Some("a download, `except:` and `domains:` are only ever block lists");
         }
         let is_guessed =
-            prefixes.format.is_none() && (self.format == Format::Blocklist || self.camo_rules == 0);
+            prefixes.format.is_none() && (self.format == Format::Blocklist || !self.has_camo_rules);
         self.survey.foreign_format().filter(|_| is_guessed)
     }
 
     pub(in crate::rules) fn parser(self, builder: &mut RulesetBuilder) -> Box<dyn Parser> {
         match self.format {
-            Format::Camo if self.camo_rules > 0 && self.survey.entries > 0 => {
-                Box::new(MixedParser {
-                    is_mostly_a_list: builder.prefixes.covers_subdomains
-                        || self.survey.has_table()
-                        || self.survey.entries > self.camo_rules as usize,
-                    rules: camo::CamoParser::default(),
-                    list: BlocklistParser::new(self.survey, builder),
-                })
+            Format::Camo if self.has_camo_rules && self.survey.has_entries => {
+                Box::new(MixedParser::new(BlocklistParser::new(self.survey, builder)))
             }
             Format::Camo => Box::<camo::CamoParser>::default(),
             Format::Nutch => Box::<nutch::NutchParser>::default(),
@@ -128,7 +138,9 @@ fn evidence_in(text: &str, survey: &mut Survey) -> Option<(Format, Evidence)> {
             (Some(nutch::NutchKeyword::BlockStart(_)), _) => {
                 (Format::Nutch, likely_if(value.contains('.')))
             }
-            (_, Some(capek::CapekKeyword::Filter { .. })) if value.contains(".*") => {
+            (_, Some(capek::CapekKeyword::Filter { .. }))
+                if value.contains(".*") || starts_like_a_pattern(value) =>
+            {
                 (Format::Capek, Evidence::Sure)
             }
             (_, Some(capek::CapekKeyword::Filter { .. })) => {
@@ -138,6 +150,13 @@ fn evidence_in(text: &str, survey: &mut Survey) -> Option<(Format, Evidence)> {
             _ => (nearest_format(text), Evidence::Faint),
         },
     )
+}
+
+/// Whether a word starts as a Capek pattern does, which has to match a URL from its scheme on.
+fn starts_like_a_pattern(word: &str) -> bool {
+    ["http", "^", "(?", "(http", ".+", r"\Q", "[a-z"]
+        .iter()
+        .any(|start| word.starts_with(start))
 }
 
 /// The format whose errors will help most with a line that is of none.
@@ -153,38 +172,5 @@ fn nearest_format(text: &str) -> Format {
         Format::Camo
     } else {
         Format::Blocklist
-    }
-}
-
-/// The parser of a file with both go-camo's rules and the entries of a block list, which
-/// gives each line to the parser of its kind.
-struct MixedParser {
-    rules: CamoParser,
-    list: BlocklistParser,
-    /// Whether a line such as a bare name is an entry. Among go-camo's rules it may be a heading.
-    is_mostly_a_list: bool,
-}
-
-impl Parser for MixedParser {
-    fn read<'a>(
-        &mut self,
-        line: Line<'a>,
-        builder: &mut RulesetBuilder,
-    ) -> Result<(), Diagnostic<'a>> {
-        let is_entry = match self.is_mostly_a_list {
-            _ if self.list.is_in_quotes() => true,
-            _ if camo::resemblance(line.text).is_some() && !is_camo_comment(line.text) => false,
-            true => !line.text.starts_with("//") && !line.text.starts_with('<'),
-            false => blocklist::is_unmistakable(line.text),
-        };
-        match is_entry {
-            true => self.list.read(line, builder),
-            false => self.rules.read(line, builder),
-        }
-    }
-
-    fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
-        Box::new(self.list).finish(builder);
-        Box::new(self.rules).finish(builder);
     }
 }

@@ -5,6 +5,7 @@ mod camo;
 mod capek;
 mod detect;
 mod lints;
+mod mixed;
 mod name;
 mod nutch;
 mod parser;

@@ -14,6 +14,11 @@ pub(in crate::rules) trait Parser {
         builder: &mut RulesetBuilder,
     ) -> Result<(), Diagnostic<'a>>;
 
+    /// Told of a line that is too long, by its start. False if that fails the file.
+    fn skip_overlong(&mut self, _: Line, _: &mut RulesetBuilder) -> bool {
+        false
+    }
+
     /// Called at the end of a file in which no line had an error.
     fn finish(self: Box<Self>, builder: &mut RulesetBuilder);
 }

@@ -10,7 +10,9 @@ mod pattern;
 mod query;
 mod urls;
 
+use std::mem;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use super::rule::RuleLocation;
 use super::trie::TrieFull;
@@ -27,6 +29,8 @@ pub(super) struct BlockLists {
     apart: Vec<ListWithExceptions>,
     /// The entries of `except:` files.
     excepted: Entries,
+    /// Those that the lists in force and the lists on trial have in common.
+    excepted_in_both: Arc<Entries>,
 }
 
 /// A list that has `@@` lines.
@@ -82,6 +86,12 @@ impl BlockLists {
             .try_for_each(Entries::flush)
     }
 
+    /// Lets the `except:` files lift the entries of a trial too. It must follow `flush`.
+    pub(super) fn share_exceptions(&mut self, trial: &mut Self) {
+        self.excepted_in_both = mem::take(&mut self.excepted).into();
+        trial.excepted_in_both = Arc::clone(&self.excepted_in_both);
+    }
+
     /// The number of entries that refuse.
     pub(super) fn count(&self) -> usize {
         self.blocking().map(|(blocked, _)| blocked.count()).sum()
@@ -125,8 +135,8 @@ impl BlockLists {
         let mut excepted_by = None;
         for (blocked, own_exceptions) in self.blocking() {
             if let Some(entry) = refusal(blocked) {
-                let lifted =
-                    exception(&self.excepted).or_else(|| own_exceptions.and_then(&exception));
+                let exceptions = [&self.excepted, &self.excepted_in_both].into_iter();
+                let lifted = exceptions.chain(own_exceptions).find_map(&exception);
                 excepted_by = Some(lifted.ok_or(entry)?);
             }
         }

@@ -16,6 +16,8 @@ pub(in crate::rules) enum Anchor {
     Start,
     /// `||`: at one of the host's labels.
     Label,
+    /// The same, for a pattern that also has to end within the host.
+    WithinHost,
     /// Right after the host, for the rest of a filter whose `||host` has been matched already.
     AfterHost,
 }
@@ -31,6 +33,10 @@ pub(super) struct Pattern<'a> {
 
 impl Pattern<'_> {
     pub(super) fn matches(self, url: &[u8], host: &Range<usize>) -> bool {
+        let url = match self.anchor {
+            Anchor::WithinHost => url.get(..host.end).unwrap_or_default(),
+            _ => url,
+        };
         let mut pieces = self.text.as_bytes().split(|&byte| byte == b'*').peekable();
         let (mut anchor, mut from) = (self.anchor, 0);
         while let Some(piece) = pieces.next() {
@@ -42,7 +48,9 @@ impl Pattern<'_> {
             let end = match anchor {
                 Anchor::Anywhere => starts_of(piece, url, from).find_map(end_from),
                 Anchor::Start => end_from(0),
-                Anchor::Label => host.clone().filter(starts_label).find_map(end_from),
+                Anchor::Label | Anchor::WithinHost => {
+                    host.clone().filter(starts_label).find_map(end_from)
+                }
                 Anchor::AfterHost => end_from(host.end),
             };
             let Some(end) = end else { return false };

@@ -63,10 +63,11 @@ fn patterns() {
 #[test]
 fn options_are_read_for_a_third_party_image_on_an_unknown_page() {
     let holding = "third-party 3p ~first-party image script,image ~script all important,image method=get \
-                   method=~post domain=~b.test|~c.test image,redirect=1x1.gif dnsrewrite=NXDOMAIN to=a.test denyallow=b.test";
+                   method=~post domain=~b.test|~c.test image,redirect=1x1.gif dnsrewrite=NXDOMAIN to=a.test denyallow=b.test \
+                   dnstype=~CNAME dnstype=A|AAAA";
     let failing = "~third-party 1p script ~image xhr,3p ping popup document media domain=b.test \
                    from=b.test|~c.test method=post method=~get removeparam=x csp=script-src \
-                   redirect-rule=1x1.gif cname dnsrewrite=b.test badfilter script,nonsense";
+                   redirect-rule=1x1.gif cname dnsrewrite=b.test badfilter script,nonsense dnstype=TXT dnstype=~A";
     for pattern in ["||a.test^", "/x.gif"] {
         for options in holding.split(' ') {
             assert_example(&format!("{pattern}${options}"), "a.test/x.gif", "b.test/y");
@@ -192,4 +193,113 @@ fn regular_expressions_are_limited_in_number() {
     assert!(
         warnings(&list)[0].contains("skipped 2 lines, such as this one: the list has over 500")
     );
+}
+
+#[test]
+fn a_star_in_a_name_meets_only_the_host() {
+    for start in [HEADER, "||c.test^"] {
+        for (filter, refused, accepted) in [
+            (
+                "||*.mov^",
+                "a.mov b.a.mov:81/x",
+                "a.test/clip.mov a.mov.test mov",
+            ),
+            ("*.mov^", "a.mov", "a.test/clip.mov"),
+            ("||*.mov", "a.mov", "a.test/clip.mov"),
+            (
+                "||*.top^$denyallow=good.top",
+                "a.top",
+                "good.top a.test/?from=b.top",
+            ),
+            (
+                "||ad*.test^",
+                "ad1.test x.ad.b.test",
+                "ad.example/?u=b.test",
+            ),
+            ("||*-ads-*^", "x-ads-y.test", "a.test/no-ads-here"),
+            ("||a.test*pixel.gif^", "a.test/x/pixel.gif", "a.test/y"),
+            ("||*.gif^$image\n@@||*.b.gif^", "a.gif b.gif", "a.b.gif"),
+        ] {
+            assert_example(&format!("{start}\n{filter}"), refused, accepted);
+        }
+    }
+}
+
+#[test]
+fn a_block_for_another_blocker_is_left_out() {
+    for (condition, holds) in [
+        (" ext_ublock", false),
+        (" !adguard_ext_safari", true),
+        ("(adguard && !adguard_app_ios)", false),
+        (" env_mobile || !(env_safari || false) && !!true", true),
+    ] {
+        let list = format!(
+            "||z.test^\n!#if{condition}\n||a.test^\n!#if !other\n||b.test^\n!#else\n||c.test^\n!#endif\n!#else\n||d.test^\n!#endif\n||e.test^"
+        );
+        match holds {
+            true => assert_example(&list, "a.test b.test e.test", "c.test d.test"),
+            false => assert_example(&list, "d.test e.test", "a.test b.test c.test"),
+        }
+    }
+    let lifting = "||a.test^\n||b.test^\n!#if other\n@@||a.test^\n||b.test^$badfilter\n!#include x.txt\n!#endif";
+    assert_example(lifting, "a.test b.test", "c.test");
+    let too_deep = format!("!#if {}", "(".repeat(9999));
+    assert_lints(
+        "||a.test^",
+        &[
+            (
+                "!#include extra/mobile.txt",
+                "`extra/mobile.txt` is not loaded",
+            ),
+            ("!#if other", "no `!#endif`"),
+            ("!#if a b", "cannot be read"),
+            (&too_deep, "cannot be read"),
+        ],
+    );
+}
+
+#[test]
+fn an_overlong_line_costs_a_list_that_line_alone() {
+    let long = format!("||b.test^$domain={}", "~x.test|".repeat(40_000));
+    for start in ["||a.test^", "deny||a.test||"] {
+        let list = format!("{start}\r\n{long}\r\nc.test");
+        let rules = ruleset(&list);
+        assert_judges(&rules, "a.test", "b.test x.test");
+        assert!(reason(&rules, "c.test").ends_with("rules.txt:3"));
+        assert!(
+            matches!(&warnings(&list)[..], [only] if only.contains(":2: skipped 1 line: the line is longer"))
+        );
+    }
+    let rule = format!(
+        "a.test\ndeny||b.test||\ndeny||c.test||/{}",
+        "x".repeat(70_000)
+    );
+    assert!(errors(rule).contains("line 3 is longer"));
+}
+
+#[test]
+fn a_file_of_exceptions_alone_is_pointed_out() {
+    assert!(matches!(&warnings("@@||a.test^")[..], [only] if only.contains("prefix `except:`")));
+    assert_eq!(
+        load_prefixed(&[("except:", "@@||a.test^")])
+            .unwrap()
+            .1
+            .len(),
+        0
+    );
+}
+
+#[test]
+fn no_number_of_filters_changes_what_another_line_means() {
+    for count in [1, 19, 20, 50] {
+        let filters = String::from_iter((0..count).map(|number| format!("||f.test/{number}^\n")));
+        let list = format!("{filters}http://a.test/1\n.b.test\n_beacon.\nhttp://c.test/*.gif");
+        let refused = "https://a.test/1 b.test d.test/my_beacon.gif c.test/x.gif";
+        assert_example(&list, refused, "a.test/12 d.test/?x.b.test");
+        assert_example(
+            &format!("! Title: a\n{list}"),
+            &format!("{refused} a.test/12"),
+            "d.test",
+        );
+    }
 }

@@ -11,6 +11,7 @@ fn a_rule_that_is_added_to_a_list_drops_none_of_it() {
         "address=/a.test/#\naddress=/b.test/#",
         "http://a.test/\nhttp://b.test/",
         "#domain,#severity\na.test,suspend,\"x\nallow||a.test||\n\"\nb.test,suspend",
+        "domain;severity;note\na.test;suspend;\"x\nallow||a.test||\n\"\nb.test;suspend",
         "a.test,suspend,,\"x\nallow||a.test||\n\"\nb.test,suspend",
     ] {
         let rule = "deny|s|mine.test|| # ours";
@@ -21,17 +22,55 @@ fn a_rule_that_is_added_to_a_list_drops_none_of_it() {
 }
 
 #[test]
-fn among_rules_only_what_can_be_nothing_else_is_an_entry() {
-    let rules = String::from_iter((0..9).map(|number| format!("deny||{number}.test||\n")));
-    let file = format!(
-        "{rules}heading.test\n0.0.0.0 a.test\n||b.test^\n*.c.test\n192.0.2.0/24\n/p.gif$image"
+fn among_any_number_of_rules_an_entry_is_an_entry() {
+    for count in [1, 7, 8, 30] {
+        let rules = String::from_iter((0..count).map(|number| format!("deny||{number}.test||\n")));
+        let entries = "name.test\nhttp://u.test/1\n0.0.0.0 a.test\n||b.test^\n*.c.test\n192.0.2.0/24\n/p.gif$image";
+        for file in [format!("{rules}{entries}"), format!("{entries}\n{rules}")] {
+            let refused =
+                "0.test name.test https://u.test/1 a.test b.test x.c.test 192.0.2.1 d.test/p.gif";
+            assert_example(&file, refused, "x.name.test u.test/12");
+        }
+    }
+}
+
+#[test]
+fn a_bare_name_is_a_heading_only_if_the_very_next_rule_is_for_it() {
+    for (after, is_heading) in [
+        ("deny||a.test||/x", true),
+        ("# why\nAdded in May\n\ndeny | s | .A.test. | | /x", true),
+        ("allow|s|a.test||", true),
+        ("deny||*.a.test||", false),
+        ("deny||x.a.test||", false),
+        ("deny||b.test||\ndeny||a.test||/x", false),
+        ("b.test\ndeny||a.test||/x", false),
+        ("!#if other\ndeny||b.test||\n!#endif", false),
+    ] {
+        let file = format!("a.test # ours\n{after}");
+        assert_eq!(
+            ruleset(&file).judge(&url("a.test")).is_ok(),
+            is_heading,
+            "{after}"
+        );
+        let is_warned = warnings(&file)
+            .iter()
+            .any(|it| it.starts_with("rules.txt:1: skipped as a heading"));
+        assert_eq!(is_warned, is_heading, "{after}");
+    }
+    assert_example(
+        "http://a.test/1\ndeny||a.test||/x",
+        "a.test/1 a.test/x",
+        "a.test/2",
     );
-    assert_judges(
-        &ruleset(&file),
-        "0.test a.test b.test x.c.test 192.0.2.1 d.test/p.gif",
-        "heading.test",
-    );
-    assert!(matches!(&warnings(&file)[..], [only] if only.starts_with("rules.txt:10: skipped")));
+}
+
+#[test]
+fn a_line_of_another_format_after_a_crawlers_rule_is_an_error() {
+    for rules in ["Host a.test\nDenyPath /x", "valid http://b.test/x"] {
+        for more in ["deny||c.test||\n", "c.test\n"] {
+            assert!(errors(format!("{rules}\n{}", more.repeat(5))).contains("c.test"));
+        }
+    }
 }
 
 #[test]
@@ -39,6 +78,14 @@ fn a_mistyped_rule_in_a_list_is_still_an_error() {
     assert_mistakes(
         "0.0.0.0 a.test\n0.0.0.0 b.test",
         &[("denny|s|c.test||", "did you mean `deny`?")],
+    );
+    assert_mistakes(
+        "deny||a.test||\nb.test\nc.test",
+        &[
+            ("|s|d.test||", "unknown keyword"),
+            ("denny|d.test", "`deny`"),
+            ("deny s|d.test||", "`deny`"),
+        ],
     );
 }
 

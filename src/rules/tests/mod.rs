@@ -9,6 +9,7 @@ mod files;
 mod mixed;
 mod nutch;
 mod properties;
+mod trial;
 
 use url::Url;
 

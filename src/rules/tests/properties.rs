@@ -1,4 +1,4 @@
-//! The trie and the globs, held against a matcher too simple to be wrong.
+//! The trie and the globs, held against a matcher too simple to be wrong, and files that grow.
 
 use proptest::prelude::*;
 
@@ -7,6 +7,51 @@ use crate::rules::{glob, path};
 
 const PATTERN: &str = "[/*]([abA/*]|%E9|E|9){0,5}";
 const PATH: &str = "(/([abAE9]|%E9){1,2}){0,3}/?";
+
+/// Deny rules and entries of every syntax.
+const DENIALS: [&str; 20] = [
+    "deny||{host}||",
+    "deny|s|{host}||/{n}*",
+    "{host}",
+    "*.{host}",
+    ".{host}",
+    "http://{host}/{n}",
+    "https://{host}/",
+    "{host}/{n}",
+    "0.0.0.0 {host}",
+    "||{host}^",
+    "||{host}/{n}",
+    "||*.{host}^",
+    "||{host}^$important",
+    "/{n}.gif?",
+    "/{n}$image",
+    "_{n}.",
+    "address=/{host}/#",
+    "{host} CNAME .",
+    "{host},suspend",
+    "192.0.2.{n}",
+];
+/// What else a file may start with.
+const OTHER_LINES: [&str; 13] = [
+    "! Title: a",
+    "allow|s|{host}||",
+    "[Adblock Plus]",
+    "@@||{host}/{n}",
+    "# {host}",
+    "Some words",
+    "Host {host}\nDenyPath /{n}",
+    "valid http://{host}/{n}",
+    "invalid .+{n}",
+    "valid .*",
+    "!#if other",
+    "!#endif",
+    "domain,severity",
+];
+
+fn line_of(forms: Vec<&'static str>) -> impl Strategy<Value = String> {
+    (prop::sample::select(forms), "([ab]\\.)?[ab]\\.test", "[12]")
+        .prop_map(|(form, host, n)| form.replace("{host}", &host).replace("{n}", &n) + "\n")
+}
 
 /// A rule as the simple matcher takes it.
 #[derive(Clone, Debug)]
@@ -114,6 +159,33 @@ proptest! {
         let (first, second) = (compile(&rules), compile(&shuffled));
         for url in urls {
             prop_assert_eq!(first.judge(&url).is_ok(), second.judge(&url).is_ok(), "{}", url);
+        }
+    }
+
+    #[test]
+    fn appending_a_deny_rule_or_an_entry_lifts_nothing(
+        start in prop::collection::vec(line_of([&DENIALS[..], &OTHER_LINES].concat()), 1..5),
+        more in prop::collection::vec((line_of(DENIALS.into()), prop::sample::select(&[1, 3, 25][..])), 1..4),
+    ) {
+        let places = ["a.test", "b.test", "a.a.test", "b.a.test", "a.b.test", "b.b.test:81", "192.0.2.1"];
+        let paths = ["/", "/1", "/2", "/12", "/1.gif?", "/a_2.gif", "/?from=x.a.test"];
+        let refused = |rules: &Ruleset| {
+            let urls = places.iter().flat_map(|place| paths.map(|path| format!("{place}{path}")));
+            let urls = urls.flat_map(|typed| ["http", "https"].map(|scheme| url(&format!("{scheme}://{typed}"))));
+            Vec::from_iter(urls.filter(|url| rules.judge(url).is_err()))
+        };
+        let mut file = start.concat();
+        let mut before = load(&file).map(|(rules, _)| refused(&rules)).unwrap_or_default();
+        for (line, count) in more {
+            file += &line.repeat(count);
+            // A file that does not load leaves the old rules in force.
+            let Ok((rules, warnings)) = load(&file) else { continue };
+            let after = refused(&rules);
+            let is_heading = |url: &Url| warnings.lines().any(|it| it.contains("heading") && it.ends_with(&format!(": {}", url.host_str().unwrap())));
+            for url in before {
+                prop_assert!(after.contains(&url) || is_heading(&url), "{} by\n{}", url, file);
+            }
+            before = after;
         }
     }
 

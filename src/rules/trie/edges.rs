@@ -5,6 +5,8 @@
 
 use std::{hint, mem};
 
+use crate::util::mapped;
+
 /// The table of a trie's edges.
 #[derive(Default)]
 pub(super) struct Edges {
@@ -56,6 +58,7 @@ impl Edges {
     fn grow(&mut self) {
         let old_length = self.slots.len();
         self.homes = (self.homes + self.homes / 2).max(16);
+        mapped::reserve(&mut self.slots, self.homes.saturating_sub(old_length));
         self.slots
             .resize(self.homes.max(old_length), Edge::default());
         let mut stragglers = Vec::new();

@@ -5,6 +5,7 @@
 use std::iter;
 
 use super::strings::{TrieFull, offset};
+use crate::util::mapped;
 
 // The layout of a node's record.
 /// The offset of the parent's id.
@@ -21,6 +22,9 @@ const LABEL: usize = 9;
 const NEXT: usize = 0;
 /// The offset of the value's own bytes.
 const CONTENT: usize = 4;
+
+/// The bytes that are reserved after a node, so that its first values need not grow the array.
+const ROOM_FOR_VALUES: usize = 64;
 
 /// The byte that ends a label. UTF-8 never holds it.
 const END_OF_LABEL: u8 = 0xff;
@@ -56,6 +60,7 @@ impl Records {
     /// Adds a node. Gives its id, and whether `following_child` finds it.
     pub(super) fn add_node(&mut self, parent: u32, label: &str) -> Result<(u32, bool), TrieFull> {
         let id = offset(self.bytes.len())?;
+        mapped::reserve(&mut self.bytes, LABEL + label.len() + ROOM_FOR_VALUES);
         self.bytes.extend(parent.to_ne_bytes());
         self.bytes.extend([0; LABEL - NEWEST_VALUE]);
         self.bytes.extend_from_slice(label.as_bytes());

@@ -4,11 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
-use std::{env, io};
+use std::{env, io, thread};
 
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
@@ -52,7 +53,7 @@ impl Process {
         let open_files = rlimit::increase_nofile_limit(u64::MAX)
             .or_else(|_| rlimit::Resource::NOFILE.get_soft())?;
         // This count follows the CPU affinity and the container's quota.
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = thread::available_parallelism().map_or(1, usize::from);
         let runtime = workers::runtime()?;
         let (hang_up, stop) = runtime.block_on(async {
             // With a handler, a write beyond `ulimit -f` fails instead of killing the process.
@@ -83,6 +84,24 @@ impl Process {
 
     pub(crate) fn inherits_metrics_socket(&self) -> bool {
         self.inherited.has(Role::Metrics)
+    }
+
+    /// Does slow work of the start on a thread of its own. `None` if a signal says to stop first.
+    pub(crate) fn unless_stopped<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> io::Result<Option<T>> {
+        let (sender, outcome) = oneshot::channel();
+        thread::Builder::new().spawn(move || drop(sender.send(work())))?;
+        self.runtime.block_on(async {
+            tokio::select! {
+                outcome = outcome => outcome.map(Some).map_err(io::Error::other),
+                () = self.stop.next() => {
+                    info!("Stopped during the start");
+                    Ok(None)
+                }
+            }
+        })
     }
 
     /// Serves until a signal says to stop.

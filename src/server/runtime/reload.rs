@@ -20,6 +20,9 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(600);
 pub(crate) async fn watch(mut hang_up: Signal, server: Arc<Server>) {
     // Downloads have a task of their own, so that a slow one holds up no new key or deny rule.
     let refresh_wanted = Arc::new(Notify::new());
+    if server.rule_sources.began_with_copy {
+        refresh_wanted.notify_one();
+    }
     if server.rule_sources.has_subscriptions() {
         tokio::spawn(keep_lists_fresh(
             Arc::clone(&refresh_wanted),

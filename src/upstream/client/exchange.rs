@@ -77,7 +77,9 @@ impl OriginClient {
                     false => return Err(denial.into()),
                 }
             }
-            site.inspect(|site| site.note(&origin, connection.peer.address));
+            let peer = &connection.peer;
+            (self.admission).try_server(hop, peer.full_name.as_deref(), peer.addresses());
+            site.inspect(|site| site.note(&origin, peer.address));
             let request = self.request(hop, &origin, method, headers())?;
             let outcome = if is_pooled {
                 trace!(step = "connect", "the open connection is used again");
@@ -134,6 +136,7 @@ impl OriginClient {
         if let Some(name) = &route.full_name {
             self.admission.check_full_name(hop.target(), name)?;
         }
+        (self.admission).try_server(hop, route.full_name.as_deref(), route.origin_addresses());
         site.inspect(|site| site.note(origin, route.origin_addresses().first().copied()));
         let (dial, key) = (
             Arc::clone(&self.connector).dial(route, options),

@@ -79,6 +79,8 @@ impl Connector {
         Ok(Dialled {
             peer: Peer {
                 address: route.proxy.is_none().then(|| link.socket.peer().ip()),
+                choices: (route.origin_addresses().len() > 1)
+                    .then(|| route.origin_addresses().into()),
                 full_name: route.full_name,
             },
             link,

@@ -123,6 +123,7 @@ impl World {
                     resumed: None,
                 },
                 peer: Peer {
+                    choices: None,
                     address: None,
                     full_name: Some(records.len().to_string().into()),
                 },

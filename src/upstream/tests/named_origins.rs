@@ -49,7 +49,8 @@ fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
 /// A fetcher that may dial 127.0.0.1, 127.0.0.2 and ::1, under the rules in the file `rules`.
 pub(super) fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
     let path = server.write("rules", "deny||nothing.test||");
-    let files = [RuleFile::named(&path)];
+    let on_trial = format!("report-only:{}", server.write("trial", "").display());
+    let files = [RuleFile::named(&path), RuleFile::named(on_trial.as_ref())];
     let load = move || Ok(Loader::default().load(&files).ok().unwrap().0);
     let admission = Admission {
         rules: Reloadable::load(vec![path], load).unwrap(),
@@ -314,4 +315,35 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
     assert_eq!(is_hit().await, Ok(true));
     reload(&server, &fetcher, "127.0.0.1");
     assert!(matches!(is_hit().await, Err(Refusal::Rules(_))));
+}
+
+#[tokio::test]
+async fn a_trial_objects_to_a_name_only_if_it_lists_all_of_its_addresses() {
+    let server = NameServer::start(|_, _| Addresses("127.0.0.1 127.0.0.2", 60));
+    let (fetcher, (port, _)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    // The first fetch of a name dials, and the others may find its connection.
+    for (name, listed, objects) in [
+        ("a", "127.0.0.0/30", true),
+        ("a", "127.0.0.1", false),
+        ("a", "127.0.0.0/30", true),
+        ("b", "127.0.0.1", false),
+    ] {
+        server.write("trial", listed);
+        reload(&server, &fetcher, "");
+        let target = fetcher
+            .admission
+            .sign_and_admit(&format!("http://{name}.test:{port}/"));
+        let (target, headers) = (target.unwrap(), HeaderMap::new());
+        assert!(
+            fetcher
+                .fetch(FetchRequest::get(&target, &headers), None)
+                .await
+                .is_ok()
+        );
+        assert_eq!(
+            target.trial().unwrap().get().is_some(),
+            objects,
+            "{name} {listed}"
+        );
+    }
 }

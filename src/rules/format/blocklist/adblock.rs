@@ -105,6 +105,35 @@ impl<'a> TypedFilter<'a> {
             .filter(|name| name.contains('.') && host::parse(name).is_some())
     }
 
+    /// The name of `||*.a.example^`, which is for the hosts below it.
+    pub(super) fn parent_of_hosts(&self) -> Option<&'a str> {
+        let (_, text, _) = self.anchors();
+        let name = text.strip_prefix("*.")?.strip_suffix('^')?;
+        matches!(host::parse(name)?, ParsedHost::Name(_)).then_some(name)
+    }
+
+    /// Whether it is a name with a star, as DNS filters write them. That star does not run on into the path.
+    fn is_about_hosts(&self) -> bool {
+        let (anchor, text, _) = self.anchors();
+        let name = match text.strip_suffix('^') {
+            Some(name) if anchor == Anchor::Label || name.starts_with("*.") => name,
+            None if anchor == Anchor::Label && text.starts_with("*.") => text,
+            _ => return false,
+        };
+        let Some(((before, _), (_, after))) = name.split_once('*').zip(name.rsplit_once('*'))
+        else {
+            return false;
+        };
+        // In `||a.example*pixel.gif^`, the host has ended before the star.
+        let follows_a_host = before.contains('.')
+            && before.ends_with(char::is_alphanumeric)
+            && after.matches('.').count() < 2;
+        !follows_a_host
+            && name
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "*.-_".contains(c))
+    }
+
     pub(super) fn compile(&self, options: Options) -> Result<Filter<'a>, Diagnostic<'a>> {
         let (host, pattern) = match self.regex() {
             Some(source) => {
@@ -132,6 +161,7 @@ impl<'a> TypedFilter<'a> {
                 let (host, anchor, text) =
                     match split_host(text).filter(|_| anchor == Anchor::Label) {
                         Some((name, rest)) => (Some(name), Anchor::AfterHost, rest),
+                        None if self.is_about_hosts() => (None, Anchor::WithinHost, text),
                         None => (None, anchor, text),
                     };
                 let pattern = FilterPattern::Wildcards {

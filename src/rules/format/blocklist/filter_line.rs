@@ -53,12 +53,18 @@ impl List {
         if let Some(name) = filter.exact_host().filter(|_| options.hosts.is_empty()) {
             return add_host(line, name, HostScope::Host, placement, builder);
         }
+        if let Some(name) = filter
+            .parent_of_hosts()
+            .filter(|_| options.hosts.is_empty())
+        {
+            return add_host(line, name, HostScope::Below, placement, builder);
+        }
         // In a list of hosts that is cut short, `||www.` is no filter.
-        if !self.survey.is_adblock() && line.text.strip_prefix("||").is_some_and(shape::is_plain) {
+        if !self.survey.has_filters() && line.text.strip_prefix("||").is_some_and(shape::is_plain) {
             return Err(no_entry(line.text));
         }
         // As a regular expression, `/ads/` is found anywhere, without its slashes.
-        if !self.survey.is_adblock()
+        if !(self.survey.has_adblock_header || self.survey.has_title && self.survey.has_filters())
             && !filter.is_unmistakable()
             && filter
                 .regex()

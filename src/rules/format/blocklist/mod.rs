@@ -3,6 +3,7 @@
 //! A [`Survey`] of the file comes first. Each line is then read by its `shape`.
 
 mod adblock;
+mod conditions;
 mod filter_line;
 mod list;
 mod mastodon;
@@ -14,10 +15,11 @@ mod zone;
 
 use std::borrow::Cow;
 
-use super::parser::{Parser, before_comment};
+use super::parser::{Parser, before_comment, is_address};
 use crate::files::{Diagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::HostScope;
+use conditions::Conditions;
 use list::{LineResult, List, not_for_images};
 use mastodon::{Row, Table};
 use plain::no_entry;
@@ -31,7 +33,19 @@ pub(super) struct BlocklistParser {
     /// The table, once a line has shown the file to be Mastodon's.
     table: Option<Table>,
     zone: Zone,
+    conditions: Conditions,
+    /// The number of pieces of URLs that the file starts with.
+    leading_fragments: usize,
     has_begun: bool,
+}
+
+/// What a line would be in a block list, as far as a file of go-camo's rules needs to know.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum LineKind {
+    /// A comment, a title or other prose.
+    Remark,
+    BareName,
+    OtherEntry,
 }
 
 impl Parser for BlocklistParser {
@@ -48,13 +62,33 @@ impl Parser for BlocklistParser {
             ));
         }
         self.has_begun = true;
+        if !self.is_in_quotes() {
+            if let Err(warning) = self.conditions.read(line.text) {
+                builder.warn(line, &warning);
+            }
+            if self.conditions.leaves_out() {
+                builder.file.not_for_images += usize::from(!line.text.starts_with('!'));
+                return Ok(());
+            }
+        }
         if let Err(diagnostic) = self.add_line(line, builder) {
             self.list.skipped.add(line, &diagnostic, builder);
         }
         Ok(())
     }
 
+    fn skip_overlong(&mut self, start: Line, builder: &mut RulesetBuilder) -> bool {
+        let help = "no entry is that long";
+        let diagnostic = Diagnostic::new(start.text, "the line is longer than 64 KiB", help);
+        self.list.skipped.add(start, &diagnostic, builder);
+        // A web page may be one long line.
+        !start.text.starts_with('<')
+    }
+
     fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
+        if self.conditions.leaves_out() {
+            builder.warn_of_file("an `!#if` has no `!#endif`, so all lines after it are left out");
+        }
         if self.is_in_quotes() {
             builder
                 .fail_file("a quoted field is never closed, so the table is cut short or damaged");
@@ -69,8 +103,14 @@ impl BlocklistParser {
             list: List::new(survey, builder),
             table: None,
             zone: Zone::default(),
+            conditions: Conditions::default(),
+            leading_fragments: 0,
             has_begun: false,
         }
+    }
+
+    pub(super) fn has_table(&self) -> bool {
+        self.table.is_some()
     }
 
     /// Whether the next line goes on with a comment in a table, and so may hold any text.
@@ -108,9 +148,9 @@ impl BlocklistParser {
                 }
             }
         }
-        let is_adblock = self.list.survey.is_adblock();
+        let has_filters = self.list.survey.has_filters();
         let names = match shape {
-            Shape::Comment if is_adblock && first.len() > 2 && shape::is_cosmetic(first) => {
+            Shape::Comment if has_filters && first.len() > 2 && shape::is_cosmetic(first) => {
                 return not_for_images(builder);
             }
             Shape::Comment | Shape::AdblockHeader => return Ok(()),
@@ -120,15 +160,23 @@ impl BlocklistParser {
                 return self.list.add_network(line, before_comment(first), builder);
             }
             Shape::Filter => return self.list.add_filter(line, builder),
-            Shape::Url if is_adblock => return self.list.add_filter(line, builder),
+            Shape::Url | Shape::Word if has_filters && !could_be_a_name(first) => {
+                return self.add_entry_or_filter(line, first, builder);
+            }
             Shape::Url => return self.list.add_url(line, first, builder),
-            Shape::Fragment if self.list.survey.takes_fragment(first) => {
-                return self.list.add_filter(line, builder);
-            }
-            Shape::Word if is_adblock && !could_be_a_name(first) => {
-                return self.list.add_filter(line, builder);
-            }
             Shape::Word => return self.list.add_word(line, first, builder),
+            Shape::Fragment if has_filters || first.starts_with("*.") && first.ends_with('^') => {
+                return self.list.add_filter(line, builder);
+            }
+            // After a rule of another kind, it is a title or a broken name.
+            Shape::Fragment
+                if first.starts_with(['/', '?', '&'])
+                    && builder.file.rule_count == self.leading_fragments =>
+            {
+                self.list.add_filter(line, builder)?;
+                self.leading_fragments = builder.file.rule_count;
+                return Ok(());
+            }
             Shape::Fragment | Shape::MastodonRow | Shape::Other => return Err(no_entry(line.text)),
             Shape::Dnsmasq => zone::dnsmasq(first)?,
             Shape::Unbound => zone::unbound(line.text)?,
@@ -151,15 +199,44 @@ impl BlocklistParser {
             .map(|(name, scope)| self.list.add_host(line, name, scope, builder));
         outcomes.fold(Ok(()), Result::and)
     }
+
+    /// Adds a word that is a plain entry to some lists, and a filter to others. Only a header takes the
+    /// plain meaning away, so that no filter which is added to the file can.
+    fn add_entry_or_filter<'a>(
+        &mut self,
+        line: Line<'a>,
+        word: &'a str,
+        builder: &mut RulesetBuilder,
+    ) -> LineResult<'a> {
+        if self.list.survey.has_adblock_header {
+            return self.list.add_filter(line, builder);
+        }
+        let as_entry = match word.contains("://") {
+            true => self.list.add_url(line, word, builder),
+            false => self.list.add_word(line, word, builder),
+        };
+        let is_filter_too =
+            self.list.survey.has_title || word.starts_with(['-', '_']) || word.contains('^');
+        match as_entry {
+            Ok(()) if !is_filter_too => Ok(()),
+            _ => self.list.add_filter(line, builder).or(as_entry),
+        }
+    }
 }
 
-/// Whether a line can only be an entry of a block list, even among go-camo's rules and their prose.
-pub(super) fn is_unmistakable(text: &str) -> bool {
-    match shape::of(text) {
-        (Shape::Hosts | Shape::Network | Shape::Dnsmasq | Shape::Unbound | Shape::Zone, ..) => true,
-        (Shape::Filter, first, _) => first.starts_with("||") || !first.starts_with('|'),
-        (Shape::Word, first, _) => first.starts_with("*."),
-        _ => false,
+impl LineKind {
+    pub(super) fn of(text: &str) -> Self {
+        match shape::of(text) {
+            (Shape::Comment | Shape::Other, ..) => Self::Remark,
+            (Shape::Word, word, _) => match before_comment(word) {
+                word if !word.contains(['.', '。']) && !is_address(word) || word.contains('|') => {
+                    Self::Remark
+                }
+                word if word.starts_with(['.', '*']) || word.contains('/') => Self::OtherEntry,
+                _ => Self::BareName,
+            },
+            _ => Self::OtherEntry,
+        }
     }
 }
 

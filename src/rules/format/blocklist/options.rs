@@ -24,7 +24,8 @@ enum OptionKind {
     Party(bool),
     /// The pages that it holds on.
     Pages,
-    Method,
+    /// The methods of HTTP or the types of DNS query that it holds for, and ours among them.
+    OneOf(&'static str),
     /// The hosts that it holds for.
     Hosts,
     ExceptHosts,
@@ -53,14 +54,11 @@ impl Options {
                 }
                 Some(OptionKind::Party(is_third)) => is_third != is_negated,
                 Some(OptionKind::Pages) => values.all(|page| page.starts_with('~')),
-                Some(OptionKind::Method) => {
-                    let has = |wanted: &str| {
-                        values
-                            .clone()
-                            .any(|method| method.eq_ignore_ascii_case(wanted))
-                    };
-                    has("get")
-                        || !has("~get") && values.clone().all(|method| method.starts_with('~'))
+                Some(OptionKind::OneOf(ours)) => {
+                    let is_ours = |value: &str| value.eq_ignore_ascii_case(ours);
+                    let leaves_ours =
+                        |value: &str| value.strip_prefix('~').is_some_and(|it| !is_ours(it));
+                    values.clone().any(is_ours) || values.all(leaves_ours)
                 }
                 Some(OptionKind::Redirect) => !is_exception,
                 Some(OptionKind::NotARefusal) => name == "dnsrewrite" && is_dns_refusal(value),
@@ -171,7 +169,8 @@ fn kind(name: &str) -> Option<OptionKind> {
         "third-party" | "strict3p" | "strict-third-party" => OptionKind::Party(true),
         "first-party" | "strict1p" | "strict-first-party" => OptionKind::Party(false),
         "domain" => OptionKind::Pages,
-        "method" => OptionKind::Method,
+        "method" => OptionKind::OneOf("get"),
+        "dnstype" => OptionKind::OneOf("a"),
         "to" => OptionKind::Hosts,
         "denyallow" => OptionKind::ExceptHosts,
         "important" => OptionKind::Important,
@@ -188,7 +187,7 @@ fn kind(name: &str) -> Option<OptionKind> {
 const RARE_TYPES: &str = "beacon content ehide elemhide extension genericblock generichide ghide inline-font \
     inline-script jsinject mp4 object-subrequest popunder shide specifichide urlblock webrtc";
 /// The names of [`OptionKind::NotARefusal`].
-const NOT_REFUSALS: &str = "app badfilter client cname cookie csp ctag dnsrewrite dnstype header hls ipaddress jsonprune \
+const NOT_REFUSALS: &str = "app badfilter client cname cookie csp ctag dnsrewrite header hls ipaddress jsonprune \
     network permissions queryprune redirect-rule referrerpolicy removeheader removeparam replace sitekey stealth \
     uritransform urlskip urltransform";
 

@@ -1,5 +1,7 @@
 //! Block lists that are downloaded.
 
+mod copies;
+
 use std::io::Write;
 use std::sync::{Arc, Mutex};
 
@@ -121,6 +123,10 @@ fn a_bad_download_leaves_the_old_list_in_force_and_shows_no_secret() {
         (
             ok(b"Service unavailable\nPlease see\nstatus.test"),
             "most lines are no entries",
+        ),
+        (
+            b"HTTP/1.1 200 OK\r\n\r\n/b|$image\n/a".to_vec(),
+            "in the middle of a line",
         ),
         (with_length(99), "end of file"),
         (with_length(1 << 30), "128 MiB"),
@@ -307,4 +313,66 @@ fn only_a_private_lists_own_host_may_name_another_of_its_ports() {
         [mirror.requests().len(), other_port.requests().len()],
         [1, 1]
     );
+}
+
+/// A list of so many entries, one of which refuses `path` on any host.
+fn long_list_of(path: &str, count: usize) -> Vec<u8> {
+    let hosts = String::from_iter((1..count).map(|number| format!("h{number}.test\n")));
+    raw_response(
+        200,
+        &["ETag: \"1\""],
+        format!("{hosts}{path}|$image\n").as_bytes(),
+    )
+}
+
+#[test]
+fn a_list_that_has_lost_nine_tenths_leaves_the_old_one_in_force() {
+    let origin = Origin::with_png();
+    for (before, after, is_taken) in [(100, 10, false), (100, 11, true), (99, 1, true)] {
+        let list = Publisher::new(None, long_list_of("/a", before));
+        let camod = Camod::start(&["--filter-ruleset", &list.server.url("/")]);
+        list.publish(long_list_of("/b", after));
+        camod.reload(if is_taken {
+            "Reloaded rules"
+        } else {
+            "to accept it, restart camod"
+        });
+        assert_eq!(
+            statuses(&camod, &origin),
+            if is_taken { [200, 404] } else { [404, 200] }
+        );
+    }
+}
+
+#[test]
+fn a_download_of_exceptions_may_be_empty() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let list = Publisher::new(None, raw_response(200, &[], b""));
+    let (rules, except) = (
+        scratch.write("rules", "/a|$image"),
+        format!("except:{}", list.server.url("/")),
+    );
+    let camod = Camod::start(&["--filter-ruleset", &rules, "--filter-ruleset", &except]);
+    for (body, wanted) in [
+        ("/a|$image", 200),
+        ("# none\n", 404),
+        ("/a|$image", 200),
+        ("", 404),
+    ] {
+        list.publish(raw_response(200, &[], body.as_bytes()));
+        camod.signal("HUP");
+        eventually(body, || statuses(&camod, &origin) == [wanted, 200]);
+    }
+    assert!(!camod.log().contains("Reload failed"));
+}
+
+#[test]
+fn a_signal_ends_the_first_download() {
+    for signal in ["INT", "TERM"] {
+        let list = Origin::trickling();
+        let mut camod = Camod::spawn(&["--filter-ruleset", &list.url("/")], &[]);
+        eventually("the download", || list.requests().len() == 1);
+        camod.signal(signal);
+        assert_eq!(camod.exit_code(), Some(0));
+    }
 }

@@ -1,0 +1,105 @@
+//! `--list-dir`.
+
+use std::fs;
+use std::path::PathBuf;
+
+use super::*;
+
+fn flags(scratch: &Scratch, list: &Publisher) -> [String; 3] {
+    let url = list
+        .server
+        .url("/list?token=secret")
+        .replace("//", "//me:secret@");
+    let folder = format!("--list-dir={}", scratch.path("lists"));
+    [
+        folder,
+        format!("--filter-ruleset={url}"),
+        "--metrics".into(),
+    ]
+}
+
+fn the_copy(scratch: &Scratch) -> PathBuf {
+    let files = fs::read_dir(scratch.path("lists")).unwrap();
+    let [only] = Vec::from_iter(files.map(|file| file.unwrap().path()))
+        .try_into()
+        .unwrap();
+    only
+}
+
+#[test]
+fn a_list_outlasts_its_host_and_is_refreshed_after_the_start() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let list = Publisher::new(None, list_of("/a", &["ETag: \"1\""]));
+    let flags = flags(&scratch, &list);
+    let flags = flags.each_ref().map(String::as_str);
+    let _replica = Camod::start(&flags);
+    assert!(!the_copy(&scratch).to_string_lossy().contains("secret"));
+
+    list.publish(raw_response(503, &[], b""));
+    let camod = Camod::start(&flags);
+    assert_eq!(statuses(&camod, &origin), [404, 200]);
+    camod.assert_metrics(&[STALE]);
+    assert_eq!(
+        list.server.last_request().header("if-none-match"),
+        Some("\"1\"")
+    );
+    let checked = clean_command(CAMOD)
+        .args(flags)
+        .args(["check", "http://a.test/a"])
+        .output();
+    assert_eq!(checked.unwrap().stdout, b"http://a.test/a null\n");
+
+    list.publish(list_of("/b", &[]));
+    let camod = Camod::start(&flags);
+    eventually("the new list", || statuses(&camod, &origin) == [200, 404]);
+    camod.assert_metrics(&[FRESH]);
+
+    // The publisher's thread now waits for this lock, so the start can have no download.
+    let _silence = list.response.lock().unwrap();
+    let camod = Camod::start(&flags);
+    assert_eq!(statuses(&camod, &origin), [200, 404]);
+    assert!(!camod.log().contains("secret"), "{}", camod.log());
+}
+
+#[test]
+fn a_damaged_copy_is_no_shorter_list_and_a_bad_download_is_no_copy() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let list = Publisher::new(None, long_list_of("/a", 100));
+    let flags = flags(&scratch, &list);
+    let flags = flags.each_ref().map(String::as_str);
+    drop(Camod::start(&flags));
+    let (path, whole) = (the_copy(&scratch), fs::read(the_copy(&scratch)).unwrap());
+    fs::write(&path, &whole[..whole.len() - 30]).unwrap();
+    list.publish(raw_response(200, &[], b"<html>"));
+    let complaint = Camod::refusal_to_start(&flags, &[]);
+    assert!(
+        complaint.contains("damaged") && complaint.contains("web page"),
+        "{complaint}"
+    );
+
+    list.publish(long_list_of("/a", 100));
+    drop(Camod::start(&flags));
+    list.publish(list_of("/b", &[]));
+    for _restart in 0..2 {
+        let camod = Camod::start(&flags);
+        camod.logged_after(&format!(
+            "to accept it, delete {} and restart",
+            path.display()
+        ));
+        assert_eq!(statuses(&camod, &origin), [404, 200]);
+    }
+    fs::remove_file(path).unwrap();
+    assert_eq!(statuses(&Camod::start(&flags), &origin), [200, 404]);
+}
+
+#[test]
+fn a_folder_that_cannot_be_written_stops_the_start() {
+    let scratch = Scratch::new();
+    for folder in [&scratch.write("file", ""), "/proc/self"] {
+        let complaint = Camod::refusal_to_start(&["--list-dir", folder], &[]);
+        assert!(
+            complaint.contains(&format!("cannot write to --list-dir {folder}: ")),
+            "{complaint}"
+        );
+    }
+}
