@@ -70,7 +70,7 @@ If the former is the only key, node camo's variables and defaults count too.
 .SH SIGNALS
 .TP
 .B SIGHUP
-Read the rules, the robot rules and exceptions, the key file and the certificate again.
+Read the rules, the sites, the robot rules and exceptions, the key file and the certificate again.
 A bad file is logged, and the old state stays.
 .TP
 .BR SIGTERM , \ SIGINT

@@ -303,3 +303,9 @@ fn no_number_of_filters_changes_what_another_line_means() {
         );
     }
 }
+
+#[test]
+fn in_a_list_for_browsers_only_a_leading_star_keeps_to_the_host() {
+    let list = "||a.test/x\n||ad*.test^\n||*.mov^";
+    assert_example(list, "ad1.test ad.example/b.test b.mov", "b.test/clip.mov");
+}

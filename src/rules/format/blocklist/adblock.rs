@@ -112,8 +112,9 @@ impl<'a> TypedFilter<'a> {
         matches!(host::parse(name)?, ParsedHost::Name(_)).then_some(name)
     }
 
-    /// Whether it is a name with a star, as DNS filters write them. That star does not run on into the path.
-    fn is_about_hosts(&self) -> bool {
+    /// Whether it is a name with a star, which does not run on into the path, as in a DNS filter. In a list
+    /// for browsers, that holds only if it starts with the star.
+    fn is_about_hosts(&self, is_for_browsers: bool) -> bool {
         let (anchor, text, _) = self.anchors();
         let name = match text.strip_suffix('^') {
             Some(name) if anchor == Anchor::Label || name.starts_with("*.") => name,
@@ -128,13 +129,18 @@ impl<'a> TypedFilter<'a> {
         let follows_a_host = before.contains('.')
             && before.ends_with(char::is_alphanumeric)
             && after.matches('.').count() < 2;
-        !follows_a_host
+        let may_reach_the_path = follows_a_host || is_for_browsers && !before.is_empty();
+        !may_reach_the_path
             && name
                 .chars()
                 .all(|c| c.is_ascii_alphanumeric() || "*.-_".contains(c))
     }
 
-    pub(super) fn compile(&self, options: Options) -> Result<Filter<'a>, Diagnostic<'a>> {
+    pub(super) fn compile(
+        &self,
+        options: Options,
+        is_for_browsers: bool,
+    ) -> Result<Filter<'a>, Diagnostic<'a>> {
         let (host, pattern) = match self.regex() {
             Some(source) => {
                 let mut builder = RegexBuilder::new(source);
@@ -161,7 +167,9 @@ impl<'a> TypedFilter<'a> {
                 let (host, anchor, text) =
                     match split_host(text).filter(|_| anchor == Anchor::Label) {
                         Some((name, rest)) => (Some(name), Anchor::AfterHost, rest),
-                        None if self.is_about_hosts() => (None, Anchor::WithinHost, text),
+                        None if self.is_about_hosts(is_for_browsers) => {
+                            (None, Anchor::WithinHost, text)
+                        }
                         None => (None, anchor, text),
                     };
                 let pattern = FilterPattern::Wildcards {

@@ -22,6 +22,8 @@ pub(in crate::rules) struct Survey {
     pub(super) has_adblock_header: bool,
     /// Whether it has `! Title:`, as the Adblock lists that leave out their header do.
     pub(super) has_title: bool,
+    /// Whether a filter names a path below a host, which a name server could not see.
+    pub(super) is_for_browsers: bool,
     conditions: Conditions,
     /// The lines that start as those of Nutch's regex-urlfilter do.
     signed_lines: usize,
@@ -114,6 +116,7 @@ impl Survey {
             return;
         }
         self.has_rich_filter = true;
+        self.is_for_browsers |= first.starts_with("||") && first.contains('/');
         self.has_exceptions |= first.starts_with("@@");
         if let Some(filter) = TypedFilter::of(text).filter(TypedFilter::is_bad_filter) {
             let options = self.bad_filters.entry(filter.pattern.into()).or_default();
