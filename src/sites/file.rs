@@ -15,8 +15,8 @@ use super::settings::SiteSettings;
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line, Lines, ReadError};
 use crate::net::host::{self, ParsedHost};
 use crate::net::urls;
-use crate::util::BoxError;
 use crate::util::values::{duration, header_text, kibibytes, limit};
+use crate::util::{BoxError, is_invisible};
 
 /// The limit on the file's text, which is parsed whole.
 const MAX_FILE_SIZE: usize = 4 << 20;
@@ -112,11 +112,19 @@ pub(crate) fn parse(
     };
     match DeTable::parse(text) {
         Ok(root) => reader.read_root(root.get_ref()),
-        Err(error) => reader.fail(
-            error.span().unwrap_or_default(),
-            error.message(),
-            r#"the file is TOML, in which text has quotes, as in timeout = "20s""#,
-        ),
+        Err(error) => {
+            let span = error.span().unwrap_or_default();
+            let is_pasted = |c| c != '\t' && is_invisible(c) || ('‘'..='‟').contains(&c);
+            let help = match reader.line_at(span.start).text.contains(is_pasted) {
+                true => "the line holds an invisible or typographic character; type the plain one",
+                false => r#"the file is TOML, in which text has quotes, as in timeout = "20s""#,
+            };
+            reader.fail(span, error.message(), help);
+        }
+    }
+    if reader.domains.is_empty() {
+        let warning = || FileDiagnostic::about_file(name, "the file holds no sites");
+        reader.warnings.push(warning);
     }
     match reader.errors.len() {
         0 => Ok((reader.domains, reader.warnings)),

@@ -67,6 +67,8 @@ fn a_mistake_is_named_with_its_line() {
     for (third_line, wanted) in [
         ("timeout = 20", "with a unit"),
         ("timeout = 20s", "has quotes"),
+        ("timeout\u{a0}= \"1s\"", "invisible"),
+        ("timeout = “1s”", "typographic"),
         ("timeout = true", "in quotes"),
         ("max-size = -1", "KiB"),
         ("max-size = 1.5", "KiB"),
