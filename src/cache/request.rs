@@ -18,7 +18,7 @@ use super::status::{CacheStatus, ForwardReason, StaleUse};
 use super::store::Entry;
 use crate::headers::conditional;
 use crate::refusal::Refusal;
-use crate::telemetry::RequestRecord;
+use crate::telemetry::{RequestRecord, SharedFailure};
 use crate::upstream::FetchRequest;
 
 /// The number of flights that one request may wait for. It needs a second if the first times out,
@@ -67,7 +67,10 @@ impl CacheRequest<'_> {
                     }
                     return self.hit(&entry, CacheStatus::Hit, Some((&entry, None)), record);
                 }
-                Lookup::Paused(refusal) => break (Err(refusal), CacheStatus::Paused),
+                Lookup::Paused(refusal, facts) => {
+                    record.shares(&facts);
+                    break (Err(refusal), CacheStatus::Paused);
+                }
                 Lookup::Bypass(why, stored) => {
                     break (self.bypass(stored, record).await, CacheStatus::Origin(why));
                 }
@@ -76,7 +79,7 @@ impl CacheRequest<'_> {
                     break led.unwrap_or((TIMED_OUT, CacheStatus::Origin(why)));
                 }
                 Lookup::Join(why, waiter) => {
-                    let joined = pin!(self.join(waiter, &mut waits_left));
+                    let joined = pin!(self.join(waiter, &mut waits_left, record));
                     if let Some(outcome) = deadline.bound(joined).await.unwrap_or(Some(TIMED_OUT)) {
                         break (outcome, CacheStatus::Shared(why));
                     }
@@ -102,7 +105,12 @@ impl CacheRequest<'_> {
     }
 
     /// Waits for another's flight. `None` if the request has to be looked up again.
-    async fn join(&self, mut waiter: Waiter, waits_left: &mut u8) -> Option<CacheResult> {
+    async fn join(
+        &self,
+        mut waiter: Waiter,
+        waits_left: &mut u8,
+        record: &mut RequestRecord,
+    ) -> Option<CacheResult> {
         let (fetcher, joined_at) = (&self.shared.fetcher, Instant::now());
         debug!("joined a fetch in progress");
         match collapsing::wait(&mut waiter, self.request, fetcher).await {
@@ -112,15 +120,16 @@ impl CacheRequest<'_> {
             }
             // A waiter shares a 504 only if it waited for most of the timeout itself, and any other
             // failure only if a stale entry will be served in its place. Under a floor it shares all.
-            FlightState::Failed(cause, timed_out_after)
+            FlightState::Failed(cause, timed_out_after, facts)
                 if self.has_floor()
                     || timed_out_after.is_some_and(|time| joined_at.elapsed() > time / 2)
                     || self.stale_if_error(&cause).is_some() =>
             {
+                record.shares(&facts);
                 return Some(Err(cause));
             }
-            FlightState::Shared(_) | FlightState::Failed(_, Some(_)) => *waits_left -= 1,
-            FlightState::Pending | FlightState::Released | FlightState::Failed(_, None) => {
+            FlightState::Shared(_) | FlightState::Failed(_, Some(_), _) => *waits_left -= 1,
+            FlightState::Pending | FlightState::Released | FlightState::Failed(_, None, _) => {
                 *waits_left = 0
             }
         }
@@ -156,7 +165,13 @@ impl CacheRequest<'_> {
                 .is_some_and(|entry| entry.freshness.allows_stale());
             if may_go_stale || !failure::may_concern_only_the_request(self.request, cause) {
                 let mut index = self.shared.index.lock();
-                index.note_failure(self.request.url(), requested_at, cause, None);
+                index.note_failure(
+                    self.request.url(),
+                    requested_at,
+                    cause,
+                    None,
+                    &SharedFailure::default(),
+                );
             }
         })?;
         // RFC 9111, section 4.3.5: a HEAD or a range can show that the body has changed. With no

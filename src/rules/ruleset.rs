@@ -136,7 +136,8 @@ impl Ruleset {
     /// Fails if `new` would admit every host since a file has been emptied, as by a failed copy.
     pub(crate) fn check_successor(&self, new: &Self) -> Result<(), String> {
         let took_last_allow = |old: &LoadedFile| match old.format {
-            Format::Capek => old.rule_count > 0 && new.capek_files.is_empty(),
+            // Each of these is an allow list of its own.
+            Format::Capek => old.rule_count > 0,
             _ => old.allow_count > 0 && new.allow_count() == 0,
         };
         let mut pairs = self.files.iter().zip(&new.files);

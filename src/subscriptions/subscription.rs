@@ -113,6 +113,9 @@ impl Subscription {
         let (Some(file), Some(copy)) = (&self.file, self.copy.load_full()) else {
             return Ok(());
         };
+        if copy.may_be_cut {
+            return Ok(());
+        }
         // A stale copy that has gone from the folder is one that the operator has deleted.
         if self.is_saved.load(Relaxed) && (self.is_stale() || file.path.exists()) {
             return Ok(());
@@ -133,7 +136,7 @@ impl Subscription {
     fn replace_copy(&self) -> Result<bool, String> {
         let old = self.copy.load_full();
         let failure = |cause| format!("cannot download {}: {cause}", self.name);
-        let Some(new) = self.downloader.download(old.as_deref()).map_err(failure)? else {
+        let Some(mut new) = self.downloader.download(old.as_deref()).map_err(failure)? else {
             return Ok(false);
         };
         if new.body.is_empty() && !self.prefixes.is_except {
@@ -146,7 +149,11 @@ impl Subscription {
             None if self.file.is_some() => _ = self.count_entries(&new)?,
             _ => {}
         }
-        if old.is_none() && new.may_be_cut {
+        // Two downloads are hardly cut at the same byte.
+        new.may_be_cut &= is_new;
+        if new.may_be_cut {
+            // A 304 would confirm it.
+            new.conditions.clear();
             warn!("{} may be cut short: {MAY_BE_CUT}", self.name);
         }
         if is_new || old.is_some_and(|old| old.conditions != new.conditions) {
@@ -159,9 +166,10 @@ impl Subscription {
     /// Fails unless a new copy loads, and seems whole. It is tried alone, so that it holds up no other list.
     fn check_successor(&self, old: &Download, new: &Download) -> Result<(), String> {
         let [before, after] = [self.count_entries(old)?, self.count_entries(new)?];
+        let has_no_exceptions = self.prefixes.is_except && after == 0;
         let doubt = if new.may_be_cut {
             MAY_BE_CUT.into()
-        } else if before >= MIN_GUARDED_ENTRIES && after <= before / 10 {
+        } else if before >= MIN_GUARDED_ENTRIES && after <= before / 10 && !has_no_exceptions {
             format!("its {before} entries have become {after}, as when a list has moved")
         } else {
             return Ok(());

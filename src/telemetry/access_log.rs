@@ -1,6 +1,7 @@
 //! The line of `--access-log`. `camod report` reads it back, and its keys and values must not change.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
@@ -10,10 +11,10 @@ use tracing::info;
 use url::Url;
 
 use super::metrics::{RequestOutcome, RequestSummary};
-use crate::net::{host, urls};
+use super::trail::{Trail, WouldRefuse};
+use crate::net::host;
 use crate::refusal::Refusal;
 use crate::signature::KeyId;
-use crate::target::Target;
 
 /// The facts about a request that are logged, and not counted.
 #[derive(Default)]
@@ -23,6 +24,8 @@ pub(super) struct LoggedFacts {
     pub(super) path: Option<String>,
     pub(super) cache: Option<CacheVerdict>,
     pub(super) key: Option<KeyId>,
+    /// Where another's fetch ended, whose failure this request was given.
+    pub(super) shared_redirect: Option<Arc<str>>,
     /// The host alone, since a page's path can tell who read what.
     referer: Option<String>,
 }
@@ -37,12 +40,6 @@ pub(crate) enum CacheVerdict {
     Revalidated,
     Miss,
     Paused,
-}
-
-/// Why a `report-only:` list would have refused a request, and at which host.
-pub(crate) struct WouldRefuse {
-    pub(crate) cause: String,
-    pub(crate) host: String,
 }
 
 /// A duration with six decimals. Formatting a float would cost a tenth of the line.
@@ -62,7 +59,7 @@ impl LoggedFacts {
     pub(super) fn log(
         &self,
         summary: &RequestSummary,
-        redirects: &[Target],
+        trail: &Trail,
         trial: Option<&WouldRefuse>,
         duration: Duration,
     ) {
@@ -75,9 +72,9 @@ impl LoggedFacts {
         let redirect = match refusal {
             // That hop may never have been admitted.
             Some(Refusal::Redirect { to, .. }) if host::in_text(to).is_some() => Some(to.clone()),
-            _ => redirects
-                .last()
-                .map(|last| urls::without_secrets(last.url())),
+            _ => trail
+                .end()
+                .or_else(|| self.shared_redirect.as_deref().map(String::from)),
         };
         info!(
             method = summary.method.as_str(),

@@ -8,10 +8,12 @@ mod process;
 mod record;
 mod registry;
 mod reloads;
+mod trail;
 
-pub(crate) use access_log::{CacheVerdict, WouldRefuse};
+pub(crate) use access_log::CacheVerdict;
 pub(crate) use log::Log;
 pub(crate) use log_queue::DroppedLines;
 pub(crate) use metrics::Metrics;
-pub(crate) use record::{RequestRecord, Telemetry, Trail, TrialOutcome};
+pub(crate) use record::{RequestRecord, Telemetry};
 pub(crate) use reloads::ReloadKind;
+pub(crate) use trail::{SharedFailure, Trail, TrialOutcome, WouldRefuse};

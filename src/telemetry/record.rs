@@ -1,15 +1,16 @@
 //! What became of one request. It is counted and logged when its record is dropped, so
 //! that happens once, however the request ends.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Instant;
 
 use http::StatusCode;
 use http::request::Parts;
 use tracing::debug;
 
-use super::access_log::{CacheVerdict, LoggedFacts, WouldRefuse};
+use super::access_log::{CacheVerdict, LoggedFacts};
 use super::metrics::{Metrics, RequestOutcome, RequestSummary};
+use super::trail::{SharedFailure, Trail, TrialOutcome};
 use crate::refusal::Refusal;
 use crate::signature::KeyId;
 use crate::target::Target;
@@ -49,18 +50,6 @@ struct OpenRecord {
     facts: Option<LoggedFacts>,
 }
 
-/// The first objection of the lists on trial to a request. All of its hops share it, whoever fetches them.
-pub(crate) type TrialOutcome = Arc<OnceLock<WouldRefuse>>;
-
-/// How far a fetch has come, which is known even if it fails.
-#[derive(Default)]
-pub(crate) struct Trail {
-    /// The target that each redirect led to.
-    pub(crate) redirects: Vec<Target>,
-    /// When the final headers came.
-    pub(crate) responded_at: Option<Instant>,
-}
-
 impl RequestRecord {
     fn open(telemetry: Arc<Telemetry>, request: &Parts) -> Self {
         if let Some(metrics) = &telemetry.metrics {
@@ -91,6 +80,15 @@ impl RequestRecord {
     pub(crate) fn on_trial(&mut self, outcome: Option<&TrialOutcome>) {
         if let Some(open) = &mut self.0 {
             open.trial = outcome.cloned();
+        }
+    }
+
+    pub(crate) fn shares(&mut self, failure: &SharedFailure) {
+        self.log(|facts| facts.shared_redirect.clone_from(&failure.redirect));
+        if let Some(own) = self.0.as_ref().and_then(|open| open.trial.as_ref())
+            && let Some(objection) = failure.trial.as_ref().and_then(|it| it.get())
+        {
+            own.get_or_init(|| objection.clone());
         }
     }
 
@@ -167,7 +165,7 @@ impl Drop for OpenRecord {
             metrics.end(&self.summary, duration);
         }
         if let Some(facts) = &self.facts {
-            facts.log(&self.summary, &self.trail.redirects, trial, duration);
+            facts.log(&self.summary, &self.trail, trial, duration);
         }
     }
 }

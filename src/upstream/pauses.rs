@@ -37,8 +37,9 @@ pub(super) struct HostPauses {
 /// One such host.
 #[derive(Default)]
 struct Rationed {
-    /// The hashes of the first URLs that got a 429.
-    urls: Vec<u64>,
+    /// The first fetches that got a 429, each as the hashes of its own URL and of its first on this host.
+    /// Both must be new, or a redirect with a token, or many to one place, would make five of one bad URL.
+    urls: Vec<[u64; 2]>,
     pause: Option<Pause>,
 }
 
@@ -76,8 +77,9 @@ impl HostPauses {
         Ok(())
     }
 
-    /// Counts a 429 toward a pause of its host, and ends the pause after a success.
-    pub(super) fn note(&self, url: &Url, response: &Hop) {
+    /// Counts a 429 toward a pause of its host, and ends the pause after a success. The fetch began
+    /// at `first`, and came to this host at `url`.
+    pub(super) fn note(&self, first: &Url, url: &Url, response: &Hop) {
         let host = || self.hasher.hash_one(host::of(url));
         if response.status.as_u16() < 400 && self.has_any.load(Relaxed) {
             let mut hosts = self.hosts.lock();
@@ -87,7 +89,8 @@ impl HostPauses {
             let asked = retry_after::delay(&response.headers).unwrap_or(DEFAULT_PAUSE);
             let mut hosts = self.hosts.lock();
             let rationed = hosts.get_or_insert_mut(host(), Rationed::default);
-            rationed.add(self.hasher.hash_one(url), asked.min(retry_after::MAX_PAUSE));
+            let urls = [first, url].map(|url| self.hasher.hash_one(url));
+            rationed.add(urls, asked.min(retry_after::MAX_PAUSE));
             if hosts.len() > MAX_HOSTS {
                 hosts.pop_lru();
             }
@@ -97,9 +100,10 @@ impl HostPauses {
 }
 
 impl Rationed {
-    fn add(&mut self, url: u64, pause: Duration) {
-        if self.urls.len() < URLS_TO_PAUSE && !self.urls.contains(&url) {
-            self.urls.push(url);
+    fn add(&mut self, [first, own]: [u64; 2], pause: Duration) {
+        let is_new = self.urls.iter().all(|&[a, b]| a != first && b != own);
+        if self.urls.len() < URLS_TO_PAUSE && is_new {
+            self.urls.push([first, own]);
         }
         if self.urls.len() == URLS_TO_PAUSE {
             let now = Instant::now();
@@ -121,7 +125,8 @@ mod tests {
 
     fn respond(pauses: &HostPauses, url: &str, status: u16, lines: &str) {
         let response = Hop::of(status, typed(lines));
-        pauses.note(&url.parse().unwrap(), &response);
+        let url = url.parse().unwrap();
+        pauses.note(&url, &url, &response);
     }
 
     fn admits(pauses: &HostPauses, url: &str) -> bool {

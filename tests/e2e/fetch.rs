@@ -367,7 +367,7 @@ fn its_lines_for_the_file_of_sites_mend_the_image() {
             &[0; 3000],
         ))
     });
-    let (url, mut lines) = (front.to(&picky.url("/a")), String::new());
+    let (url, mut lines) = (front.to(&picky.url("/a")), site("a.test", "max-size = 0"));
     let fetch = |lines: &str| {
         let sites = scratch.write("sites.toml", lines);
         fetch(&[
@@ -395,7 +395,7 @@ fn its_lines_for_the_file_of_sites_mend_the_image() {
             "redirect",
             "site",
             "timeout = \"20s\", from",
-            "sites.toml:3",
+            "sites.toml:6",
             "Served",
         ],
     );

@@ -147,3 +147,22 @@ fn a_host_that_says_429_to_everything_is_paused_until_a_probe_succeeds() {
     eventually("a probe", || camod.get(&busy.to("/later")).status == 200);
     (0..5).for_each(|_| camod.get(&busy.url("/later")).assert_png());
 }
+
+#[test]
+fn no_redirect_makes_five_of_one_bad_url() {
+    let busy = Origin::responding_on("127.0.0.2", raw_response(429, &[], b""));
+    let (place, token) = (busy.url("/"), AtomicU16::new(0));
+    let short = Origin::new(move |request, out| match request.target() {
+        "/token" => out.write_all(&redirect(
+            &format!("{place}?{}", token.fetch_add(1, SeqCst)),
+            &[],
+        )),
+        _ => out.write_all(&redirect(&place, &[])),
+    });
+    let camod = Camod::start(&[]);
+    for number in 0..8 {
+        camod.get(&short.url("/token"));
+        camod.get(&short.url(&format!("/{number}")));
+    }
+    assert_eq!(busy.requests().len(), 16);
+}

@@ -25,7 +25,7 @@ use crate::freshness::{self, Destination, Freshness, RequestDirectives, Storable
 use crate::headers::{conditional, list};
 use crate::refusal::Refusal;
 use crate::target::Target;
-use crate::telemetry::{RequestRecord, Trail};
+use crate::telemetry::{RequestRecord, SharedFailure, Trail};
 use crate::upstream::request_headers::{Role, in_roles};
 use crate::upstream::{FetchRequest, Fetched, Fetcher, ValidatedBody, Versions};
 use crate::util::{Deadline, runtime};
@@ -160,6 +160,7 @@ impl Flight {
             let floor = self.cache.fetcher.sites.floor(redirect.url());
             self.handle.floor = self.handle.floor.max(floor);
         }
+        self.handle.facts = SharedFailure::of(&trail, self.target.trial());
         self.trail = trail;
         self.outlasts_clients |= self.handle.floor.is_some();
         // Under a floor, only a whole body will do for a plain GET.

@@ -11,8 +11,8 @@
 //!
 //! # States
 //!
-//! The `flight` talks to the origin, and each change of its [`FlightState`] is one method of the `index`,
-//! under one lock:
+//! The `flight` talks to the origin, and each change of its [`FlightState`] is one of the `transitions`,
+//! under the lock of the `index`:
 //!
 //! | State | When | A waiter then | Next |
 //! | --- | --- | --- | --- |
@@ -35,6 +35,7 @@ mod flight;
 mod index;
 mod outcomes;
 mod registry;
+mod transitions;
 
 pub(super) use flight::{LeaderResult, SharedCache};
 pub(super) use index::{FlightStart, Lookup};

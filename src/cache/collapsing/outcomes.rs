@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use crate::cache::failure;
 use crate::refusal::Refusal;
+use crate::telemetry::SharedFailure;
 use crate::upstream::Versions;
 
 /// How long a key is not collapsed after a response that could not be shared.
@@ -60,6 +61,7 @@ struct Pause {
     /// Its length by the floor.
     backoff: Option<Duration>,
     versions: Versions,
+    facts: SharedFailure,
 }
 
 impl Outcomes {
@@ -93,6 +95,7 @@ impl Outcomes {
         url: &[u8],
         cause: &Refusal,
         floor: Option<Duration>,
+        facts: &SharedFailure,
         versions: Versions,
     ) {
         let last = self
@@ -112,6 +115,7 @@ impl Outcomes {
         }
         let pause = Pause {
             versions,
+            facts: facts.clone(),
             cause,
             backoff,
         };
@@ -119,13 +123,17 @@ impl Outcomes {
     }
 
     /// The failure that requests for a URL get while it is paused, unless a reload may have mended it.
-    pub(super) fn paused_by(&mut self, url: &[u8], versions: Versions) -> Option<Refusal> {
+    pub(super) fn paused_by(
+        &mut self,
+        url: &[u8],
+        versions: Versions,
+    ) -> Option<(Refusal, SharedFailure)> {
         let pause = self.get(Outcome::Pause(url))?.pause.as_ref()?;
         let may_be_mended = failure::is_by_rules(&pause.cause)
             && pause.versions.rules != versions.rules
             || failure::asked_pause(&pause.cause).is_none()
                 && pause.versions.sites != versions.sites;
-        (!may_be_mended).then(|| pause.cause.clone())
+        (!may_be_mended).then(|| (pause.cause.clone(), pause.facts.clone()))
     }
 
     pub(super) fn holds(&mut self, outcome: Outcome) -> bool {
@@ -145,7 +153,7 @@ impl Outcomes {
     fn put(&mut self, outcome: Outcome, time: Duration, pause: Option<Box<Pause>>) {
         let pause_cost = pause
             .as_ref()
-            .map(|it| PAUSE_COST + it.cause.to_string().len());
+            .map(|it| PAUSE_COST + it.cause.to_string().len() + it.facts.cost());
         let (cost, expiry) = (
             OUTCOME_COST + pause_cost.unwrap_or(0),
             Instant::now() + time,
@@ -179,8 +187,16 @@ mod tests {
     /// Fails twice at once, and gives the seconds until the pause has ended.
     async fn paused_for(outcomes: &mut Outcomes, cause: &Refusal, floor: Option<Duration>) -> u64 {
         let began = Instant::now();
-        (0..2).for_each(|_| outcomes.pause(b"url", cause, floor, Versions::default()));
-        while let Some(remembered) = outcomes.paused_by(b"url", Versions::default()) {
+        (0..2).for_each(|_| {
+            outcomes.pause(
+                b"url",
+                cause,
+                floor,
+                &SharedFailure::default(),
+                Versions::default(),
+            )
+        });
+        while let Some((remembered, _)) = outcomes.paused_by(b"url", Versions::default()) {
             assert_eq!(remembered, *cause);
             advance(Duration::from_secs(1)).await;
         }
@@ -227,9 +243,21 @@ mod tests {
             to: "x".repeat(8000),
             cause: Refusal::Timeout.into(),
         };
-        outcomes.pause(b"pixel", &long, FLOOR, Versions::default());
+        outcomes.pause(
+            b"pixel",
+            &long,
+            FLOOR,
+            &SharedFailure::default(),
+            Versions::default(),
+        );
         for name in 0..10_000_u32 {
-            outcomes.pause(&name.to_le_bytes(), &long, FLOOR, Versions::default());
+            outcomes.pause(
+                &name.to_le_bytes(),
+                &long,
+                FLOOR,
+                &SharedFailure::default(),
+                Versions::default(),
+            );
             assert!(name % 50 > 0 || outcomes.paused_by(b"pixel", Versions::default()).is_some());
         }
         assert!(

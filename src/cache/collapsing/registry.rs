@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use crate::cache::key::{CacheKey, url_of};
 use crate::cache::store::Entry;
 use crate::refusal::Refusal;
+use crate::telemetry::SharedFailure;
 use crate::upstream::{Background, FetchRequest, Fetcher};
 
 /// A client's end of a flight's channel, held while it waits for the flight or reads its body. The
@@ -27,6 +28,8 @@ pub(super) struct FlightHandle {
     pub(super) requested_at: Instant,
     /// That of its URL's site, until a redirect raises it.
     pub(super) floor: Option<Duration>,
+    /// What the logs of its waiters say, should it fail.
+    pub(super) facts: SharedFailure,
     /// If it began as a refresh, the waiter that keeps it from being cancelled until a client joins.
     pub(super) refresh: Option<Arc<(Background, Mutex<Option<Waiter>>)>>,
 }
@@ -40,7 +43,7 @@ pub(crate) enum FlightState {
     Released,
     /// The cause, and how long the flight took if no headers came in time. Waiters that then fetched
     /// again would double their wait, and the load on an origin that has too much.
-    Failed(Refusal, Option<Duration>),
+    Failed(Refusal, Option<Duration>, SharedFailure),
 }
 
 /// The flights of each URL that has any. It counts those that are not registered too, since one of
@@ -158,7 +161,7 @@ pub(crate) async fn wait(
 pub(crate) async fn wait_for_end(waiter: &mut Waiter) -> Option<Refusal> {
     while waiter.changed().await.is_ok() {}
     match &*waiter.borrow() {
-        FlightState::Failed(cause, _) => Some(cause.clone()),
+        FlightState::Failed(cause, ..) => Some(cause.clone()),
         _ => None,
     }
 }

@@ -200,8 +200,8 @@ impl<'a> World<'a> {
                 assert!(flight.asked.0 == asked.0 && flight.number > self.purged[asked.0]);
                 (flight.number, waiter, false)
             }
-            Lookup::Paused(_) if self.floor.is_some() => return,
-            Lookup::Paused(_) | Lookup::Bypass(..) => panic!("nothing here calls for that"),
+            Lookup::Paused(..) if self.floor.is_some() => return,
+            Lookup::Paused(..) | Lookup::Bypass(..) => panic!("nothing here calls for that"),
         };
         let mut own = waiter.clone();
         self.clients.push(Client {

@@ -46,9 +46,12 @@ pub(in crate::rules) fn detect(lines: Lines, prefixes: Prefixes) -> Result<Detec
             .flatten()
         {
             Some((format, Evidence::Sure)) => {
-                // After an entry, a crawler's rule is an error, or else prose among go-camo's.
+                // A crawler's rule with more words, or after an entry, may be prose among go-camo's.
                 if first_sure.is_none() || !is_settled && format == Format::Camo {
-                    (first_sure, is_settled) = (Some(format), !survey.has_entries);
+                    (first_sure, is_settled) = (
+                        Some(format),
+                        !survey.has_entries && (format == Format::Camo || has_one_value(line.text)),
+                    );
                 }
                 has_camo_rules |= format == Format::Camo;
             }
@@ -139,7 +142,7 @@ fn evidence_in(text: &str, survey: &mut Survey) -> Option<(Format, Evidence)> {
                 (Format::Nutch, likely_if(value.contains('.')))
             }
             (_, Some(capek::CapekKeyword::Filter { .. }))
-                if value.contains(".*") || starts_like_a_pattern(value) =>
+                if value.contains(".*") || is_like_a_pattern(value) && has_one_value(text) =>
             {
                 (Format::Capek, Evidence::Sure)
             }
@@ -152,11 +155,15 @@ fn evidence_in(text: &str, survey: &mut Survey) -> Option<(Format, Evidence)> {
     )
 }
 
-/// Whether a word starts as a Capek pattern does, which has to match a URL from its scheme on.
-fn starts_like_a_pattern(word: &str) -> bool {
-    ["http", "^", "(?", "(http", ".+", r"\Q", "[a-z"]
-        .iter()
-        .any(|start| word.starts_with(start))
+/// Whether a word could be a Capek pattern, which has to match a whole URL, and is no word of a title.
+fn is_like_a_pattern(word: &str) -> bool {
+    word.contains(['\\', '[', '{', '+', '*']) || word.contains("://")
+}
+
+/// Whether a line has a keyword and one value, as the rules of Nutch and Capek do.
+fn has_one_value(text: &str) -> bool {
+    let third = text.split_whitespace().nth(2);
+    third.is_none_or(|word| word.starts_with('#') || word.eq_ignore_ascii_case("last"))
 }
 
 /// The format whose errors will help most with a line that is of none.

@@ -17,6 +17,7 @@ pub(super) struct MixedParser {
     /// The number of a bare name's line, until the next rule shows whether it is a heading.
     held: Option<u32>,
     held_text: String,
+    has_had_a_rule: bool,
 }
 
 impl Parser for MixedParser {
@@ -27,11 +28,12 @@ impl Parser for MixedParser {
     ) -> Result<(), Diagnostic<'a>> {
         if self.list.is_in_quotes() {
             return self.list.read(line, builder);
-        } else if line.text.starts_with("//") || line.text.starts_with('<') {
+        } else if self.is_comment(line.text) || line.text.starts_with('<') {
             return self.rules.read(line, builder);
         }
         let kind = LineKind::of(line.text);
         if is_meant_as_a_rule(line.text, kind) {
+            self.has_had_a_rule = true;
             self.settle(camo::domain_of(line.text), builder);
             return self.rules.read(line, builder);
         }
@@ -66,7 +68,14 @@ impl MixedParser {
             list,
             held: None,
             held_text: String::new(),
+            has_had_a_rule: false,
         }
+    }
+
+    /// Whether a line is a comment by its `//`. In the list before the first rule, `//host/path` is an entry.
+    fn is_comment(&self, text: &str) -> bool {
+        let is_url = |rest: &str| rest.contains('/') && !rest.contains([' ', '\t', '|']);
+        (text.strip_prefix("//")).is_some_and(|rest| self.has_had_a_rule || !is_url(rest))
     }
 
     /// Reads the name that is held: as a heading if the next rule is for that `domain`, or else as an entry.

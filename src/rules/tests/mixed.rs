@@ -7,6 +7,7 @@ fn a_rule_that_is_added_to_a_list_drops_none_of_it() {
     for list in [
         "0.0.0.0 a.test\n0.0.0.0 b.test",
         "a.test\nb.test",
+        "a.test;why\nb。test",
         "[Adblock Plus 2.0]\n! Title\n||a.test^\n||b.test^$image",
         "address=/a.test/#\naddress=/b.test/#",
         "http://a.test/\nhttp://b.test/",
@@ -66,7 +67,12 @@ fn a_bare_name_is_a_heading_only_if_the_very_next_rule_is_for_it() {
 
 #[test]
 fn a_line_of_another_format_after_a_crawlers_rule_is_an_error() {
-    for rules in ["Host a.test\nDenyPath /x", "valid http://b.test/x"] {
+    for rules in [
+        "Host a.test\nDenyPath /x",
+        "valid http://b.test/x",
+        r"valid \w+://b\.test/\S*",
+        "invalid .{0,99}x last",
+    ] {
         for more in ["deny||c.test||\n", "c.test\n"] {
             assert!(errors(format!("{rules}\n{}", more.repeat(5))).contains("c.test"));
         }
@@ -105,4 +111,30 @@ fn a_heading_in_angle_brackets_makes_no_web_page() {
         "a.test b.test",
         "d.test",
     );
+}
+
+#[test]
+fn a_title_that_starts_with_a_crawlers_keyword_is_prose() {
+    for title in [
+        "Invalid https hosts follow",
+        "valid http sources",
+        "DenyPath list from nutch",
+    ] {
+        assert_judges(
+            &ruleset(format!("{title}\ndeny||a.test||")),
+            "a.test",
+            "b.test",
+        );
+    }
+    assert_judges(
+        &ruleset("a.test\nb.test\ninvalid http hosts"),
+        "a.test",
+        "c.test",
+    );
+}
+
+#[test]
+fn two_slashes_start_a_comment_except_in_a_url_before_the_first_rule() {
+    let file = "[Adblock Plus]\n//a.test/x\n// b.test/x\ndeny||c.test||\n//d.test/x";
+    assert_example(file, "a.test/x c.test", "b.test/x d.test/x");
 }

@@ -43,7 +43,11 @@ fn only_an_empty_file_that_had_the_last_allow_rule_fails_a_reload() {
     for (old, new, is_taken) in [
         ([ALLOW, "b.test"], ["", "b.test"], false),
         ([ALLOW, ALLOW], [" \n\n", "# none"], false),
-        (["valid http://a.test/.*", ""], ["", ""], false),
+        (
+            ["valid http://a.test/.*", "valid .*"],
+            ["", "valid .*"],
+            false,
+        ),
         ([ALLOW, ""], ["# none", ""], true),
         ([ALLOW, ALLOW], ["", ALLOW], true),
         ([ALLOW, "b.test"], [ALLOW, ""], true),

@@ -91,7 +91,7 @@ impl Follower {
             };
 
             let Some(location) = location(&last) else {
-                self.pauses.note(url, &last);
+                self.note_for_pause(first, &locations, &last);
                 carried
                     .etag_prefix
                     .inspect(|prefix| prefix.apply(&mut last));
@@ -113,13 +113,24 @@ impl Follower {
             }
             // A redirect within a host, as up to https, says nothing of whether that serves images.
             if host::of(url) != host::of(next.target().url()) {
-                self.pauses.note(url, &last);
+                self.note_for_pause(first, &locations, &last);
                 self.pauses.admit(next.target().url(), false)?;
             }
             locations.push(next.target().clone());
             redirects.push(last);
             redirected = Some(next);
         }
+    }
+
+    /// Tells the pauses of the latest hop's response, under the URL at which the fetch came to its host.
+    fn note_for_pause(&self, first: &Admitted, locations: &[Target], response: &Hop) {
+        let first = first.target().url();
+        let mut back = locations.iter().rev().map(Target::url).chain([first]);
+        let latest = back.next().unwrap_or(first);
+        let entry = back
+            .take_while(|url| host::of(url) == host::of(latest))
+            .last();
+        self.pauses.note(first, entry.unwrap_or(latest), response);
     }
 }
 

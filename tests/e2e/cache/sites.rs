@@ -112,3 +112,24 @@ fn a_paused_hosts_stale_images_are_served() {
     });
     camod.logged_after(r#"outcome="served" cache="stale""#);
 }
+
+#[test]
+fn a_remembered_failure_is_logged_with_the_hop_that_caused_it() {
+    let scratch = Scratch::new();
+    let trial = format!(
+        "--filter-ruleset=report-only:{}",
+        scratch.write("trial", "127.0.0.2")
+    );
+    let camod = caching(&["--cache-min-ttl=1h", "--access-log", &trial]);
+    let picky = Origin::responding_on("127.0.0.2", raw_response(403, &[], b""));
+    let short = Origin::responding(redirect(&picky.url("/a?token"), &[]));
+    (0..2).for_each(|_| camod.get(&short.url("/")).assert_refused(404, "Not Found"));
+    let lines = camod.requests_logged(2);
+    let paused = format!("redirect=\"{}\" cache=\"paused\"", picky.url("/a"));
+    assert!(
+        lines
+            .iter()
+            .any(|line| line.contains(&paused) && line.contains("would_refuse")),
+        "{lines:?}"
+    );
+}

@@ -103,3 +103,19 @@ fn a_folder_that_cannot_be_written_stops_the_start() {
         );
     }
 }
+
+#[test]
+fn a_first_download_that_may_be_cut_is_saved_only_once_a_second_agrees() {
+    let scratch = Scratch::new();
+    let list = Publisher::new(
+        None,
+        b"HTTP/1.1 200 OK\r\nETag: \"1\"\r\n\r\na.test\nb.te".to_vec(),
+    );
+    let camod = Camod::start(&flags(&scratch, &list).each_ref().map(String::as_str));
+    camod.logged_after("may be cut short");
+    let has_copy = || fs::read_dir(scratch.path("lists")).unwrap().count() > 0;
+    assert!(!has_copy());
+    camod.signal("HUP");
+    eventually("a copy", has_copy);
+    assert_eq!(list.server.last_request().header("if-none-match"), None);
+}

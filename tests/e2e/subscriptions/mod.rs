@@ -353,8 +353,9 @@ fn a_download_of_exceptions_may_be_empty() {
         format!("except:{}", list.server.url("/")),
     );
     let camod = Camod::start(&["--filter-ruleset", &rules, "--filter-ruleset", &except]);
+    let many = "h.test\n".repeat(200) + "/a|$image";
     for (body, wanted) in [
-        ("/a|$image", 200),
+        (&*many, 200),
         ("# none\n", 404),
         ("/a|$image", 200),
         ("", 404),

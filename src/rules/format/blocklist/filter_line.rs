@@ -64,7 +64,7 @@ impl List {
             return Err(no_entry(line.text));
         }
         // As a regular expression, `/ads/` is found anywhere, without its slashes.
-        if !(self.survey.has_adblock_header || self.survey.has_title && self.survey.has_filters())
+        if !self.survey.declares_filters()
             && !filter.is_unmistakable()
             && filter
                 .regex()

@@ -215,8 +215,9 @@ impl BlocklistParser {
             true => self.list.add_url(line, word, builder),
             false => self.list.add_word(line, word, builder),
         };
-        let is_filter_too =
-            self.list.survey.has_title || word.starts_with(['-', '_']) || word.contains('^');
+        let is_filter_too = self.list.survey.declares_filters()
+            || word.starts_with(['-', '_'])
+            || word.contains('^');
         match as_entry {
             Ok(()) if !is_filter_too => Ok(()),
             _ => self.list.add_filter(line, builder).or(as_entry),

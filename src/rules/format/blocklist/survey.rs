@@ -8,6 +8,7 @@ use super::adblock::TypedFilter;
 use super::conditions::Conditions;
 use super::mastodon::{Row, Table};
 use super::shape::{self, Shape};
+use crate::rules::format::parser::before_comment;
 
 /// The findings of a first pass over a file, in which each line is taken as one of a block list.
 #[derive(Default)]
@@ -21,7 +22,7 @@ pub(in crate::rules) struct Survey {
     has_rich_filter: bool,
     pub(super) has_adblock_header: bool,
     /// Whether it has `! Title:`, as the Adblock lists that leave out their header do.
-    pub(super) has_title: bool,
+    has_title: bool,
     /// Whether a filter names a path below a host, which a name server could not see.
     pub(super) is_for_browsers: bool,
     conditions: Conditions,
@@ -65,11 +66,14 @@ impl Survey {
                 return true;
             }
             Shape::AdblockHeader => {
-                self.has_adblock_header = true;
+                (self.has_adblock_header, self.has_entries) = (true, true);
                 return true;
             }
             Shape::Word if shape::is_plain(first) => first.as_bytes().contains(&b'.'),
-            Shape::Word => first.contains(['.', ':']) && !first.contains(['|', ',', ';']),
+            Shape::Word => {
+                let word = before_comment(first);
+                word.contains(['.', ':', '。']) && !word.contains(['|', ','])
+            }
             Shape::Other => first.starts_with("||") || first.starts_with("@@"),
             _ => true,
         };
@@ -92,6 +96,11 @@ impl Survey {
     /// Whether a doubtful line is a filter here, and not a title or a broken name.
     pub(super) fn has_filters(&self) -> bool {
         self.has_adblock_header || self.has_rich_filter
+    }
+
+    /// Whether the file also says that it is an Adblock list.
+    pub(super) fn declares_filters(&self) -> bool {
+        self.has_adblock_header || self.has_title && self.has_rich_filter
     }
 
     /// What is wrong, and what to use instead, if the file is in a format that is not read.
