@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 
-use memchr::{memchr, memchr2};
+use memchr::memchr2;
 
 /// The limit on a value in bytes. camod writes none that is longer.
 const MAX_VALUE_SIZE: usize = 32 << 10;
@@ -40,13 +40,16 @@ pub(crate) fn with_request<T>(line: &str, visit: impl FnOnce(&LoggedRequest) -> 
 fn read(line: &str) -> Option<Result<LoggedRequest<'_>, Cow<'_, str>>> {
     let (mut request, mut is_request, mut has_bytes) = (LoggedRequest::default(), false, false);
     let (mut rest, mut previous) = (line, "");
-    while let Some(start) = memchr(b'"', rest.as_bytes()) {
+    while let Some(start) = rest.bytes().position(|byte| byte == b'"') {
         let (before, quoted) = rest.split_at_checked(start)?;
         let (length, has_escapes) = measure(quoted.as_bytes())?;
         let (quoted, after) = quoted.split_at_checked(length)?;
         let inside = quoted.get(1..length - 1)?;
         let name = match before.strip_suffix('=') {
-            Some(words) => words.rsplit([' ', '=']).next()?,
+            Some(words) => {
+                let gap = words.bytes().rposition(|byte| matches!(byte, b' ' | b'='));
+                words.get(gap.map_or(0, |gap| gap + 1)..)?
+            }
             None if before.trim_ascii() == ":" => previous,
             None => "",
         };
