@@ -74,7 +74,7 @@ pub(super) fn write_tables(summary: &Summary, out: &mut impl Write) -> io::Resul
             let head = format!("{:>10}  {} AND EXAMPLE", "REQUESTS", column.to_uppercase());
             writeln!(
                 out,
-                "\nThe {count} requests that report-only lists would refuse, by {column}\n{head}"
+                "\nReport-only lists would refuse {count} of the requests, by {column}\n{head}"
             )?;
         }
         for (name, row) in tally.sorted(Weight::Requests).iter().take(MAX_PRINTED_ROWS) {
