@@ -175,7 +175,10 @@ pub(super) fn as_json(summary: &Summary) -> Value {
             .sorted(Weight::Requests)
             .into_iter()
             .take(MAX_JSON_ROWS);
-        Value::from_iter(rows.map(|(name, row)| json!({column: name, "requests": row.requests, "example": text(&row.note)})))
+        Value::from_iter(rows.map(|(name, row)| {
+            let (requests, example) = (row.requests, text(&row.note));
+            json!({column: name, "requests": requests, "example": example})
+        }))
     };
     let failures = failures(summary, MAX_JSON_ROWS).into_iter().map(|it| {
         json!({

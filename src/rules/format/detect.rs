@@ -41,27 +41,21 @@ pub(in crate::rules) fn detect(lines: Lines, prefixes: Prefixes) -> Result<Detec
     let (mut first_sure, mut is_settled, mut has_camo_rules) = (None, false, false);
     let mut tallies = FORMATS.map(|format| (format, [0_u32; 2]));
     lines.for_each_sized(|line, is_whole| {
-        match is_whole
-            .then(|| evidence_in(line.text, &mut survey))
-            .flatten()
-        {
+        let evidence = is_whole.then(|| evidence_in(line.text, &mut survey));
+        match evidence.flatten() {
             Some((format, Evidence::Sure)) => {
                 // A crawler's rule with more words, or after an entry, may be prose among go-camo's.
                 if first_sure.is_none() || !is_settled && format == Format::Camo {
-                    (first_sure, is_settled) = (
-                        Some(format),
-                        !survey.has_entries && (format == Format::Camo || has_one_value(line.text)),
-                    );
+                    first_sure = Some(format);
+                    is_settled =
+                        !survey.has_entries && (format == Format::Camo || has_one_value(line.text));
                 }
                 has_camo_rules |= format == Format::Camo;
             }
             Some((format, evidence)) => {
                 if let Some((_, [likely, faint])) = tallies.iter_mut().find(|it| it.0 == format) {
-                    *if evidence == Evidence::Likely {
-                        likely
-                    } else {
-                        faint
-                    } += 1;
+                    *likely += u32::from(evidence == Evidence::Likely);
+                    *faint += u32::from(evidence == Evidence::Faint);
                 }
             }
             None => {}
