@@ -92,6 +92,13 @@ pub(super) fn list_file(
     format: impl Display,
     rule_count: usize,
 ) -> io::Result<()> {
-    let noun = if rule_count == 1 { "rule" } else { "rules" };
-    writeln!(out, "{}: {format}, {rule_count} {noun}", Printable(name))
+    let rules = counted(rule_count, "rule");
+    writeln!(out, "{}: {format}, {rules}", Printable(name))
+}
+
+/// A number and its noun, such as `1 rule` or `2 rules`.
+pub(super) fn counted(count: impl Display, noun: &str) -> String {
+    let count = count.to_string();
+    let ending = if count == "1" { "" } else { "s" };
+    format!("{count} {noun}{ending}")
 }

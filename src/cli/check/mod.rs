@@ -13,7 +13,7 @@ use clap::parser::ValueSource;
 use url::Url;
 
 use super::flags::{CheckFlags, Flags};
-use super::output::{CliResult, list_file, print_warnings};
+use super::output::{CliResult, counted, list_file, print_warnings};
 use super::values::non_empty_path;
 use super::{settings, warnings};
 use crate::admission::Admission;
@@ -115,8 +115,8 @@ fn describe_other_files(flags: &Flags, check: &CheckFlags) -> CliResult<Vec<Stri
     if let Some(path) = non_empty_path(&check.sites).or(non_empty_path(&flags.origins.sites)) {
         let (count, warnings) = sites::check(&path)?;
         print_warnings(&warnings);
-        let noun = if count == 1 { "domain" } else { "domains" };
-        lines.push(format!("{}: sites, {count} {noun}", path.display()));
+        let domains = counted(count, "domain");
+        lines.push(format!("{}: sites, {domains}", path.display()));
     }
     // The proxy's own key file is left alone, since whoever checks rules may not be able to read it.
     if let Some(path) = non_empty_path(&check.key_file) {

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::summary::Summary;
 use super::tally::{Row, Tally, Weight};
+use crate::cli::output::counted;
 use crate::util::Printable;
 
 /// The limits on a table's rows, in text and in JSON.
@@ -34,13 +35,17 @@ pub(super) fn write_tables(summary: &Summary, out: &mut impl Write) -> io::Resul
         other_lines,
         ..
     } = summary;
-    write!(out, "{} requests, {}", all.requests, ByteSize(all.bytes))?;
+    let requests = counted(all.requests, "request");
+    write!(out, "{requests}, {}", ByteSize(all.bytes))?;
     if let Some([first, last]) = &summary.period {
         write!(out, ", from {} to {}", to_seconds(first), to_seconds(last))?;
     }
     writeln!(
         out,
-        "\n{failed} images failed, {bad_signatures} signatures were wrong, and {other_lines} other lines were skipped."
+        "\n{} failed, {} had a wrong signature, and camod skipped {}.",
+        counted(failed, "image"),
+        counted(bad_signatures, "request"),
+        counted(other_lines, "other line"),
     )?;
     if !is_exact(summary) {
         writeln!(

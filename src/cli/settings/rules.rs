@@ -12,7 +12,7 @@ use tracing::{info, warn};
 
 use super::proxy::guard;
 use crate::cli::flags::Flags;
-use crate::cli::output::{CliResult, print_warnings};
+use crate::cli::output::{CliResult, counted, print_warnings};
 use crate::cli::values::non_empty_path;
 use crate::files::Reloadable;
 use crate::rules::{Loader, RuleFile, Ruleset};
@@ -47,8 +47,7 @@ pub(in crate::cli) fn rules(sources: Arc<RuleSources>) -> CliResult<Reloadable<R
     .checking_changes(Ruleset::check_successor);
     let rules = live.current();
     let (allow, deny, count) = (rules.allow_count(), rules.deny_count(), rules.rule_count());
-    let noun = if count == 1 { "rule" } else { "rules" };
-    info!(allow, deny, "Loaded {count} {noun}");
+    info!(allow, deny, "Loaded {}", counted(count, "rule"));
     Ok(live)
 }
 
