@@ -5,20 +5,28 @@ ARG BUILD_IMAGE=rust:1.95-bookworm
 # whose shell and wget deployments use in probes and hooks.
 ARG RUN_IMAGE=alpine:3
 
-FROM ${BUILD_IMAGE} AS build
+FROM ${BUILD_IMAGE} AS tools
+RUN mkdir -p /links /state && ln -s camod /links/go-camo
+
+FROM tools AS build
 WORKDIR /src
 COPY Cargo.toml Cargo.lock LICENSE ./
 COPY src src
 COPY fuzz/Cargo.toml fuzz/
 COPY packaging/compile packaging/
-RUN packaging/compile /out && ln -s camod /out/bin/go-camo && mkdir /out/state
+RUN packaging/compile /out
+
+# A release puts the packages' binaries in place of this stage: --build-context compiled=target/static
+FROM scratch AS compiled
+COPY --from=build /out/ /
 
 FROM ${RUN_IMAGE}
-COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
-COPY --from=build /out/bin/ /bin/
-COPY --from=build /out/usr/share/ /usr/share/
+COPY --from=tools /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+COPY --from=tools /links/ /bin/
+COPY --from=compiled /bin/ /bin/
+COPY --from=compiled /usr/share/ /usr/share/
 # A place for --list-dir. A named volume that is mounted here takes on its owner.
-COPY --from=build --chown=65534:65534 /out/state /var/lib/camod
+COPY --from=tools --chown=65534:65534 /state /var/lib/camod
 WORKDIR /app
 # nobody, by number, so that Kubernetes can verify runAsNonRoot.
 USER 65534:65534

@@ -13,11 +13,22 @@ jobs:
       matrix:
         runner: [ubuntu-24.04, ubuntu-24.04-arm]
     runs-on: ${{ matrix.runner }}
-    timeout-minutes: 60
+    timeout-minutes: 90
+    container:
+      image: rust:1.95-bookworm
+      # The training and the checks make namespaces.
+      options: --privileged --init
+    env:
+      # buildah can neither stack overlays nor start a runtime in there.
+      STORAGE_DRIVER: vfs
+      BUILDAH_ISOLATION: chroot
     steps:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
+      - run: .ci/run --install && rustup component add llvm-tools
+      - run: packaging/build --pgo
+      - run: .ci/check-deploy
       - run: packaging/release build "$GITHUB_REF_NAME"
       - uses: actions/upload-artifact@v4
         with:

@@ -16,7 +16,12 @@
 //! - One more site trickles its bodies, and takes all 200 request slots whenever it can.
 //! - Half of the requests are for eight popular bodies, and one client in fifty leaves.
 //! - The rules are replaced every 100 ms, each tenth time by a broken file.
+//!
+//! It fails on a body that looks whole and is not, a good request that fails, a denied or purged
+//! image that is served, a panic, a path that the counters show was never taken, and descriptors or
+//! memory that grow from round to round. Each of the other parts says what it checks.
 
+mod browsers;
 mod cache;
 mod client;
 mod crawl;
@@ -51,6 +56,7 @@ fn main() -> Outcome {
     );
     let mix = |cache_size| mix::run(requests, seed, cache_size, has_names);
     let parts: [(&str, &dyn Fn() -> Outcome<String>); _] = [
+        ("browsers", &|| browsers::run(requests, seed, has_names)),
         ("mix", &|| mix(0)),
         ("cached-mix", &|| mix(8 << 20)),
         ("floor", &|| floor::run(requests, seed)),

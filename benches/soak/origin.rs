@@ -7,7 +7,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
@@ -32,6 +32,8 @@ pub static PIXEL_FETCHES: Mutex<BTreeMap<(Manner, usize), u64>> = Mutex::new(BTr
 #[strum(serialize_all = "snake_case")]
 pub enum Manner {
     Sized,
+    /// Has the many headers of a CDN's response.
+    Described,
     Chunked,
     UntilClose,
     Slow,
@@ -164,6 +166,10 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
 
     out.write_all(&match manner {
         Sized | Forgetful | Moving | Denied => sized(whole),
+        Described => {
+            let framing = format!("Content-Length: {length}\r\n{}", cdn_headers(start));
+            [&header_block(&framing), whole].concat()
+        }
         Flaky => match fastrand::u8(..20) {
             0 => return Ok(out.write_all(&sized(half)).map(|()| false)?),
             1 => with_body("429 X\r\nRetry-After: 1"),
@@ -211,6 +217,7 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
     Ok(matches!(
         manner,
         Sized
+            | Described
             | Chunked
             | Slow
             | Redirecting
@@ -221,4 +228,22 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
             | Denied
             | Missing
     ))
+}
+
+/// The usual headers of an image, and for some images those that a cache on the way adds.
+fn cdn_headers(start: usize) -> String {
+    let now = SystemTime::now();
+    let [date, expiry] = [now, now + Duration::from_secs(600)].map(httpdate::fmt_http_date);
+    let mut headers = format!(
+        "Server: cdn\r\nDate: {date}\r\nLast-Modified: Mon, 05 Jan 2026 10:00:00 GMT\r\n\
+         Connection: keep-alive\r\nAccept-Ranges: bytes"
+    );
+    if start.is_multiple_of(4) {
+        headers += &format!("\r\nETag: \"{start:x}\"\r\nExpires: {expiry}");
+    }
+    if start.is_multiple_of(3) {
+        headers += "\r\nAge: 17\r\nVary: Accept-Encoding\r\nX-Cache: HIT\r\n\
+                    Access-Control-Allow-Origin: *\r\nStrict-Transport-Security: max-age=31536000";
+    }
+    headers
 }

@@ -1,5 +1,6 @@
 //! The `camod` under test, and what it holds.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::TcpStream;
 use std::path::PathBuf;
@@ -14,14 +15,13 @@ use super::client::Client;
 use super::{Outcome, require};
 
 const KEY: &str = "soak";
-const TIMEOUT: Duration = Duration::from_secs(90);
+pub const TIMEOUT: Duration = Duration::from_secs(90);
 
 pub struct Proxy {
     process: Child,
     scratch: tempfile::TempDir,
-    address: String,
-    /// That of `--metrics-listen`.
-    private_address: String,
+    /// The log of its start, which has the listeners' addresses.
+    start_log: String,
     key: Key,
 }
 
@@ -40,13 +40,14 @@ impl Proxy {
         fs::write(scratch.path().join("rules"), rules(0))?;
         let process = Command::new("/bin/sh")
             .args(["-c", &format!(r#"{limit} exec "$@""#), "sh"])
-            .arg(std::env::var_os("SOAK_BINARY").unwrap_or(env!("CARGO_BIN_EXE_camod").into()))
+            .arg(binary())
             .args([
                 "--key",
                 KEY,
                 "--listen=127.0.0.1:0",
                 "--allow-network=127.0.0.0/8",
                 "--filter-ruleset=rules",
+                "--shutdown-timeout=0",
             ])
             .args(flags)
             .env_clear()
@@ -57,23 +58,25 @@ impl Proxy {
         let mut proxy = Self {
             process,
             scratch,
-            address: String::new(),
-            private_address: String::new(),
+            start_log: String::new(),
             key: Key::new(KEY)?,
         };
         proxy.wait_until("it is ready", || Ok(proxy.log()?.contains("Ready")))?;
-        let log = proxy.log()?;
-        let address = |name| {
-            let (_, rest) = log.split_once(&format!("{name} server on: tcp:"))?;
-            rest.split('"').next().map(String::from)
-        };
-        proxy.address = address("HTTP").ok_or("no listener")?;
-        proxy.private_address = address("metrics").unwrap_or_default();
+        proxy.start_log = proxy.log()?;
         Ok(proxy)
     }
 
+    /// That of the listener which the log calls `name`.
+    pub fn address(&self, name: &str) -> Outcome<&str> {
+        let found = self
+            .start_log
+            .split_once(&format!("{name} server on: tcp:"));
+        let address = found.and_then(|(_, rest)| rest.split('"').next());
+        Ok(address.ok_or("no such listener")?)
+    }
+
     pub fn connect(&self) -> Outcome<TcpStream> {
-        let stream = TcpStream::connect(&self.address)?;
+        let stream = TcpStream::connect(self.address("HTTP")?)?;
         stream.set_read_timeout(Some(TIMEOUT))?;
         Ok(stream)
     }
@@ -87,10 +90,14 @@ impl Proxy {
         Ok(value.ok_or("no such metric")?.parse()?)
     }
 
+    pub fn sign(&self, url: &str, shape: Shape) -> String {
+        self.key.sign(url, shape)
+    }
+
     pub fn request(&self, url: &str) -> String {
         format!(
             "GET {} HTTP/1.1\r\nHost: camod\r\n\r\n",
-            self.key.sign(url, Shape::Hex)
+            self.sign(url, Shape::Hex)
         )
     }
 
@@ -108,10 +115,17 @@ impl Proxy {
         };
         fs::write(self.file("next"), content)?;
         fs::rename(self.file("next"), self.file("rules"))?;
-        Command::new("/bin/sh")
-            .args(["-c", &format!("kill -HUP {}", self.process.id())])
-            .status()?;
-        Ok(())
+        self.signal("HUP")
+    }
+
+    /// What `camod report` makes of the log.
+    pub fn report(&self) -> Outcome<serde_json::Value> {
+        let mut report = Command::new(binary());
+        let output = report
+            .args(["report", "--json"])
+            .arg(self.file("log"))
+            .output()?;
+        Ok(serde_json::from_slice(&output.stdout)?)
     }
 
     pub fn log(&self) -> Outcome<String> {
@@ -143,13 +157,19 @@ impl Proxy {
     }
 
     fn ask_privately(&self, request: &str) -> Outcome<String> {
-        let stream = TcpStream::connect(&self.private_address)?;
+        let stream = TcpStream::connect(self.address("metrics")?)?;
         stream.set_read_timeout(Some(TIMEOUT))?;
         let mut client = Client::new(stream);
         client.send(request)?;
         let (status, body) = client.receive()?;
         require(status == 200, || format!("status {status} for {request}"))?;
         Ok(String::from_utf8(body.unwrap_or_default())?)
+    }
+
+    fn signal(&self, name: &str) -> Outcome {
+        let kill = format!("kill -{name} {}", self.process.id());
+        Command::new("/bin/sh").args(["-c", &kill]).status()?;
+        Ok(())
     }
 
     fn inspect(&self) -> Outcome<Process> {
@@ -162,10 +182,20 @@ impl Proxy {
 }
 
 impl Drop for Proxy {
+    /// Lets camod exit by itself, since an instrumented one writes its counts then.
     fn drop(&mut self) {
+        let deadline = Instant::now() + TIMEOUT;
+        let _ = self.signal("TERM");
+        while matches!(self.process.try_wait(), Ok(None)) && Instant::now() < deadline {
+            sleep(Duration::from_millis(10));
+        }
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
+}
+
+fn binary() -> OsString {
+    std::env::var_os("SOAK_BINARY").unwrap_or(env!("CARGO_BIN_EXE_camod").into())
 }
 
 fn rules(version: u64) -> String {

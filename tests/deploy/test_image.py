@@ -41,19 +41,31 @@ class Image(Sealed):
         self.add_base("run", root, "PATH=/bin")
         return ["--build-arg=RUN_IMAGE=localhost/run"]
 
-    def test_it_holds_the_binary_of_the_packages_and_serves_an_image_by_host_name(self) -> None:
+    def setUp(self) -> None:
+        super().setUp()
         storage = self.scratch / "storage.conf"
         folders = f'graphroot = "{self.scratch}/images"\nrunroot = "{self.scratch}/state"'
         storage.write_text(f'[storage]\ndriver = "vfs"\n{folders}\n')
         os.environ |= {"CONTAINERS_STORAGE_CONF": str(storage), "BUILDAH_ISOLATION": "chroot"}
-        checksums = (ROOT / "target/dist/SHA256SUMS").read_text()
-        version = run(CAMOD, "--version").split()[1]
+        self.flags = [*self.build_base(), *self.run_base()]
+        self.version = run(CAMOD, "--version").split()[1]
 
-        run(ROOT / "packaging/release", "build", f"v{version}", *self.build_base(), *self.run_base())
-        self.assertEqual((ROOT / "target/dist/SHA256SUMS").read_text(), checksums)
+    def test_by_itself_it_compiles_camod(self) -> None:
+        run("buildah", "build", "--tag=plain", *self.flags, ROOT)
+        container = run("buildah", "from", "--pull-never", "plain").strip()
+        self.assertIn(self.version, run("buildah", "run", container, "--", "/bin/go-camo", "--version"))
+
+    def test_a_release_holds_the_binary_of_the_packages_and_serves_an_image_by_host_name(self) -> None:
+        # buildah would not write the real image over this one.
+        self.addCleanup(run, "find", ROOT / "target/dist", "-name", "image-*.tar", "-delete")
+        run(ROOT / "packaging/release", "build", f"v{self.version}", *self.flags)
+        run("dpkg-deb", "--extract", *ROOT.glob("target/dist/*.deb"), self.scratch / "deb")
 
         config = json.loads(run("buildah", "inspect", "--type=image", "camod"))["Docker"]["config"]
         container = run("buildah", "from", "--pull-never", "camod").strip()
+        root = Path(run("buildah", "mount", container).strip())
+        for binary in root / "bin/camod", self.scratch / "deb/usr/bin/camod":
+            run("cmp", CAMOD, binary)
         variables = [f"--env=CAMOD_KEY={KEY}", f"--env=CAMOD_ALLOW_NETWORK={ORIGIN_ADDRESS}"]
         # In any other network, buildah would replace our name server with a public one.
         inside = ["buildah", "run", "--network=host", *variables, container, "--"]
@@ -63,5 +75,5 @@ class Image(Sealed):
                 self.assert_serves("127.0.0.1:8080", sign(f"{scheme}://origin.example/a.png"))
             run(*inside, *config["Healthcheck"]["Test"][1:])
         run(*inside, "sh", "-c", "test -w /var/lib/camod")
-        self.assertEqual(run(*inside, "/bin/go-camo", "--version").split()[1], version)
+        self.assertEqual(run(*inside, "/bin/go-camo", "--version").split()[1], self.version)
         self.assertRegex(run(*inside, "sh", "-c", "cat /proc/self/status"), r"Uid:\s+65534\s")
