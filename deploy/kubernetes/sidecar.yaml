@@ -11,6 +11,10 @@ spec:
     metadata:
       labels: {app: app}
     spec:
+      # With each container's own settings, this passes the restricted level of Pod Security.
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
       initContainers:
         - name: camod
           image: camod:0.1.0
@@ -43,7 +47,6 @@ spec:
             # With no limit on CPU, camod would start a worker for each of the node's cores.
             limits: {cpu: "1", memory: 320Mi}
           securityContext:
-            runAsNonRoot: true
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
@@ -53,9 +56,14 @@ spec:
       containers:
         # Stands for your app, which passes /camo/ on to 127.0.0.1:8080.
         - name: app
-          image: nginx:stable-alpine
+          image: busybox:stable
+          command: [httpd, -f, -p, "8000", -h, /var/www]
           ports:
-            - {name: http, containerPort: 80}
+            - {name: http, containerPort: 8000}
+          securityContext:
+            runAsUser: 65534
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
       volumes:
         - name: camod
           projected:

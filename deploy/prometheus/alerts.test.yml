@@ -15,6 +15,25 @@ tests:
         exp_samples:
           - {labels: '{alertname="CamodCannotReachOrigins"}', value: 1}
 
+  - name: any cause that fails most requests raises an alert, but robots and some lost images do not
+    interval: 1m
+    input_series:
+      - {series: 'camo_build_info{job="forbidden"}', values: 1x20}
+      - {series: 'camo_responses_total{job="forbidden",code="404",method="get"}', values: 0+100x20}
+      - {series: 'camo_proxy_refusals_total{job="forbidden",reason="origin_status"}', values: 0+100x20}
+      - {series: 'camo_responses_total{job="mixed",code="404",method="get"}', values: 0+100x20}
+      - {series: 'camo_proxy_refusals_total{job="mixed",reason="rules"}', values: 0+30x20}
+      - {series: 'camo_proxy_refusals_total{job="mixed",reason="host_paused"}', values: 0+30x20}
+      - {series: 'camo_responses_total{job="well",code="403",method="get"}', values: 0+100x20}
+      - {series: 'camo_proxy_refusals_total{job="well",reason="robot_restricted"}', values: 0+60x20}
+      - {series: 'camo_proxy_refusals_total{job="well",reason="origin_status"}', values: 0+20x20}
+    promql_expr_test:
+      - expr: count by (alertname, job) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="CamodRequestsFail",job="forbidden"}', value: 1}
+          - {labels: '{alertname="CamodRequestsFail",job="mixed"}', value: 1}
+
   - name: descriptors raise their alert, unless idle connections or another program hold them
     interval: 1m
     input_series:

@@ -28,6 +28,17 @@ groups:
         annotations:
           summary: Over a quarter of requests cannot reach their origin. Check DNS, egress and CA roots.
 
+      - alert: CamodRequestsFail
+        # Robots are refused on purpose. Signatures and unreachable origins have alerts of their own.
+        expr: |
+          sum by (namespace, job) (rate(camo_proxy_refusals_total{reason!~"robot_.*|bad_signature"}[5m]))
+            / sum by (namespace, job) (rate(camo_responses_total[5m])) > 0.5
+            unless on (namespace, job) ALERTS{alertname="CamodCannotReachOrigins"}
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Over half of all requests fail. `camod report` on the access log tells at which sites, and why.
+
       - alert: CamodBadSignatures
         expr: |
           sum by (namespace, job) (rate(camo_proxy_refusals_total{reason="bad_signature"}[5m]))

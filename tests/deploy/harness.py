@@ -14,14 +14,25 @@ import time
 import unittest
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import ClassVar
 
 ROOT = Path(__file__).parents[2]
 CAMOD = ROOT / "target/static/bin/camod"
 KEY = "deploy"
 ORIGIN_ADDRESS = "127.0.0.2"
+# Where nginx listens.
+FRONT = "img.example.com"
 # Where Docker has its name server.
 NAME_SERVER = "127.0.0.11"
 PNG = b"\x89PNG\r\n\x1a\nand the rest of an image"
+# A real name in a how-to. In the sealed network, it leads to the origin too.
+PUBLISHER = "easylist.to"
+TLS_NAMES = [PUBLISHER, *(f"{name}.example" for name in ["origin", "images", "pictures", "lists", "listed"])]
+LISTS = {
+    "/list": b"listed.example\n",
+    "/hosts.txt": b"0.0.0.0 ads.example\n0.0.0.0 listed.example\n",
+    "/easylist/easyprivacy.txt": b"[Adblock Plus 1.1]\n||google-analytics.com^\n",
+}
 # Long enough for a busy machine. Only a failing test waits this long.
 TIMEOUT = 60
 # The length of a download that the default --shutdown-timeout would wait for.
@@ -77,20 +88,31 @@ def camod(address: str, *flags: str, variables: dict[str, str]) -> Iterator[None
 
 
 class Origin(http.server.BaseHTTPRequestHandler):
-    """Serves a block list at /list, and a PNG at any other path. At /slow, that trickles."""
+    """Serves the lists, and a PNG at any other path. At /slow, that trickles. One host wants a Referer."""
+
+    paths: ClassVar[list[str]] = []
 
     def do_GET(self) -> None:
-        body = b"listed.example\n" if self.path == "/list" else PNG
+        self.paths.append(self.path)
+        if self.headers["Host"] == "pictures.example" and "Referer" not in self.headers:
+            self.send_error(403)
+            return
+        body = LISTS.get(self.path, PNG)
         seconds = SLOW_SECONDS if self.path == "/slow" else 0
         self.send_response(200)
         self.send_header("Content-Type", "image/png")
         self.send_header("Content-Length", str(len(body) + seconds))
+        self.send_header("Cache-Control", "no-store" if self.path == "/pixel.gif" else "max-age=600")
         self.end_headers()
+        if self.command == "HEAD":
+            return
         self.wfile.write(body)
         with contextlib.suppress(OSError):
             for _ in range(seconds):
                 time.sleep(1)
                 self.wfile.write(b".")
+
+    do_HEAD = do_GET
 
     def log_message(self, format: str, *args: object) -> None:
         pass
@@ -109,7 +131,7 @@ class Sealed(unittest.TestCase):
         self.scratch = Path(self.enterContext(tempfile.TemporaryDirectory()))
 
         self.certificate, key = self.scratch / "origin.pem", self.scratch / "origin.key"
-        names = ["-subj", "/CN=origin.example", "-addext", "subjectAltName=DNS:origin.example"]
+        names = ["-subj", "/CN=origin.example", "-addext", "subjectAltName=DNS:" + ",DNS:".join(TLS_NAMES)]
         run("openssl", "req", "-x509", "-noenc", *names, "-keyout", key, "-out", self.certificate)
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         tls.load_cert_chain(self.certificate, key)
@@ -126,6 +148,7 @@ class Sealed(unittest.TestCase):
             daemon(
                 *["dnsmasq", "--keep-in-foreground", "--conf-file=", "--pid-file=", "--user=root"],
                 *["--no-resolv", "--no-hosts", f"--addn-hosts={self.hosts}", "--local=/example/"],
+                *[f"--host-record={FRONT},127.0.0.1", f"--host-record={PUBLISHER},{ORIGIN_ADDRESS}"],
                 *[f"--address=/example/{ORIGIN_ADDRESS}", f"--listen-address={NAME_SERVER}"],
                 "--bind-interfaces",
             )
@@ -139,3 +162,20 @@ class Sealed(unittest.TestCase):
 
     def assert_serves(self, address: str, path: str) -> None:
         self.assertEqual(get(address, path), (200, PNG))
+
+    @contextlib.contextmanager
+    def nginx(self, site: str, replicas: int = 1) -> Iterator[None]:
+        """Runs a file of deploy/ on 127.0.0.1 alone, since the origin has port 80 too.
+
+        As on Debian, another site is the default, unless the file names no host.
+        """
+        text = (ROOT / "deploy" / site).read_text().replace("listen 80;", "listen 127.0.0.1:80;")
+        text = text.replace("#server ", "server ", replicas - 1)
+        if "server_name" in text:
+            text += "server { listen 127.0.0.1:80 default_server; return 500; }"
+        config = self.scratch / "nginx.conf"
+        process = "daemon off; master_process off; pid pid; error_log nginx.log; events {}"
+        config.write_text(f"{process} http {{ access_log off;\n{text} }}")
+        with daemon("nginx", "-p", self.scratch, "-e", "stderr", "-c", config):
+            eventually("nginx listens", lambda: get(FRONT, "/"))
+            yield

@@ -2,15 +2,17 @@
 
 import contextlib
 import ipaddress
+import itertools
 import re
 import shlex
 import signal
 import unittest
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import yaml
-from harness import KEY, PNG, ROOT, Sealed, camod, daemon, eventually, get, sign
+from harness import FRONT, KEY, PNG, ROOT, Sealed, camod, eventually, get, sign
 
 IMAGE = "http://origin.example/a.png"
 # What an example must leave beyond the formula, for its rules and for `camod healthcheck`.
@@ -57,6 +59,30 @@ class Sizes(unittest.TestCase):
                     + for_connection * int(variables["CAMOD_MAX_CONNECTIONS"])
                 )
                 self.assertLessEqual(needed + SPARE_MIB, int(re.sub("(Mi|m)$", "", limit)))
+
+
+class PodSecurity(unittest.TestCase):
+    """The restricted level of Kubernetes' Pod Security Standards, as far as a manifest can break it."""
+
+    def test_each_pod_is_restricted(self) -> None:
+        allowed_volumes = {"configMap", "emptyDir", "persistentVolumeClaim", "projected", "secret"}
+        allowed_settings = {"allowPrivilegeEscalation", "capabilities", "readOnlyRootFilesystem"}
+        allowed_settings |= {"runAsNonRoot", "runAsUser", "seccompProfile"}
+        for pod in REPLICA_POD, SIDECAR_POD:
+            self.assertFalse([key for key in pod if key.startswith("host")])
+            for volume in pod["volumes"]:
+                self.assertLessEqual(set(volume) - {"name"}, allowed_volumes)
+            for container in pod["containers"] + pod.get("initContainers", []):
+                with self.subTest(container["name"]):
+                    own = container["securityContext"]
+                    context = pod.get("securityContext", {}) | own
+                    self.assertLessEqual(set(context), allowed_settings)
+                    self.assertIs(own["allowPrivilegeEscalation"], False)
+                    self.assertEqual(own["capabilities"], {"drop": ["ALL"]})
+                    self.assertIs(context["runAsNonRoot"], True)
+                    self.assertNotEqual(context.get("runAsUser"), 0)
+                    self.assertEqual(context["seccompProfile"], {"type": "RuntimeDefault"})
+                    self.assertFalse([port for port in container.get("ports", []) if "hostPort" in port])
 
 
 class NetworkPolicy(unittest.TestCase):
@@ -132,13 +158,26 @@ class Settings(Sealed):
         self.mount(SIDECAR_POD, SIDECAR)
         self.assert_works_with(SIDECAR_VARIABLES, "127.0.0.1:8080", "/camo")
 
-    def nginx(self, site: str) -> contextlib.AbstractContextManager[object]:
-        """Runs the file as it is, but on 127.0.0.1 alone, since the origin has port 80 too."""
-        text = (ROOT / "deploy" / site).read_text().replace("listen 80;", "listen 127.0.0.1:80;")
-        config = self.scratch / "nginx.conf"
-        process = "daemon off; master_process off; pid pid; error_log stderr crit; events {}"
-        config.write_text(f"{process} http {{ access_log off;\n{text} }}")
-        return daemon("nginx", "-p", self.scratch, "-e", "stderr", "-c", config)
+    def test_each_nginx_file_passes_the_longest_target_and_no_metrics(self) -> None:
+        self.hosts.write_text("127.0.0.1 camod\n")
+        self.name_server.send_signal(signal.SIGHUP)
+        longest = f"{IMAGE}?".ljust(8192, "/")
+        paths = [sign(longest), f"/{sign(longest).split('/')[1]}?url={quote(longest, safe='')}"]
+        private = ["/metrics", "//metrics/", "/%6detrics", "/debug/vars", "/debug//vars/", "/a/../metrics"]
+        with camod("127.0.0.1:8080", "--metrics", "--path-prefix=/camo", variables={"CAMOD_KEY": KEY}):
+            for site, prefix in ("nginx/camod.conf", ""), ("compose/app.conf", "/camo"):
+                with self.subTest(site), self.nginx(site):
+                    eventually("an image", lambda: get(FRONT, prefix + sign(IMAGE)) == (200, PNG))  # noqa: B023
+                    for path in paths:
+                        self.assert_serves(FRONT, prefix + path)
+                    for path in private:
+                        self.assertIn(get(FRONT, prefix + path)[0], (403, 404), path)
+
+    def test_nginx_lets_a_page_of_images_through_and_not_a_flood(self) -> None:
+        with camod("127.0.0.1:8080", variables={"CAMOD_KEY": KEY}), self.nginx("nginx/camod.conf"):
+            statuses = (get(FRONT, "/status")[0] for _ in range(20_000))
+            self.assertEqual(set(itertools.islice(statuses, 1000)), {200})
+            self.assertIn(429, statuses)
 
     def test_in_compose_the_app_and_camod_each_outlive_a_restart_of_the_other(self) -> None:
         self.assertNotIn("network_mode", COMPOSE)
@@ -150,11 +189,10 @@ class Settings(Sealed):
             return camod(f"{host}:8080", f"--listen={host}:8080", variables=variables)
 
         def wait_for_image() -> None:
-            eventually("an image", lambda: get("127.0.0.1", "/camo" + sign(IMAGE)) == (200, PNG))
+            eventually("an image", lambda: get(FRONT, "/camo" + sign(IMAGE)) == (200, PNG))
 
         with contextlib.ExitStack() as app:
             app.enter_context(self.nginx("compose/app.conf"))
-            eventually("the app starts with no camod", lambda: get("127.0.0.1", "/"))
             with camod_at("127.0.0.3"):
                 wait_for_image()
             with camod_at("127.0.0.4"):

@@ -128,6 +128,24 @@ class Deb(Sealed):
         self.assert_serves(ADDRESS, self.signed("http://origin.example/a.png"))
         self.assertEqual(get(ADDRESS, self.signed("http://listed.example/a.png"))[0], 404)
 
+    def test_it_can_be_scraped_and_purged_and_tells_of_rules_that_a_flag_drops(self) -> None:
+        self.boot()
+        self.shell("dpkg --install /camod.deb")
+        private = "127.0.0.1:9180"
+        self.assertEqual([get(address, "/metrics")[0] for address in (private, ADDRESS)], [200, 404])
+        run("curl", "--fail", "--request", "PURGE", private + self.signed("http://origin.example/a.png"))
+        self.assertRaises(ConnectionRefusedError, get, "127.0.0.3:9180", "/metrics")
+
+        self.shell("echo own.example >/etc/camod/own.txt")
+        self.shell("sed -i '/^CAMOD_FILTER_RULESET/s|$|,/etc/camod/own.txt|' /etc/camod/environment")
+        self.shell("systemctl restart camod")
+        self.assertIn(b"\ncamo_rules 2\n", get(private, "/metrics")[1])
+        unit = "/lib/systemd/system/camod.service"
+        self.shell(f"sed -i '/^ExecStart/s|$| --filter-ruleset /etc/camod/own.txt|' {unit}")
+        self.shell("systemctl daemon-reload; systemctl restart camod")
+        warning = "CAMOD_FILTER_RULESET is overruled by --filter-ruleset"
+        eventually("a warning", lambda: warning in self.shell("journalctl --unit camod"))
+
     def test_it_serves_through_an_upgrade_that_keeps_the_key_and_the_rules(self) -> None:
         self.boot()
         self.shell("dpkg --install /camod.deb")
