@@ -1,3 +1,5 @@
+//! No text undoes a stricter directive, and neither case nor repetition changes a result.
+
 #![no_main]
 
 use camod::internals::cache_control;

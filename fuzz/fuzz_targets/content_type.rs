@@ -1,3 +1,5 @@
+//! The result is one allowed type, and is stable.
+
 #![no_main]
 
 use camod::internals::content_type;

@@ -1,3 +1,6 @@
+//! The addresses are those of the name and its aliases by hickory's parser, whatever follows them.
+//! A wrong id gives none.
+
 #![no_main]
 
 use std::net::IpAddr;

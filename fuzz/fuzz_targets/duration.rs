@@ -1,3 +1,5 @@
+//! A value survives being written out, and fits the clock.
+
 #![no_main]
 
 use std::time::Instant;

@@ -1,3 +1,5 @@
+//! The bounds are those of a walk over whole frames, however the reads are cut.
+
 #![no_main]
 
 use camod::internals::http2_header_bounds;

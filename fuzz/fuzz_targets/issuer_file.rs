@@ -1,3 +1,5 @@
+//! A certificate parses again to the same, and gives only http URLs.
+
 #![no_main]
 
 use camod::internals::issuer_file;

@@ -1,3 +1,5 @@
+//! No logged value passes for a field in `camod report`.
+
 #![no_main]
 
 use camod::internals::logged_request;

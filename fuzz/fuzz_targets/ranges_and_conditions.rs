@@ -1,3 +1,5 @@
+//! A range lies in the body and matches its `Content-Range`. Only the same strong validator permits one.
+
 #![no_main]
 
 use camod::internals::{content_range, is_unchanged, requested_range};

@@ -1,3 +1,5 @@
+//! Messages hold no control character.
+
 #![no_main]
 
 use camod::internals::robot_rules_allow;

@@ -1,3 +1,5 @@
+//! Messages hold no control character, and neither a fragment nor a dot after the host changes a verdict.
+
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

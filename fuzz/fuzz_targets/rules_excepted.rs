@@ -1,3 +1,5 @@
+//! A list that is its own `except:` refuses nothing.
+
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

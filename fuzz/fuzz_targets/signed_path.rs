@@ -1,3 +1,5 @@
+//! No addition to a signed path makes it stand for another URL.
+
 #![no_main]
 
 use camod::{Key, Shape};

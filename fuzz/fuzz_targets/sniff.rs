@@ -1,3 +1,5 @@
+//! The verdict does not depend on how the body is cut into chunks.
+
 #![no_main]
 
 use camod::internals::sniff;
@@ -10,7 +12,6 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
             .any(|kind| found.starts_with(kind))
     };
     assert!(whole.is_none_or(|found| is_media(found) && !found.contains("svg")));
-    // The verdict may not depend on how the origin cuts the body into chunks.
     for length in 0..body.len().min(100) {
         assert!(sniff(&body[..length]).is_none_or(|early| Some(early) == whole));
     }

@@ -1,3 +1,5 @@
+//! The password goes only to a proxy that asks, and no byte beyond the reply is read.
+
 #![no_main]
 
 use camod::internals::socks;

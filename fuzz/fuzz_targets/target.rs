@@ -1,3 +1,5 @@
+//! The client finds the host that was judged, after a redirect too.
+
 #![no_main]
 
 use url::Url;

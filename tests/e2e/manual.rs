@@ -1,9 +1,9 @@
-//! The examples in the README and the docs, run as they are written.
+//! The manual's links, and its examples as they are written. tests/deploy follows the how-tos.
 
 use std::fs;
 use std::net::{Ipv4Addr, TcpListener};
-use std::os::unix::fs::symlink;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use regex::{Captures, Regex};
 
@@ -43,17 +43,14 @@ fn a_skipped_test_says_so_although_it_passes() {
     );
 }
 
-/// A folder with the binaries where the README has them.
-fn checkout() -> Scratch {
-    let checkout = Scratch::new();
-    fs::create_dir_all(checkout.path("target/release")).unwrap();
-    symlink(CAMOD, checkout.path("target/release/camod")).unwrap();
-    symlink(
-        env!("CARGO_BIN_EXE_url-tool"),
-        checkout.path("target/release/url-tool"),
-    )
-    .unwrap();
-    checkout
+/// A shell in the checkout, which finds the binaries as if they were installed.
+fn shell(script: &str) -> Command {
+    let binaries = Path::new(CAMOD).parent().unwrap().display();
+    let mut shell = clean_command("sh");
+    shell
+        .args(["-c", &format!("PATH='{binaries}':$PATH; {script}")])
+        .current_dir(env!("CARGO_MANIFEST_DIR"));
+    shell
 }
 
 #[test]
@@ -61,13 +58,7 @@ fn the_fetch_example_prints_what_it_shows() {
     if !installed(&["python3", "curl"]) {
         return;
     }
-    let checkout = checkout();
-    symlink(
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("docs"),
-        checkout.path("docs"),
-    )
-    .unwrap();
-    let transcript = &code_blocks("README.md", "console")[0];
+    let transcript = &code_blocks("docs/troubleshooting.md", "console")[0];
     let transcript = with_own_addresses(transcript);
     let [origin, fetch, wanted] = Vec::from_iter(transcript.splitn(3, '\n'))[..] else {
         panic!("{transcript}");
@@ -76,12 +67,7 @@ fn the_fetch_example_prints_what_it_shows() {
     let url = fetch.rsplit(' ').next().unwrap();
     let wait = format!("curl -s -o /dev/null --retry 15 --retry-delay 1 --retry-all-errors {url}");
     let script = format!("{{ {origin} }} >/dev/null; {wait}; {fetch}; kill $!");
-    let printed = run(
-        clean_command("sh")
-            .args(["-c", &script])
-            .current_dir(checkout.path("")),
-        b"",
-    );
+    let printed = run(&mut shell(&script), b"");
     let times = Regex::new(r" *[\d.]+ ms").unwrap();
     assert_eq!(
         times.replace_all(&printed.unwrap(), ""),
@@ -94,17 +80,13 @@ fn the_walk_through_serves_its_image() {
     if !installed(&["python3", "curl"]) {
         return;
     }
-    let (checkout, blocks) = (checkout(), code_blocks("README.md", "sh"));
+    let (scratch, blocks) = (Scratch::new(), code_blocks("docs/start.md", "sh"));
     let script = blocks
         .iter()
         .find(|block| block.contains("http.server"))
         .unwrap();
-    let mut shell = clean_command("sh");
-    shell
-        .args(["-c", &with_own_addresses(script)])
-        .current_dir(checkout.path(""))
-        .env("TMPDIR", checkout.path(""));
-    let output = shell.output().unwrap();
+    let mut shell = shell(&with_own_addresses(script));
+    let output = shell.env("TMPDIR", scratch.path("")).output().unwrap();
 
     let printed = String::from_utf8_lossy(&output.stdout);
     for wanted in [
@@ -163,14 +145,50 @@ fn the_check_examples_print_what_they_show() {
     }
 }
 
+/// Every page of the manual.
+fn pages() -> Vec<PathBuf> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let folders = ["", "docs", "docs/how-to", "docs/contributors"];
+    let files = folders.map(|folder| fs::read_dir(root.join(folder)).unwrap());
+    let paths = files.into_iter().flatten().map(|file| file.unwrap().path());
+    Vec::from_iter(paths.filter(|path| path.extension().is_some_and(|ending| ending == "md")))
+}
+
+#[test]
+fn the_readme_links_to_every_page() {
+    let readme = include_str!("../../README.md");
+    for page in pages() {
+        let name = page.strip_prefix(env!("CARGO_MANIFEST_DIR")).unwrap();
+        let link = format!("({})", name.display());
+        assert!(link == "(README.md)" || readme.contains(&link), "{link}");
+    }
+}
+
+#[test]
+fn each_page_that_code_a_man_page_or_an_example_names_exists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let folders = ["src", "man", "deploy", "examples", "packaging", "rulesets"];
+    let text = folders.map(|folder| sources(&root.join(folder))).concat();
+    let name = Regex::new(r"docs/[\w/-]+\.md").unwrap();
+    assert!(name.is_match(&text));
+    for found in name.find_iter(&text) {
+        assert!(root.join(found.as_str()).is_file(), "{}", found.as_str());
+    }
+}
+
+#[test]
+fn start_and_the_how_tos_stay_under_4000_words() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let texts = ["README.md", "docs/start.md", "docs/how-to"].map(|name| sources(&root.join(name)));
+    let words = texts.concat().split_whitespace().count();
+    assert!(words < 4000, "{words}");
+}
+
 #[test]
 fn each_link_in_the_manual_leads_to_a_file_and_a_heading() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let files = [root, &root.join("docs")].map(|folder| fs::read_dir(folder).unwrap());
-    let paths = files.into_iter().flatten().map(|file| file.unwrap().path());
     let link = Regex::new(r"\]\(([^):#]*)(?:#([^)]+))?\)").unwrap();
     let punctuation = Regex::new(r"[^\w -]").unwrap();
-    for page in paths.filter(|path| path.extension().is_some_and(|ending| ending == "md")) {
+    for page in pages() {
         for found in link.captures_iter(&sources(&page)) {
             let target = match &found[1] {
                 "" => page.clone(),
@@ -197,7 +215,7 @@ fn each_link_in_the_manual_leads_to_a_file_and_a_heading() {
 fn each_test_that_the_audit_guide_names_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let code = sources(&root.join("src")) + &sources(&root.join("tests"));
-    let page = fs::read_to_string(root.join("docs/audit.md")).unwrap();
+    let page = fs::read_to_string(root.join("docs/contributors/audit.md")).unwrap();
     let cells = page.lines().filter_map(|row| row.rsplit('|').nth(1));
     let names = Vec::from_iter(cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)));
     assert!(names.len() > 50);
@@ -208,7 +226,7 @@ fn each_test_that_the_audit_guide_names_exists() {
 
 #[test]
 fn each_size_in_the_audit_guide_is_right_to_a_fifth() {
-    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
+    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/contributors");
     let page = fs::read_to_string(docs.join("audit.md")).unwrap();
     let [row, link] =
         [r"(?m)^\| (\[.*) \| (\d+) \|", r"\((.*?)\)"].map(|it| Regex::new(it).unwrap());

@@ -32,9 +32,12 @@ fn replicas_behind_nginx_fetch_each_image_once_and_restart_in_turn_with_no_faile
         thread::sleep(Duration::from_millis(5));
         out.write_all(&[chunk(&PNG[9..]), chunk(b"")].concat())
     });
+    // Many clients, since nginx limits the rate of each.
+    let requests = AtomicUsize::new(0);
     let get = |path: String, query: &str| {
         let path = sign(&origin.url(&path)) + query;
-        Response::request(nginx.connect_from("127.0.0.74"), "GET", &path, &[]).assert_png()
+        let client = format!("127.0.74.{}", 1 + requests.fetch_add(1, SeqCst) % 250);
+        Response::request(nginx.connect_from(&client), "GET", &path, &[]).assert_png()
     };
     for query in ["", "?1", "?2", ""] {
         (0..IMAGES).for_each(|image| get(format!("/{image}"), query));
