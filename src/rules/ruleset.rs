@@ -158,6 +158,11 @@ impl Ruleset {
         self.files.iter().map(|file| file.rule_count).sum()
     }
 
+    /// The number of rules on trial, if any file is.
+    pub(crate) fn trial_count(&self) -> Option<usize> {
+        self.trial().map(Self::rule_count)
+    }
+
     pub(crate) fn allow_count(&self) -> usize {
         self.allow.rule_count()
     }

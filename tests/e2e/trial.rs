@@ -11,6 +11,7 @@ fn a_trial_logs_each_request_that_it_would_refuse_on_any_hop_and_from_the_cache(
     let trial = format!("--filter-ruleset=report-only:{path}");
     for cache in ["--cache-size=0", "--cache-size=1MiB"] {
         let camod = Camod::start(&[&trial, cache, "--access-log", "--metrics"]);
+        assert!(camod.log().contains(r#"deny="0" report_only="1""#));
         let fresh = ["Cache-Control: max-age=600"];
         let image = Origin::responding(png(&fresh));
         let tracker = Origin::responding_on("127.0.0.2", redirect(&image.url("/"), &fresh));

@@ -47,7 +47,14 @@ pub(in crate::cli) fn rules(sources: Arc<RuleSources>) -> CliResult<Reloadable<R
     .checking_changes(Ruleset::check_successor);
     let rules = live.current();
     let (allow, deny, count) = (rules.allow_count(), rules.deny_count(), rules.rule_count());
-    info!(allow, deny, "Loaded {}", counted(count, "rule"));
+    let report_only = rules.trial_count();
+    info!(
+        allow,
+        deny,
+        report_only,
+        "Loaded {}",
+        counted(count, "rule")
+    );
     Ok(live)
 }
 

@@ -78,11 +78,12 @@ fn reload_rules(server: &Server, trigger: ReloadTrigger) {
     let rules = &server.proxy.admission.rules;
     if record(server, ReloadKind::Rules, rules.reload(trigger)) {
         server.proxy.fetcher.close_listed_connections();
-        let count = rules.current().rule_count();
+        let rules = rules.current();
+        let (count, report_only) = (rules.rule_count(), rules.trial_count());
         if let Some(metrics) = &server.proxy.telemetry.metrics {
             metrics.reloads.set_rule_count(count);
         }
-        info!(count, "Reloaded rules");
+        info!(count, report_only, "Reloaded rules");
     }
 }
 
