@@ -74,7 +74,7 @@ class Terminal:
             is_ready = select.select([self.bash.stdout], [], [], TIMEOUT)[0]
             assert is_ready and self.bash.poll() is None, f"{commands}{self.errors.read_text()}"
             output += self.bash.stdout.read(1 << 16)
-        printed, status = output.decode().replace("\r", "").split(END)
+        printed, status = output.decode(errors="replace").replace("\r", "").split(END)
         assert status == "0\n", f"{commands}: {printed}{self.errors.read_text()}"
         return printed
 
@@ -86,7 +86,7 @@ class Terminal:
 class HowTo(Sealed):
     def steps(self, name: str) -> Iterator[str]:
         """Follows a page, and yields each block when it is done."""
-        (self.scratch / "keys").write_text(f"{KEY}\n")
+        (self.scratch / "keys").write_text(KEY)
         variables = {
             "PATH": f"{CAMOD.parent}:{os.environ['PATH']}",
             "CAMOD_ALLOW_NETWORK": ORIGIN_ADDRESS,
