@@ -86,6 +86,10 @@ gives 0 if every URL is accepted, 1 if one is refused, and 2 for a bad ruleset.
 .SH SEE ALSO
 .BR url\-tool (1),
 .BR camod\-filtering (5)
+.PP
+The manual, with a how\-to for each job, starts at
+.I share/doc/camod/README.md
+under /usr or /usr/local.
 ";
 
 const URL_TOOL_MAN_START: &str = r".SH SYNOPSIS

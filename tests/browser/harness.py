@@ -17,7 +17,7 @@ KEY = "browser"
 AGENT = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0 Safari/537.36"
 ONLY_LOOPBACK = [
     "--no-proxy-server",
-    "--host-resolver-rules=MAP camod.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
 GREEN, BLUE, BLACK, WHITE = [0, 255, 0], [0, 0, 255], [0, 0, 0], [255, 255, 255]
 
