@@ -84,8 +84,8 @@ class Terminal:
 
 
 class HowTo(Sealed):
-    def steps(self, name: str) -> Iterator[str]:
-        """Follows a page, and yields each block when it is done."""
+    def steps(self, name: str) -> Iterator[None]:
+        """Follows a page, and pauses after each block."""
         (self.scratch / "keys").write_text(KEY)
         variables = {
             "PATH": f"{CAMOD.parent}:{os.environ['PATH']}",
@@ -102,11 +102,10 @@ class HowTo(Sealed):
             else:
                 for command, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n|\n)*)", text, re.MULTILINE):
                     self.assert_prints(terminal, command, shown)
-            yield text
+            yield
 
     def follow(self, name: str) -> None:
-        for _ in self.steps(name):
-            pass
+        list(self.steps(name))
 
     def each_camod_listens(self) -> bool:
         """One that has just been forked is still a second bash."""
