@@ -3,6 +3,8 @@
 //! A fetch has the highest floor of its hops' sites, so that no redirect gets round one.
 //! Its lifetimes are in `freshness`, its pauses in `failure`, and its flights in `collapsing`.
 
+use std::time::Duration;
+
 use http::HeaderMap;
 use tracing::warn;
 
@@ -10,6 +12,7 @@ use super::store::Settings;
 use crate::freshness;
 use crate::headers::list;
 use crate::sites::SiteSettings;
+use crate::telemetry::Trail;
 use crate::upstream::request_headers::{Role, in_roles};
 use crate::upstream::{FetchRequest, Fetcher};
 
@@ -20,6 +23,14 @@ pub(super) fn headers_kept(asked: FetchRequest, settings: &freshness::Settings) 
         list::copy_end_to_end(in_roles(&[Role::Address]), asked.headers, &mut kept);
     }
     kept
+}
+
+/// The highest floor of the sites that a fetch was redirected to.
+pub(super) fn met_on(trail: &Trail, fetcher: &Fetcher) -> Option<Duration> {
+    let redirects = trail.redirects.iter();
+    redirects
+        .filter_map(|to| fetcher.sites.floor(to.url()))
+        .max()
 }
 
 /// Warns of each setting under which an origin can still count or know readers.

@@ -17,7 +17,6 @@ mod store;
 
 use std::sync::Arc;
 
-use http::Method;
 use tracing::info;
 use url::Url;
 
@@ -60,27 +59,9 @@ impl Cache {
         asked: FetchRequest<'_>,
         record: &mut RequestRecord,
     ) -> CacheResult {
-        let shared = &self.0;
-        let floor = shared.fetcher.sites.floor(asked.target.target().url());
-        let headers;
-        let request = match floor {
-            Some(_) => {
-                headers = floor::headers_kept(asked, &shared.freshness);
-                FetchRequest {
-                    method: &Method::GET,
-                    headers: &headers,
-                    ..asked
-                }
-            }
-            None => asked,
-        };
-        let lookup = shared.index.lock().look_up(request, floor, true);
-        let request = CacheRequest {
-            shared,
-            request,
-            asked,
-            floor,
-        };
+        let (shared, kept) = (&self.0, floor::headers_kept(asked, &self.0.freshness));
+        let request = CacheRequest::new(shared, asked, &kept);
+        let lookup = request.look_up(true);
         match lookup {
             Lookup::Hit(entry) => request.hit(&entry, CacheStatus::Hit, None, record),
             lookup => Box::pin(request.miss(lookup, record)).await,

@@ -4,22 +4,22 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::HeaderMap;
 use http::header::ACCEPT_RANGES;
+use http::{HeaderMap, Method};
 use tokio::time::{Instant, timeout};
 use tracing::debug;
 
 use super::collapsing::{
     self, FlightStart, FlightState, LeaderResult, Lookup, SharedCache, Waiter,
 };
-use super::failure;
 use super::serve::{self, Served};
 use super::status::{CacheStatus, ForwardReason, StaleUse};
 use super::store::Entry;
+use super::{failure, floor};
 use crate::headers::conditional;
 use crate::refusal::Refusal;
-use crate::telemetry::{RequestRecord, SharedFailure};
-use crate::upstream::FetchRequest;
+use crate::telemetry::{RequestRecord, SharedFailure, Trail};
+use crate::upstream::{FetchRequest, Fetched};
 
 /// The number of flights that one request may wait for. It needs a second if the first times out,
 /// or shows that the response varies.
@@ -32,16 +32,45 @@ pub(super) type CacheResult = Result<Served, Refusal>;
 
 /// One request, and the cache that it is for.
 pub(super) struct CacheRequest<'a> {
-    pub(super) shared: &'a Arc<SharedCache>,
+    shared: &'a Arc<SharedCache>,
     /// What is looked up and fetched. Under a floor it has nothing of the client's.
-    pub(super) request: FetchRequest<'a>,
+    request: FetchRequest<'a>,
     /// The client's own, which chooses what it gets of the response.
-    pub(super) asked: FetchRequest<'a>,
-    /// That of its own URL's site.
-    pub(super) floor: Option<Duration>,
+    asked: FetchRequest<'a>,
+    /// The headers that it keeps under a floor.
+    kept: &'a HeaderMap,
+    /// That of its own URL's site, or of a site that it has been redirected to.
+    floor: Option<Duration>,
 }
 
-impl CacheRequest<'_> {
+impl<'a> CacheRequest<'a> {
+    pub(super) fn new(
+        shared: &'a Arc<SharedCache>,
+        asked: FetchRequest<'a>,
+        kept: &'a HeaderMap,
+    ) -> Self {
+        let mut new = Self {
+            shared,
+            request: asked,
+            asked,
+            kept,
+            floor: None,
+        };
+        if let Some(floor) = shared.fetcher.sites.floor(asked.target.target().url()) {
+            new.put_under(floor);
+        }
+        new
+    }
+
+    fn put_under(&mut self, floor: Duration) {
+        self.floor = Some(floor);
+        (self.request.method, self.request.headers) = (&Method::GET, self.kept);
+    }
+
+    pub(super) fn look_up(&self, may_wait: bool) -> Lookup {
+        (self.shared.index.lock()).look_up(self.request, self.floor, may_wait)
+    }
+
     pub(super) fn hit(
         &self,
         entry: &Entry,
@@ -55,7 +84,11 @@ impl CacheRequest<'_> {
         Ok(served)
     }
 
-    pub(super) async fn miss(&self, mut lookup: Lookup, record: &mut RequestRecord) -> CacheResult {
+    pub(super) async fn miss(
+        mut self,
+        mut lookup: Lookup,
+        record: &mut RequestRecord,
+    ) -> CacheResult {
         const TIMED_OUT: CacheResult = Err(Refusal::TransferTimeout);
         let (deadline, mut waits_left) = (self.request.deadline, MAX_WAITS);
         let (mut outcome, status) = loop {
@@ -72,7 +105,9 @@ impl CacheRequest<'_> {
                     break (Err(refusal), CacheStatus::Paused);
                 }
                 Lookup::Bypass(why, stored) => {
-                    break (self.bypass(stored, record).await, CacheStatus::Origin(why));
+                    if let Some(outcome) = self.bypass(stored, record).await {
+                        break (outcome, CacheStatus::Origin(why));
+                    }
                 }
                 Lookup::Lead(why, start) => {
                     let led = deadline.bound(pin!(self.lead(why, *start, record))).await;
@@ -85,7 +120,7 @@ impl CacheRequest<'_> {
                     }
                 }
             }
-            lookup = (self.shared.index.lock()).look_up(self.request, self.floor, waits_left > 0);
+            lookup = self.look_up(waits_left > 0);
         };
         if let Err(cause) = &outcome
             && let Some(entry) = self.stale_if_error(cause)
@@ -152,13 +187,35 @@ impl CacheRequest<'_> {
         }
     }
 
-    async fn bypass(&self, stored: Option<Arc<Entry>>, record: &mut RequestRecord) -> CacheResult {
-        let requested_at = Instant::now();
-        let fetched = self
-            .shared
-            .fetcher
-            .fetch(self.request, record.trail())
-            .await;
+    /// Fetches without the cache. `None` if the request has to be looked up again, under the floor of a
+    /// site that it was redirected to.
+    async fn bypass(
+        &mut self,
+        stored: Option<Arc<Entry>>,
+        record: &mut RequestRecord,
+    ) -> Option<CacheResult> {
+        let (fetcher, requested_at) = (&self.shared.fetcher, Instant::now());
+        let request = FetchRequest {
+            stops_at_floor: !self.has_floor(),
+            ..self.request
+        };
+        let mut own_trail = Trail::default();
+        let trail = record.trail().unwrap_or(&mut own_trail);
+        let fetched = fetcher.fetch(request, Some(trail)).await;
+        match floor::met_on(trail, fetcher).filter(|_| request.stops_at_floor) {
+            Some(floor) => self.put_under(floor),
+            None => return Some(self.relay(fetched, stored, requested_at)),
+        }
+        None
+    }
+
+    /// The client's response to a fetch without the cache, which may also end the `stored` entry.
+    fn relay(
+        &self,
+        fetched: Result<Fetched, Refusal>,
+        stored: Option<Arc<Entry>>,
+        requested_at: Instant,
+    ) -> CacheResult {
         let fetched = fetched.inspect_err(|cause| {
             let may_go_stale = stored
                 .as_ref()

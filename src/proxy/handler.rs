@@ -132,6 +132,7 @@ impl Proxy {
             client,
             deadline,
             background: None,
+            stops_at_floor: false,
         };
         let Served {
             mut response,

@@ -24,6 +24,8 @@ pub(crate) struct FetchRequest<'a> {
     pub(crate) deadline: Deadline,
     /// Set if no client waits for the fetch.
     pub(crate) background: Option<&'a Background>,
+    /// Whether it is cancelled before a hop whose site has a floor, since its response is not stored.
+    pub(crate) stops_at_floor: bool,
 }
 
 /// A validated response, and the way that it came. It has no caching headers yet.
@@ -65,6 +67,7 @@ impl<'a> FetchRequest<'a> {
             client: None,
             deadline: Deadline::default(),
             background: None,
+            stops_at_floor: false,
         }
     }
 }

@@ -205,9 +205,9 @@ impl Fetcher {
             if let Some(trail) = &mut trail {
                 trail.redirects.clear();
             }
-            let (first, site) = (request.target, &permit.site);
+            let request = FetchRequest { method, ..request };
             let (hops, mut body) = (self.follower)
-                .follow(first, method, headers, site, trail.as_deref_mut())
+                .follow(request, headers, &permit.site, trail.as_deref_mut())
                 .await?;
             if let Some(trail) = &mut trail {
                 trail.responded_at = Some(Instant::now());

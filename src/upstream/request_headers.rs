@@ -28,7 +28,7 @@ pub(crate) static VARIABLE: [(HeaderName, Role); 9] = [
     (header::USER_AGENT, Role::Own),
 ];
 
-/// Those that cross from a client as they are.
+/// Those that cross from a client as they are, to a site with no floor.
 static FORWARDED: LazyLock<Vec<HeaderName>> = LazyLock::new(|| {
     in_roles(&[Role::Preference, Role::Condition])
         .cloned()
@@ -73,7 +73,9 @@ pub(super) fn for_origin(
     }
     headers.insert(header::ACCEPT, settings.allowed_types.accept_header());
     headers.insert(header::VIA, settings.server_name.clone());
-    list::copy_end_to_end(FORWARDED.iter(), request.headers, &mut headers);
+    if site.floor.is_none() {
+        list::copy_end_to_end(FORWARDED.iter(), request.headers, &mut headers);
+    }
     if settings.forward_address
         && let Some(chain) = forwarded_for(request.headers, request.client)
     {

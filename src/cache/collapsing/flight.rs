@@ -18,6 +18,7 @@ use tracing::debug;
 use super::index::{CacheIndex, FlightStart};
 use super::registry::{FlightHandle, Waiter};
 use crate::admission::Admitted;
+use crate::cache::floor;
 use crate::cache::key::key_for;
 use crate::cache::status::CacheReporter;
 use crate::cache::store::{BodyEnd, Entry, Settings, Source, StoredBody};
@@ -156,10 +157,7 @@ impl Flight {
             fetched = self.fetch(&mut stale, &mut trail) => fetched,
             () = self.cancellation() => Err(Refusal::Cancelled),
         };
-        for redirect in &trail.redirects {
-            let floor = self.cache.fetcher.sites.floor(redirect.url());
-            self.handle.floor = self.handle.floor.max(floor);
-        }
+        self.handle.floor = (self.handle.floor).max(floor::met_on(&trail, &self.cache.fetcher));
         self.handle.facts = SharedFailure::of(&trail, self.target.trial());
         self.trail = trail;
         self.outlasts_clients |= self.handle.floor.is_some();
@@ -385,6 +383,7 @@ impl Flight {
             client: self.client,
             deadline: self.deadline,
             background: self.handle.refresh.as_ref().map(|refresh| &refresh.0),
+            stops_at_floor: false,
         }
     }
 

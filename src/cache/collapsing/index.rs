@@ -76,7 +76,7 @@ impl CacheIndex {
         }
     }
 
-    /// `floor` is that of the request's own URL.
+    /// `floor` is the one that the request is known to be under.
     pub(crate) fn look_up(
         &mut self,
         request: FetchRequest,

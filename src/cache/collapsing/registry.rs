@@ -26,7 +26,7 @@ pub(super) struct FlightHandle {
     /// The flight's end of the channel. It also identifies the flight.
     pub(super) sender: watch::Sender<FlightState>,
     pub(super) requested_at: Instant,
-    /// That of its URL's site, until a redirect raises it.
+    /// That of its leader's request, until a redirect raises it.
     pub(super) floor: Option<Duration>,
     /// What the logs of its waiters say, should it fail.
     pub(super) facts: SharedFailure,

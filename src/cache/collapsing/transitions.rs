@@ -82,11 +82,11 @@ impl CacheIndex {
             return None;
         }
         let Some(entry) = self.store.make_room(entry) else {
-            // An entry that was kept for the sake of this one is out of date all the same.
-            if self.flights.unregister(flight) {
+            // An entry that was kept for the sake of this one is out of date, but better than a pause.
+            let was_registered = self.flights.unregister(flight);
+            if !self.find_no_room(flight) && was_registered {
                 self.store.remove_older(key, flight.requested_at);
             }
-            self.find_no_room(flight);
             return None;
         };
         // An empty body is whole with its headers, so it is stored before a client has those.
@@ -120,12 +120,12 @@ impl CacheIndex {
     /// Its body of unknown length does not fit: it `is_too_large`, or else there is no room for now.
     pub(super) fn outgrow(&mut self, flight: &FlightHandle, is_too_large: bool) {
         self.flights.unregister(flight);
-        self.store.remove_older(&flight.key, flight.requested_at);
         if is_too_large {
             self.end_backoff(flight);
         } else if self.find_no_room(flight) {
             return;
         }
+        self.store.remove_older(&flight.key, flight.requested_at);
         self.release(flight);
     }
 

@@ -7,12 +7,12 @@ use std::mem;
 use std::pin::pin;
 
 use http::header::{AUTHORIZATION, COOKIE, LOCATION};
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, HeaderValue};
 use tracing::{debug, trace};
 use url::Url;
 
 use super::client::{OriginBody, OriginClient};
-use super::fetched::{Hop, Hops};
+use super::fetched::{FetchRequest, Hop, Hops};
 use super::pauses::HostPauses;
 use super::site::FetchSite;
 use crate::admission::{Admitted, after_redirect};
@@ -49,12 +49,12 @@ impl Follower {
     /// Hops in a row whose sites have the same timeout share it, so a chain has no longer than one hop.
     pub(super) async fn follow(
         &self,
-        first: &Admitted,
-        method: &Method,
+        request: FetchRequest<'_>,
         headers: impl Fn(&SiteSettings) -> HeaderMap,
         fetch_site: &FetchSite,
         mut trail: Option<&mut Trail>,
     ) -> Result<(Hops, OriginBody), Refusal> {
+        let (first, method) = (request.target, request.method);
         let (mut redirects, mut locations) = (Vec::new(), Vec::new());
         let (mut carried, mut redirected) = (Carried::default(), None);
         let mut deadline = Deadline::default();
@@ -63,6 +63,9 @@ impl Follower {
             let (hop, is_first) = (redirected.as_ref().unwrap_or(first), redirected.is_none());
             let url = hop.target().url();
             let site = self.client.sites.of(url);
+            if request.stops_at_floor && site.floor.is_some() {
+                return Err(Refusal::Cancelled);
+            }
             site.trace();
             deadline = deadline.with_limit(site.timeout);
             let headers = || carried.add_to(headers(&site), hop.target(), is_first);

@@ -217,19 +217,43 @@ fn a_slow_body_of_unknown_length_releases_no_waiter() {
         .for_each(|client| Response::read(client, "GET").assert_png());
 }
 
-#[test]
-fn downloads_that_fill_the_cache_earn_no_second_fetch() {
+/// Starts downloads that leave no room for a large body, while their origin is kept.
+fn fill_with_downloads(camod: &Camod) -> Origin {
     let slow = Origin::new(|request, out| {
         let length = request.target().split('/').nth(1).unwrap().parse().unwrap();
         out.write_all(&image(&[], &noise(length))[..1000])
     });
-    let camod = floored(&["--explain-errors"]);
     for (name, length) in [250_000, 250_000, 250_000, 130_000, 30_000, 20_000]
         .iter()
         .enumerate()
     {
         camod.request("HEAD", &sign(&slow.url(&format!("/{length}/{name}"))), &[]);
     }
+    slow
+}
+
+#[test]
+fn a_stale_image_outlasts_a_successor_that_finds_no_room() {
+    let camod = caching(&["--cache-min-ttl=1s", "--cache-stale=1h", "--max-size=256"]);
+    let (_slow, body) = (fill_with_downloads(&camod), noise(100_000));
+    let lifetime = "Cache-Control: max-age=1";
+    for successor in [
+        image(&[lifetime], &body),
+        [chunked_headers(lifetime), chunk(&body), chunk(b"")].concat(),
+    ] {
+        let origin = in_turn(vec![png(&[lifetime]), successor]);
+        eventually("a stale image in place of the pause", || {
+            let response = camod.get(&origin.url("/"));
+            assert_eq!(response.status, 200);
+            origin.requests().len() > 1 && response.body == PNG
+        });
+    }
+}
+
+#[test]
+fn downloads_that_fill_the_cache_earn_no_second_fetch() {
+    let camod = floored(&["--explain-errors"]);
+    let _slow = fill_with_downloads(&camod);
     let pixel = tracker(png(&[NO_STORE]));
     (0..2).for_each(|_| camod.get(&pixel.url("/")).assert_png());
     assert_eq!(fetches(&pixel), 1);

@@ -61,6 +61,48 @@ fn no_redirect_to_or_from_a_spared_site_gets_round_a_floor() {
 }
 
 #[test]
+fn a_floor_behind_a_redirect_gets_one_plain_get_whatever_the_first_request() {
+    let scratch = Scratch::new();
+    let camod = with_sites(&scratch, &site("127.0.0.2", "cache-min-ttl = '1h'"), &[]);
+    let spared = Origin::redirecting_or("127.0.0.1", png(&[]));
+    let tracker = Origin::responding_on("127.0.0.2", png(&[NO_STORE, "ETag: \"1\""]));
+    camod.get(&tracker.url("/direct")).assert_png();
+    let requests: [(_, &[&str], _, &[u8]); _] = [
+        (
+            "GET",
+            &["Accept-Language: eu", "Accept-Charset: koi8-r"],
+            200,
+            PNG,
+        ),
+        ("HEAD", &["Accept-Language: eu"], 200, b""),
+        ("GET", &["Range: bytes=1-3"], 206, b"PNG"),
+        ("GET", &["Cache-Control: no-store"], 200, PNG),
+        (
+            "GET",
+            &["Cache-Control: no-store", "If-None-Match: \"7\""],
+            200,
+            PNG,
+        ),
+    ];
+    for (number, (method, headers, status, body)) in (1..).zip(requests) {
+        let path = sign(&spared.to(&tracker.url(&format!("/{number}"))));
+        for _ in 0..3 {
+            let response = camod.request(method, &path, headers);
+            assert_eq!(
+                (response.status, &*response.body),
+                (status, body),
+                "{headers:?}"
+            );
+        }
+        let seen = tracker.requests();
+        assert_eq!(
+            (seen.len(), seen[number].word(0), seen[number].lines()),
+            (number + 1, "GET", seen[0].lines())
+        );
+    }
+}
+
+#[test]
 fn a_reload_ends_the_entries_that_new_settings_refuse_or_would_fetch_otherwise() {
     let scratch = Scratch::new();
     let camod = with_sites(&scratch, "", &["--cache-min-ttl=1h"]);
