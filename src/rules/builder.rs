@@ -92,12 +92,12 @@ impl RulesetBuilder<'_> {
     }
 
     pub(super) fn locate(&self, line: Line, diagnostic: &Diagnostic) -> FileDiagnostic {
-        FileDiagnostic::about_line(&self.file.name, line, diagnostic)
+        locate(&self.file, self.prefixes, line, diagnostic)
     }
 
     pub(super) fn warn(&mut self, line: Line, diagnostic: &Diagnostic) {
         self.warnings
-            .push(|| FileDiagnostic::about_line(&self.file.name, line, diagnostic));
+            .push(|| locate(&self.file, self.prefixes, line, diagnostic));
     }
 
     pub(super) fn warn_of_file(&mut self, problem: &str) {
@@ -127,6 +127,19 @@ impl RulesetBuilder<'_> {
         }
         Ok(())
     }
+}
+
+/// A problem at its place in a file. A line that may repeat a secret is given by its number alone.
+fn locate(
+    file: &LoadedFile,
+    prefixes: Prefixes,
+    mut line: Line,
+    diagnostic: &Diagnostic,
+) -> FileDiagnostic {
+    if prefixes.has_secret {
+        line.text = "(hidden, since the list's URL has credentials or a query)";
+    }
+    FileDiagnostic::about_line(&file.name, line, diagnostic)
 }
 
 fn too_many(line: Line<'_>) -> Diagnostic<'_> {

@@ -65,6 +65,8 @@ pub(crate) struct Prefixes {
     pub(super) covers_subdomains: bool,
     /// `http://` or `https://`
     pub(crate) is_download: bool,
+    /// Whether its URL has credentials or a query, which its text may repeat.
+    pub(crate) has_secret: bool,
 }
 
 impl RuleFile {

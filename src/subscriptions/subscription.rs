@@ -11,7 +11,7 @@ use url::{Position, Url};
 use super::copies::CopyFile;
 use super::download::{Download, Downloader, MAX_LIST_SIZE};
 use crate::files::Rereadable;
-use crate::net::Guard;
+use crate::net::{Guard, urls};
 use crate::rules::{Loader, Prefixes, RuleFile};
 use crate::util::BoxError;
 
@@ -59,12 +59,14 @@ impl Subscription {
             url.scheme(),
             &url[Position::BeforeHost..Position::AfterPath]
         );
+        let mut prefixes = file.prefixes;
+        prefixes.has_secret = urls::has_credentials(&url) || url.query().is_some();
         Ok(Self {
             file: folder
                 .map(|folder| CopyFile::new(folder, &url, &name))
                 .transpose()?,
             name,
-            prefixes: file.prefixes,
+            prefixes,
             downloader: Downloader::new(url, guard)?,
             copy: ArcSwapOption::empty(),
             is_saved: false.into(),

@@ -6,7 +6,7 @@
 use super::blocklist::{BlocklistParser, LineKind};
 use super::camo::{self, CamoParser};
 use super::parser::{Parser, before_comment, is_camo_comment, split_word};
-use crate::files::{Diagnostic, FileDiagnostic, Line};
+use crate::files::{Diagnostic, Line};
 use crate::net::host;
 use crate::rules::builder::RulesetBuilder;
 
@@ -29,6 +29,7 @@ impl Parser for MixedParser {
         if self.list.is_in_quotes() {
             return self.list.read(line, builder);
         } else if self.is_comment(line.text) || line.text.starts_with('<') {
+            self.warn_if_once_an_entry(line, builder);
             return self.rules.read(line, builder);
         }
         let kind = LineKind::of(line.text);
@@ -78,6 +79,20 @@ impl MixedParser {
         (text.strip_prefix("//")).is_some_and(|rest| self.has_had_a_rule || !is_url(rest))
     }
 
+    /// Warns of a `//name` before the first rule. It is a comment here, and an entry in a list with no rules.
+    fn warn_if_once_an_entry(&self, line: Line, builder: &mut RulesetBuilder) {
+        let name = line
+            .text
+            .strip_prefix("//")
+            .filter(|_| !self.has_had_a_rule);
+        let name = name.filter(|it| !it.starts_with([' ', '\t']) && !it.contains('|'));
+        if let Some(name) = name.filter(|it| LineKind::of(it) != LineKind::Remark) {
+            let problem = "skipped as a comment, since the file has go-camo rules";
+            let help = "put a `#` in place of the `//`, or leave that out to refuse it";
+            builder.warn(line, &Diagnostic::new(name, problem, help));
+        }
+    }
+
     /// Reads the name that is held: as a heading if the next rule is for that `domain`, or else as an entry.
     fn settle(&mut self, domain: Option<&str>, builder: &mut RulesetBuilder) {
         let Some(number) = self.held.take() else {
@@ -96,7 +111,7 @@ impl MixedParser {
             let help = format!("put a `#` before it, or write `deny||{name}||` to refuse the host");
             builder.warn(line, &Diagnostic::new(name, problem, help));
         } else if let Err(diagnostic) = self.list.read(line, builder) {
-            let error = FileDiagnostic::about_line(&builder.file.name, line, &diagnostic);
+            let error = builder.locate(line, &diagnostic);
             builder.fail(|| error);
         }
     }

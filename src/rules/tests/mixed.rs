@@ -138,3 +138,25 @@ fn two_slashes_start_a_comment_except_in_a_url_before_the_first_rule() {
     let file = "[Adblock Plus]\n//a.test/x\n// b.test/x\ndeny||c.test||\n//d.test/x";
     assert_example(file, "a.test/x c.test", "b.test/x d.test/x");
 }
+
+#[test]
+fn an_entry_that_a_rule_turns_into_a_comment_gets_a_warning() {
+    for entry in [
+        "//b.test",
+        "//b.test # why",
+        "//b.test:81",
+        "//b.test/ # why",
+    ] {
+        let list = format!("a.test\n{entry}\n");
+        assert_judges(&ruleset(&list), "b.test", "c.test");
+        let file = format!("{list}deny||c.test||");
+        assert_judges(&ruleset(&file), "a.test c.test", "b.test");
+        let warnings = warnings(&file);
+        assert!(
+            matches!(&warnings[..], [it] if it.starts_with("rules.txt:2: skipped as a comment")),
+            "{warnings:?}"
+        );
+    }
+    let comments = "// b.test\n//TODO\n//deny||b.test||\na.test\ndeny||c.test||\n//b.test";
+    assert!(warnings(comments).is_empty());
+}

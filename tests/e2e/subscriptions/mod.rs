@@ -146,6 +146,22 @@ fn a_bad_download_leaves_the_old_list_in_force_and_shows_no_secret() {
 }
 
 #[test]
+fn a_warning_quotes_a_download_only_if_its_url_holds_no_secret() {
+    let body = b"a.test\nMade for s3cr3t\n!#include more?s3cr3t\nb.test\n";
+    let list = Publisher::new(None, raw_response(200, &[], body));
+    for (url, quotes) in [
+        (list.server.url("/list"), 2),
+        (list.server.url("/list?s3cr3t"), 0),
+        (list.server.url("/list").replace("//", "//s3cr3t@"), 0),
+    ] {
+        let log = Camod::start(&["--filter-ruleset", &url]).log();
+        let warnings = ["/list:2: ", "/list:3: "].map(|place| log.contains(place));
+        let quoted = log.lines().filter(|line| line.contains("s3cr3t")).count();
+        assert_eq!((warnings, quoted), ([true; 2], quotes), "{log}");
+    }
+}
+
+#[test]
 fn a_list_that_is_down_holds_up_no_other_rule() {
     let (origin, scratch) = (Origin::with_png(), Scratch::new());
     let (list, rules) = (

@@ -49,7 +49,9 @@ impl Conditions {
                 self.depth = self.depth.saturating_sub(1);
             }
             "include" if !self.leaves_out() => {
-                let problem = format!("the included list `{}` is not loaded", rest.trim());
+                // A query may hold the secret of the list's own URL.
+                let name = rest.split('?').next().unwrap_or(rest).trim();
+                let problem = format!("the included list `{name}` is not loaded");
                 return Err(Diagnostic::new(
                     text,
                     problem,
