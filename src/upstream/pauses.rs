@@ -18,7 +18,7 @@ use crate::refusal::Refusal;
 
 /// The number of different URLs whose 429s, with no success between, pause their host.
 const URLS_TO_PAUSE: usize = 5;
-/// The pause after a 429 that has no `Retry-After`.
+/// The pause after a 429 whose `Retry-After` is missing or 0.
 const DEFAULT_PAUSE: Duration = Duration::from_secs(10);
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 /// The limit on hosts that are remembered. The one that was asked for least recently goes first.
@@ -37,7 +37,7 @@ pub(super) struct HostPauses {
 /// One such host.
 #[derive(Default)]
 struct Rationed {
-    /// The first fetches that got a 429, each as the hashes of its own URL and of its first on this host.
+    /// The latest fetches that got a 429, each as the hashes of its own URL and of its first on this host.
     /// Both must be new, or a redirect with a token, or many to one place, would make five of one bad URL.
     urls: Vec<[u64; 2]>,
     pause: Option<Pause>,
@@ -47,6 +47,9 @@ struct Rationed {
 struct Pause {
     end: Instant,
     next_probe: Instant,
+    /// Whether a URL that has had no 429 was held back since the last probe. It then has the first claim
+    /// on the next, or one bad URL that is in demand would hide the host's recovery.
+    has_better_probe: bool,
 }
 
 impl HostPauses {
@@ -59,22 +62,19 @@ impl HostPauses {
         }
     }
 
-    /// Refuses a request to a paused host, unless it is time for a probe.
-    pub(super) fn admit(&self, url: &Url, is_first_hop: bool) -> Result<(), Refusal> {
+    /// Refuses a request to a paused host, unless it is time for a probe. The fetch began at `first`.
+    pub(super) fn admit(&self, first: &Url, url: &Url, is_first_hop: bool) -> Result<(), Refusal> {
         if !self.has_any.load(Relaxed) {
             return Ok(());
         }
-        let (host, now) = (self.hasher.hash_one(host::of(url)), Instant::now());
-        let mut hosts = self.hosts.lock();
-        match hosts.get_mut(&host).and_then(|it| it.pause.as_mut()) {
-            Some(pause) if now < pause.end && now < pause.next_probe => {
-                self.held_back.inc();
-                return Err(Refusal::HostPaused { is_first_hop });
-            }
-            Some(pause) => pause.next_probe = now + PROBE_INTERVAL,
-            None => {}
+        let (host, mut hosts) = (self.hasher.hash_one(host::of(url)), self.hosts.lock());
+        let admits =
+            |it: &mut Rationed| it.admits([first, url].map(|url| self.hasher.hash_one(url)));
+        if hosts.get_mut(&host).is_none_or(admits) {
+            return Ok(());
         }
-        Ok(())
+        self.held_back.inc();
+        Err(Refusal::HostPaused { is_first_hop })
     }
 
     /// Counts a 429 toward a pause of its host, and ends the pause after a success. The fetch began
@@ -86,11 +86,14 @@ impl HostPauses {
             hosts.pop(&host());
             self.has_any.store(!hosts.is_empty(), Relaxed);
         } else if response.status == StatusCode::TOO_MANY_REQUESTS {
-            let asked = retry_after::delay(&response.headers).unwrap_or(DEFAULT_PAUSE);
+            let asked = retry_after::delay(&response.headers).filter(|it| !it.is_zero());
             let mut hosts = self.hosts.lock();
             let rationed = hosts.get_or_insert_mut(host(), Rationed::default);
             let urls = [first, url].map(|url| self.hasher.hash_one(url));
-            rationed.add(urls, asked.min(retry_after::MAX_PAUSE));
+            rationed.add(
+                urls,
+                asked.unwrap_or(DEFAULT_PAUSE).min(retry_after::MAX_PAUSE),
+            );
             if hosts.len() > MAX_HOSTS {
                 hosts.pop_lru();
             }
@@ -100,19 +103,44 @@ impl HostPauses {
 }
 
 impl Rationed {
-    fn add(&mut self, [first, own]: [u64; 2], pause: Duration) {
-        let is_new = self.urls.iter().all(|&[a, b]| a != first && b != own);
-        if self.urls.len() < URLS_TO_PAUSE && is_new {
-            self.urls.push([first, own]);
+    fn admits(&mut self, urls: [u64; 2]) -> bool {
+        let (now, is_new) = (Instant::now(), self.is_new(urls));
+        let Some(pause) = self.pause.as_mut().filter(|it| now < it.end) else {
+            return true;
+        };
+        let gives_way = pause.has_better_probe && !is_new;
+        let is_probe = now >= pause.next_probe + PROBE_INTERVAL * u32::from(gives_way);
+        if is_probe {
+            pause.next_probe = now + PROBE_INTERVAL;
         }
+        pause.has_better_probe = !is_probe && (pause.has_better_probe || is_new);
+        is_probe
+    }
+
+    /// Counts a 429. A URL that has had one renews no pause, and the count ends with its pause.
+    fn add(&mut self, urls: [u64; 2], length: Duration) {
+        let now = Instant::now();
+        if self.pause.as_ref().is_some_and(|it| now >= it.end) {
+            *self = Self::default();
+        }
+        if !self.is_new(urls) {
+            return;
+        } else if self.urls.len() == URLS_TO_PAUSE {
+            self.urls.remove(0);
+        }
+        self.urls.push(urls);
         if self.urls.len() == URLS_TO_PAUSE {
-            let now = Instant::now();
-            let running = self.pause.as_ref().filter(|it| now < it.end);
-            self.pause = Some(Pause {
-                end: now + pause,
-                next_probe: running.map_or(now + PROBE_INTERVAL, |it| it.next_probe),
-            });
+            let new = Pause {
+                end: now,
+                next_probe: now + PROBE_INTERVAL,
+                has_better_probe: false,
+            };
+            self.pause.get_or_insert(new).end = now + length;
         }
+    }
+
+    fn is_new(&self, [first, own]: [u64; 2]) -> bool {
+        self.urls.iter().all(|&[a, b]| a != first && b != own)
     }
 }
 
@@ -130,7 +158,8 @@ mod tests {
     }
 
     fn admits(pauses: &HostPauses, url: &str) -> bool {
-        pauses.admit(&url.parse().unwrap(), true).is_ok()
+        let url = url.parse().unwrap();
+        pauses.admit(&url, &url, true).is_ok()
     }
 
     fn pauses() -> HostPauses {
@@ -139,7 +168,12 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_pause_lasts_as_asked_within_bounds_with_a_probe_each_second() {
-        for (lines, seconds) in [("", 10), ("retry-after: 3", 3), ("retry-after: 999", 60)] {
+        for (lines, seconds) in [
+            ("", 10),
+            ("retry-after: 0", 10),
+            ("retry-after: 3", 3),
+            ("retry-after: 999", 60),
+        ] {
             let pauses = pauses();
             (0..5).for_each(|n| respond(&pauses, &format!("http://a.test/{n}"), 429, lines));
             let mut admitted = 0;
@@ -173,6 +207,47 @@ mod tests {
             }
             assert_eq!(!admits(&pauses, "http://a.test/"), is_paused, "{responses}");
             assert!(admits(&pauses, "http://b.a.test/"));
+        }
+    }
+
+    fn paused() -> HostPauses {
+        let pauses = pauses();
+        (0..5).for_each(|n| respond(&pauses, &format!("http://a.test/{n}"), 429, ""));
+        pauses
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_new_url_renews_a_pause_and_none_revives_it() {
+        for (url, after, is_paused) in [("4", 9, false), ("new", 9, true), ("new", 10, false)] {
+            let pauses = paused();
+            advance(Duration::from_secs(after)).await;
+            respond(&pauses, &format!("http://a.test/{url}"), 429, "");
+            advance(Duration::from_secs(2)).await;
+            let admitted = [(); 2].map(|()| admits(&pauses, "http://a.test/good"));
+            assert_eq!(admitted, [true, !is_paused], "{url} {after}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_bad_url_in_demand_leaves_the_probe_to_another_that_is_asked_for() {
+        for (good_at, wanted) in [
+            (&[][..], [(10, "4"), (20, "4")]),
+            (&[5, 15], [(15, "good"), (25, "4")]),
+            (&[5], [(20, "4"), (30, "4")]),
+        ] {
+            let (pauses, mut probes) = (paused(), Vec::new());
+            for tenth in 0..=30 {
+                for name in ["4"]
+                    .into_iter()
+                    .chain(good_at.contains(&tenth).then_some("good"))
+                {
+                    probes.extend(
+                        admits(&pauses, &format!("http://a.test/{name}")).then_some((tenth, name)),
+                    );
+                }
+                advance(Duration::from_millis(100)).await;
+            }
+            assert_eq!(probes[..2], wanted);
         }
     }
 

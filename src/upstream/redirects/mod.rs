@@ -58,7 +58,8 @@ impl Follower {
         let (mut redirects, mut locations) = (Vec::new(), Vec::new());
         let (mut carried, mut redirected) = (Carried::default(), None);
         let mut deadline = Deadline::default();
-        self.pauses.admit(first.target().url(), true)?;
+        let first_url = first.target().url();
+        self.pauses.admit(first_url, first_url, true)?;
         loop {
             let (hop, is_first) = (redirected.as_ref().unwrap_or(first), redirected.is_none());
             let url = hop.target().url();
@@ -117,7 +118,7 @@ impl Follower {
             // A redirect within a host, as up to https, says nothing of whether that serves images.
             if host::of(url) != host::of(next.target().url()) {
                 self.note_for_pause(first, &locations, &last);
-                self.pauses.admit(next.target().url(), false)?;
+                self.pauses.admit(first_url, next.target().url(), false)?;
             }
             locations.push(next.target().clone());
             redirects.push(last);
