@@ -146,6 +146,16 @@ class Deb(Sealed):
         warning = "CAMOD_FILTER_RULESET is overruled by --filter-ruleset"
         eventually("a warning", lambda: warning in self.shell("journalctl --unit camod"))
 
+    def test_a_report_on_the_journal_tells_when_a_key_was_last_used(self) -> None:
+        self.boot()
+        self.shell("dpkg --install /camod.deb")
+        self.shell("echo CAMOD_ACCESS_LOG=true >>/etc/camod/environment; systemctl restart camod")
+        get(ADDRESS, self.signed("ftp://origin.example/a.png"))
+        for layout in ("short-iso", "json"):
+            command = f"journalctl -u camod -o {layout} | camod report --json"
+            eventually("a key", lambda: '"last_used"' in self.shell(command))
+            self.assertRegex(self.shell(command), r'"last_used": ?"\d{4}-\d\d-\d\dT')
+
     def test_it_serves_through_an_upgrade_that_keeps_the_key_and_the_rules(self) -> None:
         self.boot()
         self.shell("dpkg --install /camod.deb")

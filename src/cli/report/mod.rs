@@ -20,12 +20,13 @@ use summary::Summary;
 
 /// The name of standard input among the files.
 const STANDARD_INPUT: &str = "-";
+const FROM_JOURNAL: &str = "journalctl -u camod -o short-iso | camod report";
 
 /// A log that cannot be read fails the command, after the report on all that could.
 pub(super) fn run(report: &ReportFlags) -> CliResult {
     let files = match &report.files[..] {
         [] if io::stdin().is_terminal() => {
-            return Err("name a log, or pipe one in: journalctl -u camod | camod report".into());
+            return Err(format!("name a log, or pipe one in: {FROM_JOURNAL}").into());
         }
         [] => &[PathBuf::from(STANDARD_INPUT)],
         files => files,
@@ -46,6 +47,11 @@ pub(super) fn run(report: &ReportFlags) -> CliResult {
         let _ = writeln!(
             io::stderr(),
             "note: camod logs its requests only with --access-log"
+        );
+    } else if summary.all.requests > 0 && summary.period.is_none() {
+        let _ = writeln!(
+            io::stderr(),
+            "note: no line has a time with a year; for the journal's, run {FROM_JOURNAL}"
         );
     }
     match failures.is_empty() {

@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 
+use jiff::Timestamp;
 use memchr::memchr2;
 
 /// The limit on a value in bytes. camod writes none that is longer.
@@ -27,18 +28,50 @@ pub(crate) struct LoggedRequest<'a> {
     pub(super) would_refuse_host: Cow<'a, str>,
 }
 
-/// Visits the request of a line, or of the line that the journal's or Docker's JSON holds. `None` if
-/// there is none.
+/// What one line holds.
+struct Fields<'a> {
+    request: LoggedRequest<'a>,
+    is_request: bool,
+    /// The line inside it, if it is the journal's or Docker's JSON.
+    inner: Option<Cow<'a, str>>,
+}
+
+/// Visits the request of a line, or of the line inside it. `None` if there is none. Under `--no-log-ts`,
+/// its time is that of the JSON around it, or else the line's first word.
 pub(crate) fn with_request<T>(line: &str, visit: impl FnOnce(&LoggedRequest) -> T) -> Option<T> {
-    match read(line)? {
-        Ok(request) => Some(visit(&request)),
-        Err(inner) => Some(visit(&read(&inner)?.ok()?)),
+    let Fields {
+        mut request,
+        mut is_request,
+        inner,
+    } = read(line)?;
+    let mut wrappers_time = Cow::default();
+    if let Some(inner) = &inner {
+        wrappers_time = request.time;
+        Fields {
+            request,
+            is_request,
+            ..
+        } = read(inner)?;
+    }
+    if is_request && request.time.is_empty() {
+        let time = parse_time(&wrappers_time).or_else(|| line.split(' ').next()?.parse().ok());
+        request.time = time.map(|it| format!("{it:.9}")).unwrap_or_default().into();
+    }
+    is_request.then(|| visit(&request))
+}
+
+/// A time in ISO 8601, or in the journal's microseconds.
+fn parse_time(text: &str) -> Option<Timestamp> {
+    match text.parse() {
+        Ok(microseconds) => Timestamp::from_microsecond(microseconds).ok(),
+        Err(_) => text.parse().ok(),
     }
 }
 
-/// A line's request, or else the line inside it.
-fn read(line: &str) -> Option<Result<LoggedRequest<'_>, Cow<'_, str>>> {
+/// Reads each field of a line. `None` if one is broken.
+fn read(line: &str) -> Option<Fields<'_>> {
     let (mut request, mut is_request, mut has_bytes) = (LoggedRequest::default(), false, false);
+    let mut inner = None;
     let (mut rest, mut previous) = (line, "");
     while let Some(start) = rest.bytes().position(|byte| byte == b'"') {
         let (before, quoted) = rest.split_at_checked(start)?;
@@ -60,10 +93,10 @@ fn read(line: &str) -> Option<Result<LoggedRequest<'_>, Cow<'_, str>>> {
             false => Some(Cow::from(inside)),
         };
         match name {
-            "MESSAGE" | "log" if has_escapes => return value().map(Err),
+            "MESSAGE" | "log" if has_escapes => inner = Some(value()?),
             "msg" => is_request = inside == "request",
             "bytes" => (request.bytes, has_bytes) = (inside.parse().ok()?, true),
-            "time" => request.time = value()?,
+            "time" | "__REALTIME_TIMESTAMP" => request.time = value()?,
             "url" => request.url = value()?,
             "outcome" => request.outcome = value()?,
             "reason" => request.reason = value()?,
@@ -77,7 +110,11 @@ fn read(line: &str) -> Option<Result<LoggedRequest<'_>, Cow<'_, str>>> {
             _ => {}
         }
     }
-    (is_request && has_bytes && !request.outcome.is_empty()).then_some(Ok(request))
+    Some(Fields {
+        is_request: is_request && has_bytes && !request.outcome.is_empty(),
+        request,
+        inner,
+    })
 }
 
 /// The length of the string that a text starts with, quotes included, and whether it has escapes.
@@ -115,7 +152,6 @@ mod tests {
             for wrapped in [
                 line.into(),
                 format!("Dec 25 10:00:00 host camod[71]: {line}"),
-                format!("2026-12-25T10:00:00Z stderr F {line}"),
                 format!("MESSAGE={line}"),
                 json!({"CMD": "camod \"a\"", "MESSAGE": line, "_PID": "71"}).to_string(),
                 json!({"log": format!("{line}\n"), "stream": "stderr"}).to_string(),
@@ -125,6 +161,27 @@ mod tests {
                     Some(true),
                     "{wrapped}"
                 );
+            }
+        }
+    }
+
+    #[test]
+    fn a_line_with_no_time_takes_that_of_its_wrapping() {
+        let time = "2026-12-25T10:00:00.000000000Z";
+        for (line, wanted) in [
+            (TEXT, time),
+            (JSON, time),
+            (&format!("time=\"own\" {TEXT}"), "own"),
+        ] {
+            for wrapped in [
+                format!("2026-12-25T10:00:00Z stderr F {line}"),
+                format!("2026-12-25T11:00:00+0100 host camod[71]: {line}"),
+                format!("2026-12-25T11:00:00.000+01:00 host camod[71]: {line}"),
+                json!({"MESSAGE": line, "__REALTIME_TIMESTAMP": "1798192800000000"}).to_string(),
+                json!({"log": line, "time": "2026-12-25T10:00:00Z"}).to_string(),
+            ] {
+                let found = with_request(&wrapped, |it| (it.time.to_string(), it.bytes));
+                assert_eq!(found, Some((wanted.into(), 7)), "{wrapped}");
             }
         }
     }
