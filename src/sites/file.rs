@@ -117,6 +117,7 @@ pub(crate) fn parse(
             let is_pasted = |c| c != '\t' && is_invisible(c) || ('‘'..='‟').contains(&c);
             let help = match reader.line_at(span.start).text.contains(is_pasted) {
                 true => "the line holds an invisible or typographic character; type the plain one",
+                false if error.message().starts_with("duplicate") => SHAPE_HELP,
                 false => r#"the file is TOML, in which text has quotes, as in timeout = "20s""#,
             };
             reader.fail(span, error.message(), help);
@@ -147,6 +148,18 @@ impl Key {
 }
 
 impl Setting {
+    /// Whether it sets a floor.
+    pub(super) fn needs_cache(&self) -> bool {
+        self.alone().floor.is_some()
+    }
+
+    /// What it sets, whatever the spelling of its value.
+    fn alone(&self) -> SiteSettings {
+        let mut site = SiteSettings::default();
+        let _ = self.key.set(&mut site, &self.value);
+        site
+    }
+
     pub(super) fn apply_to(&self, site: &mut SiteSettings) {
         if self.key.set(site, &self.value).is_ok() {
             site.applied
@@ -270,7 +283,7 @@ impl Reader<'_> {
         let settings = self.domains.entry(domain.into()).or_default();
         match settings.iter().find(|old| old.key == new.key) {
             None => settings.push(new.clone()),
-            Some(old) if old.value == new.value => {}
+            Some(old) if old.alone() == new.alone() => {}
             Some(old) => {
                 let start = old.span.start;
                 let line = self.line_at(start).number;

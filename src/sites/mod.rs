@@ -15,7 +15,7 @@ use url::Url;
 use crate::files::{Diagnostics, ReloadTrigger, Reloadable};
 use crate::net::host;
 use crate::util::BoxError;
-use file::Overrides;
+use file::{Overrides, Setting};
 pub(crate) use settings::SiteSettings;
 
 /// The operator's choices: the flags, and the file that overrules them.
@@ -117,10 +117,20 @@ impl SiteTable {
     }
 }
 
-/// The number of domains in a valid file, and its warnings.
-pub(crate) fn check(path: &Path) -> Result<(usize, Diagnostics), BoxError> {
+/// What `camod check` tells of a valid file.
+pub(crate) struct Checked {
+    pub(crate) domains: usize,
+    pub(crate) needs_cache: bool,
+    pub(crate) warnings: Diagnostics,
+}
+
+pub(crate) fn check(path: &Path) -> Result<Checked, BoxError> {
     let (domains, warnings) = file::read(path, false)?;
-    Ok((domains.len(), warnings))
+    Ok(Checked {
+        domains: domains.len(),
+        needs_cache: domains.values().flatten().any(Setting::needs_cache),
+        warnings,
+    })
 }
 
 #[cfg(test)]

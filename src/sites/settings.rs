@@ -12,7 +12,7 @@ use crate::rules::Ruleset;
 const DEFAULT_USER_AGENT: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
 
 /// What holds for the requests to one host.
-#[derive(Clone, Default, Hash)]
+#[derive(Clone, Default, Hash, PartialEq)]
 pub(crate) struct SiteSettings {
     pub(crate) referer: Option<HeaderValue>,
     /// Overrules what the rules say.

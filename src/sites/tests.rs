@@ -79,7 +79,7 @@ fn a_mistake_is_named_with_its_line() {
         ("user-agent = 5", "in quotes"),
         ("referer = \"https://me:secret@a.test/\"", "credentials"),
         ("cache-min-ttl = \"1h\"", "--cache-size"),
-        ("domains = [\"b.test\"]", "duplicate"),
+        ("domains = [\"b.test\"]", "duplicate key (start each site"),
         ("[[site]]", "no domains"),
         ("[[sites]]", "not in a `[[site]]`"),
         ("[site.headers]", "unknown key `headers`"),
@@ -115,7 +115,7 @@ fn a_mistake_is_named_with_its_line() {
 #[test]
 fn two_tables_may_share_a_domain_unless_they_disagree() {
     let table = |domain, value| format!("[[site]]\ndomains = ['{domain}']\ntimeout = '{value}'\n");
-    assert!(load(table("a.test", "1s") + &table("A.test.", "1s"), true).is_ok());
+    assert!(load(table("a.test", "60s") + &table("A.test.", "1m"), true).is_ok());
     let error = load(table("a.test", "1s") + &table("A.test.", "2s"), true).err();
     assert!(
         error

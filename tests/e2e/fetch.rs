@@ -433,3 +433,18 @@ fn an_entity_and_a_loop_through_a_namesake_are_pointed_out() {
     let (_, said) = fetch(&[&format!("http://{}/missing", theirs.address)]);
     assert!(said.contains("no image at this URL"), "{said}");
 }
+
+#[test]
+fn a_size_for_a_body_of_unknown_length_is_called_a_guess() {
+    let head = b"HTTP/1.0 200 OK\r\nContent-Type: image/png\r\n\r\n";
+    let origin = Origin::responding([head, &[0; 9000][..]].concat());
+    assert_says(
+        fetch(&["--max-size=1", &origin.url("/")]),
+        1,
+        &[
+            "before it broke off",
+            "a limit of 0 shows its size",
+            "max-size = 4  # a guess",
+        ],
+    );
+}

@@ -108,6 +108,24 @@ fn a_mistake_stops_a_start_and_leaves_a_running_proxy_its_settings() {
 }
 
 #[test]
+fn the_check_says_when_a_file_needs_a_cache() {
+    let scratch = Scratch::new();
+    for (floor, size, is_said) in [("1h", "0", true), ("0", "0", false), ("1h", "1MiB", false)] {
+        let lines = format!("cache-min-ttl = '{floor}'");
+        let path = scratch.write("sites.toml", site("a.test", &lines));
+        let words = ["--cache-size", size, "check", "--sites", &path];
+        let checked = clean_command(CAMOD).args(words).output().unwrap();
+        let said = String::from_utf8_lossy(&checked.stderr);
+        assert!(checked.status.success(), "{said}");
+        assert_eq!(
+            said.contains("with --cache-size"),
+            is_said,
+            "{floor} {size}"
+        );
+    }
+}
+
+#[test]
 fn a_host_that_says_429_to_everything_is_paused_until_a_probe_succeeds() {
     let status = Arc::new(AtomicU16::new(429));
     let current = Arc::clone(&status);

@@ -113,9 +113,15 @@ pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> Cl
 fn describe_other_files(flags: &Flags, check: &CheckFlags) -> CliResult<Vec<String>> {
     let mut lines = Vec::new();
     if let Some(path) = non_empty_path(&check.sites).or(non_empty_path(&flags.origins.sites)) {
-        let (count, warnings) = sites::check(&path)?;
-        print_warnings(&warnings);
-        let domains = counted(count, "domain");
+        let checked = sites::check(&path)?;
+        print_warnings(&checked.warnings);
+        if checked.needs_cache && flags.cache.cache_size == 0 {
+            hints::note(format_args!(
+                "{} has a cache-min-ttl, so only a proxy with --cache-size takes it",
+                path.display()
+            ));
+        }
+        let domains = counted(checked.domains, "domain");
         lines.push(format!("{}: sites, {domains}", path.display()));
     }
     // The proxy's own key file is left alone, since whoever checks rules may not be able to read it.

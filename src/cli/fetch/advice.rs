@@ -12,6 +12,8 @@ use crate::refusal::{Refusal, TlsFailure};
 use crate::upstream::untrusted;
 
 const CONTACT: &str = "camod (+https://your.example/contact; you@your.example)";
+const UNKNOWN_LENGTH: &str =
+    "The body has no declared length; a fetch with a limit of 0 shows its size.";
 /// The least timeout that is advised.
 const MIN_ADVISED_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -94,9 +96,14 @@ fn site_settings(refusal: &Refusal, host: &str, steps: &Steps, flags: &Flags) ->
             vec![("timeout", format!("\"{}s\"", timeout.as_secs()))]
         }
         Refusal::TooLarge => {
-            // A body of unknown length was cut, so this is a guess.
-            let bytes = declared_length(steps).unwrap_or(flags.max_size.saturating_mul(4));
-            vec![("max-size", bytes.div_ceil(1024).to_string())]
+            let size = match declared_length(steps) {
+                Some(bytes) => bytes.div_ceil(1024).to_string(),
+                None => format!(
+                    "{}  # a guess",
+                    flags.max_size.div_ceil(1024).saturating_mul(4)
+                ),
+            };
+            vec![("max-size", size)]
         }
         _ => Vec::new(),
     };
@@ -202,7 +209,7 @@ fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
                     "It needs {} or more in place of {setting}.",
                     bytes.div_ceil(1024)
                 ),
-                None => format!("Raise {setting}."),
+                None => format!("Raise {setting}. {UNKNOWN_LENGTH}"),
             },
             Some(bytes) if environment::value("CAMO_LENGTH_LIMIT").is_some() => {
                 format!(
@@ -210,7 +217,7 @@ fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
                 )
             }
             Some(bytes) => format!("It needs --max-size {} or more.", bytes.div_ceil(1024)),
-            None => "Raise --max-size.".into(),
+            None => format!("Raise --max-size. {UNKNOWN_LENGTH}"),
         },
         Refusal::NoType => about_type("", noted("recognised"), flags)?,
         Refusal::BadType(label) => about_type(label, noted("recognised"), flags)?,

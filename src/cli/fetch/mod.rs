@@ -116,11 +116,16 @@ async fn read_body(
     trace!(
         step = "size",
         bytes,
-        "{bytes} bytes{}",
+        "{bytes} bytes{}{}",
         coding
             .as_ref()
             .map(|coding| format!(", in {coding}"))
-            .unwrap_or_default()
+            .unwrap_or_default(),
+        if end.is_err() {
+            ", before it broke off"
+        } else {
+            ""
+        }
     );
     if let Err(cause) = end {
         return Ok(Outcome::Aborted(cause));
