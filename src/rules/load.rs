@@ -172,6 +172,11 @@ impl Loader {
             if !is_whole {
                 return parser.skip_overlong(line, &mut builder);
             }
+            if !prefixes.is_download
+                && let Some(lint) = format::joined_lines(line.text)
+            {
+                builder.warn(line, &lint);
+            }
             if let Err(diagnostic) = parser.read(line, &mut builder) {
                 builder.fail(|| FileDiagnostic::about_line(name, line, &diagnostic));
             }

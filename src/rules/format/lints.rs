@@ -2,6 +2,27 @@
 
 use crate::files::Diagnostic;
 
+/// Two lines in one, as `>>` makes them when a file lacks its last line end. The first then means
+/// something else, and the second nothing.
+pub(in crate::rules) fn joined_lines(line: &str) -> Option<Diagnostic<'_>> {
+    memchr::memchr2_iter(b':', b'|', line.as_bytes()).find_map(|mark| {
+        let (before, after) = line.split_at_checked(mark)?;
+        let words = match after.get(..3) {
+            Some("://") => ["https", "http"],
+            _ if after.starts_with('|') => ["deny", "allow"],
+            _ => return None,
+        };
+        let first = words.iter().find_map(|word| before.strip_suffix(word))?;
+        // A URL may hold another, after an escape such as `%3D` or a pattern's `\b`.
+        let is_escape = matches!(first.as_bytes(), [.., b'%', _, _] | [.., b'\\', _]);
+        (first.ends_with(char::is_alphanumeric) && !is_escape).then_some(Diagnostic::new(
+            line.get(first.len()..)?,
+            "this seems to be two lines in one",
+            "put a line end between them; `>>` adds none if the file lacked its last",
+        ))
+    })
+}
+
 pub(super) fn in_camo_path(path: &str) -> Option<Diagnostic<'_>> {
     let first = |wanted| path.matches(wanted).next();
     if path.is_empty() {

@@ -11,3 +11,4 @@ mod nutch;
 mod parser;
 
 pub(super) use detect::detect;
+pub(super) use lints::joined_lines;

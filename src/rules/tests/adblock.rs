@@ -309,3 +309,9 @@ fn in_a_list_for_browsers_only_a_leading_star_keeps_to_the_host() {
     let list = "||a.test/x\n||ad*.test^\n||*.mov^";
     assert_example(list, "ad1.test ad.example/b.test b.mov", "b.test/clip.mov");
 }
+
+#[test]
+fn an_exceptions_star_keeps_to_the_host_in_a_list_for_browsers_too() {
+    let list = "||b.test^\n@@||b*.cdn.test^\n||cdn.test^\n||z.test/ads/";
+    assert_example(list, "b.test/a.cdn.test/x b.test/?.cdn.test", "b1.cdn.test");
+}

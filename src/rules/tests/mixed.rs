@@ -160,3 +160,23 @@ fn an_entry_that_a_rule_turns_into_a_comment_gets_a_warning() {
     let comments = "// b.test\n//TODO\n//deny||b.test||\na.test\ndeny||c.test||\n//b.test";
     assert!(warnings(comments).is_empty());
 }
+
+#[test]
+fn a_line_that_was_appended_to_an_unfinished_one_gets_a_warning() {
+    for (line, is_joined) in [
+        ("https://a.test/cat.pngdeny||b.test||/dog.png", true),
+        ("https://a.test/1https://b.test/2", true),
+        ("deny||a.test||/x.pnghttp://b.test/x", true),
+        ("# oursdeny|s|b.test||", true),
+        ("# deny|s|b.test|| or https://b.test/", false),
+        ("https://a.test/https://b.test/?u=http://c.test/", false),
+        ("https://a.test/?u%3Dhttp://b.test/", false),
+        ("deny||a.test||/deny", false),
+    ] {
+        let warnings = warnings(format!("deny||c.test||\n{line}"));
+        let is_warned = warnings
+            .iter()
+            .any(|it| it.contains(":2: this seems to be two lines"));
+        assert_eq!(is_warned, is_joined, "{line}");
+    }
+}

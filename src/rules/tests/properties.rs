@@ -32,11 +32,12 @@ const DENIALS: [&str; 20] = [
     "192.0.2.{n}",
 ];
 /// What else a file may start with.
-const OTHER_LINES: [&str; 13] = [
+const OTHER_LINES: [&str; 14] = [
     "! Title: a",
     "allow|s|{host}||",
     "[Adblock Plus]",
     "@@||{host}/{n}",
+    "||{host}^\n@@||b*.a.test^",
     "# {host}",
     "Some words",
     "Host {host}\nDenyPath /{n}",

@@ -80,7 +80,9 @@ impl List {
         if self.unindexed_filters >= MAX_UNINDEXED_FILTERS && filter.regex().is_some() {
             return Err(too_many_unindexed(line));
         }
-        let filter = filter.compile(options, self.survey.is_for_browsers)?;
+        // A filter with a path that is added to the file must widen no exception.
+        let is_exception = matches!(placement, Placement::Excepted | Placement::OwnException);
+        let filter = filter.compile(options, self.survey.is_for_browsers && !is_exception)?;
         self.unindexed_filters += usize::from(filter.is_unindexed());
         if filter.is_unindexed() && self.unindexed_filters > MAX_UNINDEXED_FILTERS {
             return Err(too_many_unindexed(line));
