@@ -261,7 +261,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__check)
-            opts="-h --filter-ruleset --explain --sites --key-file --robot-exception --robot-rules --agent --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
+            opts="-h --filter-ruleset --explain --sites --key-file --robot-exception --robot-rules --agent --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --list-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -312,6 +312,10 @@ _camod() {
                     return 0
                     ;;
                 --nat64-prefix)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --list-dir)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -533,7 +537,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__healthcheck)
-            opts="-h --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
+            opts="-h --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --list-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -560,6 +564,10 @@ _camod() {
                     return 0
                     ;;
                 --nat64-prefix)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --list-dir)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -669,7 +677,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__report)
-            opts="-h --json --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
+            opts="-h --json --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --list-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -699,6 +707,10 @@ _camod() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --list-dir)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 *)
                     COMPREPLY=()
                     ;;
@@ -707,7 +719,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__robots)
-            opts="-h --robot-db --json --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --help"
+            opts="-h --robot-db --json --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --list-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -738,6 +750,10 @@ _camod() {
                     return 0
                     ;;
                 --nat64-prefix)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --list-dir)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

@@ -170,6 +170,7 @@ complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l ssl-listen -
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
+complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -s h -l help -d 'Print help'
 complete -c camod -n "__fish_camod_using_subcommand check" -l filter-ruleset -d 'A file of rules, or the URL of a list; repeatable. It takes except:, domains: and report-only:, and the prefix camo:, nutch:, capek: or blocklist: forces a format' -r -F
@@ -184,6 +185,7 @@ complete -c camod -n "__fish_camod_using_subcommand check" -l ssl-listen -d 'Ser
 complete -c camod -n "__fish_camod_using_subcommand check" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
+complete -c camod -n "__fish_camod_using_subcommand check" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l explain -d 'Add the deciding rule, and say if the proxy would refuse the URL for another reason'
 complete -c camod -n "__fish_camod_using_subcommand check" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand check" -s h -l help -d 'Print help'
@@ -193,6 +195,7 @@ complete -c camod -n "__fish_camod_using_subcommand report" -l ssl-listen -d 'Se
 complete -c camod -n "__fish_camod_using_subcommand report" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_using_subcommand report" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand report" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
+complete -c camod -n "__fish_camod_using_subcommand report" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand report" -l json -d 'Print one JSON object in place of the tables'
 complete -c camod -n "__fish_camod_using_subcommand report" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand report" -s h -l help -d 'Print help'
@@ -203,6 +206,7 @@ complete -c camod -n "__fish_camod_using_subcommand robots" -l ssl-listen -d 'Se
 complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-network -d 'Networks that may be dialled although they are not public' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
+complete -c camod -n "__fish_camod_using_subcommand robots" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand robots" -l json -d 'Print JSON, with the counts for each address'
 complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
 complete -c camod -n "__fish_camod_using_subcommand robots" -s h -l help -d 'Print help'

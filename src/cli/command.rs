@@ -26,7 +26,11 @@ pub(super) fn matters_to(subcommand: &str, flag: &Arg) -> bool {
     match flag.get_long().unwrap_or_default() {
         "help" => true,
         "listen" | "socket-listen" | "ssl-listen" => subcommand == "healthcheck",
-        "allow-network" | "deny-network" | "nat64-prefix" | "allow-credential-urls" => {
+        "allow-network"
+        | "deny-network"
+        | "nat64-prefix"
+        | "allow-credential-urls"
+        | "list-dir" => {
             matches!(subcommand, "check" | "fetch")
         }
         "key"
@@ -34,7 +38,6 @@ pub(super) fn matters_to(subcommand: &str, flag: &Arg) -> bool {
         | "filter-ruleset"
         | "max-size"
         | "sites"
-        | "list-dir"
         | "allow-content-video"
         | "allow-content-audio"
         | "no-sniff"

@@ -436,7 +436,7 @@ pub(super) struct ProcessFlags {
     pub(super) list_refresh: Duration,
 
     /// Keep the last good copy of each downloaded list in this folder, and start from it
-    #[arg(long, value_name = "DIR", value_parser = values::path())]
+    #[arg(long, value_name = "DIR", value_parser = values::path(), global = true)]
     pub(super) list_dir: Option<PathBuf>,
 
     /// After SIGTERM, keep serving for this long while /healthcheck gives 503

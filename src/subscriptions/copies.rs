@@ -47,7 +47,6 @@ pub(super) struct CopyFile {
 
 /// Makes the folder, shows that it can be written, and clears it of files that were never finished.
 pub(super) fn prepare_folder(folder: &Path) -> io::Result<()> {
-    fs::create_dir_all(folder)?;
     new_part(folder)?;
     for file in fs::read_dir(folder)?.flatten() {
         let age = || file.metadata().ok()?.modified().ok()?.elapsed().ok();
@@ -111,6 +110,10 @@ impl CopyFile {
         }))
     }
 
+    pub(super) fn is_whole(&self) -> bool {
+        matches!(self.read(), Ok(Some(_)))
+    }
+
     /// Replaces the copy by a rename, so that a reader finds the old one or the new one, whole.
     pub(super) fn write(&self, download: &Download) -> Result<(), BoxError> {
         let mut sealed = Vec::new();
@@ -136,8 +139,9 @@ impl CopyFile {
     }
 }
 
-/// A file that is removed unless it is renamed. The umask decides who may read it.
+/// A file that is removed unless it is renamed, in a folder that is made if need be. The umask decides who may read it.
 fn new_part(folder: &Path) -> io::Result<NamedTempFile> {
+    fs::create_dir_all(folder)?;
     let mut builder = tempfile::Builder::new();
     builder
         .prefix(PART_PREFIX)

@@ -8,8 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{
-    ACCEPT_ENCODING, CONTENT_LENGTH, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED,
-    TRANSFER_ENCODING,
+    ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, TRANSFER_ENCODING,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
@@ -20,6 +19,7 @@ use url::Url;
 use crate::VERSION;
 use crate::admission::Admission;
 use crate::files::ReadError;
+use crate::headers::list;
 use crate::net::{Guard, host};
 use crate::target::Target;
 use crate::upstream::{Egress, NameKind, Resolved, look_up, root_cause, tls_config};
@@ -131,9 +131,10 @@ impl Downloader {
             validators.into_iter().filter_map(condition).collect(),
             Vec::new(),
         );
-        let is_framed = [CONTENT_LENGTH, TRANSFER_ENCODING]
-            .iter()
-            .any(|name| response.headers().contains_key(name));
+        // Any other body ends at close (RFC 9112, section 6.3).
+        let last_coding = list::members(response.headers(), &TRANSFER_ENCODING).next_back();
+        let is_framed = response.content_length().is_some()
+            || last_coding.is_some_and(|it| it.eq_ignore_ascii_case(b"chunked"));
         while (body.len() as u64).saturating_add(response.content_length().unwrap_or(0))
             <= MAX_LIST_SIZE
         {

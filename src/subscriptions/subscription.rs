@@ -119,7 +119,7 @@ impl Subscription {
             return Ok(());
         }
         // A stale copy that has gone from the folder is one that the operator has deleted.
-        if self.is_saved.load(Relaxed) && (self.is_stale() || file.path.exists()) {
+        if self.is_saved.load(Relaxed) && (self.is_stale() || file.is_whole()) {
             return Ok(());
         }
         let outcome = file.write(&copy);
@@ -156,7 +156,15 @@ impl Subscription {
         if new.may_be_cut {
             // A 304 would confirm it.
             new.conditions.clear();
-            warn!("{} may be cut short: {MAY_BE_CUT}", self.name);
+            let sequel = self
+                .file
+                .as_ref()
+                .map(|_| "; no copy is kept until a download agrees with it");
+            warn!(
+                "{} may be cut short: {MAY_BE_CUT}{}",
+                self.name,
+                sequel.unwrap_or_default()
+            );
         }
         if is_new || old.is_some_and(|old| old.conditions != new.conditions) {
             self.is_saved.store(false, Relaxed);

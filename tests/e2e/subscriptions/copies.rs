@@ -44,8 +44,7 @@ fn a_list_outlasts_its_host_and_is_refreshed_after_the_start() {
         Some("\"1\"")
     );
     let checked = clean_command(CAMOD)
-        .args(flags)
-        .args(["check", "http://a.test/a"])
+        .args(["check", flags[0], flags[1], "http://a.test/a"])
         .output();
     assert_eq!(checked.unwrap().stdout, b"http://a.test/a null\n");
 
@@ -90,6 +89,21 @@ fn a_damaged_copy_is_no_shorter_list_and_a_bad_download_is_no_copy() {
     }
     fs::remove_file(path).unwrap();
     assert_eq!(statuses(&Camod::start(&flags), &origin), [200, 404]);
+}
+
+#[test]
+fn a_refresh_mends_a_copy_that_was_damaged_or_lost_meanwhile() {
+    let (scratch, list) = (Scratch::new(), Publisher::new(None, list_of("/a", &[])));
+    let camod = Camod::start(&flags(&scratch, &list).each_ref().map(String::as_str));
+    let path = the_copy(&scratch);
+    let length = || fs::metadata(&path).map(|it| it.len()).ok();
+    let whole = length();
+    fs::write(&path, "camod list copy 1").unwrap();
+    camod.signal("HUP");
+    eventually("a whole copy", || length() == whole);
+    fs::remove_dir_all(scratch.path("lists")).unwrap();
+    camod.signal("HUP");
+    eventually("a new folder", || length() == whole);
 }
 
 #[test]

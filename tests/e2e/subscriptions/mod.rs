@@ -129,6 +129,10 @@ fn a_bad_download_leaves_the_old_list_in_force_and_shows_no_secret() {
             "in the middle of a line",
         ),
         (with_length(99), "end of file"),
+        (
+            b"HTTP/1.1 200 OK\r\nTransfer-Encoding: identity\r\n\r\n/b|$image\n/a".to_vec(),
+            "in the middle of a line",
+        ),
         (with_length(1 << 30), "128 MiB"),
         (redirect("/list?token=secret", &[]), "too many redirects"),
         (redirect("http://127.0.0.3:1/", &[]), "may not be dialled"),
