@@ -151,10 +151,10 @@ class Deb(Sealed):
         self.shell("dpkg --install /camod.deb")
         self.shell("echo CAMOD_ACCESS_LOG=true >>/etc/camod/environment; systemctl restart camod")
         get(ADDRESS, self.signed("ftp://origin.example/a.png"))
+        eventually("the logged request", lambda: "bad_scheme" in self.shell("journalctl -u camod"))
         for layout in ("short-iso", "json"):
-            command = f"journalctl -u camod -o {layout} | camod report --json"
-            eventually("a key", lambda: '"last_used"' in self.shell(command))
-            self.assertRegex(self.shell(command), r'"last_used": ?"\d{4}-\d\d-\d\dT')
+            report = self.shell(f"journalctl -u camod -o {layout} | camod report --json")
+            self.assertRegex(report, r'"last_used": ?"\d{4}-\d\d-\d\dT')
 
     def test_it_serves_through_an_upgrade_that_keeps_the_key_and_the_rules(self) -> None:
         self.boot()
