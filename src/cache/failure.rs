@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::Method;
 use http::header::RANGE;
 
-use crate::headers::retry_after::MAX_PAUSE;
+use crate::headers::retry_after;
 use crate::refusal::Refusal;
 use crate::upstream::FetchRequest;
 
@@ -74,9 +74,7 @@ pub(crate) fn asked_pause(refusal: &Refusal) -> Option<Duration> {
         Refusal::OriginStatus {
             status,
             retry_after: Some(delay),
-        } if matches!(status.as_u16(), 429 | 503) && !delay.is_zero() => {
-            Some(MAX_PAUSE.min(*delay))
-        }
+        } if matches!(status.as_u16(), 429 | 503) => retry_after::pause(*delay),
         _ => None,
     }
 }

@@ -15,7 +15,7 @@ mod serve;
 mod status;
 mod store;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tracing::info;
 use url::Url;
@@ -59,8 +59,8 @@ impl Cache {
         asked: FetchRequest<'_>,
         record: &mut RequestRecord,
     ) -> CacheResult {
-        let (shared, kept) = (&self.0, floor::headers_kept(asked, &self.0.freshness));
-        let request = CacheRequest::new(shared, asked, &kept);
+        let kept = OnceLock::new();
+        let request = CacheRequest::new(&self.0, asked, &kept);
         let lookup = request.look_up(true);
         match lookup {
             Lookup::Hit(entry) => request.hit(&entry, CacheStatus::Hit, None, record),

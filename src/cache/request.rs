@@ -1,7 +1,7 @@
 //! A request's way through the cache: it gets an entry, leads a flight, joins one, or bypasses them all.
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use http::header::ACCEPT_RANGES;
@@ -37,8 +37,8 @@ pub(super) struct CacheRequest<'a> {
     request: FetchRequest<'a>,
     /// The client's own, which chooses what it gets of the response.
     asked: FetchRequest<'a>,
-    /// The headers that it keeps under a floor.
-    kept: &'a HeaderMap,
+    /// The place for the headers that it keeps under a floor.
+    kept: &'a OnceLock<HeaderMap>,
     /// That of its own URL's site, or of a site that it has been redirected to.
     floor: Option<Duration>,
 }
@@ -47,7 +47,7 @@ impl<'a> CacheRequest<'a> {
     pub(super) fn new(
         shared: &'a Arc<SharedCache>,
         asked: FetchRequest<'a>,
-        kept: &'a HeaderMap,
+        kept: &'a OnceLock<HeaderMap>,
     ) -> Self {
         let mut new = Self {
             shared,
@@ -64,7 +64,9 @@ impl<'a> CacheRequest<'a> {
 
     fn put_under(&mut self, floor: Duration) {
         self.floor = Some(floor);
-        (self.request.method, self.request.headers) = (&Method::GET, self.kept);
+        self.request.method = &Method::GET;
+        self.request.headers =
+            (self.kept).get_or_init(|| floor::headers_kept(self.asked, &self.shared.freshness));
     }
 
     pub(super) fn look_up(&self, may_wait: bool) -> Lookup {

@@ -49,6 +49,10 @@ pub(super) fn print_warnings(warnings: &Diagnostics) {
     }
 }
 
+pub(super) fn note(text: std::fmt::Arguments) {
+    let _ = writeln!(io::stderr(), "note: {}", Printable(&text.to_string()));
+}
+
 pub(super) fn exit_code(outcome: CliResult) -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

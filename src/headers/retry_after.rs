@@ -9,7 +9,7 @@ use super::cache_control::Seconds;
 use super::conditional;
 
 /// The limit on the pause that an origin can ask for.
-pub(crate) const MAX_PAUSE: Duration = Duration::from_secs(60);
+const MAX_PAUSE: Duration = Duration::from_secs(60);
 
 /// How long a response asks to be left alone. A date counts from the response's own `Date`, since
 /// the origin's clock may be wrong.
@@ -20,6 +20,11 @@ pub(crate) fn delay(response: &HeaderMap) -> Option<Duration> {
         let until = conditional::date(response, &RETRY_AFTER)?;
         until.duration_since(now).ok()
     })
+}
+
+/// The pause that a delay earns. One of 0 names none.
+pub(crate) fn pause(delay: Duration) -> Option<Duration> {
+    (!delay.is_zero()).then(|| delay.min(MAX_PAUSE))
 }
 
 #[cfg(test)]

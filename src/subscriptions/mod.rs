@@ -54,8 +54,9 @@ impl RuleSources {
             copies::prepare_folder(folder).map_err(failure)?;
         }
         let sources = Self::with_copies(settings)?;
-        let failures = download_all(sources.subscriptions().filter(|it| !it.has_copy())).failures;
-        let failures = Vec::from_iter(failures.into_iter().chain(sources.save()));
+        let new = Vec::from_iter(sources.subscriptions().filter(|it| !it.has_copy()));
+        let mut failures = download_all(new.iter().copied()).failures;
+        failures.extend(save_all(new.into_iter()));
         match failures.is_empty() {
             true => Ok(sources),
             false => Err(failures.join("\n").into()),
@@ -129,13 +130,8 @@ impl RuleSources {
     /// Downloads all lists at once, and blocks meanwhile.
     pub(crate) fn refresh(&self) -> Refresh {
         let refresh = download_all(self.subscriptions());
-        self.save().for_each(|failure| warn!("{failure}"));
+        save_all(self.subscriptions()).for_each(|failure| warn!("{failure}"));
         refresh
-    }
-
-    /// Brings the folder up to date. Gives why each copy that could not be written was not.
-    fn save(&self) -> impl Iterator<Item = String> {
-        self.subscriptions().filter_map(|list| list.save().err())
     }
 
     fn subscriptions(&self) -> impl Iterator<Item = &Subscription> {
@@ -144,6 +140,11 @@ impl RuleSources {
             RuleSource::File(_) => None,
         })
     }
+}
+
+/// Brings the folder up to date. Gives why each copy that could not be written was not.
+fn save_all<'a>(lists: impl Iterator<Item = &'a Subscription>) -> impl Iterator<Item = String> {
+    lists.filter_map(|list| list.save().err())
 }
 
 fn download_all<'a>(lists: impl Iterator<Item = &'a Subscription>) -> Refresh {

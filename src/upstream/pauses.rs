@@ -86,14 +86,11 @@ impl HostPauses {
             hosts.pop(&host());
             self.has_any.store(!hosts.is_empty(), Relaxed);
         } else if response.status == StatusCode::TOO_MANY_REQUESTS {
-            let asked = retry_after::delay(&response.headers).filter(|it| !it.is_zero());
+            let asked = retry_after::delay(&response.headers).and_then(retry_after::pause);
             let mut hosts = self.hosts.lock();
             let rationed = hosts.get_or_insert_mut(host(), Rationed::default);
             let urls = [first, url].map(|url| self.hasher.hash_one(url));
-            rationed.add(
-                urls,
-                asked.unwrap_or(DEFAULT_PAUSE).min(retry_after::MAX_PAUSE),
-            );
+            rationed.add(urls, asked.unwrap_or(DEFAULT_PAUSE));
             if hosts.len() > MAX_HOSTS {
                 hosts.pop_lru();
             }

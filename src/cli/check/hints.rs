@@ -1,15 +1,13 @@
 //! The hints of `camod check`, about what an operator may not expect.
 
-use std::fmt::Arguments;
-use std::io::{self, Write};
 use std::path::Path;
 
 use url::Url;
 
+use crate::cli::output::note;
 use crate::rules::{LoadedFile, Ruleset};
 use crate::signature::pasted;
 use crate::target::with_scheme;
-use crate::util::Printable;
 
 /// Tells on standard error what an operator may not expect of a block list.
 pub(super) fn note_on(file: &LoadedFile) {
@@ -37,10 +35,6 @@ pub(super) fn note_on_argument(word: &Path) {
         };
         note(format_args!("{} is not a URL; {hint}", word.display()));
     }
-}
-
-pub(super) fn note(text: Arguments) {
-    let _ = writeln!(io::stderr(), "note: {}", Printable(&text.to_string()));
 }
 
 /// A hint for an accepted URL whose parent domain is listed without its subdomains.

@@ -13,7 +13,7 @@ use clap::parser::ValueSource;
 use url::Url;
 
 use super::flags::{CheckFlags, Flags};
-use super::output::{CliResult, counted, list_file, print_warnings};
+use super::output::{CliResult, counted, list_file, note, print_warnings};
 use super::values::non_empty_path;
 use super::{settings, warnings};
 use crate::admission::Admission;
@@ -60,7 +60,7 @@ pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> Cl
         false => settings::rule_names(flags, matches)?,
     };
     for warning in warnings::about_overruled("filter-ruleset", false) {
-        hints::note(format_args!("{warning}"));
+        note(format_args!("{warning}"));
     }
     let mut names = [before_the_command, check.filter_ruleset.clone(), more_files].concat();
     names.retain(|name| !name.as_os_str().is_empty());
@@ -116,7 +116,7 @@ fn describe_other_files(flags: &Flags, check: &CheckFlags) -> CliResult<Vec<Stri
         let checked = sites::check(&path)?;
         print_warnings(&checked.warnings);
         if checked.needs_cache && flags.cache.cache_size == 0 {
-            hints::note(format_args!(
+            note(format_args!(
                 "{} has a cache-min-ttl, so only a proxy with --cache-size takes it",
                 path.display()
             ));
@@ -153,7 +153,7 @@ impl<W: Write> Checker<W> {
         let input = input.trim();
         let claimed = pasted::claimed_url(input);
         if claimed.is_some() && !mem::replace(&mut self.has_met_a_signed_url, true) {
-            hints::note(format_args!(
+            note(format_args!(
                 "a signed URL is judged by its target; `camod fetch` also verifies it"
             ));
         }

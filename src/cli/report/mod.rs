@@ -9,7 +9,7 @@ mod summary;
 mod tally;
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
 use super::flags::ReportFlags;
@@ -44,15 +44,13 @@ pub(super) fn run(report: &ReportFlags) -> CliResult {
         })?;
     }
     if summary.all.requests == 0 && failures.is_empty() {
-        let _ = writeln!(
-            io::stderr(),
-            "note: camod logs its requests only with --access-log"
-        );
+        output::note(format_args!(
+            "camod logs its requests only with --access-log"
+        ));
     } else if summary.all.requests > 0 && summary.period.is_none() {
-        let _ = writeln!(
-            io::stderr(),
-            "note: no line has a time with a year; for the journal's, run {FROM_JOURNAL}"
-        );
+        output::note(format_args!(
+            "no line has a time with a year; for the journal's, run {FROM_JOURNAL}"
+        ));
     }
     match failures.is_empty() {
         true => Ok(()),

@@ -43,10 +43,13 @@ fn a_list_outlasts_its_host_and_is_refreshed_after_the_start() {
         list.server.last_request().header("if-none-match"),
         Some("\"1\"")
     );
-    let checked = clean_command(CAMOD)
-        .args(["check", flags[0], flags[1], "http://a.test/a"])
-        .output();
-    assert_eq!(checked.unwrap().stdout, b"http://a.test/a null\n");
+    for words in [[&flags[..], &["check"]], [&["check"], &flags[..2]]] {
+        let checked = clean_command(CAMOD)
+            .args(words.concat())
+            .arg("http://a.test/a")
+            .output();
+        assert_eq!(checked.unwrap().stdout, b"http://a.test/a null\n");
+    }
 
     list.publish(list_of("/b", &[]));
     let camod = Camod::start(&flags);
