@@ -1,9 +1,14 @@
-# buildah and podman may want the two bases by their full names.
+# buildah and podman may want the three bases by their full names.
 # BUILD_IMAGE needs bash, cargo, a C compiler, glibc's static library and CA certificates.
 ARG BUILD_IMAGE=rust:1.95-bookworm
 # The binaries are static, so any base will do, scratch included. go-camo's is Alpine,
 # whose shell and wget deployments use in probes and hooks.
 ARG RUN_IMAGE=alpine:3
+# Where the authorities for https origins come from. Alpine's follow Mozilla's, while those of
+# Rust's image are as old as its release of Debian.
+ARG CA_IMAGE=alpine:3
+
+FROM ${CA_IMAGE} AS authorities
 
 FROM ${BUILD_IMAGE} AS tools
 RUN mkdir -p /links /state && ln -s camod /links/go-camo
@@ -21,7 +26,7 @@ FROM scratch AS compiled
 COPY --from=build /out/ /
 
 FROM ${RUN_IMAGE}
-COPY --from=tools /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+COPY --from=authorities /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=tools /links/ /bin/
 COPY --from=compiled /bin/ /bin/
 COPY --from=compiled /usr/share/ /usr/share/

@@ -25,7 +25,7 @@ function __fish_camod_using_subcommand
 end
 
 complete -c camod -n "__fish_camod_needs_command" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
-complete -c camod -n "__fish_camod_needs_command" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l key-file -d 'A file with one key on each line, all of them accepted; "# " starts a comment' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_needs_command" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l max-size -d 'Refuse bodies larger than this many KiB; 0 for no limit' -r
@@ -36,7 +36,7 @@ complete -c camod -n "__fish_camod_needs_command" -l ssl-key -d 'The private key
 complete -c camod -n "__fish_camod_needs_command" -l max-size-redirect -d 'Redirect here when a declared length is over --max-size' -r
 complete -c camod -n "__fish_camod_needs_command" -l fallback-image -d 'Send this image, of up to 256 KiB, as the body of each failure that follows a good signature' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l default-max-age -d 'The lifetime of a response that states none, in Cache-Control and in the cache; 0 for none' -r
-complete -c camod -n "__fish_camod_needs_command" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_needs_command" -l allow-network -d 'Networks that may be dialled although they are not public, or are this machine\'s own' -r
 complete -c camod -n "__fish_camod_needs_command" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_needs_command" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_needs_command" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
@@ -59,7 +59,7 @@ complete -c camod -n "__fish_camod_needs_command" -l cache-min-ttl -d 'Ask an or
 complete -c camod -n "__fish_camod_needs_command" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
-complete -c camod -n "__fish_camod_needs_command" -l robot-ban -d 'Refuse an address for this long once it fetches the trap in its robots.txt; 0 for never' -r
+complete -c camod -n "__fish_camod_needs_command" -l robot-ban -d 'Refuse a public address for this long once it fetches the trap in its robots.txt; 0 for never' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-db -d 'Keep bans, and a ledger of what robots do, in this SQLite file' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_needs_command" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
@@ -98,7 +98,7 @@ complete -c camod -n "__fish_camod_needs_command" -f -a "robots" -d 'Print the r
 complete -c camod -n "__fish_camod_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c camod -n "__fish_camod_using_subcommand fetch" -s o -l output -d 'Save the body in this file, if it is whole' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l key-file -d 'A file with one key on each line, all of them accepted' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l key-file -d 'A file with one key on each line, all of them accepted; "# " starts a comment' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-size -d 'Refuse bodies larger than this many KiB; 0 for no limit' -r
@@ -109,7 +109,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l ssl-key -d 'The pr
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-size-redirect -d 'Redirect here when a declared length is over --max-size' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l fallback-image -d 'Send this image, of up to 256 KiB, as the body of each failure that follows a good signature' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l default-max-age -d 'The lifetime of a response that states none, in Cache-Control and in the cache; 0 for none' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l allow-network -d 'Networks that may be dialled although they are not public, or are this machine\'s own' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
@@ -132,7 +132,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-min-ttl -d '
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-ban -d 'Refuse an address for this long once it fetches the trap in its robots.txt; 0 for never' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-ban -d 'Refuse a public address for this long once it fetches the trap in its robots.txt; 0 for never' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-db -d 'Keep bans, and a ledger of what robots do, in this SQLite file' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
@@ -167,7 +167,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -s h -l help -d 'Prin
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
-complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-network -d 'Networks that may be dialled although they are not public, or are this machine\'s own' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
@@ -182,7 +182,7 @@ complete -c camod -n "__fish_camod_using_subcommand check" -l agent -d 'Say whet
 complete -c camod -n "__fish_camod_using_subcommand check" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
-complete -c camod -n "__fish_camod_using_subcommand check" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_using_subcommand check" -l allow-network -d 'Networks that may be dialled although they are not public, or are this machine\'s own' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand check" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
@@ -192,7 +192,7 @@ complete -c camod -n "__fish_camod_using_subcommand check" -s h -l help -d 'Prin
 complete -c camod -n "__fish_camod_using_subcommand report" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand report" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand report" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
-complete -c camod -n "__fish_camod_using_subcommand report" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_using_subcommand report" -l allow-network -d 'Networks that may be dialled although they are not public, or are this machine\'s own' -r
 complete -c camod -n "__fish_camod_using_subcommand report" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand report" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand report" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
@@ -203,7 +203,7 @@ complete -c camod -n "__fish_camod_using_subcommand robots" -l robot-db -d 'The 
 complete -c camod -n "__fish_camod_using_subcommand robots" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand robots" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
-complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-network -d 'Networks that may be dialled although they are not public' -r
+complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-network -d 'Networks that may be dialled although they are not public, or are this machine\'s own' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F

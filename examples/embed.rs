@@ -1,6 +1,6 @@
 //! A program that signs an image's URL, and serves it from a hyper server of its own:
 //!
-//!     CAMOD_KEY=change-me cargo run --example embed -- RULES_FILE IMAGE_URL [FLAG...]
+//!     CAMOD_KEY=$(cat keys) cargo run --example embed -- RULES_FILE IMAGE_URL [FLAG...]
 //!
 //! Its server is for loopback. One for the public has more duties, which docs/embedding.md lists.
 

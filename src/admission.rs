@@ -7,7 +7,7 @@ use tracing::trace;
 use url::Url;
 
 use crate::files::Reloadable;
-use crate::net::{Guard, guard, host, urls};
+use crate::net::{DescriptorBudget, Guard, guard, host, routing, urls};
 use crate::refusal::Refusal;
 use crate::rules::{Denial, Ruleset};
 use crate::target::{SignedTarget, Target};
@@ -114,12 +114,11 @@ impl Admission {
         &self,
         target: &Target,
         addresses: &[IpAddr],
+        descriptors: &DescriptorBudget,
     ) -> Result<Vec<IpAddr>, Refusal> {
         let (mut permitted, mut first_refusal) = (Vec::new(), None);
         for &address in addresses {
-            let verdict = self.check_address(target, address);
-            trace_address(address, verdict.as_ref().err());
-            match verdict {
+            match self.check_destination(target, address, descriptors) {
                 Ok(()) => permitted.push(address),
                 Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
             }
@@ -128,6 +127,37 @@ impl Admission {
             Some(refusal) if permitted.is_empty() => Err(refusal),
             _ => Ok(permitted),
         }
+    }
+
+    /// Judges an address that is about to be dialled for a target, by us or by an egress proxy.
+    pub(crate) fn check_destination(
+        &self,
+        target: &Target,
+        address: IpAddr,
+        descriptors: &DescriptorBudget,
+    ) -> Result<(), Refusal> {
+        let verdict = self
+            .check_address(target, address)
+            .and_then(|()| self.check_not_own(target, address, descriptors));
+        trace_address(address, verdict.as_ref().err());
+        verdict
+    }
+
+    fn check_not_own(
+        &self,
+        target: &Target,
+        address: IpAddr,
+        descriptors: &DescriptorBudget,
+    ) -> Result<(), Refusal> {
+        let port = target.url().port_or_known_default().unwrap_or_default();
+        for address in self.guard.with_embedded(address) {
+            if !self.guard.permits_own(address, port)
+                && routing::is_own(address, descriptors).or(Err(Refusal::OutOfDescriptors))?
+            {
+                return Err(Refusal::OwnAddress(address));
+            }
+        }
+        Ok(())
     }
 
     /// Judges an address that a target's host leads to, by the SSRF guard and the block lists.
@@ -196,13 +226,22 @@ impl Admission {
             let verdict = self.check_address(&target, address);
             verdict.inspect_err(|refusal| trace_address(address, Some(refusal)))?;
         }
-        match self.is_egress_proxy(target.url()) {
-            true => Err(Refusal::EgressAsTarget),
-            false => Ok(target),
+        self.check_port(target.url())?;
+        Ok(target)
+    }
+
+    /// Fails if a URL's port is that of an egress proxy, or one that browsers refuse.
+    pub(crate) fn check_port(&self, url: &Url) -> Result<(), Refusal> {
+        if self.is_egress_proxy(url) {
+            return Err(Refusal::EgressAsTarget);
+        }
+        match url.port() {
+            Some(port) if guard::is_bad_port(port) => Err(Refusal::BadPort(port)),
+            _ => Ok(()),
         }
     }
 
-    pub(crate) fn is_egress_proxy(&self, url: &Url) -> bool {
+    fn is_egress_proxy(&self, url: &Url) -> bool {
         self.egress_proxies.iter().any(|proxy| {
             proxy.port_or_known_default() == url.port_or_known_default()
                 && host::of(proxy).eq_ignore_ascii_case(&host::of(url))

@@ -41,6 +41,10 @@ pub(crate) enum Refusal {
     Rules(Denial),
     #[error("the address {0} may not be dialled")]
     Address(IpAddr),
+    #[error("browsers refuse port {0}, which is another protocol's")]
+    BadPort(u16),
+    #[error("the address {0} is this machine's own, which is open on ports 80 and 443 alone")]
+    OwnAddress(IpAddr),
     #[error("the URL names the egress proxy")]
     EgressAsTarget,
     #[error("disallowed by line {0} of --robot-rules")]
@@ -162,6 +166,8 @@ impl Refusal {
                 cause.status_and_text()
             }
             Self::Address(_)
+            | Self::BadPort(_)
+            | Self::OwnAddress(_)
             | Self::Redirect { .. }
             | Self::TooManyRedirects
             | Self::Dns(_)
@@ -228,6 +234,7 @@ impl Refusal {
             Self::Cancelled | Self::CacheFull => "proxy_internal_error",
             Self::BadSignature
             | Self::BadHost
+            | Self::BadPort(_)
             | Self::Credentials
             | Self::Rules(_)
             | Self::RobotDisallowed(_)
@@ -238,7 +245,9 @@ impl Refusal {
             | Self::NoType
             | Self::BadType(_) => "http_request_denied",
             Self::Loop | Self::TooManyRedirects => "proxy_loop_detected",
-            Self::Address(_) | Self::EgressAsTarget => "destination_ip_prohibited",
+            Self::Address(_) | Self::OwnAddress(_) | Self::EgressAsTarget => {
+                "destination_ip_prohibited"
+            }
             Self::Dns(_) => "dns_error",
             Self::Connect(io::ErrorKind::ConnectionRefused, _) => "connection_refused",
             Self::Connect(
@@ -259,7 +268,9 @@ impl Refusal {
         match self {
             Self::Redirect { cause, .. } => format!("after a redirect: {}", cause.public_cause()),
             Self::Rules(denial) => denial.without_folder().to_string(),
-            Self::Address(_) | Self::EgressAsTarget => "the address may not be dialled".into(),
+            Self::Address(_) | Self::OwnAddress(_) | Self::EgressAsTarget => {
+                "the address may not be dialled".into()
+            }
             Self::Dns(_) => "DNS look-up failed".into(),
             Self::Connect(..) => "cannot connect".into(),
             Self::Egress(_) => "the egress proxy failed".into(),
@@ -279,6 +290,7 @@ impl Refusal {
             | Self::BadUrl
             | Self::BadScheme
             | Self::BadHost
+            | Self::BadPort(_)
             | Self::Credentials
             | Self::TooManyRedirects
             | Self::Certificate(_)

@@ -36,7 +36,7 @@ impl SignedTarget {
 }
 
 impl Target {
-    /// A URL that a rewrite or reqwest has parsed already.
+    /// A URL that a rewrite or a list's download has parsed already.
     pub(crate) fn from_url(url: Url) -> Result<Self, Refusal> {
         Self::validate(Ok(url))
     }
@@ -59,12 +59,7 @@ impl Target {
 
     /// The URL as it may be sent or shown.
     pub(crate) fn without_credentials(&self) -> Url {
-        let mut url = self.0.clone();
-        if self.has_credentials() {
-            // These fail only for a URL without a host.
-            let _ = (url.set_password(None), url.set_username(""));
-        }
-        url
+        urls::without_credentials(&self.0)
     }
 
     /// Shows the URL as a step of `camod fetch`.

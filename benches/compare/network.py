@@ -11,7 +11,7 @@ from pathlib import Path
 ORIGIN_ADDRESS = "203.0.113.10"
 NAME_SERVER = "127.0.0.1"
 
-INSIDE = "CAMOD_COMPARE_SEALED"
+INSIDE = "COMPARE_SEALED"
 
 
 def find_system_programs() -> None:

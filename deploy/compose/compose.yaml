@@ -1,4 +1,4 @@
-# An app with camod beside it:  CAMOD_KEY=change-me docker compose up --build
+# An app with camod beside it:  CAMOD_KEY=$(cat ../../keys) docker compose up --build
 # Images are then at http://localhost:8000/camo/<digest>/<url>.
 services:
   # Stands for your app, which signs URLs with the same key and passes /camo/ on.

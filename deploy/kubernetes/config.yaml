@@ -4,7 +4,7 @@ kind: Secret
 metadata:
   name: camod-keys
 stringData:
-  # One key on each line. camod does not start until there is one.
+  # One key on each line, as from `openssl rand -hex 32`. camod does not start until there is one.
   keys: ""
 ---
 apiVersion: v1

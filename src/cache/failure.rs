@@ -47,8 +47,8 @@ impl Failure {
             | Timeout
             | TransferTimeout
             | HostPaused { .. } => Self::Outage,
-            Rules(_) | Address(_) | EgressAsTarget | BadHost | BadScheme | Credentials
-            | TooLarge | NoType | BadType(_) => Self::Withdrawal,
+            Rules(_) | Address(_) | OwnAddress(_) | BadPort(_) | EgressAsTarget | BadHost
+            | BadScheme | Credentials | TooLarge | NoType | BadType(_) => Self::Withdrawal,
             _ => Self::Other,
         }
     }

@@ -163,7 +163,7 @@ pub(super) struct KeyFlags {
     #[arg(short, long)]
     pub(super) key: Option<OsString>,
 
-    /// A file with one key on each line, all of them accepted
+    /// A file with one key on each line, all of them accepted; "# " starts a comment
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) key_file: Option<PathBuf>,
 }
@@ -223,7 +223,7 @@ pub(super) struct ContentFlags {
 /// The flags for fetching from origins.
 #[derive(Args)]
 pub(super) struct OriginFlags {
-    /// Networks that may be dialled although they are not public
+    /// Networks that may be dialled although they are not public, or are this machine's own
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
     pub(super) allow_network: Vec<Optional<Network>>,
 
@@ -343,7 +343,7 @@ pub(super) struct RobotFlags {
     #[command(flatten)]
     pub(super) files: RobotFileFlags,
 
-    /// Refuse an address for this long once it fetches the trap in its robots.txt; 0 for never
+    /// Refuse a public address for this long once it fetches the trap in its robots.txt; 0 for never
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) robot_ban: Duration,
 

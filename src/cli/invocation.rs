@@ -1,12 +1,15 @@
 //! How camod was called: its flags, from each of their sources in turn.
 
 use std::env;
+use std::fmt::Display;
+use std::str::FromStr;
 
 use clap::error::ErrorKind;
+use clap::parser::ValueSource;
 use clap::{ArgMatches, FromArgMatches};
 
 use super::flags::{CamodCommand, FetchFlags, Flags};
-use super::{command, main_process, node_camo, parse};
+use super::{command, environment, main_process, node_camo, parse};
 
 /// The flags, and the matches that say where each came from. It ends the process after printing
 /// help, or a usage error.
@@ -34,14 +37,49 @@ fn try_read() -> Result<(Flags, ArgMatches), clap::Error> {
         }
         None => Flags::from_arg_matches(&matches)?,
     };
-    if flags.version == 0
-        && !matches!(
-            matches.subcommand_name(),
-            Some("check" | "report" | "robots")
-        )
-    {
-        node_camo::apply(&mut flags, &matches)
-            .map_err(|message| clap::Error::raw(ErrorKind::ValueValidation, message + "\n"))?;
+    let subcommand = matches.subcommand_name();
+    if flags.version > 0 || matches!(subcommand, Some("report" | "robots")) {
+        return Ok((flags, matches));
+    }
+    let usage_error = |message| clap::Error::raw(ErrorKind::ValueValidation, message + "\n");
+    refuse_unknown_variables().map_err(usage_error)?;
+    add_refusals(&mut flags, &matches).map_err(usage_error)?;
+    if subcommand != Some("check") {
+        node_camo::apply(&mut flags, &matches).map_err(usage_error)?;
     }
     Ok((flags, matches))
+}
+
+fn refuse_unknown_variables() -> Result<(), String> {
+    let unknown = environment::unknown_variables();
+    let ours = unknown.iter().filter(|variable| variable.is_ours());
+    let lines: Vec<_> = ours.map(ToString::to_string).collect();
+    if lines.is_empty() {
+        return Ok(());
+    }
+    Err(lines.join("\n"))
+}
+
+/// Keeps what a variable refuses when its flag refuses more.
+fn add_refusals(flags: &mut Flags, matches: &ArgMatches) -> Result<(), String> {
+    add_variable(&mut flags.origins.deny_network, "deny-network", matches)?;
+    add_variable(&mut flags.origins.nat64_prefix, "nat64-prefix", matches)?;
+    add_variable(&mut flags.robots.robot_restrict, "robot-restrict", matches)
+}
+
+fn add_variable<T>(values: &mut Vec<T>, flag: &str, matches: &ArgMatches) -> Result<(), String>
+where
+    T: FromStr<Err: Display>,
+{
+    if matches.value_source(&flag.replace('-', "_")) != Some(ValueSource::CommandLine) {
+        return Ok(());
+    }
+    for name in environment::variables(flag) {
+        let list = environment::value(&name).unwrap_or_default();
+        for text in list.to_string_lossy().split_terminator(',') {
+            let parsed = text.parse();
+            values.push(parsed.map_err(|cause| format!("invalid value in {name}: {cause}"))?);
+        }
+    }
+    Ok(())
 }

@@ -57,7 +57,7 @@ The rules that those settings name.
 .TP
 .BR HTTP_PROXY , \ HTTPS_PROXY , \ NO_PROXY
 Egress proxies, in either case, as Go reads them.
-A proxy resolves names itself, so it must keep them out of private networks.
+A name is looked up and judged before it is handed to one.
 .TP
 .BR SSL_CERT_FILE , \ SSL_CERT_DIR
 The authorities that origins are verified against, in place of the system's.

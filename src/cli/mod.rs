@@ -48,9 +48,7 @@ pub fn camod() -> ExitCode {
             verdict_code(fetch::run(&flags, subcommand, &matches))
         }
         (0, Some(CamodCommand::Healthcheck)) => exit_code(healthcheck::run(&flags)),
-        (0, Some(CamodCommand::Check(subcommand))) => {
-            verdict_code(check::run(&flags, subcommand, &matches))
-        }
+        (0, Some(CamodCommand::Check(subcommand))) => verdict_code(check::run(&flags, subcommand)),
         (0, Some(CamodCommand::Report(subcommand))) => exit_code(report::run(subcommand)),
         (0, Some(CamodCommand::Robots(subcommand))) => {
             exit_code(robot_report::run(subcommand, &flags.robots))
@@ -87,7 +85,7 @@ fn run_proxy(mut process: Process, flags: &Flags, matches: &ArgMatches, log: &Lo
     warnings::warn_at_start(flags, matches);
     let server = settings::server(flags, process.inherits_tls_socket())?;
     let keys = settings::keyring(&flags.keys)?;
-    let sources = settings::rule_sources(&settings::rule_names(flags, matches)?, flags);
+    let sources = settings::rule_sources(&settings::rule_names(flags)?, flags);
     let Some(opened) = process.unless_stopped(move || RuleSources::open(sources))? else {
         return Ok(());
     };

@@ -15,30 +15,22 @@ use super::flags::{Flags, KeyFlags};
 use super::values::{self, HeaderList, Optional, non_empty_path};
 
 pub(super) const KEY_VARIABLE: &str = "CAMO_KEY";
-/// The key that node camo has in its source, and uses if it is given none.
-const PUBLIC_KEY: &str = "0x24FEEDFACEDEADBEEFCAFE";
 const ONE_LINE: &str = "one line of text";
 
 /// Takes `CAMO_KEY` if there is no other key. True if it did.
-pub(super) fn take_key(keys: &mut KeyFlags) -> Result<bool, String> {
+pub(super) fn take_key(keys: &mut KeyFlags) -> bool {
     let has_key = keys.key.as_ref().is_some_and(|key| !key.is_empty())
         || non_empty_path(&keys.key_file).is_some();
-    match environment::value(KEY_VARIABLE).filter(|_| !has_key) {
-        None => Ok(false),
-        Some(key) if key.as_encoded_bytes().trim_ascii() == PUBLIC_KEY.as_bytes() => Err(
-            "CAMO_KEY is node camo's built-in key, with which anyone can sign: choose a secret one"
-                .into(),
-        ),
-        key => {
-            keys.key = key;
-            Ok(true)
-        }
+    if has_key {
+        return false;
     }
+    keys.key = environment::value(KEY_VARIABLE);
+    keys.key.is_some()
 }
 
 /// Gives node camo's value, or else its default, to each flag that is not set in camod's own ways.
 pub(super) fn apply(flags: &mut Flags, matches: &ArgMatches) -> Result<(), String> {
-    if !take_key(&mut flags.keys)? {
+    if !take_key(&mut flags.keys) {
         return Ok(());
     }
     let is_unset = |id| {

@@ -85,7 +85,7 @@ pub(super) fn run() -> CliResult {
     let words = Vec::from_iter(env::args_os());
     let matches = parse::matches(|prepare| UrlToolFlags::command().mut_args(prepare), &words);
     let UrlToolFlags { mut keys, command } = UrlToolFlags::from_arg_matches(&matches)?;
-    node_camo::take_key(&mut keys)?;
+    node_camo::take_key(&mut keys);
     // The command line wins, so a key from the environment must not sign in the file's place.
     let is_typed = |id| matches.value_source(id) == Some(ValueSource::CommandLine);
     if is_typed("key_file") && !is_typed("key") {

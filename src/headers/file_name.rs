@@ -3,6 +3,7 @@
 use http::HeaderValue;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
 
+use super::media_type;
 use crate::util::is_invisible;
 
 /// The limit on a name without its extension, in bytes. File systems allow 255 in all.
@@ -49,12 +50,16 @@ impl FileName {
             Some(extension) => (stem, ".", extension),
             None => (&*stem.replace('.', "_"), "", ""),
         };
-        let value = match stem.is_ascii() {
-            true => ["inline; filename=\"", stem, dot, extension, "\""].concat(),
-            false => {
-                let stem = utf8_percent_encode(stem, ESCAPED);
-                format!("inline; filename*=UTF-8''{stem}{dot}{extension}")
-            }
+        let kind = if media_type::is_document(essence) {
+            "attachment"
+        } else {
+            "inline"
+        };
+        let value = if stem.is_ascii() {
+            [kind, "; filename=\"", stem, dot, extension, "\""].concat()
+        } else {
+            let stem = utf8_percent_encode(stem, ESCAPED);
+            format!("{kind}; filename*=UTF-8''{stem}{dot}{extension}")
         };
         value.try_into().ok()
     }

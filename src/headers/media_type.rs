@@ -64,6 +64,11 @@ pub(crate) fn essence(validated: &HeaderValue) -> &[u8] {
     without_parameters(validated.as_bytes())
 }
 
+/// Whether a browser renders a validated type as a document. It does so with any XML, not only SVG.
+pub(crate) fn is_document(essence: &[u8]) -> bool {
+    essence.ends_with(b"+xml")
+}
+
 fn without_parameters(value: &[u8]) -> &[u8] {
     value.split(|&byte| byte == b';').next().unwrap_or(value)
 }

@@ -34,6 +34,11 @@ impl DescriptorBudget {
         })
     }
 
+    /// The budget of a task that runs by itself, and takes a few sockets at most.
+    pub(crate) fn for_one_task() -> Arc<Self> {
+        Self::new(Capacity::of(1024, 1))
+    }
+
     /// Sets how an idle connection is closed. Only the first call counts.
     pub(crate) fn reclaim_with(&self, close_idle: impl Fn() -> bool + Send + Sync + 'static) {
         self.close_idle.get_or_init(|| Box::new(close_idle));

@@ -136,6 +136,13 @@ pub(crate) fn registered_domain(name: &str) -> &str {
         .unwrap_or(name)
 }
 
+/// Whether a name lies under a top-level domain of the Public Suffix List, so that the world's DNS
+/// may know it. No host lies under `arpa`, but for the private ones of `home.arpa`.
+pub(crate) fn is_public_name(name: &str) -> bool {
+    let is_listed = psl::suffix(name.as_bytes()).is_some_and(|suffix| suffix.is_known());
+    is_listed && name.contains('.') && !is_within(name, "arpa")
+}
+
 /// Whether a name is canonical already. Nearly every line of a list is, and the full parser would
 /// be a fifth of the cost of loading.
 fn is_spelled_already(name: &str) -> bool {

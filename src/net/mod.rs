@@ -1,10 +1,11 @@
 //! What both sides of the proxy need to know of networks: addresses, hosts, URLs, TLS and file
-//! descriptors. Nothing here opens a socket.
+//! descriptors. Nothing here sends a packet.
 
 mod capacity;
 mod descriptors;
 pub(crate) mod guard;
 pub(crate) mod host;
+pub(crate) mod routing;
 pub(crate) mod tls;
 pub(crate) mod urls;
 

@@ -74,14 +74,13 @@ impl Resources {
 impl Proxy {
     pub(crate) fn new(settings: Settings, resources: Resources) -> Result<Self, BoxError> {
         let Resources { keys, rules, .. } = resources;
+        keys.check_unpublished()?;
         if keys.count() > 1 {
             info!(ids = keys.ids(), "Accepting {} keys", keys.count());
         }
         let system = System::read(resources.capacity)?;
         if system.egress.proxies().next().is_some() {
-            info!(
-                "Using an egress proxy: it resolves names, so it must keep them out of private networks"
-            );
+            info!("Using an egress proxy");
         }
         let metrics = (settings.metrics || resources.has_metrics_listener)
             .then(|| Metrics::new(resources.dropped_log_lines))

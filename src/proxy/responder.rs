@@ -42,10 +42,10 @@ macro_rules! policy {
 /// The maker of error responses, which also adds the default headers to every response.
 pub(crate) struct Responder {
     default_headers: HeaderMap,
-    /// The policy of `-H`, which replaces ours.
+    /// The policy of `-H`, which replaces ours except on a document.
     added_policy: Option<HeaderValue>,
-    /// False if `-H` gives a `Content-Disposition`.
-    names_files: bool,
+    /// The same for `Content-Disposition`.
+    added_disposition: Option<HeaderValue>,
     too_large_redirect: Option<HeaderValue>,
     fallback_image: Option<FallbackImage>,
     explanations: Option<ProxyStatus>,
@@ -69,7 +69,7 @@ impl Responder {
         }
         Self {
             added_policy: default_headers.remove(header::CONTENT_SECURITY_POLICY),
-            names_files: !default_headers.contains_key(header::CONTENT_DISPOSITION),
+            added_disposition: default_headers.remove(header::CONTENT_DISPOSITION),
             default_headers,
             too_large_redirect,
             fallback_image,
@@ -115,19 +115,25 @@ impl Responder {
     }
 
     /// Adds what depends on the type of a file: its name, and its policy.
+    ///
+    /// A document that is opened in a tab of its own could reach its maker, and some ways, such as
+    /// `preconnect`, obey no policy. So it is a download there, whatever `-H` says.
     pub(super) fn describe_file(&self, name: &FileName, headers: &mut HeaderMap) {
         let Some(essence) = headers.get(header::CONTENT_TYPE).map(media_type::essence) else {
             return;
         };
-        let disposition = self
-            .names_files
-            .then(|| name.disposition(essence))
-            .flatten();
-        let policy = match essence {
-            _ if self.added_policy.is_some() => None,
-            b"image/svg+xml" => Some(policy!("font-src data:")),
-            _ if essence.starts_with(b"image/") => None,
-            _ => Some(policy!("media-src 'self'")),
+        let is_document = media_type::is_document(essence);
+        let disposition = if is_document || self.added_disposition.is_none() {
+            name.disposition(essence)
+        } else {
+            None
+        };
+        let policy = if is_document {
+            Some(policy!("font-src data:; form-action 'none'; sandbox"))
+        } else if self.added_policy.is_some() || essence.starts_with(b"image/") {
+            None
+        } else {
+            Some(policy!("media-src 'self'"))
         };
         if let Some(disposition) = disposition {
             headers.insert(header::CONTENT_DISPOSITION, disposition);
@@ -148,15 +154,16 @@ impl Responder {
         for (name, value) in &self.default_headers {
             headers.append(name, value.clone());
         }
-        // A 304 has no type, and its policy would replace the one that fits the stored file.
-        let policy = self
-            .added_policy
-            .clone()
-            .or((!is_not_modified).then_some(policy!()));
-        if let Some(policy) = policy {
+        // A 304 has no type, and these would replace the ones that fit the stored file.
+        if !is_not_modified {
             headers
                 .entry(header::CONTENT_SECURITY_POLICY)
-                .or_insert(policy);
+                .or_insert(self.added_policy.clone().unwrap_or(policy!()));
+            if let Some(added) = &self.added_disposition {
+                headers
+                    .entry(header::CONTENT_DISPOSITION)
+                    .or_insert(added.clone());
+            }
         }
         if is_error {
             headers.insert(header::CACHE_CONTROL, NO_STORE);

@@ -15,9 +15,12 @@ use crate::net::Network;
 /// headers that cause one.
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 /// The headers that show that a request came through a load balancer.
-static FORWARDING_HEADERS: [HeaderName; 3] = [
+static FORWARDING_HEADERS: [HeaderName; 6] = [
     X_FORWARDED_FOR,
     header::FORWARDED,
+    header::VIA,
+    HeaderName::from_static("x-forwarded-host"),
+    HeaderName::from_static("x-forwarded-proto"),
     HeaderName::from_static("x-real-ip"),
 ];
 
@@ -25,6 +28,23 @@ static FORWARDING_HEADERS: [HeaderName; 3] = [
 pub(crate) struct TrustedProxies {
     networks: Vec<Network>,
     next_warning: AtomicI64,
+}
+
+/// Where a request comes from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Client {
+    pub(super) address: Option<IpAddr>,
+    pub(super) role: Role,
+}
+
+/// For whom an address asks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Role {
+    Itself,
+    /// A peer that forwards for others, and is not listed.
+    UnlistedProxy,
+    /// Behind a listed proxy, an address that has named an earlier hop. It may be a CDN, or lie.
+    MayForward,
 }
 
 impl TrustedProxies {
@@ -41,32 +61,40 @@ impl TrustedProxies {
             .any(|network| network.contains(address))
     }
 
-    /// The client's address: the last hop that is no trusted proxy. Earlier hops may be forged.
-    pub(super) fn client(&self, headers: &HeaderMap, peer: Option<IpAddr>) -> Option<IpAddr> {
-        let mut client = peer.map(|peer| peer.to_canonical());
-        if self.include(on_the_network(peer)) {
-            for hop in list::members(headers, &X_FORWARDED_FOR)
-                .rev()
-                .map_while(parse_hop)
+    /// The client: the last hop that is no trusted proxy. Earlier hops may be forged.
+    pub(super) fn client(&self, headers: &HeaderMap, peer: Option<IpAddr>) -> Client {
+        let mut client = Client {
+            address: peer.map(|peer| peer.to_canonical()),
+            role: Role::Itself,
+        };
+        if !self.include(on_the_network(peer)) {
+            if FORWARDING_HEADERS
+                .iter()
+                .any(|name| headers.contains_key(name))
             {
-                client = Some(hop);
-                if !self.include(hop) {
-                    break;
-                }
+                client.role = Role::UnlistedProxy;
             }
+            return client;
+        }
+        let mut hops = list::members(headers, &X_FORWARDED_FOR).rev();
+        while let Some(hop) = hops.next().and_then(parse_hop) {
+            client.address = Some(hop);
+            if !self.include(hop) {
+                break;
+            }
+        }
+        if hops.next().is_some() {
+            client.role = Role::MayForward;
         }
         client
     }
 
-    pub(super) fn warn_of_unlisted(&self, headers: &HeaderMap, peer: Option<IpAddr>) {
-        let peer = on_the_network(peer);
-        if !self.include(peer)
-            && headers.keys().any(|name| FORWARDING_HEADERS.contains(name))
-            && self.next_warning.load(Relaxed) <= now()
-        {
+    pub(super) fn warn_of_unlisted(&self, peer: Option<IpAddr>) {
+        if self.next_warning.load(Relaxed) <= now() {
             self.next_warning.store(from_now(WARNING_INTERVAL), Relaxed);
             warn!(
-                "{peer} looks like a load balancer, but is not in --trusted-proxy: --robot-ban cannot tell its readers apart"
+                "{} looks like a load balancer, but is not in --trusted-proxy: --robot-ban bans nobody behind it",
+                on_the_network(peer)
             );
         }
     }
@@ -116,7 +144,7 @@ mod tests {
                 .map(|line| (X_FORWARDED_FOR, line.as_bytes().try_into().unwrap()))
                 .collect();
             assert_eq!(
-                proxies.client(&headers, peer.parse().ok()),
+                proxies.client(&headers, peer.parse().ok()).address,
                 client.parse().ok(),
                 "{lines:?}"
             );

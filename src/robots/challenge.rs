@@ -157,7 +157,7 @@ mod tests {
 
     #[test]
     fn a_pass_ends_and_cannot_be_lengthened() {
-        let keys = Keyring::load(Key::new("k").ok(), None).unwrap();
+        let keys = Keyring::fixed(vec![Key::new("k").unwrap()]).unwrap();
         let challenge = Challenge::new(Duration::ZERO).unwrap();
         let passes = |tagged: i64, shown: i64| {
             let tag = keys

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use http::header::{CONTENT_TYPE, ORIGIN, REFERER, USER_AGENT};
-use tracing::{info, warn};
+use tracing::info;
 
+use super::address::{Client, Role};
 use super::bans::Bans;
 use super::challenge::is_embedded;
 use super::classifier::AgentClass;
@@ -31,6 +32,7 @@ pub(crate) struct RobotCheck<'a> {
     headers: &'a HeaderMap,
     agent: &'a [u8],
     address: Option<IpAddr>,
+    role: Role,
     class: AgentClass,
     verdict: Option<RobotVerdict>,
     /// The refusal that this client gets for every target, if there is one. Only such a refusal can
@@ -51,9 +53,9 @@ impl<'a> RobotCheck<'a> {
             .get(USER_AGENT)
             .map_or(&[][..], |agent| agent.as_bytes());
         let agent = agent.get(..MAX_AGENT_LENGTH).unwrap_or(agent);
-        let address = robots.proxies.client(headers, peer);
-        if robots.bans.is_some() {
-            robots.proxies.warn_of_unlisted(headers, peer);
+        let Client { address, role } = robots.proxies.client(headers, peer);
+        if robots.bans.is_some() && role == Role::UnlistedProxy {
+            robots.proxies.warn_of_unlisted(peer);
         }
         let class = robots.classifier.classify(agent);
         Self {
@@ -62,6 +64,7 @@ impl<'a> RobotCheck<'a> {
             headers,
             agent,
             address,
+            role,
             class,
             verdict: robots.rules.current().judge(agent, class, address),
             blanket_refusal: None,
@@ -151,12 +154,9 @@ impl<'a> RobotCheck<'a> {
     }
 
     fn find_blanket_refusal(&self) -> Option<Refusal> {
-        let mut ban = self.robots.bans.iter().zip(self.address);
         match self.verdict {
             Some(verdict) if !verdict.allows => Some(Refusal::RobotDisallowed(verdict.line)),
-            _ if ban.any(|(bans, address)| bans.holds(address) && self.may_be_banned(address)) => {
-                Some(Refusal::RobotBanned)
-            }
+            _ if self.is_banned() => Some(Refusal::RobotBanned),
             None if self.class == AgentClass::Robot
                 && self.robots.restrictions.cover_everything() =>
             {
@@ -166,27 +166,36 @@ impl<'a> RobotCheck<'a> {
         }
     }
 
+    /// A ban refuses no person for whom its address forwards. A robot cannot lift it by saying that it does.
+    fn is_banned(&self) -> bool {
+        let (Some(bans), Some(address)) = (&self.robots.bans, self.address) else {
+            return false;
+        };
+        let is_meant = self.role == Role::Itself || self.is_robot();
+        is_meant && bans.holds(address) && self.may_be_banned(address)
+    }
+
     fn ban(&self, address: IpAddr) {
+        if self.role == Role::UnlistedProxy {
+            return;
+        }
         let is_new = |bans: &&Arc<Bans>| self.may_be_banned(address) && !bans.holds(address);
         let Some(bans) = self.robots.bans.as_ref().filter(is_new) else {
             return;
         };
-        match guard::is_public(address) {
-            true => info!(%address, "Banned an address that fetched its trap"),
-            false => {
-                warn!(%address, "Banned a private address that fetched its trap: if it is a load balancer, list it in --trusted-proxy")
-            }
-        }
+        info!(%address, "Banned an address that fetched its trap");
         let until = bans.begin(address);
         if let Some(ledger) = &self.robots.ledger {
             ledger.note_ban(address, until);
         }
     }
 
-    /// Whether an address is neither a load balancer's nor allowed by a rule. An allowed agent does
-    /// not count, since a banned robot would borrow its name.
+    /// Whether an address is neither a load balancer's, as a private one may well be, nor allowed by a
+    /// rule. An allowed agent does not count, since a banned robot would borrow its name.
     fn may_be_banned(&self, address: IpAddr) -> bool {
-        !self.robots.proxies.include(address) && !self.robots.rules.current().allow_address(address)
+        !guard::is_private(address)
+            && !self.robots.proxies.include(address)
+            && !self.robots.rules.current().allow_address(address)
     }
 
     fn is_allowed(&self) -> bool {

@@ -130,13 +130,6 @@ impl Classifier {
     }
 }
 
-/// Whether an agent of this class is known as a person's app, be that one with a browser inside.
-pub(super) fn is_persons_app(agent: &[u8], class: AgentClass) -> bool {
-    let says = |token: &&str| memchr::memmem::find(agent, token.as_bytes()).is_some();
-    class == AgentClass::App
-        || class == AgentClass::Browser && ["Electron/", "FBAN/", "FB_IAB/"].iter().any(says)
-}
-
 /// Whether the agent is an Android web view's. An app lends that name to image loaders that run no
 /// script.
 fn is_an_android_app(agent: &[u8]) -> bool {

@@ -50,10 +50,13 @@ impl Robots {
         metrics: Option<&Metrics>,
     ) -> Result<Option<Self>, BoxError> {
         if settings.restricted.is_empty() {
-            if settings.exceptions_file.is_some() || settings.challenge_delay.is_some() {
-                warn!(
-                    "--robot-exception and --robot-challenge do nothing without --robot-restrict"
+            if settings.challenge_delay.is_some() {
+                return Err(
+                    "--robot-challenge guards only what --robot-restrict names, such as '*'".into(),
                 );
+            }
+            if settings.exceptions_file.is_some() {
+                warn!("--robot-exception does nothing without --robot-restrict");
             } else if settings.rules_file.is_none()
                 && settings.ban_duration.is_none()
                 && settings.ledger_file.is_none()

@@ -1,53 +1,93 @@
 //! What the two files of the defence share: comments, patterns, limits and errors.
 
+use std::fmt::Display;
 use std::path::Path;
 
 use regex::bytes::{Regex, RegexBuilder};
 use tracing::warn;
 
-use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line, Rereadable};
+use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line, Lines, ReadError, Rereadable};
 use crate::util::is_invisible;
 
 /// The limit on rules in one file. Each may be tried on every request.
-const MAX_RULES: usize = 10_000;
+pub(super) const MAX_RULES: usize = 10_000;
 const MAX_COMPILED_PATTERN_SIZE: usize = 1 << 20;
 
-/// Each line's meaning, or else all that is wrong with the file.
-pub(super) fn read<T>(
-    path: &Path,
-    parse: impl for<'a> Fn(Line<'a>) -> Result<T, Diagnostic<'a>>,
-) -> Result<Vec<T>, Diagnostics> {
-    let name = path.to_string_lossy();
-    let (mut meanings, mut errors, mut count) = (Vec::new(), Diagnostics::default(), 0);
-    let visit = |line: Line| {
-        let text = without_comment(line.text);
-        count += usize::from(!text.is_empty());
-        if !text.is_empty() && count <= MAX_RULES {
+/// One of the two files, open.
+pub(super) struct RobotFile {
+    name: String,
+    content: Rereadable<'static>,
+}
+
+impl RobotFile {
+    pub(super) fn open(path: &Path) -> Result<Self, Diagnostics> {
+        let name = path.to_string_lossy().into_owned();
+        let content = Rereadable::open(path).map_err(|error| about_file(&name, error))?;
+        Ok(Self { name, content })
+    }
+
+    /// Reads the file from its start.
+    pub(super) fn scan<T>(
+        &mut self,
+        read: impl FnOnce(Lines) -> Result<T, ReadError>,
+    ) -> Result<T, Diagnostics> {
+        let outcome = self.content.lines().and_then(read);
+        outcome.map_err(|error| self.error(error))
+    }
+
+    /// The meaning of each line that `is_rule`, or else all that is wrong with them.
+    pub(super) fn rules<T>(
+        &mut self,
+        is_rule: impl Fn(&str) -> bool,
+        parse: impl for<'a> Fn(Line<'a>) -> Result<T, Diagnostic<'a>>,
+    ) -> Result<Vec<T>, Diagnostics> {
+        let name = self.name.clone();
+        let mut meanings = Vec::new();
+        let mut errors = Diagnostics::default();
+        let mut is_empty = true;
+        let visit = |line: Line| {
+            let text = without_comment(line.text);
+            is_empty &= text.is_empty();
+            if text.is_empty() || !is_rule(text) || meanings.len() > MAX_RULES {
+                return;
+            }
             match check_characters(text).and_then(|()| parse(Line { text, ..line })) {
                 Ok(meaning) => meanings.push(meaning),
                 Err(diagnostic) => {
                     errors.push(|| FileDiagnostic::about_line(&name, line, &diagnostic))
                 }
             }
+        };
+        self.scan(|lines| lines.for_each(visit))?;
+        if errors.len() > 0 {
+            return Err(errors);
         }
-    };
-    if let Err(error) = Rereadable::open(path).and_then(|mut file| file.lines()?.for_each(visit)) {
-        errors.push(|| FileDiagnostic::about_file(&name, error));
+        self.check_count(meanings.len())?;
+        if is_empty {
+            warn!(
+                "{}",
+                FileDiagnostic::about_file(&name, "the file holds no rules")
+            );
+        }
+        Ok(meanings)
     }
-    if count == 0 && errors.len() == 0 {
-        warn!(
-            "{}",
-            FileDiagnostic::about_file(&name, "the file holds no rules")
-        );
-    } else if count > MAX_RULES {
-        errors.push(|| {
-            FileDiagnostic::about_file(&name, format!("there are more than {MAX_RULES} rules"))
-        });
+
+    pub(super) fn check_count(&self, count: usize) -> Result<(), Diagnostics> {
+        if count > MAX_RULES {
+            return Err(self.error(format!("there are more than {MAX_RULES} rules")));
+        }
+        Ok(())
     }
-    match errors.len() {
-        0 => Ok(meanings),
-        _ => Err(errors),
+
+    pub(super) fn error(&self, problem: impl Display) -> Diagnostics {
+        about_file(&self.name, problem)
     }
+}
+
+fn about_file(name: &str, problem: impl Display) -> Diagnostics {
+    let mut report = Diagnostics::default();
+    report.push(|| FileDiagnostic::about_file(name, problem));
+    report
 }
 
 /// Compiles a pattern. Matching takes time in proportion to the text, whatever the pattern.

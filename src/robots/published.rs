@@ -1,13 +1,28 @@
-//! A robots.txt (RFC 9309) as a source of rules, which is how lists of crawlers are published.
+//! A robots.txt as a source of rules, which is how lists of crawlers are published.
+//!
+//! It is read as RFC 9309 and Google's parser read one: the usual misspellings and a missing colon are
+//! understood, and any other line is passed over.
 
-use crate::files::{Diagnostic, Keywords};
+use std::collections::{HashMap, HashSet};
+use std::mem;
 
-/// The keys that matter. Any other, such as `Sitemap`, is ignored.
-const KEYS: Keywords<Key> = Keywords(&[
-    ("User-agent", Key::Agent),
-    ("Allow", Key::Allow),
-    ("Disallow", Key::Disallow),
-]);
+use crate::files::{Line, Lines, ReadError};
+
+/// The starts of the keys that matter, in lower case.
+const KEYS: [(&str, Key); 10] = [
+    ("user-agent", Key::Agent),
+    ("useragent", Key::Agent),
+    ("user agent", Key::Agent),
+    ("allow", Key::Allow),
+    ("disallow", Key::Disallow),
+    ("dissallow", Key::Disallow),
+    ("dissalow", Key::Disallow),
+    ("disalow", Key::Disallow),
+    ("diasllow", Key::Disallow),
+    ("disallaw", Key::Disallow),
+];
+/// The name of the group for every robot that has none of its own.
+pub(super) const ANY_AGENT: &str = "*";
 
 /// The key of a line.
 #[derive(Clone, Copy, PartialEq)]
@@ -17,101 +32,135 @@ enum Key {
     Disallow,
 }
 
-/// What a line of a robots.txt says.
-pub(super) enum Directive {
-    Agent(String),
-    /// An `Allow` or a `Disallow`, and whether it is about every path.
-    Rule {
-        allows: bool,
-        is_for_all: bool,
-    },
-    Other,
+/// What all groups for one agent say.
+pub(super) struct Agent {
+    pub(super) name: String,
+    /// The first line that names it.
+    pub(super) line: u32,
+    rules: Rules,
 }
 
-/// The agents that the groups of a file keep out, gathered line by line.
+/// The length of the longest pattern of each kind that matches every path. The longer one decides.
+#[derive(Clone, Copy, Default)]
+struct Rules {
+    allow: usize,
+    disallow: usize,
+}
+
+/// The groups of a file, gathered line by line.
 #[derive(Default)]
-pub(super) struct Groups {
-    /// Each name, and its line.
-    disallowed: Vec<(String, u32)>,
-    current: Group,
+struct Groups {
+    /// By their names in lower case.
+    agents: HashMap<String, Agent>,
+    /// The names of the latest group.
+    names: HashSet<String>,
+    /// Its rules, once it has any.
+    rules: Option<Rules>,
+    has_agent_line: bool,
 }
 
-/// Some `User-agent` lines, and the rules after them.
-#[derive(Default)]
-struct Group {
-    agents: Vec<(String, u32)>,
-    has_rules: bool,
-    /// Whether nothing has followed its last agent.
-    is_open: bool,
-    allows_all: bool,
-    disallows_all: bool,
-}
-
-impl Directive {
-    /// `None` if a line is not `Key: value`.
-    pub(super) fn parse(text: &str) -> Option<Result<Self, Diagnostic<'_>>> {
-        let (key, value) = text.split_once(':')?;
-        let (key, value) = (key.trim_end(), value.split('#').next()?.trim());
-        if key.is_empty() || !key.chars().all(|c| c.is_ascii_alphabetic() || c == '-') {
-            return None;
-        }
-        let is_for_all = matches!(value, "/" | "/*" | "*");
-        Some(match KEYS.parse(key) {
-            Ok(Key::Agent) if value.is_empty() => Err(Diagnostic::new(
-                text,
-                "the agent is missing",
-                "write it as in `User-agent: GPTBot`",
-            )),
-            Ok(Key::Agent) => Ok(Self::Agent(value.into())),
-            Ok(_) if value.contains(char::is_whitespace) && !value.starts_with(['/', '*']) => {
-                Err(Diagnostic::new(
-                    value,
-                    "in a robots.txt, this is a path",
-                    "a rule of camod's own has no colon, as in `disallow agent TEXT`",
-                ))
-            }
-            Ok(key) => Ok(Self::Rule {
-                allows: key == Key::Allow,
-                is_for_all,
-            }),
-            Err(mistyped) if KEYS.nearest(key).is_some() => Err(mistyped),
-            Err(_) => Ok(Self::Other),
-        })
+impl Agent {
+    pub(super) fn is_kept_out(&self) -> bool {
+        self.rules.disallow > self.rules.allow
     }
+}
+
+/// The agents that a file names, or `None` if it is no robots.txt. It stops keeping them beyond `max`.
+pub(super) fn agents(lines: Lines, max: usize) -> Result<Option<Vec<Agent>>, ReadError> {
+    let mut groups = Groups::default();
+    lines.for_each(|line| {
+        if groups.agents.len() <= max {
+            groups.add(line);
+        }
+    })?;
+    groups.close();
+    Ok(groups
+        .has_agent_line
+        .then(|| groups.agents.into_values().collect()))
 }
 
 impl Groups {
-    pub(super) fn add(&mut self, directive: Directive, line: u32) {
-        self.current.is_open = false;
-        match directive {
-            Directive::Agent(name) => {
-                if self.current.has_rules {
-                    self.close_group();
-                }
-                self.current.agents.push((name, line));
-                self.current.is_open = true;
+    fn add(&mut self, line: Line) {
+        let Some((key, value)) = parse(line.text) else {
+            return;
+        };
+        if key == Key::Agent {
+            self.has_agent_line = true;
+            self.close();
+            for name in names_in(&value.to_ascii_lowercase()) {
+                self.agents.entry(name.clone()).or_insert(Agent {
+                    name: name.clone(),
+                    line: line.number,
+                    rules: Rules::default(),
+                });
+                self.names.insert(name);
             }
-            Directive::Rule { allows, is_for_all } => {
-                self.current.has_rules = true;
-                self.current.allows_all |= is_for_all && allows;
-                self.current.disallows_all |= is_for_all && !allows;
-            }
-            Directive::Other => {}
+            return;
+        }
+        let rules = self.rules.get_or_insert_default();
+        if matches_every_path(value) {
+            let longest = match key {
+                Key::Allow => &mut rules.allow,
+                _ => &mut rules.disallow,
+            };
+            *longest = value.len().max(*longest);
         }
     }
 
-    /// The names that are kept out, each with its line. `None` if the file ends in an agent, as when
-    /// it is cut short.
-    pub(super) fn finish(mut self) -> Option<Vec<(String, u32)>> {
-        let is_whole = !self.current.is_open;
-        self.close_group();
-        is_whole.then_some(self.disallowed)
-    }
-
-    fn close_group(&mut self) {
-        let group = std::mem::take(&mut self.current);
-        if group.disallows_all && !group.allows_all {
-            self.disallowed.extend(group.agents);
+    /// Ends the latest group, if it has rules.
+    fn close(&mut self) {
+        let Some(rules) = self.rules.take() else {
+            return;
+        };
+        for name in mem::take(&mut self.names) {
+            if let Some(agent) = self.agents.get_mut(&name) {
+                agent.rules.allow = agent.rules.allow.max(rules.allow);
+                agent.rules.disallow = agent.rules.disallow.max(rules.disallow);
+            }
         }
     }
+}
+
+fn parse(line: &str) -> Option<(Key, &str)> {
+    let line = line.split('#').next()?.trim_end();
+    let (key, value) = match line.split_once(':') {
+        Some(parts) => parts,
+        None if line.split_whitespace().count() == 2 => line.split_once(char::is_whitespace)?,
+        None => return None,
+    };
+    let key = key.to_ascii_lowercase();
+    let (_, key) = KEYS.iter().find(|(start, _)| key.starts_with(start))?;
+    Some((*key, value.trim()))
+}
+
+fn matches_every_path(pattern: &str) -> bool {
+    let open_ended = pattern.strip_suffix("*$").unwrap_or(pattern);
+    let rest = open_ended.strip_prefix('/').unwrap_or(open_ended);
+    !pattern.is_empty() && rest.bytes().all(|byte| byte == b'*')
+}
+
+/// The texts to look for in a `User-Agent`, for the value of a `User-agent` line.
+fn names_in(value: &str) -> Vec<String> {
+    if value.split_whitespace().next() == Some(ANY_AGENT) {
+        return vec![ANY_AGENT.into()];
+    }
+    // Only the whole of such an agent tells it from all others that start so.
+    if value.starts_with("mozilla/") && value.contains('(') {
+        return vec![value.into()];
+    }
+    let is_in_name = |c: char| c.is_alphanumeric() || matches!(c, '-' | '_' | '.' | ' ');
+    let before_remarks = value.split('(').next().unwrap_or(value);
+    let mut names = Vec::new();
+    for item in before_remarks.split(',') {
+        let name = item.trim_start().split(|c| !is_in_name(c)).next();
+        let name = name.unwrap_or_default().trim_end_matches([' ', '.']);
+        // Google takes only the first word. That may be a common one, so it must stand as a product.
+        if let Some((product, _)) = name.split_once(' ') {
+            names.push(format!("{product}/"));
+        }
+        if !name.is_empty() {
+            names.push(name.into());
+        }
+    }
+    names
 }

@@ -8,7 +8,7 @@ use http::HeaderValue;
 use percent_encoding::percent_decode_str;
 use regex::bytes::Regex;
 
-use super::file;
+use super::file::{self, RobotFile};
 use crate::files::{Diagnostics, Reloadable};
 use crate::rules::TargetGlob;
 use crate::target::Target;
@@ -46,7 +46,8 @@ pub(crate) struct Exceptions(Vec<Regex>);
 
 impl Exceptions {
     pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
-        file::read(path, |line| file::regex(line.text, false)).map(Self)
+        let patterns = RobotFile::open(path)?.rules(|_| true, |line| file::regex(line.text, false));
+        patterns.map(Self)
     }
 
     pub(crate) fn count(&self) -> usize {

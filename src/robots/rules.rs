@@ -1,18 +1,16 @@
 //! `--robot-rules`: who is let in and who is kept out. The first match wins.
 
-use std::fmt::Display;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::path::Path;
 
 use aho_corasick::AhoCorasick;
 use regex::bytes::Regex;
-use tracing::warn;
 
-use super::classifier::{AgentClass, is_persons_app};
-use super::file;
-use super::published::{Directive, Groups};
-use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line};
+use super::classifier::AgentClass;
+use super::file::{self, MAX_RULES, RobotFile};
+use super::published::{self, ANY_AGENT};
+use crate::files::{Diagnostic, Diagnostics, Keywords, Line};
 use crate::net::{BadNetwork, Network};
 
 /// The first word of a rule, and whether it allows.
@@ -20,9 +18,9 @@ const VERBS: Keywords<bool> = Keywords(&[("allow", true), ("disallow", false)]);
 /// The help for a rule that is malformed.
 const SHAPES: &str =
     "write `agent TEXT`, `agent /REGEX/`, `agent *` or `address CIDR` after the first word";
-/// The warning for a robots.txt that disallows everything to everyone.
-const ANY_AGENT_IS_IGNORED: &str =
-    "`User-agent: *` is ignored; to keep every robot out, add `disallow agent *`";
+/// The error for a robots.txt that has no effect.
+const KEEPS_NOBODY_OUT: &str =
+    "no group has `Disallow: /`; to keep every robot out, write `disallow agent *`";
 
 /// What a robot rule says, and the line that it is on.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,17 +32,18 @@ pub(crate) struct RobotVerdict {
 /// Which clients a robot rule is about.
 enum RobotMatcher {
     Text(String),
-    /// A name from a robots.txt, which matches as whole words.
-    Name(String),
     Pattern(Regex),
     AnyRobot,
     Address(Network),
 }
 
-/// What a line of the file says.
-enum RobotLine {
-    Rule(RobotMatcher, RobotVerdict),
-    Published(Directive, u32),
+/// What follows if a text is found in an agent.
+#[derive(Clone, Copy)]
+enum TextMeaning {
+    /// A rule of our own.
+    Rule(RobotVerdict),
+    /// A name from a robots.txt. One that it does not keep out is only spared the group for `*`.
+    Name(Option<RobotVerdict>),
 }
 
 /// The rules of `--robot-rules`.
@@ -52,68 +51,84 @@ enum RobotLine {
 pub(crate) struct RobotRules {
     /// The plain texts of all rules, which are sought in one pass since lists of names are long.
     texts: Option<AhoCorasick>,
-    /// The verdict of each text, and whether it must stand as whole words.
-    text_verdicts: Vec<(RobotVerdict, bool)>,
+    text_meanings: Vec<TextMeaning>,
     others: Vec<(RobotMatcher, RobotVerdict)>,
+    /// What a robots.txt says of the robots that nothing else is about.
+    for_the_rest: Option<RobotVerdict>,
 }
 
 impl RobotRules {
     pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
-        let (mut rules, mut texts) = (Self::default(), Vec::new());
-        let fail = |problem: &dyn Display| {
-            let mut report = Diagnostics::default();
-            report.push(|| FileDiagnostic::about_file(&path.to_string_lossy(), problem));
-            report
-        };
-        for (matcher, verdict) in
-            in_order(file::read(path, parse_line)?).map_err(|problem| fail(&problem))?
-        {
-            let is_name = matches!(matcher, RobotMatcher::Name(_));
-            match matcher {
-                RobotMatcher::Name(name) if name == "*" => {
-                    warn!(
-                        "{}",
-                        FileDiagnostic::about_file(&path.to_string_lossy(), ANY_AGENT_IS_IGNORED)
-                    );
-                }
-                RobotMatcher::Text(text) | RobotMatcher::Name(text) => {
-                    texts.push(text);
-                    rules.text_verdicts.push((verdict, is_name));
-                }
-                other => rules.others.push((other, verdict)),
+        let mut file = RobotFile::open(path)?;
+        let agents = file.scan(|lines| published::agents(lines, MAX_RULES))?;
+        let is_robots_txt = agents.is_some();
+        let own = file.rules(|line| !is_robots_txt || is_own_rule(line), parse)?;
+        let agents = agents.unwrap_or_default();
+        file.check_count(own.len() + agents.len())?;
+
+        let mut rules = Self::default();
+        let mut texts = Vec::new();
+        for (matcher, verdict) in own {
+            if let RobotMatcher::Text(text) = matcher {
+                texts.push(text);
+                rules.text_meanings.push(TextMeaning::Rule(verdict));
+            } else {
+                rules.others.push((matcher, verdict));
             }
         }
-        let search = || {
-            AhoCorasick::builder()
+        for agent in agents {
+            let verdict = agent.is_kept_out().then_some(RobotVerdict {
+                line: agent.line,
+                allows: false,
+            });
+            if agent.name == ANY_AGENT {
+                rules.for_the_rest = verdict;
+            } else {
+                texts.push(agent.name);
+                rules.text_meanings.push(TextMeaning::Name(verdict));
+            }
+        }
+        if is_robots_txt && rules.count() == 0 {
+            return Err(file.error(KEEPS_NOBODY_OUT));
+        }
+        if !texts.is_empty() {
+            let search = AhoCorasick::builder()
                 .ascii_case_insensitive(true)
-                .build(&texts)
-        };
-        rules.texts = (!texts.is_empty())
-            .then(search)
-            .transpose()
-            .map_err(|error| fail(&error))?;
+                .build(&texts);
+            rules.texts = Some(search.map_err(|error| file.error(error))?);
+        }
         Ok(rules)
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.text_verdicts.len() + self.others.len()
+        let texts = self.text_meanings.iter();
+        let deciding = texts.filter(|meaning| !matches!(meaning, TextMeaning::Name(None)));
+        deciding.count() + self.others.len() + usize::from(self.for_the_rest.is_some())
     }
 
+    /// A robots.txt speaks to robots alone, so none of its names refuses a person, whatever that
+    /// person's browser says.
     pub(crate) fn judge(
         &self,
         agent: &[u8],
         class: AgentClass,
         address: Option<IpAddr>,
     ) -> Option<RobotVerdict> {
+        let is_robot = class == AgentClass::Robot;
+        let mut has_own_group = false;
         let found = self
             .texts
             .iter()
             .flat_map(|texts| texts.find_overlapping_iter(agent));
         let verdicts = found.filter_map(|found| {
-            let (verdict, is_name) = self.text_verdicts.get(found.pattern().as_usize())?;
-            // Lists name editors such as `Code` for their agents, which people use too.
-            let is_named = || stands_alone(agent, found.range()) && !is_persons_app(agent, class);
-            (!is_name || is_named()).then_some(verdict)
+            match *self.text_meanings.get(found.pattern().as_usize())? {
+                TextMeaning::Rule(verdict) => Some(verdict),
+                TextMeaning::Name(verdict) if is_robot && is_its_name(agent, found.range()) => {
+                    has_own_group = true;
+                    verdict
+                }
+                TextMeaning::Name(_) => None,
+            }
         });
         let by_text = verdicts.min_by_key(|verdict| verdict.line);
         let mut earlier = self
@@ -121,14 +136,18 @@ impl RobotRules {
             .iter()
             .take_while(|(_, verdict)| by_text.is_none_or(|text| verdict.line < text.line));
         let by_other = earlier.find(|(matcher, _)| match matcher {
-            RobotMatcher::Text(_) | RobotMatcher::Name(_) => false,
+            RobotMatcher::Text(_) => false,
             RobotMatcher::Pattern(pattern) => pattern.is_match(agent),
-            RobotMatcher::AnyRobot => class == AgentClass::Robot,
+            RobotMatcher::AnyRobot => is_robot,
             RobotMatcher::Address(network) => {
                 address.is_some_and(|address| network.contains(address))
             }
         });
-        by_other.map(|(_, verdict)| verdict).or(by_text).copied()
+        let verdict = by_other.map(|&(_, verdict)| verdict).or(by_text);
+        if verdict.is_none() && is_robot && !has_own_group {
+            return self.for_the_rest;
+        }
+        verdict
     }
 
     /// Whether the first rule about this address allows it.
@@ -139,8 +158,12 @@ impl RobotRules {
     }
 }
 
-/// Whether a part of an agent neither starts nor ends within a word.
-fn stands_alone(agent: &[u8], part: Range<usize>) -> bool {
+/// Whether a part of an agent is whole words, other than the `Mozilla` that nearly all start with.
+fn is_its_name(agent: &[u8], part: Range<usize>) -> bool {
+    let text = agent.get(part.clone()).unwrap_or_default();
+    if text.eq_ignore_ascii_case(b"mozilla") || text.eq_ignore_ascii_case(b"mozilla/") {
+        return false;
+    }
     let is_in_word = |index: usize| {
         agent
             .get(index)
@@ -151,44 +174,13 @@ fn stands_alone(agent: &[u8], part: Range<usize>) -> bool {
     !splits_a_word(part.start) && !splits_a_word(part.end)
 }
 
-/// The rules of a file's lines, with one for each agent that a group of a robots.txt keeps out.
-fn in_order(lines: Vec<RobotLine>) -> Result<Vec<(RobotMatcher, RobotVerdict)>, &'static str> {
-    let (mut rules, mut groups, has_lines) = (Vec::new(), Groups::default(), !lines.is_empty());
-    for line in lines {
-        match line {
-            RobotLine::Rule(matcher, verdict) => rules.push((matcher, verdict)),
-            RobotLine::Published(directive, number) => groups.add(directive, number),
-        }
-    }
-    let names = groups
-        .finish()
-        .ok_or("nothing follows the last `User-agent`, so the file may be cut short")?;
-    rules.extend(names.into_iter().map(|(name, line)| {
-        (
-            RobotMatcher::Name(name),
-            RobotVerdict {
-                line,
-                allows: false,
-            },
-        )
-    }));
-    rules.sort_by_key(|(_, verdict)| verdict.line);
-    match rules
-        .iter()
-        .all(|(matcher, _)| matches!(matcher, RobotMatcher::Name(name) if name == "*"))
-    {
-        true if has_lines => Err(
-            "no group has `Disallow: /` for a named agent; to keep every robot out, write `disallow agent *`",
-        ),
-        _ => Ok(rules),
-    }
-}
-
-fn parse_line(line: Line<'_>) -> Result<RobotLine, Diagnostic<'_>> {
-    match Directive::parse(line.text) {
-        Some(directive) => Ok(RobotLine::Published(directive?, line.number)),
-        None => parse(line).map(|(matcher, verdict)| RobotLine::Rule(matcher, verdict)),
-    }
+/// Whether a line among those of a robots.txt is meant as a rule of our own.
+fn is_own_rule(line: &str) -> bool {
+    let (verb, rest) = first_word(line);
+    let (kind, value) = first_word(rest);
+    let has_kind = kind.eq_ignore_ascii_case("agent") || kind.eq_ignore_ascii_case("address");
+    let has_verb = VERBS.nearest(verb).is_some() || !verb.contains(':');
+    has_kind && has_verb && !value.is_empty() && !verb.eq_ignore_ascii_case("user")
 }
 
 fn parse(Line { number, text }: Line<'_>) -> Result<(RobotMatcher, RobotVerdict), Diagnostic<'_>> {
@@ -304,6 +296,11 @@ mod tests {
         }
     }
 
+    fn line_for(rules: &RobotRules, robot: &str) -> Option<u32> {
+        let verdict = rules.judge(robot.as_bytes(), AgentClass::Robot, None);
+        verdict.map(|verdict| verdict.line)
+    }
+
     #[test]
     fn a_robots_txt_keeps_out_the_agents_that_it_disallows_as_whole_words() {
         let rules = read(
@@ -314,7 +311,8 @@ mod tests {
              Disallow: /\n\
              User-agent: Picky\nDisallow: /private\n\
              User-agent: Torn\nDisallow: /\nAllow: /\n\
-             User-agent: *\nUser-agent: old/2.0\nDisallow: /*\n\
+             User-agent: old/2.0\nDisallow: /*\nAllow: /\n\
+             User-agent: Twice\nDisallow: /\nUser-agent: twice\nAllow: /\n\
              Sitemap: https://a.test/map.xml\nUser-agent: Slow\nCrawl-delay: 5\n",
         )
         .unwrap();
@@ -323,20 +321,72 @@ mod tests {
             ("Mozilla/5.0 (compatible; hungrybot/1.0)", Some(2)),
             ("NotHungryBot, HungryBot-Image", Some(2)),
             ("Greedy Agent", Some(3)),
-            ("Old/2.0 (x)", Some(12)),
-            ("NotHungryBot HungryBottle Greedy Agents old/2.01", None),
-            ("Picky Torn *", None),
+            ("Greedy/2", Some(3)),
+            ("Old/3.0 (x)", Some(11)),
+            ("NotHungryBot HungryBottle Greedy Agents older/2.0", None),
+            ("Picky Torn Twice Slow *", None),
         ] {
-            let verdict = rules.judge(agent.as_bytes(), AgentClass::Robot, None);
-            assert_eq!(verdict.map(|verdict| verdict.line), line, "{agent}");
+            assert_eq!(line_for(&rules, agent), line, "{agent}");
         }
         for (content, cause) in [
-            ("User-agent: a\nDisallow: /\nUser-agent: b", "cut short"),
-            ("User-agent: *\nDisallow: /", "write `disallow agent *`"),
             ("User-agent: a\nDisallow: /private", "no group has"),
+            ("User-agent: a\nDisallow: /\nalow agent b", "did you mean"),
+            ("User-agent: a\nDisallow: /\nblock agent b", "starts with"),
+            ("User-agent: a\nDisallow: /\nallow: agent b", "did you mean"),
         ] {
             assert!(read(content).err().unwrap().contains(cause), "{content}");
         }
+    }
+
+    #[test]
+    fn a_robots_txt_is_read_as_sites_really_write_it() {
+        for content in [
+            &b"User-agent: MJ12bot*\nDisallow: /"[..],
+            b"User-agent: MJ12bot, Other\nDisallow: /",
+            b"User-agent: Other,MJ12bot/1.0\nDisallow: /",
+            b"User-agent: MJ12bot (Majestic, UK)\nDisallow: *",
+            b"User-agent: MJ12bot\nDisallow: /\n\nUser-agent:",
+            b"User-agent: MJ12bot\nDisallow: /\nUser-agent: Last",
+            b"Useragent: MJ12bot\nDissallow: /",
+            b"User agent : MJ12bot\nDisalow: /*$",
+            b"User-Agents: MJ12bot\nDisallow /#all",
+            b"User-agent MJ12bot\nDisallowed:/",
+            b"Welcome, robots!\nDisallow: /\nUser-agent: MJ12bot\nAlow: /\n<br>\nDisallow: /",
+            b"User-agent: MJ12bot\nDisallow: /caf\xe9\nDisallow: a b\nDisallow\nDisallow: /",
+            b"User-agent: Agent Smith\nUser-agent: MJ12bot\nDisallow: /\nDisallow: address",
+        ] {
+            let text = String::from_utf8_lossy(content);
+            let rules = read(content).unwrap_or_else(|error| panic!("{text}: {error}"));
+            let agents = ["Mozilla/5.0 (compatible; MJ12bot/v1.4)", "UKBot/1 UK"];
+            let refused = agents.map(|agent| line_for(&rules, agent).is_some());
+            assert_eq!(refused, [true, false], "{text}");
+        }
+    }
+
+    #[test]
+    fn the_group_for_any_agent_covers_the_robots_that_nothing_else_is_about() {
+        let text = "User-agent: *\nDisallow: /\nUser-agent: Good\nDisallow:\nallow agent Own";
+        let rules = read(text).unwrap();
+        let lines = ["Other/1", "Good/1", "Own/1"].map(|agent| line_for(&rules, agent));
+        assert_eq!(lines, [Some(1), None, Some(5)]);
+        assert_eq!(rules.judge(b"Other/1", AgentClass::Browser, None), None);
+    }
+
+    #[test]
+    fn mozilla_is_no_robots_name() {
+        let names = [
+            "Mozilla",
+            "mozilla/5",
+            "Mozilla 4",
+            "Mozilla/4.0 (compatible; Old)",
+        ];
+        let text = names.map(|name| format!("User-agent: {name}\n")).concat() + "Disallow: /";
+        let rules = read(text).unwrap();
+        assert_eq!(
+            line_for(&rules, "Mozilla/5.0 (compatible; GoodBot/1)"),
+            None
+        );
+        assert_eq!(line_for(&rules, "Mozilla/4.0 (compatible; Old)"), Some(4));
     }
 
     #[test]
@@ -344,8 +394,8 @@ mod tests {
         let lines: [(&[u8], &str); 13] = [
             (b"dissallow agent a", "did you mean `disallow`?"),
             (b"block agent a", "starts with `allow` or `disallow`"),
-            (b"Dissallow: /", "did you mean `Disallow`?"),
-            (b"disallow: agent a", "has no colon"),
+            (b"Disallow: /", "did you mean `disallow`?"),
+            (b"disallow: agent a", "unknown keyword `disallow:`"),
             (b"allow agent", "not complete"),
             (b"allow robot a", "unknown keyword `robot`"),
             (b"allow address 192.0.2", "such as 192.0.2.0/24"),

@@ -10,6 +10,8 @@ use url::form_urlencoded::byte_serialize;
 
 use super::claim::{Algorithm, BASE64, Claim, SignedPath};
 
+const MAKE_A_KEY: &str = "make a secret one, as by `openssl rand -hex 32`";
+
 /// A secret that a site shares with its proxy.
 #[derive(Clone)]
 pub struct Key {
@@ -18,6 +20,16 @@ pub struct Key {
     /// The HMAC for tags. It has a derived key, since a site signs whatever text its users post.
     pub(super) tagger: Hmac<Sha256>,
     id: KeyId,
+    published: Option<PublishedKey>,
+}
+
+/// A key that anyone can look up.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum PublishedKey {
+    #[error("a well-known example, with which anyone can sign; {MAKE_A_KEY}")]
+    Example,
+    #[error("node camo's built-in key, with which anyone can sign; {MAKE_A_KEY}")]
+    NodeCamo,
 }
 
 /// The name of a key in logs: eight hex digits of a hash, which tell less of it than a signed URL does.
@@ -64,6 +76,16 @@ impl Verified {
     }
 }
 
+impl PublishedKey {
+    fn of(secret: &[u8]) -> Option<Self> {
+        match secret.trim_ascii() {
+            b"change-me" => Some(Self::Example),
+            b"0x24FEEDFACEDEADBEEFCAFE" => Some(Self::NodeCamo),
+            _ => None,
+        }
+    }
+}
+
 impl KeyId {
     fn of(secret: &[u8]) -> Self {
         let digest = hex::encode(Sha256::digest([b"camod key id\0", secret].concat()));
@@ -90,6 +112,7 @@ impl Key {
                 sha256,
                 tagger,
                 id: KeyId::of(secret),
+                published: PublishedKey::of(secret),
             }),
             _ => Err(EmptyKey),
         }
@@ -125,6 +148,10 @@ impl Key {
 
     pub(crate) fn id(&self) -> &str {
         self.id.as_str()
+    }
+
+    pub(super) fn check_unpublished(&self) -> Result<(), PublishedKey> {
+        self.published.map_or(Ok(()), Err)
     }
 
     /// Whether the claimed digest is this key's. `verify_slice` compares in constant time.

@@ -2,6 +2,7 @@
 
 mod claim;
 mod key;
+mod key_file;
 mod keyring;
 pub(crate) mod pasted;
 mod tag;

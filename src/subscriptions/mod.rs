@@ -2,6 +2,7 @@
 
 mod copies;
 mod download;
+mod hops;
 mod subscription;
 
 use std::path::PathBuf;

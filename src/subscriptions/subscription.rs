@@ -9,7 +9,8 @@ use tracing::{info, warn};
 use url::{Position, Url};
 
 use super::copies::CopyFile;
-use super::download::{Download, Downloader, MAX_LIST_SIZE};
+use super::download::{Download, MAX_LIST_SIZE, download};
+use super::hops::ListClient;
 use crate::files::Rereadable;
 use crate::net::{Guard, urls};
 use crate::rules::{Loader, Prefixes, RuleFile};
@@ -25,7 +26,7 @@ pub(super) struct Subscription {
     /// The URL without its credentials and its query, which is all that is ever shown.
     name: String,
     prefixes: Prefixes,
-    downloader: Downloader,
+    client: ListClient,
     /// Kept whole, since the rules are built anew when any source changes.
     copy: ArcSwapOption<Download>,
     file: Option<CopyFile>,
@@ -67,7 +68,7 @@ impl Subscription {
                 .transpose()?,
             name,
             prefixes,
-            downloader: Downloader::new(url, guard)?,
+            client: ListClient::new(url, guard)?,
             copy: ArcSwapOption::empty(),
             is_saved: false.into(),
             is_stale: false.into(),
@@ -115,9 +116,6 @@ impl Subscription {
         let (Some(file), Some(copy)) = (&self.file, self.copy.load_full()) else {
             return Ok(());
         };
-        if copy.may_be_cut {
-            return Ok(());
-        }
         // A stale copy that has gone from the folder is one that the operator has deleted.
         if self.is_saved.load(Relaxed) && (self.is_stale() || file.is_whole()) {
             return Ok(());
@@ -138,7 +136,7 @@ impl Subscription {
     fn replace_copy(&self) -> Result<bool, String> {
         let old = self.copy.load_full();
         let failure = |cause| format!("cannot download {}: {cause}", self.name);
-        let Some(mut new) = self.downloader.download(old.as_deref()).map_err(failure)? else {
+        let Some(new) = self.download(old.as_deref()).map_err(failure)? else {
             return Ok(false);
         };
         if new.body.is_empty() && !self.prefixes.is_except {
@@ -151,26 +149,23 @@ impl Subscription {
             None if self.file.is_some() => _ = self.count_entries(&new)?,
             _ => {}
         }
-        // Two downloads are hardly cut at the same byte.
-        new.may_be_cut &= is_new;
-        if new.may_be_cut {
-            // A 304 would confirm it.
-            new.conditions.clear();
-            let sequel = self
-                .file
-                .as_ref()
-                .map(|_| "; no copy is kept until a download agrees with it");
-            warn!(
-                "{} may be cut short: {MAY_BE_CUT}{}",
-                self.name,
-                sequel.unwrap_or_default()
-            );
-        }
         if is_new || old.is_some_and(|old| old.conditions != new.conditions) {
             self.is_saved.store(false, Relaxed);
         }
         self.copy.store(Some(new.into()));
         Ok(is_new)
+    }
+
+    /// A first copy that may be cut is downloaded again, since two are hardly cut at the same byte.
+    fn download(&self, old: Option<&Download>) -> Result<Option<Download>, BoxError> {
+        let first = match download(&self.client, old)? {
+            Some(first) if first.may_be_cut && old.is_none() => first,
+            other => return Ok(other),
+        };
+        match download(&self.client, None)? {
+            Some(second) if !second.may_be_cut || second.body == first.body => Ok(Some(second)),
+            _ => Err(MAY_BE_CUT.into()),
+        }
     }
 
     /// Fails unless a new copy loads, and seems whole. It is tried alone, so that it holds up no other list.

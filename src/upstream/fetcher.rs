@@ -86,6 +86,7 @@ impl Fetcher {
                 admission: Arc::clone(&admission),
                 egress,
                 resolver: Resolver::new(dns, Arc::clone(&descriptors), metrics.clone()).into(),
+                descriptors: Arc::clone(&descriptors),
             },
             tls: TlsClient::new(roots, metrics.clone())
                 .map_err(|error| format!("cannot set up TLS: {error}"))?,

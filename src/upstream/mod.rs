@@ -26,8 +26,8 @@ mod site;
 pub(crate) mod tls;
 pub(crate) mod validation;
 
-pub(crate) use dns::{NameKind, Resolved, look_up};
-pub(crate) use egress::Egress;
+pub(crate) use dns::{NameKind, look_up};
+pub(crate) use egress::{Egress, destination};
 pub(crate) use failure::{root_cause, untrusted};
 pub(crate) use fetched::{FetchRequest, Fetched, Hop, Hops};
 pub(crate) use fetcher::{Fetcher, Versions};

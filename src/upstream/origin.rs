@@ -19,7 +19,7 @@ pub(super) struct Origin {
 /// What was dialled for an origin, which the rules judge beside its URL.
 #[derive(Clone, Default)]
 pub(crate) struct Peer {
-    /// `None` if an egress proxy hides it.
+    /// Behind an egress proxy, the first that the name has here, if it has any.
     pub(crate) address: Option<IpAddr>,
     /// All that could have been dialled, if there were several.
     pub(crate) choices: Option<Arc<[IpAddr]>>,

@@ -17,7 +17,6 @@ VIDEO_SIDE = 320
 VIDEO_SECONDS = 60
 SVG = f"""<svg xmlns="http://www.w3.org/2000/svg" width="{SIDE}" height="{SIDE}">
 <rect width="{SIDE}" height="{SIDE}" fill="#00f"/>
-<script>document.documentElement.setAttribute("id", "ran")</script>
 </svg>""".encode()
 
 FONT_SVG = """<svg xmlns="http://www.w3.org/2000/svg">
@@ -74,6 +73,8 @@ class Site(ThreadingHTTPServer):
             "/cut-chunked.png": ("image/png", png),
             "/blue.svg": ("image/svg+xml", SVG),
             "/font.svg": ("image/svg+xml;utf8", svg_with_a_font()),
+            "/no-font.svg": ("image/svg+xml", FONT_SVG.format("").encode()),
+            "/revalidated.svg": ("image/svg+xml", SVG),
             "/video.webm": ("video/webm", video),
             "/mislabelled.webm": ("application/octet-stream", video),
         }
@@ -111,10 +112,12 @@ class Handler(BaseHTTPRequestHandler):
 
         self.send_response(206 if asked_range else 200)
         self.send_header("Content-Type", content_type)
-        self.send_header("Cache-Control", "max-age=3600")
         self.send_header("Accept-Ranges", "bytes")
-        if self.path == "/font.svg":
+        if self.path == "/revalidated.svg":
+            self.send_header("Cache-Control", "no-cache")
             self.send_header("ETag", '"1"')
+        else:
+            self.send_header("Cache-Control", "max-age=3600")
         if asked_range:
             self.send_header("Content-Range", f"bytes {first}-{last}/{len(whole)}")
         if "chunked" in self.path:

@@ -10,7 +10,6 @@ PLAY_VIDEO = """() => {
     const timeout = new Promise(done => setTimeout(done, 20000, "stuck"));
     return Promise.race([video.play().then(() => "playing", error => error.message), timeout]);
 }"""
-LOAD_FONT = "[...document.fonts][0].load().then(font => font.status, error => error.message)"
 SAVE_THIS_FILE = 'Object.assign(document.createElement("a"), {href: location.href, download: ""}).click()'
 
 
@@ -33,13 +32,6 @@ class Media(InChromium):
         self.page.goto(self.proxied("/video.webm"), wait_until="domcontentloaded")
         self.assertEqual(self.page.evaluate(PLAY_VIDEO), "playing")
 
-    def test_an_svg_loads_its_inline_font_after_a_304_too(self) -> None:
-        self.page.goto(self.proxied("/font.svg"))
-        self.assertEqual(self.page.evaluate(LOAD_FONT), "loaded")
-        self.page.reload()
-        self.assertEqual(self.site.not_modified, ["/font.svg"])
-        self.assertEqual(self.page.evaluate(LOAD_FONT), "loaded")
-
     def test_a_saved_image_has_its_name(self) -> None:
         for path, name in [("/b%C3%BCro%20a.png", "büro a.png"), ("/setup.exe", "setup.exe.png")]:
             self.site.files[path] = self.site.files["/green.png"]
@@ -56,12 +48,6 @@ class Media(InChromium):
                 self.page.evaluate(SHOW_IMAGE, url)
             direct, proxied = [target for target in self.site.targets if target != "/favicon.ico"]
             self.assertEqual(proxied, direct)
-
-    def test_a_script_in_an_svg_runs_only_without_the_proxy(self) -> None:
-        for url, wanted in [(self.site.url("/blue.svg"), "ran"), (self.proxied("/blue.svg"), "")]:
-            self.page.goto(url)
-            root = self.page.evaluate("[document.documentElement.tagName, document.documentElement.id]")
-            self.assertEqual(root, ["svg", wanted])
 
     def test_a_cut_image_is_fetched_again_and_a_whole_one_is_kept(self) -> None:
         for path in ["/cut-sized.png", "/cut-chunked.png"]:

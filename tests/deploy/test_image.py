@@ -1,4 +1,4 @@
-"""The Dockerfile, built by buildah on stand-ins for its two bases."""
+"""The Dockerfile, built by buildah on stand-ins for its three bases."""
 
 import json
 import os
@@ -16,13 +16,12 @@ class Image(Sealed):
         run("buildah", "commit", "--rm", container, name)
 
     def build_base(self) -> list[str]:
-        """Stands for Rust's image, with the origin as its one authority. Gives buildah's flags.
+        """Stands for Rust's image. Gives buildah's flags.
 
         It borrows this machine's tools and target folder, so cargo finds the packages' build done.
         """
         root = self.scratch / "build"
-        (root / "etc/ssl/certs").mkdir(parents=True)
-        shutil.copy(self.certificate, root / "etc/ssl/certs/ca-certificates.crt")
+        (root / "etc").mkdir(parents=True)
         for name in "bin", "lib", "lib64":
             (root / name).symlink_to(f"usr/{name}")
         (root / "tmp").mkdir()
@@ -41,19 +40,29 @@ class Image(Sealed):
         self.add_base("run", root, "PATH=/bin")
         return ["--build-arg=RUN_IMAGE=localhost/run"]
 
+    def ca_base(self) -> list[str]:
+        """Has the origin as its one authority."""
+        root = self.scratch / "ca"
+        (root / "etc/ssl/certs").mkdir(parents=True)
+        shutil.copy(self.certificate, root / "etc/ssl/certs/ca-certificates.crt")
+        self.add_base("ca", root)
+        return ["--build-arg=CA_IMAGE=localhost/ca"]
+
     def setUp(self) -> None:
         super().setUp()
         storage = self.scratch / "storage.conf"
         folders = f'graphroot = "{self.scratch}/images"\nrunroot = "{self.scratch}/state"'
         storage.write_text(f'[storage]\ndriver = "vfs"\n{folders}\n')
         os.environ |= {"CONTAINERS_STORAGE_CONF": str(storage), "BUILDAH_ISOLATION": "chroot"}
-        self.flags = [*self.build_base(), *self.run_base()]
+        self.flags = [*self.build_base(), *self.run_base(), *self.ca_base()]
         self.version = run(CAMOD, "--version").split()[1]
 
-    def test_by_itself_it_compiles_camod(self) -> None:
-        run("buildah", "build", "--tag=plain", *self.flags, ROOT)
+    def test_by_itself_it_compiles_camod_and_on_scratch_it_trusts_an_origin(self) -> None:
+        run("buildah", "build", "--tag=plain", *self.flags, "--build-arg=RUN_IMAGE=scratch", ROOT)
         container = run("buildah", "from", "--pull-never", "plain").strip()
         self.assertIn(self.version, run("buildah", "run", container, "--", "/bin/go-camo", "--version"))
+        fetch = ["/bin/camod", "fetch", f"--allow-network={ORIGIN_ADDRESS}", "https://origin.example/a.png"]
+        self.assertIn("image/png", run("buildah", "run", "--network=host", container, "--", *fetch))
 
     def test_a_release_holds_the_binary_of_the_packages_and_serves_an_image_by_host_name(self) -> None:
         # buildah would not write the real image over this one.

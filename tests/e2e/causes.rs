@@ -55,7 +55,19 @@ fn each_cause_is_told_apart() {
             "error=destination_ip_prohibited",
         ),
         (
-            "http://127.0.0.1:1/".into(),
+            "http://127.0.0.1:25/".into(),
+            "bad_port",
+            "port 25",
+            "error=http_request_denied",
+        ),
+        (
+            url(redirect("https://127.0.0.1:6667/", &[])),
+            "bad_port",
+            "port 6667",
+            "error=http_request_denied",
+        ),
+        (
+            "http://127.0.0.1:2/".into(),
             "connect",
             "refused",
             "error=connection_refused",

@@ -208,7 +208,7 @@ fn urls_need_a_ruleset_even_beside_robot_rules() {
 }
 
 #[test]
-fn rules_come_from_flags_or_else_variables() {
+fn rules_come_from_variables_and_then_flags() {
     let check = Check::new();
     check.0.write("nutch:list", "deny||a.test");
     let listed = |words| {
@@ -218,13 +218,13 @@ fn rules_come_from_flags_or_else_variables() {
     assert_eq!(listed("check"), "camo: camo, 1 rule\n");
     assert_eq!(
         listed("check --filter-ruleset nutch:list"),
-        "nutch:list: camo, 1 rule\n"
+        "camo: camo, 1 rule\nnutch:list: camo, 1 rule\n"
     );
     assert_eq!(
         listed("--filter-ruleset blocklist:list check --filter-ruleset nutch")
             .lines()
             .count(),
-        2
+        3
     );
 }
 

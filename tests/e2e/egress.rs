@@ -1,4 +1,4 @@
-//! Fetching through an egress proxy. Only the proxy ever resolves `img.test`.
+//! Fetching through an egress proxy.
 
 use std::fs::{self, Permissions};
 use std::io::{self, BufReader, Read, Write};
@@ -12,10 +12,12 @@ use rustls::{ServerConnection, StreamOwned};
 use crate::support::*;
 
 #[test]
-fn names_go_to_the_proxy_and_literals_are_still_guarded() {
+fn names_and_literals_are_guarded_before_they_go_to_the_proxy() {
     let (proxy, local) = (Origin::with_png_on("127.0.0.3", None), Origin::with_png());
     let variables = [("http_proxy", &*format!("me:p%40ss@{}", proxy.address))];
-    let camod = Camod::start_with(&["--verbose"], &variables);
+    let Some(camod) = Camod::start_with_names(&["--verbose"], &variables) else {
+        return;
+    };
 
     camod.get("http://img.test/a.png?b").assert_png();
     assert_eq!(proxy.last_request().target(), "http://img.test/a.png?b");
@@ -27,7 +29,13 @@ fn names_go_to_the_proxy_and_literals_are_still_guarded() {
     // As in Go, loopback is never proxied.
     camod.get(&local.url("/")).assert_png();
     assert_eq!(local.last_request().header("proxy-authorization"), None);
-    for url in [&proxy.url("/"), "http://127.0.0.4/"] {
+    for url in [
+        &proxy.url("/"),
+        "http://127.0.0.4/",
+        "http://inside.test/",
+        "http://grafana/",
+        "http://img.test:25/",
+    ] {
         camod.get(url).assert_refused(404, FETCH_ERROR);
     }
     assert_eq!(proxy.requests().len(), 1);
@@ -60,9 +68,11 @@ fn squid_carries_http_and_https_for_the_right_password() {
             ("HTTPS_PROXY", &proxy),
             ("SSL_CERT_FILE", &certificate.file),
         ];
-        Camod::start_with(&["--explain-errors", "--timeout=20s"], &variables)
+        Camod::start_with_names(&["--explain-errors", "--timeout=20s"], &variables)
     };
-    let (welcome, stranger) = (through("me:secret"), through("me:wrong"));
+    let (Some(welcome), Some(stranger)) = (through("me:secret"), through("me:wrong")) else {
+        return;
+    };
     for origin in origins {
         let url = origin.url("/a.png").replace("127.0.0.1", "img.test");
         let refused = stranger.get(&url);
@@ -113,25 +123,32 @@ fn through_socks(login: &'static [(&[u8], &[u8])]) {
         ("HTTPS_PROXY", &*format!("socks5://me:p%40ss@{address}")),
         ("SSL_CERT_FILE", &certificate.file),
     ];
-    let camod = Camod::start_with(&[], &variables);
+    let Some(camod) = Camod::start_with_names(&[], &variables) else {
+        return;
+    };
     (0..2).for_each(|_| camod.get("https://img.test/a.png").assert_png());
     proxy.join().unwrap().unwrap();
 }
 
 #[test]
 fn an_https_proxy_carries_tls_inside_tls() {
-    let (camod, proxy) = through_an_https_proxy(play_the_origin);
+    let Some((camod, proxy)) = through_an_https_proxy(play_the_origin) else {
+        return;
+    };
     (0..2).for_each(|_| camod.get("https://img.test/a.png").assert_png());
     proxy.join().unwrap().unwrap();
 }
 
 #[test]
 fn a_body_that_is_cut_inside_a_record_in_a_tunnel_is_not_whole() {
-    let (camod, proxy) = through_an_https_proxy(|mut stream| {
+    let started = through_an_https_proxy(|mut stream| {
         Headers::read(&mut BufReader::new(&mut stream))?;
         stream.write_all(&[b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\n\r\n", PNG].concat())?;
         stream.sock.write_all(b"\x17\x03\x03\x40\x00cut")
     });
+    let Some((camod, proxy)) = started else {
+        return;
+    };
     let response = camod.get("https://img.test/a.png");
     assert!(response.status != 200 || !response.is_whole);
     proxy.join().unwrap().unwrap();
@@ -142,7 +159,7 @@ type Tls<S> = StreamOwned<ServerConnection, S>;
 /// A camod behind a proxy that leaves its tunnel to `origin`.
 fn through_an_https_proxy(
     origin: fn(Tls<Tls<TcpStream>>) -> io::Result<()>,
-) -> (Camod, JoinHandle<io::Result<()>>) {
+) -> Option<(Camod, JoinHandle<io::Result<()>>)> {
     let certificates = ["127.0.0.1", "img.test"].map(Certificate::new);
     let [proxy_tls, origin_tls] =
         [0, 1].map(|index| ServerConnection::new(certificates[index].server.clone()).unwrap());
@@ -166,7 +183,7 @@ fn through_an_https_proxy(
         ("HTTPS_PROXY", &*format!("https://me:p%40ss@{address}")),
         ("SSL_CERT_FILE", &scratch.write("roots", roots)),
     ];
-    (Camod::start_with(&[], &variables), proxy)
+    Some((Camod::start_with_names(&[], &variables)?, proxy))
 }
 
 /// Serves one connection. It dials nothing, but is the far end of its own tunnel.

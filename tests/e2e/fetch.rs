@@ -234,26 +234,10 @@ fn it_reads_the_servers_settings_and_touches_neither_a_listener_nor_the_ledger()
 
 #[test]
 fn in_a_container_it_takes_the_flags_and_variables_of_the_main_process() {
-    let unshare = || {
-        let mut command = clean_command("unshare");
-        command.args([
-            "--map-root-user",
-            "--pid",
-            "--fork",
-            "--mount-proc",
-            "--kill-child",
-        ]);
-        command
-    };
-    if !present_or_skip(
-        "a PID namespace",
-        unshare()
-            .arg("true")
-            .status()
-            .is_ok_and(|status| status.success()),
-    ) {
+    let kinds = ["--pid", "--fork", "--mount-proc", "--kill-child"];
+    let Some(mut unshare) = in_namespaces(&kinds) else {
         return;
-    }
+    };
     let (origin, scratch) = (troubled(), Scratch::new());
     let script = r#"(until "$0" healthcheck; do sleep 0.1; done; "$0" fetch "$1"; kill 1) &
         CAMOD_KEY=$2 CAMOD_SOCKET_LISTEN=$3 exec "$0" --listen= --allow-network=127.0.0.1 --max-size=1"#;
@@ -263,7 +247,7 @@ fn in_a_container_it_takes_the_flags_and_variables_of_the_main_process() {
         KEY,
         &scratch.path("socket"),
     ];
-    let ended = outcome(unshare().args(["sh", "-c", script]).args(arguments));
+    let ended = outcome(unshare.args(["sh", "-c", script]).args(arguments));
     assert_says(ended, 0, &["signature  valid", "--max-size 3"]);
 }
 

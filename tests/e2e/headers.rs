@@ -208,16 +208,10 @@ fn the_policy_fits_the_type_unless_one_is_given() {
     let given = [&flags[..], &["-H", "Content-Security-Policy: sandbox"]].concat();
     let (camod, given) = (Camod::start(&flags), Camod::start(&given));
     for (status, label, added) in [
-        (200, "image/png", Some("")),
-        (
-            200,
-            "image/SVG+xml; charset=utf-8",
-            Some("; font-src data:"),
-        ),
-        (200, "video/webm", Some("; media-src 'self'")),
-        (206, "audio/ogg", Some("; media-src 'self'")),
-        (404, "video/webm", Some("")),
-        (304, "image/svg+xml", None),
+        (200, "image/png", ""),
+        (200, "video/webm", "; media-src 'self'"),
+        (206, "audio/ogg", "; media-src 'self'"),
+        (404, "video/webm", ""),
     ] {
         let label = format!("Content-Type: {label}");
         let url = Origin::responding(raw_response(status, &[&label], b"")).url("/");
@@ -228,11 +222,44 @@ fn the_policy_fits_the_type_unless_one_is_given() {
                 .map(String::from)
         };
         assert_eq!(
-            policy(&camod),
-            added.map(|added| format!("{POLICY}{added}")),
+            policy(&camod).unwrap(),
+            format!("{POLICY}{added}"),
             "{label}"
         );
         assert_eq!(policy(&given).unwrap(), "sandbox");
+    }
+}
+
+#[test]
+fn a_document_is_a_sandboxed_download_whatever_headers_are_given() {
+    let given = [
+        "--allow-content-video",
+        "--header=Content-Security-Policy: default-src *",
+        "--header=Content-Disposition: inline",
+    ];
+    let policy = format!("{POLICY}; font-src data:; form-action 'none'; sandbox");
+    for camod in [Camod::start(&given[..1]), Camod::start(&given)] {
+        for (status, label, name) in [
+            (200, "image/SVG+xml; charset=utf-8", Some("a.svg")),
+            (206, "image/svg+xml", Some("a.svg")),
+            (200, "image/other+xml", Some("a")),
+            (200, "video/other+xml", Some("a")),
+            // A browser would store these in place of the file's own.
+            (304, "image/svg+xml", None),
+        ] {
+            let label = format!("Content-Type: {label}");
+            let response =
+                camod.get(&Origin::responding(raw_response(status, &[&label], b"")).url("/a"));
+            let disposition = name.map(|name| format!("attachment; filename=\"{name}\""));
+            assert_eq!(
+                response.header("content-disposition"),
+                disposition.as_deref()
+            );
+            assert_eq!(
+                response.header("content-security-policy"),
+                name.map(|_| &*policy)
+            );
+        }
     }
 }
 

@@ -108,6 +108,37 @@ fn takes_its_socket_from_systemd_and_reports_its_state() {
 }
 
 #[test]
+fn a_socket_from_systemd_that_is_open_wider_than_the_flag_says_stops_the_start() {
+    // The socket is on every interface, so it is made in a network of its own.
+    let script = "import os, socket, sys
+listener = socket.create_server(('0.0.0.0', 0))
+os.dup2(listener.fileno(), 3)
+os.set_inheritable(3, True)
+os.environ |= {'LISTEN_PID': str(os.getpid()), 'LISTEN_FDS': '1'}
+os.execv(sys.argv[1], sys.argv[1:])";
+    if installed(&["python3"])
+        && let Some(mut sealed) = in_namespaces(&["--net"])
+    {
+        sealed.args(["python3", "-c", script, CAMOD]);
+        let mut camod = Camod::launch(sealed, &[]);
+        assert_eq!(camod.exit_code(), Some(1));
+        assert!(camod.log().contains("set ListenStream"));
+    }
+}
+
+#[test]
+fn an_empty_listen_variable_turns_plain_http_off() {
+    let socket = format!("--socket-listen=@{}", Scratch::new().path("camod"));
+    // If it were taken for unset, a port would open on every interface.
+    if let Some(mut sealed) = in_namespaces(&["--net"]) {
+        sealed.args([CAMOD, &socket]);
+        let camod = Camod::launch(sealed, &[("GOCAMO_LISTEN", "")]);
+        camod.logged_after("Ready");
+        assert!(!camod.log().contains("tcp:"));
+    }
+}
+
+#[test]
 fn healthcheck_reaches_each_kind_of_listener() {
     let (scratch, certificate) = (Scratch::new(), Certificate::new("public.test"));
     // An abstract name; the folder only makes it unique.

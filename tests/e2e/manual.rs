@@ -107,7 +107,7 @@ fn the_walk_through_serves_its_image() {
 fn each_signing_snippet_agrees_with_the_proxy() {
     let wanted = format!(
         "https://img.example.com{}\n",
-        sign_with("change-me", "http://example.org/büro.png")
+        sign("http://example.org/büro.png")
     );
     for (language, interpreter) in [
         ("python", "python3"),
@@ -117,7 +117,10 @@ fn each_signing_snippet_agrees_with_the_proxy() {
         if installed(&[interpreter]) {
             let snippet = &code_blocks("docs/signing.md", language)[0];
             let printed = run(
-                clean_command(interpreter).arg("-").env("LANG", "C.UTF-8"),
+                clean_command(interpreter)
+                    .arg("-")
+                    .env("LANG", "C.UTF-8")
+                    .env("CAMOD_KEY", KEY),
                 snippet.as_bytes(),
             );
             assert_eq!(printed.as_ref(), Ok(&wanted), "{language}");

@@ -51,44 +51,56 @@ fn the_access_log_has_the_path_of_a_request_with_no_target() {
 }
 
 #[test]
-fn a_key_with_white_space_at_an_end_is_used_with_a_warning() {
+fn a_key_with_white_space_at_an_end_is_accepted_with_it_and_without() {
     let origin = Origin::with_png();
-    for (key, warning) in [
-        ("s3cret\n", "ends in a newline"),
-        ("s3cret ", "ends in a space"),
-        (" s3cret", "starts with a space"),
-    ] {
+    for key in ["s3cret\n", "s3cret ", " s3cret"] {
         let camod = Camod::start_with(&[], &[("CAMOD_KEY", key)]);
-        camod
-            .request("GET", &sign_with(key, &origin.url("/")), &[])
-            .assert_png();
-        assert!(
-            camod.log().contains(warning) && !camod.log().contains("s3cret"),
-            "{}",
-            camod.log()
-        );
+        for signer in [key, "s3cret"] {
+            let path = sign_with(signer, &origin.url("/"));
+            camod.request("GET", &path, &[]).assert_png();
+        }
+        assert!(!camod.log().contains("s3cret"), "{}", camod.log());
     }
 }
 
 #[test]
-fn an_unknown_variable_gets_a_warning_unless_kubernetes_set_it() {
+fn a_key_that_anyone_knows_stops_the_start() {
+    for (key, cause) in [
+        ("change-me", "anyone can sign"),
+        ("change-me\n", "anyone can sign"),
+        ("0x24FEEDFACEDEADBEEFCAFE", "anyone can sign"),
+        ("\n", "the key is empty"),
+    ] {
+        let complaint = Camod::refusal_to_start(&["--key", key], &[]);
+        assert!(complaint.contains(cause), "{complaint}");
+    }
+    let key = camod::Key::new("change-me").unwrap();
+    let refusal = camod::ProxyService::new([key], camod::Rules::default(), &[]);
+    assert!(refusal.unwrap_err().to_string().contains("anyone can sign"));
+}
+
+#[test]
+fn an_unknown_variable_stops_the_start_unless_kubernetes_set_it_or_go_camo_would_start() {
     let slips = [
         ("CAMOD_CACHE_SIZ", "CAMOD_CACHE_SIZE"),
         ("CAMOD_max_size", "CAMOD_MAX_SIZE"),
         ("CAMOD_HMAC", "CAMOD_KEY"),
         ("CAMOD_PORT", "CAMOD_LISTEN"),
         ("CAMOD_ALLOW_VIDEO", "CAMOD_ALLOW_CONTENT_VIDEO"),
-        ("GOCAMO_KEY_FILE", "CAMOD_KEY_FILE"),
     ];
-    let log = Camod::start_with(&[], &slips.map(|(name, _)| (name, "s3cret"))).log();
+    let log = Camod::refusal_to_start(&[], &slips.map(|(name, _)| (name, "s3cret")));
     for (name, nearest) in slips {
-        let warning =
-            format!("{name} is unknown, and is ignored; the nearest known one is {nearest}\"");
+        let error = format!("{name} is unknown; the nearest known one is {nearest}\n");
         assert!(
-            log.contains(&warning) && !log.contains("s3cret"),
+            log.contains(&error) && !log.contains("s3cret"),
             "{name}: {log}"
         );
     }
+    let log = Camod::start_with(&[], &[("GOCAMO_KEY_FILE", "s3cret")]).log();
+    assert!(
+        log.contains("the nearest known one is CAMOD_KEY_FILE"),
+        "{log}"
+    );
     let from_kubernetes = [
         ("CAMOD_PORT", "tcp://192.0.2.1:80"),
         ("CAMOD_PORT_80_TCP_ADDR", "192.0.2.1"),
@@ -162,21 +174,51 @@ fn a_service_manager_is_told_on_an_abstract_socket() {
 }
 
 #[test]
+fn what_variables_and_flags_refuse_adds_up() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let [a, b, c] = ["a", "b", "c"].map(|name| scratch.write(name, format!("deny||*||/{name}")));
+    let camod = Camod::start_with(
+        &[
+            "--filter-ruleset",
+            &a,
+            "--filter-ruleset",
+            &b,
+            "--deny-network=127.0.0.9",
+            "--robot-restrict=*/e",
+        ],
+        &[
+            ("CAMOD_FILTER_RULESET", &b),
+            ("GOCAMO_FILTER_RULESET", &c),
+            ("CAMOD_DENY_NETWORK", "127.0.0.8, 127.0.0.2"),
+            ("CAMOD_ROBOT_RESTRICT", "*/d"),
+        ],
+    );
+    camod.logged_after("Loaded 3 rules");
+    let status = |path| {
+        camod
+            .get_with(&origin.url(path), &["User-Agent: curl/9"])
+            .status
+    };
+    let statuses = ["/a", "/b", "/c", "/d", "/e", "/f"].map(status);
+    assert_eq!(statuses, [404, 404, 404, 403, 403, 200]);
+    let denied = Origin::with_png_on("127.0.0.2", None);
+    camod.get(&denied.url("/")).assert_refused(404, FETCH_ERROR);
+}
+
+#[test]
+fn a_defence_that_would_be_off_stops_the_start() {
+    let complaint = Camod::refusal_to_start(&["--robot-challenge"], &[]);
+    assert!(complaint.contains("--robot-restrict"), "{complaint}");
+}
+
+#[test]
 fn a_variable_that_is_overruled_is_named_without_its_value() {
-    let scratch = Scratch::new();
-    let rules = scratch.write("rules", "deny||a.test||");
     let variables = [
         ("CAMOD_KEY", "secret"),
         ("GOCAMO_TIMEOUT", "1s"),
         ("CAMOD_MAX_SIZE", "1"),
-        ("CAMOD_FILTER_RULESET", &rules),
-        ("GOCAMO_FILTER_RULESET", &rules),
     ];
-    let log = Camod::start_with(
-        &["--timeout=2s", "--max-size=2", "--filter-ruleset", &rules],
-        &variables,
-    )
-    .log();
+    let log = Camod::start_with(&["--timeout=2s", "--max-size=2"], &variables).log();
     let warnings = log.lines().filter_map(|line| {
         line.split_once("level=\"W\" msg=\"")?
             .1
@@ -187,8 +229,6 @@ fn a_variable_that_is_overruled_is_named_without_its_value() {
         Vec::from_iter(warnings),
         [
             "GOCAMO_HMAC is overruled by CAMOD_KEY",
-            "CAMOD_FILTER_RULESET is overruled by --filter-ruleset",
-            "GOCAMO_FILTER_RULESET is overruled by --filter-ruleset",
             "GOCAMO_TIMEOUT is overruled by --timeout",
         ]
     );

@@ -184,7 +184,7 @@ fn ranges() {
 fn an_origin_that_is_absent_or_talks_nonsense() {
     let camod = Camod::start(&[]);
     camod
-        .get("http://127.0.0.1:1/")
+        .get("http://127.0.0.1:2/")
         .assert_refused(404, FETCH_ERROR);
     for nonsense in [
         &b""[..],

@@ -17,7 +17,11 @@ fn begin_download(camod: &Camod) -> (TcpStream, Gate) {
 #[test]
 fn keys_rotate_on_sighup_and_a_bad_file_changes_nothing() {
     let (scratch, origin) = (Scratch::new(), Origin::with_png());
-    let file = scratch.write("keys", "\u{feff}new\r\n\r\n  \r\nold,one ");
+    let [new, old] = ["new-0123456789abcdef", "old,0123456789abcdef"];
+    let file = scratch.write(
+        "keys",
+        format!("\u{feff}# forum\r\n{new}\r\n\r\n  \r\n{old} "),
+    );
     let camod = Camod::start(&["--key-file", &file]);
     let accepted = || {
         let accepts = |key: &&str| {
@@ -26,19 +30,27 @@ fn keys_rotate_on_sighup_and_a_bad_file_changes_nothing() {
                 .status
                 == 200
         };
-        Vec::from_iter([KEY, "new", "old,one", "  "].into_iter().filter(accepts))
+        Vec::from_iter(
+            [KEY, new, old, "  ", "# forum", "---"]
+                .into_iter()
+                .filter(accepts),
+        )
     };
-    assert_eq!(accepted(), [KEY, "new", "old,one"]);
+    assert_eq!(accepted(), [KEY, new, old]);
 
     scratch.write("keys", "\n");
     camod.signal("HUP");
     assert!(camod.logged_after("Reload failed").contains(&file));
-    assert_eq!(accepted(), [KEY, "new", "old,one"]);
+    assert_eq!(accepted(), [KEY, new, old]);
 
-    scratch.write("keys", "new\n");
+    scratch.write("keys", format!("---\n{new}\n"));
+    camod.reload("line 1 is no secret");
+    assert_eq!(accepted(), [KEY, new, old]);
+
+    scratch.write("keys", new);
     camod.signal("HUP");
     camod.logged_after("Reloaded keys");
-    assert_eq!(accepted(), [KEY, "new"]);
+    assert_eq!(accepted(), [KEY, new]);
 }
 
 #[test]
@@ -48,10 +60,22 @@ fn a_bad_key_file_stops_the_start_without_showing_a_key() {
         (scratch.path("missing"), "No such file"),
         (scratch.write("blank", " \n"), "holds no key"),
         (
-            scratch.write("binary", b"hush\nhush\xff\n"),
+            scratch.write("binary", b"hush-0123456789abcdef\nhush\xff\n"),
             "line 2 is not UTF-8",
         ),
-        (scratch.write("many", "hush\n".repeat(101)), "more than 100"),
+        (
+            scratch.write("many", "hush-0123456789abcdef\n".repeat(101)),
+            "more than 100",
+        ),
+        (scratch.write("weak", "# forum\nhush\n"), "line 2 is no key"),
+        (
+            scratch.write("named", "CAMOD_KEY=hush"),
+            "line 1 has a name",
+        ),
+        (
+            scratch.write("example", "change-me"),
+            "line 1 is a well-known example",
+        ),
     ] {
         let message = Camod::refusal_to_start(&["--key-file", &file], &[]);
         assert!(

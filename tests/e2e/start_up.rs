@@ -141,6 +141,7 @@ fn other_causes_are_named() {
         ),
         ("SSL_CERT_FILE", &bad, &[&bad, "no PEM certificate"]),
         ("SSL_CERT_DIR", &missing, &["SSL_CERT_DIR", "No such file"]),
+        ("SSL_CERT_DIR", &folder, &["no CA certificates"]),
     ] {
         let message = Camod::refusal_to_start(&[], &[(variable, value)]);
         assert!(

@@ -109,13 +109,14 @@ fn converts_standard_input_line_for_line() {
 #[test]
 fn a_key_files_first_key_signs_and_all_verify() {
     let scratch = Scratch::new();
-    let file = scratch.write("keys", "new\ntest\n");
+    let [new, old] = ["new-0123456789abcdef", "old-0123456789abcdef"];
+    let file = scratch.write("keys", format!("# since May\n{new}\n{old}\n"));
     assert_eq!(
         url_tool(&["--key-file", &file, "encode", URL]),
-        Ok(sign_with("new", URL) + "\n")
+        Ok(sign_with(new, URL) + "\n")
     );
     assert_eq!(
-        url_tool(&["decode", "--key-file", &file, BASE64]),
+        url_tool(&["decode", "--key-file", &file, &sign_with(old, URL)]),
         Ok(format!("{URL}\n"))
     );
 }

@@ -8,14 +8,12 @@ use std::mem;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use clap::ArgMatches;
-use clap::parser::ValueSource;
 use url::Url;
 
 use super::flags::{CheckFlags, Flags};
 use super::output::{CliResult, counted, list_file, note, print_warnings};
+use super::settings;
 use super::values::non_empty_path;
-use super::{settings, warnings};
 use crate::admission::Admission;
 use crate::files::Lines;
 use crate::refusal::Refusal;
@@ -41,7 +39,7 @@ struct Checker<W> {
 }
 
 /// True if every URL and every agent is accepted.
-pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> CliResult<bool> {
+pub(super) fn run(flags: &Flags, check: &CheckFlags) -> CliResult<bool> {
     // A shell expands `--filter-ruleset rules/*` into one value and some arguments.
     let is_file = |word: &Path| RuleFile::named(word).is_plausible();
     let more_files = check
@@ -52,16 +50,7 @@ pub(super) fn run(flags: &Flags, check: &CheckFlags, matches: &ArgMatches) -> Cl
     let more_files = Vec::from_iter(more_files);
     let urls = check.urls.get(more_files.len()..).unwrap_or_default();
 
-    // As everywhere, the command line overrules a variable.
-    let is_overruled = !check.filter_ruleset.is_empty()
-        && matches.value_source("filter_ruleset") == Some(ValueSource::EnvVariable);
-    let before_the_command = match is_overruled {
-        true => Vec::new(),
-        false => settings::rule_names(flags, matches)?,
-    };
-    for warning in warnings::about_overruled("filter-ruleset", false) {
-        note(format_args!("{warning}"));
-    }
+    let before_the_command = settings::rule_names(flags)?;
     let mut names = [before_the_command, check.filter_ruleset.clone(), more_files].concat();
     names.retain(|name| !name.as_os_str().is_empty());
     let robots = RobotFiles::read(&check.robot_files, &flags.robots)?;
@@ -126,7 +115,7 @@ fn describe_other_files(flags: &Flags, check: &CheckFlags) -> CliResult<Vec<Stri
     }
     // The proxy's own key file is left alone, since whoever checks rules may not be able to read it.
     if let Some(path) = non_empty_path(&check.key_file) {
-        let ids = Keyring::load(None, Some(path.clone()))?.ids();
+        let ids = Keyring::load(Vec::new(), Some(path.clone()))?.ids();
         lines.push(format!("{}: keys, with the ids {ids}", path.display()));
     }
     Ok(lines)

@@ -154,6 +154,12 @@ fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
                 }
             }
         }
+        Refusal::OwnAddress(address) => format!(
+            "If anyone who can post an image may reach this machine's other ports, pass --allow-network {address}."
+        ),
+        Refusal::BadPort(_) => {
+            "No browser would show it either. Its origin must use another port.".into()
+        }
         Refusal::TooManyRedirects => format!(
             "Unless they go in a circle, raise --max-redirects from {}.",
             origins.max_redirects

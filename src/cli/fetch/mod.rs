@@ -33,7 +33,7 @@ pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> Cl
     warnings::warn_of_settings(flags, matches);
     // The signature is verified by the operator's keys. This one only carries a target into the proxy.
     let key = Key::new("camod fetch")?;
-    let proxy = build_proxy(flags, matches, &key)?;
+    let proxy = build_proxy(flags, &key)?;
     let mut file = fetch
         .output
         .as_deref()
@@ -59,10 +59,10 @@ pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> Cl
 }
 
 /// The proxy of these flags, less the stages that depend on a client or on what a server has stored.
-fn build_proxy(flags: &Flags, matches: &ArgMatches, key: &Key) -> CliResult<Proxy> {
+fn build_proxy(flags: &Flags, key: &Key) -> CliResult<Proxy> {
     let resources = Resources::without_server(
         Keyring::fixed(vec![key.clone()]).ok_or("no key")?,
-        settings::fixed_rules(&settings::rule_names(flags, matches)?, flags, true)?,
+        settings::fixed_rules(&settings::rule_names(flags)?, flags, true)?,
     )?;
     let mut settings = proxy::Settings {
         robots: robots::Settings::default(),

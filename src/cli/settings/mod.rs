@@ -21,10 +21,16 @@ pub(super) fn log(Flags { telemetry, .. }: &Flags) -> log::Settings {
     }
 }
 
+/// A secret store often leaves a newline on `--key`, which one site signs with and another trims. So
+/// both forms are accepted.
 pub(super) fn keyring(keys: &KeyFlags) -> CliResult<Keyring> {
-    let fixed = keys
-        .key
-        .as_ref()
-        .and_then(|secret| Key::new(secret.as_encoded_bytes()).ok());
+    let given = keys.key.as_deref().unwrap_or_default().as_encoded_bytes();
+    let mut fixed = Vec::new();
+    if let Ok(key) = Key::new(given) {
+        fixed.push(key);
+    }
+    if given.trim_ascii() != given {
+        fixed.push(Key::new(given.trim_ascii())?);
+    }
     Keyring::load(fixed, non_empty_path(&keys.key_file))
 }

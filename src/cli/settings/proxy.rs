@@ -82,6 +82,9 @@ fn cache(flags: &Flags) -> CliResult<Option<cache::Settings>> {
     if size == 0 && !flags.cache.cache_min_ttl.is_zero() {
         return Err("--cache-min-ttl needs a cache: set --cache-size, such as 256MiB".into());
     }
+    if size == 0 && !flags.cache.cache_stale.is_zero() {
+        return Err("--cache-stale needs a cache: set --cache-size, such as 256MiB".into());
+    }
     let max_object = Some(flags.cache.cache_max_object).filter(|&max| max > 0);
     Ok((size > 0).then_some(cache::Settings { size, max_object }))
 }

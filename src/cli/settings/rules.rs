@@ -1,16 +1,16 @@
 //! From the values of `--filter-ruleset` to the rules in force.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use clap::ArgMatches;
-use clap::parser::ValueSource;
 use tracing::{info, warn};
 
 use super::proxy::guard;
+use crate::cli::environment;
 use crate::cli::flags::Flags;
 use crate::cli::output::{CliResult, counted, print_warnings};
 use crate::cli::values::non_empty_path;
@@ -18,19 +18,24 @@ use crate::files::Reloadable;
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::subscriptions::{self, RuleSources};
 
-/// The values of the proxy's `--filter-ruleset`. Its variable can hold several.
-pub(in crate::cli) fn rule_names(flags: &Flags, matches: &ArgMatches) -> CliResult<Vec<PathBuf>> {
-    match &flags.filter_ruleset[..] {
-        [value] if matches.value_source("filter_ruleset") == Some(ValueSource::EnvVariable) => {
-            split(value)
+/// All that the variables of `--filter-ruleset` name, and then the flag. A variable can hold several.
+pub(in crate::cli) fn rule_names(flags: &Flags) -> CliResult<Vec<PathBuf>> {
+    let mut names = Vec::new();
+    for variable in environment::variables(environment::RULES_FLAG) {
+        if let Some(value) = environment::value(&variable) {
+            names.extend(split(value.as_ref()).map_err(|cause| format!("{variable} {cause}"))?);
         }
-        values => Ok(values.to_vec()),
     }
+    names.extend_from_slice(&flags.filter_ruleset);
+    Ok(names)
 }
 
-/// What the sources of these names are opened with.
+/// What the sources of these names are opened with. One that is named twice is read once.
 pub(in crate::cli) fn rule_sources(names: &[PathBuf], flags: &Flags) -> subscriptions::Settings {
-    let names = names.iter().filter(|name| !name.as_os_str().is_empty());
+    let mut seen = HashSet::new();
+    let names = names
+        .iter()
+        .filter(|name| !name.as_os_str().is_empty() && seen.insert(name.as_os_str()));
     subscriptions::Settings {
         files: names.map(|name| RuleFile::named(name)).collect(),
         guard: guard(&flags.origins),
@@ -78,7 +83,7 @@ pub(in crate::cli) fn fixed_rules(
 
 /// The names in a variable: one on each line, or else between commas, unless the whole value is the
 /// name of a file.
-fn split(value: &Path) -> CliResult<Vec<PathBuf>> {
+fn split(value: &Path) -> Result<Vec<PathBuf>, &'static str> {
     if RuleFile::named(value).path.exists() {
         return Ok(vec![value.into()]);
     }
@@ -103,8 +108,10 @@ fn split(value: &Path) -> CliResult<Vec<PathBuf>> {
     let files = names.iter().map(|name| RuleFile::named(name));
     let mut from_first_url = files.skip_while(|file| !file.prefixes.is_download);
     match from_first_url.any(|file| !file.prefixes.is_download && !file.path.exists()) {
-        true if separator == b',' => Err("in the variable of --filter-ruleset, a comma after a URL is followed by no file that exists; write a comma in a URL as %2C".into()),
-        _ if names.is_empty() => Err("the variable of --filter-ruleset names no file".into()),
+        true if separator == b',' => Err(
+            "has a comma after a URL, and then no file that exists; write a comma in a URL as %2C",
+        ),
+        _ if names.is_empty() => Err("names no file"),
         _ => Ok(names),
     }
 }

@@ -25,6 +25,12 @@ const SIX_TO_FOUR: Ipv6Net = v6([0x2002, 0, 0], 16);
 /// The prefix of Teredo tunnels (RFC 4380).
 const TEREDO: Ipv6Net = v6([0x2001, 0, 0], 32);
 
+const TEST_NET_1: Ipv4Net = v4([192, 0, 2, 0], 24);
+const TEST_NET_2: Ipv4Net = v4([198, 51, 100, 0], 24);
+const TEST_NET_3: Ipv4Net = v4([203, 0, 113, 0], 24);
+/// The IPv6 ranges for documentation (RFC 3849 and RFC 9637).
+const DOCUMENTATION: [Ipv6Net; 2] = [v6([0x2001, 0xdb8, 0], 32), v6([0x3fff, 0, 0], 20)];
+
 /// The IPv4 ranges, and whether each is global. The first that holds an address decides.
 const IPV4: &[(Ipv4Net, bool)] = &[
     (v4([0, 0, 0, 0], 8), false),        // this network
@@ -37,12 +43,12 @@ const IPV4: &[(Ipv4Net, bool)] = &[
     (v4([192, 0, 0, 9], 32), true),      // PCP anycast
     (v4([192, 0, 0, 10], 32), true),     // TURN anycast
     (v4([192, 0, 0, 0], 24), false),     // IETF protocols
-    (v4([192, 0, 2, 0], 24), false),     // documentation
+    (TEST_NET_1, false),                 // documentation
     (v4([192, 88, 99, 0], 24), false),   // retired 6to4 relays
     (v4([192, 168, 0, 0], 16), false),   // private
     (v4([198, 18, 0, 0], 15), false),    // benchmarking
-    (v4([198, 51, 100, 0], 24), false),  // documentation
-    (v4([203, 0, 113, 0], 24), false),   // documentation
+    (TEST_NET_2, false),                 // documentation
+    (TEST_NET_3, false),                 // documentation
     (v4([224, 0, 0, 0], 4), false),      // multicast
     (v4([240, 0, 0, 0], 4), false),      // reserved, and broadcast
     (v4([0, 0, 0, 0], 0), true),
@@ -53,17 +59,17 @@ const IPV4: &[(Ipv4Net, bool)] = &[
 const IPV6: &[(Ipv6Net, bool)] = &[
     (NAT64, true),
     (TEREDO, true),
-    (ietf_anycast(1), true),             // PCP
-    (ietf_anycast(2), true),             // TURN
-    (ietf_anycast(3), true),             // DNS-SD registration
-    (v6([0x2001, 3, 0], 32), true),      // AMT
-    (v6([0x2001, 4, 0x112], 48), true),  // AS112
-    (v6([0x2001, 0x20, 0], 28), true),   // ORCHIDv2
-    (v6([0x2001, 0x30, 0], 28), true),   // drone identifiers
-    (v6([0x2001, 0, 0], 23), false),     // IETF protocols
-    (v6([0x2001, 0xdb8, 0], 32), false), // documentation
-    (v6([0x3fff, 0, 0], 20), false),     // documentation
-    (v6([0x2000, 0, 0], 3), true),       // global unicast
+    (ietf_anycast(1), true),            // PCP
+    (ietf_anycast(2), true),            // TURN
+    (ietf_anycast(3), true),            // DNS-SD registration
+    (v6([0x2001, 3, 0], 32), true),     // AMT
+    (v6([0x2001, 4, 0x112], 48), true), // AS112
+    (v6([0x2001, 0x20, 0], 28), true),  // ORCHIDv2
+    (v6([0x2001, 0x30, 0], 28), true),  // drone identifiers
+    (v6([0x2001, 0, 0], 23), false),    // IETF protocols
+    (DOCUMENTATION[0], false),
+    (DOCUMENTATION[1], false),
+    (v6([0x2000, 0, 0], 3), true), // global unicast
 ];
 
 /// Whether the address is globally reachable unicast, leaving aside what it embeds.
@@ -79,6 +85,15 @@ pub(super) fn is_global(address: IpAddr) -> bool {
             .map(|row| row.1),
     };
     verdict.unwrap_or(false)
+}
+
+pub(super) fn is_for_documentation(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => [TEST_NET_1, TEST_NET_2, TEST_NET_3]
+            .iter()
+            .any(|range| range.contains(&address)),
+        IpAddr::V6(address) => DOCUMENTATION.iter().any(|range| range.contains(&address)),
+    }
 }
 
 /// The IPv4 addresses to which a tunnel would carry packets for `address`.

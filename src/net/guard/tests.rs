@@ -145,3 +145,29 @@ fn an_opened_nat64_range_does_not_open_what_lies_behind_it() {
         "64:ff9b:1::8.8.8.8",
     );
 }
+
+#[test]
+fn an_own_address_is_open_on_the_webs_ports_unless_it_is_named() {
+    let own = "::ffff:8.8.8.8".parse().unwrap();
+    let open_ports = |guard: Guard| [80, 443, 3000, 8080].map(|port| guard.permits_own(own, port));
+    assert_eq!(open_ports(guard("8.8.4.4", "")), [true, true, false, false]);
+    assert_eq!(open_ports(guard("8.8.8.0/24", "")), [true; 4]);
+}
+
+#[test]
+fn the_ports_of_other_protocols_are_bad() {
+    assert!([0, 22, 25, 587, 6667, 10080].into_iter().all(is_bad_port));
+    assert!(![80, 81, 443, 3000, 8080, 8443].into_iter().any(is_bad_port));
+}
+
+#[test]
+fn an_address_for_documentation_is_neither_public_nor_private() {
+    let private = |address: &str| is_private(address.parse().unwrap());
+    let inside = "10.0.0.1 100.64.0.1 127.0.0.1 169.254.0.1 ::1 fd00::1 ::ffff:192.168.0.1";
+    assert!(inside.split(' ').all(private));
+    assert!(
+        !"8.8.8.8 2a00::1 192.0.2.1 2001:db8::1"
+            .split(' ')
+            .any(private)
+    );
+}

@@ -46,6 +46,18 @@ impl ListenAddress {
         })
     }
 
+    /// Fails if a socket from systemd, which takes this address's place, is open where this is not.
+    pub(super) fn check_covers(&self, inherited: SocketAddr) -> io::Result<()> {
+        let wanted = self.resolve()?.ip();
+        let open = inherited.ip().to_canonical();
+        if wanted.is_unspecified() || open.is_loopback() || open == wanted {
+            return Ok(());
+        }
+        Err(io::Error::other(format!(
+            "systemd has passed a socket for {inherited}; set ListenStream in the socket's unit instead"
+        )))
+    }
+
     fn bind(&self, kind: Type) -> io::Result<Socket> {
         let mut address = self.resolve()?;
         // Any wildcard, 0.0.0.0 too, stands for both families where the machine has IPv6.

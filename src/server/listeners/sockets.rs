@@ -65,12 +65,16 @@ impl Listeners {
             (Role::Metrics, "--metrics-listen", listen.metrics.as_ref()),
         ] {
             let Some(address) = address else { continue };
-            let inherited = self.tcp_addresses(role).next();
-            if let Some(inherited) = inherited {
-                warn!("{flag} {address} is ignored: systemd has passed a socket for {inherited}");
-            } else {
+            let inherited: Vec<_> = self.tcp_addresses(role).collect();
+            if inherited.is_empty() {
                 let listener = address.bind_tcp().map_err(failed(flag, address))?;
                 self.streams.push((role, Socket::Tcp(listener)));
+            }
+            for socket in inherited {
+                address
+                    .check_covers(socket)
+                    .map_err(failed(flag, address))?;
+                warn!("{flag} {address} is ignored: systemd has passed a socket for {socket}");
             }
         }
         let has_unix = self

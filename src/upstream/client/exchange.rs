@@ -42,6 +42,8 @@ impl OriginClient {
         site: Option<&FetchSite>,
     ) -> Result<Response<OriginBody>, ConnectError> {
         let origin = Origin::of(hop.target().url())?;
+        // The proxy resolves the name anew for a request on an open connection too.
+        let proxied = self.connector.router.judge_proxied(hop).await?;
         let (mut may_be_pooled, mut may_resume) = (true, true);
         loop {
             let idle = may_be_pooled
@@ -61,6 +63,9 @@ impl OriginClient {
             if is_pooled && reuse::has_moved(&self.connector.router, hop, &mut connection) {
                 connection.close();
                 continue;
+            }
+            if let Some(peer) = &proxied {
+                connection.peer = peer.clone();
             }
             if let Some(name) = &connection.peer.full_name
                 && let Err(denial) = self.admission.check_full_name(hop.target(), name)

@@ -12,9 +12,11 @@ use tracing::trace;
 use url::{Host, Url};
 
 use crate::admission::{Admission, Admitted};
+use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
 use crate::upstream::dns::{NameKind, Resolved, Resolver};
-use crate::upstream::egress::Egress;
+use crate::upstream::egress::{Egress, destination};
+use crate::upstream::origin::Peer;
 
 /// The limit on the addresses of each family that one dial tries.
 const MAX_TRIED_PER_FAMILY: usize = 4;
@@ -27,6 +29,7 @@ pub(crate) struct Router {
     pub(crate) admission: Arc<Admission>,
     pub(crate) egress: Egress,
     pub(crate) resolver: Arc<Resolver>,
+    pub(crate) descriptors: Arc<DescriptorBudget>,
 }
 
 /// The way to an origin.
@@ -61,6 +64,16 @@ pub(crate) enum AddressCheck {
 impl Router {
     pub(crate) async fn route(&self, target: &Admitted) -> Result<Route, Refusal> {
         self.find(target, false).await
+    }
+
+    /// Where an egress proxy would take a target, if one carries it and may be asked for it.
+    pub(crate) async fn judge_proxied(&self, hop: &Admitted) -> Result<Option<Peer>, Refusal> {
+        if self.egress.proxy_for(hop.target().url()).is_none() {
+            return Ok(None);
+        }
+        let look_up = |name| self.resolver.resolve(name, NameKind::Proxied);
+        let peer = destination::judge(hop.target(), &self.admission, &self.descriptors, look_up);
+        Ok(Some(Box::pin(peer).await?))
     }
 
     /// The addresses that a route has missed since one family was slow.
@@ -114,9 +127,7 @@ impl Router {
                 let (_, endpoint) = route.proxy.insert((proxy.clone(), Endpoint::of(proxy)?));
                 trace!(
                     step = "egress",
-                    "through the proxy at {}:{}, which resolves and guards names",
-                    endpoint.host,
-                    endpoint.port
+                    "through the proxy at {}:{}", endpoint.host, endpoint.port
                 );
                 (&endpoint.host, NameKind::of_configured(proxy))
             }
@@ -135,7 +146,9 @@ impl Router {
         let permitted = match route.proxy {
             // The operator has named the proxy, so it may be in a private network.
             Some(_) => Ok(addresses.to_vec()),
-            None => self.admission.permitted(target.target(), &addresses),
+            None => self
+                .admission
+                .permitted(target.target(), &addresses, &self.descriptors),
         };
         route.addresses = match permitted {
             Err(refusal) if route.partial_for.is_some() => {
@@ -160,12 +173,7 @@ impl Router {
             NameKind::Target => found?,
             _ => found.map_err(blame_the_proxy)?,
         };
-        trace!(
-            step = "dns",
-            "{} has {}",
-            found.full_name.as_deref().unwrap_or(name),
-            Vec::from_iter(found.addresses.iter().map(IpAddr::to_string)).join(", ")
-        );
+        found.trace(name);
         Ok(found)
     }
 }

@@ -13,47 +13,51 @@ mod query;
 mod resolv_conf;
 mod search;
 mod server;
+mod silence;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
+use tokio::time::timeout;
 use tracing::warn;
 
 use super::metrics::UpstreamMetrics;
 use crate::files::FileStamp;
-use crate::net::{Capacity, DescriptorBudget};
+use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
-use crate::util::{BoxError, Memo};
+use crate::util::Memo;
 pub(super) use config::ConfigFiles;
 use config::DnsConfig;
-use query::Lookup;
 pub(crate) use query::NameKind;
+use query::{Lookup, QueryError};
 pub(crate) use search::Resolved;
 use search::{in_hosts, search};
+use silence::{PROBE_NAME, PROBE_TIMEOUT, Silence};
 
 /// The limit on names of one kind that are remembered.
 const MAX_NAMES: usize = 16_384;
 /// The limit on warnings about one version of resolv.conf.
 const MAX_WARNINGS: usize = 10;
-/// The open-file limit that a lone look-up assumes. It takes a few sockets at most.
-const OPEN_FILES_FOR_ONE_LOOK_UP: u64 = 1024;
 
 /// The addresses of a name, IPv4 first, with no cache and no metrics. It stands for `getaddrinfo`,
 /// which in a static binary can crash on the machine's NSS modules.
-pub(crate) async fn look_up(name: &str, kind: NameKind) -> Result<Resolved, BoxError> {
-    let (name, config) = (name.to_lowercase(), ConfigFiles::of_system().read()?);
+pub(crate) async fn look_up(name: &str, kind: NameKind) -> Result<Resolved, Refusal> {
+    let name = name.to_lowercase();
+    let config = ConfigFiles::of_system().read();
+    let config = config.map_err(|_| Refusal::OutOfDescriptors)?;
     let lookup = Lookup {
         config: &config,
         first_server: 0,
         kind,
         needs_both: false,
-        descriptors: &DescriptorBudget::new(Capacity::of(OPEN_FILES_FOR_ONE_LOOK_UP, 1)),
+        descriptors: &DescriptorBudget::for_one_task(),
+        silence: &Silence::default(),
     };
-    Ok(match in_hosts(&name, &config) {
-        Some(resolved) => resolved,
-        None => search(&name, lookup).await.0?,
-    })
+    match in_hosts(&name, &config) {
+        Some(resolved) => Ok(resolved),
+        None => search(&name, lookup).await.0,
+    }
 }
 
 /// The resolver of all origins' and egress proxies' names. Each is in lower case, and one that ends
@@ -63,6 +67,7 @@ pub(super) struct Resolver {
     current: Mutex<Option<Arc<Generation>>>,
     /// The count of look-ups, by which `options rotate` picks a server.
     turn: AtomicUsize,
+    silence: Silence,
     descriptors: Arc<DescriptorBudget>,
     metrics: UpstreamMetrics,
 }
@@ -74,7 +79,7 @@ type Names = Memo<Result<Resolved, Refusal>>;
 struct Generation {
     stamps: [Option<FileStamp>; 2],
     config: DnsConfig,
-    names: [Names; 3],
+    names: [Names; 4],
 }
 
 impl Resolver {
@@ -87,6 +92,7 @@ impl Resolver {
             files,
             current: Mutex::default(),
             turn: 0.into(),
+            silence: Silence::default(),
             descriptors,
             metrics,
         };
@@ -95,7 +101,11 @@ impl Resolver {
         resolver
     }
 
-    pub(super) async fn resolve(&self, name: &str, kind: NameKind) -> Result<Resolved, Refusal> {
+    pub(super) async fn resolve(
+        self: &Arc<Self>,
+        name: &str,
+        kind: NameKind,
+    ) -> Result<Resolved, Refusal> {
         let generation = self.generation()?;
         let mut counter = &self.metrics.dns_hits;
         let resolved = match in_hosts(name, &generation.config) {
@@ -103,6 +113,9 @@ impl Resolver {
             None => {
                 let search = async {
                     counter = &self.metrics.dns_misses;
+                    if kind == NameKind::Proxied {
+                        self.probe_if_due(&generation);
+                    }
                     Box::pin(search(name, self.lookup(&generation, kind, false))).await
                 };
                 generation.names(kind).get_or(name, search).await
@@ -146,6 +159,23 @@ impl Resolver {
         latest?.ok()
     }
 
+    /// Finds out in the background whether names outside get a response.
+    fn probe_if_due(self: &Arc<Self>, generation: &Arc<Generation>) {
+        if let Some(socket) = self.descriptors.try_extra()
+            && self.silence.claim_probe()
+        {
+            let resolver = Arc::clone(self);
+            let generation = Arc::clone(generation);
+            tokio::spawn(async move {
+                let lookup = resolver.lookup(&generation, NameKind::Target, false);
+                let outcome = timeout(PROBE_TIMEOUT, lookup.ask(PROBE_NAME)).await;
+                let is_silent = matches!(outcome, Err(_) | Ok(Err(QueryError::NoReply)));
+                resolver.silence.set(is_silent);
+                drop(socket);
+            });
+        }
+    }
+
     fn lookup<'a>(
         &'a self,
         generation: &'a Generation,
@@ -162,6 +192,7 @@ impl Resolver {
             kind,
             needs_both,
             descriptors: &self.descriptors,
+            silence: &self.silence,
         }
     }
 
@@ -180,7 +211,7 @@ impl Resolver {
         Ok(Arc::clone(current.insert(Arc::new(Generation {
             stamps,
             config,
-            names: [(); 3].map(|()| Memo::new(MAX_NAMES)),
+            names: [(); 4].map(|()| Memo::new(MAX_NAMES)),
         }))))
     }
 }
@@ -191,6 +222,7 @@ impl Generation {
             NameKind::Target => &self.names[0],
             NameKind::Configured => &self.names[1],
             NameKind::Confidential => &self.names[2],
+            NameKind::Proxied => &self.names[3],
         }
     }
 }

@@ -1,20 +1,20 @@
 //! Asking the name servers for the addresses of one name, with a query for each family.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hickory_proto::rr::{Name, RecordType};
-use socket2::{Domain, Socket, Type};
 use tokio::time::timeout;
 use url::Url;
 
 use super::config::DnsConfig;
 use super::message::Answer;
 use super::server::Attempt;
-use crate::net::{DescriptorBudget, is_out_of_descriptors, urls};
+use super::silence::Silence;
+use crate::net::{DescriptorBudget, is_out_of_descriptors, routing, urls};
 use crate::upstream::race;
 
 /// How soon a query that has no response is sent again, to the next server. resolv.conf's usual 5 s
@@ -31,6 +31,8 @@ const MAX_WAIT_FOR_OTHER_FAMILY: Duration = Duration::from_millis(500);
 pub(crate) enum NameKind {
     /// A stranger's. It is asked for as it is first, whatever `ndots` says.
     Target,
+    /// The same behind an egress proxy. It is only judged here, so it is not waited for long.
+    Proxied,
     /// The operator's. It follows `ndots`, as in other programs.
     Configured,
     /// The operator's, for a host that is sent a password. After a search domain has failed, a name
@@ -48,6 +50,7 @@ pub(super) struct Lookup<'a> {
     /// Whether both families are waited for, even if one will do.
     pub(super) needs_both: bool,
     pub(super) descriptors: &'a Arc<DescriptorBudget>,
+    pub(super) silence: &'a Silence,
 }
 
 /// What the servers say of a name.
@@ -75,6 +78,10 @@ impl NameKind {
             true => Self::Confidential,
             false => Self::Configured,
         }
+    }
+
+    pub(super) fn is_strangers(self) -> bool {
+        matches!(self, Self::Target | Self::Proxied)
     }
 }
 
@@ -117,7 +124,7 @@ impl Lookup<'_> {
         // The operator's names are mostly missing under the first search domains.
         let will_do = |answer: &Answer| match answer.name_exists {
             true => !self.needs_both && self.has_route(answer),
-            false => is_ipv4 && self.kind != NameKind::Target,
+            false => is_ipv4 && !self.kind.is_strangers(),
         };
         let second = match timeout(MAX_WAIT_FOR_OTHER_FAMILY, &mut other).await {
             Ok(outcome) => outcome,
@@ -135,9 +142,10 @@ impl Lookup<'_> {
     async fn ask_for(self, name: &Name, kind: RecordType) -> Outcome {
         let DnsConfig { conf, servers, .. } = self.config;
         let (count, limit) = (servers.len(), conf.timeout * conf.attempts);
-        let delay = match self.kind {
-            NameKind::Target => RETRY_DELAY,
-            _ => CONFIGURED_RETRY_DELAY,
+        let delay = if self.kind.is_strangers() {
+            RETRY_DELAY
+        } else {
+            CONFIGURED_RETRY_DELAY
         };
         let resend_interval = (delay * count as u32 * conf.attempts).min(limit / 2);
         let mut attempts = Vec::new();
@@ -158,7 +166,11 @@ impl Lookup<'_> {
                 attempts.push(async move { timeout(limit, server.ask(attempt)).await? });
             }
         }
-        let outcome = race::first_success(attempts, delay, self.descriptors).await;
+        let outcome = tokio::select! {
+            biased;
+            outcome = race::first_success(attempts, delay, self.descriptors) => outcome,
+            () = self.silence.end_of_wait(), if self.kind == NameKind::Proxied => Err(Vec::new()),
+        };
         outcome.map_err(
             |errors: Vec<io::Error>| match errors.iter().any(is_out_of_descriptors) {
                 true => QueryError::OutOfDescriptors,
@@ -167,15 +179,13 @@ impl Lookup<'_> {
         )
     }
 
-    /// Whether this machine has a route to any of the addresses. Connecting a UDP socket tells that,
-    /// and sends nothing.
+    /// Whether the addresses are of use without the other family's. An egress proxy has routes that
+    /// this machine may lack.
     fn has_route(self, answer: &Answer) -> bool {
-        let connect = |&address: &IpAddr| {
-            let address = SocketAddr::new(address, 1);
-            let open = || Socket::new(Domain::for_address(address), Type::DGRAM, None);
-            self.descriptors.retry(open)?.connect(&address.into())
+        let is_routed = |&address: &IpAddr| {
+            self.kind == NameKind::Proxied || routing::has_route(address, self.descriptors)
         };
-        answer.addresses.iter().any(|it| connect(it).is_ok())
+        answer.addresses.iter().any(is_routed)
     }
 }
 

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
+use tracing::trace;
 
 use super::config::DnsConfig;
 use super::query::{Lookup, NameKind, QueryError, Reply};
+use super::silence::PROBE_INTERVAL;
 use crate::refusal::Refusal;
 
 /// The limit on the addresses of one family that are kept for a name.
@@ -77,6 +79,7 @@ pub(super) async fn search(
         }
     }
     let (cause, ttl) = match (has_failed, exists) {
+        (true, _) if lookup.kind == NameKind::Proxied => (TEMPORARY_FAILURE, PROBE_INTERVAL),
         (true, _) => (TEMPORARY_FAILURE, MIN_TTL),
         (false, true) => ("No address associated with hostname", negative_ttl),
         (false, false) => ("Name or service not known", negative_ttl),
@@ -91,14 +94,14 @@ fn failure(cause: &str) -> Refusal {
 
 /// The domains to try a name under, in order. `None` stands for the name as it is.
 fn search_order<'a>(name: &str, kind: NameKind, config: &'a DnsConfig) -> Vec<Option<&'a String>> {
-    let domains = match (&config.conf.search, kind) {
+    let domains = match &config.conf.search {
         _ if name.ends_with('.') => &[],
-        (Some(domains), _) => &domains[..],
-        (None, NameKind::Target) => &[],
-        (None, _) => config.own_domain.as_slice(),
+        Some(domains) => &domains[..],
+        None if kind.is_strangers() => &[],
+        None => config.own_domain.as_slice(),
     };
     let mut order = Vec::from_iter(domains.iter().map(Some));
-    match kind == NameKind::Target || name.matches('.').count() >= config.conf.ndots {
+    match kind.is_strangers() || name.matches('.').count() >= config.conf.ndots {
         true => order.insert(0, None),
         false => order.push(None),
     }
@@ -106,6 +109,20 @@ fn search_order<'a>(name: &str, kind: NameKind, config: &'a DnsConfig) -> Vec<Op
 }
 
 impl Resolved {
+    /// Shows the addresses as a step of `camod fetch`.
+    pub(crate) fn trace(&self, name: &str) {
+        trace!(
+            step = "dns",
+            "{} has {}",
+            self.full_name.as_deref().unwrap_or(name),
+            self.addresses
+                .iter()
+                .map(IpAddr::to_string)
+                .collect::<Vec<_>>()
+                .join(", ")
+        );
+    }
+
     fn new(addresses: &[IpAddr], ttl: Duration) -> Self {
         let of_family = |is_ipv4| {
             let family = addresses

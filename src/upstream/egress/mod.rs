@@ -1,5 +1,6 @@
 //! Which egress proxy, if any, a URL goes through. The variables are read as Go reads them.
 
+pub(crate) mod destination;
 mod no_proxy;
 
 use std::env;

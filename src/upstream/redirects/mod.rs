@@ -6,8 +6,8 @@ mod validators;
 use std::mem;
 use std::pin::pin;
 
-use http::header::{AUTHORIZATION, COOKIE, LOCATION};
-use http::{HeaderMap, HeaderValue};
+use http::HeaderMap;
+use http::header::{AUTHORIZATION, COOKIE};
 use tracing::{debug, trace};
 use url::Url;
 
@@ -16,6 +16,7 @@ use super::fetched::{FetchRequest, Hop, Hops};
 use super::pauses::HostPauses;
 use super::site::FetchSite;
 use crate::admission::{Admitted, after_redirect};
+use crate::headers::redirect_location;
 use crate::net::{host, urls};
 use crate::refusal::Refusal;
 use crate::sites::SiteSettings;
@@ -94,7 +95,7 @@ impl Follower {
                 site,
             };
 
-            let Some(location) = location(&last) else {
+            let Some(location) = redirect_location(last.status, &last.headers) else {
                 self.note_for_pause(first, &locations, &last);
                 carried
                     .etag_prefix
@@ -152,46 +153,10 @@ impl Carried {
         let login = self
             .login
             .as_ref()
-            .filter(|login| is_same_service(login, hop.url()));
+            .filter(|login| urls::is_same_service(login, hop.url()));
         if let Some(credentials) = login.and_then(urls::basic_auth) {
             request.insert(AUTHORIZATION, credentials);
         }
         request
-    }
-}
-
-fn location(hop: &Hop) -> Option<&HeaderValue> {
-    match hop.status.as_u16() {
-        301 | 302 | 303 | 307 | 308 => hop.headers.get(LOCATION).filter(|to| !to.is_empty()),
-        _ => None,
-    }
-}
-
-/// Whether credentials may follow a redirect: to the same host and port, or to that host's upgrade
-/// to https, but never down to http.
-fn is_same_service(from: &Url, to: &Url) -> bool {
-    let keeps_security = from.scheme() == to.scheme() || to.scheme() == "https";
-    host::of(from) == host::of(to) && from.port() == to.port() && keeps_security
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn credentials_follow_an_upgrade_and_nothing_else() {
-        for (from, to, follows) in [
-            ("http://a.test", "http://a.test:80/x", true),
-            ("http://a.test", "https://a.test", true),
-            ("https://a.test", "http://a.test", false),
-            ("http://a.test", "http://a.test:81", false),
-            ("http://a.test", "http://x.a.test", false),
-        ] {
-            assert_eq!(
-                is_same_service(&from.parse().unwrap(), &to.parse().unwrap()),
-                follows,
-                "{to}"
-            );
-        }
     }
 }

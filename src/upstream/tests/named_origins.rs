@@ -118,13 +118,84 @@ async fn a_refused_address_and_a_dead_one_are_skipped() {
 }
 
 #[tokio::test]
-async fn only_an_egress_proxys_name_may_lead_to_a_private_address() {
-    let server = NameServer::start(|_, _| Addresses("127.0.0.3", 60));
+async fn behind_an_egress_proxy_one_refused_address_refuses_a_name() {
+    let server = NameServer::start(|name, kind| match (name, kind) {
+        ("good.test", _) => Addresses("127.0.0.1 127.0.0.2", 60),
+        ("mixed.example.com", _) => Addresses("127.0.0.1 127.0.0.3", 60),
+        ("half.example.com", RecordType::AAAA) => Silent,
+        ("slow.example.com", _) => Slow("127.0.0.3"),
+        ("api.prod", _) => Missing(60),
+        _ => Addresses("127.0.0.3", 60),
+    });
+    server.write("resolv.conf", "nameserver 127.0.0.1\nsearch svc.cluster");
     let (port, connections) = origin(("127.0.0.3", 0));
     let fetcher = fetcher(&server, Some(format!("proxy.test:{port}")));
-    fetch(&fetcher, "img.test", 80).await.unwrap();
+    for host in [
+        "grafana",
+        "api.prod",
+        "inside.example.com",
+        "mixed.example.com",
+        "half.example.com",
+        "slow.example.com",
+    ] {
+        let refusal = fetch(&fetcher, host, 80).await.err();
+        assert_eq!(
+            refusal,
+            Some(Refusal::Address([127, 0, 0, 3].into())),
+            "{host}"
+        );
+    }
+    assert_eq!(connections.load(Relaxed), 0);
+
+    // The proxy's own name may lead to a private address.
+    fetch(&fetcher, "good.test", 80).await.unwrap();
+    // The open connection spares no check.
+    reload(&server, &fetcher, "127.0.0.2");
+    let refusal = fetch(&fetcher, "good.test", 80).await.err();
+    assert!(matches!(refusal, Some(Refusal::Rules(_))));
     assert_eq!(connections.load(Relaxed), 1);
-    assert_eq!(server.take_asked(), ["proxy.test"]);
+}
+
+#[tokio::test]
+async fn a_name_that_does_not_resolve_goes_to_an_egress_proxy_only_under_a_public_suffix() {
+    for outside in [|| Missing(60), || ServerFailure, || Silent] {
+        let server = NameServer::start(move |_, _| outside());
+        // No request could wait for all of this.
+        server.write("resolv.conf", "nameserver 127.0.0.1\noptions timeout:30");
+        let (port, _) = origin(("127.0.0.3", 0));
+        let fetcher = fetcher(&server, Some(format!("127.0.0.3:{port}")));
+        for host in ["img.example.com", "a.example.co.uk.", "s3.amazonaws.com"] {
+            fetch(&fetcher, host, 80).await.unwrap();
+        }
+        for host in [
+            "grafana",
+            "app",
+            "app.",
+            "db.internal",
+            "api.default.svc.cluster.local",
+            "router.home.arpa",
+        ] {
+            let refusal = fetch(&fetcher, host, 80).await.err();
+            assert!(matches!(refusal, Some(Refusal::Dns(_))), "{host}");
+        }
+        server.write("hosts", "127.0.0.3 files.corp.example.com");
+        let refusal = fetch(&fetcher, "files.corp.example.com", 80).await.err();
+        assert_eq!(refusal, Some(Refusal::Address([127, 0, 0, 3].into())));
+    }
+}
+
+#[tokio::test]
+async fn a_posters_silent_name_does_not_end_the_wait_for_others() {
+    let server = NameServer::start(|name, _| match name {
+        "silent.example.com" => Silent,
+        "slow.example.com" => Slow("127.0.0.3"),
+        _ => Missing(60),
+    });
+    let (port, _) = origin(("127.0.0.3", 0));
+    let fetcher = fetcher(&server, Some(format!("127.0.0.3:{port}")));
+    fetch(&fetcher, "silent.example.com", 80).await.unwrap();
+    let refusal = fetch(&fetcher, "slow.example.com", 80).await.err();
+    assert_eq!(refusal, Some(Refusal::Address([127, 0, 0, 3].into())));
 }
 
 #[tokio::test]

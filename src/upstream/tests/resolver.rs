@@ -25,21 +25,21 @@ const FORMAT_ERROR: u8 = 1;
 const NOT_IMPLEMENTED: u8 = 4;
 const REFUSED: u8 = 5;
 
-fn resolver(server: &NameServer) -> (Resolver, UpstreamMetrics) {
+fn resolver(server: &NameServer) -> (Arc<Resolver>, UpstreamMetrics) {
     let descriptors = DescriptorBudget::new(Capacity::of(1024, 1));
     let metrics = UpstreamMetrics::new(None).unwrap();
     (
-        Resolver::new(server.files(), descriptors, metrics.clone()),
+        Resolver::new(server.files(), descriptors, metrics.clone()).into(),
         metrics,
     )
 }
 
 /// The addresses and any full name, or else the last part of the cause.
-async fn look_up(resolver: &Resolver, name: &str) -> String {
+async fn look_up(resolver: &Arc<Resolver>, name: &str) -> String {
     look_up_as(resolver, name, Target).await
 }
 
-async fn look_up_as(resolver: &Resolver, name: &str, kind: NameKind) -> String {
+async fn look_up_as(resolver: &Arc<Resolver>, name: &str, kind: NameKind) -> String {
     match resolver.resolve(name, kind).await {
         Ok(found) => {
             let addresses = found.addresses.iter().map(ToString::to_string);

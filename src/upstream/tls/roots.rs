@@ -3,17 +3,24 @@
 use std::env;
 use std::path::PathBuf;
 
+use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls_native_certs::load_certs_from_paths;
 use tracing::warn;
 
-/// Why `SSL_CERT_FILE` or `SSL_CERT_DIR` cannot be used.
+/// Why there are no roots to verify origins against.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot use {variable}={}: {cause}", path.display())]
-pub(crate) struct RootsError {
-    variable: &'static str,
-    path: PathBuf,
-    cause: String,
+pub(crate) enum RootsError {
+    #[error("cannot use {variable}={}: {cause}", path.display())]
+    Variable {
+        variable: &'static str,
+        path: PathBuf,
+        cause: String,
+    },
+    #[error(
+        "there are no CA certificates to verify https origins with; install ca-certificates, or set SSL_CERT_FILE"
+    )]
+    Missing,
 }
 
 /// The roots that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or else the system's.
@@ -48,7 +55,7 @@ pub(crate) fn load_roots() -> Result<Vec<CertificateDer<'static>>, RootsError> {
     for (variable, path, found) in from_file.chain(from_folders) {
         let error = found.errors.first().map(ToString::to_string);
         if is_named && found.certs.is_empty() && (error.is_some() || !path.is_dir()) {
-            let error = RootsError {
+            let error = RootsError::Variable {
                 variable,
                 path: path.clone(),
                 cause: error.unwrap_or_else(|| "it holds no PEM certificate".into()),
@@ -66,6 +73,10 @@ pub(crate) fn load_roots() -> Result<Vec<CertificateDer<'static>>, RootsError> {
             return Err(error);
         }
         warn!("{error}");
+    }
+    let is_usable = |root: &CertificateDer| RootCertStore::empty().add(root.clone()).is_ok();
+    if !certificates.iter().any(is_usable) {
+        return Err(RootsError::Missing);
     }
     // A system's bundle repeats the files in its folder.
     certificates.sort_unstable_by(|a, b| a.as_ref().cmp(b.as_ref()));

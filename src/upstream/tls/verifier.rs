@@ -16,7 +16,6 @@ use rustls::{
     CertificateError, DigitallySignedStruct, Error, OtherError, RootCertStore, SignatureScheme,
 };
 use sha2::{Digest, Sha256};
-use tracing::warn;
 
 use super::certificate::Certificate;
 use super::issuers::Issuers;
@@ -60,11 +59,6 @@ impl Verifier {
         let fingerprints = certificates.iter().map(fingerprint).collect();
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates);
-        if roots.is_empty() {
-            warn!(
-                "no CA certificates found, so https origins will fail; install them or set SSL_CERT_FILE"
-            );
-        }
         Self {
             roots,
             fingerprints,

@@ -350,10 +350,7 @@ fn the_rules_and_the_robot_checks_hold_for_a_stale_image() {
 }
 
 #[test]
-fn cache_stale_with_no_cache_gets_a_warning() {
-    let log = Camod::start(&["--cache-stale=1h"]).log();
-    assert!(
-        log.contains("--cache-stale does nothing without a cache"),
-        "{log}"
-    );
+fn cache_stale_with_no_cache_stops_the_start() {
+    let log = Camod::refusal_to_start(&["--cache-stale=1h"], &[]);
+    assert!(log.contains("--cache-stale needs a cache"), "{log}");
 }

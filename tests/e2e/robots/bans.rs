@@ -98,17 +98,17 @@ fn a_listed_proxy_and_an_allowed_address_are_never_banned_but_an_allowed_name_is
 }
 
 #[test]
-fn an_unlisted_proxy_is_not_believed_and_is_warned_of_once() {
+fn an_unlisted_proxy_is_neither_believed_nor_banned_and_is_warned_of_once() {
     let (origin, camod) = (
         Origin::with_png(),
         Camod::start(&["--robot-ban=1h", "--trusted-proxy=127.0.0.2"]),
     );
     assert_eq!(camod.trap_of(&[HERE]), camod.trap_of(&[THERE]));
     camod.fall_into_the_trap(&[ROBOT, HERE]);
-    camod
-        .get_with(&origin.url("/"), &[ROBOT, THERE])
-        .assert_forbidden();
-    camod.logged_after("Banned a private address");
+    camod.fall_into_the_trap(&[ROBOT]);
+    for client in [&[ROBOT, THERE][..], &[ROBOT]] {
+        camod.get_with(&origin.url("/"), client).assert_png();
+    }
     assert_eq!(
         camod
             .log()
@@ -119,32 +119,43 @@ fn an_unlisted_proxy_is_not_believed_and_is_warned_of_once() {
 }
 
 #[test]
+fn a_second_balancer_behind_a_listed_one_loses_no_reader() {
+    let (origin, camod) = (Origin::with_png(), behind_a_proxy(&["--robot-ban=1h"]));
+    for balancer in ["10.0.0.1", "203.0.113.1"] {
+        let through = |client| format!("X-Forwarded-For: {client}, {balancer}");
+        camod.fall_into_the_trap(&[ROBOT, &through("192.0.2.1")]);
+        let reader = [BROWSER, &through("198.51.100.1")];
+        camod.get_with(&origin.url("/"), &reader).assert_png();
+    }
+    let private = [ROBOT, "X-Forwarded-For: 10.0.0.1"];
+    camod.fall_into_the_trap(&private);
+    camod.get_with(&origin.url("/"), &private).assert_png();
+}
+
+#[test]
 fn behind_our_nginx_a_ban_holds_on_every_replica_for_the_robot_alone() {
     if !installed(&["nginx"]) {
         return;
     }
-    let (robot, person, origin) = ("127.0.0.81", "127.0.0.82", Origin::with_png());
+    let (robot, person, origin) = ("192.0.2.81", "192.0.2.82", Origin::with_png());
     for count in [1, 3] {
         let replicas = Vec::from_iter((0..count).map(|_| behind_a_proxy(&["--robot-ban=1h"])));
         let addresses = Vec::from_iter(replicas.iter().map(|replica| replica.address.clone()));
         let nginx = Nginx::start("127.0.0.80", &addresses);
-        let get = |client, path: &str, headers: &[&str]| {
-            Response::request(nginx.connect_from(client), "GET", path, headers)
-        };
         // So many that each replica gets some.
         let images = Vec::from_iter((0..40).map(|image| sign(&origin.url(&format!("/{image}")))));
-        get(robot, &images[0], &[ROBOT]).assert_png();
+        nginx.get_as(robot, &images[0], &[ROBOT]).assert_png();
 
         // The robot claims the person's address.
         let disguised = [ROBOT, &format!("X-Forwarded-For: {person}")];
-        let robots_txt = get(robot, "/robots.txt", &disguised).text();
+        let robots_txt = nginx.get_as(robot, "/robots.txt", &disguised).text();
         let trap = robots_txt.split_whitespace().last().unwrap();
-        get(robot, trap, &disguised).assert_forbidden();
+        nginx.get_as(robot, trap, &disguised).assert_forbidden();
 
         for image in &images {
-            get(robot, image, &disguised).assert_forbidden();
-            get(robot, image, &[BROWSER]).assert_forbidden();
-            get(person, image, &[BROWSER]).assert_png();
+            nginx.get_as(robot, image, &disguised).assert_forbidden();
+            nginx.get_as(robot, image, &[BROWSER]).assert_forbidden();
+            nginx.get_as(person, image, &[BROWSER]).assert_png();
         }
     }
     let leaks = |request: &Headers| request.header("x-forwarded-for").is_some();

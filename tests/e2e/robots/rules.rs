@@ -112,16 +112,17 @@ fn check_validates_the_files_and_judges_agents() {
 }
 
 #[test]
-fn a_published_name_refuses_no_persons_app() {
+fn a_published_name_refuses_no_person() {
     let (scratch, origin) = (Scratch::new(), Origin::with_png());
-    let list = "User-agent: Code\nUser-agent: Trae\nDisallow: /\ndisallow agent Banned";
+    let list = "User-agent: Code\nUser-agent: Trae\nUser-agent: Mozilla\nUser-agent: Chrome\nDisallow: /\ndisallow agent Banned";
     let camod = Camod::start(&["--robot-rules", &scratch.write("robots.txt", list)]);
     let browser = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 Chrome/150.0";
     for (agent, status) in [
         (format!("{browser} Code/1.1 Electron/39.0"), 200),
         ("Trae/2 CFNetwork/3900.1 Darwin/26.0.0".into(), 200),
         ("Code/1.1".into(), 403),
-        (format!("{browser} Trae/1.0"), 403),
+        (browser.into(), 200),
+        (format!("{browser} Trae/1.0"), 200),
         (
             format!("{browser} Code/1.1 Electron/39.0 (+https://a.test/bot)"),
             403,

@@ -122,17 +122,20 @@ fn a_folder_that_cannot_be_written_stops_the_start() {
 }
 
 #[test]
-fn a_first_download_that_may_be_cut_is_saved_only_once_a_second_agrees() {
+fn a_first_download_that_may_be_cut_is_used_only_if_a_second_agrees() {
     let scratch = Scratch::new();
-    let list = Publisher::new(
-        None,
-        b"HTTP/1.1 200 OK\r\nETag: \"1\"\r\n\r\na.test\nb.te".to_vec(),
-    );
-    let camod = Camod::start(&flags(&scratch, &list).each_ref().map(String::as_str));
-    camod.logged_after("may be cut short");
-    let has_copy = || fs::read_dir(scratch.path("lists")).unwrap().count() > 0;
-    assert!(!has_copy());
-    camod.signal("HUP");
-    eventually("a copy", has_copy);
+    let cut = "HTTP/1.1 200 OK\r\nETag: \"1\"\r\n\r\na.test\nb.te";
+    let list = Publisher::new(None, cut.into());
+    Camod::start(&flags(&scratch, &list).each_ref().map(String::as_str));
+    assert_eq!(list.server.requests().len(), 2);
     assert_eq!(list.server.last_request().header("if-none-match"), None);
+    assert_eq!(fs::read_dir(scratch.path("lists")).unwrap().count(), 1);
+
+    let endings = Mutex::new(["", "s"].into_iter());
+    let unsteady = Origin::new(move |_, out| {
+        write!(out, "{cut}{}", endings.lock().unwrap().next().unwrap())?;
+        hang_up()
+    });
+    let complaint = Camod::refusal_to_start(&["--filter-ruleset", &unsteady.url("/")], &[]);
+    assert!(complaint.contains("in the middle of a line"), "{complaint}");
 }

@@ -1,6 +1,7 @@
 //! Block lists that are downloaded.
 
 mod copies;
+mod logins;
 
 use std::io::Write;
 use std::sync::{Arc, Mutex};
@@ -135,7 +136,8 @@ fn a_bad_download_leaves_the_old_list_in_force_and_shows_no_secret() {
         ),
         (with_length(1 << 30), "128 MiB"),
         (redirect("/list?token=secret", &[]), "too many redirects"),
-        (redirect("http://127.0.0.3:1/", &[]), "may not be dialled"),
+        (redirect("http://127.0.0.3:2/", &[]), "may not be dialled"),
+        (redirect("http://127.0.0.1:25/", &[]), "refuse port 25"),
     ] {
         list.publish(response);
         camod.logged_after(cause);
@@ -278,7 +280,7 @@ fn downloads_take_the_egress_proxy_and_the_prefixes() {
             _ => png(&[]),
         })
     });
-    let camod = Camod::start_with(
+    let started = Camod::start_with_names(
         &[],
         &[
             ("HTTP_PROXY", &proxy.url("")),
@@ -288,6 +290,9 @@ fn downloads_take_the_egress_proxy_and_the_prefixes() {
             ),
         ],
     );
+    let Some(camod) = started else {
+        return;
+    };
     camod
         .get("http://x.bad.test/")
         .assert_refused(404, BY_RULES);

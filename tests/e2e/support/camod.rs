@@ -7,7 +7,8 @@ use std::process::{Child, Command};
 use camod::{Key, Shape};
 
 use super::{
-    Certificate, Origin, Response, Scratch, TIMEOUT, clean_command, eventually, send_signal,
+    Certificate, Origin, Response, Scratch, TIMEOUT, clean_command, eventually, in_namespaces,
+    send_signal,
 };
 
 pub const CAMOD: &str = env!("CARGO_BIN_EXE_camod");
@@ -24,6 +25,7 @@ pub fn sign_with(key: &str, url: &str) -> String {
 pub struct Camod {
     process: Child,
     scratch: Scratch,
+    names: Option<Scratch>,
     pub address: String,
 }
 
@@ -59,6 +61,30 @@ impl Camod {
             ])
             .args(flags);
         Self::launch(shell, &[("CAMOD_ALLOW_NETWORK", "127.0.0.0/8")]).ready()
+    }
+
+    /// Finds `img.test` and `ok.bad.test` at 127.0.0.1, `inside.test` at 127.0.0.3, and no other name.
+    /// `None` if the machine forbids the namespace that this takes.
+    pub fn spawn_with_names(flags: &[&str], variables: &[(&str, &str)]) -> Option<Self> {
+        let names = Scratch::new();
+        names.write(
+            "hosts",
+            "127.0.0.1 img.test ok.bad.test\n127.0.0.3 inside.test\n",
+        );
+        names.write("resolv.conf", "nameserver 127.0.0.99\n");
+        let script = r#"mount --bind "$0/hosts" /etc/hosts &&
+            mount --bind "$0/resolv.conf" /etc/resolv.conf && exec "$@""#;
+        let mut shell = in_namespaces(&["--mount"])?;
+        shell
+            .args(["sh", "-c", script, &names.path(""), CAMOD])
+            .args(flags);
+        let mut camod = Self::launch(shell, variables);
+        camod.names = Some(names);
+        Some(camod)
+    }
+
+    pub fn start_with_names(flags: &[&str], variables: &[(&str, &str)]) -> Option<Self> {
+        Self::spawn_with_names(flags, variables).map(Self::ready)
     }
 
     /// What a `camod` that will not start prints.
@@ -97,6 +123,7 @@ impl Camod {
         Self {
             process,
             scratch,
+            names: None,
             address: String::new(),
         }
     }

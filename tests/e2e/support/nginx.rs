@@ -1,10 +1,8 @@
 //! A real nginx, with deploy/nginx/camod.conf.
 
-use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use socket2::{Domain, Socket, Type};
-
-use super::{Daemon, Scratch, TIMEOUT, clean_command, eventually};
+use super::{Daemon, Response, Scratch, TIMEOUT, clean_command, eventually};
 
 /// An address on which nothing listens. If no other test uses the host, it stays free.
 pub fn free_address(host: &str) -> SocketAddr {
@@ -36,7 +34,8 @@ impl Nginx {
             .map(|kind| format!("{kind}_temp_path {kind};"))
             .concat();
         let config = format!(
-            "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {folders}\n{site} }}"
+            "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {folders}
+             set_real_ip_from 127.0.0.0/8; real_ip_header Client-Address;\n{site} }}"
         );
         let mut command = clean_command("nginx");
         command
@@ -51,13 +50,11 @@ impl Nginx {
         }
     }
 
-    /// A connection from a client at that loopback address.
-    pub fn connect_from(&self, client: &str) -> TcpStream {
-        let client = SocketAddr::from((client.parse::<IpAddr>().unwrap(), 0));
-        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
-        socket.bind(&client.into()).unwrap();
-        socket.connect(&self.address.into()).unwrap();
-        socket.into()
+    /// A request that nginx takes for one from a client at that address.
+    pub fn get_as(&self, client: &str, path: &str, headers: &[&str]) -> Response {
+        let stream = TcpStream::connect(self.address).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        let address = format!("Client-Address: {client}");
+        Response::request(stream, "GET", path, &[headers, &[&address]].concat())
     }
 }

@@ -29,7 +29,7 @@ pub fn installed(programs: &[&str]) -> bool {
 pub fn present_or_skip(peer: &str, is_present: bool) -> bool {
     if !is_present {
         assert!(
-            env::var_os("CAMOD_TEST_ALL_PEERS").is_none(),
+            env::var_os("TEST_ALL_PEERS").is_none(),
             "{peer} is not installed"
         );
         // The harness hides what a passing test prints with `eprintln!`, but not this.
@@ -38,6 +38,17 @@ pub fn present_or_skip(peer: &str, is_present: bool) -> bool {
         io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     is_present
+}
+
+/// A command that runs its arguments in new namespaces of these kinds, unless the machine forbids them.
+pub fn in_namespaces(kinds: &[&str]) -> Option<Command> {
+    let unshare = || {
+        let mut command = clean_command("unshare");
+        command.arg("--map-root-user").args(kinds);
+        command
+    };
+    let works = unshare().arg("true").status().is_ok_and(|it| it.success());
+    present_or_skip("a user namespace", works).then(unshare)
 }
 
 /// What the command prints, or else its complaint.

@@ -1,0 +1,253 @@
+//! `--key-file`: one key on each line.
+//!
+//! Whoever guesses a line that is taken for a key can use the proxy. So a line that is plainly no
+//! secret is an error, which gives its number and never its text.
+
+use std::fs::File;
+use std::path::Path;
+
+use super::key::{Key, PublishedKey};
+use crate::files::{Line, Lines, ReadError};
+use crate::util::is_invisible;
+
+/// The limit on keys in a file. A wrong signature costs one HMAC for each.
+const MAX_KEYS: usize = 100;
+/// The least length of a key in a file of several lines, in bytes.
+const MIN_KEY_LENGTH: usize = 16;
+/// What a quoted key, a section's name or a placeholder stands between.
+const ENCLOSURES: [(char, char); 7] = [
+    ('"', '"'),
+    ('\'', '\''),
+    ('`', '`'),
+    ('“', '”'),
+    ('‘', '’'),
+    ('[', ']'),
+    ('<', '>'),
+];
+/// What starts a comment in one kind of file or another.
+const COMMENT_MARKS: [&str; 3] = ["#", ";", "//"];
+/// What a heading is drawn with.
+const HEADING_MARKS: [&str; 3] = ["---", "===", "***"];
+
+/// Why a key file cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum KeyFileError {
+    #[error(transparent)]
+    ReadError(#[from] ReadError),
+    #[error("line {0} {1}")]
+    Line(u32, BadLine),
+    #[error("it holds no key; write one on each line")]
+    Empty,
+    #[error("it holds more than {MAX_KEYS} keys")]
+    TooMany,
+}
+
+/// Why a line is no key.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(crate) enum BadLine {
+    #[error("is not UTF-8; a key in a file is text")]
+    Encoding,
+    #[error("holds an invisible character; type the key again")]
+    Invisible,
+    #[error("has a name before its key; write the key alone")]
+    Named,
+    #[error("is in quotes or brackets; write the key alone, or start a comment with `# `")]
+    Enclosed,
+    #[error("has a comment after its key; put that on a line of its own, after `# `")]
+    Commented,
+    #[error("is no secret; start a comment with `# `")]
+    Heading,
+    #[error(
+        "is no key: in a file of several lines, a key has {MIN_KEY_LENGTH} bytes or more and no space; \
+         start a comment with `# `, and give a weaker key by --key"
+    )]
+    Weak,
+    #[error("is {0}")]
+    Published(#[from] PublishedKey),
+}
+
+pub(super) fn read(path: &Path) -> Result<Vec<Key>, KeyFileError> {
+    keys_in(Lines::of(File::open(path).map_err(ReadError::Io)?)?)
+}
+
+fn keys_in(file: Lines) -> Result<Vec<Key>, KeyFileError> {
+    let mut lines = Vec::new();
+    let mut line_count = 0_usize;
+    file.for_each(|Line { number, text }| {
+        line_count += 1;
+        if !is_comment(text) && lines.len() <= MAX_KEYS {
+            lines.push((number, text.to_owned()));
+        }
+    })?;
+    let mut keys = Vec::new();
+    for (number, text) in lines {
+        let key = parse(&text, line_count == 1);
+        keys.push(key.map_err(|cause| KeyFileError::Line(number, cause))?);
+    }
+    match keys.len() {
+        0 => Err(KeyFileError::Empty),
+        1..=MAX_KEYS => Ok(keys),
+        _ => Err(KeyFileError::TooMany),
+    }
+}
+
+/// A file's only line may be a short key or a phrase, as `--key` may.
+fn parse(line: &str, is_only_line: bool) -> Result<Key, BadLine> {
+    if line.contains(char::REPLACEMENT_CHARACTER) {
+        return Err(BadLine::Encoding);
+    }
+    if line.contains(|character| is_invisible(character) && character != '\t') {
+        return Err(BadLine::Invisible);
+    }
+    if !line.contains(char::is_alphanumeric) || is_label(line) {
+        return Err(BadLine::Heading);
+    }
+    if has_name(line) {
+        return Err(BadLine::Named);
+    }
+    if is_enclosed(line) {
+        return Err(BadLine::Enclosed);
+    }
+    if ends_in_comment(line) {
+        return Err(BadLine::Commented);
+    }
+    let key = Key::new(line).map_err(|_| BadLine::Heading)?;
+    key.check_unpublished()?;
+    if is_only_line {
+        return Ok(key);
+    }
+    if line.len() < MIN_KEY_LENGTH || line.contains(char::is_whitespace) {
+        return Err(BadLine::Weak);
+    }
+    if is_marked_words(line) {
+        return Err(BadLine::Heading);
+    }
+    Ok(key)
+}
+
+/// A `#` alone or before a space. A generated key may start with one.
+fn is_comment(line: &str) -> bool {
+    line.split_whitespace().next() == Some("#")
+}
+
+/// As in `Production keys:`.
+fn is_label(line: &str) -> bool {
+    let is_in_words = |c: char| c.is_alphanumeric() || matches!(c, ' ' | '-' | '_' | '.');
+    line.strip_suffix(':')
+        .is_some_and(|words| words.chars().all(is_in_words))
+}
+
+/// As in `CAMOD_KEY=…` or `secret: …`.
+fn has_name(line: &str) -> bool {
+    line.split_once(['=', ':']).is_some_and(|(name, _)| {
+        let name = name.trim_end_matches([' ', '\t', '"']).to_lowercase();
+        let endings = ["key", "keys", "hmac", "secret"];
+        endings.iter().any(|ending| name.ends_with(ending))
+    })
+}
+
+fn is_enclosed(line: &str) -> bool {
+    let encloses = |&(open, close)| line.starts_with(open) && line.ends_with(close);
+    ENCLOSURES.iter().any(encloses)
+}
+
+fn ends_in_comment(line: &str) -> bool {
+    let starts_comment = |word: &str| COMMENT_MARKS.iter().any(|mark| word.starts_with(mark));
+    line.contains("# ") || line.split_whitespace().skip(1).any(starts_comment)
+}
+
+/// As in `#forum.example.com`. A generated key that starts so has a digit.
+fn is_marked_words(line: &str) -> bool {
+    let mut marks = COMMENT_MARKS.iter().chain(&HEADING_MARKS);
+    marks.any(|mark| line.starts_with(mark)) && !line.contains(|c: char| c.is_ascii_digit())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECRET: &str = "5d0c7be1a94f38d26e01b7c3";
+
+    /// The id of each key, or the line that is none.
+    fn read(text: &str) -> Result<Vec<String>, (u32, BadLine)> {
+        match keys_in(Lines::of(text.as_bytes()).unwrap()) {
+            Ok(keys) => Ok(keys.iter().map(|key| key.id().into()).collect()),
+            Err(KeyFileError::Line(number, cause)) => Err((number, cause)),
+            Err(KeyFileError::Empty) => Ok(Vec::new()),
+            Err(other) => panic!("{other}"),
+        }
+    }
+
+    fn id(secret: &str) -> String {
+        Key::new(secret).unwrap().id().into()
+    }
+
+    #[test]
+    fn a_comment_is_no_key() {
+        for comment in ["# forum", "#", "#\tforum", &format!("  # {SECRET}0")] {
+            let keys = read(&format!("{comment}\n{SECRET}\n{comment}"));
+            assert_eq!(keys, Ok(vec![id(SECRET)]), "{comment}");
+            assert_eq!(read(comment), Ok(Vec::new()), "{comment}");
+        }
+    }
+
+    #[test]
+    fn a_generated_key_may_hold_any_sign() {
+        for key in [
+            "0123456789abcdef",
+            "#Zq8!x:P;v//4_Lm",
+            "//BcQmVsbG8gd29ybGQhIQ==",
+            "a=B]7'\"kd#9(pW$z:",
+        ] {
+            let keys = read(&format!("{SECRET}\n{key}\n"));
+            assert_eq!(keys, Ok(vec![id(SECRET), id(key)]), "{key}");
+        }
+    }
+
+    #[test]
+    fn a_line_that_is_plainly_no_bare_secret_is_an_error_in_any_file() {
+        for (line, cause) in [
+            ("---", BadLine::Heading),
+            ("================================", BadLine::Heading),
+            ("Keys:", BadLine::Heading),
+            ("forum.example.com-2026:", BadLine::Heading),
+            ("[production-keys-2026]", BadLine::Enclosed),
+            ("<your-secret-key-here>", BadLine::Enclosed),
+            ("\"KEY\"", BadLine::Enclosed),
+            ("'KEY'", BadLine::Enclosed),
+            ("“KEY”", BadLine::Enclosed),
+            ("CAMOD_KEY=KEY", BadLine::Named),
+            ("export GOCAMO_HMAC='KEY'", BadLine::Named),
+            ("HMAC_KEY = KEY", BadLine::Named),
+            ("\"secret\": \"KEY\"", BadLine::Named),
+            ("KEY # note", BadLine::Commented),
+            ("KEY\t#note", BadLine::Commented),
+            ("KEY# note", BadLine::Commented),
+            ("KEY // note", BadLine::Commented),
+            ("KEY\u{200b}", BadLine::Invisible),
+            ("change-me", PublishedKey::Example.into()),
+            ("0x24FEEDFACEDEADBEEFCAFE", PublishedKey::NodeCamo.into()),
+        ] {
+            let line = match line.rsplit_once("KEY") {
+                Some((before, after)) => format!("{before}{SECRET}{after}"),
+                None => line.into(),
+            };
+            assert_eq!(read(&line).unwrap_err().1, cause, "{line}");
+            assert_eq!(read(&format!("{SECRET}\n\n{line}")), Err((3, cause)));
+        }
+    }
+
+    #[test]
+    fn a_weak_key_must_be_alone_in_its_file() {
+        for (line, cause) in [
+            ("0123456789abcde", BadLine::Weak),
+            ("the keys of our forum", BadLine::Weak),
+            ("#forum.example.com", BadLine::Heading),
+            ("=====production=====", BadLine::Heading),
+        ] {
+            assert_eq!(read(&format!("\n{line}\n\n")), Ok(vec![id(line)]));
+            assert_eq!(read(&format!("{line}\n{SECRET}")), Err((1, cause)));
+        }
+        assert_eq!(read("# forum\nshort"), Err((2, BadLine::Weak)));
+    }
+}

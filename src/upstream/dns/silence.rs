@@ -1,0 +1,76 @@
+//! How long a name that an egress proxy will resolve is waited for.
+//!
+//! In a closed network, the name servers respond at once for names inside, and may never for the
+//! rest. Whether that is so is learnt from a name that no poster controls. Otherwise a few silent
+//! names of theirs would end the wait for all others.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout};
+
+/// A name outside every network, which IANA holds.
+pub(super) const PROBE_NAME: &str = "example.com";
+/// How long a probe waits. Its query is sent twice in that time.
+pub(super) const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
+/// The least time between two probes. It is also how long a name that got no response is remembered.
+pub(super) const PROBE_INTERVAL: Duration = Duration::from_secs(10);
+/// The wait for a response where names outside get none.
+const MIN_WAIT: Duration = Duration::from_millis(50);
+/// The further wait elsewhere.
+const EXTRA_WAIT: Duration = Duration::from_secs(2);
+
+/// Whether the name servers are silent about names outside, by the latest probe.
+#[derive(Default)]
+pub(super) struct Silence {
+    is_silent: watch::Sender<bool>,
+    probed_at: Mutex<Option<Instant>>,
+}
+
+impl Silence {
+    /// Ends when a query has been waited for long enough.
+    pub(super) async fn end_of_wait(&self) {
+        sleep(MIN_WAIT).await;
+        let mut state = self.is_silent.subscribe();
+        let _ = timeout(EXTRA_WAIT, state.wait_for(|&is_silent| is_silent)).await;
+    }
+
+    /// True if a probe is due. The caller must then make it.
+    pub(super) fn claim_probe(&self) -> bool {
+        let mut probed_at = self.probed_at.lock();
+        if probed_at.is_some_and(|time| time.elapsed() < PROBE_INTERVAL) {
+            return false;
+        }
+        *probed_at = Some(Instant::now());
+        true
+    }
+
+    pub(super) fn set(&self, is_silent: bool) {
+        self.is_silent.send_replace(is_silent);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn wait(silence: &Silence) -> Duration {
+        let start = Instant::now();
+        silence.end_of_wait().await;
+        start.elapsed()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_wait_is_short_from_the_moment_that_a_probe_fails_until_one_succeeds() {
+        let silence = Silence::default();
+        let probe = async {
+            sleep(PROBE_TIMEOUT).await;
+            silence.set(true);
+        };
+        assert_eq!(tokio::join!(wait(&silence), probe).0, PROBE_TIMEOUT);
+        assert_eq!(wait(&silence).await, MIN_WAIT);
+        silence.set(false);
+        assert_eq!(wait(&silence).await, MIN_WAIT + EXTRA_WAIT);
+    }
+}
