@@ -155,7 +155,7 @@ fn nearest_known<'a>(name: &str, known: &'a [Vec<String>]) -> Option<&'a str> {
     nearest.first().map(String::as_str)
 }
 
-/// Whether Kubernetes sets this for a Service whose name starts with ours, as Docker's links do too.
+/// Whether Kubernetes sets this for a Service whose name starts with ours.
 fn is_from_kubernetes(name: &str, value: &str) -> bool {
     let has_number = |rest: &str| rest.starts_with(|c: char| c.is_ascii_digit());
     let is_a_service = |service| env::var_os(format!("{service}_SERVICE_HOST")).is_some();

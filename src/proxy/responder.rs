@@ -81,7 +81,11 @@ impl Responder {
         let (status, text) = refusal.status_and_text();
         let error = || match &self.fallback_image {
             Some(image) if refusal.follows_signature() => {
-                fixed(status, image.content_type, image.content.clone())
+                let mut response = fixed(status, image.content_type, image.content.clone());
+                if media_type::is_document(image.content_type.as_bytes()) {
+                    self.describe_file(&FileName::of("/"), response.headers_mut());
+                }
+                response
             }
             _ => fixed(status, "text/plain; charset=utf-8", text.into()),
         };

@@ -15,10 +15,13 @@ use crate::net::Network;
 /// headers that cause one.
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 /// The headers that show that a request came through a load balancer.
-static FORWARDING_HEADERS: [HeaderName; 6] = [
+static FORWARDING_HEADERS: [HeaderName; 9] = [
     X_FORWARDED_FOR,
     header::FORWARDED,
     header::VIA,
+    HeaderName::from_static("cdn-loop"),
+    HeaderName::from_static("cf-connecting-ip"),
+    HeaderName::from_static("true-client-ip"),
     HeaderName::from_static("x-forwarded-host"),
     HeaderName::from_static("x-forwarded-proto"),
     HeaderName::from_static("x-real-ip"),

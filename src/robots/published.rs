@@ -65,11 +65,16 @@ impl Agent {
     }
 }
 
-/// The agents that a file names, or `None` if it is no robots.txt. It stops keeping them beyond `max`.
-pub(super) fn agents(lines: Lines, max: usize) -> Result<Option<Vec<Agent>>, ReadError> {
+/// The agents that a file names, or `None` if it is no robots.txt. It passes over the lines that
+/// are another format's, and stops keeping agents beyond `max`.
+pub(super) fn agents(
+    lines: Lines,
+    is_foreign: fn(&str) -> bool,
+    max: usize,
+) -> Result<Option<Vec<Agent>>, ReadError> {
     let mut groups = Groups::default();
     lines.for_each(|line| {
-        if groups.agents.len() <= max {
+        if groups.agents.len() <= max && !is_foreign(line.text) {
             groups.add(line);
         }
     })?;

@@ -60,7 +60,7 @@ pub(crate) struct RobotRules {
 impl RobotRules {
     pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
         let mut file = RobotFile::open(path)?;
-        let agents = file.scan(|lines| published::agents(lines, MAX_RULES))?;
+        let agents = file.scan(|lines| published::agents(lines, is_own_rule, MAX_RULES))?;
         let is_robots_txt = agents.is_some();
         let own = file.rules(|line| !is_robots_txt || is_own_rule(line), parse)?;
         let agents = agents.unwrap_or_default();
@@ -115,22 +115,33 @@ impl RobotRules {
         address: Option<IpAddr>,
     ) -> Option<RobotVerdict> {
         let is_robot = class == AgentClass::Robot;
-        let mut has_own_group = false;
-        let found = self
+        let mut by_rule: Option<RobotVerdict> = None;
+        // The longest name decides, as `Googlebot-Image` does over `Googlebot`.
+        let mut longest_name = 0;
+        let mut by_name = None;
+        for found in self
             .texts
             .iter()
-            .flat_map(|texts| texts.find_overlapping_iter(agent));
-        let verdicts = found.filter_map(|found| {
-            match *self.text_meanings.get(found.pattern().as_usize())? {
-                TextMeaning::Rule(verdict) => Some(verdict),
-                TextMeaning::Name(verdict) if is_robot && is_its_name(agent, found.range()) => {
-                    has_own_group = true;
-                    verdict
+            .flat_map(|it| it.find_overlapping_iter(agent))
+        {
+            match self.text_meanings.get(found.pattern().as_usize()) {
+                Some(&TextMeaning::Rule(verdict))
+                    if by_rule.is_none_or(|it| verdict.line < it.line) =>
+                {
+                    by_rule = Some(verdict);
                 }
-                TextMeaning::Name(_) => None,
+                Some(&TextMeaning::Name(verdict))
+                    if is_robot
+                        && found.len() > longest_name
+                        && is_its_name(agent, found.range()) =>
+                {
+                    longest_name = found.len();
+                    by_name = verdict;
+                }
+                _ => {}
             }
-        });
-        let by_text = verdicts.min_by_key(|verdict| verdict.line);
+        }
+        let by_text = by_rule.into_iter().chain(by_name).min_by_key(|it| it.line);
         let mut earlier = self
             .others
             .iter()
@@ -144,7 +155,7 @@ impl RobotRules {
             }
         });
         let verdict = by_other.map(|&(_, verdict)| verdict).or(by_text);
-        if verdict.is_none() && is_robot && !has_own_group {
+        if verdict.is_none() && is_robot && longest_name == 0 {
             return self.for_the_rest;
         }
         verdict
@@ -174,13 +185,18 @@ fn is_its_name(agent: &[u8], part: Range<usize>) -> bool {
     !splits_a_word(part.start) && !splits_a_word(part.end)
 }
 
-/// Whether a line among those of a robots.txt is meant as a rule of our own.
+/// Whether a line among those of a robots.txt is meant as a rule of our own, be it mistyped.
 fn is_own_rule(line: &str) -> bool {
     let (verb, rest) = first_word(line);
     let (kind, value) = first_word(rest);
-    let has_kind = kind.eq_ignore_ascii_case("agent") || kind.eq_ignore_ascii_case("address");
-    let has_verb = VERBS.nearest(verb).is_some() || !verb.contains(':');
-    has_kind && has_verb && !value.is_empty() && !verb.eq_ignore_ascii_case("user")
+    let is_near_a_verb = VERBS.nearest(verb).is_some();
+    if kind.eq_ignore_ascii_case("agent") || kind.eq_ignore_ascii_case("address") {
+        let is_a_key = verb.contains(':') || verb.eq_ignore_ascii_case("user");
+        return !value.is_empty() && (is_near_a_verb || !is_a_key);
+    }
+    // A robots.txt's own lines, and the prose that strays among them, start with a capital.
+    let is_a_word = !kind.is_empty() && kind.chars().all(char::is_alphanumeric);
+    is_near_a_verb && verb.chars().all(char::is_lowercase) && is_a_word
 }
 
 fn parse(Line { number, text }: Line<'_>) -> Result<(RobotMatcher, RobotVerdict), Diagnostic<'_>> {
@@ -331,6 +347,11 @@ mod tests {
         for (content, cause) in [
             ("User-agent: a\nDisallow: /private", "no group has"),
             ("User-agent: a\nDisallow: /\nalow agent b", "did you mean"),
+            (
+                "User-agent: a\nDisallow: /\ndisallow adress ::1",
+                "unknown keyword `adress`",
+            ),
+            ("User-agent: a\nDisallow: /\ndisallow b", "not complete"),
             ("User-agent: a\nDisallow: /\nblock agent b", "starts with"),
             ("User-agent: a\nDisallow: /\nallow: agent b", "did you mean"),
         ] {
@@ -370,6 +391,15 @@ mod tests {
         let lines = ["Other/1", "Good/1", "Own/1"].map(|agent| line_for(&rules, agent));
         assert_eq!(lines, [Some(1), None, Some(5)]);
         assert_eq!(rules.judge(b"Other/1", AgentClass::Browser, None), None);
+    }
+
+    #[test]
+    fn a_robots_own_group_wins_and_a_rule_of_ours_is_in_no_group() {
+        let text =
+            "User-agent: Big-Image\nAllow: /\nUser-agent: Big\nDisallow: /\nallow agent /ftp:/";
+        let rules = read(text).unwrap();
+        let lines = ["Big/1", "Big-Image/1"].map(|agent| line_for(&rules, agent));
+        assert_eq!(lines, [Some(3), None]);
     }
 
     #[test]

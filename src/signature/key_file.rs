@@ -26,8 +26,8 @@ const ENCLOSURES: [(char, char); 7] = [
 ];
 /// What starts a comment in one kind of file or another.
 const COMMENT_MARKS: [&str; 3] = ["#", ";", "//"];
-/// What a heading is drawn with.
-const HEADING_MARKS: [&str; 3] = ["---", "===", "***"];
+/// What a heading starts with.
+const HEADING_MARKS: [&str; 8] = ["#", ";", "//", "--", "==", "**", "http://", "https://"];
 
 /// Why a key file cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -137,16 +137,25 @@ fn is_label(line: &str) -> bool {
         .is_some_and(|words| words.chars().all(is_in_words))
 }
 
-/// As in `CAMOD_KEY=…` or `secret: …`.
+/// As in `CAMOD_KEY=…` or `secret: …`. The padding of a key in base64 has nothing after it.
 fn has_name(line: &str) -> bool {
-    line.split_once(['=', ':']).is_some_and(|(name, _)| {
-        let name = name.trim_end_matches([' ', '\t', '"']).to_lowercase();
-        let endings = ["key", "keys", "hmac", "secret"];
-        endings.iter().any(|ending| name.ends_with(ending))
-    })
+    let Some((name, value)) = line.split_once(['=', ':']) else {
+        return false;
+    };
+    let is_in_variable = |c: char| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_';
+    let is_variable = name.len() > 2 && name.trim_end().chars().all(is_in_variable);
+    if value.trim_matches('=').is_empty() {
+        return is_variable && name.contains('_');
+    }
+    let name = name.to_lowercase();
+    is_variable
+        || ["key", "hmac", "secret"]
+            .iter()
+            .any(|word| name.contains(word))
 }
 
 fn is_enclosed(line: &str) -> bool {
+    let line = line.trim_end_matches([',', ';']);
     let encloses = |&(open, close)| line.starts_with(open) && line.ends_with(close);
     ENCLOSURES.iter().any(encloses)
 }
@@ -156,10 +165,11 @@ fn ends_in_comment(line: &str) -> bool {
     line.contains("# ") || line.split_whitespace().skip(1).any(starts_comment)
 }
 
-/// As in `#forum.example.com`. A generated key that starts so has a digit.
+/// As in `#forum-2026`. A generated key that starts so mixes its letters and digits.
 fn is_marked_words(line: &str) -> bool {
-    let mut marks = COMMENT_MARKS.iter().chain(&HEADING_MARKS);
-    marks.any(|mark| line.starts_with(mark)) && !line.contains(|c: char| c.is_ascii_digit())
+    let is_word = |part: &str| part.chars().all(char::is_alphabetic) || part.parse::<u32>().is_ok();
+    HEADING_MARKS.iter().any(|mark| line.starts_with(mark))
+        && line.split(|c: char| !c.is_alphanumeric()).all(is_word)
 }
 
 #[cfg(test)]
@@ -195,6 +205,7 @@ mod tests {
     fn a_generated_key_may_hold_any_sign() {
         for key in [
             "0123456789abcdef",
+            "MFRGGZDFMZTWQ2LKNNWA====",
             "#Zq8!x:P;v//4_Lm",
             "//BcQmVsbG8gd29ybGQhIQ==",
             "a=B]7'\"kd#9(pW$z:",
@@ -220,6 +231,10 @@ mod tests {
             ("export GOCAMO_HMAC='KEY'", BadLine::Named),
             ("HMAC_KEY = KEY", BadLine::Named),
             ("\"secret\": \"KEY\"", BadLine::Named),
+            ("CAMOD_KEY_2=KEY", BadLine::Named),
+            ("FORUM=KEY", BadLine::Named),
+            ("GOCAMO_HMAC=", BadLine::Named),
+            ("\"KEY\",", BadLine::Enclosed),
             ("KEY # note", BadLine::Commented),
             ("KEY\t#note", BadLine::Commented),
             ("KEY# note", BadLine::Commented),
@@ -243,6 +258,8 @@ mod tests {
             ("0123456789abcde", BadLine::Weak),
             ("the keys of our forum", BadLine::Weak),
             ("#forum.example.com", BadLine::Heading),
+            ("#retired-2026-05-01", BadLine::Heading),
+            ("https://forum.example.com", BadLine::Heading),
             ("=====production=====", BadLine::Heading),
         ] {
             assert_eq!(read(&format!("\n{line}\n\n")), Ok(vec![id(line)]));

@@ -20,14 +20,14 @@ SVG = f"""<svg xmlns="http://www.w3.org/2000/svg" width="{SIDE}" height="{SIDE}"
 </svg>""".encode()
 
 FONT_SVG = """<svg xmlns="http://www.w3.org/2000/svg">
-<style>@font-face {{ font-family: own; src: url(data:font/ttf;base64,{}) }}</style>
+<style>@font-face {{ font-family: own; size-adjust: 200%; src: url(data:font/ttf;base64,{}) }}</style>
 <text y="20" font-family="own">text</text>
 </svg>"""
 
 
 def svg_with_a_font() -> bytes:
     """The font is one of the system's, which Chromium's package brings along."""
-    font = min(Path("/usr/share/fonts").rglob("*.ttf"), key=lambda file: file.stat().st_size)
+    font = min(Path("/usr/share/fonts").rglob("*Sans*.ttf"), key=lambda file: file.stat().st_size)
     return FONT_SVG.format(base64.b64encode(font.read_bytes()).decode()).encode()
 
 

@@ -1,9 +1,12 @@
 """An SVG is an image in a page, and never a page that could reach its maker."""
 
+import hashlib
 import select
+import shutil
 import socket
+import tempfile
 
-from harness import BLUE, SHOW_IMAGE, InChromium
+from harness import BLUE, ONLY_LOOPBACK, SHOW_IMAGE, InChromium
 from origin import SIDE
 from playwright.sync_api import Error
 
@@ -24,6 +27,14 @@ PATIENCE = 20_000
 
 
 class Documents(InChromium):
+    def setUp(self) -> None:
+        """Opens a profile on disk, since a private window makes no `preconnect`."""
+        profile = self.enterContext(tempfile.TemporaryDirectory())
+        launch = self.browser.browser_type.launch_persistent_context
+        context = launch(profile, executable_path=shutil.which("chromium"), args=ONLY_LOOPBACK)
+        self.context = self.enterContext(context)
+        self.open_a_tab()
+
     def publish(self, name: str, way_out: str, content_type: str = "image/svg+xml") -> socket.socket:
         """Puts an SVG on the site, and gives the listener of the third host that it tries to reach."""
         maker = self.enterContext(socket.create_server(("127.0.0.1", 0)))
@@ -68,10 +79,10 @@ class Documents(InChromium):
         self.assertEqual(self.site.not_modified, ["/revalidated.svg"])
 
     def test_an_svg_in_a_page_has_its_inline_font(self) -> None:
-        def drawn(url: str) -> bytes:
+        def drawn(url: str) -> str:
             self.open_a_tab()
             self.page.evaluate(SHOW_IMAGE, url)
-            return self.page.screenshot()
+            return hashlib.sha256(self.page.screenshot()).hexdigest()
 
         with_its_font = drawn(self.site.url("/font.svg"))
         self.assertEqual(drawn(self.proxied("/font.svg")), with_its_font)

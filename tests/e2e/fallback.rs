@@ -103,3 +103,20 @@ fn a_file_that_is_no_image_or_is_large_stops_the_start() {
         );
     }
 }
+
+#[test]
+fn an_svg_as_the_fallback_is_no_page_either() {
+    let scratch = Scratch::new();
+    let svg = scratch.write("a.svg", r#"<svg xmlns="http://www.w3.org/2000/svg"/>"#);
+    let response = Camod::start(&["--fallback-image", &svg]).get("http://127.0.0.3/");
+    assert_eq!(
+        response.header("content-disposition"),
+        Some(r#"attachment; filename="image.svg""#)
+    );
+    assert!(
+        response
+            .header("content-security-policy")
+            .unwrap()
+            .ends_with("sandbox")
+    );
+}

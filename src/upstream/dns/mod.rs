@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tracing::warn;
 
 use super::metrics::UpstreamMetrics;
@@ -29,11 +29,11 @@ use crate::refusal::Refusal;
 use crate::util::Memo;
 pub(super) use config::ConfigFiles;
 use config::DnsConfig;
+use query::Lookup;
 pub(crate) use query::NameKind;
-use query::{Lookup, QueryError};
 pub(crate) use search::Resolved;
 use search::{in_hosts, search};
-use silence::{PROBE_NAME, PROBE_TIMEOUT, Silence};
+use silence::{MIN_SILENCE, PROBE_NAME, PROBE_TIMEOUT, Silence};
 
 /// The limit on names of one kind that are remembered.
 const MAX_NAMES: usize = 16_384;
@@ -53,6 +53,7 @@ pub(crate) async fn look_up(name: &str, kind: NameKind) -> Result<Resolved, Refu
         needs_both: false,
         descriptors: &DescriptorBudget::for_one_task(),
         silence: &Silence::default(),
+        began: Instant::now(),
     };
     match in_hosts(&name, &config) {
         Some(resolved) => Ok(resolved),
@@ -168,9 +169,10 @@ impl Resolver {
             let generation = Arc::clone(generation);
             tokio::spawn(async move {
                 let lookup = resolver.lookup(&generation, NameKind::Target, false);
-                let outcome = timeout(PROBE_TIMEOUT, lookup.ask(PROBE_NAME)).await;
-                let is_silent = matches!(outcome, Err(_) | Ok(Err(QueryError::NoReply)));
-                resolver.silence.set(is_silent);
+                let outcome = timeout(PROBE_TIMEOUT, search(PROBE_NAME, lookup)).await;
+                let is_found = matches!(outcome, Ok((Ok(_), _)));
+                let is_slow = lookup.began.elapsed() >= MIN_SILENCE;
+                resolver.silence.set(is_slow && !is_found);
                 drop(socket);
             });
         }
@@ -193,6 +195,7 @@ impl Resolver {
             needs_both,
             descriptors: &self.descriptors,
             silence: &self.silence,
+            began: Instant::now(),
         }
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hickory_proto::rr::{Name, RecordType};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use url::Url;
 
 use super::config::DnsConfig;
@@ -31,7 +31,7 @@ const MAX_WAIT_FOR_OTHER_FAMILY: Duration = Duration::from_millis(500);
 pub(crate) enum NameKind {
     /// A stranger's. It is asked for as it is first, whatever `ndots` says.
     Target,
-    /// The same behind an egress proxy. It is only judged here, so it is not waited for long.
+    /// The same behind an egress proxy. All of its addresses are judged, and none is dialled.
     Proxied,
     /// The operator's. It follows `ndots`, as in other programs.
     Configured,
@@ -51,6 +51,7 @@ pub(super) struct Lookup<'a> {
     pub(super) needs_both: bool,
     pub(super) descriptors: &'a Arc<DescriptorBudget>,
     pub(super) silence: &'a Silence,
+    pub(super) began: Instant,
 }
 
 /// What the servers say of a name.
@@ -123,7 +124,7 @@ impl Lookup<'_> {
         drop(second_socket);
         // The operator's names are mostly missing under the first search domains.
         let will_do = |answer: &Answer| match answer.name_exists {
-            true => !self.needs_both && self.has_route(answer),
+            true => !self.needs_both && self.kind != NameKind::Proxied && self.has_route(answer),
             false => is_ipv4 && !self.kind.is_strangers(),
         };
         let second = match timeout(MAX_WAIT_FOR_OTHER_FAMILY, &mut other).await {
@@ -169,7 +170,7 @@ impl Lookup<'_> {
         let outcome = tokio::select! {
             biased;
             outcome = race::first_success(attempts, delay, self.descriptors) => outcome,
-            () = self.silence.end_of_wait(), if self.kind == NameKind::Proxied => Err(Vec::new()),
+            () = self.silence.end_of_wait(self.began), if self.kind == NameKind::Proxied => Err(Vec::new()),
         };
         outcome.map_err(
             |errors: Vec<io::Error>| match errors.iter().any(is_out_of_descriptors) {

@@ -10,6 +10,7 @@ use tracing::trace;
 use super::config::DnsConfig;
 use super::query::{Lookup, NameKind, QueryError, Reply};
 use super::silence::PROBE_INTERVAL;
+use crate::net::guard;
 use crate::refusal::Refusal;
 
 /// The limit on the addresses of one family that are kept for a name.
@@ -62,9 +63,20 @@ pub(super) async fn search(
                 exists |= answer.name_exists;
                 negative_ttl = negative_ttl.min(answer.ttl.unwrap_or(MAX_NEGATIVE_TTL));
             }
-            Ok(Reply { answer, is_partial }) => {
-                // After a failure, an earlier name may turn out to be the right one.
-                let max_ttl = match has_failed || is_partial {
+            Ok(Reply {
+                mut answer,
+                is_partial,
+            }) => {
+                let is_proxied = lookup.kind == NameKind::Proxied;
+                if is_proxied {
+                    // Only the first few are kept, and the proxy may pick any.
+                    answer
+                        .addresses
+                        .sort_by_key(|&address| guard::is_public(address));
+                }
+                // After a failure, an earlier name may turn out to be the right one. A proxied name
+                // would only be waited for again.
+                let max_ttl = match (has_failed || is_partial) && !is_proxied {
                     true => MAX_NEGATIVE_TTL,
                     false => MAX_TTL,
                 };

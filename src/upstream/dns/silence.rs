@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 /// A name outside every network, which IANA holds.
 pub(super) const PROBE_NAME: &str = "example.com";
@@ -16,10 +16,12 @@ pub(super) const PROBE_NAME: &str = "example.com";
 pub(super) const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 /// The least time between two probes. It is also how long a name that got no response is remembered.
 pub(super) const PROBE_INTERVAL: Duration = Duration::from_secs(10);
-/// The wait for a response where names outside get none.
-const MIN_WAIT: Duration = Duration::from_millis(50);
-/// The further wait elsewhere.
-const EXTRA_WAIT: Duration = Duration::from_secs(2);
+/// The wait for each query. Where names outside get no response, it is all.
+const MIN_WAIT: Duration = Duration::from_millis(100);
+/// The wait elsewhere, for all queries of one look-up.
+const MAX_WAIT: Duration = Duration::from_secs(2);
+/// A probe that fails sooner has met no silence, since resolv.conf allows no shorter timeout.
+pub(super) const MIN_SILENCE: Duration = Duration::from_secs(1);
 
 /// Whether the name servers are silent about names outside, by the latest probe.
 #[derive(Default)]
@@ -29,11 +31,12 @@ pub(super) struct Silence {
 }
 
 impl Silence {
-    /// Ends when a query has been waited for long enough.
-    pub(super) async fn end_of_wait(&self) {
+    /// Ends when a query of a look-up has been waited for long enough.
+    pub(super) async fn end_of_wait(&self, look_up_began: Instant) {
         sleep(MIN_WAIT).await;
         let mut state = self.is_silent.subscribe();
-        let _ = timeout(EXTRA_WAIT, state.wait_for(|&is_silent| is_silent)).await;
+        let silence = state.wait_for(|&is_silent| is_silent);
+        let _ = timeout_at(look_up_began + MAX_WAIT, silence).await;
     }
 
     /// True if a probe is due. The caller must then make it.
@@ -57,7 +60,7 @@ mod tests {
 
     async fn wait(silence: &Silence) -> Duration {
         let start = Instant::now();
-        silence.end_of_wait().await;
+        silence.end_of_wait(start).await;
         start.elapsed()
     }
 
@@ -71,6 +74,15 @@ mod tests {
         assert_eq!(tokio::join!(wait(&silence), probe).0, PROBE_TIMEOUT);
         assert_eq!(wait(&silence).await, MIN_WAIT);
         silence.set(false);
-        assert_eq!(wait(&silence).await, MIN_WAIT + EXTRA_WAIT);
+        assert_eq!(wait(&silence).await, MAX_WAIT);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_queries_of_one_look_up_share_the_long_wait() {
+        let start = Instant::now();
+        for _ in 0..3 {
+            Silence::default().end_of_wait(start).await;
+        }
+        assert_eq!(start.elapsed(), MAX_WAIT + 2 * MIN_WAIT);
     }
 }

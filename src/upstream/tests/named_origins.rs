@@ -124,6 +124,8 @@ async fn behind_an_egress_proxy_one_refused_address_refuses_a_name() {
         ("mixed.example.com", _) => Addresses("127.0.0.1 127.0.0.3", 60),
         ("half.example.com", RecordType::AAAA) => Silent,
         ("slow.example.com", _) => Slow("127.0.0.3"),
+        ("late.example.com", RecordType::A) => Slow("127.0.0.3"),
+        ("late.example.com", _) => Addresses("::1", 60),
         ("api.prod", _) => Missing(60),
         _ => Addresses("127.0.0.3", 60),
     });
@@ -137,6 +139,7 @@ async fn behind_an_egress_proxy_one_refused_address_refuses_a_name() {
         "mixed.example.com",
         "half.example.com",
         "slow.example.com",
+        "late.example.com",
     ] {
         let refusal = fetch(&fetcher, host, 80).await.err();
         assert_eq!(

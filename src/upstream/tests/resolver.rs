@@ -353,3 +353,12 @@ async fn a_server_that_is_silent_for_ipv6_does_not_stall_the_search_for_an_opera
     let found = time::timeout(limit, look_up_as(&resolver, "proxy.test", Configured));
     assert_eq!(found.await.unwrap(), "127.0.0.9");
 }
+
+#[tokio::test]
+async fn a_proxied_names_private_address_is_kept_however_many_come_before_it() {
+    let public: String = (1..=16).map(|last| format!("8.8.8.{last} ")).collect();
+    let addresses = &*(public + "10.0.0.1").leak();
+    let server = NameServer::start(move |_, _| Addresses(addresses, 60));
+    let found = look_up_as(&resolver(&server).0, "a.test", NameKind::Proxied).await;
+    assert!(found.starts_with("10.0.0.1 "), "{found}");
+}
