@@ -59,6 +59,7 @@ fn a_key_with_white_space_at_an_end_is_accepted_with_it_and_without() {
             let path = sign_with(signer, &origin.url("/"));
             camod.request("GET", &path, &[]).assert_png();
         }
+        camod.logged_after("a space or a newline at an end");
         assert!(!camod.log().contains("s3cret"), "{}", camod.log());
     }
 }

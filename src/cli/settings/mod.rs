@@ -4,6 +4,8 @@ mod proxy;
 mod rules;
 mod server;
 
+use tracing::info;
+
 use super::flags::{Flags, KeyFlags};
 use super::output::CliResult;
 use super::values::non_empty_path;
@@ -31,6 +33,7 @@ pub(super) fn keyring(keys: &KeyFlags) -> CliResult<Keyring> {
     }
     if given.trim_ascii() != given {
         fixed.push(Key::new(given.trim_ascii())?);
+        info!("The key has a space or a newline at an end, and is accepted with it and without");
     }
     Keyring::load(fixed, non_empty_path(&keys.key_file))
 }
