@@ -18,7 +18,7 @@ from typing import ClassVar
 
 ROOT = Path(__file__).parents[2]
 CAMOD = ROOT / "target/static/bin/camod"
-KEY = "deploy"
+KEY = "deploy-0123456789abcdef"
 ORIGIN_ADDRESS = "127.0.0.2"
 # Where nginx listens.
 FRONT = "img.example.com"

@@ -128,7 +128,7 @@ class Deb(Sealed):
         self.assert_serves(ADDRESS, self.signed("http://origin.example/a.png"))
         self.assertEqual(get(ADDRESS, self.signed("http://listed.example/a.png"))[0], 404)
 
-    def test_it_can_be_scraped_and_purged_and_tells_of_rules_that_a_flag_drops(self) -> None:
+    def test_it_can_be_scraped_and_purged_and_keeps_its_rules_beside_those_of_a_flag(self) -> None:
         self.boot()
         self.shell("dpkg --install /camod.deb")
         private = "127.0.0.1:9180"
@@ -141,10 +141,10 @@ class Deb(Sealed):
         self.shell("systemctl restart camod")
         self.assertIn(b"\ncamo_rules 2\n", get(private, "/metrics")[1])
         unit = "/lib/systemd/system/camod.service"
-        self.shell(f"sed -i '/^ExecStart/s|$| --filter-ruleset /etc/camod/own.txt|' {unit}")
+        self.shell("echo more.example >/etc/camod/more.txt")
+        self.shell(f"sed -i '/^ExecStart/s|$| --filter-ruleset /etc/camod/more.txt|' {unit}")
         self.shell("systemctl daemon-reload; systemctl restart camod")
-        warning = "CAMOD_FILTER_RULESET is overruled by --filter-ruleset"
-        eventually("a warning", lambda: warning in self.shell("journalctl --unit camod"))
+        self.assertIn(b"\ncamo_rules 3\n", get(private, "/metrics")[1])
 
     def test_a_report_on_the_journal_tells_when_a_key_was_last_used(self) -> None:
         self.boot()
