@@ -315,3 +315,20 @@ impl Admission {
         self.admit(SignedTarget::of(&verified)?)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_issuer_is_not_fetched_from_a_bad_port() {
+        let admission = Admission::open_to(&[]);
+        let hop = admission.sign_and_admit("https://a.test/").unwrap();
+        let issuer = |url: &str| admission.admit_issuer(&hop, Target::parse(url.as_bytes())?);
+        assert_eq!(
+            issuer("http://ca.test:25/").err(),
+            Some(Refusal::BadPort(25))
+        );
+        assert_eq!(issuer("http://ca.test:8080/").err(), None);
+    }
+}
