@@ -4,9 +4,8 @@ use std::env;
 use std::ffi::OsString;
 use std::fmt;
 
-use clap::{Arg, CommandFactory};
+use clap::{Arg, Command};
 
-use super::flags::Flags;
 use crate::util::Printable;
 
 /// The flag that reads its variables itself, since all of them count.
@@ -107,8 +106,7 @@ pub(super) fn read_environment(flag: Arg) -> Arg {
     }
 }
 
-pub(super) fn unknown_variables() -> Vec<UnknownVariable> {
-    let command = Flags::command();
+pub(super) fn unknown_variables(command: &Command) -> Vec<UnknownVariable> {
     let flags = command.get_arguments().filter_map(Arg::get_long);
     let known: Vec<_> = flags.map(variables).collect();
     let mut unknown = Vec::new();

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
-use clap::{ArgMatches, FromArgMatches};
+use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
 use super::flags::{CamodCommand, FetchFlags, Flags};
 use super::{command, environment, main_process, node_camo, parse};
@@ -51,7 +51,7 @@ fn try_read() -> Result<(Flags, ArgMatches), clap::Error> {
 }
 
 fn refuse_unknown_variables() -> Result<(), String> {
-    let unknown = environment::unknown_variables();
+    let unknown = environment::unknown_variables(&Flags::command());
     let ours = unknown.iter().filter(|variable| variable.is_ours());
     let lines: Vec<_> = ours.map(ToString::to_string).collect();
     if lines.is_empty() {

@@ -12,13 +12,14 @@ pub(super) fn warn_of_settings(flags: &Flags, matches: &ArgMatches) {
     if environment::value(node_camo::KEY_VARIABLE).is_some_and(|key| flags.keys.key != Some(key)) {
         warn!("CAMO_KEY and node camo's other variables are ignored, since another key is set");
     }
-    for flag in Flags::command().get_arguments() {
+    let command = Flags::command();
+    for flag in command.get_arguments() {
         let source = matches.value_source(flag.get_id().as_str());
         if let Some(long) = flag.get_long().filter(|&it| it != environment::RULES_FLAG) {
             warn_if_overruled(long, source == Some(ValueSource::CommandLine));
         }
     }
-    for variable in environment::unknown_variables() {
+    for variable in environment::unknown_variables(&command) {
         warn!("{variable}");
     }
 }

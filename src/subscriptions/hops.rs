@@ -31,6 +31,7 @@ pub(super) struct ListClient {
     egress: Egress,
     admission: Admission,
     tls: rustls::ClientConfig,
+    descriptors: Arc<DescriptorBudget>,
 }
 
 impl ListClient {
@@ -41,6 +42,7 @@ impl ListClient {
             admission: Admission::without_rules(guard, egress.proxies().cloned().collect()),
             egress,
             tls: tls_config()?,
+            descriptors: DescriptorBudget::for_one_task(),
         })
     }
 
@@ -94,19 +96,19 @@ impl ListClient {
             .no_proxy()
             .user_agent(format!("camod/{VERSION}"))
             .read_timeout(MAX_SILENCE);
-        let proxy = self.egress.proxy_for(url);
-        if let Some(proxy) = proxy {
+        let addresses = if let Some(proxy) = self.egress.proxy_for(url) {
             client = client.proxy(Proxy::all(proxy.clone())?);
-        }
-        let addresses = match (stranger, proxy) {
-            (None, None) => addresses_of(url, NameKind::of_configured(&self.url)).await?,
-            (Some(target), None) => self.permitted(target).await.map_err(refused)?,
-            (_, Some(proxy)) => {
-                if let Some(target) = stranger {
-                    self.judge_proxied(target).await.map_err(refused)?;
-                }
-                addresses_of(proxy, NameKind::of_configured(proxy)).await?
+            if let Some(target) = stranger {
+                let look_up = |name| look_up(name, NameKind::Proxied);
+                destination::judge(target, &self.admission, &self.descriptors, look_up)
+                    .await
+                    .map_err(refused)?;
             }
+            addresses_of(proxy, NameKind::of_configured(proxy)).await?
+        } else if let Some(target) = stranger {
+            self.permitted(target).await.map_err(refused)?
+        } else {
+            addresses_of(url, NameKind::of_configured(&self.url)).await?
         };
         let mut headers = headers.clone();
         if urls::is_same_service(&self.url, url)
@@ -129,15 +131,8 @@ impl ListClient {
             }
             addresses = found.addresses.to_vec();
         }
-        let descriptors = DescriptorBudget::for_one_task();
-        self.admission.permitted(target, &addresses, &descriptors)
-    }
-
-    async fn judge_proxied(&self, target: &Target) -> Result<(), Refusal> {
-        let descriptors = DescriptorBudget::for_one_task();
-        let look_up = |name| look_up(name, NameKind::Proxied);
-        destination::judge(target, &self.admission, &descriptors, look_up).await?;
-        Ok(())
+        self.admission
+            .permitted(target, &addresses, &self.descriptors)
     }
 }
 
