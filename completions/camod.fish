@@ -45,17 +45,17 @@ complete -c camod -n "__fish_camod_needs_command" -l user-agent -d 'The User-Age
 complete -c camod -n "__fish_camod_needs_command" -l sites -d 'A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l path-prefix -d 'Serve signed paths under this prefix too, such as /camo, for a front that does not strip it' -r
 complete -c camod -n "__fish_camod_needs_command" -s H -l header -d 'Add \'Name: value\' to every response, or replace a default; repeatable' -r
-complete -c camod -n "__fish_camod_needs_command" -l server-name -d 'The name in Server and Via, by which a request loop is recognised' -r
+complete -c camod -n "__fish_camod_needs_command" -l server-name -d 'The name in Server and Via, by which a request loop is recognised: by default camod, in Via with the key\'s id' -r
 complete -c camod -n "__fish_camod_needs_command" -l readtimeout -d 'Limit on receiving a request\'s headers' -r
 complete -c camod -n "__fish_camod_needs_command" -l idletimeout -d 'Limit on the wait for a connection\'s next request; 0 for the same as --readtimeout' -r
 complete -c camod -n "__fish_camod_needs_command" -l write-timeout -d 'Limit on the wait for a client that takes nothing' -r
 complete -c camod -n "__fish_camod_needs_command" -l transfer-timeout -d 'Limit on a whole response' -r
 complete -c camod -n "__fish_camod_needs_command" -l max-requests -d 'Respond with 503 while this many are being fetched; 0 for what the open-file limit allows' -r
 complete -c camod -n "__fish_camod_needs_command" -l max-connections -d 'Keep at most this many client connections open; 0 for what the open-file limit allows' -r
-complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache' -r
+complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep responses in this much memory: by default a quarter of what camod may use, up to 256MiB; 0 for no cache and no floor' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-stale -d 'While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never' -r
-complete -c camod -n "__fish_camod_needs_command" -l cache-min-ttl -d 'Ask an origin for a URL once in this time, whatever it says, so that it cannot count readers; 0 for no floor' -r
+complete -c camod -n "__fish_camod_needs_command" -l cache-min-ttl -d 'The floor: ask an origin for a URL once in this time, whatever it says; by default 1m, and 0 leaves lifetimes to the origin' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_needs_command" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F
@@ -118,17 +118,17 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l user-agent -d 'The
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l sites -d 'A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l path-prefix -d 'Serve signed paths under this prefix too, such as /camo, for a front that does not strip it' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -s H -l header -d 'Add \'Name: value\' to every response, or replace a default; repeatable' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l server-name -d 'The name in Server and Via, by which a request loop is recognised' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l server-name -d 'The name in Server and Via, by which a request loop is recognised: by default camod, in Via with the key\'s id' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l readtimeout -d 'Limit on receiving a request\'s headers' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l idletimeout -d 'Limit on the wait for a connection\'s next request; 0 for the same as --readtimeout' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l write-timeout -d 'Limit on the wait for a client that takes nothing' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l transfer-timeout -d 'Limit on a whole response' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-requests -d 'Respond with 503 while this many are being fetched; 0 for what the open-file limit allows' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-connections -d 'Keep at most this many client connections open; 0 for what the open-file limit allows' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-size -d 'Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-size -d 'Keep responses in this much memory: by default a quarter of what camod may use, up to 256MiB; 0 for no cache and no floor' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-stale -d 'While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-min-ttl -d 'Ask an origin for a URL once in this time, whatever it says, so that it cannot count readers; 0 for no floor' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-min-ttl -d 'The floor: ask an origin for a URL once in this time, whatever it says; by default 1m, and 0 leaves lifetimes to the origin' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-restrict -d 'What robots may not have: globs over host/path, * for everything, video, audio' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-exception -d 'A file of regular expressions for restricted URLs that robots may have after all' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-rules -d 'A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents' -r -F

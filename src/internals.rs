@@ -14,7 +14,7 @@ use tokio::io::AsyncReadExt;
 use url::{Host, Url};
 
 use crate::files::Rereadable;
-use crate::headers::{AllowedTypes, CacheControl, ContentRange, conditional, range};
+use crate::headers::{AllowedTypes, ByteRange, CacheControl, ContentRange, conditional, range};
 use crate::robots::{AgentClass, Classifier, RobotRules};
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::server::http2::HeaderFrameTracker;
@@ -184,10 +184,11 @@ pub fn cache_control(headers: &HeaderMap) -> ([bool; 3], [Option<Duration>; 2]) 
 pub fn requested_range(
     request: &HeaderMap,
     stored: &HeaderMap,
-    length: usize,
-) -> Option<(Range<usize>, Option<HeaderValue>)> {
-    let range = range::requested(request, stored, length)?;
-    Some((range.clone(), range::content_range(&range, length)))
+    length: u64,
+) -> Option<(Range<u64>, Option<HeaderValue>)> {
+    let range = ByteRange::of(request)?.within(length);
+    let header = range::content_range(&range, length);
+    range::if_range_holds(request, stored).then_some((range, header))
 }
 
 /// The first byte and the length in a `Content-Range`, and whether that is the whole file.

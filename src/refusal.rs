@@ -63,8 +63,6 @@ pub(crate) enum Refusal {
     Evicted,
     #[error("the proxy cancelled the shared fetch")]
     Cancelled,
-    #[error("the cache had no room for it, and --cache-min-ttl forbids another fetch")]
-    CacheFull,
     #[error("no file descriptor is free")]
     OutOfDescriptors,
     #[error("after a redirect to {to}: {cause}")]
@@ -94,8 +92,6 @@ pub(crate) enum Refusal {
         status: StatusCode,
         retry_after: Option<Duration>,
     },
-    #[error("the origin answered 429 for five URLs in a row, so its host is paused")]
-    HostPaused { is_first_hop: bool },
     #[error("the body is larger than --max-size")]
     TooLarge,
     #[error("the origin gave no content type")]
@@ -149,11 +145,9 @@ impl Refusal {
             | Self::RobotChallenge(_) => (StatusCode::FORBIDDEN, "Forbidden\n"),
             Self::BadUrl => (BAD_REQUEST, "Bad url\n"),
             Self::UrlTooLong => (StatusCode::URI_TOO_LONG, "URI Too Long\n"),
-            Self::Overloaded
-            | Self::Evicted
-            | Self::Cancelled
-            | Self::CacheFull
-            | Self::OutOfDescriptors => (StatusCode::SERVICE_UNAVAILABLE, "Service Unavailable\n"),
+            Self::Overloaded | Self::Evicted | Self::Cancelled | Self::OutOfDescriptors => {
+                (StatusCode::SERVICE_UNAVAILABLE, "Service Unavailable\n")
+            }
             Self::BadScheme => (NOT_FOUND, "Bad url scheme\n"),
             Self::BadHost => (NOT_FOUND, "Bad url host\n"),
             Self::Credentials => (NOT_FOUND, "Userinfo URL rejected\n"),
@@ -184,7 +178,6 @@ impl Refusal {
                 300 => (NOT_FOUND, "Multiple choices not supported\n"),
                 _ => (NOT_FOUND, "Not Found\n"),
             },
-            Self::HostPaused { .. } => (NOT_FOUND, "Not Found\n"),
             Self::TooLarge => (NOT_FOUND, "Content length exceeded\n"),
             Self::NoType => (BAD_REQUEST, "Empty content-type returned\n"),
             Self::BadType(_) => (BAD_REQUEST, "Unsupported content-type returned\n"),
@@ -225,13 +218,13 @@ impl Refusal {
     /// The error type of RFC 9209. An origin's own status is no error of the proxy.
     pub(crate) fn proxy_error(&self) -> Option<&'static str> {
         Some(match self {
-            Self::OriginStatus { .. } | Self::HostPaused { .. } => return None,
+            Self::OriginStatus { .. } => return None,
             Self::Redirect { cause, .. } => return cause.proxy_error(),
             Self::Method | Self::NoRoute | Self::BadUrl | Self::UrlTooLong | Self::BadScheme => {
                 "http_request_error"
             }
             Self::Overloaded | Self::Evicted | Self::OutOfDescriptors => "connection_limit_reached",
-            Self::Cancelled | Self::CacheFull => "proxy_internal_error",
+            Self::Cancelled => "proxy_internal_error",
             Self::BadSignature
             | Self::BadHost
             | Self::BadPort(_)
@@ -299,13 +292,11 @@ impl Refusal {
             | Self::Overloaded
             | Self::Evicted
             | Self::Cancelled
-            | Self::CacheFull
             | Self::OutOfDescriptors
             | Self::Timeout
             | Self::TransferTimeout
             | Self::WriteTimeout
             | Self::OriginStatus { .. }
-            | Self::HostPaused { .. }
             | Self::TooLarge
             | Self::NoType => self.to_string(),
         }

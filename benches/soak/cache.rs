@@ -11,7 +11,7 @@ use super::{Outcome, require};
 
 const SIZE_MIB: usize = 16;
 /// No entry is charged less.
-const MIN_COST: usize = 4096;
+const MIN_COST: usize = 1024;
 const MAX_COST: f64 = 1.25;
 
 /// Each passes ten times the size through the cache, and leaves its holes to the next.
@@ -34,7 +34,7 @@ pub fn memory() -> Outcome<String> {
             "--metrics-listen=127.0.0.1:0",
         ],
     )?;
-    let plain = Proxy::start(None, &["--metrics-listen=127.0.0.1:0"])?;
+    let plain = Proxy::start(None, &["--cache-size=0", "--metrics-listen=127.0.0.1:0"])?;
     let mut report = format!("a cache of {SIZE_MIB} MiB adds, in times its size:");
     for (phase, (manner, longest, clients)) in (0..).zip(PHASES) {
         for proxy in [&plain, &cached] {
@@ -53,8 +53,9 @@ pub fn memory() -> Outcome<String> {
         let cost = (with - without) / SIZE_MIB as f64;
         write!(report, " {cost:.2}")?;
         require(cost <= MAX_COST, || report.clone())?;
+        // A twentieth is for failures, another for small bodies, and one eviction may free as much.
         let in_use = cached.metric("camo_cache_bytes")?;
-        require(in_use > (SIZE_MIB << 20) * 9 / 10, || {
+        require(in_use > (SIZE_MIB << 20) * 8 / 10, || {
             format!("the cache holds only {in_use} bytes")
         })?;
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::client::Client;
-use super::mix::{self, CLIENTS, MAX_GROWTH, ROUNDS};
+use super::mix::{self, CLIENTS, Caching, MAX_GROWTH, ROUNDS};
 use super::origin::{self, Manner, PIXEL_FETCHES, PIXEL_LENGTH, POOL_SIZE};
 use super::proxy::Proxy;
 use super::{Outcome, require};
@@ -29,13 +29,7 @@ pub fn run(requests: u64, seed: u64) -> Outcome<String> {
     let origin = origin::start("127.0.0.2", usize::MAX)?;
     let floor = format!("--cache-min-ttl={FLOOR_SECONDS}s");
     // With no pool, a reset is not taken for that of an idle connection, and so is not retried.
-    let flags = [
-        "--cache-size=8MiB",
-        "--max-size=1024",
-        "--timeout=3s",
-        "--no-bk",
-        &floor,
-    ];
+    let flags = ["--cache-size=8MiB", "--timeout=3s", "--no-bk", &floor];
     let proxy = Proxy::start(
         None,
         &[&flags[..], &["--metrics-listen=127.0.0.1:0"]].concat(),
@@ -116,13 +110,11 @@ fn read(proxy: &Proxy, origin: SocketAddr, requests: u64, mut random: Rng) -> Ou
             .receive()
             .map_err(|error| format!("{url}: {error}"))?;
         kept = body.is_some().then_some(client);
-        // A body that broke off is remembered as an error.
-        let is_right =
-            matches!(
-                (manner, status),
-                (CutSized | CutChunked | Flaky, 404) | (Stalling, 504)
-            ) || mix::judge(manner, status, body.as_deref(), origin::body(start, length)).is_some();
-        require(is_right, || format!("under a floor, {url} gave {status}"))?;
+        let wanted = origin::body(start, length);
+        let ending = mix::judge(manner, Caching::Default, status, body.as_deref(), wanted);
+        require(ending.is_some(), || {
+            format!("under a floor, {url} gave {status}")
+        })?;
     }
     Ok(())
 }

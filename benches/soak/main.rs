@@ -1,8 +1,8 @@
 //! A soak on loopback: `cargo bench --bench soak`. It fails if anything that it checks does.
 //!
-//! `SOAK_REQUESTS` (1,000,000) and `SOAK_SEED` (1) shape the mix, which runs for five rounds without
-//! the cache and five with it. `SOAK_BINARY` is the full path of another `camod` to test. Words after
-//! `--`, such as `crawl`, choose among the parts that `main` lists.
+//! `SOAK_REQUESTS` (1,000,000) and `SOAK_SEED` (1) shape the mix, which runs for five rounds each on
+//! the defaults, with no cache, and with a small one that has no floor. `SOAK_BINARY` is the full path of
+//! another `camod` to test. Words after `--`, such as `crawl`, choose among the parts that `main` lists.
 //!
 //! - Two origins speak http. The third speaks https and leaves out its intermediate certificate.
 //! - Each has 30 names on the soak's own name server. Other names are missing, or get no response.
@@ -38,6 +38,8 @@ mod trouble;
 use std::env;
 use std::io::{self, Write};
 
+use mix::Caching;
+
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 fn main() -> Outcome {
@@ -54,11 +56,12 @@ fn main() -> Outcome {
         setting("SOAK_REQUESTS", 1_000_000)?,
         setting("SOAK_SEED", 1)?,
     );
-    let mix = |cache_size| mix::run(requests, seed, cache_size, has_names);
+    let mix = |caching| mix::run(requests, seed, caching, has_names);
     let parts: [(&str, &dyn Fn() -> Outcome<String>); _] = [
         ("browsers", &|| browsers::run(requests, seed, has_names)),
-        ("mix", &|| mix(0)),
-        ("cached-mix", &|| mix(8 << 20)),
+        ("mix", &|| mix(Caching::Default)),
+        ("uncached-mix", &|| mix(Caching::Off)),
+        ("floorless-mix", &|| mix(Caching::Floorless)),
         ("floor", &|| floor::run(requests, seed)),
         ("memory", &cache::memory),
         ("crawl", &crawl::hit_ratio),

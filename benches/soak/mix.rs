@@ -54,6 +54,15 @@ const SHARES: [(Manner, u32); 21] = [
 
 type Tally = BTreeMap<&'static str, u64>;
 
+/// What the flags of a run say of the cache.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Caching {
+    Default,
+    Off,
+    /// Small, with stale images and no floor.
+    Floorless,
+}
+
 /// The origins of the mix.
 struct Origins {
     /// Each with its scheme.
@@ -63,7 +72,7 @@ struct Origins {
     has_names: bool,
 }
 
-pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outcome<String> {
+pub fn run(requests: u64, seed: u64, caching: Caching, has_names: bool) -> Outcome<String> {
     let (tls, root) = tls::incomplete_chain(&["127.0.0.4", "*.4.test"])?;
     let addresses = [
         ("http", origin::start("127.0.0.2", usize::MAX)?),
@@ -85,20 +94,17 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
         },
         origin::start("127.0.0.5", usize::MAX)?,
     );
-    let proxy = Proxy::trusting(
-        &root,
-        None,
-        &[
-            &format!("--max-requests={SLOTS}"),
-            "--timeout=3s",
-            "--metrics-listen=127.0.0.1:0",
-            &format!("--cache-stale={}h", cache_size.min(1)),
-            &format!("--cache-size={cache_size}"),
-        ],
-    )?;
+    let slots = format!("--max-requests={SLOTS}");
+    let mut flags = vec![&*slots, "--timeout=3s", "--metrics-listen=127.0.0.1:0"];
+    flags.extend::<&[&str]>(match caching {
+        Caching::Default => &[],
+        Caching::Off => &["--cache-size=0"],
+        Caching::Floorless => &["--cache-size=8MiB", "--cache-min-ttl=0", "--cache-stale=1h"],
+    });
+    let proxy = Proxy::trusting(&root, None, &flags)?;
     let (descriptors, began) = (proxy.descriptors()?, Instant::now());
     let mut report = format!(
-        "with a cache of {cache_size} bytes, at the start: {descriptors} descriptors, {:.1} MiB\n",
+        "cache {caching:?}, at the start: {descriptors} descriptors, {:.1} MiB\n",
         proxy.memory_mib()?[0]
     );
 
@@ -125,7 +131,7 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
             let (proxy, origins) = (&proxy, &origins);
             let start = |_| {
                 let random = seeds.fork();
-                scope.spawn(move || read(proxy, origins, each, random, began + MAX_RUN))
+                scope.spawn(move || read(proxy, origins, caching, each, random, began + MAX_RUN))
             };
             let clients = Vec::from_iter((0..CLIENTS).map(start));
             for version in (1..).take_while(|_| !clients.iter().all(|client| client.is_finished()))
@@ -151,10 +157,16 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
             report,
             "after round {round}: {descriptors} descriptors, {now:.1} MiB, peak {peak:.1}"
         )?;
-        require(now < *first_level.get_or_insert(peak) * MAX_GROWTH, || {
+        // A short run does not fill the default cache in its first round.
+        let stored = proxy.metric("camo_cache_bytes").unwrap_or(0) as f64 / f64::from(1 << 20);
+        let (first_peak, first_stored) = *first_level.get_or_insert((peak, stored));
+        let added = (stored - first_stored).max(0.0);
+        require(now < (first_peak + added) * MAX_GROWTH, || {
             format!("memory grows:\n{report}")
         })?;
     }
+    let is_cached = caching != Caching::Off;
+    let is_floorless = caching == Caching::Floorless;
     let counters = [
         ("upstream_dials_total", true),
         ("upstream_reuses_total", true),
@@ -163,18 +175,15 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
         ("upstream_evicted_fetches_total", true),
         ("upstream_dns_hits_total", has_names),
         ("upstream_dns_misses_total", has_names),
-        ("cache_hits_total", cache_size > 0),
-        ("cache_shared_fetches_total", cache_size > 0),
-        ("cache_revalidations_total", cache_size > 0),
-        ("cache_evictions_total", cache_size > 0),
-        (
-            r#"cache_stale_total{reason="revalidating"}"#,
-            cache_size > 0,
-        ),
-        (r#"cache_stale_total{reason="error"}"#, cache_size > 0),
-        ("cache_refreshes_total", cache_size > 0),
-        ("cache_paused_total", cache_size > 0),
-        ("cache_purges_total", cache_size > 0),
+        ("cache_hits_total", is_cached),
+        ("cache_shared_fetches_total", is_cached),
+        ("cache_revalidations_total", is_floorless),
+        ("cache_evictions_total", is_floorless),
+        (r#"cache_stale_total{reason="revalidating"}"#, is_floorless),
+        (r#"cache_stale_total{reason="error"}"#, is_floorless),
+        ("cache_refreshes_total", is_floorless),
+        ("cache_paused_total", is_cached),
+        ("cache_purges_total", is_cached),
     ];
     for (name, _) in counters.into_iter().filter(|counter| counter.1) {
         let count = proxy.metric(&format!("camo_{name}"))?;
@@ -203,6 +212,7 @@ pub fn run(requests: u64, seed: u64, cache_size: usize, has_names: bool) -> Outc
 fn read(
     proxy: &Proxy,
     origins: &Origins,
+    caching: Caching,
     requests: u64,
     mut random: Rng,
     deadline: Instant,
@@ -265,7 +275,8 @@ fn read(
                 .receive()
                 .map_err(|error| format!("{url}: {error}"))?;
             kept = body.is_some().then_some(client);
-            let ending = judge(manner, status, body.as_deref(), origin::body(start, length));
+            let wanted = origin::body(start, length);
+            let ending = judge(manner, caching, status, body.as_deref(), wanted);
             ending.ok_or_else(|| {
                 format!(
                     "{url}: status {status}, with a whole body of {:?}",
@@ -293,6 +304,7 @@ pub fn pick(mut ticket: u32) -> Manner {
 /// `None` for a response that must not be.
 pub fn judge(
     manner: Manner,
+    caching: Caching,
     status: u16,
     body: Option<&[u8]>,
     wanted: &[u8],
@@ -312,6 +324,12 @@ pub fn judge(
         | (Flaky, 502, Some(_))
         | (Resetting | ResettingAtOnce | Chattering | Nameless, 404, Some(_))
         | (Silent | NameServerSilent, 504, Some(_)) => Some("failed"),
+        // A body that broke off is an error for those that waited for it, or that came in its pause.
+        (CutSized | CutChunked | Flaky, 404, Some(_)) | (Stalling, 504, Some(_))
+            if caching != Caching::Off =>
+        {
+            Some("failed")
+        }
         _ => None,
     }
 }

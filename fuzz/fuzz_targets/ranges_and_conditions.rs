@@ -22,12 +22,13 @@ libfuzzer_sys::fuzz_target!(|text: &[u8]| {
         assert!(length > 0 && first.checked_add(length - 1).is_some());
         assert!(!is_whole || first == 0);
     }
-    for length in [0, 1, 1000, usize::MAX] {
+    for length in [0, 1, 1000, u64::MAX] {
         let plain = requested_range(&headers(&[(RANGE, range)]), &stored, length);
         // A range lies in the body, and its header says the same.
         if let Some((span, header)) = plain.as_ref().filter(|(span, _)| !span.is_empty()) {
             let header = header.as_ref().unwrap().as_bytes();
-            let wanted = (span.start as u64, span.len() as u64, span.len() == length);
+            let count = span.end - span.start;
+            let wanted = (span.start, count, count == length);
             assert!(span.end <= length);
             assert_eq!(
                 content_range(&headers(&[(CONTENT_RANGE, header)])),

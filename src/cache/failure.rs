@@ -1,16 +1,25 @@
-//! What a failed fetch says about the responses that are stored for its URL.
+//! What a failed fetch says about what is stored for its URL, and about when to ask again.
 
 use std::time::Duration;
 
-use http::Method;
-use http::header::RANGE;
+use tokio::time::Instant;
 
 use crate::headers::retry_after;
 use crate::refusal::Refusal;
-use crate::upstream::FetchRequest;
+use crate::telemetry::SharedFailure;
+use crate::upstream::Versions;
 
-/// The pause after a URL's first failure under a floor.
-const FIRST_BACKOFF: Duration = Duration::from_secs(10);
+/// The pause after a URL's first failure, if its floor is longer.
+const FIRST_BACKOFF: Duration = Duration::from_secs(60);
+
+/// A fetch that has failed, and what it was made under.
+pub(super) struct FailedFetch {
+    pub(super) cause: Refusal,
+    pub(super) facts: SharedFailure,
+    pub(super) requested_at: Instant,
+    pub(super) floor: Duration,
+    pub(super) versions: Versions,
+}
 
 /// The kinds of failure that the cache tells apart.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,38 +42,14 @@ impl Failure {
                 401 | 403 | 404 | 410 | 451 => Self::Withdrawal,
                 _ => Self::Other,
             },
-            Overloaded
-            | Evicted
-            | Cancelled
-            | CacheFull
-            | OutOfDescriptors
-            | Dns(_)
-            | Connect(..)
-            | Egress(_)
-            | Certificate(_)
-            | Tls(_)
-            | Protocol(_)
-            | Timeout
-            | TransferTimeout
-            | HostPaused { .. } => Self::Outage,
+            Overloaded | Evicted | Cancelled | OutOfDescriptors | Dns(_) | Connect(..)
+            | Egress(_) | Certificate(_) | Tls(_) | Protocol(_) | Timeout | TransferTimeout => {
+                Self::Outage
+            }
             Rules(_) | Address(_) | OwnAddress(_) | BadPort(_) | EgressAsTarget | BadHost
             | BadScheme | Credentials | TooLarge | NoType | BadType(_) => Self::Withdrawal,
             _ => Self::Other,
         }
-    }
-}
-
-/// Whether a plain GET might well succeed: a presigned URL forbids HEAD, and several ranges come under
-/// a type of their own.
-pub(crate) fn may_concern_only_the_request(request: FetchRequest, refusal: &Refusal) -> bool {
-    match refusal {
-        Refusal::OriginStatus { status, .. } => {
-            request.method == Method::HEAD && matches!(status.as_u16(), 401 | 403)
-        }
-        Refusal::NoType | Refusal::BadType(_) => {
-            request.method == Method::HEAD || request.headers.contains_key(RANGE)
-        }
-        _ => false,
     }
 }
 
@@ -79,20 +64,16 @@ pub(crate) fn asked_pause(refusal: &Refusal) -> Option<Duration> {
     }
 }
 
-/// The pause that a floor sets after a failure: twice the `last` one, or else the first. `None` if the
-/// request never left, since the origin has then learnt nothing.
-pub(crate) fn backoff(
-    refusal: &Refusal,
-    last: Option<Duration>,
-    floor: Duration,
-) -> Option<Duration> {
-    let was_sent = !matches!(
-        refusal,
-        Refusal::Overloaded
-            | Refusal::OutOfDescriptors
-            | Refusal::HostPaused { is_first_hop: true }
-    );
-    was_sent.then(|| floor.min(last.map_or(FIRST_BACKOFF, |last| last.saturating_mul(2))))
+/// The pause that a floor sets after a failure: twice the `last` one, or else the first. There is none if
+/// the request never left, since the origin has then learnt nothing.
+pub(super) fn backoff(failed: &FailedFetch, last: Duration) -> Duration {
+    if matches!(
+        failed.cause,
+        Refusal::Overloaded | Refusal::OutOfDescriptors
+    ) {
+        return Duration::ZERO;
+    }
+    last.saturating_mul(2).max(FIRST_BACKOFF).min(failed.floor)
 }
 
 /// Whether it was the rules that refused, so that a reload may end it.

@@ -1,84 +1,176 @@
-//! A shared cache in memory (RFC 9111), an optional stage that also collapses concurrent misses
-//! into one fetch.
+//! The stage between a client and the [`Fetcher`]: a shared cache in memory (RFC 9111), which also
+//! collapses concurrent misses into one fetch.
 //!
-//! `freshness` says what may be stored and reused, and the `store` holds it under its `key`.
-//! `collapsing` runs the fetches that fill the store, and a `request` goes to the store, to one of
-//! those or to the origin. `serve` makes the client's response, and `status` tells where it came from.
-//! Under a `floor`, a request first loses all that is the client's.
+//! A `request` gets a whole image from the `store` or from a `flight`, as the `index` says, and `serve`
+//! makes the client's response of that. Only `films` has a part fetched. `freshness` says what may be
+//! stored and reused, and `status` tells where a response came from.
 
-mod collapsing;
 mod failure;
-mod floor;
-mod key;
+mod films;
+mod flight;
+mod index;
+mod outcomes;
 mod request;
 mod serve;
 mod status;
 mod store;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::time::SystemTime;
 
 use tracing::info;
 use url::Url;
 
 use crate::freshness;
+use crate::headers::ByteRange;
+use crate::refusal::Refusal;
 use crate::telemetry::{Metrics, RequestRecord};
-use crate::upstream::{FetchRequest, Fetcher};
+use crate::upstream::{Extent, Fetched, Fetcher, Wanted};
 use crate::util::BoxError;
-use collapsing::{Lookup, SharedCache};
-use request::{CacheRequest, CacheResult};
-pub(crate) use serve::{Payload, Served};
-use status::{CacheReporter, CacheStatus};
+use films::Films;
+use flight::SharedCache;
+use index::Index;
+use request::CacheRequest;
+use serve::Representation;
+pub(crate) use serve::{Asked, Payload, Served};
+use status::{CacheReporter, CacheStatus, ForwardReason};
 pub(crate) use store::Settings;
 
-/// The stage that stands before the [`Fetcher`].
-pub(crate) struct Cache(Arc<SharedCache>);
+/// The stage that answers a client's conditions and ranges, from memory or from an origin.
+pub(crate) struct Cache {
+    /// `None` under `--cache-size 0`, when every body streams past.
+    shared: Option<Arc<SharedCache>>,
+    films: Films,
+    fetcher: Arc<Fetcher>,
+    freshness: freshness::Settings,
+}
 
 impl Cache {
     /// `name` is the proxy's, as a member of `Cache-Status`.
     pub(crate) fn new(
-        settings: Settings,
+        settings: Option<Settings>,
         freshness: freshness::Settings,
         name: &str,
         fetcher: Arc<Fetcher>,
         metrics: Option<&Metrics>,
     ) -> Result<Self, BoxError> {
-        info!(
-            size = settings.size,
-            max_object = settings.largest_body(),
-            "Caching in memory"
-        );
-        floor::warn_of_leaks(&settings, &fetcher);
-        let reporter = CacheReporter::new(name, metrics)?;
-        let shared = SharedCache::new(settings, freshness, fetcher, reporter)?;
-        Ok(Self(shared.into()))
+        let largest_body = settings.as_ref().map_or(0, Settings::largest_body);
+        let films = Films::new(largest_body);
+        let mut shared = None;
+        if let Some(Settings { size, .. }) = settings {
+            info!(size, max_object = largest_body, "Caching in memory");
+            let reporter = CacheReporter::new(name, metrics)?;
+            shared = Some(Arc::new(SharedCache {
+                index: Index::new(size, reporter.store.clone()).into(),
+                films: films.clone(),
+                fetcher: Arc::clone(&fetcher),
+                freshness,
+                largest_body,
+                reporter,
+            }));
+        }
+        Ok(Self {
+            shared,
+            films,
+            fetcher,
+            freshness,
+        })
     }
 
-    /// Gives the headers by the request's deadline.
+    /// Gives the headers by the deadline.
     pub(crate) async fn respond(
         &self,
-        asked: FetchRequest<'_>,
+        asked: Asked<'_>,
+        wanted: Wanted<'_>,
         record: &mut RequestRecord,
-    ) -> CacheResult {
-        let kept = OnceLock::new();
-        let request = CacheRequest::new(&self.0, asked, &kept);
-        let lookup = request.look_up(true);
-        match lookup {
-            Lookup::Hit(entry) => request.hit(&entry, CacheStatus::Hit, None, record),
-            lookup => Box::pin(request.miss(lookup, record)).await,
+    ) -> Result<Served, Refusal> {
+        if let Some(range) = asked.range {
+            return Box::pin(self.seek(asked, range, wanted, record)).await;
         }
-    }
-
-    /// Warns of what gets round the floors that are in force.
-    pub(crate) fn warn_of_leaks(&self) {
-        floor::warn_of_leaks(&self.0.settings, &self.0.fetcher);
+        Ok(self.whole(asked, wanted, record).await?.serve(asked))
     }
 
     /// Drops all that is stored for these URLs, or is on its way there. Gives the number of entries.
-    pub(crate) fn purge(&self, urls: &[Url]) -> usize {
-        self.0.reporter.purges.inc();
-        let mut index = self.0.index.lock();
-        urls.iter()
-            .map(|url| index.purge(url.as_str().as_bytes()))
-            .sum()
+    pub(crate) fn purge<'a>(&self, urls: impl Iterator<Item = &'a Url>) -> usize {
+        let Some(shared) = &self.shared else {
+            return 0;
+        };
+        shared.reporter.purges.inc();
+        urls.filter(|url| shared.index.lock().purge(url.as_str()))
+            .count()
+    }
+
+    /// Responds to a request for a range. That is cut from the whole file, unless this is a film.
+    async fn seek(
+        &self,
+        asked: Asked<'_>,
+        range: ByteRange,
+        wanted: Wanted<'_>,
+        record: &mut RequestRecord,
+    ) -> Result<Served, Refusal> {
+        if self.films.type_of(wanted.url()).is_none() {
+            let whole = self.whole(asked, wanted, record).await?;
+            let streams_past = matches!(whole.body, Some(serve::Body::Origin(_)));
+            let is_film = streams_past && self.films.note(wanted.url(), &whole.headers);
+            if !is_film || !whole.has_part_for(asked) {
+                return Ok(whole.serve(asked));
+            }
+        }
+        if let Some(content_type) = self.films.type_of(wanted.url()) {
+            let extent = Extent::Part(range, &content_type);
+            let part = self.part(Wanted { extent, ..wanted }, record).await?;
+            if part.will_do_for(asked) {
+                return Ok(part.serve(asked));
+            }
+        }
+        Ok(self.whole(asked, wanted, record).await?.serve(asked))
+    }
+
+    async fn whole(
+        &self,
+        asked: Asked<'_>,
+        wanted: Wanted<'_>,
+        record: &mut RequestRecord,
+    ) -> Result<Representation, Refusal> {
+        match &self.shared {
+            Some(shared) => {
+                CacheRequest::new(shared, asked, wanted)
+                    .respond(record)
+                    .await
+            }
+            None => Ok(self.relay(self.fetcher.fetch(wanted, record.trail()).await?)),
+        }
+    }
+
+    /// Fetches a part of a film. Its URL is a film's for as long as the responses bear that out.
+    async fn part(
+        &self,
+        wanted: Wanted<'_>,
+        record: &mut RequestRecord,
+    ) -> Result<Representation, Refusal> {
+        let fetched = self.fetcher.fetch(wanted, record.trail()).await;
+        let mut part = fetched.map(|fetched| self.relay(fetched));
+        match &part {
+            Ok(part) if part.body.is_none() => {}
+            Ok(part) => drop(self.films.note(wanted.url(), &part.headers)),
+            Err(_) => self.films.forget(wanted.url()),
+        }
+        if let Some(shared) = &self.shared {
+            let status = CacheStatus::Origin(ForwardReason::Bypass);
+            let headers = part.as_mut().ok().map(|part| &mut part.headers);
+            shared.reporter.report(status, None, headers, record);
+        }
+        part
+    }
+
+    /// A response that no cache of ours takes part in.
+    fn relay(&self, mut fetched: Fetched) -> Representation {
+        freshness::judge(
+            &fetched.hops,
+            &self.freshness,
+            SystemTime::now(),
+            fetched.response.headers_mut(),
+        );
+        Representation::of_origin(fetched)
     }
 }

@@ -1,27 +1,26 @@
 //! What the cache tells of itself: its metrics, and `Cache-Status` (RFC 9211).
 
-use http::{HeaderName, HeaderValue, Response};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, PullingGauge};
 use strum::Display;
 
 use super::store::{Entry, StoreMetrics, Usage};
 use crate::refusal::Refusal;
-use crate::telemetry::{CacheVerdict, Metrics};
+use crate::telemetry::{CacheVerdict, Metrics, RequestRecord};
 use crate::util::BoxError;
 
-const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+pub(super) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 /// Why a request went to the origin: the `fwd` parameter of `Cache-Status`.
 #[derive(Clone, Copy, Display)]
 #[strum(serialize_all = "kebab-case")]
 pub(crate) enum ForwardReason {
+    /// For a part of a film.
     Bypass,
     Request,
     Stale,
     #[strum(to_string = "uri-miss")]
     Uri,
-    #[strum(to_string = "vary-miss")]
-    Variant,
 }
 
 /// Where a response came from.
@@ -55,12 +54,14 @@ pub(super) struct CacheReporter {
     stale_while_revalidating: IntCounter,
     stale_on_error: IntCounter,
     name: String,
+    /// The two usual values.
     hit: HeaderValue,
+    miss: HeaderValue,
 }
 
 impl CacheStatus {
     /// The value of `cache` in the access log.
-    pub(super) fn verdict(self, stale: Option<StaleUse>) -> CacheVerdict {
+    fn verdict(self, stale: Option<StaleUse>) -> CacheVerdict {
         match self {
             _ if stale.is_some() => CacheVerdict::Stale,
             Self::Hit => CacheVerdict::Hit,
@@ -93,6 +94,10 @@ impl CacheReporter {
                     "camo_cache_evictions_total",
                     "Entries dropped to make room.",
                 )?,
+                full: counter(
+                    "camo_cache_full_total",
+                    "Responses that streamed past, since downloads and slow clients held all the room.",
+                )?,
             },
             refreshes: counter("camo_cache_refreshes_total", "Background refreshes begun.")?,
             refresh_failures: counter(
@@ -124,24 +129,28 @@ impl CacheReporter {
             stale_on_error: stale.get_metric_with_label_values(&["error"])?,
             name: name.into(),
             hit: format!("{name}; hit").try_into()?,
+            miss: format!("{name}; fwd=uri-miss; stored").try_into()?,
         })
     }
 
     /// Counts a request, and tells its client if it gets a response.
-    pub(super) fn report<B>(
+    pub(super) fn report(
         &self,
         status: CacheStatus,
         stale: Option<StaleUse>,
-        response: Option<&mut Response<B>>,
+        response: Option<&mut HeaderMap>,
+        record: &mut RequestRecord,
     ) {
         self.count(status);
+        record.cache(status.verdict(stale));
         let value = match (status, stale) {
             (CacheStatus::Hit, None) => Ok(self.hit.clone()),
+            (CacheStatus::Stored(ForwardReason::Uri), None) => Ok(self.miss.clone()),
             (_, None) => self.describe(status).try_into(),
             (_, Some(stale)) => self.note_stale(status, stale).try_into(),
         };
         if let (Some(response), Ok(value)) = (response, value) {
-            response.headers_mut().insert(CACHE_STATUS, value);
+            response.insert(CACHE_STATUS, value);
         }
     }
 

@@ -240,11 +240,11 @@ pub(super) struct OriginFlags {
     pub(super) allow_credential_urls: bool,
 
     /// Limit on the wait for an origin's final headers, and on each silence after them
-    #[arg(long, value_name = "DURATION", default_value = "4s", value_parser = values::duration)]
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
     pub(super) timeout: Duration,
 
     /// How many redirects to follow
-    #[arg(long, value_name = "N", default_value = "3", value_parser = values::count)]
+    #[arg(long, value_name = "N", default_value = "10", value_parser = values::count)]
     pub(super) max_redirects: u32,
 
     /// The User-Agent that origins see: by default what a Capek file says, or else camod
@@ -275,9 +275,9 @@ pub(super) struct ClientFlags {
     #[arg(short = 'H', long, value_name = "HEADER")]
     pub(super) header: Vec<HeaderList>,
 
-    /// The name in Server and Via, by which a request loop is recognised
-    #[arg(long, value_name = "NAME", default_value = "camod", value_parser = values::header_text)]
-    pub(super) server_name: HeaderValue,
+    /// The name in Server and Via, by which a request loop is recognised: by default camod, in Via with the key's id
+    #[arg(long, value_name = "NAME", value_parser = values::header_text)]
+    pub(super) server_name: Option<HeaderValue>,
 
     /// Append the version to Server
     #[arg(long)]
@@ -315,21 +315,21 @@ pub(super) struct ClientFlags {
 /// The flags of the cache.
 #[derive(Args)]
 pub(super) struct CacheFlags {
-    /// Keep responses in this much memory, such as 256MiB, and collapse requests; 0 for no cache
-    #[arg(long, value_name = "SIZE", default_value = "0", value_parser = values::size)]
-    pub(super) cache_size: usize,
+    /// Keep responses in this much memory: by default a quarter of what camod may use, up to 256MiB; 0 for no cache and no floor
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub(super) cache_size: Option<usize>,
 
     /// Larger bodies stream past the cache, as do those over a quarter of it
-    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = values::size)]
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = values::size)]
     pub(super) cache_max_object: usize,
 
     /// While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) cache_stale: Duration,
 
-    /// Ask an origin for a URL once in this time, whatever it says, so that it cannot count readers; 0 for no floor
-    #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
-    pub(super) cache_min_ttl: Duration,
+    /// The floor: ask an origin for a URL once in this time, whatever it says; by default 1m, and 0 leaves lifetimes to the origin
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    pub(super) cache_min_ttl: Option<Duration>,
 }
 
 /// The flags of the robot defence.

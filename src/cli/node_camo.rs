@@ -65,9 +65,7 @@ pub(super) fn apply(flags: &mut Flags, matches: &ArgMatches) -> Result<(), Strin
     }
     if let Some(via) = read::<HeaderValue>("CAMO_HEADER_VIA", ONE_LINE)? {
         flags.origins.user_agent.get_or_insert(via.clone());
-        if is_unset("server_name") {
-            flags.clients.server_name = via;
-        }
+        flags.clients.server_name.get_or_insert(via);
     }
     if let Some(level) =
         environment::value("CAMO_LOGGING_ENABLED").filter(|level| level != "disabled")

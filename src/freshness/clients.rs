@@ -36,10 +36,8 @@ impl StatedLimits {
     }
 
     /// The `Cache-Control` that makes a response no more cacheable than this, if its own does not.
-    ///
-    /// A silent 304 leaves the client's stored headers in force, which were limited in turn.
-    pub(super) fn restate(self, lifetime: &Lifetime, is_silent_304: bool) -> Option<HeaderValue> {
-        if self == Self::default() || is_silent_304 && !self.no_cache && !self.no_store {
+    pub(super) fn restate(self, lifetime: &Lifetime) -> Option<HeaderValue> {
+        if self == Self::default() {
             return None;
         }
         let own = Self::of(lifetime);

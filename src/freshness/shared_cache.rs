@@ -6,14 +6,13 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::{EXPIRES, PRAGMA};
 
-use super::vary::Vary;
 use crate::headers::{CacheControl, Lifetime, Seconds, list};
 use crate::upstream::Hop;
 
 /// The lifetime of a 301 or a 308 that states none.
 const PERMANENT_REDIRECT_LIFETIME: Duration = Duration::from_secs(3600);
 
-/// How long a storable response may be reused, and by which requests. Each time counts from its request.
+/// How long a storable response may be reused. Each time counts from its request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Freshness {
     pub(crate) fresh_for: Duration,
@@ -24,7 +23,8 @@ pub(crate) struct Freshness {
     /// Whether requests that arrive during its fetch may have it too. They may if it can be served
     /// with no request to the origin, or if the origin says nothing about caching.
     pub(crate) is_shareable: bool,
-    pub(crate) vary: Vary,
+    /// For how long no client can have it fetched again.
+    pub(crate) floor: Duration,
 }
 
 impl Freshness {
@@ -76,7 +76,7 @@ impl Freshness {
             stale_until,
             age: *age,
             is_shareable: whole > *age || !stale_until[0].is_zero() || explicit.is_none(),
-            vary: Vary::of(headers)?,
+            floor: Duration::ZERO,
         })
     }
 
@@ -86,9 +86,8 @@ impl Freshness {
         Self {
             fresh_for: self.fresh_for.min(redirect.fresh_for),
             stale_until: [a.min(c), b.min(d)],
-            age: self.age,
             is_shareable: self.is_shareable && redirect.is_shareable,
-            vary: self.vary.with(redirect.vary),
+            ..self
         }
     }
 
@@ -99,7 +98,7 @@ impl Freshness {
             stale_until: [Duration::ZERO; 2],
             age,
             is_shareable: false,
-            vary: Vary::NOTHING,
+            floor: Duration::ZERO,
         }
     }
 
@@ -110,8 +109,8 @@ impl Freshness {
             fresh_for: self.fresh_for.max(floor),
             stale_until: self.stale_until.map(|end| end.saturating_add(added)),
             age: self.age,
-            is_shareable: true,
-            vary: Vary::NOTHING,
+            is_shareable: self.is_shareable || !floor.is_zero(),
+            floor,
         }
     }
 
@@ -132,7 +131,6 @@ impl Freshness {
 
 /// The `Cache-Control` directives of a request. One with a malformed argument is ignored.
 pub(crate) struct RequestDirectives {
-    pub(crate) no_store: bool,
     pub(crate) no_cache: bool,
     /// Zero for `no-cache`.
     max_age: Option<Duration>,
@@ -143,7 +141,6 @@ impl RequestDirectives {
     pub(crate) fn of(request: &HeaderMap) -> Self {
         let parsed = CacheControl::of(request);
         Self {
-            no_store: parsed.no_store,
             no_cache: parsed.no_cache.is_some(),
             max_age: match parsed.no_cache {
                 Some(_) => Some(Duration::ZERO),
@@ -163,7 +160,7 @@ impl RequestDirectives {
 
     /// Whether a stale response will do while it is refreshed.
     pub(crate) fn accept_stale(&self) -> bool {
-        self.max_age.is_none() && self.min_fresh.is_zero() && !self.no_store
+        self.max_age.is_none() && self.min_fresh.is_zero()
     }
 
     /// Whether a response is recent enough. That is all that is asked of one in flight.

@@ -18,11 +18,11 @@ fn verdict(
     last: (u16, &str),
     settings: Settings,
 ) -> (HeaderMap, Option<Freshness>) {
-    verdict_under(None, redirects, last, settings)
+    verdict_under(Duration::ZERO, redirects, last, settings)
 }
 
 fn verdict_under(
-    floor: Option<Duration>,
+    floor: Duration,
     redirects: &[(u16, &str)],
     last: (u16, &str),
     settings: Settings,
@@ -31,15 +31,17 @@ fn verdict_under(
         redirects: redirects.iter().copied().map(hop).collect(),
         locations: Vec::new(),
         last: hop(last),
+        had_credentials: false,
     };
-    let destinations = [Destination::ClientAlone, Destination::Cache { floor }];
-    let [(plain, nothing), (cached, storable)] = destinations.map(|destination| {
-        let (mut client, now) = (HeaderMap::new(), httpdate::parse_http_date(NOON).unwrap());
-        let storable = super::judge(&hops, &settings, destination, now, &mut client);
-        (client, storable)
-    });
-    assert!(plain == cached && nothing.is_none());
-    (plain, storable.map(|storable| storable.freshness))
+    let now = httpdate::parse_http_date(NOON).unwrap();
+    let [mut plain, mut cached] = [HeaderMap::new(), HeaderMap::new()];
+    super::judge(&hops, &settings, now, &mut plain);
+    let Storable {
+        freshness, basis, ..
+    } = judge_for_cache(&hops, &settings, floor, now, &mut cached);
+    assert_eq!(plain, cached);
+    let is_of_use = freshness != Freshness::expired(freshness.age) || !basis.1.is_empty();
+    (plain, is_of_use.then_some(freshness))
 }
 
 fn freshness(
@@ -294,8 +296,6 @@ fn a_redirect_limits_every_way_to_last_and_lengthens_none() {
         (200, old, "max-age=60"),
         (200, "", "max-age=0"),
         (200, r#"cc: note="max-age=999""#, "max-age=0"),
-        (304, "cc: max-age=999", "max-age=60"),
-        (304, old, ""),
         (202, old, "max-age=0"),
         (200, "cc: max-age=999.0", "max-age=0"),
         (200, "cc: max-age=999\nage: 990", "max-age=9"),
@@ -324,8 +324,6 @@ fn only_a_response_that_states_no_lifetime_gets_the_default() {
             "cc: public\ncc: no-transform",
             Some("public, no-transform, max-age=60"),
         ),
-        (304, "cc: public", Some("public, max-age=60")),
-        (304, "", None),
         (202, "", None),
         (200, "cc: max-age=0", None),
         (200, "cc: s-maxage=9", None),
@@ -360,29 +358,23 @@ fn a_placeholder_is_given_no_lifetime_that_a_browser_could_guess() {
 }
 
 #[test]
-fn a_response_varies_by_what_crosses_on_any_hop() {
-    let redirect = [(301, "vary: User-Agent, accept-language, X-Forwarded-For")];
-    for (last, forwards_address, wanted) in [
-        (
-            (200, "vary: Accept, Range, Accept-Language"),
-            false,
-            Some("Range, Accept-Language"),
-        ),
-        ((200, ""), true, Some("accept-language, X-Forwarded-For")),
-        ((304, ""), true, None),
+fn a_response_varies_only_by_what_can_differ_between_two_fetches() {
+    for (members, forwards_address, varies) in [
+        ("Accept, Range, Accept-Language, User-Agent", true, false),
+        ("X-Forwarded-For", false, false),
+        ("Cookie, x-forwarded-for", true, true),
+        ("Cookie, *", false, true),
     ] {
-        let (client, freshness) = verdict(
-            &redirect,
-            last,
-            Settings {
-                forwards_address,
-                ..Settings::default()
-            },
-        );
-        assert_eq!(client.get(VARY).map(|it| it.to_str().unwrap()), wanted);
-        if last.0 == 200 {
-            let names = Vec::from_iter(freshness.unwrap().vary.names().map(|(_, name)| name));
-            assert_eq!(names, ["accept-language", "x-forwarded-for", "user-agent"]);
+        let settings = Settings {
+            forwards_address,
+            ..Settings::default()
+        };
+        let line = format!("vary: {members}");
+        for (redirect, last) in [(&*line, ""), ("", &*line)] {
+            let (client, freshness) = verdict(&[(301, redirect)], (200, last), settings);
+            let told = client.get(VARY).map(|it| it.to_str().unwrap());
+            assert_eq!(told, varies.then_some("*"), "{members}");
+            assert_eq!(freshness.is_none(), varies, "{members}");
         }
     }
 }
@@ -429,11 +421,11 @@ fn a_floor_lengthens_our_own_lifetime_and_changes_nothing_for_clients() {
                 Settings::default(),
             )
         };
-        let (client, found) = judge(Some(Duration::from_secs(100)));
+        let (client, found) = judge(Duration::from_secs(100));
         let found = found.unwrap();
         let times = [found.fresh_for, found.stale_if_error()].map(|time| time.as_secs());
         assert_eq!(times, wanted, "{lines}");
-        assert!(found.is_shareable && found.vary == Vary::NOTHING);
-        assert_eq!(client, judge(None).0);
+        assert!(found.is_shareable);
+        assert_eq!(client, judge(Duration::ZERO).0);
     }
 }

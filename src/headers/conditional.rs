@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use http::header::{DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE};
+use http::header::{DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::list;
@@ -15,16 +15,6 @@ pub(crate) fn is_conditional(request: &HeaderMap) -> bool {
 /// A response's `ETag` and its `Last-Modified`.
 pub(crate) fn validators(response: &HeaderMap) -> [Option<&HeaderValue>; 2] {
     [ETAG, LAST_MODIFIED].map(|name| response.get(name))
-}
-
-/// Removes the conditions that rest on a date, which tells nothing of a file at another URL. A range
-/// goes with its condition, so that the whole file is sent.
-pub(crate) fn remove_dates(request: &mut HeaderMap) {
-    request.remove(IF_MODIFIED_SINCE);
-    if date(request, &IF_RANGE).is_some() {
-        request.remove(IF_RANGE);
-        request.remove(RANGE);
-    }
 }
 
 /// The value of a header that holds a date, if it is well formed.

@@ -20,4 +20,4 @@ pub(crate) use lifetime::Lifetime;
 pub(crate) use list::X_FORWARDED_FOR;
 pub(crate) use location::redirect_location;
 pub(crate) use media_type::AllowedTypes;
-pub(crate) use range::ContentRange;
+pub(crate) use range::{ByteRange, ContentRange};

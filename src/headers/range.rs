@@ -1,16 +1,26 @@
 //! `Range`, `If-Range` and `Content-Range` (RFC 9110, section 14).
 
+use std::fmt;
 use std::ops::Range;
 
 use http::header::{self, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderValue};
+
+/// The one range of bytes that a request asks for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum ByteRange {
+    /// The first byte, and the last unless the range is open.
+    From(u64, Option<u64>),
+    /// So many bytes at the end.
+    Suffix(u64),
+}
 
 /// A `Content-Range` in bytes.
 #[derive(Clone, Copy)]
 pub(crate) struct ContentRange {
     pub(crate) first: u64,
     pub(crate) length: u64,
-    total: Option<u64>,
+    pub(crate) total: Option<u64>,
 }
 
 impl ContentRange {
@@ -36,48 +46,60 @@ impl ContentRange {
     }
 }
 
-/// The range that a GET asks of a stored body. `None` for all of it, and empty if the range lies
-/// beyond its end.
-pub(crate) fn requested(
-    request: &HeaderMap,
-    stored: &HeaderMap,
-    length: usize,
-) -> Option<Range<usize>> {
-    let range = request.get(header::RANGE)?;
-    let holds = |condition: &HeaderValue| {
-        !condition.as_bytes().starts_with(b"W/")
-            && [ETAG, LAST_MODIFIED]
-                .iter()
-                .any(|name| stored.get(name) == Some(condition))
-    };
-    parse_range(range.to_str().ok()?, length)
-        .filter(|_| request.get(header::IF_RANGE).is_none_or(holds))
-}
+impl ByteRange {
+    /// `None` for several ranges or a malformed one, which are served the whole body.
+    pub(crate) fn of(request: &HeaderMap) -> Option<Self> {
+        let (unit, span) = request.get(header::RANGE)?.to_str().ok()?.split_once('=')?;
+        let number = |digits: &str| {
+            let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+            is_number.then(|| digits.parse().unwrap_or(u64::MAX))
+        };
+        let range = match span.trim().split_once('-')? {
+            ("", suffix) => Self::Suffix(number(suffix)?),
+            (first, "") => Self::From(number(first)?, None),
+            (first, last) if number(first)? <= number(last)? => {
+                Self::From(number(first)?, number(last))
+            }
+            _ => return None,
+        };
+        unit.eq_ignore_ascii_case("bytes").then_some(range)
+    }
 
-/// Parses a single range. `None` for several or for a malformed one, which are served the whole
-/// body.
-fn parse_range(text: &str, length: usize) -> Option<Range<usize>> {
-    let (unit, span) = text.split_once('=')?;
-    let number = |digits: &str| {
-        let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-        is_number.then(|| digits.parse().unwrap_or(usize::MAX))
-    };
-    let range = match span.trim().split_once('-')? {
-        ("", suffix) => length.saturating_sub(number(suffix)?)..length,
-        (first, "") => number(first)?..length,
-        (first, last) if number(first)? <= number(last)? => {
-            number(first)?..number(last)?.saturating_add(1).min(length)
+    /// The bytes that it names in a body of this length. Empty if it lies beyond the end.
+    pub(crate) fn within(self, length: u64) -> Range<u64> {
+        match self {
+            Self::From(first, None) => first..length,
+            Self::From(first, Some(last)) => first..last.saturating_add(1).min(length),
+            Self::Suffix(count) => length.saturating_sub(count)..length,
         }
-        _ => return None,
-    };
-    unit.eq_ignore_ascii_case("bytes").then_some(range)
+    }
 }
 
-/// The `Content-Range` for a result of [`requested`].
-pub(crate) fn content_range(range: &Range<usize>, length: usize) -> Option<HeaderValue> {
-    let text = match range.is_empty() {
-        true => format!("bytes */{length}"),
-        false => format!("bytes {}-{}/{length}", range.start, range.end - 1),
+/// The value of `Range`.
+impl fmt::Display for ByteRange {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::From(first, None) => write!(out, "bytes={first}-"),
+            Self::From(first, Some(last)) => write!(out, "bytes={first}-{last}"),
+            Self::Suffix(count) => write!(out, "bytes=-{count}"),
+        }
+    }
+}
+
+/// Whether a request's `If-Range`, if it has one, is a strong validator of the response.
+pub(crate) fn if_range_holds(request: &HeaderMap, response: &HeaderMap) -> bool {
+    request.get(header::IF_RANGE).is_none_or(|condition| {
+        let is_it = |name| response.get(name) == Some(condition);
+        !condition.as_bytes().starts_with(b"W/") && (is_it(ETAG) || is_it(LAST_MODIFIED))
+    })
+}
+
+/// The `Content-Range` for a result of [`ByteRange::within`].
+pub(crate) fn content_range(range: &Range<u64>, length: u64) -> Option<HeaderValue> {
+    let text = if range.is_empty() {
+        format!("bytes */{length}")
+    } else {
+        format!("bytes {}-{}/{length}", range.start, range.end - 1)
     };
     text.try_into().ok()
 }
@@ -85,6 +107,7 @@ pub(crate) fn content_range(range: &Range<usize>, length: usize) -> Option<Heade
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::headers::list::typed;
 
     #[test]
     fn reads_one_range() {
@@ -103,7 +126,10 @@ mod tests {
             ("bytes=0-1,3-4", None),
             ("lines=0-1", None),
         ] {
-            let served = parse_range(text, 10).and_then(|range| content_range(&range, 10));
+            let read = |text: &str| ByteRange::of(&typed(&format!("range: {text}")));
+            let range = read(text);
+            assert_eq!(range.and_then(|range| read(&range.to_string())), range);
+            let served = range.and_then(|range| content_range(&range.within(10), 10));
             assert_eq!(served, wanted.map(HeaderValue::from_static), "{text}");
         }
     }

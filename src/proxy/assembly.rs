@@ -21,9 +21,11 @@ use crate::rules::Ruleset;
 use crate::signature::Keyring;
 use crate::sites::Sites;
 use crate::telemetry::{DroppedLines, Metrics, Telemetry};
-use crate::upstream::{Fetcher, Pacer, System};
+use crate::upstream::{Fetcher, Pacer, System, Via};
 use crate::util::BoxError;
 use crate::{VERSION, cache, freshness, robots, sites, upstream};
+
+const DEFAULT_NAME: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
 
 /// The operator's choices for a [`Proxy`] and for each of its stages.
 pub(crate) struct Settings {
@@ -36,6 +38,7 @@ pub(crate) struct Settings {
     pub(crate) upstream: upstream::Settings,
     pub(crate) sites: sites::Settings,
     pub(crate) transfer_timeout: Option<Duration>,
+    pub(crate) server_name: Option<HeaderValue>,
     pub(crate) expose_version: bool,
     pub(crate) added_headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) too_large_redirect: Option<HeaderValue>,
@@ -98,32 +101,35 @@ impl Proxy {
         if let count @ 1.. = sites.count() {
             info!(domains = count, "Loaded sites");
         }
-        let name = settings.upstream.server_name.clone();
+        let keys = Arc::new(keys);
+        let (name, via) = match settings.server_name {
+            Some(name) => (name.clone(), Via::Named(name)),
+            None => (DEFAULT_NAME, Via::Keyed(Arc::clone(&keys))),
+        };
         let fetcher = Arc::new(Fetcher::new(
             settings.upstream,
+            via,
             Arc::clone(&admission),
             sites.into(),
             system,
             resources.pacer,
             metrics.as_ref(),
         )?);
-        let cache = |sizes| {
-            Cache::new(
-                sizes,
-                settings.freshness,
-                &member_name(&name),
-                Arc::clone(&fetcher),
-                metrics.as_ref(),
-            )
-        };
+        let cache = Cache::new(
+            settings.cache,
+            settings.freshness,
+            &member_name(&name),
+            Arc::clone(&fetcher),
+            metrics.as_ref(),
+        )?;
         Ok(Self {
             keys,
             path_prefix: settings.path_prefix,
             admission,
-            cache: settings.cache.map(cache).transpose()?,
+            cache,
             robots: Robots::new(settings.robots, metrics.as_ref())?,
             fetcher,
-            freshness: settings.freshness,
+            forwards_address: settings.freshness.forwards_address,
             transfer_timeout: settings.transfer_timeout,
             responder: Responder::new(
                 server_header(&name, settings.expose_version)?,

@@ -27,7 +27,7 @@ pub(crate) enum FallbackError {
     #[error("the file is larger than {} KiB", MAX_FALLBACK_SIZE >> 10)]
     TooLarge,
     #[error(
-        "the file is no image: expected PNG, JPEG, GIF, WebP, AVIF, ICO, BMP, or SVG with its xmlns"
+        "the file is no image: expected PNG, JPEG, GIF, WebP, AVIF, JPEG XL, ICO, BMP, or SVG with its xmlns"
     )]
     NoImage,
 }

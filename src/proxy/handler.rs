@@ -14,16 +14,14 @@ use super::endpoints::ServiceEndpoints;
 use super::responder::Responder;
 use super::{refused_path, responder};
 use crate::admission::Admission;
-use crate::cache::{Cache, Served};
-use crate::freshness;
+use crate::cache::{Asked, Cache, Served};
 use crate::headers::FileName;
 use crate::refusal::Refusal;
 use crate::robots::{RobotCheck, Robots};
 use crate::signature::{Keyring, SignedPath, Verified};
 use crate::target::SignedTarget;
 use crate::telemetry::{RequestRecord, Telemetry};
-use crate::upstream::request_headers::has_passed_through;
-use crate::upstream::{FetchRequest, Fetcher};
+use crate::upstream::{Fetcher, ForwardedFor, Wanted};
 use crate::util::Deadline;
 use crate::util::path::strip_prefix;
 
@@ -32,14 +30,15 @@ type ProxyResult = Result<Response<Content>, Refusal>;
 
 /// The proxy: all of its stages, and no listener.
 pub(crate) struct Proxy {
-    pub(crate) keys: Keyring,
+    pub(crate) keys: Arc<Keyring>,
     /// What may stand before a signed path.
     pub(crate) path_prefix: Option<String>,
     pub(crate) admission: Arc<Admission>,
     pub(crate) robots: Option<Robots>,
-    pub(crate) cache: Option<Cache>,
+    pub(crate) cache: Cache,
     pub(crate) fetcher: Arc<Fetcher>,
-    pub(crate) freshness: freshness::Settings,
+    /// Whether origins are sent `X-Forwarded-For`.
+    pub(crate) forwards_address: bool,
     pub(crate) transfer_timeout: Option<Duration>,
     pub(crate) responder: Responder,
     pub(crate) endpoints: ServiceEndpoints,
@@ -125,25 +124,19 @@ impl Proxy {
         if let Some(robot_check) = &mut robot_check {
             robot_check.admit(admitted.target())?;
         }
-        let fetch = FetchRequest {
-            target: &admitted,
-            method: &request.method,
-            headers: &request.headers,
-            client,
+        let forwarded_for = (self.forwards_address)
+            .then(|| ForwardedFor::of(&request.headers, client))
+            .flatten();
+        let wanted = Wanted {
+            forwarded_for: forwarded_for.as_ref(),
             deadline,
-            background: None,
-            stops_at_floor: false,
+            ..Wanted::whole(&admitted)
         };
+        let asked = Asked::of(request);
         let Served {
             mut response,
             redirects,
-        } = match &self.cache {
-            Some(cache) => cache.respond(fetch, record).await?,
-            None => Served::relay(
-                self.fetcher.fetch(fetch, record.trail()).await?,
-                &self.freshness,
-            ),
-        };
+        } = self.cache.respond(asked, wanted, record).await?;
         record.redirected(&redirects);
         if let Some(robot_check) = &mut robot_check {
             robot_check.admit_response(admitted.target(), &redirects, response.headers())?;
@@ -166,7 +159,7 @@ impl Proxy {
             .as_ref()
             .and_then(|prefix| strip_prefix(path, prefix));
         let signed = SignedPath::split(unprefixed.unwrap_or(path)).ok_or(Refusal::NoRoute)?;
-        if has_passed_through(&request.headers, &self.fetcher.settings) {
+        if self.fetcher.via.is_in(&request.headers) {
             return Err(Refusal::Loop);
         }
         Ok(self.keys.verify(&signed)?)
@@ -176,12 +169,10 @@ impl Proxy {
     fn purge(&self, request: &Parts) -> ProxyResult {
         let signed = self.verify(request)?;
         // What is no target has never been stored.
-        if let (Some(cache), Ok(signed)) = (&self.cache, SignedTarget::of(&signed)) {
+        if let Ok(signed) = SignedTarget::of(&signed) {
             let target = signed.target();
             let rewritten = self.admission.rules.current().rewrite(target.url());
-            let entries = cache.purge(&Vec::from_iter(
-                rewritten.into_iter().chain([target.url().clone()]),
-            ));
+            let entries = self.cache.purge(rewritten.iter().chain([target.url()]));
             info!(url = %target.without_credentials(), entries, "Purged");
         }
         Ok(responder::empty(StatusCode::OK))

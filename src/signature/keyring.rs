@@ -1,6 +1,9 @@
 //! The keys in force: one from a flag, and any number from a file that can be read again.
 
 use std::path::PathBuf;
+use std::sync::Arc;
+
+use arc_swap::Guard;
 
 use super::claim::SignedPath;
 use super::key::{BadSignature, Key, PublishedKey, Verified};
@@ -53,6 +56,10 @@ impl Keyring {
 
     pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
         self.0.reload(trigger)
+    }
+
+    pub(crate) fn current(&self) -> Guard<Arc<Vec<Key>>> {
+        self.0.current()
     }
 
     pub(crate) fn count(&self) -> usize {

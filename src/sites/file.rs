@@ -141,7 +141,7 @@ impl Key {
             Self::UserAgent => site.user_agent = Some(header_text(value)?),
             Self::Timeout => site.timeout = limit(duration(value)?),
             Self::MaxSize => site.max_size = Some(kibibytes(value)?).filter(|&size| size > 0),
-            Self::CacheMinTtl => site.floor = limit(duration(value)?),
+            Self::CacheMinTtl => site.floor = duration(value)?,
         }
         Ok(())
     }
@@ -150,7 +150,7 @@ impl Key {
 impl Setting {
     /// Whether it sets a floor.
     pub(super) fn needs_cache(&self) -> bool {
-        self.alone().floor.is_some()
+        !self.alone().floor.is_zero()
     }
 
     /// What it sets, whatever the spelling of its value.
@@ -258,8 +258,8 @@ impl Reader<'_> {
                 self.warn(span.clone(), "this `referer` is not a URL", help);
                 Ok(text)
             }
-            _ if site.floor.is_some() && self.lacks_cache => {
-                Err("it needs a cache: set --cache-size, such as 256MiB")
+            _ if !site.floor.is_zero() && self.lacks_cache => {
+                Err("it needs the cache, which --cache-size 0 turns off")
             }
             _ => Ok(text),
         });

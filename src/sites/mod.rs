@@ -62,19 +62,8 @@ impl Sites {
         self.with(url, Arc::clone)
     }
 
-    pub(crate) fn floor(&self, url: &Url) -> Option<Duration> {
+    pub(crate) fn floor(&self, url: &Url) -> Duration {
         self.with(url, |site| site.floor)
-    }
-
-    /// The settings of the flags, with no domain, and then those of each domain of the file.
-    pub(crate) fn all(&self) -> Vec<(Option<String>, Arc<SiteSettings>)> {
-        let mut all = vec![(None, Arc::clone(&self.flags))];
-        if let Some(table) = self.table.as_ref().map(Reloadable::current) {
-            let each = table.by_domain.iter();
-            all.extend(each.map(|(domain, site)| (Some(domain.clone()), Arc::clone(site))));
-        }
-        all.sort_by(|one, other| one.0.cmp(&other.0));
-        all
     }
 
     /// The number of domains in the file.

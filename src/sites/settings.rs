@@ -22,7 +22,7 @@ pub(crate) struct SiteSettings {
     /// In bytes.
     pub(crate) max_size: Option<u64>,
     /// The least time for which our cache reuses a response, whatever that says.
-    pub(crate) floor: Option<Duration>,
+    pub(crate) floor: Duration,
     /// Each key that the file gives, and a text with its value and its line, for `camod fetch`.
     pub(crate) applied: Vec<(&'static str, Arc<str>)>,
 }

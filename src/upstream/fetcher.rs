@@ -6,25 +6,27 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Instant;
 
-use http::header::{IF_RANGE, RANGE};
-use http::{HeaderMap, Method, Response};
+use http::header::{ACCEPT, REFERER, USER_AGENT, VIA};
+use http::{HeaderMap, Response};
 use tracing::warn;
+use url::Url;
 
 use super::client::{BufferBudget, OriginBody, OriginClient};
 use super::connect::{Connector, Router};
 use super::dns::Resolver;
-use super::fetched::{FetchRequest, Fetched, Hop, Hops};
+use super::hops::Hops;
 use super::limiter::{Permit, RequestLimiter};
 use super::metrics::UpstreamMetrics;
 use super::origin::Origin;
 use super::pacer::Pacer;
-use super::pauses::HostPauses;
 use super::pool::Pool;
-use super::redirects::Follower;
-use super::request_headers;
+use super::redirects::{Follower, etag};
+use super::request_headers::{self, Via};
 use super::settings::{Settings, System};
 use super::tls::TlsClient;
-use super::validation::{self, BodyStart, ValidatedBody, Validation};
+use super::turns::Turns;
+use super::validation::{BodyStart, ValidatedBody, ValidatedResponse, Validation};
+use super::wanted::Wanted;
 use crate::admission::{Admission, Admitted};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
@@ -36,11 +38,18 @@ use crate::util::BoxError;
 pub(crate) struct Fetcher {
     pub(crate) admission: Arc<Admission>,
     pub(crate) sites: Arc<Sites>,
-    pub(crate) settings: Settings,
+    pub(crate) via: Via,
     pub(crate) descriptors: Arc<DescriptorBudget>,
+    settings: Settings,
     limiter: Arc<RequestLimiter>,
     pacer: Option<Pacer>,
     follower: Follower,
+}
+
+/// A validated response, and the way that it came. It has no caching headers yet.
+pub(crate) struct Fetched {
+    pub(crate) response: ValidatedResponse,
+    pub(crate) hops: Hops,
 }
 
 /// The versions of what a reload can change about a fetch.
@@ -53,6 +62,7 @@ pub(crate) struct Versions {
 impl Fetcher {
     pub(crate) fn new(
         settings: Settings,
+        via: Via,
         admission: Arc<Admission>,
         sites: Arc<Sites>,
         system: System,
@@ -108,46 +118,48 @@ impl Fetcher {
         };
         Ok(Self {
             admission,
+            via,
             descriptors,
             limiter: RequestLimiter::new(max_requests, metrics.evicted_fetches),
             pacer,
             sites,
             follower: Follower {
                 client,
-                pauses: HostPauses::new(metrics.paused_fetches),
+                turns: Turns::default(),
+                retries: metrics.retries,
                 max_redirects: settings.max_redirects,
             },
             settings,
         })
     }
 
-    /// Gives the headers by the request's deadline. Whoever takes the body must watch it from then on.
+    /// Gives the headers by the deadline. Whoever takes the body must watch it from then on.
     pub(crate) async fn fetch(
         &self,
-        request: FetchRequest<'_>,
+        wanted: Wanted<'_>,
         trail: Option<&mut Trail>,
     ) -> Result<Fetched, Refusal> {
-        let fetch = pin!(self.fetch_in_slot(request, trail));
-        let fetched = request.deadline.bound(fetch).await;
+        let fetch = pin!(self.fetch_in_slot(wanted, trail));
+        let fetched = wanted.deadline.bound(fetch).await;
         fetched.unwrap_or(Err(Refusal::TransferTimeout))
     }
 
     async fn fetch_in_slot(
         &self,
-        request: FetchRequest<'_>,
+        wanted: Wanted<'_>,
         trail: Option<&mut Trail>,
     ) -> Result<Fetched, Refusal> {
-        let permit = if let Some(background) = request.background {
+        let permit = if let Some(background) = wanted.background {
             self.limiter
                 .try_acquire_free(background)
                 .ok_or(Refusal::Overloaded)?
         } else if let Some(permit) = self.limiter.try_acquire() {
             permit
         } else {
-            Box::pin(self.acquire_by_eviction(request.target)).await?
+            Box::pin(self.acquire_by_eviction(wanted.target)).await?
         };
         let (response, body, hops) = {
-            let mut fetch = pin!(self.fetch_valid(request, &permit, trail));
+            let mut fetch = pin!(self.fetch_valid(wanted, &permit, trail));
             let unless_evicted = poll_fn(|cx| match fetch.as_mut().poll(cx) {
                 Poll::Pending => permit.poll_evicted(cx).map(|()| Err(Refusal::Evicted)),
                 outcome => outcome,
@@ -185,80 +197,56 @@ impl Fetcher {
 
     async fn fetch_valid(
         &self,
-        request: FetchRequest<'_>,
+        wanted: Wanted<'_>,
         permit: &Permit,
         mut trail: Option<&mut Trail>,
     ) -> Result<(Response<Option<BodyStart>>, OriginBody, Hops), Refusal> {
         if let Some(pacer) = &self.pacer {
             pacer.await_turn().await;
         }
-        let (mut method, mut ignores_range) = (request.method, false);
-        loop {
-            let asks_for_range = !ignores_range && request.headers.contains_key(RANGE);
-            let headers = |site: &SiteSettings| {
-                let mut headers = self.headers_for(request, site);
-                if ignores_range {
-                    headers.remove(RANGE);
-                    headers.remove(IF_RANGE);
+        if let Some(trail) = &mut trail {
+            trail.redirects.clear();
+        }
+        let headers = |hop: &Url, site: &SiteSettings| self.headers_for(wanted, hop, site);
+        let (hops, mut body) = (self.follower)
+            .follow(wanted.target, headers, &permit.site, trail.as_deref_mut())
+            .await?;
+        if let Some(trail) = trail {
+            trail.responded_at = Some(Instant::now());
+        }
+        let validation = Validation {
+            settings: &self.settings,
+            hop: &hops.last,
+            extent: wanted.extent,
+        };
+        let mut response = match validation.validate(&mut body).await {
+            Ok(response) => response,
+            Err(refusal) => {
+                // A body that has failed, or whose framing is in doubt, takes its connection with it.
+                if refusal.is_about_origin_response() {
+                    body.discard();
                 }
-                headers
-            };
-            if let Some(trail) = &mut trail {
-                trail.redirects.clear();
-            }
-            let request = FetchRequest { method, ..request };
-            let (hops, mut body) = (self.follower)
-                .follow(request, headers, &permit.site, trail.as_deref_mut())
-                .await?;
-            if let Some(trail) = &mut trail {
-                trail.responded_at = Some(Instant::now());
-            }
-            let Hop {
-                status,
-                headers,
-                site,
-                ..
-            } = &hops.last;
-            let validation = Validation {
-                settings: &self.settings,
-                max_size: site.max_size,
-            };
-            let refusal = match validation
-                .validate(*status, headers, &mut body, asks_for_range)
-                .await
-            {
-                Ok(validated) => return Ok((validated, body, hops)),
-                Err(refusal) => refusal,
-            };
-            // A body that has failed, or whose framing is in doubt, takes its connection with it.
-            if refusal.is_about_origin_response() {
-                body.discard();
-            }
-            // Only the start of a body can overrule a wrong label.
-            let is_mislabelled = matches!(refusal, Refusal::NoType | Refusal::BadType(_));
-            let may_be_recognised = is_mislabelled && self.settings.sniff;
-            if may_be_recognised && method == Method::HEAD {
-                method = &Method::GET;
-            } else if may_be_recognised
-                && asks_for_range
-                && validation::hides_its_type(*status, headers)
-            {
-                ignores_range = true;
-            } else if is_mislabelled && validation::is_unusual_success(*status) {
-                return Err(Refusal::origin_status(*status));
-            } else {
                 return Err(refusal);
             }
+        };
+        if let Some(last) = hops.locations.last() {
+            Box::pin(etag::bind_to_file(&mut response, last, &mut body)).await?;
         }
+        Ok((response, body, hops))
     }
 
-    /// The headers of the first hop.
-    pub(crate) fn headers_for_origin(&self, request: FetchRequest) -> HeaderMap {
-        self.headers_for(request, &self.sites.of(request.target.target().url()))
-    }
-
-    fn headers_for(&self, request: FetchRequest, site: &SiteSettings) -> HeaderMap {
-        request_headers::for_origin(request, site, &self.settings, &self.admission.rules)
+    fn headers_for(&self, wanted: Wanted, hop: &Url, site: &SiteSettings) -> HeaderMap {
+        let mut headers = HeaderMap::with_capacity(6);
+        headers.insert(USER_AGENT, site.user_agent_under(&self.admission.rules));
+        if let Some(referer) = &site.referer {
+            headers.insert(REFERER, referer.clone());
+        }
+        headers.insert(ACCEPT, self.settings.allowed_types.accept_header());
+        if let Some(via) = self.via.value() {
+            headers.insert(VIA, via);
+        }
+        request_headers::add_wanted(wanted, hop, &mut headers);
+        headers
     }
 
     pub(crate) fn versions(&self) -> Versions {

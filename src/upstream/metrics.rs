@@ -1,4 +1,4 @@
-//! The metrics of connections to origins, of name look-ups, of evictions and of pauses.
+//! The metrics of connections to origins, of name look-ups, of evictions and of retries.
 
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts};
 
@@ -15,7 +15,7 @@ pub(super) struct UpstreamMetrics {
     pub(super) dns_hits: IntCounter,
     pub(super) dns_misses: IntCounter,
     pub(super) evicted_fetches: IntCounter,
-    pub(super) paused_fetches: IntCounter,
+    pub(super) retries: IntCounter,
 }
 
 impl UpstreamMetrics {
@@ -54,9 +54,9 @@ impl UpstreamMetrics {
                 "camo_upstream_evicted_fetches_total",
                 "Stalled fetches whose slot went to another site.",
             )?,
-            paused_fetches: counter(
-                "camo_upstream_paused_total",
-                "Requests that were not sent, since their host was paused.",
+            retries: counter(
+                "camo_upstream_retries_total",
+                "Requests sent once more, after a 429 or 503 from a host that had many of ours.",
             )?,
         })
     }

@@ -1,91 +1,71 @@
-//! The headers that an origin sees. Nothing in them identifies the client, unless asked for.
+//! The headers that an origin sees. They are the same for every client, but for `--xfwd4`.
 
-use std::net::IpAddr;
-use std::sync::LazyLock;
+use std::sync::Arc;
 
-use http::header::{self, HeaderName};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, header};
+use url::Url;
 
-use super::fetched::FetchRequest;
-use super::settings::Settings;
-use crate::files::Reloadable;
-use crate::headers::{X_FORWARDED_FOR, list};
-use crate::net::guard;
-use crate::rules::Ruleset;
-use crate::sites::SiteSettings;
+use super::wanted::{Extent, Wanted};
+use crate::headers::X_FORWARDED_FOR;
+use crate::signature::{Key, Keyring};
 
-/// The headers that can differ between two fetches of a URL, and so the only ones that cross from a
-/// client or that a response can vary by. A site's `Referer` is fixed, and a new one ends its entries.
-pub(crate) static VARIABLE: [(HeaderName, Role); 9] = [
-    (header::ACCEPT_CHARSET, Role::Preference),
-    (header::ACCEPT_LANGUAGE, Role::Preference),
-    (header::CACHE_CONTROL, Role::Preference),
-    (header::IF_MODIFIED_SINCE, Role::Condition),
-    (header::IF_NONE_MATCH, Role::Condition),
-    (header::IF_RANGE, Role::Condition),
-    (header::RANGE, Role::Condition),
-    (X_FORWARDED_FOR, Role::Address),
-    (header::USER_AGENT, Role::Own),
-];
-
-/// Those that cross from a client as they are, to a site with no floor.
-static FORWARDED: LazyLock<Vec<HeaderName>> = LazyLock::new(|| {
-    in_roles(&[Role::Preference, Role::Condition])
-        .cloned()
-        .collect()
-});
-
-/// What a header is to a fetch.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Role {
-    /// The client's, and it may choose a variant.
-    Preference,
-    /// The client's, and it asks for a part of the response or for none.
-    Condition,
-    /// The client's address, under `--xfwd4` alone.
-    Address,
-    /// Ours, which a reload of the rules can change.
-    Own,
+/// What this proxy calls itself in `Via`, by which it knows a request that comes back to it.
+pub(crate) enum Via {
+    /// `--server-name`, bare as go-camo sends it.
+    Named(HeaderValue),
+    /// A pseudonym with the id of a key, which replicas share and other sites do not.
+    Keyed(Arc<Keyring>),
 }
 
-/// The names that have one of these roles.
-pub(crate) fn in_roles(roles: &[Role]) -> impl Iterator<Item = &'static HeaderName> + Clone {
-    let listed = VARIABLE.iter().filter(|(_, role)| roles.contains(role));
-    listed.map(|(name, _)| name)
-}
-
-/// Whether a request has been through a proxy of our name.
-pub(crate) fn has_passed_through(from_client: &HeaderMap, settings: &Settings) -> bool {
-    let mut lines = from_client.get_all(header::VIA).iter();
-    lines.any(|via| lists(via.as_bytes(), settings.server_name.as_bytes()))
-}
-
-pub(super) fn for_origin(
-    request: FetchRequest,
-    site: &SiteSettings,
-    settings: &Settings,
-    rules: &Reloadable<Ruleset>,
-) -> HeaderMap {
-    let mut headers = HeaderMap::with_capacity(6);
-    headers.insert(header::USER_AGENT, site.user_agent_under(rules));
-    if let Some(referer) = &site.referer {
-        headers.insert(header::REFERER, referer.clone());
+impl Via {
+    pub(crate) fn value(&self) -> Option<HeaderValue> {
+        match self {
+            Self::Named(name) => Some(name.clone()),
+            Self::Keyed(keys) => pseudonym(keys.current().first()?).try_into().ok(),
+        }
     }
-    headers.insert(header::ACCEPT, settings.allowed_types.accept_header());
-    headers.insert(header::VIA, settings.server_name.clone());
-    if site.floor.is_none() {
-        list::copy_end_to_end(FORWARDED.iter(), request.headers, &mut headers);
+
+    /// Whether a request has been through this proxy, or a replica that may have another key first.
+    pub(crate) fn is_in(&self, from_client: &HeaderMap) -> bool {
+        let mut lines = from_client.get_all(header::VIA).iter();
+        lines.any(|line| match self {
+            Self::Named(name) => lists(line.as_bytes(), name.as_bytes()),
+            Self::Keyed(keys) => {
+                let is_listed = |key| lists(line.as_bytes(), pseudonym(key).as_bytes());
+                keys.current().iter().any(is_listed)
+            }
+        })
     }
-    if settings.forward_address
-        && let Some(chain) = forwarded_for(request.headers, request.client)
-    {
-        headers.insert(X_FORWARDED_FOR, chain);
-    }
-    headers
 }
 
-/// Whether a `Via` line has `name` as a member. That is the bare name, as we write it: a member such
-/// as `1.1 camod` is another proxy's, on a host of that name.
+/// Adds what is particular to one fetch to the headers of its hop to `hop`.
+pub(super) fn add_wanted(wanted: Wanted, hop: &Url, headers: &mut HeaderMap) {
+    let mut add = |name, value: Option<HeaderValue>| {
+        if let Some(value) = value {
+            headers.insert(name, value);
+        }
+    };
+    add(X_FORWARDED_FOR, wanted.forwarded_for.map(|it| it.0.clone()));
+    match wanted.extent {
+        Extent::IfChanged {
+            url,
+            etag,
+            last_modified,
+        } if url == hop => {
+            add(header::IF_NONE_MATCH, etag.cloned());
+            add(header::IF_MODIFIED_SINCE, last_modified.cloned());
+        }
+        Extent::Part(range, _) => add(header::RANGE, range.to_string().try_into().ok()),
+        Extent::Whole | Extent::IfChanged { .. } => {}
+    }
+}
+
+fn pseudonym(key: &Key) -> String {
+    ["1.1 camod-", key.id()].concat()
+}
+
+/// Whether a `Via` line has `name` as a whole member. With a bare name, a member such as `1.1 camod` is
+/// another proxy's, on a host of that name.
 fn lists(via: &[u8], name: &[u8]) -> bool {
     let is_at = |start: usize| {
         let after = via
@@ -100,20 +80,6 @@ fn lists(via: &[u8], name: &[u8]) -> bool {
             open_comments = open_comments.saturating_sub(usize::from(byte == b')'));
             byte == b',' && open_comments == 0 && is_at(index + 1)
         })
-}
-
-fn forwarded_for(from_client: &HeaderMap, client: Option<IpAddr>) -> Option<HeaderValue> {
-    let lines = from_client
-        .get_all(X_FORWARDED_FOR)
-        .into_iter()
-        .filter(|line| !line.is_empty());
-    let lines: Vec<_> = lines.map(HeaderValue::as_bytes).collect();
-    if lines.is_empty() {
-        let public = client.filter(|&address| guard::is_public(address))?;
-        public.to_canonical().to_string().try_into().ok()
-    } else {
-        lines.join(&b", "[..]).try_into().ok()
-    }
 }
 
 #[cfg(test)]
@@ -132,13 +98,5 @@ mod tests {
         ] {
             assert_eq!(lists(via.as_bytes(), name.as_bytes()), is_listed, "{via}");
         }
-    }
-
-    #[test]
-    fn only_a_public_client_is_named() {
-        let named = |client: &str| forwarded_for(&HeaderMap::new(), client.parse().ok());
-        assert_eq!(named("::ffff:8.8.8.8").unwrap(), "8.8.8.8");
-        assert_eq!(named("2a00::1").unwrap(), "2a00::1");
-        assert_eq!(named("10.0.0.1"), None);
     }
 }

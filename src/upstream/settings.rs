@@ -1,6 +1,5 @@
 //! What fetching is set up from: the operator's choices, the machine and the environment.
 
-use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
 
 use super::dns::ConfigFiles;
@@ -16,9 +15,6 @@ pub(crate) struct Settings {
     /// `None` for as many as the open-file limit allows.
     pub(crate) max_requests: Option<usize>,
     pub(crate) keep_alive: bool,
-    pub(crate) server_name: HeaderValue,
-    /// Whether origins are sent `X-Forwarded-For`.
-    pub(crate) forward_address: bool,
     pub(crate) allowed_types: AllowedTypes,
     /// Whether a mislabelled image is recognised by its first bytes.
     pub(crate) sniff: bool,

@@ -3,6 +3,7 @@
 mod deadline;
 pub(crate) mod mapped;
 mod memo;
+pub(crate) mod memory;
 pub(crate) mod path;
 mod printable;
 pub(crate) mod runtime;

@@ -176,8 +176,8 @@ fn an_encoding_that_names_no_coding_hides_no_image() {
 fn only_the_plain_start_of_a_file_is_evidence() {
     let camod = Camod::start(&[]);
     for (status, header, wanted) in [
-        (206, "Content-Range: bytes 0-31/99", 206),
-        (206, "Content-Range: bytes 10-41/99", 400),
+        (206, "Content-Range: bytes 0-31/32", 206),
+        (206, "Content-Range: bytes 10-41/99", 404),
         (200, "Content-Encoding: br", 400),
         (200, "Content-Encoding: aws-chunked, GZIP", 400),
     ] {
@@ -193,27 +193,16 @@ fn only_the_plain_start_of_a_file_is_evidence() {
 }
 
 #[test]
-fn a_range_that_hides_the_type_of_a_mislabelled_file_gets_all_of_it() {
+fn a_range_of_a_mislabelled_file_is_judged_by_the_start_of_that_file() {
     let (camod, strict) = (Camod::start(&[]), Camod::start(&["--no-sniff"]));
-    let serving = |file: &'static [u8]| {
-        Origin::new(move |request, out| {
-            let Some(range) = request.header("range") else {
-                return out.write_all(&raw_response(200, &[], file));
-            };
-            let (first, last) = range["bytes=".len()..].split_once('-').unwrap();
-            let header = format!("Content-Range: bytes {first}-{last}/{}", file.len());
-            let part = &file[first.parse().unwrap()..=last.parse().unwrap()];
-            out.write_all(&raw_response(206, &[&header], part))
-        })
-    };
-    let (image, text) = (serving(PNG), serving(b"0123456789GIF89a and more text"));
-    for range in ["Range: bytes=10-20", "Range: bytes=0-1"] {
-        camod.get_with(&image.url("/"), &[range]).assert_png();
-        camod
-            .get_with(&text.url("/"), &[range])
-            .assert_refused(400, EMPTY);
-        strict
-            .get_with(&image.url("/"), &[range])
-            .assert_refused(400, EMPTY);
+    let image = Origin::responding(raw_response(200, &[], PNG)).url("/");
+    let text = Origin::responding(raw_response(200, &[], b"0123456789GIF89a and text")).url("/");
+    for part in [10..=20, 0..=1] {
+        let range = &[&*format!("Range: bytes={}-{}", part.start(), part.end())];
+        let response = camod.get_with(&image, range);
+        assert_eq!((response.status, &*response.body), (206, &PNG[part]));
+        assert_eq!(response.header("content-type"), Some("image/png"));
+        camod.get_with(&text, range).assert_refused(400, EMPTY);
+        strict.get_with(&image, range).assert_refused(400, EMPTY);
     }
 }

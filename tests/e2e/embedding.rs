@@ -114,7 +114,7 @@ fn a_service_outlives_a_runtime_and_takes_its_connections_to_the_next() {
     let lasting = start(0);
     for number in 0..6 {
         for runtime in [&start(number), &lasting] {
-            let request = Request::get(sign(&origin.url("/")));
+            let request = Request::get(sign(&origin.url(&format!("/{}", origin.requests().len()))));
             assert_eq!(runtime.block_on(status(&service, request)), 404);
         }
     }

@@ -146,7 +146,7 @@ fn it_takes_every_way_to_paste_a_signed_url_and_fetches_none_that_is_wrong() {
 fn it_names_the_flag_that_mends_a_refusal_and_the_status_that_the_proxy_gives() {
     let origin = troubled();
     for (path, flag, advice) in [
-        ("/loop", "--no-bk", "--max-redirects from 3"),
+        ("/loop", "--no-bk", "--max-redirects from 10"),
         ("/inward", "--no-bk", "--allow-network 127.0.0.3"),
         (
             "/",
@@ -187,7 +187,7 @@ fn it_names_the_flag_that_mends_a_refusal_and_the_status_that_the_proxy_gives() 
     assert_says(
         fetch(&[&origin.url("/304")]),
         1,
-        &["304 Not Modified, with no whole image"],
+        &["the origin answered 304"],
     );
     assert_says(
         fetch(&[&origin.url("/large")]),

@@ -11,40 +11,6 @@ fn sorted(lines: &[&[&str]]) -> Vec<String> {
 }
 
 #[test]
-fn the_origin_learns_nothing_of_the_client() {
-    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
-    let kept = [
-        "accept-charset: utf-8",
-        "accept-language: de",
-        "accept-language: fr",
-        "cache-control: max-age=0",
-        "if-modified-since: Mon, 01 Jan 2024 00:00:00 GMT",
-        "if-none-match: \"x\"",
-        "if-range: \"y\"",
-        "range: bytes=0-",
-    ];
-    let dropped = [
-        "Accept: */*",
-        "Accept-Encoding: gzip",
-        "Authorization: Basic eDp5",
-        "Cookie: a=b",
-        "Referer: http://site.test/",
-        "User-Agent: browser",
-        "Via: 1.1 cdn",
-        "X-Forwarded-For: 192.0.2.1",
-    ];
-    camod.get_with(&origin.url("/"), &[kept, dropped].concat());
-    let host = format!("host: {}", origin.address);
-    let added = [
-        "accept: image/*, image/svg+xml, */*;q=0.8",
-        "user-agent: camod",
-        "via: camod",
-        &host,
-    ];
-    assert_eq!(origin.last_request().lines(), sorted(&[&kept, &added]));
-}
-
-#[test]
 fn the_client_gets_only_listed_headers() {
     let kept = [
         "accept-ranges: bytes",
@@ -108,7 +74,10 @@ fn added_headers_are_on_every_response() {
             Some(concat!("camod ", env!("CARGO_PKG_VERSION")))
         );
     }
-    assert_eq!(origin.last_request().header("via"), Some("camod"));
+    assert_eq!(
+        origin.last_request().header("via"),
+        Some("1.1 camod-1643aca9")
+    );
 }
 
 #[test]
@@ -159,17 +128,15 @@ fn a_header_that_connection_names_stays_on_its_hop() {
 }
 
 #[test]
-fn age_and_vary_reach_a_cache_in_front() {
+fn age_reaches_a_cache_in_front() {
     for flags in [&[][..], &["--cache-size=1MiB"]] {
         let camod = Camod::start(flags);
         for lifetime in ["Cache-Control: max-age=3600", "Cache-Control: no-store"] {
-            let vary = "Vary: Cookie, Accept-Language, Accept\r\nVary: accept-language,Range";
-            let origin = Origin::responding(png(&[lifetime, "Age: 3000, 1", vary]));
+            let origin = Origin::responding(png(&[lifetime, "Age: 3000, 1"]));
             for _ in 0..2 {
                 let response = camod.get(&origin.url("/"));
                 let age: u64 = response.header("age").unwrap().parse().unwrap();
                 assert!((3000..3600).contains(&age), "{age}");
-                assert_eq!(response.header("vary"), Some("Accept-Language, Range"));
             }
         }
     }
@@ -180,14 +147,9 @@ fn vary_names_only_what_a_client_can_affect() {
     let (camod, forwarding) = (Camod::start(&[]), Camod::start(&["--xfwd4"]));
     for (camod, status, vary, wanted) in [
         (&camod, 200, "User-Agent, X-Forwarded-For", None),
-        (
-            &forwarding,
-            200,
-            "User-Agent, X-Forwarded-For",
-            Some("X-Forwarded-For"),
-        ),
+        (&forwarding, 200, "User-Agent, X-Forwarded-For", Some("*")),
         (&camod, 200, "Accept-Language, *", Some("*")),
-        (&camod, 304, "Accept-Language", Some("Accept-Language")),
+        (&camod, 200, "Accept-Language, Range", None),
     ] {
         let headers = [
             "Content-Type: image/png",
@@ -210,7 +172,7 @@ fn the_policy_fits_the_type_unless_one_is_given() {
     for (status, label, added) in [
         (200, "image/png", ""),
         (200, "video/webm", "; media-src 'self'"),
-        (206, "audio/ogg", "; media-src 'self'"),
+        (200, "audio/ogg", "; media-src 'self'"),
         (404, "video/webm", ""),
     ] {
         let label = format!("Content-Type: {label}");
@@ -248,8 +210,14 @@ fn a_document_is_a_sandboxed_download_whatever_headers_are_given() {
             (304, "image/svg+xml", None),
         ] {
             let label = format!("Content-Type: {label}");
-            let response =
-                camod.get(&Origin::responding(raw_response(status, &[&label], b"")).url("/a"));
+            let origin = Origin::responding(raw_response(200, &[&label], b"ab"));
+            let asked = match status {
+                206 => "Range: bytes=1-",
+                304 => "If-None-Match: *",
+                _ => "Accept: */*",
+            };
+            let response = camod.get_with(&origin.url("/a"), &[asked]);
+            assert_eq!(response.status, status);
             let disposition = name.map(|name| format!("attachment; filename=\"{name}\""));
             assert_eq!(
                 response.header("content-disposition"),

@@ -17,11 +17,13 @@ mod causes;
 mod check;
 mod connections;
 mod content;
+mod defaults;
 mod dialects;
 mod egress;
 mod embedding;
 mod fallback;
 mod fetch;
+mod films;
 mod headers;
 mod http2;
 #[cfg(feature = "quic")]

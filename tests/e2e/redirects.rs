@@ -1,5 +1,6 @@
 //! Following redirects, and what one hop hands to the next.
 
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use crate::support::*;
@@ -26,10 +27,7 @@ fn every_kind_is_followed_whatever_its_body() {
             .assert_png();
         let second = origin.last_request();
         assert_eq!(second.target(), "/%C3%BC%20b.png?s=a%3D");
-        assert_eq!(
-            (second.header("accept-language"), second.header("referer")),
-            (Some("de"), None)
-        );
+        assert_eq!(second.lines(), origin.requests()[0].lines());
     }
 }
 
@@ -43,7 +41,7 @@ fn as_many_as_the_flag_says() {
             },
         );
     for (flags, most) in [
-        (&[][..], 3),
+        (&[][..], 10),
         (&["--max-redirects", "0"], 0),
         (&["--max-redirects=12"], 12),
     ] {
@@ -125,12 +123,9 @@ fn a_hop_that_limits_caching_limits_the_response() {
 }
 
 #[test]
-fn a_capped_lifetime_counts_from_now_and_a_hop_may_vary() {
+fn a_capped_lifetime_counts_from_now() {
     let origin = two_hops(
-        redirect(
-            "/next",
-            &["Cache-Control: max-age=600", "Vary: Accept-Language"],
-        ),
+        redirect("/next", &["Cache-Control: max-age=600"]),
         png(&["Cache-Control: max-age=31536000", "Age: 20000000"]),
     );
     for flags in [&[][..], &["--cache-size=1MiB"]] {
@@ -143,7 +138,6 @@ fn a_capped_lifetime_counts_from_now_and_a_hop_may_vary() {
                     .header("age")
                     .is_none_or(|age| age.parse::<u64>().unwrap() < 600)
             );
-            assert_eq!(response.header("vary"), Some("Accept-Language"));
         }
     }
 }
@@ -163,14 +157,13 @@ fn badge(state: &Arc<Mutex<&'static str>>, validators: &[String]) -> Origin {
         }
         let holds = |name| [Some(DATE), Some("\"1\"")].contains(&request.header(name));
         let mut headers = Vec::from_iter(validators.iter().map(String::as_str));
-        headers.extend(["Content-Type: image/png", "Content-Range: bytes 1-7/8"]);
+        headers.extend(["Content-Type: image/png"]);
         let body = request.target().as_bytes();
         out.write_all(&match () {
             () if holds("if-none-match") || holds("if-modified-since") => {
                 raw_response(304, &headers, b"")
             }
-            () if holds("if-range") => raw_response(206, &headers, &body[1..]),
-            () => raw_response(200, &headers[..headers.len() - 1], body),
+            () => raw_response(200, &headers, body),
         })
     })
 }
@@ -216,28 +209,34 @@ fn a_validator_holds_only_for_the_file_that_the_redirect_led_to() {
 }
 
 #[test]
-fn a_tag_without_a_mark_still_revalidates_through_a_redirect() {
-    let origin = badge(&Arc::new(Mutex::new("/passing")), &["ETag: \"1\"".into()]);
-    let response = Camod::start(&[]).get_with(&origin.url("/badge"), &["If-None-Match: \"1\""]);
-    assert_eq!(
-        (response.status, response.header("etag")),
-        (304, Some("\"1\""))
-    );
+fn a_file_keeps_its_tag_behind_a_link_that_is_signed_anew_and_a_badge_changes_by_its_query() {
+    let camod = Camod::start(&[]);
+    for (length, is_badge) in [(99, false), (99_999, false), (99, true)] {
+        let token = AtomicU8::new(0);
+        let origin = Origin::new(move |request, out| {
+            let Some((_, query)) = request.target().split_once('?') else {
+                let token = token.fetch_add(1, SeqCst);
+                let folder = if is_badge { 0 } else { token };
+                return out.write_all(&redirect(&format!("/{folder}/a.png?{token}"), &[]));
+            };
+            let body = if is_badge { query } else { "a" }.repeat(length);
+            let headers = ["Content-Type: image/png", "ETag: \"1\""];
+            out.write_all(&raw_response(200, &headers, body.as_bytes()))
+        });
+        let first = camod.get(&origin.url("/"));
+        assert!(first.is_whole && first.body.len() == length);
+        let condition = format!("If-None-Match: {}", first.header("etag").unwrap());
+        let status = camod.get_with(&origin.url("/"), &[&condition]).status;
+        assert_eq!(status, if is_badge { 200 } else { 304 });
+    }
 }
 
 #[test]
 fn a_bare_304_leaves_what_was_stored_through_a_redirect() {
     let origin = Origin::new(|request, out| {
         out.write_all(&match (request.target(), request.header("if-none-match")) {
-            ("/start", _) => redirect(
-                "/next",
-                &["Cache-Control: max-age=600", "Vary: Accept-Charset"],
-            ),
-            (_, None) => png(&[
-                "Cache-Control: max-age=9999",
-                "ETag: 1",
-                "Vary: Accept-Language",
-            ]),
+            ("/start", _) => redirect("/next", &["Cache-Control: max-age=600"]),
+            (_, None) => png(&["Cache-Control: max-age=9999", "ETag: 1"]),
             _ => raw_response(304, &[], b""),
         })
     });
@@ -245,10 +244,6 @@ fn a_bare_304_leaves_what_was_stored_through_a_redirect() {
     for headers in [&[][..], &["Cache-Control: no-cache"], &[]] {
         let response = camod.get_with(&origin.url("/start"), headers);
         assert_eq!(response.header("cache-control"), Some("max-age=600"));
-        assert_eq!(
-            response.header("vary"),
-            Some("Accept-Language, Accept-Charset")
-        );
     }
     assert_eq!(origin.last_request().header("if-none-match"), Some("1"));
 }

@@ -109,24 +109,22 @@ fn origin_statuses() {
 }
 
 #[test]
-fn head_is_passed_on() {
+fn head_is_answered_from_a_get_whose_connection_is_kept() {
     let (camod, origin) = (Camod::start(&[]), Origin::with_png());
     let response = camod.request("HEAD", &sign(&origin.url("/")), &[]);
     assert_eq!(
         (response.status, response.header("content-length")),
         (200, Some("32"))
     );
-    assert_eq!(origin.last_request().word(0), "HEAD");
+    assert_eq!(origin.last_request().word(0), "GET");
+    camod.get(&origin.url("/")).assert_png();
+    assert_eq!(origin.connections(), 1);
 }
 
 #[test]
 fn not_modified() {
     let camod = Camod::start(&[]);
-    let origin = Origin::responding(raw_response(
-        304,
-        &["ETag: \"1\"", "Content-Type: text/html"],
-        b"",
-    ));
+    let origin = Origin::responding(png(&["ETag: \"1\""]));
     let response = camod.get_with(&origin.url("/"), &["If-None-Match: \"1\""]);
     assert_eq!(
         (response.status, response.header("etag")),
@@ -142,42 +140,23 @@ fn not_modified() {
 }
 
 #[test]
-fn ranges() {
+fn a_part_or_a_304_that_was_not_asked_for_is_served_only_if_it_is_the_whole_file() {
     let camod = Camod::start(&[]);
-    for (range, asked, status) in [
-        ("bytes 0-1/9", &["Range: bytes=0-1"][..], 206),
-        ("bytes 0-1/2", &["Range: bytes=0-"], 206),
-        ("bytes 0-1/2", &[], 200),
-        ("bytes 0-1/9", &[], 206),
-        ("bytes 0-8/9", &[], 206),
-        ("bytes 0-18446744073709551615/0", &[], 206),
+    for (status, range, wanted) in [
+        (206, "bytes 0-1/2", 200),
+        (206, "bytes 0-1/9", 404),
+        (206, "bytes 0-8/9", 404),
+        (206, "bytes 0-18446744073709551615/0", 404),
+        (416, "bytes */9", 404),
+        (304, "bytes 0-1/2", 404),
     ] {
-        let headers = [
-            "Content-Type: image/png",
-            &format!("Content-Range: {range}"),
-        ];
-        let response = camod.get_with(
-            &Origin::responding(raw_response(206, &headers, b"ab")).url("/"),
-            asked,
-        );
-        assert_eq!(
-            (response.status, response.text()),
-            (status, "ab".into()),
-            "{range}"
-        );
-        assert_eq!(
-            response.header("content-range"),
-            (status == 206).then_some(range)
-        );
+        let range = format!("Content-Range: {range}");
+        let headers = ["Content-Type: image/png", &range];
+        let origin = Origin::responding(raw_response(status, &headers, b"ab"));
+        let response = camod.get(&origin.url("/"));
+        assert_eq!(response.status, wanted, "{range}");
+        assert_eq!(response.header("content-range"), None);
     }
-
-    let origin = Origin::responding(raw_response(416, &["Content-Range: bytes */9"], b"<p>no"));
-    let response = camod.get_with(&origin.url("/"), &["Range: bytes=99-"]);
-    assert_eq!(
-        (response.status, response.header("content-range")),
-        (416, Some("bytes */9"))
-    );
-    assert_eq!(response.text(), "");
 }
 
 #[test]

@@ -1,7 +1,5 @@
-//! `--sites`, and the pause of a host that responds with 429 to everything.
+//! `--sites`.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -123,64 +121,4 @@ fn the_check_says_when_a_file_needs_a_cache() {
             "{floor} {size}"
         );
     }
-}
-
-#[test]
-fn a_host_that_says_429_to_everything_is_paused_until_a_probe_succeeds() {
-    let status = Arc::new(AtomicU16::new(429));
-    let current = Arc::clone(&status);
-    // Its redirect to itself is no success, and a probe gets to follow it.
-    let busy = Origin::on("127.0.0.2", move |request, out| {
-        match request.target().strip_prefix("/?") {
-            Some(path) => out.write_all(&redirect(path, &[])),
-            None => out.write_all(&raw_response(
-                current.load(SeqCst),
-                &["Content-Type: image/png", "Retry-After: 60"],
-                PNG,
-            )),
-        }
-    });
-    let (camod, calm) = (
-        Camod::start(&["--metrics", "--access-log"]),
-        Origin::redirecting_or("127.0.0.1", png(&[])),
-    );
-    let paused = || camod.metric("camo_upstream_paused_total");
-    for number in [0, 0, 0, 0, 0, 0, 1, 2, 3, 4] {
-        camod
-            .get(&busy.to(&format!("/{number}")))
-            .assert_refused(404, "Not Found");
-    }
-    assert_eq!(paused(), 0);
-    for number in 0..20 {
-        camod
-            .get(&calm.to(&busy.url(&format!("/new/{number}"))))
-            .assert_refused(404, "Not Found");
-    }
-    assert!(paused() > 0);
-    assert_eq!(paused() + busy.requests().len() as u64, 40);
-    camod.logged_after(r#"reason="host_paused" cause="the origin answered 429 for five URLs"#);
-    camod.get(&calm.url("/a")).assert_png();
-
-    status.store(200, SeqCst);
-    eventually("a probe", || camod.get(&busy.to("/later")).status == 200);
-    (0..5).for_each(|_| camod.get(&busy.url("/later")).assert_png());
-}
-
-#[test]
-fn no_redirect_makes_five_of_one_bad_url() {
-    let busy = Origin::responding_on("127.0.0.2", raw_response(429, &[], b""));
-    let (place, token) = (busy.url("/"), AtomicU16::new(0));
-    let short = Origin::new(move |request, out| match request.target() {
-        "/token" => out.write_all(&redirect(
-            &format!("{place}?{}", token.fetch_add(1, SeqCst)),
-            &[],
-        )),
-        _ => out.write_all(&redirect(&place, &[])),
-    });
-    let camod = Camod::start(&[]);
-    for number in 0..8 {
-        camod.get(&short.url("/token"));
-        camod.get(&short.url(&format!("/{number}")));
-    }
-    assert_eq!(busy.requests().len(), 16);
 }

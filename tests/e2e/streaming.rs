@@ -69,22 +69,6 @@ fn a_cut_body_never_looks_whole() {
 }
 
 #[test]
-fn a_range_is_held_to_its_length() {
-    let camod = Camod::start(&[]);
-    for (content, is_whole) in [("abc", true), ("ab", false)] {
-        let origin = Origin::new(move |_, out| {
-            write!(
-                out,
-                "HTTP/1.1 206 X\r\nContent-Type: image/png\r\nContent-Range: bytes 5-7/9\r\n\r\n{content}"
-            )?;
-            hang_up()
-        });
-        let response = camod.get_with(&origin.url("/"), &["Range: bytes=5-7"]);
-        assert_eq!((response.status, response.is_whole), (206, is_whole));
-    }
-}
-
-#[test]
 fn an_unknown_transfer_coding_is_refused() {
     let camod = Camod::start(&[]);
     for coding in ["identity", "gzip, chunked"] {

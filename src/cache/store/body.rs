@@ -1,166 +1,210 @@
 //! A body that one writer fills and any number of clients follow, each at its own pace.
 
+use std::mem;
 use std::ops::Range;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
-use tokio::sync::Notify;
-use tokio::sync::futures::OwnedNotified;
+use slab::Slab;
 
 use super::reservation::{ALLOCATION_COST, Reservation};
 use crate::refusal::Refusal;
 use crate::upstream::ValidatedBody;
 
-/// The size of each block of a body, its last one too, so that any block fits the hole that another
-/// leaves. With allocations of all sizes, fragmentation took over half of the cache.
-const BLOCK_SIZE: usize = 4 << 10;
-
-/// The limit on a chunk that is copied out for a client. It spans several blocks, since each chunk
-/// can be a write of its own.
-const MAX_CHUNK_SIZE: usize = 64 << 10;
+/// The size of each block of a body but its last. A client is given blocks as they are, and may keep a
+/// few alive after their entry has gone.
+const BLOCK_SIZE: usize = 64 << 10;
 
 /// The body of an entry, which clients can read while it fills.
-pub(crate) struct StoredBody {
-    state: RwLock<BodyState>,
-    has_changed: Arc<Notify>,
-}
+pub(crate) struct StoredBody(RwLock<BodyState>);
 
-/// The part of a [`StoredBody`] that is under its lock.
+/// What is under the lock of a [`StoredBody`].
+#[derive(Default)]
 struct BodyState {
-    /// The bytes. Every block but the last is full.
-    blocks: Vec<Vec<u8>>,
-    filled: usize,
+    /// The bytes from `start` on, and after them those of a block that is not yet full.
+    blocks: Vec<Bytes>,
+    open: Vec<u8>,
+    /// Zero, unless the body has outgrown the cache.
+    start: u64,
+    filled: u64,
     /// Declared, or else known once the body is whole.
-    length: Option<usize>,
+    length: Option<u64>,
     end: Option<BodyEnd>,
     reservation: Reservation,
+    /// The readers that began before the body was whole, each with a waker if it has read all there is.
+    followers: Slab<Option<Waker>>,
+    waiting: usize,
 }
 
 /// How the filling of a body ended.
 pub(crate) enum BodyEnd {
     Complete,
     Aborted(Refusal),
-    /// It outgrew what the cache can hold. The leader, its only client, takes the rest from the
-    /// origin.
-    TooLarge(Option<Box<ValidatedBody>>),
+    /// It outgrew what the cache can hold. Its readers take the rest from the origin a chunk at a time,
+    /// at the pace of the slowest.
+    Outgrown(Box<ValidatedBody>),
 }
 
 impl StoredBody {
     /// The bytes to reserve for a body of this length.
-    fn cost(bytes: usize) -> usize {
-        let block = BLOCK_SIZE + 2 * size_of::<Vec<u8>>() + ALLOCATION_COST;
-        // Even an empty body pays for one block, so that small allocations stay a small share of
-        // the cache.
-        size_of::<Self>()
-            + size_of::<Notify>()
-            + 2 * ALLOCATION_COST
-            + block * bytes.div_ceil(BLOCK_SIZE).max(1)
+    fn cost(length: usize) -> usize {
+        let last = length % BLOCK_SIZE;
+        // Allocators have four sizes for each doubling.
+        let rounding = last.next_multiple_of((last.next_power_of_two() / 8).max(1)) - last;
+        let per_block = 2 * size_of::<Bytes>() + ALLOCATION_COST;
+        size_of::<Self>() + length + rounding + per_block * (length / BLOCK_SIZE + 2)
     }
 
     /// An empty body, with nothing reserved for it yet.
-    pub(crate) fn new(length: Option<usize>) -> Self {
-        let blocks = Vec::with_capacity(length.unwrap_or(0).div_ceil(BLOCK_SIZE));
-        let state = BodyState {
-            blocks,
-            filled: 0,
+    pub(crate) fn new(length: Option<u64>) -> Self {
+        Self(RwLock::new(BodyState {
             length,
-            end: None,
-            reservation: Reservation::default(),
-        };
-        Self {
-            state: state.into(),
-            has_changed: Arc::default(),
-        }
+            ..BodyState::default()
+        }))
     }
 
-    pub(crate) fn length(&self) -> Option<usize> {
-        self.state.read().length
+    pub(crate) fn length(&self) -> Option<u64> {
+        self.0.read().length
     }
 
     pub(crate) fn weight(&self) -> usize {
-        self.state.read().reservation.bytes()
+        self.0.read().reservation.bytes()
     }
 
     /// The further bytes to reserve so that the body can hold `total`.
-    pub(super) fn shortfall(&self, total: usize) -> usize {
-        Self::cost(total).saturating_sub(self.weight())
+    pub(super) fn shortfall(&self, total: u64) -> usize {
+        Self::cost(total as usize).saturating_sub(self.weight())
     }
 
     pub(super) fn absorb(&self, more: Reservation) {
-        self.state.write().reservation.absorb(more);
+        self.0.write().reservation.absorb(more);
     }
 
-    pub(crate) fn push(&self, chunk: &[u8]) {
-        let state = &mut *self.state.write();
-        let space = state.filled.next_multiple_of(BLOCK_SIZE) - state.filled;
-        let (fitting, rest) = chunk.split_at(chunk.len().min(space));
-        if let Some(last) = state.blocks.last_mut() {
-            last.extend_from_slice(fitting);
+    pub(crate) fn push(&self, mut chunk: &[u8]) {
+        let state = &mut *self.0.write();
+        while !chunk.is_empty() {
+            let left = state
+                .length
+                .map(|length| length.saturating_sub(state.filled));
+            let space = BLOCK_SIZE - state.open.len();
+            let (piece, rest) = chunk.split_at(chunk.len().min(space));
+            let expected = left.map_or(piece.len().max(state.open.len()), |left| left as usize);
+            if state.open.capacity() < state.open.len() + piece.len() {
+                state.open.reserve_exact(expected.min(space));
+            }
+            state.open.extend_from_slice(piece);
+            state.filled += piece.len() as u64;
+            if state.open.len() == BLOCK_SIZE {
+                state.close_block();
+            }
+            chunk = rest;
         }
-        state.blocks.extend(rest.chunks(BLOCK_SIZE).map(|piece| {
-            let mut block = Vec::with_capacity(BLOCK_SIZE);
-            block.extend_from_slice(piece);
-            block
-        }));
-        state.filled += chunk.len();
-        self.has_changed.notify_waiters();
+        state.wake();
     }
 
-    /// Ends the body. Only the first call counts.
     pub(crate) fn end(&self, end: BodyEnd) {
-        let state = &mut *self.state.write();
-        if let BodyEnd::Complete = state.end.get_or_insert(end) {
+        let state = &mut *self.0.write();
+        if let BodyEnd::Complete = end {
             state.length = Some(state.filled);
         }
-        self.has_changed.notify_waiters();
+        state.close_block();
+        state.end = Some(end);
+        state.wake();
     }
 }
 
 impl BodyState {
-    /// The start of the range, if any of it has arrived.
-    fn chunk(&self, wanted: &Range<usize>, max_size: usize) -> Option<Bytes> {
-        let length = wanted
-            .end
-            .min(self.filled)
-            .checked_sub(wanted.start)?
-            .min(max_size);
-        let mut chunk = Vec::with_capacity(length);
-        while chunk.len() < length {
-            let index = wanted.start + chunk.len();
-            let rest = self
-                .blocks
-                .get(index / BLOCK_SIZE)?
-                .get(index % BLOCK_SIZE..)?;
-            chunk.extend_from_slice(rest.get(..length - chunk.len()).unwrap_or(rest));
+    fn close_block(&mut self) {
+        let block = mem::take(&mut self.open);
+        // An allocator may keep all of a block that is shrunk.
+        if block.len() < block.capacity() {
+            self.blocks.push(Bytes::copy_from_slice(&block));
+        } else if !block.is_empty() {
+            self.blocks.push(block.into());
         }
-        (length > 0).then(|| chunk.into())
+    }
+
+    /// The start of the range, if that is held. With `max_size`, it keeps no more memory alive than that.
+    fn chunk(&self, wanted: &Range<u64>, max_size: Option<usize>) -> Option<Bytes> {
+        let available = wanted.end.min(self.filled).checked_sub(wanted.start)?;
+        let offset = wanted.start.checked_sub(self.start)? as usize;
+        let block = self.blocks.get(offset / BLOCK_SIZE);
+        let bytes = block.map_or(&self.open[..], |block| block);
+        let max_size = max_size.unwrap_or(BLOCK_SIZE);
+        let rest = bytes.get(offset % BLOCK_SIZE..)?;
+        let piece = rest.get(..rest.len().min(available as usize).min(max_size))?;
+        match block {
+            _ if piece.is_empty() => None,
+            Some(block) if block.len() <= max_size => Some(block.slice_ref(piece)),
+            _ => Some(Bytes::copy_from_slice(piece)),
+        }
+    }
+
+    /// Waits until there is more than a follower has read. False if there never will be.
+    fn poll_more(
+        &mut self,
+        cx: &mut Context<'_>,
+        follower: Option<usize>,
+        max_size: Option<usize>,
+    ) -> Poll<Result<bool, Refusal>> {
+        match &self.end {
+            Some(BodyEnd::Complete) => return Poll::Ready(Ok(false)),
+            Some(BodyEnd::Aborted(cause)) => return Poll::Ready(Err(cause.clone())),
+            Some(BodyEnd::Outgrown(_)) | None => {}
+        }
+        let mut waker = follower.and_then(|key| self.followers.get_mut(key));
+        if waker
+            .as_mut()
+            .is_some_and(|it| it.replace(cx.waker().clone()).is_none())
+        {
+            self.waiting += 1;
+        }
+        let Some(BodyEnd::Outgrown(rest)) = &mut self.end else {
+            return Poll::Pending;
+        };
+        if self.waiting < self.followers.len() {
+            return Poll::Pending;
+        }
+        match ready!(rest.poll_chunk(cx, max_size)) {
+            Ok(Some(chunk)) => {
+                self.start = self.filled;
+                self.filled += chunk.len() as u64;
+                self.blocks = vec![chunk];
+                self.reservation = Reservation::default();
+            }
+            Ok(None) => self.end = Some(BodyEnd::Complete),
+            Err(cause) => self.end = Some(BodyEnd::Aborted(cause)),
+        }
+        self.wake();
+        Poll::Ready(Ok(true))
+    }
+
+    fn wake(&mut self) {
+        if mem::take(&mut self.waiting) > 0 {
+            let wakers = self.followers.iter_mut().filter_map(|(_, it)| it.take());
+            wakers.for_each(Waker::wake);
+        }
     }
 }
 
 /// One client's position in a [`StoredBody`].
 pub(crate) struct BodyReader {
     body: Arc<StoredBody>,
-    left: Range<usize>,
-    change: Option<Pin<Box<OwnedNotified>>>,
-}
-
-/// What a [`BodyReader`] yields next.
-pub(crate) enum BodyEvent {
-    Chunk(Bytes),
-    End,
-    /// What follows comes straight from the origin.
-    Rest(Box<ValidatedBody>),
+    left: Range<u64>,
+    /// Its key among the followers.
+    follower: Option<usize>,
 }
 
 impl BodyReader {
-    pub(crate) fn new(body: Arc<StoredBody>, range: Range<usize>) -> Self {
+    pub(crate) fn new(body: Arc<StoredBody>, range: Range<u64>) -> Self {
+        let is_whole = matches!(body.0.read().end, Some(BodyEnd::Complete));
+        let follower = (!is_whole).then(|| body.0.write().followers.insert(None));
         Self {
             body,
             left: range,
-            change: None,
+            follower,
         }
     }
 
@@ -168,56 +212,58 @@ impl BodyReader {
         self.left.is_empty()
     }
 
-    pub(crate) fn poll_event(
+    pub(crate) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
-        max_chunk_size: Option<usize>,
-    ) -> Poll<Result<BodyEvent, Refusal>> {
-        let max_size = max_chunk_size.unwrap_or(MAX_CHUNK_SIZE);
+        max_size: Option<usize>,
+    ) -> Poll<Result<Option<Bytes>, Refusal>> {
         while !self.is_finished() {
-            if let Some(change) = &mut self.change {
-                ready!(change.as_mut().poll(cx));
-                self.change = None;
+            let chunk = self.body.0.read().chunk(&self.left, max_size);
+            if let Some(chunk) = chunk {
+                self.left.start += chunk.len() as u64;
+                return Poll::Ready(Ok(Some(chunk)));
             }
-            if let Some(chunk) = self.body.state.read().chunk(&self.left, max_size) {
-                self.left.start += chunk.len();
-                return Poll::Ready(Ok(BodyEvent::Chunk(chunk)));
+            let state = &mut *self.body.0.write();
+            // It began after the others had gone on without it.
+            if self.left.start < state.start {
+                return Poll::Ready(Err(Refusal::Cancelled));
             }
-            let state = &mut *self.body.state.write();
-            match &mut state.end {
-                _ if state.filled > self.left.start => {}
-                // The future is made under the lock, so it misses no change.
-                None => {
-                    self.change = Some(Box::pin(
-                        Arc::clone(&self.body.has_changed).notified_owned(),
-                    ))
-                }
-                Some(BodyEnd::Complete) => break,
-                Some(BodyEnd::Aborted(cause)) => return Poll::Ready(Err(cause.clone())),
-                Some(BodyEnd::TooLarge(rest)) => {
-                    return Poll::Ready(rest.take().map(BodyEvent::Rest).ok_or(Refusal::Cancelled));
-                }
+            let has_read_all = self.left.start >= state.filled;
+            if has_read_all && !ready!(state.poll_more(cx, self.follower, max_size))? {
+                break;
             }
         }
-        Poll::Ready(Ok(BodyEvent::End))
+        Poll::Ready(Ok(None))
+    }
+}
+
+impl Drop for BodyReader {
+    fn drop(&mut self) {
+        if let Some(key) = self.follower {
+            let state = &mut *self.body.0.write();
+            state.followers.try_remove(key);
+            // The others may have been waiting for this one.
+            state.wake();
+            if state.followers.is_empty() {
+                state.followers = Slab::new();
+            }
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::task::Waker;
-
     use proptest::prelude::*;
 
     use super::*;
     use crate::cache::store::Usage;
 
     /// Reads what has arrived. True if that is the whole body.
-    fn drain(reader: &mut BodyReader, into: &mut Vec<u8>) -> bool {
+    fn drain(reader: &mut BodyReader, into: &mut Vec<u8>, max_size: Option<usize>) -> bool {
         loop {
-            match reader.poll_event(&mut Context::from_waker(Waker::noop()), None) {
-                Poll::Ready(Ok(BodyEvent::Chunk(chunk))) => into.extend(chunk),
-                other => return matches!(other, Poll::Ready(Ok(BodyEvent::End))),
+            match reader.poll_chunk(&mut Context::from_waker(Waker::noop()), max_size) {
+                Poll::Ready(Ok(Some(chunk))) => into.extend(chunk),
+                other => return matches!(other, Poll::Ready(Ok(None))),
             }
         }
     }
@@ -229,26 +275,27 @@ mod tests {
         fn readers_get_their_bytes_however_the_body_is_cut_into_chunks(
             sizes in prop::collection::vec(prop_oneof![0..3_usize, Just(BLOCK_SIZE), 0..3 * BLOCK_SIZE], 0..6),
             is_declared: bool,
+            max_size in prop::option::of(1000..2 * BLOCK_SIZE),
             shares in [0.0..=1.0, 0.0..=1.0],
         ) {
             let whole = Vec::from_iter((0..sizes.iter().sum()).map(|index: usize| (index % 251) as u8));
             let in_use = Usage::default();
-            let length = is_declared.then_some(whole.len());
+            let length = is_declared.then_some(whole.len() as u64);
             let body = Arc::new(StoredBody::new(length));
             body.absorb(in_use.reserve(body.shortfall(length.unwrap_or(0))));
-            let (mut follower, mut followed) = (BodyReader::new(Arc::clone(&body), 0..usize::MAX ), Vec::new());
+            let (mut follower, mut followed) = (BodyReader::new(Arc::clone(&body), 0..u64::MAX), Vec::new());
             for size in sizes {
                 let total = followed.len() + size;
-                body.absorb(in_use.reserve(body.shortfall(total)));
+                body.absorb(in_use.reserve(body.shortfall(total as u64)));
                 body.push(&whole[followed.len()..total]);
-                prop_assert!(!drain(&mut follower, &mut followed) && followed == whole[..total]);
+                prop_assert!(!drain(&mut follower, &mut followed, max_size) && followed == whole[..total]);
             }
             body.end(BodyEnd::Complete);
-            prop_assert!(drain(&mut follower, &mut followed) && followed == whole);
+            prop_assert!(drain(&mut follower, &mut followed, max_size) && followed == whole);
 
             let [one, other] = shares.map(|share: f64| (share * whole.len() as f64) as usize);
             let (range, mut part) = (one.min(other)..one.max(other), Vec::new());
-            prop_assert!(drain(&mut BodyReader::new(body, range.clone()), &mut part) && part == whole[range]);
+            prop_assert!(drain(&mut BodyReader::new(body, range.start as u64..range.end as u64), &mut part, max_size) && part == whole[range]);
             prop_assert_eq!(in_use.bytes(), StoredBody::cost(whole.len()));
             drop(follower);
             prop_assert_eq!(in_use.bytes(), 0);

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, LAST_MODIFIED};
+use http::header::{AGE, CONTENT_LENGTH, DATE, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::body::StoredBody;
 use super::reservation::{ALLOCATION_COST, Reservation, SLOT_COST};
+use super::s3_fifo::CacheKey;
 use super::source::Source;
-use crate::cache::key::{CacheKey, key_for};
-use crate::freshness::{Freshness, Storable, Vary};
-use crate::upstream::{FetchRequest, Fetcher, Hop};
+use crate::admission::Admitted;
+use crate::freshness::{Freshness, RequestDirectives, Storable};
+use crate::upstream::{Fetcher, Hop};
 
 /// A response in the cache: its key, headers, freshness and body.
 pub(crate) struct Entry {
@@ -32,22 +33,28 @@ impl Entry {
     /// An entry with nothing reserved for it yet.
     pub(crate) fn new(
         key: CacheKey,
-        mut headers: HeaderMap,
+        headers: &HeaderMap,
         storable: Storable,
         source: Source,
         body: Arc<StoredBody>,
     ) -> Self {
         let now = SystemTime::now();
         let date = httpdate::fmt_http_date(storable.date.map_or(now, |date| date.min(now)));
-        headers.remove(CONTENT_LENGTH);
-        headers.remove(CONTENT_RANGE);
-        if let Ok(date) = date.try_into() {
-            headers.insert(DATE, date);
-        }
+        let date = HeaderValue::try_from(date).ok();
+        let others = headers
+            .iter()
+            .filter(|(name, _)| ![AGE, CONTENT_LENGTH, DATE].contains(name));
+        let fields: Vec<_> = others
+            .chain(date.iter().map(|date| (&DATE, date)))
+            .collect();
+        let (status, judged) = &storable.basis;
         Self {
             key,
-            headers: StoredHeaders::copy_of(&headers),
-            basis: (storable.basis.0, StoredHeaders::copy_of(&storable.basis.1)),
+            headers: StoredHeaders::copy_of(&fields),
+            basis: (
+                *status,
+                StoredHeaders::copy_of(&judged.iter().collect::<Vec<_>>()),
+            ),
             freshness: storable.freshness,
             source,
             body,
@@ -107,9 +114,9 @@ impl Entry {
         self.staleness() < self.freshness.stale_if_error()
     }
 
-    /// Its `ETag` and its `Last-Modified`.
+    /// The `ETag` and the `Last-Modified` that its origin can be asked about.
     pub(crate) fn validators(&self) -> [Option<&HeaderValue>; 2] {
-        [ETAG, LAST_MODIFIED].map(|name| self.headers.get(&name))
+        [ETAG, LAST_MODIFIED].map(|name| self.basis.1.get(&name))
     }
 
     pub(crate) fn has_validator(&self) -> bool {
@@ -121,24 +128,20 @@ impl Entry {
     }
 
     /// Whether the rules and the sites' settings still admit all that led to it. Its own URL is judged for each request.
-    pub(crate) fn is_admitted(&self, request: FetchRequest, fetcher: &Fetcher) -> bool {
-        self.source.is_admitted(request.target, &self.body, fetcher)
+    pub(crate) fn is_admitted(&self, first: &Admitted, fetcher: &Fetcher) -> bool {
+        self.source.is_admitted(first, &self.body, fetcher)
     }
 
-    /// Whether a new request may join this entry while its body fills. One with no lifetime may be
-    /// joined for as long as that takes.
-    pub(crate) fn is_current(&self) -> bool {
-        self.is_fresh() || self.freshness.fresh_for.is_zero()
+    /// Whether a request gets it with no word from its origin. Within its floor, every request does.
+    pub(crate) fn satisfies(&self, directives: &RequestDirectives) -> bool {
+        self.source.requested_at.elapsed() < self.freshness.floor
+            || directives.accept(self.age(), self.time_left())
     }
 
-    pub(crate) fn is_variant(&self) -> bool {
-        self.freshness.vary != Vary::NOTHING
-    }
-
-    /// Whether this is the variant that the request needs, under the rules in force.
-    pub(crate) fn matches(&self, request: FetchRequest, fetcher: &Fetcher) -> bool {
-        *key_for(request, self.freshness.vary, fetcher) == *self.key
-            && self.is_admitted(request, fetcher)
+    /// The same while its body fills. One with no lifetime may be joined for as long as that takes.
+    pub(crate) fn may_be_joined(&self, directives: &RequestDirectives) -> bool {
+        self.satisfies(directives)
+            || self.freshness.fresh_for.is_zero() && directives.accept_age(self.age())
     }
 }
 
@@ -147,15 +150,19 @@ impl Entry {
 pub(crate) struct StoredHeaders(Box<[(HeaderName, HeaderValue)]>);
 
 impl StoredHeaders {
-    fn copy_of(headers: &HeaderMap) -> Self {
-        let values = Vec::from_iter(headers.values().map(HeaderValue::as_bytes));
-        let mut values = Bytes::from_owner(values.concat());
-        let mut fields = Vec::with_capacity(headers.len());
-        fields.extend(headers.iter().filter_map(|(name, value)| {
-            let copy = HeaderValue::from_maybe_shared(values.split_to(value.len()));
-            Some((name.clone(), copy.ok()?))
-        }));
-        Self(fields.into())
+    fn copy_of(fields: &[(&HeaderName, &HeaderValue)]) -> Self {
+        let mut values = Vec::with_capacity(fields.iter().map(|(_, value)| value.len()).sum());
+        for (_, value) in fields {
+            values.extend_from_slice(value.as_bytes());
+        }
+        let mut values = Bytes::from(values);
+        let mut copies = Vec::with_capacity(fields.len());
+        for &(name, value) in fields {
+            if let Ok(copy) = HeaderValue::from_maybe_shared(values.split_to(value.len())) {
+                copies.push((name.clone(), copy));
+            }
+        }
+        Self(copies.into())
     }
 
     pub(crate) fn get(&self, wanted: &HeaderName) -> Option<&HeaderValue> {

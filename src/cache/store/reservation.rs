@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// The bytes that the allocator and a reference count add to each allocation.
 pub(super) const ALLOCATION_COST: usize = 48;
 /// The bytes that a key takes in the store beyond its own: its node, and its shares of a hash
-/// table, a queue, the ghosts and the tree of variants, each of which may be half empty.
+/// table, a queue and the ghosts, each of which may be half empty.
 pub(super) const SLOT_COST: usize = 320;
 
 /// The sum of a cache's reservations. Clones share it.

@@ -10,8 +10,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::BuildHasher;
 use std::mem;
+use std::sync::Arc;
 
-use crate::cache::key::CacheKey;
+/// The key of an entry: its URL.
+pub(crate) type CacheKey = Arc<str>;
 
 /// The small queue's part of the weight, as a divisor.
 const SMALL_SHARE: usize = 10;
@@ -76,14 +78,10 @@ impl<V> S3Fifo<V> {
     }
 
     /// The value under a key. If this `is_use`, the value is kept the longer.
-    pub(super) fn get(&mut self, key: &[u8], is_use: bool) -> Option<&V> {
+    pub(super) fn get(&mut self, key: &str, is_use: bool) -> Option<&V> {
         let node = self.nodes.get_mut(key)?;
         node.uses = MAX_USES.min(node.uses + u8::from(is_use));
         Some(&node.value)
-    }
-
-    pub(super) fn peek(&self, key: &[u8]) -> Option<&V> {
-        self.nodes.get(key).map(|node| &node.value)
     }
 
     /// Gives the value that it replaces.
@@ -97,7 +95,7 @@ impl<V> S3Fifo<V> {
         replaced
     }
 
-    pub(super) fn remove(&mut self, key: &[u8]) -> Option<V> {
+    pub(super) fn remove(&mut self, key: &str) -> Option<V> {
         let (node, ghost) = (self.nodes.remove(key)?, self.ghost_of(key));
         self.queues.take(node.place);
         let [newer, older] = &mut self.ghosts;
@@ -123,7 +121,7 @@ impl<V> S3Fifo<V> {
         self.remove(&self.queues.next()?.clone())
     }
 
-    fn ghost_of(&self, key: &[u8]) -> u32 {
+    fn ghost_of(&self, key: &str) -> u32 {
         self.nodes.hasher().hash_one(key) as u32
     }
 }
@@ -175,7 +173,7 @@ mod tests {
 
     /// Asks a cache of `CAPACITY` values for one. True for a hit.
     fn ask(cache: &mut S3Fifo<()>, name: usize) -> bool {
-        let key = name.to_le_bytes();
+        let key = name.to_string();
         let is_hit = cache.get(&key, true).is_some();
         if !is_hit {
             if cache.weight() == CAPACITY {
@@ -214,9 +212,9 @@ mod tests {
     #[test]
     fn a_value_that_is_renewed_stays_through_a_crawl() {
         let mut cache = S3Fifo::new();
-        let key = 0_usize.to_le_bytes();
+        let key = "0";
         ask(&mut cache, 0);
-        cache.remove(&key);
+        cache.remove(key);
         cache.insert(key.into(), (), 1);
         (1..10 * CAPACITY).for_each(|name| _ = ask(&mut cache, name));
         assert!(ask(&mut cache, 0));
@@ -241,9 +239,9 @@ mod tests {
             let draining = [(3, 0, 0); 9];
             for (step, name, weight) in steps.into_iter().chain(draining) {
                 match step {
-                    0 => prop_assert_eq!(cache.get(&[name], true), model.get(&name)),
-                    1 => prop_assert_eq!(cache.insert([name].into(), (name, weight), weight), model.insert(name, (name, weight))),
-                    2 => prop_assert_eq!(cache.remove(&[name]), model.remove(&name)),
+                    0 => prop_assert_eq!(cache.get(&name.to_string(), true), model.get(&name)),
+                    1 => prop_assert_eq!(cache.insert(name.to_string().into(), (name, weight), weight), model.insert(name, (name, weight))),
+                    2 => prop_assert_eq!(cache.remove(&name.to_string()), model.remove(&name)),
                     _ => match cache.evict() {
                         Some(value) => prop_assert_eq!(model.remove(&value.0), Some(value)),
                         None => prop_assert!(model.is_empty()),

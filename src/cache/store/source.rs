@@ -52,15 +52,6 @@ impl Source {
         }
     }
 
-    pub(crate) fn has_floor(&self) -> bool {
-        let mut servers = self
-            .redirectors
-            .iter()
-            .map(|(server, _)| server)
-            .chain([&self.last]);
-        servers.any(|server| server.site.floor.is_some())
-    }
-
     /// Whether a fetch of `first` would now go the same way, and let this body through.
     pub(super) fn is_admitted(
         &self,
@@ -74,7 +65,7 @@ impl Source {
             return true;
         }
         let fits = |site: Arc<SiteSettings>| {
-            let is_within = |max| body.length().is_some_and(|length| length as u64 <= max);
+            let is_within = |max| body.length().is_some_and(|length| length <= max);
             site.max_size == self.last.site.max_size || site.max_size.is_none_or(is_within)
         };
         let is_admitted = self.retrace(first.clone(), fetcher).is_some_and(fits);

@@ -104,9 +104,9 @@ fn describe_other_files(flags: &Flags, check: &CheckFlags) -> CliResult<Vec<Stri
     if let Some(path) = non_empty_path(&check.sites).or(non_empty_path(&flags.origins.sites)) {
         let checked = sites::check(&path)?;
         print_warnings(&checked.warnings);
-        if checked.needs_cache && flags.cache.cache_size == 0 {
+        if checked.needs_cache && flags.cache.cache_size == Some(0) {
             note(format_args!(
-                "{} has a cache-min-ttl, so only a proxy with --cache-size takes it",
+                "{} has a cache-min-ttl, which a proxy with --cache-size 0 refuses",
                 path.display()
             ));
         }

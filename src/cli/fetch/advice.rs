@@ -194,17 +194,17 @@ fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
             429 => format!(
                 "Some origins ration agents that they cannot contact. Try --user-agent '{CONTACT}'."
             ),
-            404 if noted("is_loop").is_some() => format!(
-                "Unless that is this very proxy, it is another site's with the same --server-name, `{}`. Give yours a name of its own.",
-                String::from_utf8_lossy(flags.clients.server_name.as_bytes())
-            ),
+            404 if noted("is_loop").is_some() => {
+                "Unless that is this very proxy, it is another site's with the same --server-name. Give yours a name of its own, or none."
+                    .into()
+            }
             401 | 407 => {
                 "The image needs a login, and camod passes on no client's cookies or credentials."
                     .into()
             }
             404 | 410 => "The origin has no image at this URL.".into(),
             500..=599 => {
-                "The origin is failing. With a cache, --cache-stale keeps its images showing."
+                "The origin is failing. --cache-stale keeps its images showing."
                     .into()
             }
             _ => return None,

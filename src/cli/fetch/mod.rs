@@ -12,7 +12,7 @@ use std::future::poll_fn;
 
 use clap::ArgMatches;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use http::{Request, Response, StatusCode};
+use http::{Request, Response};
 use tracing::trace;
 
 use super::flags::{FetchFlags, Flags};
@@ -21,6 +21,7 @@ use super::{settings, warnings};
 use crate::net::MAX_URL_LENGTH;
 use crate::proxy::{Proxy, Resources, TimedBody};
 use crate::signature::{Key, Keyring, Shape};
+use crate::upstream::Via;
 use crate::upstream::validation::sniff;
 use crate::util::runtime::block_on;
 use crate::{proxy, robots};
@@ -71,6 +72,10 @@ fn build_proxy(flags: &Flags, key: &Key) -> CliResult<Proxy> {
     };
     // The server's limit could earn a warning here, where the limit on open files is not raised.
     settings.upstream.max_requests = None;
+    // Origins see the `Via` of the operator's keys, so that a loop shows as it would in the server.
+    if let (None, Ok(keys)) = (&settings.server_name, settings::keyring(&flags.keys)) {
+        settings.server_name = Via::Keyed(keys.into()).value();
+    }
     Proxy::new(settings, resources)
 }
 
@@ -80,8 +85,7 @@ async fn exchange(
     file: Option<&mut OutputFile>,
 ) -> CliResult<Outcome> {
     match proxy.try_handle(&request.into_parts().0).await {
-        Ok(response) if response.status() == StatusCode::OK => read_body(response, file).await,
-        Ok(response) => Ok(Outcome::NoImage(response.status())),
+        Ok(response) => read_body(response, file).await,
         Err(refusal) => Ok(Outcome::Refused(refusal)),
     }
 }

@@ -35,8 +35,6 @@ pub(super) enum Outcome {
     Refused(Refusal),
     /// The body broke off after a 200.
     Aborted(Refusal),
-    /// The proxy passes on a status that answers another kind of request, such as 304.
-    NoImage(StatusCode),
 }
 
 /// The receiver of the proxy's events. Clones share their steps.
@@ -104,11 +102,6 @@ impl Report {
                 StatusCode::OK,
                 "a body that breaks off".into(),
                 Some(cause.clone()),
-            ),
-            Outcome::NoImage(status) => (
-                *status,
-                format!("{status}, with no whole image"),
-                Some(Refusal::origin_status(*status)),
             ),
         };
         let cause = refusal.as_ref().map(|refusal| safe(&refusal.to_string()));

@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
-use crate::cli::flags::{Flags, OriginFlags, RobotFlags};
+use crate::cli::flags::{CacheFlags, Flags, OriginFlags, RobotFlags};
 use crate::cli::output::CliResult;
 use crate::cli::values::{given, limit, non_empty_path, value};
 use crate::headers::{AllowedTypes, MAX_SECONDS};
 use crate::net::Guard;
 use crate::proxy::FallbackImage;
 use crate::sites::{self, SiteSettings};
+use crate::util::memory;
 use crate::{cache, freshness, proxy, robots, upstream};
+
+const MAX_DEFAULT_CACHE_SIZE: usize = 256 << 20;
+const DEFAULT_FLOOR: Duration = Duration::from_secs(60);
 
 pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
     let Flags {
@@ -20,7 +24,7 @@ pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
         guard: guard(&flags.origins),
         allow_credentials: flags.origins.allow_credential_urls,
         robots: robots(&flags.robots),
-        cache: cache(flags)?,
+        cache: cache(&flags.cache)?,
         freshness: freshness::Settings {
             default_max_age: default_max_age(flags),
             default_stale_if_error: flags.cache.cache_stale,
@@ -29,6 +33,7 @@ pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
         upstream: upstream(flags),
         sites: sites(flags),
         transfer_timeout: limit(clients.transfer_timeout),
+        server_name: clients.server_name.clone(),
         expose_version: clients.expose_server_version,
         added_headers: Vec::from_iter(clients.header.iter().flat_map(|list| list.0.clone())),
         too_large_redirect: value(&flags.content.max_size_redirect),
@@ -77,16 +82,23 @@ fn robots(flags: &RobotFlags) -> robots::Settings {
     }
 }
 
-fn cache(flags: &Flags) -> CliResult<Option<cache::Settings>> {
-    let size = flags.cache.cache_size;
-    if size == 0 && !flags.cache.cache_min_ttl.is_zero() {
-        return Err("--cache-min-ttl needs a cache: set --cache-size, such as 256MiB".into());
+fn cache(flags: &CacheFlags) -> CliResult<Option<cache::Settings>> {
+    let default_size = || MAX_DEFAULT_CACHE_SIZE.min(memory::available().unwrap_or(usize::MAX) / 4);
+    let size = flags.cache_size.unwrap_or_else(default_size);
+    if size > 0 {
+        let max_object = Some(flags.cache_max_object).filter(|&max| max > 0);
+        return Ok(Some(cache::Settings { size, max_object }));
     }
-    if size == 0 && !flags.cache.cache_stale.is_zero() {
-        return Err("--cache-stale needs a cache: set --cache-size, such as 256MiB".into());
+    let needs_cache = [
+        ("--cache-min-ttl", flags.cache_min_ttl.unwrap_or_default()),
+        ("--cache-stale", flags.cache_stale),
+    ];
+    match needs_cache.iter().find(|(_, time)| !time.is_zero()) {
+        Some((flag, _)) => {
+            Err(format!("{flag} needs the cache, which --cache-size 0 turns off").into())
+        }
+        None => Ok(None),
     }
-    let max_object = Some(flags.cache.cache_max_object).filter(|&max| max > 0);
-    Ok((size > 0).then_some(cache::Settings { size, max_object }))
 }
 
 fn sites(flags: &Flags) -> sites::Settings {
@@ -95,11 +107,11 @@ fn sites(flags: &Flags) -> sites::Settings {
             user_agent: flags.origins.user_agent.clone(),
             timeout: limit(flags.origins.timeout),
             max_size: Some(flags.max_size).filter(|&size| size > 0),
-            floor: limit(flags.cache.cache_min_ttl),
+            floor: flags.cache.cache_min_ttl.unwrap_or(DEFAULT_FLOOR),
             ..SiteSettings::default()
         },
         file: non_empty_path(&flags.origins.sites),
-        lacks_cache: flags.cache.cache_size == 0,
+        lacks_cache: flags.cache.cache_size == Some(0),
     }
 }
 
@@ -114,8 +126,6 @@ fn upstream(flags: &Flags) -> upstream::Settings {
         max_redirects: origins.max_redirects,
         max_requests: Some(clients.max_requests as usize).filter(|&count| count > 0),
         keep_alive: !origins.no_bk,
-        server_name: clients.server_name.clone(),
-        forward_address: origins.xfwd4,
         allowed_types: AllowedTypes {
             video: content.allow_content_video,
             audio: content.allow_content_audio,

@@ -8,7 +8,6 @@ use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
-use crate::cache::Cache;
 use crate::files::ReloadTrigger;
 use crate::server::state::Server;
 use crate::telemetry::ReloadKind;
@@ -104,7 +103,6 @@ fn reload(server: &Server, trigger: ReloadTrigger) {
     let sites = &server.proxy.fetcher.sites;
     if record(server, ReloadKind::Sites, sites.reload(trigger)) {
         info!(domains = sites.count(), "Reloaded sites");
-        server.proxy.cache.iter().for_each(Cache::warn_of_leaks);
     }
     if let Some(robots) = &server.proxy.robots {
         let (rules, exceptions) = (&robots.rules, &robots.restrictions.exceptions);

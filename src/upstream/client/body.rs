@@ -18,6 +18,7 @@ use crate::refusal::Refusal;
 use crate::upstream::failure;
 use crate::upstream::origin::Peer;
 use crate::upstream::pool::{OriginConnection, Pool};
+use crate::upstream::turns::Turn;
 
 /// The limit on an unwanted body that is read so that its connection can be reused.
 const MAX_DRAINED_BYTES: u64 = 64 << 10;
@@ -42,6 +43,8 @@ pub(crate) struct OriginBody {
     is_waiting: bool,
     pub(crate) ends_at_close: bool,
     pub(crate) peer: Peer,
+    /// Its turn at its host, which ends when it does.
+    turn: Option<Turn>,
 }
 
 impl OriginBody {
@@ -65,6 +68,7 @@ impl OriginBody {
             timer: None,
             is_waiting: false,
             ends_at_close: !is_framed,
+            turn: None,
         });
         if response.body().body.is_end_stream() {
             response.body_mut().release();
@@ -87,6 +91,12 @@ impl OriginBody {
             self.release();
         }
         Poll::Ready(chunk)
+    }
+
+    pub(in crate::upstream) fn hold(&mut self, turn: Turn) {
+        if !self.is_finished() {
+            self.turn = Some(turn);
+        }
     }
 
     pub(crate) fn is_finished(&self) -> bool {
@@ -150,6 +160,7 @@ impl OriginBody {
         if let Some(connection) = self.connection.take() {
             self.pool.release(connection);
         }
+        self.turn = None;
     }
 
     /// Completes when the origin has been silent for too long. The clock starts when more is wanted

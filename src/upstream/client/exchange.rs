@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CONNECTION, HOST, PROXY_AUTHORIZATION};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri};
 use tracing::trace;
 use url::{Position, Url};
 
@@ -36,7 +36,6 @@ impl OriginClient {
     pub(super) async fn exchange(
         &self,
         hop: &Admitted,
-        method: &Method,
         mut headers: impl FnMut() -> HeaderMap,
         timeout: Option<Duration>,
         site: Option<&FetchSite>,
@@ -85,7 +84,7 @@ impl OriginClient {
             let peer = &connection.peer;
             (self.admission).try_server(hop, peer.full_name.as_deref(), peer.addresses());
             site.inspect(|site| site.note(&origin, peer.address));
-            let request = self.request(hop, &origin, method, headers())?;
+            let request = self.request(hop, &origin, headers())?;
             let outcome = if is_pooled {
                 trace!(step = "connect", "the open connection is used again");
                 self.connector.metrics.reuses.inc();
@@ -162,7 +161,6 @@ impl OriginClient {
         &self,
         hop: &Admitted,
         origin: &Origin,
-        method: &Method,
         mut headers: HeaderMap,
     ) -> Result<Request<String>, Refusal> {
         let url = hop.target().url();
@@ -182,7 +180,6 @@ impl OriginClient {
         }
         let mut request = Request::new(String::new());
         *request.uri_mut() = uri?;
-        *request.method_mut() = method.clone();
         *request.headers_mut() = headers;
         Ok(request)
     }

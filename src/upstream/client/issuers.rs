@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::time::Duration;
 
 use http::header::{LOCATION, USER_AGENT, VIA};
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 use tokio::time::timeout;
 use tracing::{debug, trace};
 
@@ -31,16 +31,12 @@ impl OriginClient {
     pub(in crate::upstream) async fn send(
         &self,
         hop: &Admitted,
-        method: &Method,
         mut headers: impl FnMut() -> HeaderMap,
         timeout: Option<Duration>,
         site: &FetchSite,
     ) -> Result<Response<OriginBody>, Refusal> {
         for _ in 0..=MAX_FETCHED_ISSUERS {
-            match self
-                .exchange(hop, method, &mut headers, timeout, Some(site))
-                .await
-            {
+            match self.exchange(hop, &mut headers, timeout, Some(site)).await {
                 Ok(response) => return Ok(response),
                 Err(ConnectError::Failed(cause)) => return Err(cause),
                 Err(ConnectError::MissingIssuer(missing)) => {
@@ -98,7 +94,7 @@ impl OriginClient {
             let (site, mut headers) = (self.sites.of(hop.target().url()), headers.clone());
             headers.insert(USER_AGENT, site.user_agent_under(&self.admission.rules));
             let (parts, mut body) = match self
-                .exchange(&hop, &Method::GET, || headers.clone(), site.timeout, None)
+                .exchange(&hop, || headers.clone(), site.timeout, None)
                 .await
             {
                 Ok(response) => response.into_parts(),

@@ -79,6 +79,14 @@ impl FetchSlot {
         }
     }
 
+    /// Gives up the body, and keeps its connection if that is cheap.
+    pub(crate) fn discard(&self) {
+        let body = self.state.lock().body.take();
+        if let Some(body) = body {
+            body.discard();
+        }
+    }
+
     /// Puts back the chunk that was taken last.
     pub(crate) fn put_back(&self, chunk: Bytes) {
         let buffered = &mut self.state.lock().buffered;

@@ -8,12 +8,12 @@ use std::thread;
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderValue, Request};
 
 use super::name_server::Behaviour::{Addresses, Missing, ServerFailure, Silent, Slow};
 use super::name_server::NameServer;
 use crate::admission::Admission;
-use crate::cache::{self, Cache};
+use crate::cache::{self, Asked, Cache};
 use crate::files::{ReloadTrigger, Reloadable};
 use crate::net::Capacity;
 use crate::refusal::Refusal;
@@ -21,7 +21,7 @@ use crate::rules::{Loader, RuleFile};
 use crate::sites::{self, Sites};
 use crate::telemetry::RequestRecord;
 use crate::upstream::egress::Egress;
-use crate::upstream::{FetchRequest, Fetched, Fetcher, Settings, System};
+use crate::upstream::{Fetched, Fetcher, Settings, System, Via, Wanted};
 
 /// An origin with an empty image. Gives its port, and the count of its connections.
 fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
@@ -47,7 +47,7 @@ fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
 }
 
 /// A fetcher that may dial 127.0.0.1, 127.0.0.2 and ::1, under the rules in the file `rules`.
-pub(super) fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
+fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
     let path = server.write("rules", "deny||nothing.test||");
     let on_trial = format!("report-only:{}", server.write("trial", "").display());
     let files = [RuleFile::named(&path), RuleFile::named(on_trial.as_ref())];
@@ -60,8 +60,6 @@ pub(super) fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetche
         max_redirects: 3,
         max_requests: None,
         keep_alive: true,
-        server_name: HeaderValue::from_static("camod"),
-        forward_address: false,
         allowed_types: Default::default(),
         sniff: false,
     };
@@ -75,7 +73,8 @@ pub(super) fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetche
     let mut sites = sites::Settings::default();
     sites.flags.timeout = Some(Duration::from_secs(20));
     let sites = Sites::load(sites).unwrap().into();
-    Fetcher::new(settings, admission.into(), sites, system, None, None).unwrap()
+    let via = Via::Named(HeaderValue::from_static("camod"));
+    Fetcher::new(settings, via, admission.into(), sites, system, None, None).unwrap()
 }
 
 fn reload(server: &NameServer, fetcher: &Fetcher, rules: &str) {
@@ -92,9 +91,7 @@ async fn fetch(fetcher: &Fetcher, host: &str, port: u16) -> Result<Fetched, Refu
     let target = fetcher
         .admission
         .sign_and_admit(&format!("http://{host}:{port}/"))?;
-    let headers = HeaderMap::new();
-    let request = FetchRequest::get(&target, &headers);
-    fetcher.fetch(request, None).await
+    fetcher.fetch(Wanted::whole(&target), None).await
 }
 
 #[tokio::test]
@@ -363,7 +360,7 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
         max_object: Some(1 << 10),
     };
     let cache = Cache::new(
-        settings,
+        Some(settings),
         Default::default(),
         "camod",
         Arc::clone(&fetcher),
@@ -373,11 +370,15 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
     let target = fetcher
         .admission
         .sign_and_admit(&format!("http://a.test:{port}/"));
-    let (target, headers) = (target.unwrap(), HeaderMap::new());
-    let request = FetchRequest::get(&target, &headers);
+    let target = target.unwrap();
+    let (request, ()) = Request::new(()).into_parts();
     let is_hit = async || {
         let response = cache
-            .respond(request, &mut RequestRecord::default())
+            .respond(
+                Asked::of(&request),
+                Wanted::whole(&target),
+                &mut RequestRecord::default(),
+            )
             .await?;
         Ok(response.response.headers()["cache-status"]
             .to_str()
@@ -407,13 +408,8 @@ async fn a_trial_objects_to_a_name_only_if_it_lists_all_of_its_addresses() {
         let target = fetcher
             .admission
             .sign_and_admit(&format!("http://{name}.test:{port}/"));
-        let (target, headers) = (target.unwrap(), HeaderMap::new());
-        assert!(
-            fetcher
-                .fetch(FetchRequest::get(&target, &headers), None)
-                .await
-                .is_ok()
-        );
+        let target = target.unwrap();
+        assert!(fetcher.fetch(Wanted::whole(&target), None).await.is_ok());
         assert_eq!(
             target.trial().unwrap().get().is_some(),
             objects,

@@ -11,8 +11,8 @@ use crate::upstream::limiter::Permit;
 /// What validation has learnt of a body.
 pub(crate) struct BodyStart {
     /// What has been read from the origin already, as when the type had to be recognised.
-    pub(super) read: Bytes,
-    pub(super) length: Option<u64>,
+    pub(in crate::upstream) read: Bytes,
+    pub(in crate::upstream) length: Option<u64>,
     pub(super) max_size: Option<u64>,
 }
 
@@ -71,6 +71,16 @@ impl ValidatedBody {
         self.is_read_to_end = false;
         self.permit.put_back(chunk);
         self
+    }
+
+    /// Gives up a body that nobody wants.
+    pub(crate) fn discard(self) {
+        self.permit.discard();
+    }
+
+    /// The number of bytes that have been taken.
+    pub(crate) fn position(&self) -> u64 {
+        self.relayed
     }
 
     pub(crate) fn length(&self) -> Option<u64> {

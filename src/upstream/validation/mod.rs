@@ -9,16 +9,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Response, StatusCode};
 use tokio::time::timeout;
 use tracing::{Level, enabled, trace};
 
 use super::client::OriginBody;
+use super::hops::Hop;
 use super::settings::Settings;
+use super::wanted::Extent;
 use crate::headers::{ContentRange, media_type, retry_after};
 use crate::refusal::Refusal;
 pub(super) use body::BodyStart;
 pub(crate) use body::ValidatedBody;
+pub(crate) use headers::declared_length;
 
 /// The limit on how much of a refused `Content-Type` is logged, in bytes.
 const MAX_LOGGED_TYPE_LENGTH: usize = 100;
@@ -32,33 +35,35 @@ pub(crate) type ValidatedResponse = Response<Option<ValidatedBody>>;
 /// The checks on a final response: its status, framing, size and type.
 pub(super) struct Validation<'a> {
     pub(super) settings: &'a Settings,
-    /// That of the site which sends the body.
-    pub(super) max_size: Option<u64>,
+    pub(super) hop: &'a Hop,
+    pub(super) extent: Extent<'a>,
 }
 
 impl Validation<'_> {
-    /// The response as a client may have it. It reads from `body` only to recognise its type.
+    /// The response as a client may have it. It is a 206, a 304 or a 416 only if that was asked for.
+    /// It reads from `body` only to recognise its type.
     pub(super) async fn validate(
         &self,
-        status: StatusCode,
-        from_origin: &HeaderMap,
         body: &mut OriginBody,
-        range_was_asked: bool,
     ) -> Result<Response<Option<BodyStart>>, Refusal> {
+        let status = self.hop.status;
+        let from_origin = &self.hop.headers;
         let mut response = Response::new(None);
         *response.status_mut() = status;
-        match status {
-            _ if matches!(status.as_u16(), 200 | 206) || is_unusual_success(status) => {
+        match (status.as_u16(), self.extent) {
+            (200..=203 | 206, _) => {
                 *response.headers_mut() = headers::for_client(from_origin);
-                let start = self
-                    .validate_content(&mut response, from_origin, body, range_was_asked)
-                    .await?;
+                let start = self.validate_content(&mut response, body).await?;
                 *response.body_mut() = Some(start);
             }
-            StatusCode::NOT_MODIFIED => *response.headers_mut() = headers::for_client(from_origin),
-            StatusCode::RANGE_NOT_SATISFIABLE => {
-                let (headers, range) = (response.headers_mut(), from_origin.get(CONTENT_RANGE));
-                headers.extend(range.map(|range| (CONTENT_RANGE, range.clone())));
+            (304, Extent::IfChanged { .. }) => {
+                *response.headers_mut() = headers::for_client(from_origin);
+            }
+            (416, Extent::Part(..)) => {
+                let headers = response.headers_mut();
+                if let Some(range) = from_origin.get(CONTENT_RANGE) {
+                    headers.insert(CONTENT_RANGE, range.clone());
+                }
                 headers.insert(CONTENT_LENGTH, 0.into());
             }
             _ => {
@@ -78,22 +83,26 @@ impl Validation<'_> {
     async fn validate_content(
         &self,
         response: &mut Response<Option<BodyStart>>,
-        from_origin: &HeaderMap,
         body: &mut OriginBody,
-        range_was_asked: bool,
     ) -> Result<BodyStart, Refusal> {
+        let status = self.hop.status;
+        let from_origin = &self.hop.headers;
         if headers::has_unknown_framing(from_origin) {
             return Err(Refusal::Protocol(
                 "its transfer coding is not plain chunked".into(),
             ));
         }
-        let status = response.status();
-        let range = ContentRange::of(from_origin).filter(|_| status == StatusCode::PARTIAL_CONTENT);
+        let is_partial = status == StatusCode::PARTIAL_CONTENT;
+        let range = ContentRange::of(from_origin).filter(|_| is_partial);
         let length = headers::declared_length(from_origin).or(range.map(|range| range.length));
-        // A browser shows no image that came as a 206 it did not ask for.
-        if !range_was_asked
-            && range.is_some_and(|range| range.is_whole_file() && length == Some(range.length))
-        {
+        let type_of_part = match (self.extent, range) {
+            _ if !is_partial => None,
+            (Extent::Part(_, known_type), Some(_)) => Some(known_type),
+            (_, Some(range)) if range.is_whole_file() && length == Some(range.length) => None,
+            _ => return Err(Refusal::origin_status(status)),
+        };
+        // A browser shows an image that came as a 201, 202 or 203, but none that came as a 206.
+        if type_of_part.is_none() {
             *response.status_mut() = StatusCode::OK;
             response.headers_mut().remove(CONTENT_RANGE);
         }
@@ -107,7 +116,8 @@ impl Validation<'_> {
                     label.as_bytes()
                 ))
         );
-        if let Some((length, max)) = length.zip(self.max_size)
+        let max_size = self.hop.site.max_size;
+        if let Some((length, max)) = length.zip(max_size)
             && length > max
         {
             trace!(
@@ -117,29 +127,26 @@ impl Validation<'_> {
             );
             return Err(Refusal::TooLarge);
         }
-        if is_unusual_success(status) {
-            if length == Some(0) {
-                return Err(Refusal::origin_status(status));
-            }
-            *response.status_mut() = StatusCode::OK;
+        let is_unusual = matches!(status.as_u16(), 201..=203);
+        if is_unusual && length == Some(0) {
+            return Err(Refusal::origin_status(status));
         }
-        let is_from_start =
-            response.status() == StatusCode::OK || range.is_some_and(|range| range.first == 0);
 
         let permitted = label
             .as_ref()
             .and_then(|label| self.settings.allowed_types.permit(label));
-        let (content_type, start) = match permitted {
-            Some(content_type) => (content_type, Bytes::new()),
-            None if self.settings.sniff
-                && is_from_start
-                && !headers::is_compressed(from_origin) =>
-            {
+        let found = match permitted.or(type_of_part.cloned()) {
+            Some(content_type) => Some((content_type, Bytes::new())),
+            None if self.settings.sniff && !headers::is_compressed(from_origin) => {
                 // The bytes are recognised as they are, so no client may decode them.
                 response.headers_mut().remove(CONTENT_ENCODING);
-                let recognised = self.recognise(body).await?;
-                recognised.ok_or_else(|| wrong_label(label))?
+                self.recognise(body).await?
             }
+            None => None,
+        };
+        let (content_type, read) = match found {
+            Some(found) => found,
+            None if is_unusual => return Err(Refusal::origin_status(status)),
             None => return Err(wrong_label(label)),
         };
 
@@ -149,9 +156,9 @@ impl Validation<'_> {
             headers.insert(CONTENT_LENGTH, length.into());
         }
         Ok(BodyStart {
-            read: start,
+            read,
             length,
-            max_size: self.max_size,
+            max_size,
         })
     }
 
@@ -184,19 +191,6 @@ impl Validation<'_> {
         }
         Ok(None)
     }
-}
-
-/// Whether a status is served as 200 if an image comes with it, as a browser would show that.
-pub(super) fn is_unusual_success(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 201..=203)
-}
-
-/// Whether a response is a range that starts too late, or ends too soon, to show its file's type.
-pub(super) fn hides_its_type(status: StatusCode, headers: &HeaderMap) -> bool {
-    let is_too_little = |range: ContentRange| {
-        range.first > 0 || range.length < sniff::MAX_WINDOW as u64 && !range.is_whole_file()
-    };
-    status == StatusCode::PARTIAL_CONTENT && ContentRange::of(headers).is_none_or(is_too_little)
 }
 
 /// Tells `camod fetch` if a 404 is that of a proxy which has taken our request for a loop.

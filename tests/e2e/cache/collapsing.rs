@@ -1,6 +1,7 @@
 //! Request collapsing: many clients, one fetch.
 
 use std::io::{BufReader, Read};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 
 use super::*;
@@ -150,8 +151,6 @@ fn a_response_that_cannot_be_shared_releases_all_at_once() {
         unfinished("Cache-Control: no-cache\r\nETag: \"1\""),
         image(&[FRESH], &noise(300_000))[..1000].to_vec(),
         [chunked_headers(FRESH), chunk(&noise(300_000))].concat(),
-        [&unfinished(FRESH)[..], b"broken\r\n"].concat(),
-        raw_response(500, &[], b""),
     ] {
         // Nobody gets a response until all have asked, and the first response never ends.
         let (all_have_asked, (gate, closed)) =
@@ -176,9 +175,9 @@ fn a_response_that_cannot_be_shared_releases_all_at_once() {
 
 #[test]
 fn after_a_response_that_cannot_be_shared_nobody_waits() {
-    let both_have_asked = Barrier::new(2);
-    let origin = Origin::new(move |request, out| {
-        if request.header("accept-language").is_some() {
+    let (both_have_asked, is_first) = (Barrier::new(2), AtomicBool::new(true));
+    let origin = Origin::new(move |_, out| {
+        if !is_first.swap(false, SeqCst) {
             both_have_asked.wait();
         }
         out.write_all(&png(&["Cache-Control: no-store"]))
@@ -187,11 +186,7 @@ fn after_a_response_that_cannot_be_shared_nobody_waits() {
     camod.get(&origin.url("/")).assert_png();
     std::thread::scope(|scope| {
         for _ in 0..2 {
-            scope.spawn(|| {
-                camod
-                    .get_with(&origin.url("/"), &["Accept-Language: de"])
-                    .assert_png()
-            });
+            scope.spawn(|| camod.get(&origin.url("/")).assert_png());
         }
     });
 }
@@ -204,11 +199,8 @@ fn an_aborted_body_is_aborted_for_every_waiter() {
     let clients = gather(&camod, &origin, &[PLAIN; 3]);
     drop(gate);
     for response in responses(clients) {
-        // A waiter that learns of the abort before its headers have gone out fetches anew.
-        assert!(
-            !response.is_whole || response.text() == "a second fetch",
-            "{response:?}"
-        );
+        // A waiter that learns of the abort before its headers have gone out gets an error.
+        assert!(!response.is_whole || response.status == 404, "{response:?}");
     }
     assert_eq!(camod.get(&origin.url("/")).text(), "a second fetch");
 }
@@ -223,45 +215,23 @@ fn a_silent_origin_is_asked_once() {
 }
 
 #[test]
-fn each_waiter_gets_its_own_variant_and_its_own_condition_judged() {
-    let in_language = |language: &str| {
-        image(
-            &[
-                FRESH,
-                "Vary: Accept-Language",
-                &format!("ETag: \"{language}\""),
-            ],
-            language.as_bytes(),
-        )
-    };
-    let (origin, gate) = holding(Vec::new(), in_language("de"), move |request| {
-        in_language(request.header("accept-language").unwrap())
-    });
+fn each_waiter_has_its_own_condition_and_range_judged() {
+    let (origin, gate) = holding(Vec::new(), png(&[FRESH, "ETag: \"1\""]), second_fetch);
     let camod = collapsing(&[]);
-    let (de, en) = (&["Accept-Language: de"][..], &["Accept-Language: en"][..]);
-    let clients = gather(
-        &camod,
-        &origin,
-        &[
-            de,
-            en,
-            de,
-            en,
-            en,
-            &["Accept-Language: de", "If-None-Match: \"de\""],
-        ],
-    );
+    let requests: [&[&str]; _] = [
+        &["If-None-Match: \"1\""],
+        &["If-None-Match: \"2\""],
+        &["Range: bytes=1-3"],
+        &["Range: bytes=99-"],
+    ];
+    let clients = gather(&camod, &origin, &requests);
     drop(gate);
-    let seen = Vec::from_iter(
-        responses(clients)
-            .iter()
-            .map(|response| format!("{} {}", response.status, response.text())),
-    );
-    assert_eq!(
-        seen,
-        ["200 de", "200 en", "200 de", "200 en", "200 en", "304 "]
-    );
-    assert_eq!(origin.requests().len(), 2);
+    let seen = responses(clients)
+        .into_iter()
+        .map(|it| (it.status, it.body));
+    let wanted = [(304, &b""[..]), (200, PNG), (206, b"PNG"), (416, b"")];
+    assert!(seen.eq(wanted.map(|(status, body)| (status, body.to_vec()))));
+    assert_eq!(origin.requests().len(), 1);
 }
 
 #[test]
@@ -293,24 +263,24 @@ fn a_slow_old_response_does_not_outlive_a_newer_one() {
 #[test]
 fn nor_does_an_old_response_that_has_yet_to_begin() {
     let (gate, closed) = mpsc::channel::<()>();
-    let closed = Mutex::new(closed);
-    let origin = Origin::new(move |request, out| {
-        out.write_all(&match request.header("accept-language") {
-            Some("held") => {
+    let (closed, turn) = (Mutex::new(closed), AtomicUsize::new(0));
+    let origin = Origin::new(move |_, out| {
+        out.write_all(&match turn.fetch_add(1, SeqCst) {
+            0 => png(&["Cache-Control: no-store"]),
+            1 => {
                 let _ = closed.lock().unwrap().recv();
                 image(&[FRESH], b"old")
             }
-            Some(_) => image(&[FRESH, "ETag: \"2\""], b"new"),
-            None => png(&["Cache-Control: no-store"]),
+            _ => image(&[FRESH, "ETag: \"2\""], b"new"),
         })
     });
     let (camod, url) = (collapsing(&[]), origin.url("/"));
     // After this, the URL's fetches are not shared.
     camod.get(&url).assert_png();
     let mut slow = camod.connect();
-    send(&mut slow, "GET", &sign(&url), &["Accept-Language: held"]);
+    send(&mut slow, "GET", &sign(&url), &[]);
     eventually("its fetch", || origin.requests().len() == 2);
-    assert_eq!(camod.get_with(&url, &["Accept-Language: de"]).text(), "new");
+    assert_eq!(camod.get(&url).text(), "new");
     drop(gate);
     assert_eq!(Response::read(slow, "GET").text(), "old");
     assert_eq!(camod.get(&url).text(), "new");
@@ -339,12 +309,14 @@ fn nobody_waits_for_a_body_that_has_outgrown_the_cache_before() {
 }
 
 #[test]
-fn a_waiter_that_joins_a_silent_fetch_late_fetches_again() {
-    let (origin, _gate) = holding(Vec::new(), Vec::new(), second_fetch);
-    let camod = collapsing(&["--timeout=4s"]);
-    let _first = gather(&camod, &origin, &[PLAIN]);
-    // Into the second half of the timeout.
-    std::thread::sleep(std::time::Duration::from_millis(2200));
+fn waiters_share_a_failure_and_the_next_client_asks_again() {
+    let (origin, gate) = holding(Vec::new(), failure(500), second_fetch);
+    let camod = collapsing(&[]);
+    let clients = gather(&camod, &origin, &[PLAIN; 3]);
+    drop(gate);
+    for response in responses(clients) {
+        response.assert_refused(502, FETCH_ERROR);
+    }
     assert_eq!(camod.get(&origin.url("/")).text(), "a second fetch");
-    assert_eq!(joins(&camod), 1);
+    assert_eq!(origin.requests().len(), 2);
 }

@@ -1,7 +1,5 @@
 //! `--cache-min-ttl`, against each way in which a tracker could earn a second fetch.
 
-use std::thread;
-
 use super::*;
 
 const FLOOR: [&str; 2] = ["--cache-min-ttl=1h", "--max-size=256"];
@@ -203,13 +201,12 @@ fn a_fetch_outlasts_its_clients_and_its_waiters_share_its_end() {
 }
 
 #[test]
-fn a_slow_body_of_unknown_length_releases_no_waiter() {
+fn waiters_read_along_with_a_body_that_has_no_length_and_no_end_yet() {
     let (camod, site) = (scripted_proxy(&FLOOR), Scripted::new());
     let leader = site.ask(&camod, &[]);
     site.begin(&[chunked_headers(NO_STORE), chunk(PNG)].concat());
     let waiter = join(&camod, &site.url);
-    // Without a floor, waiters fetch for themselves after ten seconds.
-    thread::sleep(std::time::Duration::from_secs(11));
+    waiter.peek(&mut [0]).unwrap();
     assert_eq!(site.fetches(), 1);
     site.respond(&chunk(b""));
     [leader, waiter]
@@ -233,26 +230,36 @@ fn fill_with_downloads(camod: &Camod) -> Origin {
 }
 
 #[test]
-fn a_stale_image_outlasts_a_successor_that_finds_no_room() {
-    let camod = caching(&["--cache-min-ttl=1s", "--cache-stale=1h", "--max-size=256"]);
-    let (_slow, body) = (fill_with_downloads(&camod), noise(100_000));
-    let lifetime = "Cache-Control: max-age=1";
-    for successor in [
-        image(&[lifetime], &body),
-        [chunked_headers(lifetime), chunk(&body), chunk(b"")].concat(),
-    ] {
-        let origin = in_turn(vec![png(&[lifetime]), successor]);
-        eventually("a stale image in place of the pause", || {
-            let response = camod.get(&origin.url("/"));
-            assert_eq!(response.status, 200);
-            origin.requests().len() > 1 && response.body == PNG
-        });
+fn readers_of_a_live_body_all_get_the_rest_once_it_outgrows_the_cache() {
+    let camod = scripted_proxy(&["--cache-min-ttl=1h"]);
+    let (site, body) = (Scripted::new(), noise(3 << 20));
+    let mut clients = vec![site.ask(&camod, &[])];
+    site.begin(&[chunked_headers(NO_STORE), chunk(&body[..99])].concat());
+    clients.extend([(); 3].map(|()| join(&camod, &site.url)));
+    for client in &clients {
+        client.peek(&mut [0]).unwrap();
     }
+    body[99..]
+        .chunks(50_000)
+        .for_each(|it| site.begin(&chunk(it)));
+    site.respond(&chunk(b""));
+    // One that leaves holds up no other.
+    clients.remove(0);
+    std::thread::scope(|scope| {
+        for client in clients {
+            scope.spawn(|| {
+                let response = Response::read(client, "GET");
+                assert!(response.is_whole && response.body == body);
+            });
+        }
+    });
+    assert_eq!(site.fetches(), 1);
+    camod.assert_metrics(&["camo_cache_bytes 0"]);
 }
 
 #[test]
-fn downloads_that_fill_the_cache_earn_no_second_fetch() {
-    let camod = floored(&["--explain-errors"]);
+fn a_cache_that_downloads_have_filled_stores_pixels_and_lets_the_rest_stream_past() {
+    let camod = floored(&[]);
     let _slow = fill_with_downloads(&camod);
     let pixel = tracker(png(&[NO_STORE]));
     (0..2).for_each(|_| camod.get(&pixel.url("/")).assert_png());
@@ -264,11 +271,12 @@ fn downloads_that_fill_the_cache_earn_no_second_fetch() {
         [chunked_headers(NO_STORE), chunk(&body), chunk(b"")].concat(),
     ] {
         let origin = tracker(response);
-        let [first, second] = [(); 2].map(|()| camod.get(&origin.url("/")));
-        assert!(first.is_whole && first.body == body);
-        second.assert_refused(503, "Service Unavailable");
-        assert!(second.header("proxy-status").unwrap().contains("no room"));
-        assert_eq!(fetches(&origin), 1);
+        let before = camod.metric("camo_cache_full_total");
+        for _ in 0..2 {
+            let response = camod.get(&origin.url("/"));
+            assert!(response.is_whole && response.body == body);
+        }
+        assert_eq!(camod.metric("camo_cache_full_total"), before + 2);
     }
 }
 
@@ -300,70 +308,65 @@ fn the_rules_outrank_the_floor_and_a_reload_alone_earns_no_fetch() {
 }
 
 #[test]
-fn the_floor_ends_with_a_fetch_that_names_no_validator() {
+fn the_floor_ends_with_a_fetch_that_names_a_validator_only_of_a_body_that_may_be_kept() {
     let camod = caching(&["--cache-min-ttl=1s", "--no-bk"]);
-    let lasting = format!("HTTP/1.0 200 OK\r\nContent-Type: image/png\r\n{FRESH}\r\n\r\n");
-    for response in [
-        png(&["Cache-Control: no-cache", "ETag: \"1\""]),
-        [lasting.as_bytes(), PNG].concat(),
-        failure(500),
+    let tag = "ETag: \"1\"";
+    let unframed =
+        format!("HTTP/1.0 200 OK\r\nContent-Type: image/png\r\n{FRESH}\r\n{tag}\r\n\r\n");
+    for (response, validator) in [
+        (png(&["Cache-Control: no-cache", tag]), Some("\"1\"")),
+        (png(&[NO_STORE, tag]), None),
+        ([unframed.as_bytes(), PNG].concat(), None),
+        (failure(500), None),
     ] {
         let origin = tracker(response);
         eventually("a second fetch", || {
-            camod.get(&origin.url("/"));
+            camod.get_with(&origin.url("/"), &["If-None-Match: \"visitor-7\""]);
             fetches(&origin) == 2
         });
-        assert_eq!(origin.last_request().lines(), origin.requests()[0].lines());
+        assert_eq!(origin.last_request().header("if-none-match"), validator);
     }
 }
 
 #[test]
 fn what_streams_past_is_fetched_for_each_client_but_tells_nothing_of_it() {
-    let large = image(&["ETag: \"1\"", "Accept-Ranges: bytes"], &noise(300_000));
-    let camod = caching(&["--cache-min-ttl=1h", "--allow-credential-urls", "--no-bk"]);
-    for (response, login) in [(large, "//"), (png(&[FRESH, "ETag: \"1\""]), "//me:pw@")] {
-        let origin = tracker(response);
-        let url = origin.url("/").replace("//", login);
-        for (header, status) in [
-            ("Accept-Language: eu", 200),
-            ("Range: bytes=1-2", 200),
-            ("If-None-Match: \"1\"", 304),
-        ] {
-            let response = camod.get_with(&url, &[header]);
-            assert_eq!(
-                (response.status, response.header("accept-ranges")),
-                (status, None)
-            );
-        }
-        let seen = Vec::from_iter(origin.requests().iter().map(Headers::lines));
-        assert!(seen.len() == 3 && seen.iter().all(|lines| *lines == seen[0]));
+    let body = noise(300_000);
+    let origin = tracker(image(&["ETag: \"1\""], &body));
+    let camod = caching(&["--cache-min-ttl=1h", "--allow-content-video", "--no-bk"]);
+    for (header, status, part) in [
+        ("Accept-Language: eu", 200, 0..300_000),
+        ("Range: bytes=1-2", 206, 1..3),
+        ("Range: bytes=100000-249999", 206, 100_000..250_000),
+        ("Range: bytes=-5", 206, 299_995..300_000),
+        ("Range: bytes=300000-", 416, 0..0),
+        ("If-None-Match: \"1\"", 304, 0..0),
+    ] {
+        let response = camod.get_with(&origin.url("/"), &[header]);
+        assert_eq!(response.status, status);
+        assert!(response.is_whole && response.body == body[part], "{header}");
+    }
+    let seen: Vec<_> = origin.requests().iter().map(Headers::lines).collect();
+    assert!(seen.len() == 6 && seen.iter().all(|lines| *lines == seen[0]));
+}
+
+#[test]
+fn a_url_with_credentials_has_its_floor_and_its_own_entry() {
+    let (origin, camod) = (
+        tracker(png(&[])),
+        floored(&["--allow-credential-urls", "--no-bk"]),
+    );
+    for (login, fetched) in [("//me:pw@", 1), ("//me:pw@", 1), ("//me:x@", 2), ("//", 3)] {
+        camod
+            .get(&origin.url("/").replace("//", login))
+            .assert_png();
+        assert_eq!(fetches(&origin), fetched);
     }
 }
 
 #[test]
-fn the_start_needs_a_cache_and_warns_of_each_way_round_the_floor() {
-    assert!(Camod::refusal_to_start(&FLOOR, &[]).contains("needs a cache: set --cache-size"));
-    assert!(!floored(&[]).log().contains("--cache-min-ttl"));
-    for (flag, advice) in [
-        ("--max-size=0", "set --max-size 256\""),
-        (
-            "--max-size=257",
-            "set --max-size 256, or raise --cache-size to 1028KiB\"",
-        ),
-        (
-            "--cache-max-object=100KiB",
-            "set --max-size 100, or raise --cache-max-object to 256KiB\"",
-        ),
-        (
-            "--max-size=8192",
-            "raise --cache-max-object to 8192KiB and --cache-size to 32768KiB\"",
-        ),
-        ("--xfwd4", "--xfwd4 weakens"),
-        ("--allow-credential-urls", "--allow-credential-urls weakens"),
-    ] {
-        let log = floored(&[flag]).log();
-        assert!(log.contains(advice), "{log}");
-    }
+fn a_floor_that_is_asked_for_needs_the_cache() {
+    let log = Camod::refusal_to_start(&["--cache-size=0", FLOOR[0]], &[]);
+    assert!(log.contains("--cache-min-ttl needs the cache"), "{log}");
 }
 
 #[test]

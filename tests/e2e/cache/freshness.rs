@@ -155,62 +155,20 @@ fn a_reload_asks_the_origin_and_only_a_real_change_costs_the_entry() {
 }
 
 #[test]
-fn what_is_asked_for_in_part_or_not_to_be_stored_passes_as_it_is() {
-    let (origin, camod) = (Origin::responding(png(&[FRESH])), caching(&[]));
-    for (name, value) in [("range", "bytes=0-"), ("cache-control", "no-store")] {
-        assert_eq!(
-            camod
-                .get_with(&origin.url("/"), &[&format!("{name}: {value}")])
-                .source(),
-            "fwd=uri-miss"
-        );
-        assert_eq!(origin.last_request().header(name), Some(value));
-    }
-    assert_eq!(
-        camod.request("HEAD", &sign(&origin.url("/")), &[]).source(),
-        "fwd=uri-miss"
-    );
-    camod.get(&origin.url("/")).assert_png();
-}
-
-#[test]
-fn each_variant_has_its_own_entry() {
-    let origin = Origin::new(|request, out| {
-        let language = request.header("accept-language").unwrap_or("none");
-        out.write_all(&match request.target() {
-            "/hop" => redirect(&format!("/{language}"), &[FRESH, "Vary: Accept-Language"]),
-            "/" => image(
-                &[FRESH, "Vary: Accept-Encoding, accept-language"],
-                format!("/{language}").as_bytes(),
-            ),
-            other => image(&[FRESH, "Vary: Cookie"], other.as_bytes()),
-        })
-    });
+fn any_kind_of_request_fills_the_cache() {
+    let origin = Origin::responding(png(&[FRESH, "Vary: Accept-Language"]));
     let camod = caching(&[]);
-    for path in ["/", "/hop"] {
-        for (headers, text, source) in [
-            (&["Accept-Language: de"][..], "/de", "fwd=uri-miss; stored"),
-            (&["Accept-Language: en"], "/en", "fwd=vary-miss; stored"),
-            (&[], "/none", "fwd=vary-miss; stored"),
-            (
-                &["Accept-Language: de", "Accept-Encoding: br", "Cookie: a=b"],
-                "/de",
-                "hit",
-            ),
-            (
-                &["Accept-Language: de", "Connection: accept-language"],
-                "/none",
-                "hit",
-            ),
-        ] {
-            let response = camod.get_with(&origin.url(path), headers);
-            assert_eq!(
-                (&*response.text(), response.source()),
-                (text, source),
-                "{path}"
-            );
-        }
+    for (method, header) in [
+        ("GET", "Range: bytes=0-1"),
+        ("GET", "Cache-Control: no-store"),
+        ("HEAD", "Accept-Language: de"),
+    ] {
+        let url = origin.url(&format!("/{}", origin.requests().len()));
+        let first = camod.request(method, &sign(&url), &[header]);
+        assert_eq!(first.source(), "fwd=uri-miss; stored");
+        camod.get(&url).assert_png();
     }
+    assert_eq!(origin.requests().len(), 3);
 }
 
 #[test]
@@ -228,27 +186,6 @@ fn a_304_that_forbids_storing_says_so_to_the_client_and_ends_the_entry() {
         [Some("no-store"), Some("W/\"1\"")]
     );
     camod.assert_metrics(&["camo_cache_entries 0"]);
-}
-
-#[test]
-fn an_origin_may_stop_varying() {
-    let origin = in_turn(vec![
-        image(&[FRESH, "Vary: Accept-Language"], b"1"),
-        image(&[], b"2"),
-        image(&[FRESH], b"3"),
-    ]);
-    let camod = caching(&[]);
-    let responses = [&[][..], &[ALWAYS_ASK], &[], &["Accept-Language: de"]]
-        .map(|headers| camod.get_with(&origin.url("/"), headers));
-    assert_eq!(
-        responses.map(|response| format!("{} {}", response.text(), response.source())),
-        [
-            "1 fwd=uri-miss; stored",
-            "2 fwd=request",
-            "3 fwd=uri-miss; stored",
-            "3 hit"
-        ]
-    );
 }
 
 #[test]
@@ -276,41 +213,14 @@ fn a_conditional_miss_fills_the_cache_though_its_client_has_left_with_a_304() {
 }
 
 #[test]
-fn conditions_are_forwarded_once_a_response_could_not_be_stored() {
-    let origin = Origin::new(|request, out| {
-        out.write_all(&match request.header("if-none-match") {
-            Some("\"1\"") => raw_response(304, &[], b""),
-            _ => png(&["Cache-Control: no-store", "ETag: \"1\""]),
-        })
-    });
+fn a_reload_for_a_range_fetches_and_stores_the_whole() {
+    let origin = in_turn(vec![image(&[FRESH], b"old"), image(&[FRESH], b"new")]);
     let camod = caching(&[]);
-    for (path, tag, status, is_forwarded) in [
-        ("/a", "\"1\"", 304, false),
-        ("/a", "\"1\"", 304, true),
-        ("/b", "\"2\"", 200, false),
-    ] {
-        let response = camod.get_with(&origin.url(path), &[&format!("If-None-Match: {tag}")]);
-        assert_eq!(
-            (response.status, response.body == PNG),
-            (status, status == 200)
-        );
-        assert_eq!(response.header("content-type").is_some(), status == 200);
-        assert_eq!(
-            origin.last_request().header("if-none-match").is_some(),
-            is_forwarded
-        );
-    }
-}
-
-#[test]
-fn a_range_that_shows_a_change_ends_the_entry() {
-    let tagged = |tag| png(&[FRESH, &format!("ETag: \"{tag}\"")]);
-    let (origin, camod) = (in_turn(vec![tagged(1), tagged(1), tagged(2)]), caching(&[]));
     camod.get(&origin.url("/"));
-    for source in ["hit", "fwd=uri-miss; stored"] {
-        camod.get_with(&origin.url("/"), &[ALWAYS_ASK, "Range: bytes=0-"]);
-        assert_eq!(camod.get(&origin.url("/")).source(), source);
-    }
+    let part = camod.get_with(&origin.url("/"), &[ALWAYS_ASK, "Range: bytes=1-"]);
+    assert_eq!((part.status, &*part.text()), (206, "ew"));
+    let whole = camod.get(&origin.url("/"));
+    assert_eq!((whole.source(), &*whole.text()), ("hit", "new"));
 }
 
 #[test]

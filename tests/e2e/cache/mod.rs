@@ -31,12 +31,6 @@ fn chunked_headers(headers: &str) -> Vec<u8> {
     format!("HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nTransfer-Encoding: chunked\r\n{headers}\r\n\r\n").into()
 }
 
-fn noise(length: usize) -> Vec<u8> {
-    let mut noise = vec![0; length];
-    fastrand::Rng::with_seed(1).fill(&mut noise);
-    noise
-}
-
 /// Gives these responses in turn, and the last one from then on.
 fn in_turn(responses: Vec<Vec<u8>>) -> Origin {
     let turn = std::sync::atomic::AtomicUsize::new(0);
@@ -155,8 +149,9 @@ impl Response {
 }
 
 #[test]
-fn the_cache_is_off_by_default() {
-    let (origin, camod) = (Origin::responding(png(&[FRESH])), Camod::start(&[]));
+fn a_size_of_0_turns_off_the_cache_and_its_floor() {
+    let origin = Origin::responding(png(&[FRESH]));
+    let camod = Camod::start_with(&["--cache-size=0"], &DEFAULTS);
     for _ in 0..2 {
         let response = camod.get(&origin.url("/"));
         assert_eq!(

@@ -30,29 +30,19 @@ fn a_purge_needs_the_private_listener_and_a_signature_but_nothing_stored() {
 }
 
 #[test]
-fn a_purge_drops_every_variant_and_no_other_url() {
-    let origin = Origin::responding(png(&[FRESH, "Vary: Accept-Language"]));
-    let camod = caching(&[PRIVATE]);
-    let sources = |path| {
-        ["Accept-Language: de", "Accept-Language: fr"].map(|language| {
-            camod
-                .get_with(&origin.url(path), &[language])
-                .source()
-                .to_owned()
-        })
-    };
-    let misses = ["fwd=uri-miss; stored", "fwd=vary-miss; stored"];
-    assert_eq!([sources("/a"), sources("/ab")], [misses; 2]);
+fn a_purge_drops_its_url_however_that_is_spelt_and_no_other() {
+    let (origin, camod) = (Origin::responding(png(&[FRESH])), caching(&[PRIVATE]));
+    let sources = || ["/a", "/ab"].map(|path| camod.get(&origin.url(path)).source().to_owned());
+    assert_eq!(sources(), ["fwd=uri-miss; stored"; 2]);
     purge(&camod, &origin.url("/x/../a#top"));
-    assert_entries(&camod, 2);
-    assert_eq!([sources("/a"), sources("/ab")], [misses, ["hit"; 2]]);
+    assert_entries(&camod, 1);
+    assert_eq!(sources(), ["fwd=uri-miss; stored", "hit"]);
 }
 
 #[test]
 fn what_was_being_fetched_during_a_purge_is_served_but_not_stored() {
     let camod = scripted_proxy(&[PRIVATE]);
-    let whole = png(&[FRESH, "Vary: Accept-Language"]);
-    // A request with its own condition makes a fetch that others cannot join.
+    let whole = png(&[FRESH]);
     for headers in [&[][..], &["If-None-Match: \"0\""]] {
         for sent in [1, whole.len() - 1] {
             let site = Scripted::new();

@@ -1,4 +1,4 @@
-//! The cache under `--sites`, and while a host is paused.
+//! The cache under `--sites`.
 
 use super::*;
 
@@ -133,26 +133,6 @@ fn a_reload_ends_the_entries_that_new_settings_refuse_or_would_fetch_otherwise()
     assert_eq!(camod.get(&other.to(&changed.url("/b"))).status, 200);
     change(&camod, &scratch, "max-size = 2");
     assert_eq!(camod.get(&other.to(&changed.url("/b"))).status, 404);
-}
-
-#[test]
-fn a_paused_hosts_stale_images_are_served() {
-    let camod = caching(&["--cache-stale=1h", "--access-log"]);
-    let origin = in_turn(vec![
-        png(&["Cache-Control: max-age=0"]),
-        raw_response(429, &[], b""),
-    ]);
-    camod.get(&origin.url("/old")).assert_png();
-    (0..5).for_each(|n| {
-        camod
-            .get(&origin.url(&format!("/{n}")))
-            .assert_refused(404, "Not Found")
-    });
-    eventually("a request that is held back", || {
-        camod.get(&origin.url("/old")).assert_png();
-        camod.metric("camo_upstream_paused_total") > 0
-    });
-    camod.logged_after(r#"outcome="served" cache="stale""#);
 }
 
 #[test]

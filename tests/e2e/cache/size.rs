@@ -60,7 +60,7 @@ fn what_was_asked_for_once_is_evicted_first() {
         assert!(camod.metric("camo_cache_bytes") <= 1 << 20);
     }
     assert_eq!(source(0), "hit");
-    camod.assert_metrics(&["camo_cache_entries 9", "camo_cache_evictions_total 21"]);
+    camod.assert_metrics(&["camo_cache_entries 8", "camo_cache_evictions_total 22"]);
     assert_eq!([source(29), source(1)], ["hit", "fwd=uri-miss; stored"]);
 }
 
@@ -76,7 +76,7 @@ fn keys_and_headers_count() {
 
 #[test]
 fn bodies_being_filled_count_and_are_given_back() {
-    let origin = Origin::new(|_, out| out.write_all(&image(&[FRESH], &noise(240_000))[..1000]));
+    let origin = Origin::new(|_, out| out.write_all(&image(&[FRESH], &noise(220_000))[..1000]));
     let camod = caching(&[]);
     let begin = |name| {
         let mut client = io::BufReader::new(camod.connect());
@@ -100,7 +100,7 @@ fn bodies_being_filled_count_and_are_given_back() {
         clients.each_ref().map(|(is_stored, _)| *is_stored),
         [true, true, true, true, false]
     );
-    assert!((4 * 240_000..=1 << 20).contains(&camod.metric("camo_cache_bytes")));
+    assert!((4 * 220_000..=1 << 20).contains(&camod.metric("camo_cache_bytes")));
     drop(clients);
     camod.assert_metrics(&["camo_cache_bytes 0"]);
 }

@@ -21,7 +21,10 @@ fn passing_redirects_and_credentials_keep_a_response_out() {
         (origin.url("/lasting"), "hit"),
         (origin.url("/passing"), "fwd=uri-miss"),
         (origin.url("/login"), "fwd=uri-miss"),
-        (origin.url("/a.png").replace("//", "//me:pw@"), "fwd=bypass"),
+        (
+            origin.url("/a.png").replace("//", "//me:pw@"),
+            "fwd=uri-miss",
+        ),
     ] {
         camod.get(&url).assert_png();
         assert_eq!(camod.get(&url).source(), source, "{url}");

@@ -129,23 +129,6 @@ fn a_refresh_gives_up_its_slot_unless_a_client_waits_for_it() {
 }
 
 #[test]
-fn a_refresh_that_a_client_has_joined_ends_when_that_client_leaves() {
-    let camod = scripted_proxy(&["--max-requests=1"]);
-    let site = Scripted::fetched_by(&camod, &[EXPIRED, WHILE_REVALIDATING]);
-    drop(site.ask(&camod, &[]));
-    let mut reload = camod.connect();
-    send(
-        &mut reload,
-        "GET",
-        &sign(&site.url),
-        &["Cache-Control: no-cache"],
-    );
-    eventually("the reload joins", || joins(&camod) == 1);
-    drop(reload);
-    camod.wait_for_a_slot();
-}
-
-#[test]
 fn a_body_that_breaks_off_costs_neither_its_clients_nor_a_fresh_entry() {
     let camod = scripted_proxy(&["--cache-stale=1h"]);
     let new = image(&[FRESH], b"new");
@@ -177,27 +160,10 @@ fn a_body_that_breaks_off_costs_neither_its_clients_nor_a_fresh_entry() {
 fn an_image_that_has_been_replaced_does_not_come_back_as_stale() {
     let camod = scripted_proxy(&["--cache-stale=1h"]);
     for headers in ["Cache-Control: no-store", "Accept-Language: de"] {
-        let site = Scripted::fetched_by(&camod, &[EXPIRED, "Vary: Accept-Language"]);
+        let site = Scripted::fetched_by(&camod, &[EXPIRED]);
         let new = image(&["Cache-Control: no-store"], b"new");
         assert_eq!(site.exchange(&camod, &[headers], &new).text(), "new");
         assert_eq!(site.exchange(&camod, &[], &failure(503)).status, 502);
-    }
-}
-
-#[test]
-fn a_refused_head_leaves_an_entry_that_is_never_served_stale() {
-    for (flag, entries) in [("--cache-stale=0", 1), ("--cache-stale=1h", 0)] {
-        let (origin, camod) = (in_turn(vec![png(&[FRESH]), failure(403)]), caching(&[flag]));
-        camod.get(&origin.url("/")).assert_png();
-        let head = camod.request(
-            "HEAD",
-            &sign(&origin.url("/")),
-            &["Cache-Control: no-cache"],
-        );
-        assert_eq!(
-            (head.status, camod.metric("camo_cache_entries")),
-            (404, entries)
-        );
     }
 }
 
@@ -303,7 +269,7 @@ fn nothing_stale_is_served_against_a_directive_or_past_its_time() {
 }
 
 #[test]
-fn no_variant_is_served_stale_once_the_image_is_gone_or_fails_a_check() {
+fn nothing_is_served_stale_once_the_image_is_gone_or_fails_a_check() {
     let scratch = Scratch::new();
     let rules = scratch.write("rules", "deny||127.0.0.1||/denied\n");
     let camod = scripted_proxy(&["--cache-stale=1h", "--filter-ruleset", &rules]);
@@ -315,7 +281,7 @@ fn no_variant_is_served_stale_once_the_image_is_gone_or_fails_a_check() {
     ];
     for response in statuses.iter().chain(&others) {
         for headers in ["Accept-Language: de", "Range: bytes=0-1"] {
-            let site = Scripted::fetched_by(&camod, &[EXPIRED, "Vary: Accept-Language"]);
+            let site = Scripted::fetched_by(&camod, &[EXPIRED]);
             assert!(site.exchange(&camod, &[headers], response).status >= 400);
             site.exchange(&camod, &[], &failure(503))
                 .assert_refused(502, FETCH_ERROR);
@@ -352,5 +318,5 @@ fn the_rules_and_the_robot_checks_hold_for_a_stale_image() {
 #[test]
 fn cache_stale_with_no_cache_stops_the_start() {
     let log = Camod::refusal_to_start(&["--cache-stale=1h"], &[]);
-    assert!(log.contains("--cache-stale needs a cache"), "{log}");
+    assert!(log.contains("--cache-stale needs the cache"), "{log}");
 }

@@ -13,6 +13,8 @@ use super::{
 
 pub const CAMOD: &str = env!("CARGO_BIN_EXE_camod");
 pub const KEY: &str = "test-key";
+/// Variables that leave the cache and its floor at their defaults.
+pub const DEFAULTS: [(&str, &str); 2] = [("CAMOD_CACHE_SIZE", ""), ("CAMOD_CACHE_MIN_TTL", "")];
 
 pub fn sign(url: &str) -> String {
     sign_with(KEY, url)
@@ -116,6 +118,9 @@ impl Camod {
             .env("GOCAMO_HMAC", KEY)
             .env("GOCAMO_LISTEN", "127.0.0.1:0")
             .env("CAMOD_ALLOW_NETWORK", "127.0.0.1,127.0.0.2/32")
+            // Most tests ask for one URL again and again. `DEFAULTS` undoes these two.
+            .env("CAMOD_CACHE_SIZE", "0")
+            .env("CAMOD_CACHE_MIN_TTL", "0")
             .envs(variables.iter().copied())
             .stderr(File::create(scratch.path("log")).unwrap())
             .spawn()

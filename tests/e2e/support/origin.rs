@@ -258,3 +258,10 @@ pub fn chunk(content: &[u8]) -> Vec<u8> {
 pub fn hang_up() -> io::Result<()> {
     Err(io::ErrorKind::ConnectionAborted.into())
 }
+
+/// Bytes that differ from one place to the next, and are the same in every run.
+pub fn noise(length: usize) -> Vec<u8> {
+    let mut noise = vec![0; length];
+    fastrand::Rng::with_seed(1).fill(&mut noise);
+    noise
+}

@@ -4,6 +4,8 @@ use super::media::brands;
 
 /// The limit on the size and the offset of an icon's first image. Text in their place is larger.
 const MAX_ICON_SIZE: u32 = 1 << 24;
+/// The first box of a JPEG XL file that has a container.
+const JPEG_XL_BOX: &[u8] = b"\0\0\0\x0cJXL \r\n\x87\n";
 
 pub(super) fn recognise(window: &[u8]) -> Option<&'static str> {
     Some(match window {
@@ -11,6 +13,8 @@ pub(super) fn recognise(window: &[u8]) -> Option<&'static str> {
         [0xff, 0xd8, 0xff, ..] => "image/jpeg",
         [b'G', b'I', b'F', b'8', b'7' | b'9', b'a', ..] => "image/gif",
         [b'R', b'I', b'F', b'F', ..] if window.get(8..12)? == b"WEBP" => "image/webp",
+        [0xff, 0x0a, ..] => "image/jxl",
+        _ if window.starts_with(JPEG_XL_BOX) => "image/jxl",
         [0, 0, 1 | 2, 0, ..] if is_icon(window)? => "image/x-icon",
         [b'B', b'M', ..] if is_bitmap(window)? => "image/bmp",
         _ if brands(window)?

@@ -16,6 +16,9 @@ pub(super) fn recognise(window: &[u8]) -> Option<&'static str> {
         [0x1a, 0x45, 0xdf, 0xa3, header @ ..] => is_webm(header)?.then_some("video/webm"),
         [b'O', b'g', b'g', b'S', 0, ..] => ogg_type(window),
         [b'I', b'D', b'3', ..=4, ..] => Some("audio/mpeg"),
+        // The first block is STREAMINFO, of 34 bytes.
+        [b'f', b'L', b'a', b'C', 0 | 0x80, 0, 0, 34, ..] => Some("audio/flac"),
+        [b'R', b'I', b'F', b'F', ..] => (window.get(8..12)? == b"WAVE").then_some("audio/wav"),
         _ => mp4_type(window),
     }
 }

@@ -1,0 +1,364 @@
+//! A flight's task: the request to the origin, and the copying of its response into an entry.
+//!
+//! It runs on its leader's worker, and outlives a leader that leaves. It is cancelled when no client is
+//! left, but first gets a minute to fill the cache if a floor forbids another fetch, or if it is one that
+//! no client may need all of.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use http::header::{LAST_MODIFIED, VARY};
+use http::{HeaderMap, StatusCode};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::oneshot;
+use tokio::time::sleep_until;
+use tracing::debug;
+
+use super::failure::FailedFetch;
+use super::films::Films;
+use super::index::{FlightHandle, Index};
+use super::status::CacheReporter;
+use super::store::{BodyEnd, Entry, Source, StoredBody};
+use crate::admission::Admitted;
+use crate::freshness::{self, Storable};
+use crate::headers::{conditional, list};
+use crate::refusal::Refusal;
+use crate::target::Target;
+use crate::telemetry::{RequestRecord, SharedFailure, Trail};
+use crate::upstream::{Extent, Fetched, Fetcher, ForwardedFor, ValidatedBody, Versions, Wanted};
+use crate::util::Deadline;
+
+/// How long from its start a flight may go on with no client, if it is to fill the cache regardless.
+const MAX_UNATTENDED_TIME: Duration = Duration::from_secs(60);
+
+/// The part of the cache that a flight holds on to, since it can outlive its request.
+pub(super) struct SharedCache {
+    pub(super) index: Mutex<Index>,
+    pub(super) films: Films,
+    pub(super) fetcher: Arc<Fetcher>,
+    pub(super) freshness: freshness::Settings,
+    pub(super) largest_body: usize,
+    pub(super) reporter: CacheReporter,
+}
+
+/// The outcome of a flight, as its leader gets it.
+pub(super) enum LeaderResult {
+    Filling(Arc<Entry>),
+    Revalidated(Arc<Entry>),
+    Passed(Box<Fetched>),
+}
+
+/// One fetch, shared by every request that wants its response.
+pub(super) struct Flight {
+    cache: Arc<SharedCache>,
+    handle: FlightHandle,
+    target: Admitted,
+    forwarded_for: Option<ForwardedFor>,
+    /// Its own, since its waiters may have more time left than its leader.
+    deadline: Deadline,
+    /// The entry to revalidate.
+    stale: Option<Arc<Entry>>,
+    versions: Versions,
+    /// The highest floor of its hops' sites, so that no redirect gets round one.
+    floor: Duration,
+    outlasts_clients: bool,
+    /// What the logs of its waiters say, should it fail.
+    facts: SharedFailure,
+    /// `None` for a refresh, and once the leader has been told.
+    leader: Option<oneshot::Sender<(Result<LeaderResult, Refusal>, Trail)>>,
+}
+
+impl Flight {
+    pub(super) fn new(
+        cache: &Arc<SharedCache>,
+        wanted: Wanted,
+        handle: FlightHandle,
+        stale: Option<Arc<Entry>>,
+    ) -> Self {
+        Self {
+            cache: Arc::clone(cache),
+            handle,
+            target: wanted.target.clone(),
+            forwarded_for: wanted.forwarded_for.cloned(),
+            deadline: wanted.deadline.restarted(),
+            stale: stale.filter(|entry| entry.has_validator()),
+            versions: cache.fetcher.versions(),
+            floor: cache.fetcher.sites.floor(wanted.url()),
+            outlasts_clients: true,
+            facts: SharedFailure::default(),
+            leader: None,
+        }
+    }
+
+    /// Starts it, and waits for its response.
+    pub(super) async fn lead(
+        mut self,
+        may_need_less: bool,
+        record: &mut RequestRecord,
+    ) -> Result<LeaderResult, Refusal> {
+        let (leader, result) = oneshot::channel();
+        self.leader = Some(leader);
+        self.outlasts_clients = may_need_less;
+        tokio::spawn(self.run());
+        let (result, trail) = result.await.or(Err(Refusal::Cancelled))?;
+        if let Some(own) = record.trail() {
+            *own = trail;
+        }
+        result
+    }
+
+    /// Starts a flight with no leader for a stale entry, if it needs one.
+    pub(super) fn refresh(cache: &Arc<SharedCache>, wanted: Wanted, stale: &Arc<Entry>) {
+        let versions = cache.fetcher.versions();
+        let planned = cache.index.lock().plan_refresh(stale, versions);
+        if let Some(handle) = planned {
+            cache.reporter.refreshes.inc();
+            tokio::spawn(Self::new(cache, wanted, handle, Some(Arc::clone(stale))).run());
+        }
+    }
+
+    async fn run(mut self) {
+        let mut trail = Trail::default();
+        let fetched = tokio::select! {
+            biased;
+            fetched = self.fetch(&mut trail) => fetched,
+            () = self.cancellation() => Err(Refusal::Cancelled),
+        };
+        for hop in &trail.redirects {
+            self.floor = self.floor.max(self.cache.fetcher.sites.floor(hop.url()));
+        }
+        self.facts = SharedFailure::of(&trail, self.target.trial());
+        let mut filling = None;
+        let result = match (fetched, self.stale.take()) {
+            (Err(cause), _) => {
+                self.fail(&cause);
+                Err(cause)
+            }
+            (Ok(fetched), Some(stale)) if fetched.response.status() == StatusCode::NOT_MODIFIED => {
+                Ok(LeaderResult::Revalidated(self.renew(&stale, fetched)))
+            }
+            (Ok(mut fetched), stale) => {
+                drop(stale);
+                filling = self.begin(&mut fetched);
+                Ok(match &filling {
+                    Some((entry, _)) => LeaderResult::Filling(Arc::clone(entry)),
+                    None => LeaderResult::Passed(fetched.into()),
+                })
+            }
+        };
+        // An empty body is whole with its headers, so it is stored before a client has those.
+        if let Some((entry, _)) = filling.take_if(|(_, body)| body.length() == Some(0)) {
+            self.complete(&entry, &[]);
+        }
+        if let Some(leader) = self.leader.take() {
+            let _ = leader.send((result, trail));
+        }
+        if let Some((entry, body)) = filling {
+            self.fill(&entry, body).await;
+        }
+    }
+
+    /// The origin's response. It is a 304 only if that is about the stale entry's body.
+    async fn fetch(&self, trail: &mut Trail) -> Result<Fetched, Refusal> {
+        let mut wanted = Wanted {
+            target: &self.target,
+            extent: Extent::Whole,
+            forwarded_for: self.forwarded_for.as_ref(),
+            deadline: self.deadline,
+            background: self.handle.background.as_ref(),
+        };
+        if let Some(stale) = &self.stale {
+            let [etag, last_modified] = stale.validators();
+            let last = stale.source.redirects.last();
+            wanted.extent = Extent::IfChanged {
+                url: last.unwrap_or(self.target.target()).url(),
+                etag,
+                last_modified,
+            };
+        }
+        loop {
+            let fetched = self.cache.fetcher.fetch(wanted, Some(trail)).await?;
+            let is_doubtful = |stale: &Arc<Entry>| !confirms(&fetched, stale);
+            if fetched.response.status() != StatusCode::NOT_MODIFIED
+                || !self.stale.as_ref().is_some_and(is_doubtful)
+            {
+                return Ok(fetched);
+            }
+            // A 304 to this is a failure, so the loop ends.
+            wanted.extent = Extent::Whole;
+        }
+    }
+
+    /// Gives the response its caching headers, and says whether it may be stored.
+    fn judge(&self, fetched: &mut Fetched) -> Storable {
+        let now = SystemTime::now();
+        let waited = self.handle.requested_at.elapsed();
+        freshness::judge_for_cache(
+            &fetched.hops,
+            &self.cache.freshness,
+            self.floor,
+            now.checked_sub(waited).unwrap_or(now),
+            fetched.response.headers_mut(),
+        )
+    }
+
+    /// Makes a new entry around the body that a 304 has confirmed.
+    fn renew(&self, stale: &Entry, mut fetched: Fetched) -> Arc<Entry> {
+        stale.apply_to(&mut fetched.hops.last);
+        let storable = self.judge(&mut fetched);
+        let mut headers = stale.headers.to_map(0);
+        for name in freshness::STATED.iter().chain(&[VARY]) {
+            headers.remove(name);
+        }
+        // None of these describes the body's bytes.
+        let updates = fetched.response.headers();
+        headers.extend(list::only(&[LAST_MODIFIED, VARY], updates));
+        headers.extend(list::only(&freshness::STATED, updates));
+        let entry = self.entry(&headers, &fetched, storable, Arc::clone(&stale.body));
+        self.index().renew(&self.handle, entry)
+    }
+
+    /// The entry for a response, and the body to fill it with. `None` if it streams past.
+    fn begin(&self, fetched: &mut Fetched) -> Option<(Arc<Entry>, ValidatedBody)> {
+        let mut storable = self.judge(fetched);
+        let body = fetched.response.body().as_ref()?;
+        // A body that ends at close looks the same when it is cut, so only a floor keeps it.
+        if !body.detects_truncation() {
+            storable.forbid_reuse();
+        }
+        let stored = StoredBody::new(body.length()).into();
+        let fits = body.length() <= Some(self.cache.largest_body as u64);
+        let entry = self.entry(fetched.response.headers(), fetched, storable, stored);
+        if !fits || !entry.freshness.is_shareable && !entry.is_worth_storing() {
+            self.index().pass(&self.handle, true);
+            return None;
+        }
+        let entry = self.index().begin(&self.handle, entry)?;
+        Some((entry, fetched.response.body_mut().take()?))
+    }
+
+    async fn fill(&self, entry: &Arc<Entry>, body: ValidatedBody) {
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.copy_body(entry, body) => outcome,
+            () = self.cancellation() => Err(Refusal::Cancelled),
+            () = self.deadline.passed() => Err(Refusal::TransferTimeout),
+        };
+        if let Err(cause) = outcome {
+            self.fail(&cause);
+            entry.body.end(BodyEnd::Aborted(cause));
+        }
+    }
+
+    /// Fills the entry's body at the origin's pace, so that no client holds up another.
+    async fn copy_body(&self, entry: &Arc<Entry>, mut body: ValidatedBody) -> Result<(), Refusal> {
+        loop {
+            let chunk = match poll_fn(|cx| body.poll_chunk(cx, None)).await? {
+                Some(chunk) if !body.has_reached_its_length() => chunk,
+                last => {
+                    self.complete(entry, &last.unwrap_or_default());
+                    return Ok(());
+                }
+            };
+            if body.length().is_none() && !self.grow(entry, body.position()) {
+                let rest = body.putting_back(chunk).into();
+                entry.body.end(BodyEnd::Outgrown(rest));
+                return Ok(());
+            }
+            entry.body.push(&chunk);
+        }
+    }
+
+    /// Makes room for a body of unknown length to hold so many bytes. False if it has to stream past.
+    fn grow(&self, entry: &Entry, total: u64) -> bool {
+        let is_too_large = total > self.cache.largest_body as u64;
+        if is_too_large {
+            let url = self.target.target().url();
+            self.cache.films.note(url, &entry.headers.to_map(0));
+        }
+        let mut index = self.index();
+        let fits = !is_too_large && index.store.grow(&entry.body, total).is_some();
+        if !fits {
+            index.pass(&self.handle, is_too_large);
+        }
+        fits
+    }
+
+    /// Stores the entry before its last chunk, so that a client that has the last byte finds it.
+    fn complete(&self, entry: &Arc<Entry>, last: &[u8]) {
+        self.index().complete(&self.handle, entry);
+        entry.body.push(last);
+        entry.body.end(BodyEnd::Complete);
+    }
+
+    fn entry(
+        &self,
+        headers: &HeaderMap,
+        fetched: &Fetched,
+        storable: Storable,
+        body: Arc<StoredBody>,
+    ) -> Entry {
+        let source = Source::new(&fetched.hops, self.handle.requested_at, self.versions);
+        Entry::new(self.handle.key.clone(), headers, storable, source, body)
+    }
+
+    /// Completes when no client is left, and the flight has no reason to go on without.
+    async fn cancellation(&self) {
+        loop {
+            self.handle.sender.closed().await;
+            if self.outlasts_clients || !self.floor.is_zero() {
+                sleep_until(self.handle.requested_at + MAX_UNATTENDED_TIME).await;
+            }
+            // Clients join under the lock, so none can come between these two steps.
+            let mut index = self.index();
+            if self.handle.sender.is_closed() {
+                return index.fail(&self.handle, self.failure(&Refusal::Cancelled));
+            }
+        }
+    }
+
+    fn fail(&self, cause: &Refusal) {
+        if self.handle.background.is_some() {
+            debug!(%cause, "a background refresh failed");
+            self.cache.reporter.refresh_failures.inc();
+        }
+        self.index().fail(&self.handle, self.failure(cause));
+    }
+
+    fn failure(&self, cause: &Refusal) -> FailedFetch {
+        FailedFetch {
+            cause: cause.clone(),
+            facts: self.facts.clone(),
+            requested_at: self.handle.requested_at,
+            floor: self.floor,
+            versions: self.versions,
+        }
+    }
+
+    fn index(&self) -> MutexGuard<'_, Index> {
+        self.cache.index.lock()
+    }
+}
+
+/// Takes the flight out of the index however it ends. Its waiters see the channel close.
+impl Drop for Flight {
+    fn drop(&mut self) {
+        self.index().end(&self.handle);
+    }
+}
+
+/// Whether a 304 is about the stale entry's body: it comes from the same URL, and names no other
+/// validator.
+fn confirms(not_modified: &Fetched, stale: &Entry) -> bool {
+    let theirs = conditional::validators(&not_modified.hops.last.headers);
+    let is_same_body = match (theirs, stale.validators()) {
+        ([Some(new), _], [old, _]) => old.is_some_and(|old| {
+            conditional::opaque(new.as_bytes()) == conditional::opaque(old.as_bytes())
+        }),
+        ([_, Some(new)], [_, Some(old)]) => new == old,
+        _ => true,
+    };
+    let new_url = not_modified.hops.locations.last().map(Target::url);
+    is_same_body && new_url == stale.source.redirects.last().map(Target::url)
+}

@@ -1,0 +1,226 @@
+//! What the cache remembers for a while about fetches that stored nothing.
+
+use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
+
+use lru::LruCache;
+use tokio::time::Instant;
+
+use super::failure::{self, FailedFetch};
+use crate::refusal::Refusal;
+use crate::telemetry::SharedFailure;
+use crate::upstream::Versions;
+
+/// How long a URL's requests do not wait for one another, after a response that could not be shared.
+const UNSHARED_LIFETIME: Duration = Duration::from_secs(60);
+/// The bytes that one outcome takes, and those that a pause adds beyond the text of its cause.
+const OUTCOME_COST: usize = 128;
+const PAUSE_COST: usize = size_of::<Pause>() + size_of::<Refusal>() + 64;
+/// The part of the cache's size that is set aside for outcomes, as a divisor, and the limit on that.
+const OUTCOMES_SHARE: usize = 20;
+const MAX_SIZE: usize = 35 << 20;
+/// The limit on a redirect's URL in a remembered cause. With long ones, an origin could flush the rest.
+const MAX_URL_LENGTH: usize = 200;
+
+/// Recent outcomes, of which the least recently used goes first. They are kept out of the store, so
+/// that they evict no image.
+pub(super) struct Outcomes {
+    /// By the hash of an [`Outcome`].
+    by_hash: LruCache<u64, Remembered>,
+    hasher: RandomState,
+    bytes: usize,
+    pub(super) size: usize,
+}
+
+/// What has happened to a URL.
+#[derive(Clone, Copy, Hash)]
+enum Outcome<'a> {
+    /// Its last response could not be shared.
+    Unshared(&'a str),
+    /// It is not to be fetched: its origin has asked for that, or has failed under a floor.
+    Pause(&'a str),
+}
+
+/// What is kept of an [`Outcome`]. It stays after its expiry, so that a repeat is known as one.
+struct Remembered {
+    expiry: Instant,
+    cost: usize,
+    pause: Option<Box<Pause>>,
+}
+
+/// The failure that began a pause, and the length that the floor gave that.
+struct Pause {
+    failed: FailedFetch,
+    backoff: Duration,
+}
+
+impl Outcomes {
+    pub(super) fn for_cache(size: usize) -> Self {
+        Self {
+            by_hash: LruCache::unbounded(),
+            hasher: RandomState::new(),
+            bytes: 0,
+            size: MAX_SIZE.min(size / OUTCOMES_SHARE),
+        }
+    }
+
+    pub(super) fn set_unshared(&mut self, url: &str, is_unshared: bool) {
+        if is_unshared {
+            let expiry = Instant::now() + UNSHARED_LIFETIME;
+            self.put(Outcome::Unshared(url), expiry, None);
+        } else {
+            self.forget(Outcome::Unshared(url));
+        }
+    }
+
+    pub(super) fn is_unshared(&mut self, url: &str) -> bool {
+        self.get(Outcome::Unshared(url)).is_some()
+    }
+
+    /// Pauses a URL after a failure, if its origin or the floor calls for that. The floor's pause counts
+    /// from the request.
+    pub(super) fn pause(&mut self, url: &str, mut failed: FailedFetch) {
+        let last = self
+            .by_hash
+            .peek(&self.hasher.hash_one(Outcome::Pause(url)));
+        let last_backoff = last.and_then(|last| Some(last.pause.as_ref()?.backoff));
+        let backoff = failure::backoff(&failed, last_backoff.unwrap_or_default());
+        let asked = failure::asked_pause(&failed.cause).unwrap_or_default();
+        if backoff.is_zero() && asked.is_zero() {
+            return;
+        }
+        if let Refusal::Redirect { to, .. } = &mut failed.cause {
+            *to = to.chars().take(MAX_URL_LENGTH).collect();
+        }
+        let expiry = (failed.requested_at + backoff).max(Instant::now() + asked);
+        let pause = Pause { failed, backoff };
+        self.put(Outcome::Pause(url), expiry, Some(pause.into()));
+    }
+
+    /// Ends a URL's pause, and lets its next failure count as a first one.
+    pub(super) fn end_pause(&mut self, url: &str) {
+        self.forget(Outcome::Pause(url));
+    }
+
+    /// The failure that requests for a URL get while it is paused, unless a reload may have mended it.
+    pub(super) fn paused_by(
+        &mut self,
+        url: &str,
+        now: Versions,
+    ) -> Option<(Refusal, SharedFailure)> {
+        let FailedFetch {
+            cause,
+            facts,
+            versions,
+            ..
+        } = &self.get(Outcome::Pause(url))?.pause.as_ref()?.failed;
+        let may_be_mended = failure::is_by_rules(cause) && versions.rules != now.rules
+            || failure::asked_pause(cause).is_none() && versions.sites != now.sites;
+        (!may_be_mended).then(|| (cause.clone(), facts.clone()))
+    }
+
+    fn forget(&mut self, outcome: Outcome) {
+        let forgotten = self.by_hash.pop(&self.hasher.hash_one(outcome));
+        self.bytes -= forgotten.map_or(0, |it| it.cost);
+    }
+
+    fn get(&mut self, outcome: Outcome) -> Option<&Remembered> {
+        let remembered = self.by_hash.get(&self.hasher.hash_one(outcome));
+        remembered.filter(|it| Instant::now() < it.expiry)
+    }
+
+    fn put(&mut self, outcome: Outcome, expiry: Instant, pause: Option<Box<Pause>>) {
+        let mut cost = OUTCOME_COST;
+        if let Some(Pause { failed, .. }) = pause.as_deref() {
+            cost += PAUSE_COST + failed.cause.to_string().len() + failed.facts.cost();
+        }
+        self.forget(outcome);
+        self.bytes += cost;
+        while self.bytes > self.size
+            && let Some((_, oldest)) = self.by_hash.pop_lru()
+        {
+            self.bytes -= oldest.cost;
+        }
+        let remembered = Remembered {
+            expiry,
+            cost,
+            pause,
+        };
+        self.by_hash.put(self.hasher.hash_one(outcome), remembered);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::advance;
+
+    use super::*;
+
+    fn failed(cause: &Refusal, floor: u64) -> FailedFetch {
+        FailedFetch {
+            cause: cause.clone(),
+            facts: SharedFailure::default(),
+            requested_at: Instant::now(),
+            floor: Duration::from_secs(floor),
+            versions: Versions::default(),
+        }
+    }
+
+    /// Fails two seconds after a request, and gives the seconds from that until the pause has ended.
+    async fn paused_for(outcomes: &mut Outcomes, cause: &Refusal, floor: u64) -> u64 {
+        let failed = failed(cause, floor);
+        let began = failed.requested_at;
+        advance(Duration::from_secs(2)).await;
+        outcomes.pause("url", failed);
+        while let Some((remembered, _)) = outcomes.paused_by("url", Versions::default()) {
+            assert_eq!(remembered, *cause);
+            advance(Duration::from_secs(1)).await;
+        }
+        began.elapsed().as_secs()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_pause_doubles_from_a_minute_up_to_the_floor_whatever_the_failure() {
+        let mut outcomes = Outcomes::for_cache(1 << 20);
+        let rationed = Refusal::OriginStatus {
+            status: http::StatusCode::TOO_MANY_REQUESTS,
+            retry_after: Some(Duration::from_secs(30)),
+        };
+        for (cause, seconds) in [
+            (&Refusal::Timeout, 60),
+            (&rationed, 120),
+            (&Refusal::Overloaded, 2),
+            (&Refusal::Evicted, 240),
+            (&Refusal::NoType, 300),
+            (&Refusal::NoType, 300),
+        ] {
+            assert_eq!(paused_for(&mut outcomes, cause, 300).await, seconds);
+        }
+        for (cause, floor, seconds) in [
+            (&Refusal::Timeout, 300, 60),
+            (&Refusal::Timeout, 5, 5),
+            (&Refusal::Timeout, 0, 2),
+            (&rationed, 0, 32),
+        ] {
+            outcomes.end_pause("url");
+            assert_eq!(paused_for(&mut outcomes, cause, floor).await, seconds);
+        }
+    }
+
+    #[test]
+    fn a_flood_of_failures_stays_in_bounds_and_spares_a_url_that_is_asked_for() {
+        let mut outcomes = Outcomes::for_cache(1 << 20);
+        let long = Refusal::Redirect {
+            to: "x".repeat(8000),
+            cause: Refusal::Timeout.into(),
+        };
+        outcomes.pause("pixel", failed(&long, 100));
+        for name in 0..10_000 {
+            outcomes.pause(&name.to_string(), failed(&long, 100));
+            assert!(name % 50 > 0 || outcomes.paused_by("pixel", Versions::default()).is_some());
+        }
+        assert!(
+            outcomes.by_hash.len() * (OUTCOME_COST + PAUSE_COST + MAX_URL_LENGTH) <= outcomes.size
+        );
+    }
+}

@@ -1,0 +1,152 @@
+//! With a key and no other setting, an origin learns nothing of a client, and a page shows what a
+//! browser would.
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
+use std::thread;
+
+use crate::support::*;
+
+fn with_a_key_alone() -> Camod {
+    Camod::start_with(&[], &DEFAULTS)
+}
+
+#[test]
+fn nothing_of_a_client_reaches_an_origin_with_any_cache_or_none() {
+    let marks = [
+        "Accept: */*",
+        "Accept-Charset: utf-8",
+        "Accept-Encoding: gzip",
+        "Accept-Language: de-CH",
+        "Authorization: Basic eDp5",
+        "Cache-Control: max-age=0",
+        "Cookie: a=b",
+        "If-Modified-Since: Mon, 01 Jan 2024 00:00:00 GMT",
+        "If-None-Match: \"reader-7\"",
+        "If-Range: \"reader-7\"",
+        "Range: bytes=7-",
+        "Referer: http://site.test/",
+        "User-Agent: browser",
+        "Via: 1.1 cdn",
+        "X-Forwarded-For: 192.0.2.1",
+    ];
+    for flags in [&[][..], &["--cache-min-ttl=0"], &["--cache-size=0"]] {
+        let camod = Camod::start_with(flags, &DEFAULTS);
+        let origin = Origin::responding(png(&["Cache-Control: no-store"]));
+        for method in ["GET", "GET", "HEAD"] {
+            let response = camod.request(method, &sign(&origin.url("/")), &marks);
+            assert_eq!(response.status, 200);
+        }
+        let wanted = [
+            "accept: image/*, image/svg+xml, */*;q=0.8",
+            &format!("host: {}", origin.address),
+            "user-agent: camod",
+            "via: 1.1 camod-1643aca9",
+        ];
+        for request in origin.requests() {
+            assert_eq!(request.word(0), "GET");
+            assert_eq!(request.lines(), wanted);
+        }
+    }
+}
+
+#[test]
+fn a_pixel_a_failure_and_a_screenshot_of_12_mb_are_fetched_once_with_no_warning() {
+    let camod = with_a_key_alone();
+    let headers = ["Content-Type: image/png", "Cache-Control: no-store"];
+    for (status, length) in [(200, 43), (404, 0), (200, 12_000_000)] {
+        let origin = Origin::responding(raw_response(status, &headers, &noise(length)));
+        for _ in 0..3 {
+            let response = camod.get_with(&origin.url("/"), &["Cache-Control: no-cache"]);
+            assert!(response.status == status && response.body.len() >= length);
+        }
+        assert_eq!(origin.requests().len(), 1);
+    }
+    assert!(!camod.log().contains("level=\"W\""), "{}", camod.log());
+}
+
+#[test]
+fn the_cache_takes_a_quarter_of_a_containers_memory_up_to_256_mib() {
+    // The files of both versions of cgroups, in a view of its own.
+    let script = r#"mount -t tmpfs limits /sys/fs/cgroup &&
+        for group in "" $(cut -d: -f3 /proc/self/cgroup); do for top in "" unified memory; do
+            mkdir -p "/sys/fs/cgroup/$top/$group" && cd "/sys/fs/cgroup/$top/$group" &&
+            echo "$0" | tee memory.max >memory.limit_in_bytes &&
+            echo 0 | tee memory.current >memory.usage_in_bytes &&
+            printf 'anon 0\ntotal_rss 0\n' >memory.stat
+        done; done && exec "$@""#;
+    for (limit, size) in [(128 << 20, 32 << 20), (1536 << 20, 256 << 20)] {
+        let Some(mut shell) = in_namespaces(&["--mount"]) else {
+            return;
+        };
+        shell.args(["sh", "-c", script, &format!("{limit}"), CAMOD]);
+        let camod = Camod::launch(shell, &DEFAULTS);
+        assert_eq!(camod.logged_after("memory\" size=\""), format!("{size}"));
+    }
+}
+
+#[test]
+fn another_sites_camod_is_no_loop_and_a_replica_is_one_while_keys_rotate() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let ours = with_a_key_alone();
+    let other_key = "the key of another site";
+    let theirs = Camod::start(&["--key", other_key]);
+    let through = |camod: &Camod, key| {
+        let path = sign_with(key, &origin.url("/"));
+        format!("http://{}{path}", camod.address)
+    };
+    ours.get(&through(&theirs, other_key)).assert_png();
+
+    let keys = scratch.write("keys", format!("{KEY}\n"));
+    let replica = Camod::start(&["--key", "the next key of this site", "--key-file", &keys]);
+    assert_eq!(ours.get(&through(&replica, KEY)).status, 404);
+    assert_eq!(origin.requests().len(), 1);
+}
+
+#[test]
+fn a_gallery_is_shown_whole_by_an_origin_that_allows_ten_requests_at_once() {
+    const IMAGES: usize = 80;
+    // The first ten end only when every image has been asked for once.
+    let (all_have_asked, arrived) = (Barrier::new(IMAGES), AtomicUsize::new(0));
+    let running = Arc::new(AtomicUsize::new(0));
+    let origin = Origin::new(move |_, out| {
+        let is_allowed = running.fetch_update(SeqCst, SeqCst, |it| (it < 10).then_some(it + 1));
+        if arrived.fetch_add(1, SeqCst) < IMAGES {
+            all_have_asked.wait();
+        }
+        if is_allowed.is_err() {
+            return out.write_all(&raw_response(503, &[], b""));
+        }
+        thread::sleep(std::time::Duration::from_millis(50));
+        running.fetch_sub(1, SeqCst);
+        out.write_all(&png(&[]))
+    });
+    let camod = Camod::start_with(&["--metrics"], &DEFAULTS);
+    thread::scope(|scope| {
+        for image in 0..IMAGES {
+            let (camod, url) = (&camod, origin.url(&format!("/{image}")));
+            scope.spawn(move || camod.get(&url).assert_png());
+        }
+    });
+    assert_eq!(camod.metric("camo_upstream_retries_total"), 70);
+}
+
+#[test]
+fn urls_that_say_429_break_no_other_of_their_host() {
+    let origin = Origin::new(|request, out| {
+        if request.target().starts_with("/bad") {
+            return out.write_all(&raw_response(429, &["Retry-After: 60"], b""));
+        }
+        out.write_all(&png(&[]))
+    });
+    let camod = with_a_key_alone();
+    for (name, status) in [("bad", 404), ("good", 200)] {
+        for number in 0..12 {
+            assert_eq!(
+                camod.get(&origin.url(&format!("/{name}{number}"))).status,
+                status
+            );
+        }
+    }
+    assert_eq!(origin.requests().len(), 24);
+}
