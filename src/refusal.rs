@@ -92,8 +92,9 @@ pub(crate) enum Refusal {
         status: StatusCode,
         retry_after: Option<Duration>,
     },
+    /// With its type if that is video or audio, of which a range may yet be within the limit.
     #[error("the body is larger than --max-size")]
-    TooLarge,
+    TooLarge(Option<HeaderValue>),
     #[error("the origin gave no content type")]
     NoType,
     #[error("the content type is not allowed: {0}")]
@@ -178,7 +179,7 @@ impl Refusal {
                 300 => (NOT_FOUND, "Multiple choices not supported\n"),
                 _ => (NOT_FOUND, "Not Found\n"),
             },
-            Self::TooLarge => (NOT_FOUND, "Content length exceeded\n"),
+            Self::TooLarge(_) => (NOT_FOUND, "Content length exceeded\n"),
             Self::NoType => (BAD_REQUEST, "Empty content-type returned\n"),
             Self::BadType(_) => (BAD_REQUEST, "Unsupported content-type returned\n"),
         }
@@ -188,7 +189,7 @@ impl Refusal {
     pub(crate) fn is_about_origin_response(&self) -> bool {
         matches!(
             self,
-            Self::OriginStatus { .. } | Self::TooLarge | Self::NoType | Self::BadType(_)
+            Self::OriginStatus { .. } | Self::TooLarge(_) | Self::NoType | Self::BadType(_)
         )
     }
 
@@ -252,7 +253,7 @@ impl Refusal {
             Self::Tls(_) => "tls_protocol_error",
             Self::Protocol(_) => "http_protocol_error",
             Self::Timeout | Self::TransferTimeout | Self::WriteTimeout => "http_response_timeout",
-            Self::TooLarge => "http_response_body_size",
+            Self::TooLarge(_) => "http_response_body_size",
         })
     }
 
@@ -297,7 +298,7 @@ impl Refusal {
             | Self::TransferTimeout
             | Self::WriteTimeout
             | Self::OriginStatus { .. }
-            | Self::TooLarge
+            | Self::TooLarge(_)
             | Self::NoType => self.to_string(),
         }
     }

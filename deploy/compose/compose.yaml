@@ -18,20 +18,16 @@ services:
       CAMOD_PATH_PREFIX: /camo
       # The ranges of Docker's networks, on one of which the app is.
       CAMOD_TRUSTED_PROXY: 10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
-      CAMOD_MAX_SIZE: "10240"
-      CAMOD_TIMEOUT: 10s
-      CAMOD_MAX_REDIRECTS: "5"
       CAMOD_LIST_DIR: /var/lib/camod/lists
       CAMOD_ACCESS_LOG: "true"
       # Nothing else serves images while this one finishes its downloads.
       CAMOD_SHUTDOWN_TIMEOUT: 2s
-      # Memory, by docs/limits.md: 160 + 1.25 × 64 + 0.7 × 160 + 0.5 × 250 = 477 MiB, and the rules.
-      CAMOD_CACHE_SIZE: 64MiB
+      # Memory, by docs/limits.md: 160 + 1.25 × 160 + 0.7 × 160 + 0.5 × 250 = 597 MiB, and the rules.
       CAMOD_MAX_REQUESTS: "160"
       CAMOD_MAX_CONNECTIONS: "250"
     volumes:
       - camod-state:/var/lib/camod
-    mem_limit: 512m
+    mem_limit: 640m
     cpus: 1
     read_only: true
     cap_drop: [ALL]

@@ -30,10 +30,7 @@ spec:
             - --reload-interval=10s
             - --metrics-listen=:9090
             - --shutdown-delay=5s
-            - --max-size=10240
-            - --timeout=10s
-            - --max-redirects=5
-            # Memory, by docs/limits.md: 160 + 0.7 × 220 + 0.5 × 330 = 479 MiB, and the rules.
+            # Memory, by docs/limits.md: 160 + 1.25 × 192 + 0.7 × 220 + 0.5 × 330 = 719 MiB, and the rules.
             - --max-requests=220
             - --max-connections=330
             - --log-json
@@ -53,7 +50,7 @@ spec:
             failureThreshold: 6
           resources:
             requests: {cpu: 250m, memory: 128Mi}
-            limits: {cpu: "1", memory: 512Mi}
+            limits: {cpu: "1", memory: 768Mi}
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true

@@ -28,10 +28,7 @@ spec:
             - {name: CAMOD_LIST_DIR, value: /var/lib/camod/lists}
             - {name: CAMOD_RELOAD_INTERVAL, value: 10s}
             - {name: CAMOD_PATH_PREFIX, value: /camo}
-            - {name: CAMOD_MAX_SIZE, value: "10240"}
-            - {name: CAMOD_TIMEOUT, value: 10s}
-            - {name: CAMOD_MAX_REDIRECTS, value: "5"}
-            # Memory, by docs/limits.md: 160 + 0.7 × 90 + 0.5 × 120 = 283 MiB, the rules and the probes.
+            # Memory, by docs/limits.md: 160 + 1.25 × 128 + 0.7 × 90 + 0.5 × 120 = 443 MiB, the rules and the probes.
             - {name: CAMOD_MAX_REQUESTS, value: "90"}
             - {name: CAMOD_MAX_CONNECTIONS, value: "120"}
           startupProbe:
@@ -45,7 +42,7 @@ spec:
           resources:
             requests: {cpu: 50m, memory: 128Mi}
             # With no limit on CPU, camod would start a worker for each of the node's cores.
-            limits: {cpu: "1", memory: 320Mi}
+            limits: {cpu: "1", memory: 512Mi}
           securityContext:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false

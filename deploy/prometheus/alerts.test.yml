@@ -23,7 +23,7 @@ tests:
       - {series: 'camo_proxy_refusals_total{job="forbidden",reason="origin_status"}', values: 0+100x20}
       - {series: 'camo_responses_total{job="mixed",code="404",method="get"}', values: 0+100x20}
       - {series: 'camo_proxy_refusals_total{job="mixed",reason="rules"}', values: 0+30x20}
-      - {series: 'camo_proxy_refusals_total{job="mixed",reason="host_paused"}', values: 0+30x20}
+      - {series: 'camo_proxy_refusals_total{job="mixed",reason="origin_status"}', values: 0+30x20}
       - {series: 'camo_responses_total{job="well",code="403",method="get"}', values: 0+100x20}
       - {series: 'camo_proxy_refusals_total{job="well",reason="robot_restricted"}', values: 0+60x20}
       - {series: 'camo_proxy_refusals_total{job="well",reason="origin_status"}', values: 0+20x20}

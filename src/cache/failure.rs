@@ -47,7 +47,7 @@ impl Failure {
                 Self::Outage
             }
             Rules(_) | Address(_) | OwnAddress(_) | BadPort(_) | EgressAsTarget | BadHost
-            | BadScheme | Credentials | TooLarge | NoType | BadType(_) => Self::Withdrawal,
+            | BadScheme | Credentials | TooLarge(_) | NoType | BadType(_) => Self::Withdrawal,
             _ => Self::Other,
         }
     }

@@ -43,18 +43,25 @@ impl Films {
     pub(super) fn note(&self, url: &Url, response: &HeaderMap) -> bool {
         let range = ContentRange::of(response);
         let length = range.map_or(declared_length(response), |range| range.total);
-        let is_film = media_type::is_media(response)
-            && length.is_none_or(|length| length > self.largest_body);
-        if is_film && let Some(content_type) = response.get(CONTENT_TYPE) {
-            let mut types = self.types.lock();
-            types.put(self.hasher.hash_one(url), content_type.clone());
-            if types.len() > MAX_FILMS {
-                types.pop_lru();
+        let is_too_large = length.is_none_or(|length| length > self.largest_body);
+        match response.get(CONTENT_TYPE) {
+            Some(content_type) if is_too_large && media_type::is_media(content_type) => {
+                self.remember(url, content_type.clone());
+                true
             }
-        } else {
-            self.forget(url);
+            _ => {
+                self.forget(url);
+                false
+            }
         }
-        is_film
+    }
+
+    pub(super) fn remember(&self, url: &Url, content_type: HeaderValue) {
+        let mut types = self.types.lock();
+        types.put(self.hasher.hash_one(url), content_type);
+        if types.len() > MAX_FILMS {
+            types.pop_lru();
+        }
     }
 
     pub(super) fn forget(&self, url: &Url) {

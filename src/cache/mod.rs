@@ -109,11 +109,16 @@ impl Cache {
         record: &mut RequestRecord,
     ) -> Result<Served, Refusal> {
         if self.films.type_of(wanted.url()).is_none() {
-            let whole = self.whole(asked, wanted, record).await?;
-            let streams_past = matches!(whole.body, Some(serve::Body::Origin(_)));
-            let is_film = streams_past && self.films.note(wanted.url(), &whole.headers);
-            if !is_film || !whole.has_part_for(asked) {
-                return Ok(whole.serve(asked));
+            match self.whole(asked, wanted, record).await {
+                Ok(whole) => {
+                    let streams_past = matches!(whole.body, Some(serve::Body::Origin(_)));
+                    let is_film = streams_past && self.films.note(wanted.url(), &whole.headers);
+                    if !is_film || !whole.has_part_for(asked) {
+                        return Ok(whole.serve(asked));
+                    }
+                }
+                Err(Refusal::TooLarge(Some(media))) => self.films.remember(wanted.url(), media),
+                Err(refusal) => return Err(refusal),
             }
         }
         if let Some(content_type) = self.films.type_of(wanted.url()) {

@@ -64,10 +64,9 @@ pub(crate) fn essence(validated: &HeaderValue) -> &[u8] {
     without_parameters(validated.as_bytes())
 }
 
-/// Whether a validated response is video or audio.
-pub(crate) fn is_media(validated: &HeaderMap) -> bool {
-    let label = validated.get(CONTENT_TYPE).map(HeaderValue::as_bytes);
-    label.is_some_and(|label| label.starts_with(b"video/") || label.starts_with(b"audio/"))
+/// Whether a validated type is video or audio.
+pub(crate) fn is_media(validated: &HeaderValue) -> bool {
+    validated.as_bytes().starts_with(b"video/") || validated.as_bytes().starts_with(b"audio/")
 }
 
 /// Whether a browser renders a validated type as a document. It does so with any XML, not only SVG.

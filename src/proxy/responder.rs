@@ -90,7 +90,7 @@ impl Responder {
             _ => fixed(status, "text/plain; charset=utf-8", text.into()),
         };
         let response = match (refusal, &self.too_large_redirect) {
-            (Refusal::TooLarge, Some(location)) => {
+            (Refusal::TooLarge(_), Some(location)) => {
                 with_header(empty(StatusCode::FOUND), header::LOCATION, location.clone())
             }
             (Refusal::RobotChallenge(page), _) => with_header(

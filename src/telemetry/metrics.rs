@@ -181,9 +181,9 @@ impl Metrics {
             RequestOutcome::Refused(refusal) => {
                 count(&self.refusals, &[refusal.reason()]);
                 self.length_exceeded
-                    .inc_by(u64::from(*refusal == Refusal::TooLarge));
+                    .inc_by(u64::from(matches!(refusal, Refusal::TooLarge(_))));
             }
-            RequestOutcome::Aborted(Refusal::TooLarge) => self.truncated.inc(),
+            RequestOutcome::Aborted(Refusal::TooLarge(_)) => self.truncated.inc(),
             RequestOutcome::Aborted(_) => self.failed.inc(),
             RequestOutcome::ClientLeft if summary.origin_latency.is_some() => self.failed.inc(),
             RequestOutcome::ClientLeft | RequestOutcome::Served => {}

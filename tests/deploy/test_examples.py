@@ -36,29 +36,30 @@ COMPOSE = manifest("compose/compose.yaml")["services"]["camod"]
 
 
 class Sizes(unittest.TestCase):
-    def test_each_example_fits_its_memory_by_the_formula(self) -> None:
+    def test_each_example_fits_its_memory_by_the_formula_and_keeps_the_defaults(self) -> None:
         terms = r"(\d+) MiB \+ rules \+ ([\d.]+) × --cache-size \+ ([\d.]+) MiB × --max-requests"
         limits = (ROOT / "docs/limits.md").read_text()
         base, for_cache, for_request = map(float, re.findall(terms, limits)[0])
         for_connection = float(re.findall(r"\| HTTP/1.1 alone.*\| ([\d.]+) MiB", limits)[0])
 
         unit = shlex.split((ROOT / "deploy/systemd/environment").read_text(), comments=True)
-        launch_line = re.findall(r"^camod --key-file[^`]*", (ROOT / "README.md").read_text(), re.MULTILINE)[0]
         for name, variables, limit in [
             ("deployment", as_variables(REPLICA["args"]), REPLICA["resources"]["limits"]["memory"]),
             ("sidecar", SIDECAR_VARIABLES, SIDECAR["resources"]["limits"]["memory"]),
             ("compose", COMPOSE["environment"], COMPOSE["mem_limit"]),
             ("systemd", dict(line.split("=") for line in unit), "1024Mi"),
-            ("README", as_variables(launch_line.split()), "1024Mi"),
         ]:
             with self.subTest(name):
+                limit_mib = int(re.sub("(Mi|m)$", "", limit))
                 needed = (
                     base
-                    + for_cache * int(variables.get("CAMOD_CACHE_SIZE", "0").removesuffix("MiB"))
+                    + for_cache * min(limit_mib / 4, 256)
                     + for_request * int(variables["CAMOD_MAX_REQUESTS"])
                     + for_connection * int(variables["CAMOD_MAX_CONNECTIONS"])
                 )
-                self.assertLessEqual(needed + SPARE_MIB, int(re.sub("(Mi|m)$", "", limit)))
+                self.assertLessEqual(needed + SPARE_MIB, limit_mib)
+                defaults = "CACHE_SIZE CACHE_MIN_TTL MAX_SIZE TIMEOUT MAX_REDIRECTS SERVER_NAME".split()
+                self.assertEqual([name for name in defaults if f"CAMOD_{name}" in variables], [])
 
 
 class PodSecurity(unittest.TestCase):

@@ -95,6 +95,18 @@ fn only_the_first_range_of_a_film_costs_two_requests() {
 }
 
 #[test]
+fn a_film_over_the_size_limit_is_served_in_ranges_within_it() {
+    for cache in ["--cache-size=0", SMALL_CACHE, "--cache-size=4MiB"] {
+        let camod = Camod::start_with(&[VIDEO, cache, "--max-size=100"], &DEFAULTS);
+        let origin = store("Content-Type: video/mp4");
+        for (range, status) in [("0-9", 206), ("0-", 404), ("300000-", 206), ("5-9", 206)] {
+            let response = camod.get_with(&origin.url("/"), &[&format!("Range: bytes={range}")]);
+            assert_eq!(response.status, status, "{cache} {range}");
+        }
+    }
+}
+
+#[test]
 fn no_range_crosses_for_an_image_or_for_a_video_that_fits() {
     for (label, flag) in [
         ("Content-Type: image/png", "--cache-size=0"),

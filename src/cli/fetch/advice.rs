@@ -95,7 +95,7 @@ fn site_settings(refusal: &Refusal, host: &str, steps: &Steps, flags: &Flags) ->
             let timeout = MIN_ADVISED_TIMEOUT.max(2 * flags.origins.timeout);
             vec![("timeout", format!("\"{}s\"", timeout.as_secs()))]
         }
-        Refusal::TooLarge => {
+        Refusal::TooLarge(_) => {
             let size = match declared_length(steps) {
                 Some(bytes) => bytes.div_ceil(1024).to_string(),
                 None => format!(
@@ -209,7 +209,7 @@ fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
             }
             _ => return None,
         },
-        Refusal::TooLarge => match declared_length(steps) {
+        Refusal::TooLarge(_) => match declared_length(steps) {
             bytes if let Some(setting) = applied("max-size", steps) => match bytes {
                 Some(bytes) => format!(
                     "It needs {} or more in place of {setting}.",

@@ -81,13 +81,13 @@ impl Report {
                 format!("200 OK, {content_type}, {bytes} bytes"),
                 None,
             ),
-            Outcome::Refused(Refusal::TooLarge)
+            Outcome::Refused(Refusal::TooLarge(_))
                 if value(&flags.content.max_size_redirect).is_some() =>
             {
                 (
                     StatusCode::FOUND,
                     "a redirect to --max-size-redirect".into(),
-                    Some(Refusal::TooLarge),
+                    Some(Refusal::TooLarge(None)),
                 )
             }
             Outcome::Refused(refusal) => {

@@ -8,7 +8,7 @@
 use std::future::poll_fn;
 
 use http::Response;
-use http::header::{ETAG, LAST_MODIFIED};
+use http::header::{CONTENT_TYPE, ETAG, LAST_MODIFIED};
 use sha2::{Digest, Sha256};
 
 use crate::headers::{ContentRange, media_type};
@@ -35,7 +35,7 @@ pub(in crate::upstream) async fn bind_to_file(
         return Ok(());
     };
     let range = ContentRange::of(headers);
-    let is_media = media_type::is_media(headers);
+    let is_media = headers.get(CONTENT_TYPE).is_some_and(media_type::is_media);
     let Some(start) = response.body_mut() else {
         return Ok(());
     };

@@ -59,7 +59,7 @@ impl ValidatedBody {
                 "the body does not have its declared length".into(),
             ))
         } else if self.max_size.is_some_and(|max| self.relayed > max) {
-            Err(Refusal::TooLarge)
+            Err(Refusal::TooLarge(None))
         } else {
             Ok(chunk)
         })

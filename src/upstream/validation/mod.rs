@@ -116,6 +116,9 @@ impl Validation<'_> {
                     label.as_bytes()
                 ))
         );
+        let permitted = label
+            .as_ref()
+            .and_then(|label| self.settings.allowed_types.permit(label));
         let max_size = self.hop.site.max_size;
         if let Some((length, max)) = length.zip(max_size)
             && length > max
@@ -125,16 +128,13 @@ impl Validation<'_> {
                 declared = length,
                 "{length} bytes are declared, and the limit is {max}"
             );
-            return Err(Refusal::TooLarge);
+            return Err(Refusal::TooLarge(permitted.filter(media_type::is_media)));
         }
         let is_unusual = matches!(status.as_u16(), 201..=203);
         if is_unusual && length == Some(0) {
             return Err(Refusal::origin_status(status));
         }
 
-        let permitted = label
-            .as_ref()
-            .and_then(|label| self.settings.allowed_types.permit(label));
         let found = match permitted.or(type_of_part.cloned()) {
             Some(content_type) => Some((content_type, Bytes::new())),
             None if self.settings.sniff && !headers::is_compressed(from_origin) => {
