@@ -1,5 +1,5 @@
 # buildah and podman may want the three bases by their full names.
-# BUILD_IMAGE needs bash, cargo, a C compiler, glibc's static library and CA certificates.
+# BUILD_IMAGE needs bash, cargo, a C compiler, make, glibc's static library and CA certificates.
 ARG BUILD_IMAGE=rust:1.95-bookworm
 # The binaries are static, so any base will do, scratch included. go-camo's is Alpine,
 # whose shell and wget deployments use in probes and hooks.
@@ -16,6 +16,7 @@ RUN mkdir -p /links /state && ln -s camod /links/go-camo
 FROM tools AS build
 WORKDIR /src
 COPY Cargo.toml Cargo.lock LICENSE ./
+COPY .cargo .cargo
 COPY src src
 COPY fuzz/Cargo.toml fuzz/
 COPY packaging/compile packaging/

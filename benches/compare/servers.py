@@ -81,6 +81,8 @@ def camo(folder: Path, command: list[str], workload: Workload) -> Server:
         "GOCAMO_HMAC": KEY,
         "GOCAMO_LISTEN": f"127.0.0.1:{PROXY_PORT}",
         "CAMOD_ALLOW_NETWORK": ORIGIN_ADDRESS,
+        # A hit would flatter it beside proxies that store nothing.
+        "CAMOD_CACHE_SIZE": "0",
         "SSL_CERT_FILE": str(folder / "authority.pem"),
     }
 

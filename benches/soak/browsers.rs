@@ -29,8 +29,11 @@ const WATCHED: &str = "--access-log --metrics-listen=127.0.0.1:0 --max-size=1024
 /// The flags of each set-up. The files are those of [`write_files`].
 const SET_UPS: [&[&str]; 5] = [
     &[],
-    &["--metrics --max-size=10240"],
-    &[WATCHED, "--filter-ruleset=../list --robot-restrict=*.gif"],
+    &["--metrics --max-size=10240 --cache-size=0"],
+    &[
+        WATCHED,
+        "--filter-ruleset=../list --robot-restrict=*.gif --cache-size=0",
+    ],
     &[WATCHED, "--log-json --cache-size=32MiB --cache-stale=1h"],
     &["--ssl-listen=127.0.0.1:0 --ssl-cert=../certificate --ssl-key=../key"],
 ];

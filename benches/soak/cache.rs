@@ -11,7 +11,7 @@ use super::{Outcome, require};
 
 const SIZE_MIB: usize = 16;
 /// No entry is charged less.
-const MIN_COST: usize = 1024;
+const MIN_COST: usize = 4096;
 const MAX_COST: f64 = 1.25;
 
 /// Each passes ten times the size through the cache, and leaves its holes to the next.

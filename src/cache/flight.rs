@@ -100,7 +100,8 @@ impl Flight {
         let (leader, result) = oneshot::channel();
         self.leader = Some(leader);
         self.outlasts_clients = may_need_less;
-        tokio::spawn(self.run());
+        // In a box, its kilobytes are not copied at each step of the spawn.
+        tokio::spawn(Box::pin(self.run()));
         let (result, trail) = result.await.or(Err(Refusal::Cancelled))?;
         if let Some(own) = record.trail() {
             *own = trail;
@@ -300,7 +301,8 @@ impl Flight {
         body: Arc<StoredBody>,
     ) -> Entry {
         let source = Source::new(&fetched.hops, self.handle.requested_at, self.versions);
-        Entry::new(self.handle.key.clone(), headers, storable, source, body)
+        let key = self.handle.key.clone();
+        Entry::new(key, headers, &fetched.hops.last, storable, source, body)
     }
 
     /// Completes when no client is left, and the flight has no reason to go on without.

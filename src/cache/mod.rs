@@ -143,7 +143,11 @@ impl Cache {
                     .respond(record)
                     .await
             }
-            None => Ok(self.relay(self.fetcher.fetch(wanted, record.trail()).await?)),
+            None => {
+                // In a box, so that a hit does not carry the kilobytes of a fetch.
+                let fetched = Box::pin(self.fetcher.fetch(wanted, record.trail())).await?;
+                Ok(self.relay(fetched))
+            }
         }
     }
 

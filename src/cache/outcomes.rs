@@ -1,8 +1,9 @@
 //! What the cache remembers for a while about fetches that stored nothing.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::time::Duration;
 
+use foldhash::quality::RandomState;
 use lru::LruCache;
 use tokio::time::Instant;
 
@@ -58,7 +59,7 @@ impl Outcomes {
     pub(super) fn for_cache(size: usize) -> Self {
         Self {
             by_hash: LruCache::unbounded(),
-            hasher: RandomState::new(),
+            hasher: RandomState::default(),
             bytes: 0,
             size: MAX_SIZE.min(size / OUTCOMES_SHARE),
         }

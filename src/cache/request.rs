@@ -76,7 +76,7 @@ impl<'a> CacheRequest<'a> {
             };
             let stale = found.usable().cloned();
             drop(found);
-            match self.follow(plan, stale, record).await {
+            match Box::pin(self.follow(plan, stale, record)).await {
                 Some((outcome, status)) => return self.finish(outcome, status, record),
                 None => may_wait = false,
             }

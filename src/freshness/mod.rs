@@ -37,15 +37,15 @@ pub(crate) struct Storable {
     pub(crate) freshness: Freshness,
     /// The origin's `Date`, if the lifetime counts from that.
     pub(crate) date: Option<SystemTime>,
-    /// The last hop's status, and those of its headers that a later judgement needs.
-    pub(crate) basis: (StatusCode, HeaderMap),
+    /// The names of the last hop's headers that a revalidation needs.
+    pub(crate) basis: &'static [HeaderName],
 }
 
 impl Storable {
     /// Leaves it nothing but its floor: no lifetime, and no validator.
     pub(crate) fn forbid_reuse(&mut self) {
         self.freshness = Freshness::expired(self.freshness.age).at_least(self.freshness.floor);
-        self.basis.1.clear();
+        self.basis = &[];
     }
 }
 
@@ -128,11 +128,11 @@ pub(crate) fn judge_for_cache(
         freshness.age = Duration::ZERO;
     }
     // Without its validators, what may not be stored is of no use once its floor has passed.
-    let kept = if allowed.is_some() { &JUDGED[..] } else { &[] };
+    let basis = if allowed.is_some() { &JUDGED[..] } else { &[] };
     Storable {
         freshness,
         date: conditional::date(headers, &DATE).filter(|_| !is_restated),
-        basis: (*status, list::only(kept, headers)),
+        basis,
     }
 }
 

@@ -40,7 +40,7 @@ fn verdict_under(
         freshness, basis, ..
     } = judge_for_cache(&hops, &settings, floor, now, &mut cached);
     assert_eq!(plain, cached);
-    let is_of_use = freshness != Freshness::expired(freshness.age) || !basis.1.is_empty();
+    let is_of_use = freshness != Freshness::expired(freshness.age) || !basis.is_empty();
     (plain, is_of_use.then_some(freshness))
 }
 

@@ -99,10 +99,6 @@ class Handler(BaseHTTPRequestHandler):
         self.server.targets.append(self.path)
         if self.path not in self.server.files:
             return self.send_error(503 if self.path == "/down.png" else 404)
-        if self.headers["If-None-Match"]:
-            self.server.not_modified.append(self.path)
-            self.send_response(304)
-            return self.end_headers()
         content_type, whole = self.server.files[self.path]
         asked_range = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
         first = int(asked_range[1]) if asked_range else 0

@@ -76,7 +76,8 @@ class Documents(InChromium):
     def test_an_svg_stays_a_download_after_a_304(self) -> None:
         self.page.evaluate(SHOW_IMAGE, self.proxied("/revalidated.svg"))
         self.assertEqual(self.saved_from_a_tab("/revalidated.svg"), "revalidated.svg")
-        self.assertEqual(self.site.not_modified, ["/revalidated.svg"])
+        with urllib.request.urlopen(f"http://{self.address}/metrics") as page:
+            self.assertIn(b'camo_responses_total{code="304",method="get"} 1\n', page.read())
 
     def test_an_svg_in_a_page_has_its_inline_font(self) -> None:
         def drawn(url: str) -> str:

@@ -15,10 +15,10 @@
 //! or pauses the URL. A purge unregisters it, and so does a later flight that could not join it. An old
 //! response thus never replaces a newer one.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
@@ -80,7 +80,7 @@ impl Index {
         let outcomes = Outcomes::for_cache(size);
         Self {
             store: Store::new(size - outcomes.size, metrics),
-            flights: HashMap::new(),
+            flights: HashMap::default(),
             outcomes,
         }
     }

@@ -231,7 +231,8 @@ impl World {
             &mut HeaderMap::new(),
         );
         let source = Source::new(&hops, flight.handle.requested_at, Versions::default());
-        Entry::new(flight.handle.key.clone(), headers, storable, source, body)
+        let key = flight.handle.key.clone();
+        Entry::new(key, headers, &hops.last, storable, source, body)
     }
 
     fn fail(&mut self, at: usize, status: u16) {

@@ -13,9 +13,13 @@ use super::reservation::{ALLOCATION_COST, Reservation};
 use crate::refusal::Refusal;
 use crate::upstream::ValidatedBody;
 
-/// The size of each block of a body but its last. A client is given blocks as they are, and may keep a
-/// few alive after their entry has gone.
-const BLOCK_SIZE: usize = 64 << 10;
+/// The size of each block of a body, its last one too, so that any block fits the hole that another
+/// leaves. With blocks of all sizes, a change in the mix of images nearly doubled the cache's memory.
+const BLOCK_SIZE: usize = 4 << 10;
+
+/// The limit on a chunk that is copied out for a client. It spans several blocks, since each chunk
+/// can be a write of its own.
+const MAX_CHUNK_SIZE: usize = 64 << 10;
 
 /// The body of an entry, which clients can read while it fills.
 pub(crate) struct StoredBody(RwLock<BodyState>);
@@ -23,11 +27,10 @@ pub(crate) struct StoredBody(RwLock<BodyState>);
 /// What is under the lock of a [`StoredBody`].
 #[derive(Default)]
 struct BodyState {
-    /// The bytes from `start` on, and after them those of a block that is not yet full.
-    blocks: Vec<Bytes>,
-    open: Vec<u8>,
-    /// Zero, unless the body has outgrown the cache.
-    start: u64,
+    /// The bytes. Every block but the last is full.
+    blocks: Vec<Vec<u8>>,
+    /// The last of the bytes so far, which are all that is held of a body that has outgrown the cache.
+    passing: Option<Bytes>,
     filled: u64,
     /// Declared, or else known once the body is whole.
     length: Option<u64>,
@@ -50,11 +53,10 @@ pub(crate) enum BodyEnd {
 impl StoredBody {
     /// The bytes to reserve for a body of this length.
     fn cost(length: usize) -> usize {
-        let last = length % BLOCK_SIZE;
-        // Allocators have four sizes for each doubling.
-        let rounding = last.next_multiple_of((last.next_power_of_two() / 8).max(1)) - last;
-        let per_block = 2 * size_of::<Bytes>() + ALLOCATION_COST;
-        size_of::<Self>() + length + rounding + per_block * (length / BLOCK_SIZE + 2)
+        let block = BLOCK_SIZE + 2 * size_of::<Vec<u8>>() + ALLOCATION_COST;
+        // Even an empty body pays for one block, so that small allocations stay a small share of
+        // the cache.
+        size_of::<Self>() + 2 * ALLOCATION_COST + block * length.div_ceil(BLOCK_SIZE).max(1)
     }
 
     /// An empty body, with nothing reserved for it yet.
@@ -82,25 +84,20 @@ impl StoredBody {
         self.0.write().reservation.absorb(more);
     }
 
-    pub(crate) fn push(&self, mut chunk: &[u8]) {
+    pub(crate) fn push(&self, chunk: &[u8]) {
         let state = &mut *self.0.write();
-        while !chunk.is_empty() {
-            let left = state
-                .length
-                .map(|length| length.saturating_sub(state.filled));
-            let space = BLOCK_SIZE - state.open.len();
-            let (piece, rest) = chunk.split_at(chunk.len().min(space));
-            let expected = left.map_or(piece.len().max(state.open.len()), |left| left as usize);
-            if state.open.capacity() < state.open.len() + piece.len() {
-                state.open.reserve_exact(expected.min(space));
-            }
-            state.open.extend_from_slice(piece);
-            state.filled += piece.len() as u64;
-            if state.open.len() == BLOCK_SIZE {
-                state.close_block();
-            }
-            chunk = rest;
+        let mut rest = chunk;
+        if let Some(last) = state.blocks.last_mut() {
+            let fitting;
+            (fitting, rest) = chunk.split_at(chunk.len().min(BLOCK_SIZE - last.len()));
+            last.extend_from_slice(fitting);
         }
+        state.blocks.extend(rest.chunks(BLOCK_SIZE).map(|piece| {
+            let mut block = Vec::with_capacity(BLOCK_SIZE);
+            block.extend_from_slice(piece);
+            block
+        }));
+        state.filled += chunk.len() as u64;
         state.wake();
     }
 
@@ -109,37 +106,29 @@ impl StoredBody {
         if let BodyEnd::Complete = end {
             state.length = Some(state.filled);
         }
-        state.close_block();
         state.end = Some(end);
         state.wake();
     }
 }
 
 impl BodyState {
-    fn close_block(&mut self) {
-        let block = mem::take(&mut self.open);
-        // An allocator may keep all of a block that is shrunk.
-        if block.len() < block.capacity() {
-            self.blocks.push(Bytes::copy_from_slice(&block));
-        } else if !block.is_empty() {
-            self.blocks.push(block.into());
+    /// A copy of the start of a range, which has arrived. `None` if that is no longer held.
+    fn chunk(&self, wanted: &Range<u64>, max_size: usize) -> Option<Bytes> {
+        let length = (wanted.end.min(self.filled) - wanted.start).min(max_size as u64) as usize;
+        if let Some(passing) = &self.passing {
+            let start = (wanted.start + passing.len() as u64).checked_sub(self.filled)? as usize;
+            return passing
+                .get(start..start + length)
+                .map(Bytes::copy_from_slice);
         }
-    }
-
-    /// The start of the range, if that is held. With `max_size`, it keeps no more memory alive than that.
-    fn chunk(&self, wanted: &Range<u64>, max_size: Option<usize>) -> Option<Bytes> {
-        let available = wanted.end.min(self.filled).checked_sub(wanted.start)?;
-        let offset = wanted.start.checked_sub(self.start)? as usize;
-        let block = self.blocks.get(offset / BLOCK_SIZE);
-        let bytes = block.map_or(&self.open[..], |block| block);
-        let max_size = max_size.unwrap_or(BLOCK_SIZE);
-        let rest = bytes.get(offset % BLOCK_SIZE..)?;
-        let piece = rest.get(..rest.len().min(available as usize).min(max_size))?;
-        match block {
-            _ if piece.is_empty() => None,
-            Some(block) if block.len() <= max_size => Some(block.slice_ref(piece)),
-            _ => Some(Bytes::copy_from_slice(piece)),
+        let mut chunk = Vec::with_capacity(length);
+        while chunk.len() < length {
+            let index = wanted.start as usize + chunk.len();
+            let block = self.blocks.get(index / BLOCK_SIZE)?;
+            let rest = block.get(index % BLOCK_SIZE..)?;
+            chunk.extend_from_slice(rest.get(..length - chunk.len()).unwrap_or(rest));
         }
+        Some(chunk.into())
     }
 
     /// Waits until there is more than a follower has read. False if there never will be.
@@ -169,9 +158,9 @@ impl BodyState {
         }
         match ready!(rest.poll_chunk(cx, max_size)) {
             Ok(Some(chunk)) => {
-                self.start = self.filled;
                 self.filled += chunk.len() as u64;
-                self.blocks = vec![chunk];
+                self.passing = Some(chunk);
+                self.blocks = Vec::new();
                 self.reservation = Reservation::default();
             }
             Ok(None) => self.end = Some(BodyEnd::Complete),
@@ -218,16 +207,16 @@ impl BodyReader {
         max_size: Option<usize>,
     ) -> Poll<Result<Option<Bytes>, Refusal>> {
         while !self.is_finished() {
-            let chunk = self.body.0.read().chunk(&self.left, max_size);
-            if let Some(chunk) = chunk {
+            let state = self.body.0.read();
+            if self.left.start < state.filled {
+                // It finds nothing if it began after the others had gone on without it.
+                let chunk = state.chunk(&self.left, max_size.unwrap_or(MAX_CHUNK_SIZE));
+                let chunk = chunk.ok_or(Refusal::Cancelled)?;
                 self.left.start += chunk.len() as u64;
                 return Poll::Ready(Ok(Some(chunk)));
             }
+            drop(state);
             let state = &mut *self.body.0.write();
-            // It began after the others had gone on without it.
-            if self.left.start < state.start {
-                return Poll::Ready(Err(Refusal::Cancelled));
-            }
             let has_read_all = self.left.start >= state.filled;
             if has_read_all && !ready!(state.poll_more(cx, self.follower, max_size))? {
                 break;
@@ -275,7 +264,7 @@ mod tests {
         fn readers_get_their_bytes_however_the_body_is_cut_into_chunks(
             sizes in prop::collection::vec(prop_oneof![0..3_usize, Just(BLOCK_SIZE), 0..3 * BLOCK_SIZE], 0..6),
             is_declared: bool,
-            max_size in prop::option::of(1000..2 * BLOCK_SIZE),
+            max_size in prop::option::of(1..2 * BLOCK_SIZE),
             shares in [0.0..=1.0, 0.0..=1.0],
         ) {
             let whole = Vec::from_iter((0..sizes.iter().sum()).map(|index: usize| (index % 251) as u8));

@@ -16,6 +16,8 @@ use crate::admission::Admitted;
 use crate::freshness::{Freshness, RequestDirectives, Storable};
 use crate::upstream::{Fetcher, Hop};
 
+const USUAL_HEADER_COUNT: usize = 8;
+
 /// A response in the cache: its key, headers, freshness and body.
 pub(crate) struct Entry {
     pub(crate) key: CacheKey,
@@ -34,6 +36,7 @@ impl Entry {
     pub(crate) fn new(
         key: CacheKey,
         headers: &HeaderMap,
+        last: &Hop,
         storable: Storable,
         source: Source,
         body: Arc<StoredBody>,
@@ -44,17 +47,12 @@ impl Entry {
         let others = headers
             .iter()
             .filter(|(name, _)| ![AGE, CONTENT_LENGTH, DATE].contains(name));
-        let fields: Vec<_> = others
-            .chain(date.iter().map(|date| (&DATE, date)))
-            .collect();
-        let (status, judged) = &storable.basis;
+        let fields = others.chain(date.iter().map(|date| (&DATE, date)));
+        let basis = (last.headers.iter()).filter(|(name, _)| storable.basis.contains(name));
         Self {
             key,
-            headers: StoredHeaders::copy_of(&fields),
-            basis: (
-                *status,
-                StoredHeaders::copy_of(&judged.iter().collect::<Vec<_>>()),
-            ),
+            headers: StoredHeaders::copy_of(fields),
+            basis: (last.status, StoredHeaders::copy_of(basis)),
             freshness: storable.freshness,
             source,
             body,
@@ -150,14 +148,16 @@ impl Entry {
 pub(crate) struct StoredHeaders(Box<[(HeaderName, HeaderValue)]>);
 
 impl StoredHeaders {
-    fn copy_of(fields: &[(&HeaderName, &HeaderValue)]) -> Self {
+    fn copy_of<'a>(headers: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Self {
+        let mut fields = Vec::with_capacity(USUAL_HEADER_COUNT);
+        fields.extend(headers);
         let mut values = Vec::with_capacity(fields.iter().map(|(_, value)| value.len()).sum());
-        for (_, value) in fields {
+        for (_, value) in &fields {
             values.extend_from_slice(value.as_bytes());
         }
         let mut values = Bytes::from(values);
         let mut copies = Vec::with_capacity(fields.len());
-        for &(name, value) in fields {
+        for (name, value) in fields {
             if let Ok(copy) = HeaderValue::from_maybe_shared(values.split_to(value.len())) {
                 copies.push((name.clone(), copy));
             }

@@ -7,10 +7,12 @@
 //! The crates for this evict down to a fixed weight on insertion. The store has to evict one value
 //! at a time, before a body arrives, and for as long as clients keep the evicted ones alive.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::mem;
 use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
 
 /// The key of an entry: its URL.
 pub(crate) type CacheKey = Arc<str>;
@@ -67,7 +69,7 @@ struct Queue {
 impl<V> S3Fifo<V> {
     pub(super) fn new() -> Self {
         Self {
-            nodes: HashMap::new(),
+            nodes: HashMap::default(),
             queues: Queues::default(),
             ghosts: Default::default(),
         }
@@ -235,7 +237,7 @@ mod tests {
         fn every_value_comes_out_once_and_its_weight_with_it(
             steps in prop::collection::vec((0..4, 0..8_u8, 0..50_usize), 0..100),
         ) {
-            let (mut cache, mut model) = (S3Fifo::new(), HashMap::new());
+            let (mut cache, mut model) = (S3Fifo::new(), HashMap::default());
             let draining = [(3, 0, 0); 9];
             for (step, name, weight) in steps.into_iter().chain(draining) {
                 match step {
