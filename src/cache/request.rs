@@ -29,7 +29,7 @@ pub(super) struct CacheRequest<'a> {
     shared: &'a Arc<SharedCache>,
     wanted: Wanted<'a>,
     directives: RequestDirectives,
-    may_need_less: bool,
+    asked: Asked<'a>,
 }
 
 /// What the store held for a request.
@@ -46,12 +46,12 @@ impl Found {
 }
 
 impl<'a> CacheRequest<'a> {
-    pub(super) fn new(shared: &'a Arc<SharedCache>, asked: Asked, wanted: Wanted<'a>) -> Self {
+    pub(super) fn new(shared: &'a Arc<SharedCache>, asked: Asked<'a>, wanted: Wanted<'a>) -> Self {
         Self {
             shared,
             wanted,
             directives: asked.directives(),
-            may_need_less: asked.may_need_less(),
+            asked,
         }
     }
 
@@ -137,7 +137,7 @@ impl<'a> CacheRequest<'a> {
             Plan::Lead(handle, waiter) => {
                 let flight = Flight::new(self.shared, self.wanted, handle, stale);
                 let led = async {
-                    let result = flight.lead(self.may_need_less, record).await;
+                    let result = flight.lead(self.asked.may_need_less(), record).await;
                     self.take_result(result, reason, waiter).await
                 };
                 let led = deadline.bound(pin!(led)).await;
@@ -150,10 +150,14 @@ impl<'a> CacheRequest<'a> {
         &self,
         result: Result<LeaderResult, Refusal>,
         reason: ForwardReason,
-        waiter: Waiter,
+        mut waiter: Waiter,
     ) -> (CacheResult, CacheStatus) {
         match result {
             Ok(LeaderResult::Filling(entry)) => {
+                // A range needs the length, which a body may show only by ending soon.
+                if self.asked.range.is_some() {
+                    waiter.outcome().await;
+                }
                 let outcome = self.read_along(&entry, waiter).await;
                 if outcome.is_ok() && entry.is_worth_storing() {
                     (outcome, CacheStatus::Stored(reason))

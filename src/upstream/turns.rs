@@ -1,7 +1,7 @@
 //! How many requests one host gets at once: any number, until it says that they are too many.
 //!
-//! A 429 or a 503 while more than a browser's six are with a host halves that number, and earns one
-//! retry. Each later success adds one. A host is forgotten when it has no request.
+//! A 429 or a 503 while more than a browser's six are with a host takes a quarter off that number, and
+//! earns one retry. Each later success adds one. A host is forgotten when it has no request.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::BuildHasher;
@@ -62,6 +62,7 @@ pub(super) struct Turn {
     running: usize,
     narrowings: u64,
     has_succeeded: bool,
+    pub(super) has_waited: bool,
 }
 
 impl Turns {
@@ -91,7 +92,7 @@ impl Turn {
             return false;
         };
         if host.running > MIN_WIDTH {
-            host.width = host.width.min(host.running / 2).max(MIN_WIDTH);
+            host.width = host.width.min(host.running * 3 / 4).max(MIN_WIDTH);
             host.narrowings += 1;
         }
         let was_crowded = self.running > MIN_WIDTH || host.narrowings > self.narrowings;
@@ -140,6 +141,7 @@ impl Turn {
             running: host.running,
             narrowings: host.narrowings,
             has_succeeded: false,
+            has_waited: call.is_some(),
         };
         (turn, call)
     }
@@ -263,6 +265,16 @@ mod tests {
                 assert!(longest < TIMEOUT);
             }
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_gallery_whose_images_take_a_second_each_has_its_turns_within_the_timeout() {
+        let origin = Origin::new(10);
+        let takes = Duration::from_secs(1);
+        let fetch = |_| Arc::clone(&origin).fetch(false, takes);
+        let began = Instant::now();
+        let outcomes = (0..80).map(fetch).collect::<JoinSet<_>>().join_all().await;
+        assert!(outcomes.iter().all(Option::is_some) && began.elapsed() < TIMEOUT + takes);
     }
 
     #[tokio::test(start_paused = true)]

@@ -80,7 +80,6 @@ class Site(ThreadingHTTPServer):
         }
         self.asked: list[tuple[str, int]] = []
         self.targets: list[str] = []
-        self.not_modified: list[str] = []
         self.is_cutting = True
         threading.Thread(target=self.serve_forever, daemon=True).start()
 

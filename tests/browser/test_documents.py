@@ -5,6 +5,7 @@ import select
 import shutil
 import socket
 import tempfile
+import urllib.request
 
 from harness import BLUE, ONLY_LOOPBACK, SHOW_IMAGE, InChromium
 from origin import SIDE
@@ -27,6 +28,8 @@ PATIENCE = 20_000
 
 
 class Documents(InChromium):
+    flags = ("--metrics",)
+
     def setUp(self) -> None:
         """Opens a profile on disk, since a private window makes no `preconnect`."""
         profile = self.enterContext(tempfile.TemporaryDirectory())

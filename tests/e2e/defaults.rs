@@ -4,6 +4,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 use std::thread;
+use std::time::Duration;
 
 use crate::support::*;
 
@@ -117,7 +118,7 @@ fn a_gallery_is_shown_whole_by_an_origin_that_allows_ten_requests_at_once() {
         if is_allowed.is_err() {
             return out.write_all(&raw_response(503, &[], b""));
         }
-        thread::sleep(std::time::Duration::from_millis(50));
+        thread::sleep(Duration::from_millis(50));
         running.fetch_sub(1, SeqCst);
         out.write_all(&png(&[]))
     });
@@ -129,6 +130,34 @@ fn a_gallery_is_shown_whole_by_an_origin_that_allows_ten_requests_at_once() {
         }
     });
     assert_eq!(camod.metric("camo_upstream_retries_total"), 70);
+}
+
+#[test]
+fn a_wait_in_line_takes_nothing_from_the_time_of_a_slow_origin() {
+    let origin = Origin::new(|request, out| match request.target() {
+        "/bad" => out.write_all(&raw_response(429, &[], b"")),
+        "/slow" => {
+            thread::sleep(Duration::from_millis(2100));
+            out.write_all(&png(&[]))
+        }
+        _ => {
+            out.write_all(CHUNKED_PNG)?;
+            (0..100).try_for_each(|_| {
+                thread::sleep(Duration::from_millis(200));
+                out.write_all(&chunk(b"a frame"))
+            })
+        }
+    });
+    let camod = Camod::start(&["--timeout=4s", "--verbose"]);
+    let mut clients = Vec::new();
+    for path in ["/1", "/2", "/3", "/4", "/5", "/6", "/bad"] {
+        let mut client = camod.connect();
+        send(&mut client, "GET", &sign(&origin.url(path)), &[]);
+        clients.push(client);
+        eventually("its fetch", || origin.requests().len() == clients.len());
+    }
+    camod.logged_after("slowing down");
+    camod.get(&origin.url("/slow")).assert_png();
 }
 
 #[test]

@@ -136,10 +136,15 @@ impl Entry {
             || directives.accept(self.age(), self.time_left())
     }
 
-    /// The same while its body fills. One with no lifetime may be joined for as long as that takes.
+    /// The same while its body fills. One with no lifetime of its own may be joined for as long as that
+    /// takes, unless it may be live and its floor has passed.
     pub(crate) fn may_be_joined(&self, directives: &RequestDirectives) -> bool {
-        self.satisfies(directives)
-            || self.freshness.fresh_for.is_zero() && directives.accept_age(self.age())
+        let Freshness {
+            fresh_for, floor, ..
+        } = self.freshness;
+        let has_end = self.body.length().is_some();
+        let has_no_lifetime = fresh_for.is_zero() || has_end && fresh_for <= floor;
+        self.satisfies(directives) || has_no_lifetime && directives.accept_age(self.age())
     }
 }
 

@@ -42,9 +42,9 @@ pub(in crate::upstream) async fn bind_to_file(
 
     let mut hash = Sha256::new().chain_update(&validator).chain_update("\n");
     match range.map_or(start.length, |range| range.total) {
-        Some(length) if is_media || length > MAX_HASHED_LENGTH => {
+        length if is_media || length > Some(MAX_HASHED_LENGTH) => {
             let name = last.url().path().rsplit('/').next().unwrap_or_default();
-            hash.update(format!("{length} {name}"));
+            hash.update(format!("{} {name}", length.unwrap_or(0)));
         }
         Some(length) => {
             let mut content = Vec::from(&*start.read);
@@ -56,7 +56,7 @@ pub(in crate::upstream) async fn bind_to_file(
             hash.update(&content);
             start.read = content.into();
         }
-        // A body with no length has no ranges.
+        // It may be a badge, or a live image that cannot be waited for.
         None => hash.update(last.without_credentials().as_str()),
     }
     let digest = hex::encode(hash.finalize().get(..TAG_SIZE).unwrap_or_default());

@@ -69,14 +69,12 @@ impl Follower {
             }
             let headers = || carried.add_to(headers(url, &site), url);
             debug!(method = "GET", url = %hop.target().without_credentials(), "built outgoing request");
-            let (parts, mut body) = {
-                let sent = pin!(self.send(hop, headers, &site, deadline, fetch_site));
-                match deadline.bound(sent).await.ok_or(Refusal::Timeout)? {
-                    Err(cause) if redirected.is_some() => {
-                        return Err(after_redirect(Some(hop.target()), cause));
-                    }
-                    response => response?.into_parts(),
+            let sent = self.send(hop, headers, &site, &mut deadline, fetch_site);
+            let (parts, mut body) = match sent.await.ok_or(Refusal::Timeout)? {
+                Err(cause) if redirected.is_some() => {
+                    return Err(after_redirect(Some(hop.target()), cause));
                 }
+                response => response?.into_parts(),
             };
             let status = parts.status;
             debug!(status = status.as_u16(), "response from upstream");
@@ -112,26 +110,35 @@ impl Follower {
         }
     }
 
-    /// Sends one hop in its turn, and once more if its host may have had too many at once.
+    /// Sends one hop in its turn, and once more if its host may have had too many at once. `None` if
+    /// the deadline passes. After a wait in line that starts anew, since the wait was others' doing.
     async fn send(
         &self,
         hop: &Admitted,
         headers: impl Fn() -> HeaderMap,
         site: &SiteSettings,
-        deadline: Deadline,
+        deadline: &mut Deadline,
         fetch_site: &FetchSite,
-    ) -> Result<Response<OriginBody>, Refusal> {
-        let mut turn = self.turns.take(hop.target().url(), deadline).await;
+    ) -> Option<Result<Response<OriginBody>, Refusal>> {
+        let mut turn = self.turns.take(hop.target().url(), *deadline).await;
         loop {
-            let sent = self.client.send(hop, &headers, site.timeout, fetch_site);
-            let mut response = sent.await?;
+            if turn.has_waited {
+                *deadline = deadline.restarted();
+            }
+            let mut response = {
+                let sent = pin!(self.client.send(hop, &headers, site.timeout, fetch_site));
+                match deadline.bound(sent).await? {
+                    Ok(response) => response,
+                    failure => return Some(failure),
+                }
+            };
             if !turn.calls_for_retry(response.status()) {
                 response.body_mut().hold(turn);
-                return Ok(response);
+                return Some(Ok(response));
             }
             debug!(status = response.status().as_u16(), "slowing down");
             response.into_body().discard();
-            turn = turn.again().await;
+            turn = deadline.bound(pin!(turn.again())).await?;
             self.retries.inc();
         }
     }

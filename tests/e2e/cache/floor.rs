@@ -201,6 +201,28 @@ fn a_fetch_outlasts_its_clients_and_its_waiters_share_its_end() {
 }
 
 #[test]
+fn a_download_that_outlasts_its_floor_is_joined_and_not_begun_again() {
+    let (camod, site) = (scripted_proxy(&["--cache-min-ttl=1ms"]), Scripted::new());
+    let response = png(&[]);
+    let (start, rest) = response.split_at(response.len() - 1);
+    let leader = site.ask(&camod, &[]);
+    site.begin(start);
+    leader.peek(&mut [0]).unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(2));
+    let late = join(&camod, &site.url);
+    site.respond(rest);
+    Response::read(late, "GET").assert_png();
+    assert_eq!(site.fetches(), 1);
+}
+
+#[test]
+fn the_first_range_of_a_body_with_no_length_is_cut_from_it_once_it_is_whole() {
+    let origin = tracker([chunked_headers(NO_STORE), chunk(PNG), chunk(b"")].concat());
+    let response = floored(&[]).get_with(&origin.url("/"), &["Range: bytes=1-3"]);
+    assert_eq!((response.status, &*response.text()), (206, "PNG"));
+}
+
+#[test]
 fn waiters_read_along_with_a_body_that_has_no_length_and_no_end_yet() {
     let (camod, site) = (scripted_proxy(&FLOOR), Scripted::new());
     let leader = site.ask(&camod, &[]);

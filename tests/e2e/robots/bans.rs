@@ -109,6 +109,7 @@ fn an_unlisted_proxy_is_neither_believed_nor_banned_and_is_warned_of_once() {
     for client in [&[ROBOT, THERE][..], &[ROBOT]] {
         camod.get_with(&origin.url("/"), client).assert_png();
     }
+    camod.logged_after("looks like a load balancer");
     assert_eq!(
         camod
             .log()
