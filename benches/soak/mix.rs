@@ -97,7 +97,8 @@ pub fn run(requests: u64, seed: u64, caching: Caching, has_names: bool) -> Outco
     let slots = format!("--max-requests={SLOTS}");
     let mut flags = vec![&*slots, "--timeout=3s", "--metrics-listen=127.0.0.1:0"];
     flags.extend::<&[&str]>(match caching {
-        Caching::Default => &[],
+        // Each round waits for the slow site's fetches, which under a floor outlast their clients.
+        Caching::Default => &["--transfer-timeout=12s"],
         Caching::Off => &["--cache-size=0"],
         Caching::Floorless => &["--cache-size=8MiB", "--cache-min-ttl=0", "--cache-stale=1h"],
     });

@@ -1,13 +1,13 @@
-//! Large arrays whose memory goes back to the system when they are dropped.
+//! Large arrays that are never moved, and whose memory goes back to the system when they are dropped.
 //!
-//! glibc gives a large allocation a mapping of its own. But once it has freed one of up to 32 MiB, it
-//! serves all up to that size from its heaps, which keep their holes. So each reload of a large ruleset
-//! would leave a part of the last behind. Pages that are reserved and never touched cost nothing.
+//! jemalloc copies an array that outgrows its place, and so needs twice its size. glibc, in an embedded
+//! proxy, comes to serve up to 32 MiB from heaps that keep their holes. Pages that are reserved and
+//! never touched cost nothing.
 
-/// The size from which glibc maps an allocation at first.
+/// The size from which an array is large.
 const LARGE_SIZE: usize = 128 << 10;
-/// A size that it always maps.
-const MAPPED_SIZE: usize = 33 << 20;
+/// What is reserved for it, which holds three million rules.
+const MAPPED_SIZE: usize = 128 << 20;
 
 /// Reserves room for `more` items. If that makes the array large, it gets a mapping.
 pub(crate) fn reserve<T>(array: &mut Vec<T>, more: usize) {
