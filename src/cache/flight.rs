@@ -63,6 +63,8 @@ pub(super) struct Flight {
     /// The highest floor of its hops' sites, so that no redirect gets round one.
     floor: Duration,
     outlasts_clients: bool,
+    /// Whether it has no leader, and renews an entry under `stale-while-revalidate`.
+    is_refresh: bool,
     /// What the logs of its waiters say, should it fail.
     facts: SharedFailure,
     /// `None` for a refresh, and once the leader has been told.
@@ -86,6 +88,7 @@ impl Flight {
             versions: cache.fetcher.versions(),
             floor: cache.fetcher.sites.floor(wanted.url()),
             outlasts_clients: true,
+            is_refresh: false,
             facts: SharedFailure::default(),
             leader: None,
         }
@@ -115,7 +118,9 @@ impl Flight {
         let planned = cache.index.lock().plan_refresh(stale, versions);
         if let Some(handle) = planned {
             cache.reporter.refreshes.inc();
-            tokio::spawn(Self::new(cache, wanted, handle, Some(Arc::clone(stale))).run());
+            let mut flight = Self::new(cache, wanted, handle, Some(Arc::clone(stale)));
+            flight.is_refresh = true;
+            tokio::spawn(flight.run());
         }
     }
 
@@ -167,7 +172,6 @@ impl Flight {
             extent: Extent::Whole,
             forwarded_for: self.forwarded_for.as_ref(),
             deadline: self.deadline,
-            background: self.handle.background.as_ref(),
         };
         if let Some(stale) = &self.stale {
             let [etag, last_modified] = stale.validators();
@@ -321,7 +325,7 @@ impl Flight {
     }
 
     fn fail(&self, cause: &Refusal) {
-        if self.handle.background.is_some() {
+        if self.is_refresh {
             debug!(%cause, "a background refresh failed");
             self.cache.reporter.refresh_failures.inc();
         }

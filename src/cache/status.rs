@@ -102,7 +102,7 @@ impl CacheReporter {
             refreshes: counter("camo_cache_refreshes_total", "Background refreshes begun.")?,
             refresh_failures: counter(
                 "camo_cache_refresh_failures_total",
-                "Background refreshes that failed, or were given up.",
+                "Background refreshes that failed.",
             )?,
             purges: counter("camo_cache_purges_total", "PURGE requests carried out.")?,
             hits: counter(

@@ -149,14 +149,9 @@ impl Fetcher {
         wanted: Wanted<'_>,
         trail: Option<&mut Trail>,
     ) -> Result<Fetched, Refusal> {
-        let permit = if let Some(background) = wanted.background {
-            self.limiter
-                .try_acquire_free(background)
-                .ok_or(Refusal::Overloaded)?
-        } else if let Some(permit) = self.limiter.try_acquire() {
-            permit
-        } else {
-            Box::pin(self.acquire_by_eviction(wanted.target)).await?
+        let permit = match self.limiter.try_acquire() {
+            Some(permit) => permit,
+            None => Box::pin(self.acquire_by_eviction(wanted.target)).await?,
         };
         let (response, body, hops) = {
             let mut fetch = pin!(self.fetch_valid(wanted, &permit, trail));

@@ -32,7 +32,6 @@ pub(crate) use egress::{Egress, destination};
 pub(crate) use failure::{root_cause, untrusted};
 pub(crate) use fetcher::{Fetched, Fetcher, Versions};
 pub(crate) use hops::{Hop, Hops};
-pub(crate) use limiter::Background;
 pub(crate) use origin::Peer;
 pub(crate) use pacer::Pacer;
 pub(crate) use request_headers::Via;

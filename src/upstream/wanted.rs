@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use http::{HeaderMap, HeaderValue};
 use url::Url;
 
-use super::limiter::Background;
 use crate::admission::Admitted;
 use crate::headers::{ByteRange, X_FORWARDED_FOR};
 use crate::net::guard;
@@ -18,8 +17,6 @@ pub(crate) struct Wanted<'a> {
     pub(crate) extent: Extent<'a>,
     pub(crate) forwarded_for: Option<&'a ForwardedFor>,
     pub(crate) deadline: Deadline,
-    /// Set if no client waits for the fetch.
-    pub(crate) background: Option<&'a Background>,
 }
 
 /// How much of a file is wanted.
@@ -48,7 +45,6 @@ impl<'a> Wanted<'a> {
             extent: Extent::Whole,
             forwarded_for: None,
             deadline: Deadline::default(),
-            background: None,
         }
     }
 

@@ -28,7 +28,7 @@ use super::store::{CacheKey, Entry, Store, StoreMetrics};
 use crate::freshness::RequestDirectives;
 use crate::refusal::Refusal;
 use crate::telemetry::SharedFailure;
-use crate::upstream::{Background, Versions};
+use crate::upstream::Versions;
 
 /// How long waiters wait for the end of a body that has no length. If it outgrows the cache by then,
 /// they are free to fetch it at their own pace. After that they read along, since it may be live.
@@ -56,8 +56,6 @@ pub(super) enum Plan {
 pub(super) struct FlightHandle {
     pub(super) key: CacheKey,
     pub(super) requested_at: Instant,
-    /// Set for a refresh: a flight with no leader, under `stale-while-revalidate`.
-    pub(super) background: Option<Background>,
     /// The flight's end of the channel. It also identifies the flight.
     pub(super) sender: watch::Sender<FlightState>,
 }
@@ -114,7 +112,7 @@ impl Index {
                 FlightState::Shared(entry, _) => entry.may_be_joined(directives),
                 FlightState::Released | FlightState::Failed(..) => false,
             };
-            if will_do && may_wait && !self.outcomes.is_unshared(url) && flight.attend() {
+            if will_do && may_wait && !self.outcomes.is_unshared(url) {
                 return Some(Plan::Join(Waiter(flight.sender.subscribe())));
             }
             is_being_stored = matches!(state, FlightState::Released);
@@ -122,7 +120,7 @@ impl Index {
         if let Some((cause, facts)) = self.outcomes.paused_by(url, versions) {
             return Some(Plan::Paused(cause, facts));
         }
-        let (flight, waiter) = FlightHandle::new(url, None);
+        let (flight, waiter) = FlightHandle::new(url);
         // Released waiters could otherwise fill a thousand copies of one body.
         if !is_being_stored {
             self.flights.insert(flight.key.clone(), flight.clone());
@@ -142,7 +140,7 @@ impl Index {
         if !is_stored || is_paused || self.flights.contains_key(url) {
             return None;
         }
-        let (flight, _) = FlightHandle::new(url, Some(Background::default()));
+        let (flight, _) = FlightHandle::new(url);
         self.flights.insert(flight.key.clone(), flight.clone());
         Some(flight)
     }
@@ -245,20 +243,14 @@ impl Index {
 }
 
 impl FlightHandle {
-    fn new(url: &str, background: Option<Background>) -> (Self, Waiter) {
+    fn new(url: &str) -> (Self, Waiter) {
         let (sender, receiver) = watch::channel(FlightState::Pending);
         let handle = Self {
             key: url.into(),
             requested_at: Instant::now(),
-            background,
             sender,
         };
         (handle, Waiter(receiver))
-    }
-
-    /// Makes a refresh a fetch like any other. False if it has been given up.
-    fn attend(&self) -> bool {
-        self.background.as_ref().is_none_or(Background::promote)
     }
 
     /// Gives an entry to its waiters, if they may have it.

@@ -1,13 +1,11 @@
 //! The limit on concurrent fetches, `--max-requests`, and its fair sharing among sites.
 //!
-//! While a slot is free, any fetch gets it. When none is, a fetch takes that of a [`Background`]
-//! one. Failing that, a fetch for a site that holds few takes one from the site that holds the
-//! most, but only from a fetch that has stalled or crawled.
+//! While a slot is free, any fetch gets it. When none is, a fetch for a site that holds few takes one
+//! from the site that holds the most, but only from a fetch that has stalled or crawled.
 
 mod census;
 mod pace;
 mod slot;
-mod slots;
 
 use std::net::IpAddr;
 use std::ops::Deref;
@@ -16,6 +14,7 @@ use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use prometheus::IntCounter;
+use slab::Slab;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
@@ -23,8 +22,6 @@ use super::site::SiteKey;
 use crate::refusal::Refusal;
 use census::Census;
 use slot::FetchSlot;
-pub(crate) use slots::Background;
-use slots::Slots;
 
 /// How long a census is used. One that took long is used for longer, so that an overload spends at
 /// most a tenth of a core on them.
@@ -33,6 +30,9 @@ const MIN_CENSUS_LIFETIME: Duration = Duration::from_millis(100);
 const MAX_LOOKUPS: usize = 64;
 /// The limit on that wait. After it, a request is judged by its name alone.
 const MAX_LOOKUP_TIME: Duration = Duration::from_millis(500);
+
+/// The fetches that hold a slot, by their index.
+type Slots = Slab<Arc<FetchSlot>>;
 
 /// The limiter of concurrent fetches.
 pub(super) struct RequestLimiter {
@@ -62,23 +62,10 @@ impl RequestLimiter {
         })
     }
 
-    /// A permit, if a slot is free or a background fetch holds one.
+    /// A permit, if a slot is free.
     pub(super) fn try_acquire(self: &Arc<Self>) -> Option<Permit> {
         let mut slots = self.slots.lock();
-        let victim = match slots.count() < self.max_requests {
-            true => None,
-            false => Some(slots.remove_background()?),
-        };
-        let permit = self.admit(&mut slots, None);
-        drop(slots);
-        victim.inspect(|victim| victim.end());
-        Some(permit)
-    }
-
-    /// A permit for a background fetch, if a slot is free.
-    pub(super) fn try_acquire_free(self: &Arc<Self>, background: &Background) -> Option<Permit> {
-        let mut slots = self.slots.lock();
-        (slots.count() < self.max_requests).then(|| self.admit(&mut slots, Some(background)))
+        (slots.len() < self.max_requests).then(|| self.admit(&mut slots))
     }
 
     /// A permit for a fetch from `host`, at the cost of a stalled fetch of a larger site.
@@ -120,8 +107,8 @@ impl RequestLimiter {
                 continue;
             };
             let mut slots = self.slots.lock();
-            if slots.remove(candidate.index, &victim) {
-                let permit = self.admit(&mut slots, None);
+            if free(&mut slots, candidate.index, &victim) {
+                let permit = self.admit(&mut slots);
                 drop(slots);
                 census.note_eviction(&victim, newcomer);
                 victim.end();
@@ -134,7 +121,8 @@ impl RequestLimiter {
     fn census(&self) -> MappedMutexGuard<'_, Census> {
         let (mut latest, began) = (self.census.lock(), Instant::now());
         if latest.1 <= began {
-            let slots = self.slots.lock().to_vec();
+            let copy = |(index, slot)| (index, Arc::clone(slot));
+            let slots = self.slots.lock().iter().map(copy).collect();
             let census = Census::take(slots);
             *latest = (
                 census,
@@ -144,11 +132,11 @@ impl RequestLimiter {
         MutexGuard::map(latest, |latest| &mut latest.0)
     }
 
-    fn admit(self: &Arc<Self>, slots: &mut Slots, background: Option<&Background>) -> Permit {
+    fn admit(self: &Arc<Self>, slots: &mut Slots) -> Permit {
         let slot = Arc::new(FetchSlot::new());
         Permit {
             limiter: Arc::clone(self),
-            index: slots.insert(&slot, background),
+            index: slots.insert(Arc::clone(&slot)),
             slot,
         }
     }
@@ -164,8 +152,14 @@ impl Deref for Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.limiter.slots.lock().remove(self.index, &self.slot);
+        free(&mut self.limiter.slots.lock(), self.index, &self.slot);
     }
+}
+
+/// Frees a slot. False if it has been freed already, and its index may be another's.
+fn free(slots: &mut Slots, index: usize, slot: &Arc<FetchSlot>) -> bool {
+    let is_held = slots.get(index).is_some_and(|held| Arc::ptr_eq(held, slot));
+    is_held && slots.try_remove(index).is_some()
 }
 
 #[cfg(test)]

@@ -97,23 +97,3 @@ async fn nothing_is_evicted_among_equals_or_for_a_fetch_that_cannot_begin() {
     assert!(matches!(unknown.await, Err(Refusal::Dns(_))));
     assert_eq!(evicted(&permits), "--");
 }
-
-#[test]
-fn a_background_fetch_takes_only_a_free_slot_and_gives_it_up_unless_it_was_promoted() {
-    let (limiter, permits) = full_with(&[("a.test", 1); 3]);
-    assert!(limiter.try_acquire_free(&Background::default()).is_none());
-    drop(permits);
-
-    let backgrounds = [(); 3].map(|()| Background::default());
-    let mut permits = Vec::from_iter(
-        backgrounds
-            .iter()
-            .map(|it| limiter.try_acquire_free(it).unwrap()),
-    );
-    assert!(backgrounds[0].promote());
-    // The fetch that gets the slot of an ended one is not in the background for that.
-    permits.pop();
-    let newcomers = Vec::from_iter((0..3).filter_map(|_| limiter.try_acquire()));
-    assert_eq!([evicted(&permits), evicted(&newcomers)], ["-x", "--"]);
-    assert!(!backgrounds[1].promote());
-}

@@ -104,28 +104,17 @@ fn a_refresh_that_finds_the_image_gone_or_too_large_ends_the_entry() {
 }
 
 #[test]
-fn a_refresh_gives_up_its_slot_unless_a_client_waits_for_it() {
-    let (camod, other) = (scripted_proxy(&["--max-requests=1"]), Origin::with_png());
+fn a_refresh_keeps_its_slot_so_that_a_full_proxy_does_not_pause_its_image() {
+    let camod = scripted_proxy(&["--max-requests=1", "--cache-min-ttl=1s"]);
     let site = Scripted::fetched_by(&camod, &[EXPIRED, WHILE_REVALIDATING]);
-    drop(site.ask(&camod, &[]));
-    camod.get(&other.url("/")).assert_png();
-    site.respond(b"");
-
-    eventually("another refresh", || {
+    eventually("a refresh", || {
         camod.get(&site.url).assert_png();
-        site.fetches() == 3
+        site.fetches() == 2
     });
-    let mut reload = camod.connect();
-    send(
-        &mut reload,
-        "GET",
-        &sign(&site.url),
-        &["Cache-Control: no-cache"],
-    );
-    eventually("the reload joins", || joins(&camod) == 1);
-    assert_eq!(camod.get(&other.url("/")).status, 503);
+    assert_eq!(camod.get(&Origin::with_png().url("/")).status, 503);
     site.respond(&image(&[FRESH], b"new"));
-    assert_eq!(Response::read(reload, "GET").text(), "new");
+    eventually("the new body", || camod.get(&site.url).text() == "new");
+    assert_eq!(site.fetches(), 2);
 }
 
 #[test]
