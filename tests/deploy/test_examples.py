@@ -58,7 +58,14 @@ class Sizes(unittest.TestCase):
                     + for_connection * int(variables["CAMOD_MAX_CONNECTIONS"])
                 )
                 self.assertLessEqual(needed + SPARE_MIB, limit_mib)
-                defaults = "CACHE_SIZE CACHE_MIN_TTL MAX_SIZE TIMEOUT MAX_REDIRECTS SERVER_NAME".split()
+                defaults = [
+                    "CACHE_SIZE",
+                    "CACHE_MIN_TTL",
+                    "MAX_SIZE",
+                    "TIMEOUT",
+                    "MAX_REDIRECTS",
+                    "SERVER_NAME",
+                ]
                 self.assertEqual([name for name in defaults if f"CAMOD_{name}" in variables], [])
 
 
