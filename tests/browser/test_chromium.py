@@ -11,22 +11,28 @@ PLAY_VIDEO = """() => {
     return Promise.race([video.play().then(() => "playing", error => error.message), timeout]);
 }"""
 SAVE_THIS_FILE = 'Object.assign(document.createElement("a"), {href: location.href, download: ""}).click()'
+VIDEOS = ["/video.webm", "/mislabelled.webm"]
 
 
-class Media(InChromium):
+class Player(InChromium):
+    def seek_in(self, path: str) -> None:
+        for time, colour in [(VIDEO_SECONDS - 5, WHITE), (5, BLACK)]:
+            self.open_a_tab()
+            self.page.evaluate("document.body.style.background = 'red'")
+            self.page.evaluate(SEEK_VIDEO, [self.proxied(path), time])
+            self.assertEqual(self.page.evaluate("document.querySelector('video').currentTime"), time)
+            self.assertEqual(self.pixel(100, 10), colour)
+
+
+class Media(Player):
     def test_png_and_svg_render_in_a_page(self) -> None:
         self.assertEqual(self.last_pixel_of("/green.png"), GREEN)
         self.assertEqual(self.last_pixel_of("/blue.svg"), BLUE)
 
-    def test_a_video_seeks_whatever_its_label(self) -> None:
-        for path in ["/video.webm", "/mislabelled.webm"]:
-            for time, colour in [(VIDEO_SECONDS - 5, WHITE), (5, BLACK)]:
-                self.open_a_tab()
-                self.page.evaluate("document.body.style.background = 'red'")
-                self.page.evaluate(SEEK_VIDEO, [self.proxied(path), time])
-                self.assertEqual(self.page.evaluate("document.querySelector('video').currentTime"), time)
-                self.assertEqual(self.pixel(100, 10), colour)
-            self.assertGreater(max(self.site.offsets_asked(path)), 0, "no range was asked for")
+    def test_a_video_that_is_stored_seeks_whatever_its_label_and_is_fetched_once(self) -> None:
+        for path in VIDEOS:
+            self.seek_in(path)
+            self.assertEqual(self.site.offsets_asked(path), [0])
 
     def test_a_video_plays_in_its_own_tab(self) -> None:
         self.page.goto(self.proxied("/video.webm"), wait_until="domcontentloaded")
@@ -48,6 +54,15 @@ class Media(InChromium):
                 self.page.evaluate(SHOW_IMAGE, url)
             direct, proxied = [target for target in self.site.targets if target != "/favicon.ico"]
             self.assertEqual(proxied, direct)
+
+
+class WithNoCache(Player):
+    flags = ("--cache-size=0",)
+
+    def test_a_video_seeks_by_ranges_whatever_its_label(self) -> None:
+        for path in VIDEOS:
+            self.seek_in(path)
+            self.assertGreater(max(self.site.offsets_asked(path)), 0, "no range was asked for")
 
     def test_a_cut_image_is_fetched_again_and_a_whole_one_is_kept(self) -> None:
         for path in ["/cut-sized.png", "/cut-chunked.png"]:
