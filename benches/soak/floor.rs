@@ -62,21 +62,24 @@ pub fn run(requests: u64, seed: u64) -> Outcome<String> {
     }
 
     let (seconds, fetches) = (began.elapsed().as_secs(), PIXEL_FETCHES.lock());
-    let (pixel, most) = fetches
-        .iter()
-        .max_by_key(|it| it.1)
-        .ok_or("no pixel was fetched")?;
+    let most = fetches.values().max().ok_or("no pixel was fetched")?;
     let allowed = seconds / FLOOR_SECONDS + 1;
-    require(*most <= allowed, || {
-        format!("{pixel:?} was fetched {most} times in {seconds} s")
-    })?;
+    // Only a 429 or a 503 from a crowded host earns one more request, and camod counts those.
+    let mut retries = proxy.metric("camo_upstream_retries_total")? as u64;
+    for (pixel, count) in fetches.iter().filter(|it| *it.1 > allowed) {
+        let excess = count - allowed;
+        require(pixel.0 == Manner::Flaky && excess <= retries, || {
+            format!("{pixel:?} was fetched {count} times in {seconds} s")
+        })?;
+        retries -= excess;
+    }
     for name in ["shared_fetches", "paused", "evictions"] {
         let count = proxy.metric(&format!("camo_cache_{name}_total"))?;
         require(count > 0, || format!("under a floor, {name} is zero"))?;
     }
     proxy.log()?;
     Ok(format!(
-        "under a floor of {FLOOR_SECONDS} s: {requests} requests in {seconds} s, no pixel fetched over {most} times of {allowed} allowed, peak {:.1} MiB",
+        "under a floor of {FLOOR_SECONDS} s: {requests} requests in {seconds} s, no pixel fetched over {most} times of {allowed} allowed and retries, peak {:.1} MiB",
         proxy.memory_mib()?[1]
     ))
 }
