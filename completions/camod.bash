@@ -59,7 +59,7 @@ _camod() {
 
     case "${cmd}" in
         camod)
-            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --list-refresh --list-dir --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help fetch healthcheck check report robots help"
+            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --memory --reload-interval --list-refresh --list-dir --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help fetch healthcheck check report robots help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -233,6 +233,10 @@ _camod() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --memory)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --reload-interval)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -327,7 +331,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__fetch)
-            opts="-o -k -H -v -V -h --output --json --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --reload-interval --list-refresh --list-dir --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help"
+            opts="-o -k -H -v -V -h --output --json --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --memory --reload-interval --list-refresh --list-dir --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -506,6 +510,10 @@ _camod() {
                     return 0
                     ;;
                 --metrics-listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --memory)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

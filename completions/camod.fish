@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_camod_global_optspecs
-    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= sites= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= cache-min-ttl= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json reload-interval= list-refresh= list-dir= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
+    string join \n k/key= key-file= listen= filter-ruleset= max-size= socket-listen= ssl-listen= ssl-cert= ssl-key= quic allow-content-video allow-content-audio no-sniff max-size-redirect= fallback-image= default-max-age= allow-network= deny-network= nat64-prefix= allow-credential-urls timeout= max-redirects= user-agent= sites= xfwd4 no-bk path-prefix= H/header= server-name= expose-server-version readtimeout= idletimeout= write-timeout= transfer-timeout= max-requests= max-connections= no-fk cache-size= cache-max-object= cache-stale= cache-min-ttl= robot-restrict= robot-exception= robot-rules= robot-ban= robot-db= robot-challenge robot-challenge-delay= trusted-proxy= metrics metrics-listen= no-debug-vars access-log explain-errors v/verbose no-log-ts log-json memory= reload-interval= list-refresh= list-dir= shutdown-delay= shutdown-timeout= automaxprocs prof V/version h/help
 end
 
 function __fish_camod_needs_command
@@ -39,7 +39,7 @@ complete -c camod -n "__fish_camod_needs_command" -l default-max-age -d 'The lif
 complete -c camod -n "__fish_camod_needs_command" -l allow-network -d 'Networks that may be dialled although they are not public, or are this machine\'s own' -r
 complete -c camod -n "__fish_camod_needs_command" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_needs_command" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
-complete -c camod -n "__fish_camod_needs_command" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
+complete -c camod -n "__fish_camod_needs_command" -l timeout -d 'Limit on the wait for an origin\'s final headers, on each silence after them, and on a wait for memory' -r
 complete -c camod -n "__fish_camod_needs_command" -l max-redirects -d 'How many redirects to follow' -r
 complete -c camod -n "__fish_camod_needs_command" -l user-agent -d 'The User-Agent that origins see: by default what a Capek file says, or else camod' -r
 complete -c camod -n "__fish_camod_needs_command" -l sites -d 'A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor' -r -F
@@ -50,9 +50,9 @@ complete -c camod -n "__fish_camod_needs_command" -l readtimeout -d 'Limit on re
 complete -c camod -n "__fish_camod_needs_command" -l idletimeout -d 'Limit on the wait for a connection\'s next request; 0 for the same as --readtimeout' -r
 complete -c camod -n "__fish_camod_needs_command" -l write-timeout -d 'Limit on the wait for a client that takes nothing' -r
 complete -c camod -n "__fish_camod_needs_command" -l transfer-timeout -d 'Limit on a whole response' -r
-complete -c camod -n "__fish_camod_needs_command" -l max-requests -d 'Respond with 503 while this many are being fetched; 0 for what the open-file limit allows' -r
-complete -c camod -n "__fish_camod_needs_command" -l max-connections -d 'Keep at most this many client connections open; 0 for what the open-file limit allows' -r
-complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'Keep responses in this much memory: by default a quarter of what camod may use, up to 256MiB; 0 for no cache and no floor' -r
+complete -c camod -n "__fish_camod_needs_command" -l max-requests -d 'A cap: respond with 503 while this many are being fetched; 0 for none but memory and open files' -r
+complete -c camod -n "__fish_camod_needs_command" -l max-connections -d 'A cap on the client connections that are open; 0 for none but memory and open files' -r
+complete -c camod -n "__fish_camod_needs_command" -l cache-size -d 'A cap on the part of --memory that keeps responses: by default half; 0 for no cache and no floor' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-stale -d 'While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never' -r
 complete -c camod -n "__fish_camod_needs_command" -l cache-min-ttl -d 'The floor: ask an origin for a URL once in this time, whatever it says; by default 1m, and 0 leaves lifetimes to the origin' -r
@@ -64,6 +64,7 @@ complete -c camod -n "__fish_camod_needs_command" -l robot-db -d 'Keep bans, and
 complete -c camod -n "__fish_camod_needs_command" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_needs_command" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
 complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
+complete -c camod -n "__fish_camod_needs_command" -l memory -d 'The memory for everything, with the kernel\'s socket queues: by default nine tenths of the cgroup\'s limit, or else a quarter of the machine\'s, up to 1GiB' -r
 complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
@@ -112,7 +113,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l default-max-age -d
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l allow-network -d 'Networks that may be dialled although they are not public, or are this machine\'s own' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l deny-network -d 'Networks that are never dialled; wins over --allow-network' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l timeout -d 'Limit on the wait for an origin\'s final headers, and on each silence after them' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l timeout -d 'Limit on the wait for an origin\'s final headers, on each silence after them, and on a wait for memory' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-redirects -d 'How many redirects to follow' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l user-agent -d 'The User-Agent that origins see: by default what a Capek file says, or else camod' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l sites -d 'A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor' -r -F
@@ -123,9 +124,9 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l readtimeout -d 'Li
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l idletimeout -d 'Limit on the wait for a connection\'s next request; 0 for the same as --readtimeout' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l write-timeout -d 'Limit on the wait for a client that takes nothing' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l transfer-timeout -d 'Limit on a whole response' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-requests -d 'Respond with 503 while this many are being fetched; 0 for what the open-file limit allows' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-connections -d 'Keep at most this many client connections open; 0 for what the open-file limit allows' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-size -d 'Keep responses in this much memory: by default a quarter of what camod may use, up to 256MiB; 0 for no cache and no floor' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-requests -d 'A cap: respond with 503 while this many are being fetched; 0 for none but memory and open files' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-connections -d 'A cap on the client connections that are open; 0 for none but memory and open files' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-size -d 'A cap on the part of --memory that keeps responses: by default half; 0 for no cache and no floor' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-max-object -d 'Larger bodies stream past the cache, as do those over a quarter of it' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-stale -d 'While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l cache-min-ttl -d 'The floor: ask an origin for a URL once in this time, whatever it says; by default 1m, and 0 leaves lifetimes to the origin' -r
@@ -137,6 +138,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-db -d 'Keep 
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l memory -d 'The memory for everything, with the kernel\'s socket queues: by default nine tenths of the cgroup\'s limit, or else a quarter of the machine\'s, up to 1GiB' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l reload-interval -d 'Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F

@@ -26,6 +26,7 @@ mod embed;
 mod files;
 mod freshness;
 mod headers;
+mod memory;
 mod net;
 mod proxy;
 mod refusal;

@@ -57,7 +57,7 @@ pub(crate) enum Refusal {
     RobotBanned,
     #[error("the browser has yet to show that it runs scripts")]
     RobotChallenge(Box<ChallengePage>),
-    #[error("--max-requests are being served already")]
+    #[error("there is no room for the request, in --memory or under --max-requests")]
     Overloaded,
     #[error("the fetch had stalled, and its slot was needed for another site")]
     Evicted,

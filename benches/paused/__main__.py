@@ -1,4 +1,4 @@
-"""Measures the memory that paused clients hold, with its sockets, and fails if it is over the documented bound.
+"""Measures the memory that paused clients hold, with its sockets, and fails if it is over the budget.
 
 Usage: python3 benches/paused CAMOD
 """
@@ -17,18 +17,17 @@ from pathlib import Path
 from clients import Client, http1, http2, http3
 
 KEY = "paused"
-# The terms of the formula in docs/limits.md, in MiB.
-FETCH_BOUND, BUFFER_BUDGET = 0.7, 32
-# Each client, the connections that it opens, and the bound on each.
-CLIENTS: list[tuple[Client, int, float]] = [(http1, 40, 0.5), (http2, 4, 6), (http3, 4, 10)]
-# Each workload's size of image, the bytes that a client takes of it, `--max-requests` and cache in MiB.
+BUDGET_MIB = 64
+# Each client, and the connections that it opens. With no budget, they would take far more.
+CLIENTS: list[tuple[Client, int]] = [(http1, 300), (http2, 12), (http3, 6)]
+# Each workload's size of image, the bytes that a client takes of it, and its flags.
 WORKLOADS = {
-    "cached": (900_000, 1000, 10, 4),
-    "small": (70_000, 30_000, 10, 0),
-    "large": (2_000_000, 300_000, 50, 0),
+    "cached": (900_000, 1000, []),
+    "small": (70_000, 30_000, ["--cache-size=0"]),
+    "large": (2_000_000, 300_000, ["--cache-size=0"]),
 }
 # A fast start makes the kernel grow its buffers. Only HTTP/1.1 has a client that is fast enough.
-FAST_START = {"fast": (12_000_000, 4_000_000, 40, 0)}
+FAST_START = {"fast": (12_000_000, 4_000_000, ["--cache-size=0"])}
 
 
 class Origin(BaseHTTPRequestHandler):
@@ -58,20 +57,21 @@ def sockets_mib(pid: int) -> float:
     return sum(int(received) + int(unsent) for received, unsent in queues) / 2**20
 
 
-def growth_mib(command: list[str], url: str, client: Client, connections: int, window: int) -> float:
+def peak_mib(command: list[str], url: str, client: Client, connections: int, window: int) -> float:
     path = f"/{hmac.new(KEY.encode(), url.encode(), 'sha1').hexdigest()}/{url.encode().hex()}"
     with ExitStack() as stack:
         camod = stack.enter_context(subprocess.Popen(command, env={}, stderr=subprocess.PIPE, text=True))
         stack.callback(camod.kill)
         listening = next(line for line in camod.stderr or [] if "QUIC server on" in line)
         port = int(re.findall(r":(\d+)\"", listening)[-1])
-        # The first connection pays for code and tables that all share.
-        stack.enter_context(client(port, "/healthcheck", 1000))
-        before = resident_mib(camod.pid)
-        for _ in range(connections):
+        peak = 0.0
+        for number in range(connections):
             stack.enter_context(client(port, path, window))
+            if number % (1 + connections // 20) == 0:
+                peak = max(peak, resident_mib(camod.pid) + sockets_mib(camod.pid))
         time.sleep(0.5)
-        return resident_mib(camod.pid) - before + sockets_mib(camod.pid)
+        with http1(port, "/healthcheck", 12):
+            return max(peak, resident_mib(camod.pid) + sockets_mib(camod.pid))
 
 
 def main(binary: str) -> int:
@@ -83,18 +83,17 @@ def main(binary: str) -> int:
         openssl = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=camod"]
         subprocess.run([*openssl, "-keyout", pem, "-out", pem], check=True, capture_output=True)
         listener = ["--listen=", "--ssl-listen=127.0.0.1:0", "--quic", "--ssl-cert", pem, "--ssl-key", pem]
-        for client, connections, connection_bound in CLIENTS:
+        # A request that finds no room is soon refused, so that its client goes on to the next.
+        limits = [f"--memory={BUDGET_MIB}MiB", "--timeout=50ms"]
+        for client, connections in CLIENTS:
             workloads = WORKLOADS | (FAST_START if client is http1 else {})
-            for workload, (size, window, requests, cache) in workloads.items():
-                limits = [f"--max-requests={requests}", f"--cache-size={cache}MiB"]
-                command = [binary, "--key", KEY, "--allow-network=127.0.0.1", *listener, *limits]
+            for workload, (size, window, flags) in workloads.items():
+                command = [binary, "--key", KEY, "--allow-network=127.0.0.1", *listener, *limits, *flags]
                 url = f"http://127.0.0.1:{origin.server_port}/{size}"
-                grown = growth_mib(command, url, client, connections, window)
-                bound = connections * connection_bound + requests * FETCH_BOUND + 1.25 * cache
-                bound += 0 if cache else BUFFER_BUDGET
-                failures += grown > bound
-                print(f"{client.__name__} {workload:6} {connections:2} connections", end="")
-                print(f" {grown:6.1f} MiB, of {bound:.0f} by the formula", flush=True)
+                peak = peak_mib(command, url, client, connections, window)
+                failures += peak > BUDGET_MIB
+                print(f"{client.__name__} {workload:6} {connections:3} connections", end="")
+                print(f" {peak:5.1f} MiB, of {BUDGET_MIB}", flush=True)
     return 1 if failures else 0
 
 

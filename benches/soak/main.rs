@@ -22,6 +22,7 @@
 //! memory that grow from round to round. Each of the other parts says what it checks.
 
 mod browsers;
+mod budget;
 mod cache;
 mod client;
 mod crawl;
@@ -64,6 +65,7 @@ fn main() -> Outcome {
         ("floorless-mix", &|| mix(Caching::Floorless)),
         ("floor", &|| floor::run(requests, seed)),
         ("memory", &cache::memory),
+        ("budget", &|| budget::run(requests, seed)),
         ("crawl", &crawl::hit_ratio),
         ("many-origins", &scale::many_origins),
         ("rare-origins", &scale::rare_origins),

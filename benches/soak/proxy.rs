@@ -145,6 +145,17 @@ impl Proxy {
         Ok([now, peak].map(|kib| kib as f64 / 1024.0))
     }
 
+    /// What the kernel has queued on its TCP sockets, in and out.
+    pub fn queued_mib(&self) -> Outcome<f64> {
+        let listing = Command::new("ss").arg("-tmnpOH").output()?.stdout;
+        let owner = format!("pid={},", self.process.id());
+        let listing = String::from_utf8(listing)?;
+        let own = listing.lines().filter(|line| line.contains(&owner));
+        let fields = own.flat_map(|line| line.split(['(', ',']));
+        let queues = fields.filter_map(|field| field.strip_prefix(['r', 'w'])?.parse::<f64>().ok());
+        Ok(queues.sum::<f64>() / f64::from(1 << 20))
+    }
+
     pub fn wait_until(&self, what: &str, holds: impl Fn() -> Outcome<bool>) -> Outcome {
         let deadline = Instant::now() + TIMEOUT;
         while !holds()? {

@@ -22,12 +22,10 @@ services:
       CAMOD_ACCESS_LOG: "true"
       # Nothing else serves images while this one finishes its downloads.
       CAMOD_SHUTDOWN_TIMEOUT: 2s
-      # Memory, by docs/limits.md: 160 + 1.25 × 160 + 0.7 × 160 + 0.5 × 250 = 597 MiB, and the rules.
-      CAMOD_MAX_REQUESTS: "160"
-      CAMOD_MAX_CONNECTIONS: "250"
     volumes:
       - camod-state:/var/lib/camod
-    mem_limit: 640m
+    # camod fits itself to any limit.
+    mem_limit: 256m
     cpus: 1
     read_only: true
     cap_drop: [ALL]

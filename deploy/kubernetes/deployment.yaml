@@ -30,9 +30,6 @@ spec:
             - --reload-interval=10s
             - --metrics-listen=:9090
             - --shutdown-delay=5s
-            # Memory, by docs/limits.md: 160 + 1.25 × 192 + 0.7 × 220 + 0.5 × 330 = 719 MiB, and the rules.
-            - --max-requests=220
-            - --max-connections=330
             - --log-json
           ports:
             - {name: http, containerPort: 8080}
@@ -49,8 +46,9 @@ spec:
             periodSeconds: 10
             failureThreshold: 6
           resources:
-            requests: {cpu: 250m, memory: 128Mi}
-            limits: {cpu: "1", memory: 768Mi}
+            # camod fits itself to its limit on memory, and its cache comes to use half of that.
+            requests: {cpu: 250m, memory: 512Mi}
+            limits: {cpu: "1", memory: 512Mi}
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true

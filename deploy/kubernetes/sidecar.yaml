@@ -28,9 +28,6 @@ spec:
             - {name: CAMOD_LIST_DIR, value: /var/lib/camod/lists}
             - {name: CAMOD_RELOAD_INTERVAL, value: 10s}
             - {name: CAMOD_PATH_PREFIX, value: /camo}
-            # Memory, by docs/limits.md: 160 + 1.25 × 128 + 0.7 × 90 + 0.5 × 120 = 443 MiB, the rules and the probes.
-            - {name: CAMOD_MAX_REQUESTS, value: "90"}
-            - {name: CAMOD_MAX_CONNECTIONS, value: "120"}
           startupProbe:
             exec: {command: [/bin/camod, healthcheck]}
             periodSeconds: 1
@@ -40,9 +37,10 @@ spec:
             exec: {command: [/bin/camod, healthcheck]}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 50m, memory: 128Mi}
+            # camod fits itself to its limit on memory, and its cache comes to use half of that.
+            requests: {cpu: 50m, memory: 256Mi}
             # With no limit on CPU, camod would start a worker for each of the node's cores.
-            limits: {cpu: "1", memory: 512Mi}
+            limits: {cpu: "1", memory: 256Mi}
           securityContext:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false

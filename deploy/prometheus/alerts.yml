@@ -69,7 +69,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: Clients get 503. Add replicas, raise --max-requests, or look for a slow origin.
+          summary: Clients get 503. Add replicas, give them more memory, or look for a slow origin.
 
       - alert: CamodReloadFailed
         expr: camo_reload_stale > 0

@@ -3,6 +3,9 @@
 //! It runs on its leader's worker, and outlives a leader that leaves. It is cancelled when no client is
 //! left, but first gets a minute to fill the cache if a floor forbids another fetch, or if it is one that
 //! no client may need all of.
+//!
+//! A large body that one client wants is read at that client's pace, and gives way when others wait for
+//! memory. Any other is read at the origin's pace.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -12,7 +15,7 @@ use http::header::{LAST_MODIFIED, VARY};
 use http::{HeaderMap, StatusCode};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
-use tokio::time::sleep_until;
+use tokio::time::{sleep, sleep_until};
 use tracing::debug;
 
 use super::failure::FailedFetch;
@@ -23,14 +26,22 @@ use super::store::{BodyEnd, Entry, Source, StoredBody};
 use crate::admission::Admitted;
 use crate::freshness::{self, Storable};
 use crate::headers::{conditional, list};
+use crate::memory::Use;
 use crate::refusal::Refusal;
 use crate::target::Target;
 use crate::telemetry::{RequestRecord, SharedFailure, Trail};
-use crate::upstream::{Extent, Fetched, Fetcher, ForwardedFor, ValidatedBody, Versions, Wanted};
+use crate::upstream::{
+    ChunkLimit, Extent, Fetched, Fetcher, ForwardedFor, Permit, ValidatedBody, Versions, Wanted,
+};
 use crate::util::Deadline;
 
 /// How long from its start a flight may go on with no client, if it is to fill the cache regardless.
 const MAX_UNATTENDED_TIME: Duration = Duration::from_secs(60);
+/// The limit on a body that is read ahead of its client, which takes less than its connection would.
+const MAX_UNPACED_LENGTH: u64 = 128 << 10;
+/// How long a flight waits for a client that takes nothing. Its origin may hang up soon after, which
+/// would break the image for the next client too.
+const MAX_CLIENT_PAUSE: Duration = Duration::from_secs(5);
 
 /// The part of the cache that a flight holds on to, since it can outlive its request.
 pub(super) struct SharedCache {
@@ -103,8 +114,7 @@ impl Flight {
         let (leader, result) = oneshot::channel();
         self.leader = Some(leader);
         self.outlasts_clients = may_need_less;
-        // In a box, its kilobytes are not copied at each step of the spawn.
-        tokio::spawn(Box::pin(self.run()));
+        tokio::spawn(self.run());
         let (result, trail) = result.await.or(Err(Refusal::Cancelled))?;
         if let Some(own) = record.trail() {
             *own = trail;
@@ -125,10 +135,20 @@ impl Flight {
     }
 
     async fn run(mut self) {
+        let permit = tokio::select! {
+            biased;
+            permit = self.cache.fetcher.permit_for(self.wanted()) => permit,
+            () = self.abandonment(Refusal::Overloaded, false) => Err(Refusal::Overloaded),
+        };
+        // In a box, so that a flight does not take its kilobytes while it waits.
+        Box::pin(self.fly(permit)).await;
+    }
+
+    async fn fly(&mut self, permit: Result<Permit, Refusal>) {
         let mut trail = Trail::default();
         let fetched = tokio::select! {
             biased;
-            fetched = self.fetch(&mut trail) => fetched,
+            fetched = self.fetch(permit, &mut trail) => fetched,
             () = self.cancellation() => Err(Refusal::Cancelled),
         };
         for hop in &trail.redirects {
@@ -165,14 +185,23 @@ impl Flight {
         }
     }
 
-    /// The origin's response. It is a 304 only if that is about the stale entry's body.
-    async fn fetch(&self, trail: &mut Trail) -> Result<Fetched, Refusal> {
-        let mut wanted = Wanted {
+    fn wanted(&self) -> Wanted<'_> {
+        Wanted {
             target: &self.target,
             extent: Extent::Whole,
             forwarded_for: self.forwarded_for.as_ref(),
             deadline: self.deadline,
-        };
+        }
+    }
+
+    /// The origin's response. It is a 304 only if that is about the stale entry's body.
+    async fn fetch(
+        &self,
+        mut permit: Result<Permit, Refusal>,
+        trail: &mut Trail,
+    ) -> Result<Fetched, Refusal> {
+        let fetcher = &self.cache.fetcher;
+        let mut wanted = self.wanted();
         if let Some(stale) = &self.stale {
             let [etag, last_modified] = stale.validators();
             let last = stale.source.redirects.last();
@@ -183,7 +212,7 @@ impl Flight {
             };
         }
         loop {
-            let fetched = self.cache.fetcher.fetch(wanted, Some(trail)).await?;
+            let fetched = fetcher.fetch_with(permit?, wanted, Some(trail)).await?;
             let is_doubtful = |stale: &Arc<Entry>| !confirms(&fetched, stale);
             if fetched.response.status() != StatusCode::NOT_MODIFIED
                 || !self.stale.as_ref().is_some_and(is_doubtful)
@@ -192,6 +221,7 @@ impl Flight {
             }
             // A 304 to this is a failure, so the loop ends.
             wanted.extent = Extent::Whole;
+            permit = fetcher.permit_for(wanted).await;
         }
     }
 
@@ -232,7 +262,10 @@ impl Flight {
         if !body.detects_truncation() {
             storable.forbid_reuse();
         }
-        let stored = StoredBody::new(body.length()).into();
+        let stored = Arc::new(StoredBody::new(body.length()));
+        if !self.outlasts_clients && body.length().is_none_or(|it| it > MAX_UNPACED_LENGTH) {
+            stored.pace();
+        }
         let fits = body.length() <= Some(self.cache.largest_body as u64);
         let entry = self.entry(fetched.response.headers(), fetched, storable, stored);
         if !fits || !entry.freshness.is_shareable && !entry.is_worth_storing() {
@@ -256,28 +289,59 @@ impl Flight {
         }
     }
 
-    /// Fills the entry's body at the origin's pace, so that no client holds up another.
     async fn copy_body(&self, entry: &Arc<Entry>, mut body: ValidatedBody) -> Result<(), Refusal> {
-        loop {
-            let chunk = match poll_fn(|cx| body.poll_chunk(cx, None)).await? {
-                Some(chunk) if !body.has_reached_its_length() => chunk,
-                last => {
-                    self.complete(entry, &last.unwrap_or_default());
-                    return Ok(());
-                }
+        while let Some(limit) = self.next_limit(entry, &body).await {
+            let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx, limit)).await? else {
+                self.complete(entry, &[]);
+                return Ok(());
             };
-            if body.length().is_none() && !self.grow(entry, body.position()) {
-                let rest = body.putting_back(chunk).into();
-                entry.body.end(BodyEnd::Outgrown(rest));
+            if !self.grow(entry, body.position()) {
+                body = body.putting_back(chunk);
+                break;
+            }
+            if body.has_reached_its_length() {
+                self.complete(entry, &chunk);
                 return Ok(());
             }
             entry.body.push(&chunk);
         }
+        entry.body.end(BodyEnd::Outgrown(body.into()));
+        Ok(())
     }
 
-    /// Makes room for a body of unknown length to hold so many bytes. False if it has to stream past.
+    /// Waits until more of the body is to be read. `None` if it has given way, and streams past.
+    async fn next_limit(&self, entry: &Entry, body: &ValidatedBody) -> Option<ChunkLimit> {
+        let memory = &self.cache.fetcher.memory;
+        let may_be_short = body.length().is_none() && body.position() < MAX_UNPACED_LENGTH;
+        if !entry.body.is_paced() || may_be_short && memory.is_roomy() {
+            return Some(ChunkLimit::ANY);
+        }
+        let mut gives_way = memory.used(Use::Waiting) > 0 && !may_be_short;
+        if !gives_way {
+            tokio::select! {
+                biased;
+                limit = poll_fn(|cx| entry.body.poll_wanted(cx)) => return Some(limit),
+                () = self.handle.sender.closed() => {}
+                () = sleep(MAX_CLIENT_PAUSE) => gives_way = !memory.is_roomy(),
+            }
+        }
+        // Clients join under the lock, and one that has done so counts on the whole body.
+        let mut index = self.index();
+        if gives_way && entry.body.is_paced() {
+            self.cache.reporter.store.full.inc();
+            index.pass(&self.handle, false);
+            return None;
+        }
+        entry.body.hurry();
+        Some(ChunkLimit::ANY)
+    }
+
+    /// Makes room for the body to hold so many bytes. False if it has to stream past.
     fn grow(&self, entry: &Entry, total: u64) -> bool {
         let is_too_large = total > self.cache.largest_body as u64;
+        if !is_too_large && entry.body.shortfall(total) == 0 {
+            return true;
+        }
         if is_too_large {
             let url = self.target.target().url();
             self.cache.films.note(url, &entry.headers.to_map(0));
@@ -311,15 +375,21 @@ impl Flight {
 
     /// Completes when no client is left, and the flight has no reason to go on without.
     async fn cancellation(&self) {
+        let goes_on = self.outlasts_clients || !self.floor.is_zero();
+        self.abandonment(Refusal::Cancelled, goes_on).await;
+    }
+
+    /// Fails the flight when no client is left, but not in its first minute if it `goes_on`.
+    async fn abandonment(&self, cause: Refusal, goes_on: bool) {
         loop {
             self.handle.sender.closed().await;
-            if self.outlasts_clients || !self.floor.is_zero() {
+            if goes_on {
                 sleep_until(self.handle.requested_at + MAX_UNATTENDED_TIME).await;
             }
             // Clients join under the lock, so none can come between these two steps.
             let mut index = self.index();
             if self.handle.sender.is_closed() {
-                return index.fail(&self.handle, self.failure(&Refusal::Cancelled));
+                return index.fail(&self.handle, self.failure(&cause));
             }
         }
     }

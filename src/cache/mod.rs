@@ -18,14 +18,16 @@ mod store;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use tracing::info;
+use tracing::{info, warn};
 use url::Url;
 
 use crate::freshness;
 use crate::headers::ByteRange;
+use crate::memory::Use;
 use crate::refusal::Refusal;
 use crate::telemetry::{Metrics, RequestRecord};
-use crate::upstream::{Extent, Fetched, Fetcher, Wanted};
+use crate::upstream::validation::declared_length;
+use crate::upstream::{Extent, Fetched, Fetcher, SEND_COST, Wanted};
 use crate::util::BoxError;
 use films::Films;
 use flight::SharedCache;
@@ -35,6 +37,9 @@ use serve::Representation;
 pub(crate) use serve::{Asked, Payload, Served};
 use status::{CacheReporter, CacheStatus, ForwardReason};
 pub(crate) use store::Settings;
+
+/// The limit on a body that needs no more memory for its way out than its connection has paid for.
+const MAX_UNCHARGED_LENGTH: u64 = 16 << 10;
 
 /// The stage that answers a client's conditions and ranges, from memory or from an origin.
 pub(crate) struct Cache {
@@ -54,20 +59,33 @@ impl Cache {
         fetcher: Arc<Fetcher>,
         metrics: Option<&Metrics>,
     ) -> Result<Self, BoxError> {
-        let largest_body = settings.as_ref().map_or(0, Settings::largest_body);
+        let memory = &fetcher.memory;
+        let largest_body = settings.as_ref().map_or(0, |it| it.largest_body(memory));
         let films = Films::new(largest_body);
         let mut shared = None;
-        if let Some(Settings { size, .. }) = settings {
+        if let Some(settings) = settings {
+            let size = settings.size(memory);
+            if settings.max_size > Some(size) {
+                warn!(
+                    "--cache-size is more than the {size} bytes of --memory, which it is a part of"
+                );
+            }
             info!(size, max_object = largest_body, "Caching in memory");
-            let reporter = CacheReporter::new(name, metrics)?;
-            shared = Some(Arc::new(SharedCache {
-                index: Index::new(size, reporter.store.clone()).into(),
+            let reporter = CacheReporter::new(name, memory.clone(), metrics)?;
+            let cache = Arc::new(SharedCache {
+                index: Index::new(size, memory, reporter.store.clone()).into(),
                 films: films.clone(),
                 fetcher: Arc::clone(&fetcher),
                 freshness,
                 largest_body,
                 reporter,
-            }));
+            });
+            let weak = Arc::downgrade(&cache);
+            memory.reclaim_with(Use::Cache, move || {
+                weak.upgrade()
+                    .is_some_and(|it| it.index.lock().store.evict())
+            });
+            shared = Some(cache);
         }
         Ok(Self {
             shared,
@@ -84,10 +102,23 @@ impl Cache {
         wanted: Wanted<'_>,
         record: &mut RequestRecord,
     ) -> Result<Served, Refusal> {
-        if let Some(range) = asked.range {
-            return Box::pin(self.seek(asked, range, wanted, record)).await;
+        let image = match asked.range {
+            Some(range) => Box::pin(self.seek(asked, range, wanted, record)).await?,
+            None => self.whole(asked, wanted, record).await?,
+        };
+        let has_had_turn = image.has_had_turn;
+        let mut served = image.serve(asked);
+        let length = declared_length(served.response.headers());
+        if let Some(payload) = served.response.body_mut()
+            && length.is_none_or(|length| length > MAX_UNCHARGED_LENGTH)
+        {
+            payload.charge = Some(if has_had_turn {
+                self.fetcher.memory.charge(Use::Sockets, SEND_COST)
+            } else {
+                self.fetcher.room_to_send(wanted).await?
+            });
         }
-        Ok(self.whole(asked, wanted, record).await?.serve(asked))
+        Ok(served)
     }
 
     /// Drops all that is stored for these URLs, or is on its way there. Gives the number of entries.
@@ -100,21 +131,21 @@ impl Cache {
             .count()
     }
 
-    /// Responds to a request for a range. That is cut from the whole file, unless this is a film.
+    /// What a range is cut from: the whole file, unless this is a film.
     async fn seek(
         &self,
         asked: Asked<'_>,
         range: ByteRange,
         wanted: Wanted<'_>,
         record: &mut RequestRecord,
-    ) -> Result<Served, Refusal> {
+    ) -> Result<Representation, Refusal> {
         if self.films.type_of(wanted.url()).is_none() {
             match self.whole(asked, wanted, record).await {
                 Ok(whole) => {
                     let streams_past = matches!(whole.body, Some(serve::Body::Origin(_)));
                     let is_film = streams_past && self.films.note(wanted.url(), &whole.headers);
                     if !is_film || !whole.has_part_for(asked) {
-                        return Ok(whole.serve(asked));
+                        return Ok(whole);
                     }
                 }
                 Err(Refusal::TooLarge(Some(media))) => self.films.remember(wanted.url(), media),
@@ -125,10 +156,10 @@ impl Cache {
             let extent = Extent::Part(range, &content_type);
             let part = self.part(Wanted { extent, ..wanted }, record).await?;
             if part.will_do_for(asked) {
-                return Ok(part.serve(asked));
+                return Ok(part);
             }
         }
-        Ok(self.whole(asked, wanted, record).await?.serve(asked))
+        self.whole(asked, wanted, record).await
     }
 
     async fn whole(

@@ -8,6 +8,7 @@ use lru::LruCache;
 use tokio::time::Instant;
 
 use super::failure::{self, FailedFetch};
+use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
 use crate::telemetry::SharedFailure;
 use crate::upstream::Versions;
@@ -29,7 +30,7 @@ pub(super) struct Outcomes {
     /// By the hash of an [`Outcome`].
     by_hash: LruCache<u64, Remembered>,
     hasher: RandomState,
-    bytes: usize,
+    charge: Charge,
     pub(super) size: usize,
 }
 
@@ -56,11 +57,11 @@ struct Pause {
 }
 
 impl Outcomes {
-    pub(super) fn for_cache(size: usize) -> Self {
+    pub(super) fn for_cache(size: usize, memory: &Memory) -> Self {
         Self {
             by_hash: LruCache::unbounded(),
             hasher: RandomState::default(),
-            bytes: 0,
+            charge: memory.charge(Use::Outcomes, 0),
             size: MAX_SIZE.min(size / OUTCOMES_SHARE),
         }
     }
@@ -122,7 +123,8 @@ impl Outcomes {
 
     fn forget(&mut self, outcome: Outcome) {
         let forgotten = self.by_hash.pop(&self.hasher.hash_one(outcome));
-        self.bytes -= forgotten.map_or(0, |it| it.cost);
+        let freed = forgotten.map_or(0, |it| it.cost);
+        self.charge.resize(self.charge.bytes() - freed);
     }
 
     fn get(&mut self, outcome: Outcome) -> Option<&Remembered> {
@@ -136,12 +138,13 @@ impl Outcomes {
             cost += PAUSE_COST + failed.cause.to_string().len() + failed.facts.cost();
         }
         self.forget(outcome);
-        self.bytes += cost;
-        while self.bytes > self.size
+        let mut bytes = self.charge.bytes() + cost;
+        while bytes > self.size
             && let Some((_, oldest)) = self.by_hash.pop_lru()
         {
-            self.bytes -= oldest.cost;
+            bytes -= oldest.cost;
         }
+        self.charge.resize(bytes);
         let remembered = Remembered {
             expiry,
             cost,
@@ -182,7 +185,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_pause_doubles_from_a_minute_up_to_the_floor_whatever_the_failure() {
-        let mut outcomes = Outcomes::for_cache(1 << 20);
+        let mut outcomes = Outcomes::for_cache(1 << 20, &Memory::default());
         let rationed = Refusal::OriginStatus {
             status: http::StatusCode::TOO_MANY_REQUESTS,
             retry_after: Some(Duration::from_secs(30)),
@@ -210,7 +213,7 @@ mod tests {
 
     #[test]
     fn a_flood_of_failures_stays_in_bounds_and_spares_a_url_that_is_asked_for() {
-        let mut outcomes = Outcomes::for_cache(1 << 20);
+        let mut outcomes = Outcomes::for_cache(1 << 20, &Memory::default());
         let long = Refusal::Redirect {
             to: "x".repeat(8000),
             cause: Refusal::Timeout.into(),

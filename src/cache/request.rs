@@ -138,7 +138,11 @@ impl<'a> CacheRequest<'a> {
                 let flight = Flight::new(self.shared, self.wanted, handle, stale);
                 let led = async {
                     let result = flight.lead(self.asked.may_need_less(), record).await;
-                    self.take_result(result, reason, waiter).await
+                    let (mut outcome, status) = self.take_result(result, reason, waiter).await;
+                    if let Ok(image) = &mut outcome {
+                        image.has_had_turn = true;
+                    }
+                    (outcome, status)
                 };
                 let led = deadline.bound(pin!(led)).await;
                 Some(led.unwrap_or((TIMED_OUT, CacheStatus::Origin(reason))))

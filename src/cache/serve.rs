@@ -15,9 +15,10 @@ use super::status::CACHE_STATUS;
 use super::store::{BodyReader, Entry, StoredBody};
 use crate::freshness::RequestDirectives;
 use crate::headers::{ByteRange, conditional, list, range};
+use crate::memory::Charge;
 use crate::refusal::Refusal;
 use crate::target::Target;
-use crate::upstream::{Fetched, ValidatedBody};
+use crate::upstream::{ChunkLimit, Fetched, ValidatedBody};
 
 /// The number of headers that the cache and the proxy may add, so that the map need not grow.
 const EXTRA_HEADER_CAPACITY: usize = 8;
@@ -40,6 +41,8 @@ pub(super) struct Representation {
     pub(super) headers: HeaderMap,
     pub(super) body: Option<Body>,
     redirects: Vec<Target>,
+    /// Whether it comes from a fetch of its own, which has had its turn.
+    pub(super) has_had_turn: bool,
 }
 
 /// Where the bytes of a [`Representation`] are.
@@ -56,7 +59,14 @@ pub(crate) struct Served {
 }
 
 /// The bytes that a client gets.
-pub(crate) enum Payload {
+pub(crate) struct Payload {
+    source: Source,
+    /// For the way out, unless they are few.
+    pub(super) charge: Option<Charge>,
+}
+
+/// Where the bytes of a [`Payload`] come from.
+enum Source {
     Origin(ValidatedBody),
     Cut(ValidatedBody, Range<u64>),
     Stored(BodyReader, #[expect(dead_code)] Option<Waiter>),
@@ -95,6 +105,7 @@ impl Representation {
             headers: parts.headers,
             body: body.map(Body::Origin),
             redirects: fetched.hops.locations,
+            has_had_turn: true,
         }
     }
 
@@ -106,6 +117,7 @@ impl Representation {
             headers,
             body: Some(Body::Stored(Arc::clone(&entry.body), waiter)),
             redirects: entry.source.redirects.clone(),
+            has_had_turn: false,
         }
     }
 
@@ -137,22 +149,25 @@ impl Representation {
             self.describe(part.as_ref(), length);
         }
         let needs_body = self.status.is_success() && !asked.is_head && length != Some(0);
-        let payload = match self.body {
+        let source = match self.body {
             Some(Body::Origin(body)) if !needs_body => {
                 body.discard();
                 None
             }
             Some(Body::Origin(body)) => match part {
-                Some(part) => Some(Payload::Cut(body, part)),
-                None => Some(Payload::Origin(body)),
+                Some(part) => Some(Source::Cut(body, part)),
+                None => Some(Source::Origin(body)),
             },
             Some(Body::Stored(body, waiter)) if needs_body => {
                 let part = part.unwrap_or(0..length.unwrap_or(u64::MAX));
-                Some(Payload::Stored(BodyReader::new(body, part), waiter))
+                Some(Source::Stored(BodyReader::new(body, part), waiter))
             }
             Some(Body::Stored(..)) | None => None,
         };
-        let mut response = Response::new(payload);
+        let mut response = Response::new(source.map(|source| Payload {
+            source,
+            charge: None,
+        }));
         *response.status_mut() = self.status;
         *response.headers_mut() = self.headers;
         Served {
@@ -213,18 +228,22 @@ impl Body {
 }
 
 impl Payload {
-    /// The next chunk, and whether that is the last. With `max_size`, it keeps no more memory alive
-    /// than that.
+    /// Whether all that its origin declared has been taken, although its end has not been read.
+    pub(crate) fn has_reached_its_length(&self) -> bool {
+        matches!(&self.source, Source::Origin(body) if body.has_reached_its_length())
+    }
+
+    /// The next chunk, and whether that is the last.
     pub(crate) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
-        max_size: Option<usize>,
+        limit: ChunkLimit,
     ) -> Poll<Result<(Option<Bytes>, bool), Refusal>> {
-        let (chunk, is_finished) = match self {
-            Self::Origin(body) => (ready!(body.poll_chunk(cx, max_size))?, body.is_finished()),
-            Self::Cut(body, part) => loop {
+        let (chunk, is_finished) = match &mut self.source {
+            Source::Origin(body) => (ready!(body.poll_chunk(cx, limit))?, body.is_finished()),
+            Source::Cut(body, part) => loop {
                 let start = body.position();
-                let Some(mut chunk) = ready!(body.poll_chunk(cx, max_size))? else {
+                let Some(mut chunk) = ready!(body.poll_chunk(cx, limit))? else {
                     break (None, true);
                 };
                 if body.position() > part.start {
@@ -233,8 +252,8 @@ impl Payload {
                     break (Some(chunk), body.position() >= part.end);
                 }
             },
-            Self::Stored(reader, _) => {
-                let chunk = ready!(reader.poll_chunk(cx, max_size))?;
+            Source::Stored(reader, _) => {
+                let chunk = ready!(reader.poll_chunk(cx, limit))?;
                 (chunk, reader.is_finished())
             }
         };

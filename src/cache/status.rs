@@ -4,7 +4,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, PullingGauge};
 use strum::Display;
 
-use super::store::{Entry, StoreMetrics, Usage};
+use super::store::{Entry, StoreMetrics};
+use crate::memory::{Memory, Use};
 use crate::refusal::Refusal;
 use crate::telemetry::{CacheVerdict, Metrics, RequestRecord};
 use crate::util::BoxError;
@@ -74,11 +75,14 @@ impl CacheStatus {
 }
 
 impl CacheReporter {
-    pub(super) fn new(name: &str, metrics: Option<&Metrics>) -> Result<Self, BoxError> {
+    pub(super) fn new(
+        name: &str,
+        memory: Memory,
+        metrics: Option<&Metrics>,
+    ) -> Result<Self, BoxError> {
         let counter = |name, help| Metrics::adopt(metrics, IntCounter::new(name, help)?);
-        let usage = Usage::default();
-        let (in_use, help) = (usage.clone(), "How much of --cache-size is in use.");
-        let read = Box::new(move || in_use.bytes() as f64);
+        let help = "The memory that stored responses take.";
+        let read = Box::new(move || memory.used(Use::Cache) as f64);
         Metrics::adopt(metrics, PullingGauge::new("camo_cache_bytes", help, read)?)?;
         let entries = IntGauge::new("camo_cache_entries", "Responses stored.")?;
         let stale = Opts::new(
@@ -88,7 +92,6 @@ impl CacheReporter {
         let stale = Metrics::adopt(metrics, IntCounterVec::new(stale, &["reason"])?)?;
         Ok(Self {
             store: StoreMetrics {
-                usage,
                 entries: Metrics::adopt(metrics, entries)?,
                 evictions: counter(
                     "camo_cache_evictions_total",

@@ -6,6 +6,7 @@ use clap::{Arg, CommandFactory, FromArgMatches};
 use super::flags::Flags;
 use super::output::CliResult;
 use super::{parse, settings};
+use crate::memory::Memory;
 use crate::proxy;
 
 /// The flags that an embedded proxy takes. Any other would do nothing, so it is refused. Once
@@ -14,12 +15,13 @@ const USABLE_FLAGS: &str = "\
     access-log allow-content-audio allow-content-video allow-credential-urls allow-network \
     cache-max-object cache-min-ttl cache-size cache-stale default-max-age deny-network \
     explain-errors expose-server-version fallback-image header max-redirects max-requests max-size \
-    max-size-redirect metrics nat64-prefix no-bk no-debug-vars no-sniff path-prefix robot-ban \
-    robot-challenge robot-challenge-delay robot-db robot-exception robot-restrict robot-rules \
-    server-name sites timeout transfer-timeout trusted-proxy user-agent xfwd4";
+    max-size-redirect memory metrics nat64-prefix no-bk no-debug-vars no-sniff path-prefix \
+    robot-ban robot-challenge robot-challenge-delay robot-db robot-exception robot-restrict \
+    robot-rules server-name sites timeout transfer-timeout trusted-proxy user-agent xfwd4";
 
-pub(crate) fn settings(words: &[&str]) -> CliResult<proxy::Settings> {
-    settings::proxy(&flags(words)?)
+pub(crate) fn settings(words: &[&str]) -> CliResult<(proxy::Settings, Memory)> {
+    let flags = flags(words)?;
+    Ok((settings::proxy(&flags)?, settings::memory(&flags)?))
 }
 
 fn flags(words: &[&str]) -> CliResult<Flags> {

@@ -239,7 +239,7 @@ pub(super) struct OriginFlags {
     #[arg(long, global = true)]
     pub(super) allow_credential_urls: bool,
 
-    /// Limit on the wait for an origin's final headers, and on each silence after them
+    /// Limit on the wait for an origin's final headers, on each silence after them, and on a wait for memory
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
     pub(super) timeout: Duration,
 
@@ -299,11 +299,11 @@ pub(super) struct ClientFlags {
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = values::duration)]
     pub(super) transfer_timeout: Duration,
 
-    /// Respond with 503 while this many are being fetched; 0 for what the open-file limit allows
+    /// A cap: respond with 503 while this many are being fetched; 0 for none but memory and open files
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
     pub(super) max_requests: u32,
 
-    /// Keep at most this many client connections open; 0 for what the open-file limit allows
+    /// A cap on the client connections that are open; 0 for none but memory and open files
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
     pub(super) max_connections: u32,
 
@@ -315,7 +315,7 @@ pub(super) struct ClientFlags {
 /// The flags of the cache.
 #[derive(Args)]
 pub(super) struct CacheFlags {
-    /// Keep responses in this much memory: by default a quarter of what camod may use, up to 256MiB; 0 for no cache and no floor
+    /// A cap on the part of --memory that keeps responses: by default half; 0 for no cache and no floor
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub(super) cache_size: Option<usize>,
 
@@ -424,9 +424,13 @@ pub(super) struct TelemetryFlags {
     pub(super) log_json: bool,
 }
 
-/// The flags for reloading and stopping.
+/// The flags for memory, reloading and stopping.
 #[derive(Args)]
 pub(super) struct ProcessFlags {
+    /// The memory for everything, with the kernel's socket queues: by default nine tenths of the cgroup's limit, or else a quarter of the machine's, up to 1GiB
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub(super) memory: Option<usize>,
+
     /// Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(super) reload_interval: Duration,

@@ -28,6 +28,7 @@ use clap::ArgMatches;
 use tracing::error;
 
 use crate::VERSION;
+use crate::memory::start_meter;
 use crate::proxy::{Proxy, Resources};
 use crate::server::Process;
 use crate::subscriptions::RuleSources;
@@ -85,7 +86,9 @@ fn run_proxy(mut process: Process, flags: &Flags, matches: &ArgMatches, log: &Lo
     warnings::warn_at_start(flags, matches);
     let server = settings::server(flags, process.inherits_tls_socket())?;
     let keys = settings::keyring(&flags.keys)?;
-    let sources = settings::rule_sources(&settings::rule_names(flags)?, flags);
+    let memory = settings::memory(flags)?;
+    start_meter(&memory)?;
+    let sources = settings::rule_sources(&settings::rule_names(flags)?, flags, memory.clone());
     let Some(opened) = process.unless_stopped(move || RuleSources::open(sources))? else {
         return Ok(());
     };
@@ -94,6 +97,8 @@ fn run_proxy(mut process: Process, flags: &Flags, matches: &ArgMatches, log: &Lo
         keys,
         rules: settings::rules(Arc::clone(&rule_sources))?,
         capacity: process.capacity(),
+        memory,
+        rules_charge: None,
         pacer: Some(Pacer::default()),
         has_metrics_listener: server.listen.metrics.is_some() || process.inherits_metrics_socket(),
         dropped_log_lines: Some(log.dropped_lines()),

@@ -37,7 +37,7 @@ impl ProxyService {
     /// A URL signed with any of `keys` is served. It blocks while it reads files.
     ///
     /// `flags` are the binary's, such as `["--max-size", "5120"]`, with the same defaults. One about
-    /// keys, rulesets, listeners, clients' connections, logging or the process is an error.
+    /// keys, rulesets, listeners, clients' connections, logging, reloading or stopping is an error.
     ///
     /// No `CAMOD_` or `GOCAMO_` variable is read. `HTTP_PROXY`, `SSL_CERT_FILE` and their kin are.
     pub fn new(
@@ -69,11 +69,13 @@ impl ProxyService {
 }
 
 fn build(keys: Vec<Key>, rules: Rules, flags: &[&str]) -> Result<Proxy, BoxError> {
+    let (settings, memory) = cli::embedded::settings(flags)?;
     let resources = Resources::without_server(
         Keyring::fixed(keys).ok_or("a service needs at least one key")?,
         Reloadable::fixed(rules.ruleset),
+        memory,
     )?;
-    Proxy::new(cli::embedded::settings(flags)?, resources)
+    Proxy::new(settings, resources)
 }
 
 /// A request's body is dropped unread.

@@ -7,12 +7,16 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
+use crate::memory::TooLittleMemory;
+
 pub(super) const MAX_LINE_LENGTH: usize = 64 << 10;
 pub(super) const MAX_FILE_SIZE: u64 = 1 << 30;
 
 /// Why a file cannot be read as text.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ReadError {
+    #[error(transparent)]
+    Memory(#[from] TooLittleMemory),
     #[error("cannot read the file: {0}")]
     Io(#[from] io::Error),
     #[error("the gzip data is cut short or damaged: {0}")]

@@ -1,6 +1,5 @@
 //! Builds the proxy's stages from their settings, and joins them.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +14,7 @@ use super::responder::Responder;
 use crate::admission::Admission;
 use crate::cache::Cache;
 use crate::files::Reloadable;
+use crate::memory::{Charge, GrowingRules, Memory};
 use crate::net::{Capacity, Guard};
 use crate::robots::Robots;
 use crate::rules::Ruleset;
@@ -54,6 +54,9 @@ pub(crate) struct Resources {
     pub(crate) keys: Keyring,
     pub(crate) rules: Reloadable<Ruleset>,
     pub(crate) capacity: Capacity,
+    pub(crate) memory: Memory,
+    /// For rules that were loaded without this budget.
+    pub(crate) rules_charge: Option<Charge>,
     pub(crate) pacer: Option<Pacer>,
     pub(crate) has_metrics_listener: bool,
     pub(crate) dropped_log_lines: Option<DroppedLines>,
@@ -61,11 +64,18 @@ pub(crate) struct Resources {
 
 impl Resources {
     /// Those of a proxy that camod's own server does not run: an embedded one, or `camod fetch`.
-    pub(crate) fn without_server(keys: Keyring, rules: Reloadable<Ruleset>) -> io::Result<Self> {
+    pub(crate) fn without_server(
+        keys: Keyring,
+        rules: Reloadable<Ruleset>,
+        memory: Memory,
+    ) -> Result<Self, BoxError> {
+        let rules_charge = GrowingRules::new(&memory).finish(rules.current().size())?;
         Ok(Self {
             keys,
             rules,
             capacity: Capacity::embedded(rlimit::Resource::NOFILE.get_soft()?),
+            memory,
+            rules_charge: Some(rules_charge),
             // Pacing is tuned to the binary's workers, and relies on every request being polled.
             pacer: None,
             has_metrics_listener: false,
@@ -81,12 +91,12 @@ impl Proxy {
         if keys.count() > 1 {
             info!(ids = keys.ids(), "Accepting {} keys", keys.count());
         }
-        let system = System::read(resources.capacity)?;
+        let system = System::read(resources.capacity, resources.memory.clone())?;
         if system.egress.proxies().next().is_some() {
             info!("Using an egress proxy");
         }
         let metrics = (settings.metrics || resources.has_metrics_listener)
-            .then(|| Metrics::new(resources.dropped_log_lines))
+            .then(|| Metrics::new(resources.dropped_log_lines, resources.memory))
             .transpose()?;
         if let Some(metrics) = &metrics {
             metrics.reloads.set_rule_count(rules.current().rule_count());
@@ -147,6 +157,7 @@ impl Proxy {
                 metrics,
                 access_log: settings.access_log,
             }),
+            _rules_charge: resources.rules_charge,
         })
     }
 }

@@ -12,6 +12,7 @@ use tracing::debug;
 use crate::cache::Payload;
 use crate::refusal::Refusal;
 use crate::telemetry::RequestRecord;
+use crate::upstream::ChunkLimit;
 use crate::util::Deadline;
 
 /// The body of a response to a client. It holds the request's record, which ends when it does.
@@ -50,17 +51,16 @@ impl ResponseBody {
         self.content = Content::Failed(cause);
     }
 
-    /// The next chunk. With `max_size`, a chunk of an image keeps no more memory alive than that.
     pub(crate) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
-        max_size: Option<usize>,
+        limit: ChunkLimit,
     ) -> Poll<Result<Option<Bytes>, Refusal>> {
         let next = match &mut self.content {
             Content::Empty => Ok((None, true)),
             Content::Failed(cause) => return Poll::Ready(Err(cause.clone())),
             Content::Fixed(bytes) => Ok((Some(mem::take(bytes)), true)),
-            Content::Image(payload) => ready!(payload.poll_chunk(cx, max_size)),
+            Content::Image(payload) => ready!(payload.poll_chunk(cx, limit)),
         };
         let (chunk, is_last) = match next {
             Ok(next) => next,
@@ -96,7 +96,7 @@ impl TimedBody {
         if is_streaming && self.timer.take_if(has_passed).is_some() {
             self.body.abort(Refusal::TransferTimeout);
         }
-        self.body.poll_chunk(cx, None)
+        self.body.poll_chunk(cx, ChunkLimit::ANY)
     }
 }
 
@@ -105,9 +105,7 @@ impl Drop for ResponseBody {
         match &self.content {
             Content::Empty => self.record.completed(),
             // hyper asks for no more once it has the declared length.
-            Content::Image(Payload::Origin(body)) if body.has_reached_its_length() => {
-                self.record.completed()
-            }
+            Content::Image(payload) if payload.has_reached_its_length() => self.record.completed(),
             _ => {}
         }
     }

@@ -19,6 +19,12 @@ pub(crate) struct ServiceEndpoints {
     pub(crate) is_draining: AtomicBool,
 }
 
+/// Whether a path is that of one of the [`ServiceEndpoints`].
+pub(crate) fn is_service_path(path: &str) -> bool {
+    let routes = ["/healthcheck", "/status", "/metrics", "/debug/vars"];
+    routes.iter().any(|route| is_route(path, route))
+}
+
 impl ServiceEndpoints {
     pub(super) fn health(&self, request: &Parts) -> Option<Response<Content>> {
         let mut segments = segments(request.uri.path());

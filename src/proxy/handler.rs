@@ -16,6 +16,7 @@ use super::{refused_path, responder};
 use crate::admission::Admission;
 use crate::cache::{Asked, Cache, Served};
 use crate::headers::FileName;
+use crate::memory::Charge;
 use crate::refusal::Refusal;
 use crate::robots::{RobotCheck, Robots};
 use crate::signature::{Keyring, SignedPath, Verified};
@@ -43,6 +44,7 @@ pub(crate) struct Proxy {
     pub(crate) responder: Responder,
     pub(crate) endpoints: ServiceEndpoints,
     pub(crate) telemetry: Arc<Telemetry>,
+    pub(super) _rules_charge: Option<Charge>,
 }
 
 impl Proxy {
@@ -105,6 +107,9 @@ impl Proxy {
         }
         if let Some(health) = self.endpoints.health(request) {
             return Ok(health);
+        }
+        if !self.fetcher.memory.make_room_for_request() {
+            return Err(Refusal::Overloaded);
         }
         let begin = |robots| RobotCheck::new(robots, &request.headers, client, &self.keys);
         let mut robot_check = self.robots.as_ref().map(begin);

@@ -12,5 +12,6 @@ mod responder;
 
 pub(crate) use assembly::{Resources, Settings};
 pub(crate) use body::{ResponseBody, TimedBody};
+pub(crate) use endpoints::is_service_path;
 pub(crate) use fallback::FallbackImage;
 pub(crate) use handler::Proxy;

@@ -56,6 +56,10 @@ impl RuleIndex {
         self.rule_count
     }
 
+    pub(super) fn size(&self) -> usize {
+        self.trie.size() + size_of_val(&*self.tests) + self.globs.size()
+    }
+
     pub(super) fn add(&mut self, rule: &Rule, source: RuleLocation) -> Result<(), TrieFull> {
         self.rule_count += 1;
         match rule.paths {

@@ -5,6 +5,7 @@ use super::file::{Format, LoadedFile, Prefixes, RuleFile};
 use super::format;
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
+use crate::memory::{GrowingRules, Memory};
 
 /// The warning for a block list beside `allow` rules.
 const ALLOW_MEETS_LIST: &str = "`allow` rules refuse every URL that they do not name, and lift no entry of this block list; to undo a false positive, use `except:FILE` instead";
@@ -27,6 +28,9 @@ pub(crate) struct Loader {
     keeps_quotes: bool,
     /// The name of the first file that has given a list an entry.
     first_list: Option<String>,
+    /// For both rulesets, if there is a budget.
+    growing: Option<GrowingRules>,
+    is_out_of_memory: bool,
 }
 
 impl Loader {
@@ -37,6 +41,12 @@ impl Loader {
             keeps_quotes,
             ..Self::default()
         }
+    }
+
+    /// Makes it fail as soon as the rules outgrow the budget.
+    pub(crate) fn within(mut self, memory: &Memory) -> Self {
+        self.growing = Some(GrowingRules::new(memory));
+        self
     }
 
     /// The rules and any warnings, or else every error.
@@ -84,6 +94,9 @@ impl Loader {
         prefixes: Prefixes,
         content: Result<Rereadable, ReadError>,
     ) {
+        if self.is_out_of_memory {
+            return;
+        }
         let Ok(number) = u16::try_from(self.rules_for(prefixes).files.len()) else {
             return self
                 .errors
@@ -117,6 +130,13 @@ impl Loader {
         if !self.trial.files.is_empty() {
             self.ruleset.put_on_trial(self.trial);
         }
+        let last_file = self.ruleset.all_files().last().map(|it| it.0.name.clone());
+        if let (Some(growing), Some(last), 0) = (self.growing, last_file, self.errors.len()) {
+            match growing.finish(self.ruleset.size()) {
+                Ok(charge) => self.ruleset.charge = Some(charge),
+                Err(error) => (self.errors).push(|| FileDiagnostic::about_file(&last, error)),
+            }
+        }
         match self.errors.len() {
             0 => Ok((self.ruleset, self.warnings)),
             _ => Err(self.errors),
@@ -139,6 +159,8 @@ impl Loader {
     ) -> Result<LoadedFile, ReadError> {
         let detected = format::detect(content.lines()?, prefixes)?;
         let earlier_errors = self.errors.len();
+        let size_of_other =
+            self.ruleset.size() + self.trial.size() - self.rules_for(prefixes).size();
         let mut builder = RulesetBuilder {
             ruleset: match prefixes.is_trial {
                 true => &mut self.trial,
@@ -167,7 +189,14 @@ impl Loader {
             return Ok(builder.file);
         }
         let mut parser = detected.parser(&mut builder);
-        content.lines()?.for_each_sized(|line, is_whole| {
+        let mut fits = Ok(());
+        let read = content.lines()?.for_each_sized(|line, is_whole| {
+            if let Some(growing) = &mut self.growing {
+                fits = growing.step(|| size_of_other + builder.ruleset.size());
+            }
+            if fits.is_err() {
+                return false;
+            }
             builder.file.is_blank = false;
             if !is_whole {
                 return parser.skip_overlong(line, &mut builder);
@@ -181,7 +210,10 @@ impl Loader {
                 builder.fail(|| FileDiagnostic::about_line(name, line, &diagnostic));
             }
             true
-        })?;
+        });
+        self.is_out_of_memory = fits.is_err();
+        fits?;
+        read?;
         if builder.errors.len() == earlier_errors {
             parser.finish(&mut builder);
         }

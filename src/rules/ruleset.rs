@@ -14,6 +14,7 @@ use super::path::NormalisedPath;
 use super::rule::RuleLocation;
 use super::spellings::PathSpellings;
 use super::verdict::{Approval, Denial, DenialCause};
+use crate::memory::Charge;
 use crate::net::host;
 
 /// All rules in force.
@@ -29,6 +30,7 @@ pub(crate) struct Ruleset {
     pub(super) files: Vec<LoadedFile>,
     /// The rules of the `report-only:` files. They judge what these have accepted.
     pub(super) trial: Option<Box<Ruleset>>,
+    pub(super) charge: Option<Charge>,
 }
 
 /// The `User-Agent` that Capek files give the proxy.
@@ -54,6 +56,12 @@ impl Ruleset {
                 .or(approval.allowed_by);
         }
         Ok(approval)
+    }
+
+    /// The bytes that it takes, apart from compiled patterns.
+    pub(crate) fn size(&self) -> usize {
+        let trial = self.trial.as_deref().map_or(0, Self::size);
+        self.allow.size() + self.deny.size() + self.lists.size() + trial
     }
 
     /// What a URL would be rewritten to, if no rule refused it.

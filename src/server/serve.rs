@@ -18,7 +18,7 @@ use tracing::debug;
 
 use super::connections::{
     BUFFER_SIZE, ClientStream, ConnectionPermit, InFlight, InstrumentedStream, MAX_STREAMS,
-    StreamProgress, TrackedBody, Wait,
+    StreamProgress, TLS_QUEUE_SIZE, TrackedBody, Wait,
 };
 use super::http2::{HeaderFrameTracker, StreamExecutor};
 use super::state::Server;
@@ -51,7 +51,17 @@ pub(super) async fn connection(
     server: Arc<Server>,
 ) {
     permit.activity.note_first_deadline(server.proxy.deadline());
-    let stream = InstrumentedStream::new(stream, permit.activity.clone());
+    let mut stream = InstrumentedStream::new(stream, permit.activity.clone());
+    if matches!(protocol, Protocol::Plain) && server.lobby.is_needed(&server.proxy) {
+        let timeouts = server.settings.timeouts;
+        if !server
+            .lobby
+            .pass(&mut stream, &permit, &server.proxy, timeouts)
+            .await
+        {
+            return;
+        }
+    }
     let connection = Arc::new(Connection {
         server,
         protocol,
@@ -72,7 +82,7 @@ async fn serve_tls(
 ) {
     connection.permit.activity.note_handshake();
     let stream = tokio::select! {
-        accepted = acceptor.accept(stream) => match accepted {
+        accepted = acceptor.accept_with(stream, |tls| tls.set_buffer_limit(Some(TLS_QUEUE_SIZE))) => match accepted {
             Ok(stream) => stream,
             Err(error) => return debug!(%error, "TLS handshake failed"),
         },
@@ -112,6 +122,8 @@ async fn serve_http1(stream: impl AsyncRead + AsyncWrite + Unpin, connection: &A
     let http = http1::Builder::new()
         .keep_alive(connection.server.settings.keep_alive)
         .title_case_headers(true)
+        // The stream notices a close. hyper would take a second buffer to do so.
+        .half_close(true)
         .max_buf_size(BUFFER_SIZE as usize)
         .max_header_size(BUFFER_SIZE as usize)
         .header_read_timeout(None)
@@ -174,11 +186,7 @@ impl Connection {
                 .entry(ALT_SVC)
                 .or_insert_with(|| alt_svc.clone());
         }
-        Ok(response.map(|body| TrackedBody {
-            body,
-            in_flight,
-            stream,
-        }))
+        Ok(response.map(|body| TrackedBody::new(body, in_flight, stream)))
     }
 }
 
@@ -196,7 +204,10 @@ impl Service<Request<Incoming>> for Handler {
             &connection.permit.activity,
             connection.server.proxy.deadline(),
         );
-        let in_flight = activity.begin_request(request.version(), deadline);
+        let mut in_flight = connection.permit.begin_request(request.version(), deadline);
+        if self.1.is_some() {
+            in_flight.note_head(&request);
+        }
         let stream = self.1.as_ref().map(|all| all.begin(activity, deadline));
         Box::pin(connection.respond(request, deadline, in_flight, stream))
     }

@@ -7,7 +7,7 @@ use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::connections::{ConnectionLimiter, Timeouts};
+use super::connections::{ConnectionLimiter, Lobby, Timeouts};
 use super::listeners::{ListenSettings, ServerCertificate};
 use crate::proxy::Proxy;
 use crate::subscriptions::RuleSources;
@@ -32,7 +32,9 @@ pub(super) struct Server {
     pub(super) rule_sources: Arc<RuleSources>,
     pub(super) settings: Settings,
     pub(super) limiter: ConnectionLimiter,
-    /// The limiter of `--metrics-listen`, which must respond however many clients there are.
+    pub(super) lobby: Lobby,
+    /// The limiter of `--metrics-listen`, which must respond however many clients there are. Its few
+    /// connections are outside the budget.
     pub(super) private_limiter: ConnectionLimiter,
     /// The `Alt-Svc` header, which tells clients on TLS where HTTP/3 is.
     pub(super) alt_svc: Option<HeaderValue>,

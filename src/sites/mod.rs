@@ -66,6 +66,11 @@ impl Sites {
         self.with(url, |site| site.floor)
     }
 
+    /// `--timeout`, for a host that is not known yet.
+    pub(crate) fn timeout(&self) -> Option<Duration> {
+        self.flags.timeout
+    }
+
     /// The number of domains in the file.
     pub(crate) fn count(&self) -> usize {
         (self.table.as_ref()).map_or(0, |table| table.current().by_domain.len())

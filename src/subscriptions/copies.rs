@@ -24,6 +24,7 @@ use tempfile::NamedTempFile;
 use url::Url;
 
 use super::download::{Download, MAX_LIST_SIZE};
+use crate::memory::{GrowingRules, Memory};
 use crate::util::{BoxError, mapped};
 
 /// The first line of a copy, without its version.
@@ -71,16 +72,15 @@ impl CopyFile {
     }
 
     /// `None` if there is no copy yet.
-    pub(super) fn read(&self) -> Result<Option<Download>, BoxError> {
+    pub(super) fn read(&self, memory: &Memory) -> Result<Option<Download>, BoxError> {
         let file = match File::open(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             file => file?,
         };
         let mut bytes = Vec::new();
-        mapped::reserve(
-            &mut bytes,
-            file.metadata()?.len().min(MAX_COPY_SIZE) as usize,
-        );
+        let size = file.metadata()?.len().min(MAX_COPY_SIZE) as usize;
+        let charge = GrowingRules::new(memory).finish(size)?;
+        mapped::reserve(&mut bytes, size);
         file.take(MAX_COPY_SIZE).read_to_end(&mut bytes)?;
         if !bytes.starts_with(self.head.as_bytes()) {
             return Err(match bytes.strip_prefix(MAGIC.as_bytes()) {
@@ -107,15 +107,18 @@ impl CopyFile {
             body: bytes,
             conditions,
             may_be_cut: false,
+            charge,
         }))
     }
 
-    pub(super) fn is_whole(&self) -> bool {
-        matches!(self.read(), Ok(Some(_)))
+    pub(super) fn is_whole(&self, memory: &Memory) -> bool {
+        matches!(self.read(memory), Ok(Some(_)))
     }
 
     /// Replaces the copy by a rename, so that a reader finds the old one or the new one, whole.
     pub(super) fn write(&self, download: &Download) -> Result<(), BoxError> {
+        let memory = download.charge.memory();
+        let _charge = GrowingRules::new(memory).finish(download.body.len())?;
         let mut sealed = Vec::new();
         for name in CONDITIONS {
             sealed.extend(
@@ -164,7 +167,10 @@ mod tests {
     #[test]
     fn the_copy_of_version_1_is_read() {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/list-dir-v1");
-        let copy = copy_in(&folder, URL).read().unwrap().unwrap();
+        let copy = copy_in(&folder, URL)
+            .read(&Memory::default())
+            .unwrap()
+            .unwrap();
         assert_eq!(copy.body, BODY);
         let conditions = "if-none-match: \"1\"\nif-modified-since: Tue, 01 Dec 2026 00:00:00 GMT";
         assert_eq!(copy.conditions, typed(conditions));
@@ -179,16 +185,17 @@ mod tests {
             body: BODY.into(),
             conditions,
             may_be_cut: false,
+            charge: GrowingRules::new(&Memory::default()).finish(0).unwrap(),
         };
         file.write(&download).unwrap();
-        let read = file.read().unwrap().unwrap();
+        let read = file.read(&Memory::default()).unwrap().unwrap();
         assert_eq!(
             (read.body, read.conditions),
             (download.body, download.conditions)
         );
         assert!(
             copy_in(folder.path(), &format!("{URL}2"))
-                .read()
+                .read(&Memory::default())
                 .unwrap()
                 .is_none()
         );
@@ -200,7 +207,7 @@ mod tests {
             flipped[at] ^= 1;
             for damaged in [&whole[..at], &flipped, &[&whole[..], b"\n"].concat()] {
                 fs::write(&file.path, damaged).unwrap();
-                assert!(file.read().is_err(), "{at}");
+                assert!(file.read(&Memory::default()).is_err(), "{at}");
             }
         }
     }

@@ -12,6 +12,7 @@ use tokio::time::timeout;
 use super::hops::{ListClient, cause_of};
 use crate::files::ReadError;
 use crate::headers::list;
+use crate::memory::{Charge, GrowingRules, Memory};
 use crate::util::{BoxError, mapped, runtime};
 
 /// The limit on a list, in bytes, packed or unpacked.
@@ -27,30 +28,37 @@ pub(super) struct Download {
     pub(super) conditions: HeaderMap,
     /// Whether the connection closed in the middle of a line, with no framing to show that as the end.
     pub(super) may_be_cut: bool,
+    pub(super) charge: Charge,
 }
 
 /// A new copy, or `None` if the server says that `old` still holds. It runs a runtime of its own.
 pub(super) fn download(
     client: &ListClient,
+    memory: &Memory,
     old: Option<&Download>,
 ) -> Result<Option<Download>, BoxError> {
-    let outcome = runtime::block_on(async { timeout(MAX_DOWNLOAD_TIME, get(client, old)).await })?;
+    let outcome =
+        runtime::block_on(async { timeout(MAX_DOWNLOAD_TIME, get(client, memory, old)).await })?;
     outcome.map_err(|_| format!("it takes over {MAX_DOWNLOAD_TIME:?}"))?
 }
 
-async fn get(client: &ListClient, old: Option<&Download>) -> Result<Option<Download>, BoxError> {
+async fn get(
+    client: &ListClient,
+    memory: &Memory,
+    old: Option<&Download>,
+) -> Result<Option<Download>, BoxError> {
     let mut headers = old.map(|old| old.conditions.clone()).unwrap_or_default();
     let is_conditional = !headers.is_empty();
     headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
     let response = client.get(&headers).await?;
     match response.status() {
-        StatusCode::OK => Ok(Some(read(response).await?)),
+        StatusCode::OK => Ok(Some(read(response, memory).await?)),
         StatusCode::NOT_MODIFIED if is_conditional => Ok(None),
         other => Err(format!("the server answered {}", other.as_u16()).into()),
     }
 }
 
-async fn read(mut response: Response) -> Result<Download, BoxError> {
+async fn read(mut response: Response, memory: &Memory) -> Result<Download, BoxError> {
     let mut conditions = HeaderMap::new();
     for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
         if let Some(value) = response.headers().get(validator) {
@@ -63,16 +71,19 @@ async fn read(mut response: Response) -> Result<Download, BoxError> {
     let is_framed = response.content_length().is_some()
         || last_coding.is_some_and(|it| it.eq_ignore_ascii_case(b"chunked"));
     let mut body = Vec::new();
+    let mut growing = GrowingRules::new(memory);
     while (body.len() as u64).saturating_add(response.content_length().unwrap_or(0))
         <= MAX_LIST_SIZE
     {
         let Some(chunk) = response.chunk().await.map_err(cause_of)? else {
             return Ok(Download {
                 may_be_cut: !is_framed && !ends_whole(&body),
+                charge: growing.finish(body.len())?,
                 body,
                 conditions,
             });
         };
+        growing.grow_to(body.len() + chunk.len())?;
         mapped::reserve(&mut body, chunk.len());
         body.extend_from_slice(&chunk);
     }

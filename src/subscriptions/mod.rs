@@ -12,6 +12,7 @@ use std::thread;
 use tracing::warn;
 
 use crate::files::Diagnostics;
+use crate::memory::Memory;
 use crate::net::Guard;
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::util::BoxError;
@@ -22,11 +23,13 @@ pub(crate) struct Settings {
     pub(crate) files: Vec<RuleFile>,
     pub(crate) guard: Guard,
     pub(crate) list_dir: Option<PathBuf>,
+    pub(crate) memory: Memory,
 }
 
 /// All that `--filter-ruleset` names, in its order.
 pub(crate) struct RuleSources {
     sources: Vec<RuleSource>,
+    memory: Memory,
     /// Whether a list began with its copy in the folder, and so has yet to be downloaded.
     pub(crate) began_with_copy: bool,
 }
@@ -81,6 +84,7 @@ impl RuleSources {
             files,
             guard,
             list_dir,
+            memory,
         }: Settings,
     ) -> Result<Self, BoxError> {
         let (guard, mut began_with_copy) = (Arc::new(guard), false);
@@ -88,7 +92,7 @@ impl RuleSources {
             if !file.prefixes.is_download {
                 return Ok::<_, BoxError>(RuleSource::File(file));
             }
-            let list = Subscription::new(&file, Arc::clone(&guard), list_dir.as_deref())?;
+            let list = Subscription::new(&file, Arc::clone(&guard), list_dir.as_deref(), &memory)?;
             list.restore();
             began_with_copy |= list.has_copy();
             Ok(RuleSource::Download(list.into()))
@@ -96,6 +100,7 @@ impl RuleSources {
         let sources = files.into_iter().map(source).collect::<Result<_, _>>()?;
         Ok(Self {
             sources,
+            memory,
             began_with_copy,
         })
     }
@@ -118,7 +123,8 @@ impl RuleSources {
     }
 
     /// Builds the rules from the files, and from the copy of each list that is at hand.
-    pub(crate) fn load(&self, mut loader: Loader) -> Result<(Ruleset, Diagnostics), Diagnostics> {
+    pub(crate) fn load(&self, keeps_quotes: bool) -> Result<(Ruleset, Diagnostics), Diagnostics> {
+        let mut loader = Loader::keeping_quotes(keeps_quotes).within(&self.memory);
         for source in &self.sources {
             match source {
                 RuleSource::File(file) => loader.read_file(file),

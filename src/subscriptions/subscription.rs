@@ -12,6 +12,7 @@ use super::copies::CopyFile;
 use super::download::{Download, MAX_LIST_SIZE, download};
 use super::hops::ListClient;
 use crate::files::Rereadable;
+use crate::memory::Memory;
 use crate::net::{Guard, urls};
 use crate::rules::{Loader, Prefixes, RuleFile};
 use crate::util::BoxError;
@@ -27,6 +28,7 @@ pub(super) struct Subscription {
     name: String,
     prefixes: Prefixes,
     client: ListClient,
+    memory: Memory,
     /// Kept whole, since the rules are built anew when any source changes.
     copy: ArcSwapOption<Download>,
     file: Option<CopyFile>,
@@ -40,6 +42,7 @@ impl Subscription {
         file: &RuleFile,
         guard: Arc<Guard>,
         folder: Option<&Path>,
+        memory: &Memory,
     ) -> Result<Self, BoxError> {
         let typed = file.path.to_string_lossy();
         let before_query = typed.split('?').next().unwrap_or_default();
@@ -69,6 +72,7 @@ impl Subscription {
             name,
             prefixes,
             client: ListClient::new(url, guard)?,
+            memory: memory.clone(),
             copy: ArcSwapOption::empty(),
             is_saved: false.into(),
             is_stale: false.into(),
@@ -96,7 +100,10 @@ impl Subscription {
             return;
         };
         let checked = |copy: Download| Ok(self.count_entries(&copy).map(|_| copy)?);
-        match file.read().and_then(|copy| copy.map(checked).transpose()) {
+        match file
+            .read(&self.memory)
+            .and_then(|copy| copy.map(checked).transpose())
+        {
             Ok(None) => {}
             Ok(Some(copy)) => {
                 info!(list = self.name, file = %file.path.display(), "Starting from a copy");
@@ -117,7 +124,7 @@ impl Subscription {
             return Ok(());
         };
         // A stale copy that has gone from the folder is one that the operator has deleted.
-        if self.is_saved.load(Relaxed) && (self.is_stale() || file.is_whole()) {
+        if self.is_saved.load(Relaxed) && (self.is_stale() || file.is_whole(&self.memory)) {
             return Ok(());
         }
         let outcome = file.write(&copy);
@@ -158,11 +165,11 @@ impl Subscription {
 
     /// A first copy that may be cut is downloaded again, since two are hardly cut at the same byte.
     fn download(&self, old: Option<&Download>) -> Result<Option<Download>, BoxError> {
-        let first = match download(&self.client, old)? {
+        let first = match download(&self.client, &self.memory, old)? {
             Some(first) if first.may_be_cut && old.is_none() => first,
             other => return Ok(other),
         };
-        match download(&self.client, None)? {
+        match download(&self.client, &self.memory, None)? {
             Some(second) if !second.may_be_cut || second.body == first.body => Ok(Some(second)),
             _ => Err(MAY_BE_CUT.into()),
         }

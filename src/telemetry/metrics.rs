@@ -10,14 +10,17 @@ use http::Method;
 use prometheus::core::Collector;
 use prometheus::proto::{MetricFamily, MetricType};
 use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder,
 };
+use strum::VariantArray;
 
 use super::log_queue::DroppedLines;
 use super::process;
 use super::registry::{count, register};
 use super::reloads::ReloadMetrics;
 use crate::VERSION;
+use crate::memory::{Memory, Use};
 use crate::refusal::Refusal;
 
 /// The registry, and the metrics that every proxy has.
@@ -38,6 +41,8 @@ pub(crate) struct Metrics {
     in_flight: IntGauge,
     origin_latency: Histogram,
     dropped_log_lines: Option<DroppedLines>,
+    memory: Memory,
+    memory_used: IntGaugeVec,
 }
 
 /// The facts about a request that are counted.
@@ -60,7 +65,10 @@ pub(super) enum RequestOutcome {
 }
 
 impl Metrics {
-    pub(crate) fn new(dropped_log_lines: Option<DroppedLines>) -> prometheus::Result<Self> {
+    pub(crate) fn new(
+        dropped_log_lines: Option<DroppedLines>,
+        memory: Memory,
+    ) -> prometheus::Result<Self> {
         let registry = Registry::new();
         let counter = |name, help| register(&registry, IntCounter::new(name, help)?);
         let counters = |name, help, labels| {
@@ -79,6 +87,12 @@ impl Metrics {
         let sizes = prometheus::exponential_buckets(1024.0, 2.0, 10)?;
 
         register(&registry, IntGauge::with_opts(build_info())?)?.set(1);
+        let budget = IntGauge::new("camo_memory_budget_bytes", "The size of --memory.")?;
+        register(&registry, budget)?.set(memory.limit() as i64);
+        let used = Opts::new(
+            "camo_memory_used_bytes",
+            "What draws on the budget, by use.",
+        );
         let metrics = Self {
             responses: counters(
                 "camo_responses_total",
@@ -124,6 +138,8 @@ impl Metrics {
             )?,
             reloads: ReloadMetrics::new(&registry)?,
             dropped_log_lines,
+            memory,
+            memory_used: register(&registry, IntGaugeVec::new(used, &["use"])?)?,
             registry,
         };
         // A series that starts at zero lets `increase` see its first event.
@@ -207,6 +223,12 @@ impl Metrics {
     }
 
     fn gather(&self) -> Vec<MetricFamily> {
+        for &purpose in Use::VARIANTS {
+            let label: &str = purpose.into();
+            if let Ok(gauge) = self.memory_used.get_metric_with_label_values(&[label]) {
+                gauge.set(self.memory.used(purpose) as i64);
+            }
+        }
         let mut families = self.registry.gather();
         let dropped = self.dropped_log_lines.as_ref();
         families.extend(process::sample(

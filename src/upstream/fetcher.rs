@@ -1,21 +1,22 @@
 //! One fetch, from its permit to its validated response.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use http::header::{ACCEPT, REFERER, USER_AGENT, VIA};
 use http::{HeaderMap, Response};
+use tokio::time::timeout;
 use tracing::warn;
 use url::Url;
 
-use super::client::{BufferBudget, OriginBody, OriginClient};
+use super::client::{OriginBody, OriginClient};
 use super::connect::{Connector, Router};
 use super::dns::Resolver;
 use super::hops::Hops;
-use super::limiter::{Permit, RequestLimiter};
+use super::limiter::{MaxRequests, Permit, RequestLimiter};
 use super::metrics::UpstreamMetrics;
 use super::origin::Origin;
 use super::pacer::Pacer;
@@ -27,12 +28,16 @@ use super::tls::TlsClient;
 use super::turns::Turns;
 use super::validation::{BodyStart, ValidatedBody, ValidatedResponse, Validation};
 use super::wanted::Wanted;
-use crate::admission::{Admission, Admitted};
+use crate::admission::Admission;
+use crate::memory::{Charge, Memory};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
 use crate::sites::{SiteSettings, Sites};
 use crate::telemetry::{Metrics, Trail};
 use crate::util::BoxError;
+
+/// The limit on the wait for a turn under `--timeout 0`.
+const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(120);
 
 /// The last stage of the proxy: it turns an admitted target into a validated response.
 pub(crate) struct Fetcher {
@@ -40,6 +45,7 @@ pub(crate) struct Fetcher {
     pub(crate) sites: Arc<Sites>,
     pub(crate) via: Via,
     pub(crate) descriptors: Arc<DescriptorBudget>,
+    pub(crate) memory: Memory,
     settings: Settings,
     limiter: Arc<RequestLimiter>,
     pacer: Option<Pacer>,
@@ -71,13 +77,17 @@ impl Fetcher {
     ) -> Result<Self, BoxError> {
         let System {
             capacity,
+            memory,
             egress,
             dns,
             roots,
         } = system;
         let affordable = capacity.requests;
-        let max_requests = settings.max_requests.unwrap_or(affordable);
-        if max_requests > affordable {
+        let max_requests = match settings.max_requests {
+            Some(chosen) => MaxRequests::Chosen(chosen),
+            None => MaxRequests::Affordable(affordable),
+        };
+        if settings.max_requests > Some(affordable) {
             warn!(
                 "the limit on open files is enough for --max-requests {affordable}; beyond that, fetches may fail"
             );
@@ -95,24 +105,25 @@ impl Fetcher {
             router: Router {
                 admission: Arc::clone(&admission),
                 egress,
-                resolver: Resolver::new(dns, Arc::clone(&descriptors), metrics.clone()).into(),
+                resolver: Resolver::new(dns, Arc::clone(&descriptors), &memory, metrics.clone()),
                 descriptors: Arc::clone(&descriptors),
             },
-            tls: TlsClient::new(roots, metrics.clone())
+            tls: TlsClient::new(roots, &memory, metrics.clone())
                 .map_err(|error| format!("cannot set up TLS: {error}"))?,
             descriptors: Arc::clone(&descriptors),
+            memory: memory.clone(),
             metrics: metrics.clone(),
         });
         let pool = Pool::new(
             max_idle,
             Arc::clone(&descriptors),
+            &memory,
             metrics.idle_connections.clone(),
         );
         let client = OriginClient {
             admission: Arc::clone(&admission),
             sites: Arc::clone(&sites),
             pool,
-            buffers: BufferBudget::new(max_requests),
             keep_alive: settings.keep_alive,
             connector,
         };
@@ -120,7 +131,8 @@ impl Fetcher {
             admission,
             via,
             descriptors,
-            limiter: RequestLimiter::new(max_requests, metrics.evicted_fetches),
+            limiter: RequestLimiter::new(max_requests, memory.clone(), metrics.evicted_fetches),
+            memory,
             pacer,
             sites,
             follower: Follower {
@@ -139,20 +151,73 @@ impl Fetcher {
         wanted: Wanted<'_>,
         trail: Option<&mut Trail>,
     ) -> Result<Fetched, Refusal> {
-        let fetch = pin!(self.fetch_in_slot(wanted, trail));
+        let permit = self.permit_for(wanted).await?;
+        self.fetch_with(permit, wanted, trail).await
+    }
+
+    /// The first half of a [`fetch`](Self::fetch): the wait for its turn.
+    pub(crate) async fn permit_for(&self, wanted: Wanted<'_>) -> Result<Permit, Refusal> {
+        if let Some(permit) = self.limiter.try_acquire(wanted.url().scheme() == "https") {
+            return Ok(permit);
+        }
+        let addresses = || async {
+            let router = &self.follower.client.connector.router;
+            Ok(router
+                .route(wanted.target)
+                .await?
+                .origin_addresses()
+                .to_vec())
+        };
+        let origin = Origin::of(wanted.url())?;
+        let permit = Box::pin(self.limiter.acquire(&origin, addresses));
+        self.in_time(wanted, permit).await?
+    }
+
+    /// The second half.
+    pub(crate) async fn fetch_with(
+        &self,
+        permit: Permit,
+        wanted: Wanted<'_>,
+        trail: Option<&mut Trail>,
+    ) -> Result<Fetched, Refusal> {
+        let fetch = pin!(self.fetch_in_slot(permit, wanted, trail));
         let fetched = wanted.deadline.bound(fetch).await;
         fetched.unwrap_or(Err(Refusal::TransferTimeout))
     }
 
+    /// Waits for the memory to send a body that is here already, in line with the fetches.
+    pub(crate) async fn room_to_send(&self, wanted: Wanted<'_>) -> Result<Charge, Refusal> {
+        if let Some(charge) = self.limiter.try_send() {
+            return Ok(charge);
+        }
+        let origin = Origin::of(wanted.url())?;
+        let charge = Box::pin(self.limiter.wait_to_send(origin.host()));
+        self.in_time(wanted, charge).await
+    }
+
+    /// The limit on a wait for memory, before a request's site is known.
+    pub(crate) fn max_wait(&self) -> Duration {
+        self.sites.timeout().unwrap_or(DEFAULT_MAX_WAIT)
+    }
+
+    /// Bounds a wait in line by the site's timeout, and by the request's deadline.
+    async fn in_time<W: Future>(
+        &self,
+        wanted: Wanted<'_>,
+        mut wait: Pin<Box<W>>,
+    ) -> Result<W::Output, Refusal> {
+        let limit = self.sites.of(wanted.url()).timeout;
+        let wait = wanted.deadline.bound(wait.as_mut());
+        let outcome = Box::pin(timeout(limit.unwrap_or(DEFAULT_MAX_WAIT), wait)).await;
+        outcome.ok().flatten().ok_or(Refusal::Overloaded)
+    }
+
     async fn fetch_in_slot(
         &self,
+        permit: Permit,
         wanted: Wanted<'_>,
         trail: Option<&mut Trail>,
     ) -> Result<Fetched, Refusal> {
-        let permit = match self.limiter.try_acquire() {
-            Some(permit) => permit,
-            None => Box::pin(self.acquire_by_eviction(wanted.target)).await?,
-        };
         let (response, body, hops) = {
             let mut fetch = pin!(self.fetch_valid(wanted, &permit, trail));
             let unless_evicted = poll_fn(|cx| match fetch.as_mut().poll(cx) {
@@ -177,17 +242,6 @@ impl Fetcher {
             .client
             .pool
             .close_where(|address| self.admission.is_listed(address));
-    }
-
-    async fn acquire_by_eviction(&self, target: &Admitted) -> Result<Permit, Refusal> {
-        let addresses = async {
-            let route = self.follower.client.connector.router.route(target).await?;
-            Ok(route.origin_addresses().to_vec())
-        };
-        let origin = Origin::of(target.target().url())?;
-        self.limiter
-            .acquire_by_eviction(origin.host(), addresses)
-            .await
     }
 
     async fn fetch_valid(

@@ -6,6 +6,7 @@ use super::dns::ConfigFiles;
 use super::egress::Egress;
 use super::tls;
 use crate::headers::AllowedTypes;
+use crate::memory::Memory;
 use crate::net::Capacity;
 use crate::util::BoxError;
 
@@ -20,18 +21,20 @@ pub(crate) struct Settings {
     pub(crate) sniff: bool,
 }
 
-/// The machine's open-file limit, egress proxies, name servers and certificate authorities.
+/// The machine's open-file limit, memory, egress proxies, name servers and certificate authorities.
 pub(crate) struct System {
     pub(super) capacity: Capacity,
+    pub(super) memory: Memory,
     pub(crate) egress: Egress,
     pub(super) dns: ConfigFiles,
     pub(super) roots: Vec<CertificateDer<'static>>,
 }
 
 impl System {
-    pub(crate) fn read(capacity: Capacity) -> Result<Self, BoxError> {
+    pub(crate) fn read(capacity: Capacity, memory: Memory) -> Result<Self, BoxError> {
         Ok(Self {
             capacity,
+            memory,
             egress: Egress::from_environment()?,
             dns: ConfigFiles::of_system(),
             roots: tls::load_roots()?,

@@ -2,8 +2,6 @@
 
 mod deadline;
 pub(crate) mod mapped;
-mod memo;
-pub(crate) mod memory;
 pub(crate) mod path;
 mod printable;
 pub(crate) mod runtime;
@@ -12,7 +10,6 @@ pub(crate) mod seeded;
 pub(crate) mod values;
 
 pub(crate) use deadline::Deadline;
-pub(crate) use memo::Memo;
 pub(crate) use printable::{Printable, is_invisible};
 
 /// An error of any type, for a failure that is only ever shown to the operator.

@@ -15,8 +15,6 @@ import yaml
 from harness import FRONT, KEY, PNG, ROOT, Sealed, camod, eventually, get, sign
 
 IMAGE = "http://origin.example/a.png"
-# What an example must leave beyond the formula, for its rules and for `camod healthcheck`.
-SPARE_MIB = 30
 
 
 def manifest(name: str) -> Any:
@@ -35,37 +33,18 @@ SIDECAR_VARIABLES = {entry["name"]: entry["value"] for entry in SIDECAR["env"]}
 COMPOSE = manifest("compose/compose.yaml")["services"]["camod"]
 
 
-class Sizes(unittest.TestCase):
-    def test_each_example_fits_its_memory_by_the_formula_and_keeps_the_defaults(self) -> None:
-        terms = r"(\d+) MiB \+ rules \+ ([\d.]+) × --cache-size \+ ([\d.]+) MiB × --max-requests"
-        limits = (ROOT / "docs/limits.md").read_text()
-        base, for_cache, for_request = map(float, re.findall(terms, limits)[0])
-        for_connection = float(re.findall(r"\| HTTP/1.1 alone.*\| ([\d.]+) MiB", limits)[0])
-
+class Defaults(unittest.TestCase):
+    def test_no_example_sizes_camod_by_hand_or_changes_a_default(self) -> None:
         unit = shlex.split((ROOT / "deploy/systemd/environment").read_text(), comments=True)
-        for name, variables, limit in [
-            ("deployment", as_variables(REPLICA["args"]), REPLICA["resources"]["limits"]["memory"]),
-            ("sidecar", SIDECAR_VARIABLES, SIDECAR["resources"]["limits"]["memory"]),
-            ("compose", COMPOSE["environment"], COMPOSE["mem_limit"]),
-            ("systemd", dict(line.split("=") for line in unit), "1024Mi"),
+        sizes = ["MEMORY", "MAX_REQUESTS", "MAX_CONNECTIONS", "CACHE_SIZE", "MAX_SIZE"]
+        defaults = [*sizes, "CACHE_MIN_TTL", "TIMEOUT", "MAX_REDIRECTS", "SERVER_NAME"]
+        for example, variables in [
+            ("deployment", as_variables(REPLICA["args"])),
+            ("sidecar", SIDECAR_VARIABLES),
+            ("compose", COMPOSE["environment"]),
+            ("systemd", dict(line.split("=") for line in unit)),
         ]:
-            with self.subTest(name):
-                limit_mib = int(re.sub("(Mi|m)$", "", limit))
-                needed = (
-                    base
-                    + for_cache * min(limit_mib / 4, 256)
-                    + for_request * int(variables["CAMOD_MAX_REQUESTS"])
-                    + for_connection * int(variables["CAMOD_MAX_CONNECTIONS"])
-                )
-                self.assertLessEqual(needed + SPARE_MIB, limit_mib)
-                defaults = [
-                    "CACHE_SIZE",
-                    "CACHE_MIN_TTL",
-                    "MAX_SIZE",
-                    "TIMEOUT",
-                    "MAX_REDIRECTS",
-                    "SERVER_NAME",
-                ]
+            with self.subTest(example):
                 self.assertEqual([name for name in defaults if f"CAMOD_{name}" in variables], [])
 
 

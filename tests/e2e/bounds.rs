@@ -138,18 +138,23 @@ fn pipelined_requests_are_all_served() {
 }
 
 #[test]
-fn by_default_the_open_file_limit_bounds_requests() {
+fn beyond_what_the_open_file_limit_allows_a_request_waits() {
     let (camod, silent) = (
         Camod::with_open_files(64, &["--timeout=1h"]),
         Origin::silent(),
     );
-    let _held = Vec::from_iter((1..=8).map(|count| {
+    let mut held = Vec::from_iter((1..=8).map(|count| {
         let mut stream = camod.connect();
         send(&mut stream, "GET", &sign(&silent.url("/")), &[]);
         eventually("the fetch", || silent.requests().len() == count);
         stream
     }));
-    assert_eq!(camod.get(&silent.url("/")).status, 503);
+    let mut waiting = camod.connect();
+    send(&mut waiting, "GET", &sign(&silent.url("/")), &[]);
+    thread::sleep(std::time::Duration::from_millis(200));
+    assert_eq!(silent.requests().len(), 8);
+    held.pop();
+    eventually("its fetch", || silent.requests().len() == 9);
     Camod::with_open_files(64, &["--max-requests=9"])
         .logged_after("is enough for --max-requests 8");
 }

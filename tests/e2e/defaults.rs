@@ -67,26 +67,6 @@ fn a_pixel_a_failure_and_a_screenshot_of_12_mb_are_fetched_once_with_no_warning(
 }
 
 #[test]
-fn the_cache_takes_a_quarter_of_a_containers_memory_up_to_256_mib() {
-    // The files of both versions of cgroups, in a view of its own.
-    let script = r#"mount -t tmpfs limits /sys/fs/cgroup &&
-        for group in "" $(cut -d: -f3 /proc/self/cgroup); do for top in "" unified memory; do
-            mkdir -p "/sys/fs/cgroup/$top/$group" && cd "/sys/fs/cgroup/$top/$group" &&
-            echo "$0" | tee memory.max >memory.limit_in_bytes &&
-            echo 0 | tee memory.current >memory.usage_in_bytes &&
-            printf 'anon 0\ntotal_rss 0\n' >memory.stat
-        done; done && exec "$@""#;
-    for (limit, size) in [(128 << 20, 32 << 20), (1536 << 20, 256 << 20)] {
-        let Some(mut shell) = in_namespaces(&["--mount"]) else {
-            return;
-        };
-        shell.args(["sh", "-c", script, &format!("{limit}"), CAMOD]);
-        let camod = Camod::launch(shell, &DEFAULTS);
-        assert_eq!(camod.logged_after("memory\" size=\""), format!("{size}"));
-    }
-}
-
-#[test]
 fn another_sites_camod_is_no_loop_and_a_replica_is_one_while_keys_rotate() {
     let (origin, scratch) = (Origin::with_png(), Scratch::new());
     let ours = with_a_key_alone();

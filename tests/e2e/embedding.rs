@@ -169,6 +169,7 @@ fn a_flag_that_a_service_would_ignore_is_refused() {
     build(&[
         "--max-size=1",
         "--no-sniff=false",
+        "--memory=64MiB",
         "--cache-size=1MiB",
         "--robot-restrict=*",
     ])

@@ -30,6 +30,7 @@ mod http2;
 mod http3;
 mod listeners;
 mod manual;
+mod memory;
 mod metrics;
 mod misconfiguration;
 mod node_camo;

@@ -26,6 +26,7 @@ use super::failure::{FailedFetch, Failure};
 use super::outcomes::Outcomes;
 use super::store::{CacheKey, Entry, Store, StoreMetrics};
 use crate::freshness::RequestDirectives;
+use crate::memory::Memory;
 use crate::refusal::Refusal;
 use crate::telemetry::SharedFailure;
 use crate::upstream::Versions;
@@ -74,10 +75,10 @@ pub(super) enum FlightState {
 pub(crate) struct Waiter(watch::Receiver<FlightState>);
 
 impl Index {
-    pub(super) fn new(size: usize, metrics: StoreMetrics) -> Self {
-        let outcomes = Outcomes::for_cache(size);
+    pub(super) fn new(size: usize, memory: &Memory, metrics: StoreMetrics) -> Self {
+        let outcomes = Outcomes::for_cache(size, memory);
         Self {
-            store: Store::new(size - outcomes.size, metrics),
+            store: Store::new(size - outcomes.size, memory.clone(), metrics),
             flights: HashMap::default(),
             outcomes,
         }
@@ -112,10 +113,19 @@ impl Index {
                 FlightState::Shared(entry, _) => entry.may_be_joined(directives),
                 FlightState::Released | FlightState::Failed(..) => false,
             };
-            if will_do && may_wait && !self.outcomes.is_unshared(url) {
-                return Some(Plan::Join(Waiter(flight.sender.subscribe())));
-            }
             is_being_stored = matches!(state, FlightState::Released);
+            if will_do && may_wait && !self.outcomes.is_unshared(url) {
+                let FlightState::Shared(entry, _) = &state else {
+                    return Some(Plan::Join(Waiter(flight.sender.subscribe())));
+                };
+                // With room for all of it, no client holds up another.
+                let length = entry.body.length().unwrap_or(0);
+                if self.store.grow(&entry.body, length).is_some() {
+                    entry.body.hurry();
+                    return Some(Plan::Join(Waiter(flight.sender.subscribe())));
+                }
+                is_being_stored = true;
+            }
         }
         if let Some((cause, facts)) = self.outcomes.paused_by(url, versions) {
             return Some(Plan::Paused(cause, facts));
@@ -168,6 +178,10 @@ impl Index {
         let old = self.store.get(key, false);
         if old.is_some_and(|old| !old.freshness.allows_stale() || !entry.freshness.allows_stale()) {
             self.store.remove(key);
+        }
+        // Others wait for it too, or its leader waits for its end.
+        if flight.sender.receiver_count() > 1 || self.store.get(key, false).is_some() {
+            entry.body.hurry();
         }
         let Some(entry) = self.store.make_room(entry) else {
             self.pass(flight, false);

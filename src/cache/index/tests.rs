@@ -15,6 +15,7 @@ use crate::cache::status::CacheReporter;
 use crate::cache::store::{BodyEnd, Source, StoredBody};
 use crate::freshness;
 use crate::headers::list::typed;
+use crate::memory::Use;
 use crate::upstream::{Hop, Hops};
 
 /// Room for a few entries, so that they evict one another.
@@ -69,6 +70,7 @@ impl Wake for Flag {
 
 struct World {
     index: Index,
+    memory: Memory,
     metrics: StoreMetrics,
     flights: Vec<Flight>,
     clients: Vec<Client>,
@@ -82,9 +84,13 @@ struct World {
 
 impl World {
     fn new(floor: Duration) -> Self {
-        let metrics = CacheReporter::new("camod", None).unwrap().store;
+        let memory = Memory::default();
+        let metrics = CacheReporter::new("camod", memory.clone(), None)
+            .unwrap()
+            .store;
         Self {
-            index: Index::new(SIZE, metrics.clone()),
+            index: Index::new(SIZE, &memory, metrics.clone()),
+            memory,
             metrics,
             flights: Vec::new(),
             clients: Vec::new(),
@@ -115,7 +121,7 @@ impl World {
             Event::Fail(which, status) => self.fail(which.index(count), status),
         }
         self.check_clients();
-        assert!(self.metrics.usage.bytes() <= SIZE);
+        assert!(self.memory.used(Use::Cache) <= SIZE);
     }
 
     fn request(&mut self, url: usize, lines: &str) {
@@ -285,7 +291,7 @@ impl World {
         for url in [0, 1] {
             self.apply(Event::Purge(url)).await;
         }
-        assert_eq!(self.metrics.usage.bytes(), 0);
+        assert_eq!(self.memory.used(Use::Cache), 0);
         assert_eq!(self.metrics.entries.get(), 0);
     }
 }

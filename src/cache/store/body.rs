@@ -9,17 +9,15 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use slab::Slab;
 
-use super::reservation::{ALLOCATION_COST, Reservation};
+use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
-use crate::upstream::ValidatedBody;
+use crate::upstream::{ChunkLimit, ValidatedBody};
 
 /// The size of each block of a body, its last one too, so that any block fits the hole that another
 /// leaves. With blocks of all sizes, a change in the mix of images nearly doubled the cache's memory.
 const BLOCK_SIZE: usize = 4 << 10;
-
-/// The limit on a chunk that is copied out for a client. It spans several blocks, since each chunk
-/// can be a write of its own.
-const MAX_CHUNK_SIZE: usize = 64 << 10;
+/// The bytes that the allocator and a reference count add to each allocation.
+pub(super) const ALLOCATION_COST: usize = 48;
 
 /// The body of an entry, which clients can read while it fills.
 pub(crate) struct StoredBody(RwLock<BodyState>);
@@ -35,18 +33,30 @@ struct BodyState {
     /// Declared, or else known once the body is whole.
     length: Option<u64>,
     end: Option<BodyEnd>,
-    reservation: Reservation,
+    /// It lives with the blocks, so an evicted body counts for as long as a client holds it.
+    charge: Option<Charge>,
+    /// Set while it is filled only as far as its one reader has asked.
+    pacing: Option<Pacing>,
     /// The readers that began before the body was whole, each with a waker if it has read all there is.
     followers: Slab<Option<Waker>>,
     waiting: usize,
+}
+
+/// What the one reader of a body has asked of its writer.
+#[derive(Default)]
+struct Pacing {
+    /// How far it had read when it last asked.
+    taken: u64,
+    wanted: Option<usize>,
+    writer: Option<Waker>,
 }
 
 /// How the filling of a body ended.
 pub(crate) enum BodyEnd {
     Complete,
     Aborted(Refusal),
-    /// It outgrew what the cache can hold. Its readers take the rest from the origin a chunk at a time,
-    /// at the pace of the slowest.
+    /// It outgrew what the cache can hold, or gave way. Its readers take the rest from the origin a
+    /// chunk at a time, at the pace of the slowest.
     Outgrown(Box<ValidatedBody>),
 }
 
@@ -72,16 +82,48 @@ impl StoredBody {
     }
 
     pub(crate) fn weight(&self) -> usize {
-        self.0.read().reservation.bytes()
+        self.0.read().charge.as_ref().map_or(0, Charge::bytes)
     }
 
     /// The further bytes to reserve so that the body can hold `total`.
-    pub(super) fn shortfall(&self, total: u64) -> usize {
+    pub(crate) fn shortfall(&self, total: u64) -> usize {
         Self::cost(total as usize).saturating_sub(self.weight())
     }
 
-    pub(super) fn absorb(&self, more: Reservation) {
-        self.0.write().reservation.absorb(more);
+    pub(super) fn charge(&self, memory: &Memory, more: usize) {
+        let charge = &mut self.0.write().charge;
+        let charge = charge.get_or_insert_with(|| memory.charge(Use::Cache, 0));
+        charge.resize(charge.bytes() + more);
+    }
+
+    /// Makes its writer keep the pace of its one reader.
+    pub(crate) fn pace(&self) {
+        self.0.write().pacing = Some(Pacing::default());
+    }
+
+    /// Lets its writer go at the origin's pace.
+    pub(crate) fn hurry(&self) {
+        let pacing = self.0.write().pacing.take();
+        if let Some(writer) = pacing.and_then(|pacing| pacing.writer) {
+            writer.wake();
+        }
+    }
+
+    pub(crate) fn is_paced(&self) -> bool {
+        self.0.read().pacing.is_some()
+    }
+
+    /// Waits until more is wanted, and says how much.
+    pub(crate) fn poll_wanted(&self, cx: &Context<'_>) -> Poll<ChunkLimit> {
+        let mut limit = ChunkLimit::ANY;
+        if let Some(pacing) = &mut self.0.write().pacing {
+            let Some(size) = pacing.wanted.take() else {
+                pacing.writer = Some(cx.waker().clone());
+                return Poll::Pending;
+            };
+            limit.size = size;
+        }
+        Poll::Ready(limit)
     }
 
     pub(crate) fn push(&self, chunk: &[u8]) {
@@ -98,13 +140,22 @@ impl StoredBody {
             block
         }));
         state.filled += chunk.len() as u64;
+        if let Some(pacing) = &mut state.pacing {
+            pacing.wanted = None;
+        }
         state.wake();
     }
 
     pub(crate) fn end(&self, end: BodyEnd) {
         let state = &mut *self.0.write();
-        if let BodyEnd::Complete = end {
-            state.length = Some(state.filled);
+        match (&end, state.pacing.take()) {
+            (BodyEnd::Complete, _) => state.length = Some(state.filled),
+            // Its reader may have paused, and must not keep what it has taken.
+            (BodyEnd::Outgrown(_), Some(Pacing { taken, .. })) => {
+                let unread = state.chunk(&(taken..state.filled), usize::MAX);
+                state.keep_only(unread.unwrap_or_default());
+            }
+            _ => {}
         }
         state.end = Some(end);
         state.wake();
@@ -136,7 +187,7 @@ impl BodyState {
         &mut self,
         cx: &mut Context<'_>,
         follower: Option<usize>,
-        max_size: Option<usize>,
+        limit: ChunkLimit,
     ) -> Poll<Result<bool, Refusal>> {
         match &self.end {
             Some(BodyEnd::Complete) => return Poll::Ready(Ok(false)),
@@ -150,24 +201,33 @@ impl BodyState {
         {
             self.waiting += 1;
         }
+        if let Some(pacing) = &mut self.pacing {
+            pacing.taken = self.filled;
+            pacing.wanted = Some(limit.size);
+            pacing.writer.take().into_iter().for_each(Waker::wake);
+        }
         let Some(BodyEnd::Outgrown(rest)) = &mut self.end else {
             return Poll::Pending;
         };
         if self.waiting < self.followers.len() {
             return Poll::Pending;
         }
-        match ready!(rest.poll_chunk(cx, max_size)) {
+        match ready!(rest.poll_chunk(cx, limit)) {
             Ok(Some(chunk)) => {
                 self.filled += chunk.len() as u64;
-                self.passing = Some(chunk);
-                self.blocks = Vec::new();
-                self.reservation = Reservation::default();
+                self.keep_only(chunk);
             }
             Ok(None) => self.end = Some(BodyEnd::Complete),
             Err(cause) => self.end = Some(BodyEnd::Aborted(cause)),
         }
         self.wake();
         Poll::Ready(Ok(true))
+    }
+
+    fn keep_only(&mut self, last_bytes: Bytes) {
+        self.passing = Some(last_bytes);
+        self.blocks = Vec::new();
+        self.charge = None;
     }
 
     fn wake(&mut self) {
@@ -204,13 +264,13 @@ impl BodyReader {
     pub(crate) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
-        max_size: Option<usize>,
+        limit: ChunkLimit,
     ) -> Poll<Result<Option<Bytes>, Refusal>> {
         while !self.is_finished() {
             let state = self.body.0.read();
             if self.left.start < state.filled {
                 // It finds nothing if it began after the others had gone on without it.
-                let chunk = state.chunk(&self.left, max_size.unwrap_or(MAX_CHUNK_SIZE));
+                let chunk = state.chunk(&self.left, limit.size);
                 let chunk = chunk.ok_or(Refusal::Cancelled)?;
                 self.left.start += chunk.len() as u64;
                 return Poll::Ready(Ok(Some(chunk)));
@@ -218,7 +278,7 @@ impl BodyReader {
             drop(state);
             let state = &mut *self.body.0.write();
             let has_read_all = self.left.start >= state.filled;
-            if has_read_all && !ready!(state.poll_more(cx, self.follower, max_size))? {
+            if has_read_all && !ready!(state.poll_more(cx, self.follower, limit))? {
                 break;
             }
         }
@@ -245,12 +305,15 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::cache::store::Usage;
 
     /// Reads what has arrived. True if that is the whole body.
-    fn drain(reader: &mut BodyReader, into: &mut Vec<u8>, max_size: Option<usize>) -> bool {
+    fn drain(reader: &mut BodyReader, into: &mut Vec<u8>, size: usize) -> bool {
+        let limit = ChunkLimit {
+            size,
+            ..ChunkLimit::ANY
+        };
         loop {
-            match reader.poll_chunk(&mut Context::from_waker(Waker::noop()), max_size) {
+            match reader.poll_chunk(&mut Context::from_waker(Waker::noop()), limit) {
                 Poll::Ready(Ok(Some(chunk))) => into.extend(chunk),
                 other => return matches!(other, Poll::Ready(Ok(None))),
             }
@@ -264,18 +327,18 @@ mod tests {
         fn readers_get_their_bytes_however_the_body_is_cut_into_chunks(
             sizes in prop::collection::vec(prop_oneof![0..3_usize, Just(BLOCK_SIZE), 0..3 * BLOCK_SIZE], 0..6),
             is_declared: bool,
-            max_size in prop::option::of(1..2 * BLOCK_SIZE),
+            max_size in prop_oneof![1..2 * BLOCK_SIZE, Just(usize::MAX)],
             shares in [0.0..=1.0, 0.0..=1.0],
         ) {
             let whole = Vec::from_iter((0..sizes.iter().sum()).map(|index: usize| (index % 251) as u8));
-            let in_use = Usage::default();
+            let memory = Memory::default();
             let length = is_declared.then_some(whole.len() as u64);
             let body = Arc::new(StoredBody::new(length));
-            body.absorb(in_use.reserve(body.shortfall(length.unwrap_or(0))));
+            body.charge(&memory, body.shortfall(length.unwrap_or(0)));
             let (mut follower, mut followed) = (BodyReader::new(Arc::clone(&body), 0..u64::MAX), Vec::new());
             for size in sizes {
                 let total = followed.len() + size;
-                body.absorb(in_use.reserve(body.shortfall(total as u64)));
+                body.charge(&memory, body.shortfall(total as u64));
                 body.push(&whole[followed.len()..total]);
                 prop_assert!(!drain(&mut follower, &mut followed, max_size) && followed == whole[..total]);
             }
@@ -285,9 +348,9 @@ mod tests {
             let [one, other] = shares.map(|share: f64| (share * whole.len() as f64) as usize);
             let (range, mut part) = (one.min(other)..one.max(other), Vec::new());
             prop_assert!(drain(&mut BodyReader::new(body, range.start as u64..range.end as u64), &mut part, max_size) && part == whole[range]);
-            prop_assert_eq!(in_use.bytes(), StoredBody::cost(whole.len()));
+            prop_assert_eq!(memory.used(Use::Cache), StoredBody::cost(whole.len()));
             drop(follower);
-            prop_assert_eq!(in_use.bytes(), 0);
+            prop_assert_eq!(memory.used(Use::Cache), 0);
         }
     }
 }

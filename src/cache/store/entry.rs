@@ -8,15 +8,18 @@ use bytes::Bytes;
 use http::header::{AGE, CONTENT_LENGTH, DATE, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use super::body::StoredBody;
-use super::reservation::{ALLOCATION_COST, Reservation, SLOT_COST};
+use super::body::{ALLOCATION_COST, StoredBody};
 use super::s3_fifo::CacheKey;
 use super::source::Source;
 use crate::admission::Admitted;
 use crate::freshness::{Freshness, RequestDirectives, Storable};
+use crate::memory::Charge;
 use crate::upstream::{Fetcher, Hop};
 
 const USUAL_HEADER_COUNT: usize = 8;
+/// The bytes that a key takes in the store beyond its own: its node, and its shares of a hash
+/// table, a queue and the ghosts, each of which may be half empty.
+const SLOT_COST: usize = 320;
 
 /// A response in the cache: its key, headers, freshness and body.
 pub(crate) struct Entry {
@@ -28,7 +31,7 @@ pub(crate) struct Entry {
     pub(crate) freshness: Freshness,
     pub(crate) source: Source,
     pub(crate) body: Arc<StoredBody>,
-    pub(super) reservation: Reservation,
+    pub(super) charge: Option<Charge>,
 }
 
 impl Entry {
@@ -56,7 +59,7 @@ impl Entry {
             freshness: storable.freshness,
             source,
             body,
-            reservation: Reservation::default(),
+            charge: None,
         }
     }
 
@@ -79,7 +82,7 @@ impl Entry {
     }
 
     pub(crate) fn weight(&self) -> usize {
-        self.reservation.bytes() + self.body.weight()
+        self.charge.as_ref().map_or(0, Charge::bytes) + self.body.weight()
     }
 
     pub(crate) fn age(&self) -> Duration {

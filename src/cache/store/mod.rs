@@ -1,8 +1,7 @@
-//! The stored responses by URL, and the accounting that keeps them within `--cache-size`.
+//! The stored responses by URL, and the accounting that keeps them within their share of memory.
 
 mod body;
 mod entry;
-mod reservation;
 mod s3_fifo;
 mod source;
 
@@ -10,14 +9,16 @@ use std::sync::Arc;
 
 use prometheus::{IntCounter, IntGauge};
 
+use crate::memory::{Memory, Use};
 pub(super) use body::{BodyEnd, BodyReader, StoredBody};
 pub(super) use entry::Entry;
-use reservation::Reservation;
-pub(super) use reservation::Usage;
 pub(super) use s3_fifo::CacheKey;
 use s3_fifo::S3Fifo;
 pub(super) use source::Source;
 
+/// The part of the budget that is the size by default, as a divisor. Slow clients can hold all of that,
+/// and it then cannot give way.
+const DEFAULT_SHARE: usize = 2;
 /// The least number of bodies that the size has to hold.
 const MIN_BODIES: usize = 4;
 /// The limit on a small body, such as a tracking pixel.
@@ -27,7 +28,7 @@ const HEADROOM_SHARE: usize = 20;
 
 /// The operator's limits on the cache, and on one body in it, in bytes.
 pub(crate) struct Settings {
-    pub(crate) size: usize,
+    pub(crate) max_size: Option<usize>,
     pub(crate) max_object: Option<usize>,
 }
 
@@ -36,29 +37,35 @@ pub(super) struct Store {
     /// Their weight is what eviction would free, if no client held any of them.
     entries: S3Fifo<Arc<Entry>>,
     size: usize,
+    memory: Memory,
     metrics: StoreMetrics,
 }
 
 /// What the store counts.
 #[derive(Clone)]
 pub(super) struct StoreMetrics {
-    pub(super) usage: Usage,
     pub(super) entries: IntGauge,
     pub(super) evictions: IntCounter,
     pub(super) full: IntCounter,
 }
 
 impl Settings {
-    pub(super) fn largest_body(&self) -> usize {
-        (self.size / MIN_BODIES).min(self.max_object.unwrap_or(usize::MAX))
+    pub(super) fn size(&self, memory: &Memory) -> usize {
+        let default = memory.limit() / DEFAULT_SHARE;
+        self.max_size.unwrap_or(default).min(memory.limit())
+    }
+
+    pub(super) fn largest_body(&self, memory: &Memory) -> usize {
+        (self.size(memory) / MIN_BODIES).min(self.max_object.unwrap_or(usize::MAX))
     }
 }
 
 impl Store {
-    pub(super) fn new(size: usize, metrics: StoreMetrics) -> Self {
+    pub(super) fn new(size: usize, memory: Memory, metrics: StoreMetrics) -> Self {
         Self {
             entries: S3Fifo::new(),
             size,
+            memory,
             metrics,
         }
     }
@@ -68,26 +75,29 @@ impl Store {
         self.entries.get(url, is_use)
     }
 
-    /// Reserves room for an entry, and for as much of its body as is declared. `None` if there is none.
+    /// Reserves room for an entry, and for as much of its body as is declared and will come at once.
+    /// `None` if there is none.
     pub(super) fn make_room(&mut self, mut entry: Entry) -> Option<Arc<Entry>> {
-        self.grow(&entry.body, entry.body.length().unwrap_or(0))?;
+        let at_once = entry.body.length().filter(|_| !entry.body.is_paced());
+        self.grow(&entry.body, at_once.unwrap_or(0))?;
         self.reserve_for(&mut entry)?;
         Some(entry.into())
     }
 
     /// Reserves room for an entry apart from its body.
     pub(super) fn reserve_for(&mut self, entry: &mut Entry) -> Option<()> {
-        entry.reservation = self.reserve(entry.cost(), self.size)?;
+        self.evict_for(entry.cost(), true)?;
+        entry.charge = Some(self.memory.charge(Use::Cache, entry.cost()));
         Some(())
     }
 
     /// Reserves what a body lacks to hold `total` bytes.
     pub(super) fn grow(&mut self, body: &StoredBody, total: u64) -> Option<()> {
-        let mut limit = self.size;
-        if total > MAX_SMALL_BODY {
-            limit -= self.size / HEADROOM_SHARE;
+        let shortfall = body.shortfall(total);
+        if shortfall > 0 {
+            self.evict_for(shortfall, body.length().unwrap_or(total) <= MAX_SMALL_BODY)?;
+            body.charge(&self.memory, shortfall);
         }
-        body.absorb(self.reserve(body.shortfall(total), limit)?);
         Some(())
     }
 
@@ -109,19 +119,33 @@ impl Store {
         was_stored
     }
 
-    /// Reserves bytes, and evicts entries to keep the usage within `limit`. `None`, with nothing
-    /// evicted, if that would not free enough.
-    fn reserve(&mut self, bytes: usize, limit: usize) -> Option<Reservation> {
-        let usage = &self.metrics.usage;
-        while usage.bytes() + bytes > limit {
-            let pinned = usage.bytes().saturating_sub(self.entries.weight());
-            if pinned + bytes > limit || self.entries.evict().is_none() {
-                self.metrics.full.inc();
-                return None;
-            }
+    /// False if it is empty.
+    pub(super) fn evict(&mut self) -> bool {
+        let was_stored = self.entries.evict().is_some();
+        if was_stored {
             self.metrics.evictions.inc();
             self.metrics.entries.dec();
         }
-        Some(usage.reserve(bytes))
+        was_stored
+    }
+
+    /// Evicts entries until so many bytes fit. `None`, with nothing evicted, if that would not free
+    /// enough.
+    fn evict_for(&mut self, bytes: usize, is_small: bool) -> Option<()> {
+        let mut limit = self.size.min(self.memory.for_cache());
+        if !is_small {
+            limit -= limit / HEADROOM_SHARE;
+        }
+        loop {
+            let used = self.memory.used(Use::Cache);
+            if used + bytes <= limit {
+                return Some(());
+            }
+            let pinned = used.saturating_sub(self.entries.weight());
+            if pinned + bytes > limit || !self.evict() {
+                self.metrics.full.inc();
+                return None;
+            }
+        }
     }
 }

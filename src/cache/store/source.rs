@@ -7,8 +7,7 @@ use http::HeaderValue;
 use http::header::LOCATION;
 use tokio::time::Instant;
 
-use super::body::StoredBody;
-use super::reservation::ALLOCATION_COST;
+use super::body::{ALLOCATION_COST, StoredBody};
 use crate::admission::Admitted;
 use crate::sites::SiteSettings;
 use crate::target::Target;

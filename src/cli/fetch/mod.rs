@@ -18,6 +18,7 @@ use tracing::trace;
 use super::flags::{FetchFlags, Flags};
 use super::output::CliResult;
 use super::{settings, warnings};
+use crate::memory::Memory;
 use crate::net::MAX_URL_LENGTH;
 use crate::proxy::{Proxy, Resources, TimedBody};
 use crate::signature::{Key, Keyring, Shape};
@@ -64,6 +65,8 @@ fn build_proxy(flags: &Flags, key: &Key) -> CliResult<Proxy> {
     let resources = Resources::without_server(
         Keyring::fixed(vec![key.clone()]).ok_or("no key")?,
         settings::fixed_rules(&settings::rule_names(flags)?, flags, true)?,
+        // It keeps the text of each rule, which the server does not need room for.
+        Memory::default(),
     )?;
     let mut settings = proxy::Settings {
         robots: robots::Settings::default(),

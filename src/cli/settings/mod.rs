@@ -9,6 +9,7 @@ use tracing::info;
 use super::flags::{Flags, KeyFlags};
 use super::output::CliResult;
 use super::values::non_empty_path;
+use crate::memory::{Limit, MIN_LIMIT, Memory};
 use crate::signature::{Key, Keyring};
 use crate::telemetry::log;
 pub(super) use proxy::{guard, proxy};
@@ -21,6 +22,16 @@ pub(super) fn log(Flags { telemetry, .. }: &Flags) -> log::Settings {
         timestamps: !telemetry.no_log_ts,
         json: telemetry.log_json,
     }
+}
+
+pub(super) fn memory(flags: &Flags) -> CliResult<Memory> {
+    let wanted = flags.process.memory.filter(|&size| size > 0);
+    if wanted.is_some_and(|size| size < MIN_LIMIT) {
+        return Err(format!("--memory must be at least {}MiB", MIN_LIMIT >> 20).into());
+    }
+    let Limit { bytes, source } = Limit::choose(wanted);
+    info!(bytes, source, "Using up to {} MiB of memory", bytes >> 20);
+    Ok(Memory::new(bytes))
 }
 
 /// A secret store often leaves a newline on `--key`, which one site signs with and another trims. So

@@ -9,10 +9,8 @@ use crate::headers::{AllowedTypes, MAX_SECONDS};
 use crate::net::Guard;
 use crate::proxy::FallbackImage;
 use crate::sites::{self, SiteSettings};
-use crate::util::memory;
 use crate::{cache, freshness, proxy, robots, upstream};
 
-const MAX_DEFAULT_CACHE_SIZE: usize = 256 << 20;
 const DEFAULT_FLOOR: Duration = Duration::from_secs(60);
 
 pub(in crate::cli) fn proxy(flags: &Flags) -> CliResult<proxy::Settings> {
@@ -83,11 +81,13 @@ fn robots(flags: &RobotFlags) -> robots::Settings {
 }
 
 fn cache(flags: &CacheFlags) -> CliResult<Option<cache::Settings>> {
-    let default_size = || MAX_DEFAULT_CACHE_SIZE.min(memory::available().unwrap_or(usize::MAX) / 4);
-    let size = flags.cache_size.unwrap_or_else(default_size);
-    if size > 0 {
+    let max_size = flags.cache_size;
+    if max_size != Some(0) {
         let max_object = Some(flags.cache_max_object).filter(|&max| max > 0);
-        return Ok(Some(cache::Settings { size, max_object }));
+        return Ok(Some(cache::Settings {
+            max_size,
+            max_object,
+        }));
     }
     let needs_cache = [
         ("--cache-min-ttl", flags.cache_min_ttl.unwrap_or_default()),

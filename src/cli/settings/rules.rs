@@ -15,7 +15,8 @@ use crate::cli::flags::Flags;
 use crate::cli::output::{CliResult, counted, print_warnings};
 use crate::cli::values::non_empty_path;
 use crate::files::Reloadable;
-use crate::rules::{Loader, RuleFile, Ruleset};
+use crate::memory::Memory;
+use crate::rules::{RuleFile, Ruleset};
 use crate::subscriptions::{self, RuleSources};
 
 /// All that the variables of `--filter-ruleset` name, and then the flag. A variable can hold several.
@@ -31,7 +32,11 @@ pub(in crate::cli) fn rule_names(flags: &Flags) -> CliResult<Vec<PathBuf>> {
 }
 
 /// What the sources of these names are opened with. One that is named twice is read once.
-pub(in crate::cli) fn rule_sources(names: &[PathBuf], flags: &Flags) -> subscriptions::Settings {
+pub(in crate::cli) fn rule_sources(
+    names: &[PathBuf],
+    flags: &Flags,
+    memory: Memory,
+) -> subscriptions::Settings {
     let mut seen = HashSet::new();
     let names = names
         .iter()
@@ -40,12 +45,13 @@ pub(in crate::cli) fn rule_sources(names: &[PathBuf], flags: &Flags) -> subscrip
         files: names.map(|name| RuleFile::named(name)).collect(),
         guard: guard(&flags.origins),
         list_dir: non_empty_path(&flags.process.list_dir),
+        memory,
     }
 }
 
 pub(in crate::cli) fn rules(sources: Arc<RuleSources>) -> CliResult<Reloadable<Ruleset>> {
     let live = Reloadable::load(sources.paths(), move || {
-        let (rules, warnings) = sources.load(Loader::default())?;
+        let (rules, warnings) = sources.load(false)?;
         warnings.lines().for_each(|warning| warn!("{warning}"));
         Ok(rules)
     })?
@@ -69,14 +75,15 @@ pub(in crate::cli) fn fixed_rules(
     flags: &Flags,
     keeps_quotes: bool,
 ) -> CliResult<Reloadable<Ruleset>> {
-    let (sources, failures) = RuleSources::open_once(rule_sources(names, flags))?;
+    let (sources, failures) =
+        RuleSources::open_once(rule_sources(names, flags, Memory::default()))?;
     for failure in failures {
         let _ = writeln!(
             io::stderr(),
             "warning: {failure}; the copy in --list-dir is used"
         );
     }
-    let (rules, warnings) = sources.load(Loader::keeping_quotes(keeps_quotes))?;
+    let (rules, warnings) = sources.load(keeps_quotes)?;
     print_warnings(&warnings);
     Ok(Reloadable::fixed(rules.into()))
 }

@@ -64,6 +64,10 @@ impl Entries {
         self.count
     }
 
+    pub(super) fn size(&self) -> usize {
+        self.hosts.size() + self.networks.size() + self.urls.size() + self.filters.size()
+    }
+
     /// An entry that matches a URL.
     pub(super) fn find(&self, query: &ListQuery) -> Option<RuleLocation> {
         if self.count == 0 {

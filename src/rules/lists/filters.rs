@@ -90,6 +90,11 @@ impl Filter<'_> {
 }
 
 impl FilterSet {
+    pub(super) fn size(&self) -> usize {
+        let search = self.search.as_ref().map_or(0, AhoCorasick::memory_usage);
+        size_of_val(&*self.filters) + self.texts.size() + self.by_host.size() + search
+    }
+
     pub(super) fn add(&mut self, filter: Filter, source: RuleLocation) -> Result<(), TrieFull> {
         let position = self.filters.len();
         match &filter.host {

@@ -97,6 +97,15 @@ impl BlockLists {
         self.blocking().map(|(blocked, _)| blocked.count()).sum()
     }
 
+    pub(super) fn size(&self) -> usize {
+        let apart = (self.apart.iter()).flat_map(|list| [&list.blocked, &list.exceptions]);
+        let own: usize = apart
+            .chain([&self.shared, &self.excepted])
+            .map(Entries::size)
+            .sum();
+        own + self.excepted_in_both.size() / Arc::strong_count(&self.excepted_in_both)
+    }
+
     /// Judges a URL. `Err` is the entry that refuses it, and `Ok` any exception that lifts one.
     pub(super) fn judge(&self, query: &ListQuery) -> Result<Option<RuleLocation>, RuleLocation> {
         self.decide(

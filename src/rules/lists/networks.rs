@@ -18,6 +18,10 @@ pub(super) struct NetworkSet {
 struct Ranges<T>(Vec<(T, T, RuleLocation)>);
 
 impl NetworkSet {
+    pub(super) fn size(&self) -> usize {
+        size_of_val(&*self.ipv4.0) + size_of_val(&*self.ipv6.0)
+    }
+
     pub(super) fn add(&mut self, network: Network, source: RuleLocation) {
         match network.ends() {
             (IpAddr::V4(first), IpAddr::V4(last)) => {

@@ -16,6 +16,10 @@ use crate::rules::trie::{ROOT, Trie, TrieFull};
 pub(super) struct UrlSet(Trie<StoredRule>);
 
 impl UrlSet {
+    pub(super) fn size(&self) -> usize {
+        self.0.size()
+    }
+
     pub(super) fn add(&mut self, url: &Url, source: RuleLocation) -> Result<(), TrieFull> {
         let (host, sent, query) = (
             host::of(url),

@@ -38,6 +38,10 @@ impl Edges {
         )
     }
 
+    pub(super) fn size(&self) -> usize {
+        size_of_val(&*self.slots)
+    }
+
     pub(super) fn add(&mut self, hash: u32, id: u32) {
         self.count += 1;
         if self.count * 4 > self.homes * 3 {

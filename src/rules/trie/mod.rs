@@ -79,6 +79,10 @@ impl<T: TrieValue> Trie<T> {
         })
     }
 
+    pub(super) fn size(&self) -> usize {
+        self.records.size() + self.edges.size()
+    }
+
     /// The values on one node, oldest first.
     pub(super) fn values(&self, node: Node) -> impl Iterator<Item = T> {
         self.records.values(node.id)

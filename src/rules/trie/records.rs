@@ -57,6 +57,10 @@ impl Records {
         }
     }
 
+    pub(super) fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
     /// Adds a node. Gives its id, and whether `following_child` finds it.
     pub(super) fn add_node(&mut self, parent: u32, label: &str) -> Result<(u32, bool), TrieFull> {
         let id = offset(self.bytes.len())?;

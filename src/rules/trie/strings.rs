@@ -28,6 +28,10 @@ impl Strings {
         Ok(Span { start, end })
     }
 
+    pub(in crate::rules) fn size(&self) -> usize {
+        self.0.len()
+    }
+
     pub(in crate::rules) fn get(&self, span: Span) -> &str {
         let range = span.start as usize..span.end as usize;
         self.0.get(range).unwrap_or_default()

@@ -1,5 +1,5 @@
-//! The limit on client connections. At the limit an idle one is evicted, so that open connections
-//! cannot keep a new client or a health check out.
+//! The limit on client connections. At that, or when memory is short, an idle one is evicted, so that
+//! open connections cannot keep a new client or a health check out.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::activity::Activity;
+use super::activity::{Activity, InFlight};
+use crate::memory::{Memory, Use};
+use crate::util::Deadline;
 
 /// How long a connection must be idle to be evicted. Sooner, a request may well be on its way.
 const MIN_IDLE_TIME: Duration = Duration::from_secs(1);
@@ -20,6 +22,9 @@ const MIN_IDLE_TIME: Duration = Duration::from_secs(1);
 const MAX_EVICTION_SCAN: usize = 4096;
 /// How long an evicted connection has to close before another is evicted too.
 const EVICTION_INTERVAL: Duration = Duration::from_millis(50);
+/// The number of connections that are let in beyond the budget of memory, so that a health check always
+/// is. Any other request on them is refused at once, unless there is room by then.
+const MAX_OVERDRAFTS: usize = 32;
 
 /// The limiter of client connections, which hands out a [`ConnectionPermit`] for each.
 pub(crate) struct ConnectionLimiter(Arc<LimiterState>);
@@ -31,6 +36,8 @@ struct LimiterState {
     /// Set while a new connection waits and none is idle. The next connection to make a response is
     /// then evicted.
     needs_eviction: AtomicBool,
+    memory: Memory,
+    overdrafts: Arc<Semaphore>,
 }
 
 /// The connections that have not been evicted, in their order of arrival.
@@ -49,20 +56,38 @@ pub(crate) struct ConnectionPermit {
     id: u64,
     limiter: Arc<LimiterState>,
     _slot: OwnedSemaphorePermit,
+    overdraft: Mutex<Option<OwnedSemaphorePermit>>,
 }
 
 impl ConnectionLimiter {
-    pub(crate) fn new(max_connections: usize) -> Self {
-        Self(Arc::new(LimiterState {
+    pub(crate) fn new(max_connections: usize, memory: &Memory) -> Self {
+        let state = Arc::new(LimiterState {
             slot: Arc::new(Semaphore::new(max_connections)),
             open: Mutex::default(),
             needs_eviction: false.into(),
-        }))
+            memory: memory.clone(),
+            overdrafts: Arc::new(Semaphore::new(MAX_OVERDRAFTS)),
+        });
+        let weak = Arc::downgrade(&state);
+        // A search that finds none is not repeated at once, since each request would ask for one.
+        let next_search = Mutex::new(Instant::now());
+        memory.reclaim_with(Use::Clients, move || {
+            if Instant::now() < *next_search.lock() {
+                return false;
+            }
+            let is_found = weak.upgrade().is_some_and(|state| Self(state).evict_idle());
+            if !is_found {
+                *next_search.lock() = Instant::now() + EVICTION_INTERVAL;
+            }
+            is_found
+        });
+        Self(state)
     }
 
     #[cfg(feature = "quic")]
     pub(crate) fn is_half_full(&self) -> bool {
         self.0.slot.available_permits() <= self.0.open().connections.len()
+            || !self.0.memory.is_roomy()
     }
 
     /// Waits for a permit, and evicts a connection if there is none. `None` once the server stops.
@@ -78,8 +103,20 @@ impl ConnectionLimiter {
                     .await??
             }
         };
+        let mut overdraft = None;
+        while overdraft.is_none() && !self.0.memory.make_room_for_connection() {
+            let wait = timeout(
+                EVICTION_INTERVAL,
+                Arc::clone(&self.0.overdrafts).acquire_owned(),
+            );
+            overdraft = server_stop
+                .run_until_cancelled(wait)
+                .await?
+                .ok()
+                .and_then(Result::ok);
+        }
         // A token of its own, so that connections do not contend for the server's.
-        let (activity, stop) = (Activity::new(), server_stop.child_token());
+        let (activity, stop) = (Activity::new(&self.0.memory), server_stop.child_token());
         let mut open = self.0.open();
         open.next_id += 1;
         let id = open.next_id;
@@ -91,6 +128,7 @@ impl ConnectionLimiter {
             id,
             limiter: Arc::clone(&self.0),
             _slot: slot,
+            overdraft: overdraft.into(),
         })
     }
 
@@ -108,6 +146,7 @@ impl ConnectionLimiter {
         });
         open.scan_cursor = last;
         if is_found && let Some((activity, stop)) = open.connections.remove(&last) {
+            activity.footprint().release();
             evict(&activity, &stop);
         }
         is_found
@@ -126,15 +165,23 @@ impl ConnectionLimiter {
 }
 
 impl ConnectionPermit {
+    /// Notes a request. If there is room for that, it may stay for long, and so must hold no overdraft.
+    pub(crate) fn begin_request(&self, version: http::Version, deadline: Deadline) -> InFlight {
+        let in_flight = self.activity.begin_request(version, deadline);
+        (self.overdraft.lock()).take_if(|_| self.limiter.memory.has_room_for_request());
+        in_flight
+    }
+
     pub(crate) async fn stop_requested(&self) {
         self.activity.stop_requested(&self.stop).await;
     }
 
-    /// Evicts this connection if a new one is waiting. It is called with each response, and is true
-    /// if the connection is to close after that.
+    /// Evicts this connection if a new one is waiting, or memory has run out. It is called with each
+    /// response, and is true if the connection is to close after that.
     pub(crate) fn evict_if_needed(&self) -> bool {
         let is_needed = &self.limiter.needs_eviction;
-        let evict_if_needed = is_needed.load(Relaxed) && is_needed.swap(false, Relaxed);
+        let evict_if_needed = is_needed.load(Relaxed) && is_needed.swap(false, Relaxed)
+            || !self.limiter.memory.has_room_for_request();
         if evict_if_needed {
             evict(&self.activity, &self.stop);
         }

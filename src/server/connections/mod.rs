@@ -4,7 +4,8 @@
 //!
 //! | State | Begins | Is bounded by | Then |
 //! | --- | --- | --- | --- |
-//! | Queued | on accept, at the connection limit | another connection's eviction | Reading headers |
+//! | Queued | on accept, at the limit on connections or on memory | another connection's eviction | Reading headers |
+//! | In the [`Lobby`] | on plain HTTP/1, while memory is short | `--readtimeout`, and then `--timeout` | Reading headers |
 //! | Reading headers | with a [`ConnectionPermit`], any TLS handshake included, or with the first byte of a later request | `--readtimeout` | Serving |
 //! | Serving | when a request's headers are complete | `--transfer-timeout`, and `--write-timeout` while the client takes nothing | Idle, after the last request in flight |
 //! | Idle | when no request is in flight | `--idletimeout` | Reading headers |
@@ -18,21 +19,23 @@
 //! lingers because a socket that is closed while the client still sends is reset, which loses the
 //! end of the response.
 //!
-//! [`Activity`] holds the state of a connection, and [`StreamProgress`] that of one stream. An
-//! [`InstrumentedStream`] and a [`TrackedBody`] keep them up to date.
+//! [`Activity`] holds the state of a connection and its `footprint`, and [`StreamProgress`] the state of
+//! one stream. An [`InstrumentedStream`] and a [`TrackedBody`] keep them up to date.
 
 mod activity;
 mod body;
-mod bounds;
+mod footprint;
 mod limiter;
+mod lobby;
 mod progress;
 mod stream;
 mod timeouts;
 
 pub(super) use activity::{Activity, InFlight};
 pub(super) use body::TrackedBody;
-pub(super) use bounds::{BUFFER_SIZE, MAX_STREAMS};
+pub(super) use footprint::{BUFFER_SIZE, MAX_STREAMS, TLS_QUEUE_SIZE};
 pub(super) use limiter::{ConnectionLimiter, ConnectionPermit};
+pub(super) use lobby::Lobby;
 pub(super) use progress::StreamProgress;
 pub(super) use stream::{ClientStream, InstrumentedStream};
 pub(crate) use timeouts::Timeouts;

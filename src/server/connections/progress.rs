@@ -1,4 +1,4 @@
-//! Whether one stream of an HTTP/2 or HTTP/3 connection is moving.
+//! Whether one response is moving: a stream of HTTP/2 or HTTP/3, or a large body on HTTP/1.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -8,14 +8,14 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use super::activity::Activity;
-use super::bounds;
 use super::timeouts::{Timeouts, Wait};
+use crate::upstream::ChunkLimit;
 use crate::util::Deadline;
 
 /// The shortest wait after which a chunk counts as having queued behind other streams.
 const MIN_QUEUEING_TIME: Duration = Duration::from_millis(20);
 
-/// A handle to the state of one HTTP/2 or HTTP/3 stream, by which its timeouts are judged.
+/// A handle to the state of one response, by which it is paced, and a stream's timeouts are judged.
 #[derive(Clone)]
 pub(crate) struct StreamProgress(Arc<SharedProgress>);
 
@@ -60,13 +60,16 @@ impl StreamProgress {
         &self.0.connection
     }
 
-    /// The limit on the stream's next chunk.
-    pub(crate) fn max_chunk_size(&self) -> usize {
-        bounds::max_chunk_size(*self.connection().unsent_bytes())
+    /// The limit on a stream's next chunk.
+    pub(crate) fn chunk_limit(&self) -> ChunkLimit {
+        ChunkLimit {
+            size: self.connection().footprint().chunk_size(),
+            needs_copy: true,
+        }
     }
 
     pub(crate) fn queue_chunk(&self, size: usize) -> UnsentChunk {
-        *self.connection().unsent_bytes() += size;
+        self.connection().footprint().note_unsent(size);
         let mut state = self.state();
         if state.unsent_chunks == 0 {
             state.moved_at = Instant::now();
@@ -134,7 +137,7 @@ impl UnsentChunk {
 
 impl Drop for UnsentChunk {
     fn drop(&mut self) {
-        *self.stream.connection().unsent_bytes() -= self.size;
+        self.stream.connection().footprint().note_sent(self.size);
         let mut state = self.stream.state();
         state.unsent_chunks -= 1;
         if state.unsent_chunks == 0
@@ -153,7 +156,7 @@ mod tests {
     async fn a_stream_is_stalled_only_once_the_others_have_stopped_queueing() {
         let second = Duration::from_secs(1);
         for (others_wait, wanted) in [(Duration::ZERO, 3 * second), (second, 13 * second)] {
-            let (connection, began) = (Activity::new(), Instant::now());
+            let (connection, began) = (Activity::new(&Default::default()), Instant::now());
             let [stuck, other] =
                 [(); 2].map(|()| StreamProgress::new(connection.clone(), Deadline::default()));
             let _unsent = stuck.queue_chunk(1);

@@ -1,4 +1,5 @@
-//! A client's socket, which tells its `Activity` of reads and of blocked writes.
+//! A client's socket, which tells its `Activity` of reads and of blocked writes, and bounds what the
+//! kernel queues.
 
 use std::io::{self, IoSlice};
 use std::mem::{self, MaybeUninit};
@@ -11,7 +12,17 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::activity::Activity;
-use super::bounds::BUFFER_SIZE;
+use super::footprint::BUFFER_SIZE;
+
+/// The limit on bytes that the kernel queues unsent, for a slow client and for a fast one. By default it
+/// queues megabytes, and asks for more only when a third is gone, so that a slow, steady client would look
+/// stalled.
+const SLOW_UNSENT_SIZE: usize = 16 << 10;
+const FAST_UNSENT_SIZE: usize = 64 << 10;
+/// The bytes that a fast client has taken lately, at least.
+const FAST_CLIENT_BYTES: usize = 256 << 10;
+/// The send buffer that any client may have.
+const LEAN_BUFFER_SIZE: usize = 48 << 10;
 
 /// A client's TCP or Unix socket.
 pub(crate) trait ClientStream:
@@ -31,11 +42,12 @@ pub(crate) struct InstrumentedStream<S: ClientStream> {
     /// Whether a read has been left waiting since the last flush.
     has_pending_read: bool,
     read_ahead: Vec<u8>,
+    unsent_limit: usize,
 }
 
 impl<S: ClientStream> InstrumentedStream<S> {
     pub(crate) fn new(stream: S, activity: Activity) -> Self {
-        Self {
+        let mut new = Self {
             stream,
             activity,
             is_blocked: false,
@@ -43,12 +55,42 @@ impl<S: ClientStream> InstrumentedStream<S> {
             has_read: false,
             has_pending_read: false,
             read_ahead: Vec::new(),
+            unsent_limit: 0,
+        };
+        new.limit_unsent(SLOW_UNSENT_SIZE);
+        new
+    }
+
+    /// Waits for the first bytes, and tells what `judge` makes of them. They are still there to be read.
+    pub(super) fn poll_start<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        judge: impl Fn(&[u8]) -> T,
+    ) -> Poll<io::Result<T>> {
+        self.read_ahead(cx)?;
+        if self.read_ahead.is_empty() {
+            return Poll::Pending;
+        }
+        Poll::Ready(Ok(judge(&self.read_ahead)))
+    }
+
+    pub(super) fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match self.read_ahead(cx) {
+            Ok(()) => Poll::Pending,
+            Err(_) => Poll::Ready(()),
         }
     }
 
-    /// Reads ahead, to notice a client that has closed. hyper would not: it stops reading when a
-    /// request has a body, or another request behind it.
+    /// Notices a client that has closed during a response on HTTP/1.
     fn poll_for_close(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        if mem::take(&mut self.has_pending_read) || !self.activity.is_serving_http1() {
+            return Ok(());
+        }
+        self.read_ahead(cx)
+    }
+
+    /// Reads what has come. It fails if the client has closed.
+    fn read_ahead(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         while self.read_ahead.len() < BUFFER_SIZE as usize {
             let mut buffer = [MaybeUninit::uninit(); 1024];
             let mut buffer = ReadBuf::uninit(&mut buffer);
@@ -59,17 +101,68 @@ impl<S: ClientStream> InstrumentedStream<S> {
                 }
                 Poll::Ready(()) => self.read_ahead.extend_from_slice(buffer.filled()),
             }
+            if !self
+                .activity
+                .footprint()
+                .note_unparsed(buffer.filled().len())
+            {
+                return Err(io::ErrorKind::OutOfMemory.into());
+            }
             cx.waker().wake_by_ref();
         }
         Ok(())
     }
 
-    fn note_write<T>(&mut self, written: Poll<T>) -> Poll<T> {
+    fn note_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        written: Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
         if self.is_blocked != written.is_pending() {
             self.is_blocked = written.is_pending();
             self.activity.note_write(self.is_blocked);
+            if self.is_blocked {
+                self.bound_queue();
+            } else {
+                self.activity.footprint().pay_for_queue(0, 0);
+            }
+        }
+        if self.is_blocked {
+            self.poll_for_close(cx)?;
         }
         written
+    }
+
+    /// Pays for the kernel's full queue, or else ends its growth. No safe call tells how much the client
+    /// has yet to acknowledge, so that is taken to be all that was sent lately.
+    fn bound_queue(&mut self) {
+        let recent = self.activity.footprint().recent();
+        let mut queued = self.unsent_limit.max(recent);
+        let is_fast = recent > FAST_CLIENT_BYTES;
+        self.limit_unsent(if is_fast {
+            FAST_UNSENT_SIZE
+        } else {
+            SLOW_UNSENT_SIZE
+        });
+        let socket = SockRef::from(&self.stream);
+        if queued > LEAN_BUFFER_SIZE {
+            queued = queued.min(socket.send_buffer_size().unwrap_or(queued));
+        }
+        let paid = (self.activity.footprint()).pay_for_queue(queued, LEAN_BUFFER_SIZE);
+        if paid < queued {
+            // The kernel doubles the size, for its overhead.
+            let _ = socket.set_send_buffer_size(paid / 2);
+        }
+    }
+
+    fn limit_unsent(&mut self, size: usize) {
+        let socket = SockRef::from(&self.stream);
+        if mem::replace(&mut self.unsent_limit, size) != size
+            && socket.set_tcp_notsent_lowat(size as u32).is_err()
+        {
+            // All that a Unix socket queues is unsent.
+            let _ = socket.set_send_buffer_size(size);
+        }
     }
 }
 
@@ -89,6 +182,7 @@ impl<S: ClientStream> AsyncRead for InstrumentedStream<S> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
         let read = if self.read_ahead.is_empty() {
             Pin::new(&mut self.stream).poll_read(cx, buffer)
         } else {
@@ -99,7 +193,9 @@ impl<S: ClientStream> AsyncRead for InstrumentedStream<S> {
         self.has_pending_read = read.is_pending();
         if read.is_ready() {
             self.has_read = true;
-            self.activity.note_read();
+            if !self.activity.note_read(buffer.filled().len() - before) {
+                return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+            }
         }
         read
     }
@@ -112,7 +208,7 @@ impl<S: ClientStream> AsyncWrite for InstrumentedStream<S> {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        self.note_write(written)
+        self.note_write(cx, written)
     }
 
     fn poll_write_vectored(
@@ -121,7 +217,7 @@ impl<S: ClientStream> AsyncWrite for InstrumentedStream<S> {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
-        self.note_write(written)
+        self.note_write(cx, written)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -129,9 +225,7 @@ impl<S: ClientStream> AsyncWrite for InstrumentedStream<S> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !mem::take(&mut self.has_pending_read) && self.activity.is_serving_http1() {
-            self.poll_for_close(cx)?;
-        }
+        self.poll_for_close(cx)?;
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 

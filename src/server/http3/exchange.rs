@@ -13,12 +13,15 @@ use http::{HeaderMap, Response};
 use super::streams::Duplex;
 use super::transport::Transport;
 use crate::proxy::ResponseBody;
-use crate::server::connections::{Activity, StreamProgress};
+use crate::server::connections::{InFlight, StreamProgress};
 use crate::server::state::Server;
 use crate::util::Deadline;
 
 /// The time between checks that the end of a response is still being sent.
 const TAIL_POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The bounds on the bytes that one connection holds until they are acknowledged.
+pub(super) const MIN_SEND_WINDOW: usize = 32 << 10;
+const MAX_SEND_WINDOW: usize = 2 << 20;
 
 /// The stream of a response, which is reset when it is dropped. A bare QUIC stream would end as if
 /// its body were complete. The reset does nothing once the client has all of it.
@@ -39,7 +42,7 @@ impl Drop for ResponseStream {
 pub(super) async fn serve(
     request: RequestResolver<Transport, Bytes>,
     quic: &quinn::Connection,
-    activity: Activity,
+    in_flight: &mut InFlight,
     server: &Server,
 ) {
     let timeouts = server.settings.timeouts;
@@ -51,7 +54,8 @@ pub(super) async fn serve(
         return;
     };
     let deadline = server.proxy.deadline();
-    let progress = StreamProgress::new(activity, deadline);
+    in_flight.note_head(&request);
+    let progress = StreamProgress::new(in_flight.connection().clone(), deadline);
     let mut out = ResponseStream {
         stream,
         progress: progress.clone(),
@@ -65,7 +69,8 @@ pub(super) async fn serve(
         .into_parts();
     adapt_headers(&mut parts.headers);
     let delivery = async {
-        out.send(Response::from_parts(parts, ()), &mut body).await?;
+        out.send(Response::from_parts(parts, ()), &mut body, quic)
+            .await?;
         out.wait_for_delivery(quic).await
     };
     let expired = tokio::select! {
@@ -79,13 +84,19 @@ pub(super) async fn serve(
 
 impl ResponseStream {
     /// Sends the response. `None` if the origin or the client broke off.
-    async fn send(&mut self, parts: Response<()>, body: &mut ResponseBody) -> Option<()> {
+    async fn send(
+        &mut self,
+        parts: Response<()>,
+        body: &mut ResponseBody,
+        quic: &quinn::Connection,
+    ) -> Option<()> {
         let Self { stream, progress } = self;
         write(progress, 0, stream.send_response(parts)).await?;
-        while let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx, Some(progress.max_chunk_size())))
+        while let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx, progress.chunk_limit()))
             .await
             .ok()?
         {
+            fit_send_window(quic, progress);
             write(progress, chunk.len(), stream.send_data(chunk)).await?;
         }
         write(progress, 0, stream.finish()).await
@@ -102,6 +113,13 @@ impl ResponseStream {
             }
         }
     }
+}
+
+/// Lets quinn hold twice what the link carries, as far as memory allows.
+fn fit_send_window(quic: &quinn::Connection, progress: &StreamProgress) {
+    let wanted = (2 * quic.stats().path.cwnd as usize).clamp(MIN_SEND_WINDOW, MAX_SEND_WINDOW);
+    let paid = (progress.connection().footprint()).pay_for_queue(wanted, MIN_SEND_WINDOW);
+    quic.set_send_window(paid as u64);
 }
 
 /// Runs one write of `size` bytes, and notes if it had to wait. quinn does not serve streams in turn, so this one

@@ -27,19 +27,18 @@ struct Http3 {
     latest: LatestStream,
 }
 
-/// The limit on bytes that one connection has sent and not seen acknowledged.
-const SEND_WINDOW: u64 = 2 << 20;
 /// The code that closes a connection without an error (RFC 9114, section 8.1).
 pub(super) const H3_NO_ERROR: u32 = 0x100;
 /// The limit on bytes that a client may send ahead on one connection. Requests have no body.
-const RECEIVE_WINDOW: u32 = 1 << 20;
+const RECEIVE_WINDOW: u32 = 256 << 10;
 /// The limit on a client's unidirectional streams. HTTP/3 needs three, and a client may add a few
 /// that mean nothing.
 const MAX_UNI_STREAMS: u32 = 8;
 /// The limit on handshakes that wait for a connection permit.
 const MAX_PENDING_HANDSHAKES: usize = 1024;
-/// The limit on the bytes that are buffered for each of those.
+/// The limit on the bytes that are buffered for each of those, and for all.
 const MAX_PENDING_HANDSHAKE_BYTES: u64 = 16 << 10;
+const MAX_PENDING_BYTES: u64 = 1 << 20;
 /// The time between pings, which keep a download alive while its origin is silent. A client's own
 /// idle limit is often 30s.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
@@ -57,12 +56,13 @@ pub(super) fn endpoint(
         .keep_alive_interval(Some(PING_INTERVAL))
         .datagram_receive_buffer_size(None)
         .receive_window(RECEIVE_WINDOW.into())
-        .send_window(SEND_WINDOW);
+        .send_window(exchange::MIN_SEND_WINDOW as u64);
     let mut config = quinn::ServerConfig::with_crypto(Arc::new(tls));
     config
         .transport_config(transport.into())
         .max_incoming(MAX_PENDING_HANDSHAKES)
-        .incoming_buffer_size(MAX_PENDING_HANDSHAKE_BYTES);
+        .incoming_buffer_size(MAX_PENDING_HANDSHAKE_BYTES)
+        .incoming_buffer_size_total(MAX_PENDING_BYTES);
 
     socket.set_nonblocking(true)?;
     Ok(Endpoint::new(
@@ -121,21 +121,20 @@ async fn accept_requests(connection: &mut Http3, permit: &ConnectionPermit, serv
         && let Some(stopped) = connection.latest.replace(None)
     {
         // The stream gets its deadline when its headers have come.
-        let in_flight = permit
-            .activity
-            .begin_request(http::Version::HTTP_3, Deadline::default());
+        let mut in_flight = permit.begin_request(http::Version::HTTP_3, Deadline::default());
         permit.evict_if_needed();
-        let (quic, activity, server) = (
-            connection.quic.clone(),
-            permit.activity.clone(),
-            Arc::clone(server),
-        );
+        let quic = connection.quic.clone();
+        let activity = permit.activity.clone();
+        let server = Arc::clone(server);
         tokio::spawn(async move {
             tokio::select! {
-                () = exchange::serve(request, &quic, activity, &server) => {}
+                () = exchange::serve(request, &quic, &mut in_flight, &server) => {}
                 () = stopped => {}
             }
             drop(in_flight);
+            if activity.is_idle_for(Duration::ZERO) {
+                activity.footprint().pay_for_queue(0, 0);
+            }
         });
     }
 }

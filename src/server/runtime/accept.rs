@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use socket2::SockRef;
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, info, warn};
@@ -23,10 +22,6 @@ use crate::server::state::Server;
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(20);
 /// The shortest time between two warnings that accepting has failed.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-
-/// The limit on bytes that the kernel queues for a client. By default it queues megabytes, and asks
-/// for more only when a third is gone, so that a slow, steady client would look stalled.
-const MAX_UNSENT_BYTES: u32 = 64 << 10;
 
 pub(crate) fn start(
     listeners: Listeners,
@@ -188,7 +183,6 @@ impl Accept for TcpListener {
 
     fn attach(stream: Self::Detached) -> io::Result<TcpStream> {
         let _ = stream.set_nodelay(true);
-        let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
         TcpStream::from_std(stream)
     }
 }

@@ -15,6 +15,7 @@ use tracing::{info, warn};
 
 use super::workers::Workers;
 use super::{accept, reload, workers};
+use crate::memory::Memory;
 use crate::net::Capacity;
 use crate::proxy::Proxy;
 use crate::server::connections::ConnectionLimiter;
@@ -117,7 +118,7 @@ impl Process {
         if wanted > affordable {
             warn!("the limit on open files lowers --max-connections to {affordable}");
         }
-        let limiter = ConnectionLimiter::new(wanted.min(affordable));
+        let limiter = ConnectionLimiter::new(wanted.min(affordable), &proxy.fetcher.memory);
         let listeners = self.inherited.complete(&settings.listen)?;
         let (workers, threads) = Workers::start(&self.runtime, self.capacity.workers)?;
         let server = Arc::new(Server {
@@ -125,7 +126,11 @@ impl Process {
             rule_sources,
             settings,
             limiter,
-            private_limiter: ConnectionLimiter::new(self.capacity.private_connections),
+            lobby: Default::default(),
+            private_limiter: ConnectionLimiter::new(
+                self.capacity.private_connections,
+                &Memory::default(),
+            ),
             alt_svc: listeners.alt_svc(),
             stop: Default::default(),
             abort: Default::default(),

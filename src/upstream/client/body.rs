@@ -1,6 +1,7 @@
 //! An origin's body, with a limit on each of its silences.
 
 use std::future::poll_fn;
+use std::mem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -13,13 +14,15 @@ use http_body::Body;
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep};
 
-use super::buffers::{BufferBudget, BufferShare};
 use crate::refusal::Refusal;
+use crate::upstream::connect::MIN_READ_SIZE;
 use crate::upstream::failure;
 use crate::upstream::origin::Peer;
 use crate::upstream::pool::{OriginConnection, Pool};
 use crate::upstream::turns::Turn;
 
+/// The limit on a body that cannot fill more of a receive buffer than every one starts with.
+const MAX_UNWATCHED_LENGTH: u64 = 128 << 10;
 /// The limit on an unwanted body that is read so that its connection can be reused.
 const MAX_DRAINED_BYTES: u64 = 64 << 10;
 /// How long the next request to that origin waits for the connection instead of dialling.
@@ -35,8 +38,10 @@ pub(crate) struct OriginBody {
     /// `None` once the body has ended.
     connection: Option<Box<OriginConnection>>,
     pool: Arc<Pool>,
-    /// `None` if the body is too short to fill a large buffer.
-    buffer: Option<BufferShare>,
+    /// The declared length, or else the largest number.
+    length: u64,
+    /// The receive buffer that is enough for its client, if that has proved to be slow.
+    enough_buffer: Option<usize>,
     max_silence: Option<Duration>,
     /// The timer for a silence. Most bodies arrive with their headers, and never need one.
     timer: Option<Pin<Box<Sleep>>>,
@@ -52,14 +57,14 @@ impl OriginBody {
         response: Response<Incoming>,
         connection: Box<OriginConnection>,
         pool: Arc<Pool>,
-        buffers: &BufferBudget,
         max_silence: Option<Duration>,
     ) -> Response<Self> {
         let is_framed = [CONTENT_LENGTH, TRANSFER_ENCODING]
             .iter()
             .any(|name| response.headers().contains_key(name));
         let mut response = response.map(|body| Self {
-            buffer: buffers.share_for(body.size_hint().exact()),
+            length: body.size_hint().exact().unwrap_or(u64::MAX),
+            enough_buffer: None,
             body,
             peer: connection.peer.clone(),
             connection: Some(connection),
@@ -91,6 +96,20 @@ impl OriginBody {
             self.release();
         }
         Poll::Ready(chunk)
+    }
+
+    /// Fits the next reads to what its client takes, so that little is read ahead of that.
+    pub(crate) fn fit_to_client(&mut self, read_size: usize, enough_buffer: Option<usize>) {
+        self.enough_buffer = enough_buffer;
+        if let Some(connection) = &mut self.connection
+            && self.length > MIN_READ_SIZE as u64
+        {
+            connection.set_read_size(read_size);
+        }
+    }
+
+    pub(crate) fn is_tls(&self) -> bool {
+        (self.connection.as_ref()).is_some_and(|connection| connection.origin.is_https)
     }
 
     pub(in crate::upstream) fn hold(&mut self, turn: Turn) {
@@ -141,22 +160,22 @@ impl OriginBody {
         Poll::Ready(Ok(None))
     }
 
-    /// Pays for the kernel's buffer, which may have grown with each read, or else fixes it.
+    /// Pays for the kernel's buffer, which may have grown with each read. If it is fixed instead, the
+    /// connection is no good for another body.
     fn bound_buffer(&mut self) {
-        if let (Some(share), Some(connection)) = (&mut self.buffer, &mut self.connection)
-            && !connection.is_retired
-            && let Ok(size) = connection.socket.buffer_size()
-            && !share.cover(size, self.body.size_hint().exact())
+        // The kernel counts the packets' overhead too, and allows as much again for it.
+        let left = self.body.size_hint().exact();
+        let fillable = left.map_or(usize::MAX, |left| (left as usize).saturating_mul(2));
+        if let Some(connection) = &mut self.connection
+            && self.length > MAX_UNWATCHED_LENGTH
+            && let Ok(true) = (connection.socket).follow_buffer(fillable, self.enough_buffer)
+            && !mem::replace(&mut connection.is_retired, true)
         {
-            // The next body may find the budget refilled, and this socket could not use it.
-            connection.is_retired = true;
-            let _ = connection.socket.fix_buffer(share.size());
             self.max_silence = self.max_silence.map(|it| it + RETRANSMISSION_TIME);
         }
     }
 
     fn release(&mut self) {
-        self.buffer = None;
         if let Some(connection) = self.connection.take() {
             self.pool.release(connection);
         }

@@ -10,7 +10,6 @@ use tracing::trace;
 use url::{Position, Url};
 
 use super::body::OriginBody;
-use super::buffers::BufferBudget;
 use super::reuse;
 use crate::admission::{Admission, Admitted};
 use crate::net::urls;
@@ -28,7 +27,6 @@ pub(in crate::upstream) struct OriginClient {
     pub(in crate::upstream) sites: Arc<Sites>,
     pub(in crate::upstream) connector: Arc<Connector>,
     pub(in crate::upstream) pool: Arc<Pool>,
-    pub(in crate::upstream) buffers: BufferBudget,
     pub(in crate::upstream) keep_alive: bool,
 }
 
@@ -59,7 +57,7 @@ impl OriginClient {
                 }
             };
             let is_pooled = connection.times_pooled > 0;
-            if is_pooled && reuse::has_moved(&self.connector.router, hop, &mut connection) {
+            if is_pooled && !reuse::is_fit(&self.connector.router, hop, &mut connection) {
                 connection.close();
                 continue;
             }
@@ -115,13 +113,7 @@ impl OriginClient {
                         return Err(Refusal::Egress("proxy authorization required".into()).into());
                     }
                     let pool = Arc::clone(&self.pool);
-                    return Ok(OriginBody::of(
-                        response,
-                        connection,
-                        pool,
-                        &self.buffers,
-                        timeout,
-                    ));
+                    return Ok(OriginBody::of(response, connection, pool, timeout));
                 }
             }
         }
@@ -146,7 +138,8 @@ impl OriginClient {
             Arc::clone(&self.connector).dial(route, options),
             origin.clone(),
         );
-        let dial = async move { Ok(Box::new(OriginConnection::new(key, dial.await?))) };
+        let memory = self.connector.memory.clone();
+        let dial = async move { Ok(Box::new(OriginConnection::new(key, dial.await?, &memory))) };
         match may_be_pooled {
             true => self.pool.take_or_dial(origin, dial).await,
             false => dial.await,

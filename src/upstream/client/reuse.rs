@@ -1,4 +1,5 @@
-//! What can go wrong with a connection while it is idle: its name moves, or its peer vanishes.
+//! What can go wrong with a connection while it is idle: its name moves, its peer vanishes, or
+//! its buffer no longer suits the memory that is free.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -41,12 +42,13 @@ pub(super) async fn send(
     }
 }
 
+/// Whether a connection from the pool is as good as a new one.
+pub(super) fn is_fit(router: &Router, hop: &Admitted, connection: &mut OriginConnection) -> bool {
+    connection.socket.buffer().suits_a_response() && !has_moved(router, hop, connection)
+}
+
 /// Whether the name that a connection was dialled for has left its address.
-pub(super) fn has_moved(
-    router: &Router,
-    hop: &Admitted,
-    connection: &mut OriginConnection,
-) -> bool {
+fn has_moved(router: &Router, hop: &Admitted, connection: &mut OriginConnection) -> bool {
     if connection
         .address_expires
         .is_some_and(|it| it <= Instant::now())

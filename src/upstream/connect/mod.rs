@@ -1,5 +1,6 @@
 //! Making a connection: the route to an origin, the dial, any tunnel, and TLS.
 
+mod buffer;
 mod route;
 mod socket;
 pub(crate) mod socks;
@@ -18,11 +19,13 @@ use super::metrics::UpstreamMetrics;
 use super::origin::Peer;
 use super::tls::{self, ConnectError, SessionKey, TlsClient};
 use super::{failure, race};
+use crate::memory::Memory;
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
+pub(super) use buffer::LEAN_BUFFER_SIZE;
 pub(super) use route::{AddressCheck, Router};
 use route::{Endpoint, Route, blame_the_proxy};
-pub(super) use socket::{OriginSocket, OriginStream};
+pub(super) use socket::{MIN_READ_SIZE, OriginSocket, OriginStream};
 
 /// How long an address has before the next is tried beside it (RFC 8305, section 5).
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -34,6 +37,7 @@ pub(super) struct Connector {
     pub(super) router: Router,
     pub(super) tls: TlsClient,
     pub(super) descriptors: Arc<DescriptorBudget>,
+    pub(super) memory: Memory,
     pub(super) metrics: UpstreamMetrics,
 }
 
@@ -127,7 +131,11 @@ impl Connector {
 
     async fn connect_to_any(&self, addresses: &[IpAddr], port: u16) -> Result<Link, Refusal> {
         let attempts = Vec::from_iter(addresses.iter().map(|&address| {
-            OriginSocket::connect(SocketAddr::new(address, port), &self.descriptors)
+            OriginSocket::connect(
+                SocketAddr::new(address, port),
+                &self.descriptors,
+                &self.memory,
+            )
         }));
         let errors = match race::first_success(attempts, HEAD_START, &self.descriptors).await {
             Ok(socket) => {

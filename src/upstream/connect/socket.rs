@@ -4,16 +4,22 @@ use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 use tracing::trace;
 
+use super::buffer::ReceiveBuffer;
+use crate::memory::Memory;
 use crate::net::{Descriptor, DescriptorBudget};
+
+/// The size of a read, unless a larger one has been paid for. hyper's buffer starts with this size.
+pub(crate) const MIN_READ_SIZE: usize = 8 << 10;
 
 /// A stream of bytes: a socket, under as many layers of TLS as its route needs.
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -33,6 +39,8 @@ struct SharedSocket {
     /// `None` only if a move has failed.
     stream: Mutex<Option<TcpStream>>,
     peer: SocketAddr,
+    buffer: Mutex<ReceiveBuffer>,
+    read_size: AtomicUsize,
     _descriptor: Descriptor,
 }
 
@@ -40,12 +48,14 @@ impl OriginSocket {
     pub(crate) async fn connect(
         peer: SocketAddr,
         descriptors: &Arc<DescriptorBudget>,
+        memory: &Memory,
     ) -> io::Result<Self> {
         loop {
             let (socket, descriptor) = descriptors.open(|| match peer {
                 SocketAddr::V4(_) => TcpSocket::new_v4(),
                 SocketAddr::V6(_) => TcpSocket::new_v6(),
             })?;
+            let buffer = ReceiveBuffer::of(SockRef::from(&socket), memory)?;
             let stream = match socket.connect(peer).await {
                 // The kernel gives up after two minutes, and the caller's limit may be longer.
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => continue,
@@ -58,6 +68,8 @@ impl OriginSocket {
             return Ok(Self(Arc::new(SharedSocket {
                 stream: Some(stream).into(),
                 peer,
+                buffer: buffer.into(),
+                read_size: MIN_READ_SIZE.into(),
                 _descriptor: descriptor,
             })));
         }
@@ -67,14 +79,26 @@ impl OriginSocket {
         self.0.peer
     }
 
-    /// Ends the kernel's tuning of the receive buffer, for good.
-    pub(crate) fn fix_buffer(&self, size: usize) -> io::Result<()> {
-        // The kernel doubles the size, for its own overhead.
-        self.with(|stream| SockRef::from(&*stream).set_recv_buffer_size(size / 2))?
+    pub(crate) fn buffer(&self) -> MutexGuard<'_, ReceiveBuffer> {
+        self.0.buffer.lock()
     }
 
-    pub(crate) fn buffer_size(&self) -> io::Result<usize> {
-        self.with(|stream| SockRef::from(&*stream).recv_buffer_size())?
+    /// Does [`ReceiveBuffer::follow`].
+    pub(crate) fn follow_buffer(&self, fillable: usize, enough: Option<usize>) -> io::Result<bool> {
+        self.with(|stream| (self.buffer()).follow(SockRef::from(&*stream), fillable, enough))?
+    }
+
+    /// The limit on one read, for each layer that rests on the socket.
+    ///
+    /// hyper doubles its buffer each time that a read fills it, so a read stays just short of its size.
+    /// At 128 KiB it then also fits in two of the kernel's largest packets.
+    pub(crate) fn read_limit(&self) -> u64 {
+        let size = self.0.read_size.load(Relaxed);
+        (size - size / 64) as u64
+    }
+
+    pub(crate) fn set_read_size(&self, size: usize) {
+        self.0.read_size.store(size, Relaxed);
     }
 
     /// Makes the connection fail if the peer's kernel does not acknowledge what is sent in time.
@@ -110,7 +134,8 @@ impl AsyncRead for OriginSocket {
         cx: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.with(|stream| stream.poll_read(cx, out))?
+        let limit = self.read_limit();
+        self.with(|stream| Pin::new(&mut stream.take(limit)).poll_read(cx, out))?
     }
 }
 

@@ -66,7 +66,12 @@ mod tests {
     async fn request_to(proxy: &str, replies: &[&[u8]]) -> Vec<u8> {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let descriptors = DescriptorBudget::new(Capacity::of(1024, 1));
-        let socket = OriginSocket::connect(listener.local_addr().unwrap(), &descriptors).await;
+        let socket = OriginSocket::connect(
+            listener.local_addr().unwrap(),
+            &descriptors,
+            &Default::default(),
+        )
+        .await;
         let serve = async {
             let (mut stream, mut message) =
                 (listener.accept().await.unwrap().0, Vec::with_capacity(999));

@@ -22,11 +22,12 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 use tracing::warn;
 
+use super::memo::Memo;
 use super::metrics::UpstreamMetrics;
 use crate::files::FileStamp;
+use crate::memory::{Memory, Use};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
-use crate::util::Memo;
 pub(super) use config::ConfigFiles;
 use config::DnsConfig;
 use query::Lookup;
@@ -70,6 +71,7 @@ pub(super) struct Resolver {
     turn: AtomicUsize,
     silence: Silence,
     descriptors: Arc<DescriptorBudget>,
+    memory: Memory,
     metrics: UpstreamMetrics,
 }
 
@@ -87,16 +89,23 @@ impl Resolver {
     pub(super) fn new(
         files: ConfigFiles,
         descriptors: Arc<DescriptorBudget>,
+        memory: &Memory,
         metrics: UpstreamMetrics,
-    ) -> Self {
-        let resolver = Self {
+    ) -> Arc<Self> {
+        let resolver = Arc::new(Self {
             files,
             current: Mutex::default(),
             turn: 0.into(),
             silence: Silence::default(),
             descriptors,
+            memory: memory.clone(),
             metrics,
-        };
+        });
+        let weak = Arc::downgrade(&resolver);
+        memory.reclaim_with(Use::Names, move || {
+            let current = weak.upgrade().and_then(|it| it.current.lock().clone());
+            current.is_some_and(|current| current.names.iter().any(Memo::drop_oldest))
+        });
         // This gives any warnings at the start. A failure shows again in the first look-up.
         let _ = resolver.generation();
         resolver
@@ -214,7 +223,7 @@ impl Resolver {
         Ok(Arc::clone(current.insert(Arc::new(Generation {
             stamps,
             config,
-            names: [(); 4].map(|()| Memo::new(MAX_NAMES)),
+            names: [(); 4].map(|()| Memo::new(MAX_NAMES, &self.memory)),
         }))))
     }
 }

@@ -1,9 +1,11 @@
-//! The limit on concurrent fetches, `--max-requests`, and its fair sharing among sites.
+//! When a fetch may start, and the fair sharing of that among sites.
 //!
-//! While a slot is free, any fetch gets it. When none is, a fetch for a site that holds few takes one
-//! from the site that holds the most, but only from a fetch that has stalled or crawled.
+//! While memory and descriptors allow, any fetch gets a slot. When they do not, it waits in `line`.
+//! Meanwhile a fetch for a site that holds few slots takes one from the site that holds the most, but
+//! only from a fetch that has stalled or crawled. At `--max-requests` it does that or nothing.
 
 mod census;
+mod line;
 mod pace;
 mod slot;
 
@@ -16,12 +18,16 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use prometheus::IntCounter;
 use slab::Slab;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::origin::Origin;
 use super::site::SiteKey;
+use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
 use census::Census;
+use line::Line;
 use slot::FetchSlot;
+pub(crate) use slot::{ChunkLimit, SEND_COST};
 
 /// How long a census is used. One that took long is used for longer, so that an overload spends at
 /// most a tenth of a core on them.
@@ -30,13 +36,26 @@ const MIN_CENSUS_LIFETIME: Duration = Duration::from_millis(100);
 const MAX_LOOKUPS: usize = 64;
 /// The limit on that wait. After it, a request is judged by its name alone.
 const MAX_LOOKUP_TIME: Duration = Duration::from_millis(500);
+/// How often a request that waits looks for a fetch that has stalled.
+const EVICTION_INTERVAL: Duration = Duration::from_millis(250);
+
+/// The limit on the number of slots.
+#[derive(Clone, Copy)]
+pub(super) enum MaxRequests {
+    /// By the operator. A request beyond it is refused.
+    Chosen(usize),
+    /// By the limit on open files. A request beyond it waits.
+    Affordable(usize),
+}
 
 /// The fetches that hold a slot, by their index.
 type Slots = Slab<Arc<FetchSlot>>;
 
 /// The limiter of concurrent fetches.
 pub(super) struct RequestLimiter {
-    max_requests: usize,
+    max_requests: MaxRequests,
+    memory: Memory,
+    line: Line,
     slots: Mutex<Slots>,
     /// The latest census, and when it expires.
     census: Mutex<(Census, Instant)>,
@@ -45,16 +64,22 @@ pub(super) struct RequestLimiter {
 }
 
 /// The right to run one fetch, given back when it is dropped.
-pub(super) struct Permit {
+pub(crate) struct Permit {
     limiter: Arc<RequestLimiter>,
     index: usize,
     slot: Arc<FetchSlot>,
 }
 
 impl RequestLimiter {
-    pub(super) fn new(max_requests: usize, evictions: IntCounter) -> Arc<Self> {
+    pub(super) fn new(
+        max_requests: MaxRequests,
+        memory: Memory,
+        evictions: IntCounter,
+    ) -> Arc<Self> {
         Arc::new(Self {
             max_requests,
+            memory,
+            line: Line::default(),
             slots: Mutex::default(),
             census: (Census::default(), Instant::now()).into(),
             lookups: Semaphore::new(MAX_LOOKUPS),
@@ -62,22 +87,70 @@ impl RequestLimiter {
         })
     }
 
-    /// A permit, if a slot is free.
-    pub(super) fn try_acquire(self: &Arc<Self>) -> Option<Permit> {
-        let mut slots = self.slots.lock();
-        (slots.len() < self.max_requests).then(|| self.admit(&mut slots))
+    /// A permit, if there is room and nobody waits for it.
+    pub(super) fn try_acquire(self: &Arc<Self>, is_tls: bool) -> Option<Permit> {
+        self.line.is_empty().then(|| self.start(is_tls))?
     }
 
-    /// A permit for a fetch from `host`, at the cost of a stalled fetch of a larger site.
+    /// Waits for a permit. Its caller bounds the wait.
+    pub(super) async fn acquire<F: Future<Output = Result<Vec<IpAddr>, Refusal>>>(
+        self: &Arc<Self>,
+        origin: &Origin,
+        addresses: impl Fn() -> F,
+    ) -> Result<Permit, Refusal> {
+        if matches!(self.max_requests, MaxRequests::Chosen(max) if self.slots.lock().len() >= max) {
+            return Box::pin(self.acquire_by_eviction(origin, addresses())).await;
+        }
+        let place = self.line.join(origin.host(), &self.memory);
+        let _first = place.first_of_site().await;
+        let by_eviction = async {
+            loop {
+                match Box::pin(self.acquire_by_eviction(origin, addresses())).await {
+                    Err(Refusal::Overloaded) => sleep(EVICTION_INTERVAL).await,
+                    outcome => return outcome,
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            permit = self.line.in_turn(|| self.start(origin.is_https)) => Ok(permit),
+            outcome = by_eviction => outcome,
+        }
+    }
+
+    /// The memory for sending a body that needs no fetch, if there is any. It passes those who wait,
+    /// since it takes much less.
+    pub(super) fn try_send(&self) -> Option<Charge> {
+        let has_room = self.memory.make_room_for_transfer(SEND_COST);
+        has_room.then(|| self.memory.charge(Use::Sockets, SEND_COST))
+    }
+
+    /// Waits for that. Its caller bounds the wait.
+    pub(super) async fn wait_to_send(&self, host: &str) -> Charge {
+        let place = self.line.join(host, &self.memory);
+        let _first = place.first_of_site().await;
+        self.line.in_turn(|| self.try_send()).await
+    }
+
+    fn start(self: &Arc<Self>, is_tls: bool) -> Option<Permit> {
+        let (MaxRequests::Chosen(max) | MaxRequests::Affordable(max)) = self.max_requests;
+        if !self.memory.make_room_for_transfer(FetchSlot::cost(is_tls)) {
+            return None;
+        }
+        let mut slots = self.slots.lock();
+        (slots.len() < max).then(|| self.admit(&mut slots, is_tls))
+    }
+
+    /// A permit for a fetch from `origin`, at the cost of a stalled fetch of a larger site.
     ///
     /// `addresses` is awaited only if the name alone would get the slot. Without it, a site with
     /// many names could evict its own fetches, and so keep all of them too young to count as stalled.
-    pub(super) async fn acquire_by_eviction(
+    async fn acquire_by_eviction(
         self: &Arc<Self>,
-        host: &str,
+        origin: &Origin,
         addresses: impl Future<Output = Result<Vec<IpAddr>, Refusal>>,
     ) -> Result<Permit, Refusal> {
-        let mut keys = vec![SiteKey::of_host(host)];
+        let mut keys = vec![SiteKey::of_host(origin.host())];
         self.census()
             .victims_for(&keys)
             .ok_or(Refusal::Overloaded)?;
@@ -91,12 +164,12 @@ impl RequestLimiter {
                 }
             }
         }
-        self.try_acquire()
-            .or_else(|| self.evict_for(&keys))
+        self.try_acquire(origin.is_https)
+            .or_else(|| self.evict_for(&keys, origin.is_https))
             .ok_or(Refusal::Overloaded)
     }
 
-    fn evict_for(self: &Arc<Self>, newcomer: &[SiteKey]) -> Option<Permit> {
+    fn evict_for(self: &Arc<Self>, newcomer: &[SiteKey], is_tls: bool) -> Option<Permit> {
         let mut census = self.census();
         loop {
             let candidate = census.victims_for(newcomer)?.pop()?;
@@ -108,7 +181,7 @@ impl RequestLimiter {
             };
             let mut slots = self.slots.lock();
             if free(&mut slots, candidate.index, &victim) {
-                let permit = self.admit(&mut slots);
+                let permit = self.admit(&mut slots, is_tls);
                 drop(slots);
                 census.note_eviction(&victim, newcomer);
                 victim.end();
@@ -132,8 +205,8 @@ impl RequestLimiter {
         MutexGuard::map(latest, |latest| &mut latest.0)
     }
 
-    fn admit(self: &Arc<Self>, slots: &mut Slots) -> Permit {
-        let slot = Arc::new(FetchSlot::new());
+    fn admit(self: &Arc<Self>, slots: &mut Slots, is_tls: bool) -> Permit {
+        let slot = Arc::new(FetchSlot::new(&self.memory, is_tls));
         Permit {
             limiter: Arc::clone(self),
             index: slots.insert(Arc::clone(&slot)),
@@ -153,6 +226,8 @@ impl Deref for Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         free(&mut self.limiter.slots.lock(), self.index, &self.slot);
+        self.slot.release_memory();
+        self.limiter.line.note_room();
     }
 }
 

@@ -14,6 +14,8 @@ const MAX_ORIGIN_CREDIT: Duration = Duration::from_millis(1500);
 /// The same for a client. One that reads steadily shows no progress until its kernel opens the window
 /// again, which with default buffers takes about 128 KiB, and then until hyper wants another chunk.
 const MAX_CLIENT_CREDIT: Duration = TIME_PER_BYTE.saturating_mul(200 << 10);
+/// The time that a slow client takes for a byte, at least (125 kB/s).
+const SLOW_CLIENT_BYTE_TIME: Duration = Duration::from_micros(8);
 
 /// When a fetch counts as stalled, unless more bytes move.
 pub(super) struct Pace {
@@ -22,6 +24,9 @@ pub(super) struct Pace {
     client_stalls_at: Instant,
     /// Since when the client has been waited for. `None` while the origin is.
     handed_over_at: Option<Instant>,
+    /// The bytes that the client has taken, and how long it was waited for.
+    taken: usize,
+    client_time: Duration,
 }
 
 impl Pace {
@@ -30,6 +35,8 @@ impl Pace {
             origin_stalls_at: now + GRACE,
             client_stalls_at: now + GRACE,
             handed_over_at: None,
+            taken: 0,
+            client_time: Duration::ZERO,
         }
     }
 
@@ -43,13 +50,23 @@ impl Pace {
     pub(super) fn wait_for_origin(&mut self, now: Instant) {
         if let Some(since) = self.handed_over_at.take() {
             self.origin_stalls_at += now - since;
+            self.client_time += now - since;
         }
+    }
+
+    /// The receive buffer that is enough for the client, if it is slow. One that has taken much may be a
+    /// player that has paused, and keeps more.
+    pub(super) fn enough_buffer(&self) -> Option<usize> {
+        let bytes = u32::try_from(self.taken).unwrap_or(u32::MAX);
+        let is_slow = self.client_time > GRACE.max(SLOW_CLIENT_BYTE_TIME * bytes);
+        is_slow.then_some(self.taken / 8)
     }
 
     /// Notes that bytes of the origin's are on their way to the client.
     pub(super) fn hand_over(&mut self, bytes: usize, now: Instant) {
         self.wait_for_origin(now);
         self.handed_over_at = Some(now);
+        self.taken = self.taken.saturating_add(bytes);
         let earned = TIME_PER_BYTE * u32::try_from(bytes).unwrap_or(u32::MAX);
         for (stalls_at, max_credit) in [
             (&mut self.origin_stalls_at, MAX_ORIGIN_CREDIT),
@@ -109,6 +126,26 @@ mod tests {
     fn a_client_at_16_kb_a_second_may_take_them_in_bursts_and_one_at_12_may_not() {
         assert_eq!(stalled_tenths(false, bursts(192_000, 16)), [0; 0]);
         assert_ne!(stalled_tenths(false, bursts(192_000, 12)), [0; 0]);
+    }
+
+    #[test]
+    fn a_client_is_slow_by_its_own_time_alone() {
+        for (bytes, waits_for_origin, enough) in [
+            (3000, false, Some(7500)),
+            (3000, true, None),
+            (13_000, false, None),
+        ] {
+            let began = Instant::now();
+            let mut pace = Pace::new(began);
+            for tenth in 0..20 {
+                let now = began + Duration::from_millis(100) * tenth;
+                pace.hand_over(bytes, now);
+                if waits_for_origin {
+                    pace.wait_for_origin(now);
+                }
+            }
+            assert_eq!(pace.enough_buffer(), enough);
+        }
     }
 
     #[test]

@@ -8,16 +8,29 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::pace::Pace;
+use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
 use crate::upstream::client::OriginBody;
+use crate::upstream::connect::LEAN_BUFFER_SIZE;
 use crate::upstream::site::FetchSite;
 
-/// The limit on a chunk. hyper takes two of these for one write, and the next when one has gone.
-const MAX_CHUNK_SIZE: usize = 63 << 10;
+/// The bytes that a fetch takes with the smallest buffers, and those that TLS adds.
+const FETCH_COST: usize = 20 << 10;
+const TLS_COST: usize = 44 << 10;
+/// The bytes that a large body takes on its way out, with the smallest buffers.
+pub(crate) const SEND_COST: usize = 32 << 10;
 
-/// One of the `--max-requests` slots, while a fetch holds it.
+/// How much of a body its client takes next.
+#[derive(Clone, Copy)]
+pub(crate) struct ChunkLimit {
+    pub(crate) size: usize,
+    /// Whether the chunk may have to wait among many others, and so must keep no larger buffer alive.
+    pub(crate) needs_copy: bool,
+}
+
+/// The place of one fetch, and the memory that it has paid for.
 pub(crate) struct FetchSlot {
-    pub(crate) site: FetchSite,
+    pub(in crate::upstream) site: FetchSite,
     state: Mutex<SlotState>,
 }
 
@@ -31,16 +44,34 @@ struct SlotState {
     body: Option<OriginBody>,
     /// What has been read of the body and not yet taken. An eviction frees it too.
     buffered: Bytes,
+    heap: Charge,
+    /// For its receive buffer. Until the headers come, it keeps room for sending the body too.
+    sockets: Charge,
+}
+
+impl ChunkLimit {
+    /// That of a taker whose pace does not matter, or is not known.
+    pub(crate) const ANY: Self = Self {
+        size: 128 << 10,
+        needs_copy: false,
+    };
 }
 
 impl FetchSlot {
-    pub(super) fn new() -> Self {
+    /// The bytes that a fetch needs to start.
+    pub(super) fn cost(is_tls: bool) -> usize {
+        heap_cost(is_tls) + LEAN_BUFFER_SIZE + SEND_COST
+    }
+
+    pub(super) fn new(memory: &Memory, is_tls: bool) -> Self {
         let state = SlotState {
             pace: Pace::new(Instant::now()),
             is_evicted: false,
             waker: None,
             body: None,
             buffered: Bytes::new(),
+            heap: memory.charge(Use::Fetches, heap_cost(is_tls)),
+            sockets: memory.charge(Use::Sockets, LEAN_BUFFER_SIZE + SEND_COST),
         };
         Self {
             site: FetchSite::default(),
@@ -61,7 +92,14 @@ impl FetchSlot {
         state.buffered = Bytes::new();
         let (body, waker) = (state.body.take(), state.waker.take());
         drop((state, body));
+        self.release_memory();
         waker.into_iter().for_each(Waker::wake);
+    }
+
+    pub(super) fn release_memory(&self) {
+        let mut state = self.state.lock();
+        state.heap.resize(0);
+        state.sockets.resize(0);
     }
 
     /// Completes when the fetch has been evicted.
@@ -75,6 +113,8 @@ impl FetchSlot {
         state.pace = Pace::new(Instant::now());
         state.waker = None;
         if !state.is_evicted {
+            state.heap.resize(heap_cost(rest.is_tls()));
+            state.sockets.resize(LEAN_BUFFER_SIZE);
             (state.buffered, state.body) = (read, Some(rest));
         }
     }
@@ -94,15 +134,14 @@ impl FetchSlot {
     }
 
     /// Polls the body that the slot holds. Gives the next chunk, and whether that was the last.
-    ///
-    /// A chunk with a `max_size` is a copy, so that it keeps no read buffer alive outside the slot.
     pub(crate) fn poll_chunk(
         &self,
         cx: &mut Context<'_>,
-        max_size: Option<usize>,
+        limit: ChunkLimit,
     ) -> Poll<Result<(Option<Bytes>, bool), Refusal>> {
         let state = &mut *self.state.lock();
         let body = state.body.as_mut().ok_or(Refusal::Evicted)?;
+        body.fit_to_client(limit.size, state.pace.enough_buffer());
         let mut chunk = match mem::take(&mut state.buffered) {
             buffered if !buffered.is_empty() => buffered,
             _ => match body.poll_chunk(cx)? {
@@ -114,8 +153,11 @@ impl FetchSlot {
                 }
             },
         };
-        state.buffered = chunk.split_off(max_size.unwrap_or(MAX_CHUNK_SIZE).min(chunk.len()));
-        if max_size.is_some() {
+        // The end of a body is in memory already, and to cut it would only cost more writes.
+        if limit.needs_copy || !body.is_finished() {
+            state.buffered = chunk.split_off(limit.size.min(chunk.len()));
+        }
+        if limit.needs_copy {
             chunk = Bytes::copy_from_slice(&chunk);
         }
         let is_last = body.is_finished() && state.buffered.is_empty();
@@ -135,4 +177,8 @@ impl SlotState {
         self.waker = Some(cx.waker().clone());
         Poll::Pending
     }
+}
+
+fn heap_cost(is_tls: bool) -> usize {
+    FETCH_COST + usize::from(is_tls) * TLS_COST
 }

@@ -3,31 +3,39 @@
 use tokio::time::advance;
 
 use super::*;
-use crate::upstream::origin::Origin;
 
 const STALL: Duration = Duration::from_millis(1100);
 
 /// A limiter that is full with these fetches, each a host and the last byte of its address.
 fn full_with(fetches: &[(&str, u8)]) -> (Arc<RequestLimiter>, Vec<Permit>) {
     let evictions = IntCounter::new("evictions", "help").unwrap();
-    let limiter = RequestLimiter::new(fetches.len(), evictions);
+    let limiter = RequestLimiter::new(
+        MaxRequests::Chosen(fetches.len()),
+        Memory::default(),
+        evictions,
+    );
     let permits = fetches
         .iter()
-        .map(|&fetch| begin(limiter.try_acquire().unwrap(), fetch));
+        .map(|&fetch| begin(limiter.try_acquire(false).unwrap(), fetch));
     let permits = permits.collect();
-    assert!(limiter.try_acquire().is_none());
+    assert!(limiter.try_acquire(false).is_none());
     (limiter, permits)
 }
 
+fn origin(host: &str) -> Origin {
+    Origin::of(&format!("http://{host}/").parse().unwrap()).unwrap()
+}
+
 fn begin(permit: Permit, (host, last): (&str, u8)) -> Permit {
-    let origin = Origin::of(&format!("http://{host}/").parse().unwrap()).unwrap();
-    permit.site.note(&origin, Some([192, 0, 2, last].into()));
+    permit
+        .site
+        .note(&origin(host), Some([192, 0, 2, last].into()));
     permit
 }
 
 async fn newcomer(limiter: &Arc<RequestLimiter>, fetch: (&str, u8)) -> Option<Permit> {
-    let addresses = async { Ok(vec![[192, 0, 2, fetch.1].into()]) };
-    let permit = limiter.acquire_by_eviction(fetch.0, addresses).await;
+    let addresses = || async { Ok(vec![[192, 0, 2, fetch.1].into()]) };
+    let permit = limiter.acquire(&origin(fetch.0), addresses).await;
     Some(begin(permit.ok()?, fetch))
 }
 
@@ -66,7 +74,7 @@ async fn the_largest_site_gives_up_stalled_fetches_until_the_newcomer_is_its_equ
 
     // An evicted fetch has no slot to give back.
     drop(permits);
-    let free = Vec::from_iter((0..5).filter_map(|_| limiter.try_acquire()));
+    let free = Vec::from_iter((0..5).filter_map(|_| limiter.try_acquire(false)));
     assert_eq!(free.len(), 3);
 }
 
@@ -93,7 +101,60 @@ async fn nothing_is_evicted_among_equals_or_for_a_fetch_that_cannot_begin() {
 
     let (limiter, permits) = full_with(&[("big.test", 1); 2]);
     advance(STALL).await;
-    let unknown = limiter.acquire_by_eviction("new.test", async { Err(Refusal::Dns("no".into())) });
+    let new = origin("new.test");
+    let unknown = limiter.acquire(&new, || async { Err(Refusal::Dns("no".into())) });
     assert!(matches!(unknown.await, Err(Refusal::Dns(_))));
     assert_eq!(evicted(&permits), "--");
+}
+
+/// A limiter whose memory is full with fetches of one site.
+fn out_of_memory() -> (Arc<RequestLimiter>, Vec<Permit>) {
+    let evictions = IntCounter::new("evictions", "help").unwrap();
+    let max_requests = MaxRequests::Affordable(usize::MAX);
+    let limiter = RequestLimiter::new(max_requests, Memory::new(4 << 20), evictions);
+    let permits = std::iter::from_fn(|| limiter.try_acquire(false));
+    let permits = permits.map(|it| begin(it, ("big.test", 1))).collect();
+    (limiter, permits)
+}
+
+#[tokio::test(start_paused = true)]
+async fn sites_take_turns_at_memory_that_comes_free_and_nobody_passes_the_line() {
+    let (limiter, mut permits) = out_of_memory();
+    let started = Arc::new(Mutex::new(Vec::new()));
+    for host in [
+        "1.a.test", "2.a.test", "3.a.test", "1.b.test", "2.b.test", "1.c.test",
+    ] {
+        let limiter = Arc::clone(&limiter);
+        let started = Arc::clone(&started);
+        tokio::spawn(async move {
+            let permit = newcomer(&limiter, (host, 1)).await;
+            started.lock().push((host, permit.unwrap()));
+        });
+    }
+    for count in 0..6 {
+        sleep(Duration::from_millis(50)).await;
+        assert_eq!(started.lock().len(), count);
+        permits.pop();
+        assert!(limiter.try_acquire(false).is_none());
+    }
+    sleep(Duration::from_millis(1)).await;
+    let order: Vec<_> = started.lock().iter().map(|it| it.0).collect();
+    assert_eq!(
+        order,
+        [
+            "1.a.test", "1.b.test", "1.c.test", "2.a.test", "2.b.test", "3.a.test"
+        ]
+    );
+    assert!(limiter.line.is_empty() && limiter.memory.used(Use::Waiting) == 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_waits_takes_the_memory_of_a_larger_sites_fetch_once_that_stalls() {
+    let (limiter, permits) = out_of_memory();
+    let held = limiter.memory.used(Use::Sockets);
+    let kin = timeout(3 * STALL, newcomer(&limiter, ("www.big.test", 2)));
+    let (kin, other) = tokio::join!(kin, newcomer(&limiter, ("new.test", 3)));
+    assert!(kin.is_err() && other.is_some());
+    assert_eq!(evicted(&permits).matches('x').count(), 1);
+    assert_eq!(limiter.memory.used(Use::Sockets), held);
 }

@@ -16,11 +16,19 @@ use tokio::time::Instant;
 
 use super::http1::Http1;
 use super::wakeup::WakeRelay;
+use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
-use crate::upstream::connect::{Dialled, OriginSocket, OriginStream};
+use crate::upstream::connect::{Dialled, MIN_READ_SIZE, OriginSocket, OriginStream};
 use crate::upstream::failure;
 use crate::upstream::origin::{Origin, Peer};
 use crate::upstream::tls::SessionKey;
+
+/// The limit on the size of a read. Twice as much would save up to a tenth of the CPU on large bodies,
+/// but take a third more memory. Under TLS, reads of over half of it save nothing.
+const MAX_READ_SIZE: usize = 128 << 10;
+/// The bytes that an idle connection takes, in the kernel too, and those that TLS adds.
+const IDLE_COST: usize = 4 << 10;
+const IDLE_TLS_COST: usize = 12 << 10;
 
 /// A connection, and what is known of its origin.
 pub(crate) struct OriginConnection {
@@ -40,6 +48,8 @@ pub(crate) struct OriginConnection {
     pub(super) runtime: runtime::Id,
     transport: Transport,
     relay: WakeRelay,
+    /// For what its buffers have grown to, beyond the smallest read.
+    buffers: Charge,
 }
 
 /// What is left of a connection, from the most to the least.
@@ -58,7 +68,7 @@ pub(crate) struct SendError {
 }
 
 impl OriginConnection {
-    pub(crate) fn new(origin: Origin, dialled: Dialled) -> Self {
+    pub(crate) fn new(origin: Origin, dialled: Dialled, memory: &Memory) -> Self {
         Self {
             origin,
             peer: dialled.peer,
@@ -71,7 +81,24 @@ impl OriginConnection {
             runtime: Handle::current().id(),
             transport: Transport::Bare(dialled.link.stream),
             relay: WakeRelay::new(),
+            buffers: memory.charge(Use::Fetches, 0),
         }
+    }
+
+    /// Sets the size of the next reads, or else the largest that memory allows.
+    pub(crate) fn set_read_size(&mut self, wanted: usize) {
+        // TLS has a buffer of its own, beside hyper's.
+        let buffers = if self.origin.is_https { 2 } else { 1 };
+        let size = 1 << wanted.clamp(MIN_READ_SIZE, MAX_READ_SIZE / buffers).ilog2();
+        let cost = buffers * (size - MIN_READ_SIZE);
+        self.buffers.try_resize(cost.max(self.buffers.bytes()));
+        let paid = MIN_READ_SIZE + self.buffers.bytes() / buffers;
+        self.socket.set_read_size(size.min(paid));
+    }
+
+    /// The bytes that it takes while it is idle, apart from its buffers.
+    pub(super) fn idle_cost(&self) -> usize {
+        IDLE_COST + usize::from(self.origin.is_https) * IDLE_TLS_COST
     }
 
     /// Makes a request fail if the peer's kernel does not acknowledge it in time.
@@ -86,12 +113,15 @@ impl OriginConnection {
         &mut self,
         mut request: Request<String>,
     ) -> Result<Response<Incoming>, SendError> {
+        if self.buffers.bytes() > 0 && !self.buffers.memory().is_roomy() {
+            self.shrink();
+        }
         self.relay.reset();
         let mut http = self.take_http().await.ok_or_else(|| SendError {
             cause: Refusal::Protocol("connection closed before message completed".into()),
             is_lost: true,
         })?;
-        let interim = http.count_interim(&mut request);
+        let head = http.watch_head(&mut request);
         let mut response = pin!(http.sender.send_request(request));
         self.transport = Transport::Http(http);
         let response = poll_fn(|cx| {
@@ -100,16 +130,15 @@ impl OriginConnection {
                 response.as_mut().poll(cx)
             })
         });
-        match response.await {
-            _ if interim.is_over_limit() => Err(SendError {
-                cause: Refusal::Protocol("too many 1xx responses".into()),
-                is_lost: false,
-            }),
-            response => response.map_err(|error| SendError {
-                cause: failure::of_exchange(&error),
-                is_lost: failure::is_lost(&error),
-            }),
+        let response = response.await;
+        if let Some(cause) = head.end() {
+            let is_lost = false;
+            return Err(SendError { cause, is_lost });
         }
+        response.map_err(|error| SendError {
+            cause: failure::of_exchange(&error),
+            is_lost: failure::is_lost(&error),
+        })
     }
 
     /// Polls for the next frame of the body that `send` has given.
@@ -154,6 +183,8 @@ impl OriginConnection {
     /// Frees hyper's buffers, which are most of an idle connection's memory. `watch` must follow.
     pub(super) fn shrink(&mut self) {
         self.relay.reset();
+        self.buffers.resize(0);
+        self.socket.set_read_size(MIN_READ_SIZE);
         self.transport = match mem::replace(&mut self.transport, Transport::Closed) {
             Transport::Http(http) => http
                 .into_stream()
@@ -183,11 +214,8 @@ impl OriginConnection {
                 if has_moved {
                     self.socket.move_here().ok()?;
                 }
-                Some(Box::new(
-                    Box::pin(Http1::start(stream, self.origin.is_https))
-                        .await
-                        .ok()?,
-                ))
+                let start = Http1::start(stream, self.socket.clone(), self.buffers.memory());
+                Some(Box::new(Box::pin(start).await.ok()?))
             }
             Transport::Closed => None,
         }

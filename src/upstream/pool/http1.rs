@@ -3,49 +3,63 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
 use http::Request;
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use crate::upstream::connect::OriginStream;
+use crate::memory::{Charge, Memory, Use};
+use crate::refusal::Refusal;
+use crate::upstream::connect::{OriginSocket, OriginStream};
 
 /// The limit on the headers of a response.
 const MAX_HEADERS: usize = 256;
 /// The limit on 1xx responses before the final one.
 const MAX_INTERIM_RESPONSES: u32 = 48;
-/// The limit on one read. hyper doubles its buffer each time that a read fills it, up to its limit
-/// on a response's headers. Reads short of 128 KiB stop it there. This size also fits in two of the
-/// kernel's largest packets, so passing it on leaves no third one of a few bytes. Twice as much
-/// would save up to a tenth of the CPU on large bodies, but take a third more memory.
-const MAX_READ_SIZE: u64 = 126 << 10;
-/// The same under TLS, where larger reads save no CPU.
-const MAX_TLS_READ_SIZE: u64 = 63 << 10;
+/// The size of a response's headers that needs no more memory than a fetch has paid for.
+const USUAL_HEAD_SIZE: usize = 16 << 10;
 
 /// hyper's state for one connection, with its buffers.
 pub(super) struct Http1 {
     pub(super) sender: http1::SendRequest<String>,
     pub(super) driver: http1::Connection<TokioIo<LimitedStream>, String>,
-    interim: InterimCount,
+    head: Head,
 }
 
-/// The number of 1xx responses to the current request.
+/// What has come so far ahead of the current response's body.
 #[derive(Clone, Default)]
-pub(super) struct InterimCount(Arc<AtomicU32>);
+pub(super) struct Head(Arc<HeadState>);
 
-/// A stream as hyper reads it: in bounded pieces, and no further after a flood of 1xx responses.
+/// What the clones of a [`Head`] share.
+#[derive(Default)]
+struct HeadState {
+    interim_responses: AtomicU32,
+    /// `None` once the headers are whole.
+    bytes: Mutex<Option<usize>>,
+    is_too_costly: AtomicBool,
+}
+
+/// A stream as hyper reads it: in bounded pieces, and no further after a flood of 1xx responses, or
+/// headers that there is no memory for.
 pub(super) struct LimitedStream {
     stream: OriginStream,
-    max_read_size: u64,
-    interim: InterimCount,
+    socket: OriginSocket,
+    head: Head,
+    /// For what hyper's buffer has grown to, to hold large headers.
+    charge: Charge,
 }
 
 impl Http1 {
-    pub(super) async fn start(stream: OriginStream, is_tls: bool) -> hyper::Result<Self> {
-        let interim = InterimCount::default();
+    pub(super) async fn start(
+        stream: OriginStream,
+        socket: OriginSocket,
+        memory: &Memory,
+    ) -> hyper::Result<Self> {
+        let head = Head::default();
         let (sender, driver) = http1::Builder::new()
             .title_case_headers(true)
             .allow_obsolete_multiline_headers_in_responses(true)
@@ -54,27 +68,27 @@ impl Http1 {
             .max_headers(MAX_HEADERS)
             .handshake(TokioIo::new(LimitedStream {
                 stream,
-                max_read_size: if is_tls {
-                    MAX_TLS_READ_SIZE
-                } else {
-                    MAX_READ_SIZE
-                },
-                interim: interim.clone(),
+                socket,
+                head: head.clone(),
+                charge: memory.charge(Use::Fetches, 0),
             }))
             .await?;
         Ok(Self {
             sender,
             driver,
-            interim,
+            head,
         })
     }
 
-    /// Starts to count the 1xx responses to a request.
-    pub(super) fn count_interim(&self, request: &mut Request<String>) -> InterimCount {
-        self.interim.0.store(0, Relaxed);
-        let count = self.interim.clone();
-        hyper::ext::on_informational(request, move |_| _ = count.0.fetch_add(1, Relaxed));
-        self.interim.clone()
+    /// Starts to watch what comes ahead of the body that a request gets.
+    pub(super) fn watch_head(&self, request: &mut Request<String>) -> Head {
+        self.head.0.interim_responses.store(0, Relaxed);
+        *self.head.0.bytes.lock() = Some(0);
+        let state = Arc::clone(&self.head.0);
+        hyper::ext::on_informational(request, move |_| {
+            state.interim_responses.fetch_add(1, Relaxed);
+        });
+        self.head.clone()
     }
 
     /// The stream, without hyper's buffers. `None` if they hold bytes that nobody asked for.
@@ -87,23 +101,45 @@ impl Http1 {
     }
 }
 
-impl InterimCount {
-    pub(super) fn is_over_limit(&self) -> bool {
-        self.0.load(Relaxed) > MAX_INTERIM_RESPONSES
+impl Head {
+    /// Ends the watch. Gives the reason if the stream was cut.
+    pub(super) fn end(&self) -> Option<Refusal> {
+        *self.0.bytes.lock() = None;
+        self.refusal()
+    }
+
+    fn refusal(&self) -> Option<Refusal> {
+        if self.0.interim_responses.load(Relaxed) > MAX_INTERIM_RESPONSES {
+            return Some(Refusal::Protocol("too many 1xx responses".into()));
+        }
+        (self.0.is_too_costly.load(Relaxed)).then_some(Refusal::Evicted)
     }
 }
 
 impl AsyncRead for LimitedStream {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.interim.is_over_limit() {
+        let this = self.get_mut();
+        let mut head_bytes = this.head.0.bytes.lock();
+        let limit = this.socket.read_limit();
+        // One read may hold the start of the body too.
+        if let Some(bytes) = head_bytes.filter(|&bytes| bytes > USUAL_HEAD_SIZE + limit as usize) {
+            this.charge.resize(this.charge.bytes().max(2 * bytes));
+            let has_room = this.charge.memory().has_room_for_request();
+            this.head.0.is_too_costly.store(!has_room, Relaxed);
+        }
+        if this.head.refusal().is_some() {
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
-        let limit = self.max_read_size;
-        Pin::new(&mut (&mut self.stream).take(limit)).poll_read(cx, buffer)
+        let before = buffer.filled().len();
+        let read = Pin::new(&mut (&mut this.stream).take(limit)).poll_read(cx, buffer);
+        if let Some(bytes) = &mut *head_bytes {
+            *bytes += buffer.filled().len() - before;
+        }
+        read
     }
 }
 

@@ -12,6 +12,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::connection::OriginConnection;
+use crate::memory::{Charge, Memory, Use};
 use crate::upstream::origin::Origin;
 
 /// The number of connections that come back before an idle one gives up its buffers. A busy
@@ -36,6 +37,7 @@ pub(super) struct IdleConnections {
     next_number: u64,
     events: Arc<IdleEvents>,
     gauge: IntGauge,
+    charge: Charge,
 }
 
 /// A connection that waits for its next request.
@@ -56,7 +58,7 @@ pub(super) struct IdleEvents {
 struct IdleWaker(u64, Arc<IdleEvents>);
 
 impl IdleConnections {
-    pub(super) fn new(events: Arc<IdleEvents>, gauge: IntGauge) -> Self {
+    pub(super) fn new(events: Arc<IdleEvents>, gauge: IntGauge, memory: &Memory) -> Self {
         Self {
             by_number: BTreeMap::new(),
             by_origin: HashMap::default(),
@@ -65,6 +67,7 @@ impl IdleConnections {
             next_number: 0,
             events,
             gauge,
+            charge: memory.charge(Use::IdleConnections, 0),
         }
     }
 
@@ -80,6 +83,7 @@ impl IdleConnections {
             return;
         }
         self.next_number += 1;
+        (self.charge).resize(self.charge.bytes() + connection.idle_cost());
         if connection.times_pooled == 1 {
             self.used_once.insert(number);
         }
@@ -202,6 +206,7 @@ impl IdleConnections {
     fn remove(&mut self, number: u64) -> Option<Box<OriginConnection>> {
         let connection = self.by_number.remove(&number)?.connection;
         self.gauge.dec();
+        (self.charge).resize(self.charge.bytes() - connection.idle_cost());
         self.used_once.remove(&number);
         if let Some(numbers) = self.by_origin.get_mut(&connection.origin) {
             numbers

@@ -7,7 +7,7 @@
 //! | Dialling | the request that found no idle connection | it is made, or another comes free first, which makes this one pending |
 //! | In use | its request | the body has been read to its end. If it is dropped before, it closes |
 //! | Pending | a task of its own, for a second at most | its dial is finished, or an unwanted body drained |
-//! | Idle | the reaper, when its socket is readable | a request takes it, the origin closes it, another to that origin is silent, it expires, or it is the least recently used when the pool is full or a descriptor is needed |
+//! | Idle | the reaper, when its socket is readable | a request takes it, the origin closes it, another to that origin is silent, it expires, or it is the least recently used when the pool is full, or a descriptor or memory is needed |
 //!
 //! A connection that comes free goes to the request that has waited longest for its origin, or
 //! else becomes idle. An idle one is a plain value, so any worker can take it.
@@ -29,6 +29,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::origin::Origin;
+use crate::memory::{Memory, Use};
 use crate::net::DescriptorBudget;
 pub(super) use connection::{OriginConnection, SendError};
 use idle::{IdleConnections, IdleEvents};
@@ -63,11 +64,12 @@ impl Pool {
     pub(super) fn new(
         max_idle: usize,
         descriptors: Arc<DescriptorBudget>,
+        memory: &Memory,
         idle_gauge: IntGauge,
     ) -> Arc<Self> {
         let events = Arc::<IdleEvents>::default();
         let state = PoolState {
-            idle: IdleConnections::new(Arc::clone(&events), idle_gauge),
+            idle: IdleConnections::new(Arc::clone(&events), idle_gauge, memory),
             queues: Queues::default(),
             reaper: None,
         };
@@ -78,10 +80,12 @@ impl Pool {
             descriptors,
         });
         let weak = Arc::downgrade(&pool);
-        pool.descriptors.reclaim_with(move || {
+        let close_one = move || {
             weak.upgrade()
                 .is_some_and(|pool| pool.close_oldest(|_| true))
-        });
+        };
+        pool.descriptors.reclaim_with(close_one.clone());
+        memory.reclaim_with(Use::IdleConnections, close_one);
         pool
     }
 
@@ -130,6 +134,7 @@ impl Pool {
         if self.max_idle == 0 || connection.is_retired || !connection.is_reusable() {
             return;
         }
+        connection.socket.buffer().note_empty();
         connection.times_pooled = connection.times_pooled.saturating_add(1);
         let mut state = self.state.lock();
         while let Some(waiting) = state.queues.next(&connection.origin) {

@@ -71,7 +71,7 @@ impl World {
         });
         let gauge = IntGauge::new("idle", "idle").unwrap();
         Self {
-            pool: Pool::new(MAX_IDLE, descriptors, gauge.clone()),
+            pool: Pool::new(MAX_IDLE, descriptors, &Memory::default(), gauge.clone()),
             gauge,
             listener: TcpListener::bind("127.0.0.1:0").unwrap().into(),
             records: Arc::default(),
@@ -114,7 +114,12 @@ impl World {
         let ((end_dial, dial_ends), key) = (oneshot::channel(), origin.clone());
         let dial = async move {
             dial_ends.await.map_err(drop)?;
-            let socket = OriginSocket::connect(listener.local_addr().unwrap(), &descriptors).await;
+            let socket = OriginSocket::connect(
+                listener.local_addr().unwrap(),
+                &descriptors,
+                &Memory::default(),
+            )
+            .await;
             let (socket, mut records) = (socket.unwrap(), records.lock());
             let dialled = Dialled {
                 link: Link {
@@ -133,7 +138,11 @@ impl World {
                 socket: Some(listener.accept().unwrap().0),
                 ..Record::default()
             });
-            Ok(Box::new(OriginConnection::new(key, dialled)))
+            Ok(Box::new(OriginConnection::new(
+                key,
+                dialled,
+                &Memory::default(),
+            )))
         };
         let wanted = origin.clone();
         let task = tokio::spawn(async move { pool.take_or_dial(&wanted, dial).await });

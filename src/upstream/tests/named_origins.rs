@@ -65,6 +65,7 @@ fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
     };
     let system = System {
         capacity: Capacity::of(1024, 1),
+        memory: Default::default(),
         egress: Egress::from_variables(|name| http_proxy.clone().filter(|_| name == "HTTP_PROXY"))
             .unwrap(),
         dns: server.files(),
@@ -356,7 +357,7 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
     let server = NameServer::start(|_, _| Addresses("127.0.0.1", 60));
     let (fetcher, (port, _)) = (Arc::new(fetcher(&server, None)), origin(("127.0.0.1", 0)));
     let settings = cache::Settings {
-        size: 1 << 20,
+        max_size: Some(1 << 20),
         max_object: Some(1 << 10),
     };
     let cache = Cache::new(

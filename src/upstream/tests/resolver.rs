@@ -29,7 +29,12 @@ fn resolver(server: &NameServer) -> (Arc<Resolver>, UpstreamMetrics) {
     let descriptors = DescriptorBudget::new(Capacity::of(1024, 1));
     let metrics = UpstreamMetrics::new(None).unwrap();
     (
-        Resolver::new(server.files(), descriptors, metrics.clone()).into(),
+        Resolver::new(
+            server.files(),
+            descriptors,
+            &Default::default(),
+            metrics.clone(),
+        ),
         metrics,
     )
 }

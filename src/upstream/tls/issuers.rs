@@ -6,8 +6,9 @@ use std::time::Duration;
 use rustls::pki_types::CertificateDer;
 
 use super::certificate;
+use crate::memory::Memory;
 use crate::refusal::Refusal;
-use crate::util::Memo;
+use crate::upstream::memo::Memo;
 
 /// The limit on issuers' URLs that are remembered.
 const MAX_URLS: usize = 512;
@@ -26,8 +27,10 @@ type Fetched = Result<Arc<[CertificateDer<'static>]>, Refusal>;
 pub(crate) struct Issuers(Memo<Fetched>);
 
 impl Issuers {
+    /// They do not give way, since a handshake needs those that were fetched for it. So they are
+    /// charged to no budget, and the meter finds them.
     pub(super) fn new() -> Self {
-        Self(Memo::new(MAX_URLS))
+        Self(Memo::new(MAX_URLS, &Memory::default()))
     }
 
     pub(super) fn get(&self, url: &str) -> Option<Fetched> {

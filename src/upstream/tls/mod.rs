@@ -6,6 +6,7 @@ pub(crate) mod records;
 mod roots;
 mod sessions;
 mod signatures;
+mod stream;
 mod verifier;
 
 use std::sync::Arc;
@@ -16,12 +17,12 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{CertificateError, ClientConfig, ClientConnection, HandshakeKind};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
-use tokio_rustls::client::TlsStream;
 use tracing::trace;
 use url::Host;
 
 use super::failure;
 use super::metrics::UpstreamMetrics;
+use crate::memory::Memory;
 use crate::net;
 use crate::refusal::{Refusal, TlsFailure};
 use crate::util::BoxError;
@@ -30,6 +31,7 @@ use records::RecordStream;
 pub(super) use roots::load_roots;
 pub(super) use sessions::SessionKey;
 use sessions::{ConnectionSessions, SessionCache};
+use stream::LeanTlsStream;
 use verifier::Verifier;
 pub(super) use verifier::{MAX_FETCHED_ISSUERS, MissingIssuer, unfetched_issuer};
 
@@ -42,7 +44,7 @@ pub(super) struct TlsClient {
 }
 
 /// A stream under TLS, and whether its session was resumed.
-type Secured<S> = (Box<TlsStream<RecordStream<S>>>, bool);
+type Secured<S> = (Box<LeanTlsStream<RecordStream<S>>>, bool);
 
 /// Why no connection could be had.
 pub(super) enum ConnectError {
@@ -59,13 +61,14 @@ impl From<Refusal> for ConnectError {
 impl TlsClient {
     pub(super) fn new(
         roots: Vec<CertificateDer<'static>>,
+        memory: &Memory,
         metrics: UpstreamMetrics,
     ) -> Result<Self, rustls::Error> {
         let (config, verifier) = configure(roots)?;
         Ok(Self {
             config,
             verifier,
-            sessions: Arc::new(SessionCache::new().into()),
+            sessions: SessionCache::new(memory),
             metrics,
         })
     }
@@ -110,7 +113,7 @@ impl TlsClient {
                 true => self.metrics.resumed_handshakes.inc(),
                 false => self.metrics.full_handshakes.inc(),
             }
-            Ok((Box::new(stream), is_resumed))
+            Ok((Box::new(LeanTlsStream(stream)), is_resumed))
         })
     }
 

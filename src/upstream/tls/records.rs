@@ -16,6 +16,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// The size of one read. rustls alone would make a system call for each 4 KiB.
 const READ_SIZE: usize = 64 << 10;
+/// The limit on what is copied out after a record, so that it does not keep that record's memory.
+const MAX_COPIED_REST: usize = 8 << 10;
 // RFC 5246, section 6.2.
 const HEADER_SIZE: usize = 5;
 const MAX_PAYLOAD_SIZE: usize = (16 << 10) + 2048;
@@ -92,9 +94,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for RecordStream<S> {
         out.put_slice(this.unread.get(..count).unwrap_or_default());
         this.record_left -= count;
         this.received.fetch_add(count, Relaxed);
-        match count < this.unread.len() {
-            true => this.unread.advance(count),
-            false => this.unread = Bytes::new(),
+        this.unread.advance(count);
+        if count > 0 && this.record_left == 0 && this.unread.len() < MAX_COPIED_REST {
+            this.unread = Bytes::copy_from_slice(&this.unread);
         }
         outcome
     }

@@ -1,7 +1,7 @@
 //! The TLS sessions that later connections resume, which saves verifying a certificate.
 //!
 //! rustls's own store bounds only the number of sessions. Each holds a certificate chain and a
-//! ticket, whose sizes are the origin's choice, so this one bounds their bytes too. rustls does not
+//! ticket, whose sizes are the origin's choice, so this one charges their bytes too. rustls does not
 //! tell those sizes, so a session is charged what its connection had received when it was issued.
 
 use std::fmt;
@@ -14,13 +14,15 @@ use rustls::NamedGroup;
 use rustls::client::{ClientSessionStore, Tls12ClientSessionValue, Tls13ClientSessionValue};
 use rustls::pki_types::ServerName;
 
+use crate::memory::{Charge, Memory, Use};
+
 /// The limit on origins that have been dialled once. Most never come back, and must not push out
 /// those that do.
 const MAX_NEW_ORIGINS: usize = 4096;
 /// The limit on origins that have been dialled again.
 const MAX_RETURNING_ORIGINS: usize = 8192;
-/// The limit on what all sessions are charged, in bytes.
-const MAX_CHARGED_BYTES: usize = 256 << 20;
+/// The bytes that an origin's entry takes beside its sessions.
+const ENTRY_COST: usize = 256;
 /// The limit on what one session is charged. A larger one is not kept.
 const MAX_SESSION_BYTES: usize = 64 << 10;
 /// Up to so many new origins, each may have two TLS 1.3 tickets at first, and beyond that one.
@@ -36,7 +38,7 @@ pub(crate) type SessionKey = (ServerName<'static>, u16);
 pub(super) struct SessionCache {
     new: LruCache<SessionKey, OriginSessions>,
     returning: LruCache<SessionKey, OriginSessions>,
-    charged_bytes: usize,
+    charge: Charge,
 }
 
 /// The sessions of one origin, each with its charge.
@@ -60,17 +62,34 @@ pub(super) struct ConnectionSessions {
 }
 
 impl SessionCache {
-    pub(super) fn new() -> Self {
-        Self {
+    pub(super) fn new(memory: &Memory) -> Arc<Mutex<Self>> {
+        let cache = Arc::new(Mutex::new(Self {
             new: LruCache::unbounded(),
             returning: LruCache::unbounded(),
-            charged_bytes: 0,
-        }
+            charge: memory.charge(Use::Sessions, 0),
+        }));
+        let weak = Arc::downgrade(&cache);
+        memory.reclaim_with(Use::Sessions, move || {
+            weak.upgrade().is_some_and(|it| it.lock().drop_oldest())
+        });
+        cache
     }
 
     pub(super) fn remove(&mut self, key: &SessionKey) {
         let sessions = self.new.pop(key).or_else(|| self.returning.pop(key));
-        self.charged_bytes -= sessions.map_or(0, |sessions| sessions.charge());
+        self.release(sessions);
+    }
+
+    fn drop_oldest(&mut self) -> bool {
+        let oldest = self.new.pop_lru().or_else(|| self.returning.pop_lru());
+        self.release(oldest.map(|(_, sessions)| sessions))
+    }
+
+    /// Gives back the charge of what has been taken out. False if that is nothing.
+    fn release(&mut self, sessions: Option<OriginSessions>) -> bool {
+        let freed = sessions.map_or(0, |sessions| sessions.charge());
+        self.charge.resize(self.charge.bytes() - freed);
+        freed > 0
     }
 
     fn contains(&self, key: &SessionKey) -> bool {
@@ -84,22 +103,20 @@ impl SessionCache {
     }
 
     fn update<T>(&mut self, key: SessionKey, change: impl FnOnce(&mut OriginSessions) -> T) -> T {
+        let is_known = self.contains(&key);
         let sessions = match self.returning.get_mut(&key) {
             Some(sessions) => sessions,
             None => self.new.get_or_insert_mut(key, OriginSessions::default),
         };
-        self.charged_bytes -= sessions.charge();
+        let before = if is_known { sessions.charge() } else { 0 };
         let outcome = change(sessions);
-        self.charged_bytes += sessions.charge();
-        for (origins, limit) in [
-            (&mut self.new, MAX_NEW_ORIGINS),
-            (&mut self.returning, MAX_RETURNING_ORIGINS),
-        ] {
-            while (origins.len() > limit || self.charged_bytes > MAX_CHARGED_BYTES)
-                && let Some((_, oldest)) = origins.pop_lru()
-            {
-                self.charged_bytes -= oldest.charge();
-            }
+        (self.charge).resize(self.charge.bytes() + sessions.charge() - before);
+        if self.new.len() > MAX_NEW_ORIGINS {
+            self.drop_oldest();
+        }
+        while self.returning.len() > MAX_RETURNING_ORIGINS {
+            let oldest = self.returning.pop_lru();
+            self.release(oldest.map(|(_, sessions)| sessions));
         }
         outcome
     }
@@ -108,9 +125,8 @@ impl SessionCache {
 impl OriginSessions {
     fn charge(&self) -> usize {
         let tickets = self.tickets.iter().map(|ticket| ticket.1);
-        tickets
-            .chain(self.tls12.as_ref().map(|session| session.1))
-            .sum()
+        let tls12 = self.tls12.as_ref().map(|session| session.1);
+        ENTRY_COST + tickets.chain(tls12).sum::<usize>()
     }
 }
 
@@ -217,7 +233,8 @@ mod tests {
 
     #[test]
     fn origins_that_came_back_outlast_any_number_that_did_not() {
-        let cache = Arc::new(Mutex::new(SessionCache::new()));
+        let memory = Memory::default();
+        let cache = SessionCache::new(&memory);
         let at = |port, received: usize| ConnectionSessions {
             received: Arc::new(received.into()),
             ..ConnectionSessions::new(&cache, port, true)
@@ -238,5 +255,10 @@ mod tests {
 
         at(443, MAX_SESSION_BYTES + 1).set_kx_hint(name(0), NamedGroup::X25519);
         assert!(!is_kept(0, 443));
+
+        let origins = MAX_NEW_ORIGINS + MAX_RETURNING_ORIGINS;
+        assert_eq!(memory.used(Use::Sessions), origins * ENTRY_COST);
+        while cache.lock().drop_oldest() {}
+        assert_eq!(memory.used(Use::Sessions), 0);
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::refusal::Refusal;
 use crate::upstream::client::OriginBody;
-use crate::upstream::limiter::Permit;
+use crate::upstream::limiter::{ChunkLimit, Permit};
 
 /// What validation has learnt of a body.
 pub(crate) struct BodyStart {
@@ -44,14 +44,13 @@ impl ValidatedBody {
         }
     }
 
-    /// The next chunk. With `max_chunk_size`, it is a copy of at most that many bytes.
     pub(crate) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
-        max_chunk_size: Option<usize>,
+        limit: ChunkLimit,
     ) -> Poll<Result<Option<Bytes>, Refusal>> {
         let chunk;
-        (chunk, self.is_read_to_end) = ready!(self.permit.poll_chunk(cx, max_chunk_size))?;
+        (chunk, self.is_read_to_end) = ready!(self.permit.poll_chunk(cx, limit))?;
         self.relayed += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
         let belies = |length| self.relayed > length || chunk.is_none() && self.relayed < length;
         Poll::Ready(if self.length.is_some_and(belies) {

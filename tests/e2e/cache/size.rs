@@ -76,8 +76,8 @@ fn keys_and_headers_count() {
 
 #[test]
 fn bodies_being_filled_count_and_are_given_back() {
-    let origin = Origin::new(|_, out| out.write_all(&image(&[FRESH], &noise(220_000))[..1000]));
-    let camod = caching(&[]);
+    let origin = Origin::new(|_, out| out.write_all(&image(&[FRESH], &noise(110_000))[..1000]));
+    let camod = caching(&["--cache-size=512KiB"]);
     let begin = |name| {
         let mut client = io::BufReader::new(camod.connect());
         send(
@@ -100,14 +100,14 @@ fn bodies_being_filled_count_and_are_given_back() {
         clients.each_ref().map(|(is_stored, _)| *is_stored),
         [true, true, true, true, false]
     );
-    assert!((4 * 220_000..=1 << 20).contains(&camod.metric("camo_cache_bytes")));
+    assert!((4 * 110_000..=1 << 19).contains(&camod.metric("camo_cache_bytes")));
     drop(clients);
     camod.assert_metrics(&["camo_cache_bytes 0"]);
 }
 
 #[test]
 fn many_fetches_of_one_body_take_memory_for_one() {
-    let response = image(&["Cache-Control: no-cache", "ETag: \"1\""], &noise(200_000));
+    let response = image(&["Cache-Control: no-cache", "ETag: \"1\""], &noise(100_000));
     let (origin, camod) = (Origin::responding(response[..1000].into()), caching(&[]));
     let _clients = [(); 4].map(|()| {
         let mut client = camod.connect();
@@ -116,5 +116,5 @@ fn many_fetches_of_one_body_take_memory_for_one() {
         client
     });
     assert_eq!(origin.requests().len(), 4);
-    assert!((200_000..400_000).contains(&camod.metric("camo_cache_bytes")));
+    assert!((100_000..200_000).contains(&camod.metric("camo_cache_bytes")));
 }

@@ -164,7 +164,7 @@ impl Camod {
         }
     }
 
-    /// A metric that has no labels.
+    /// A series, by its name and any labels.
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
         let page = self.request("GET", "/metrics", &[]).text();

@@ -6,11 +6,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::Request;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
+use super::footprint::Footprint;
 use super::timeouts::{Timeouts, Wait};
+use crate::memory::Memory;
 use crate::util::Deadline;
 
 /// How long a closing connection stays open with no request, and how long a new one has for its
@@ -47,8 +50,7 @@ struct ActivityState {
     last_queueing: Option<Instant>,
     /// When a slow link would have carried all that was handed over.
     delivered_by: Instant,
-    /// The bytes of the chunks that its streams hold.
-    unsent_bytes: usize,
+    footprint: Footprint,
     is_evicted: bool,
     /// From the start of TLS to the first request.
     is_in_handshake: bool,
@@ -58,10 +60,13 @@ struct ActivityState {
 }
 
 /// A request that is in flight, held until its response has been handed over.
-pub(crate) struct InFlight(Activity);
+pub(crate) struct InFlight {
+    connection: Activity,
+    cost: usize,
+}
 
 impl Activity {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(memory: &Memory) -> Self {
         let now = Instant::now();
         Self(Arc::new(Mutex::new(ActivityState {
             in_flight: 0,
@@ -71,7 +76,7 @@ impl Activity {
             write_blocked_since: None,
             last_queueing: None,
             delivered_by: now,
-            unsent_bytes: 0,
+            footprint: Footprint::new(memory),
             is_evicted: false,
             is_in_handshake: false,
             is_multiplexed: false,
@@ -80,13 +85,16 @@ impl Activity {
         })))
     }
 
-    pub(crate) fn begin_request(&self, version: http::Version, deadline: Deadline) -> InFlight {
+    pub(super) fn begin_request(&self, version: http::Version, deadline: Deadline) -> InFlight {
         let mut state = self.state();
         state.in_flight += 1;
         state.is_in_handshake = false;
         state.deadline = deadline;
         state.body_may_end_at_close = version == http::Version::HTTP_10;
-        InFlight(self.clone())
+        InFlight {
+            connection: self.clone(),
+            cost: state.footprint.begin_request(),
+        }
     }
 
     /// Limits a write that blocks before the first request.
@@ -102,8 +110,8 @@ impl Activity {
         state.delivered_by = (state.delivered_by.max(now) + time).min(now + MAX_DELIVERY_TIME);
     }
 
-    pub(super) fn unsent_bytes(&self) -> MappedMutexGuard<'_, usize> {
-        MutexGuard::map(self.state(), |state| &mut state.unsent_bytes)
+    pub(crate) fn footprint(&self) -> MappedMutexGuard<'_, Footprint> {
+        MutexGuard::map(self.state(), |state| &mut state.footprint)
     }
 
     pub(crate) fn note_queueing(&self) {
@@ -120,7 +128,9 @@ impl Activity {
     }
 
     pub(crate) fn note_handshake(&self) {
-        self.state().is_in_handshake = true;
+        let mut state = self.state();
+        state.is_in_handshake = true;
+        state.footprint.note_tls();
     }
 
     pub(crate) fn is_idle_for(&self, time: Duration) -> bool {
@@ -153,18 +163,23 @@ impl Activity {
     /// Notes that this is HTTP/2 or HTTP/3, where bytes from the client need not be the start of a
     /// request.
     pub(crate) fn note_multiplexing(&self) {
-        self.state().is_multiplexed = true;
+        let mut state = self.state();
+        state.is_multiplexed = true;
+        state.footprint.note_multiplexing();
     }
 
     pub(crate) fn is_multiplexed(&self) -> bool {
         self.state().is_multiplexed
     }
 
-    pub(crate) fn note_read(&self) {
+    /// False if there is no memory to keep what has been read.
+    pub(crate) fn note_read(&self, bytes: usize) -> bool {
         let mut state = self.state();
         if state.between_requests.0 == Wait::Idle && !state.is_multiplexed {
             state.between_requests = (Wait::Headers, Instant::now());
         }
+        let is_kept = !state.is_multiplexed || state.partial_headers_since.is_some();
+        !is_kept || state.footprint.note_unparsed(bytes)
     }
 
     pub(crate) fn note_write(&self, is_blocked: bool) {
@@ -246,13 +261,23 @@ impl Activity {
 impl InFlight {
     /// The wait that has ended the connection, if one has.
     pub(crate) fn expired(&self) -> Option<Wait> {
-        self.0.state().expired
+        self.connection.state().expired
+    }
+
+    /// Pays for the headers of a request on HTTP/2 or HTTP/3.
+    pub(crate) fn note_head<B>(&mut self, request: &Request<B>) {
+        self.cost += self.connection.footprint().note_head(request);
+    }
+
+    pub(crate) fn connection(&self) -> &Activity {
+        &self.connection
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        let mut state = self.0.state();
+        let mut state = self.connection.state();
+        state.footprint.end_request(self.cost);
         state.in_flight -= 1;
         state.between_requests = (Wait::Idle, Instant::now());
     }

@@ -15,7 +15,7 @@ async fn lingering_leaves_time_for_what_is_still_on_its_way() {
         (100_000, Duration::from_secs(6)),
         (1 << 30, MAX_DELIVERY_TIME),
     ] {
-        let activity = Activity::new();
+        let activity = Activity::new(&Memory::default());
         activity.note_handed_over(bytes);
         assert_eq!(
             time_taken(activity.linger(Timeouts::default())).await,
@@ -26,7 +26,7 @@ async fn lingering_leaves_time_for_what_is_still_on_its_way() {
 
 #[tokio::test(start_paused = true)]
 async fn an_eviction_cuts_the_lingering_short() {
-    let activity = Activity::new();
+    let activity = Activity::new(&Memory::default());
     activity.note_handed_over(1 << 30);
     activity.note_eviction();
     assert_eq!(
@@ -37,7 +37,7 @@ async fn an_eviction_cuts_the_lingering_short() {
 
 #[tokio::test(start_paused = true)]
 async fn a_handshake_is_not_soon_taken_for_idle() {
-    let [plain, unfinished, finished] = [(); 3].map(|()| Activity::new());
+    let [plain, unfinished, finished] = [(); 3].map(|()| Activity::new(&Memory::default()));
     unfinished.note_handshake();
     finished.note_handshake();
     drop(finished.begin_request(http::Version::HTTP_2, Deadline::default()));
@@ -52,7 +52,10 @@ async fn a_handshake_is_not_soon_taken_for_idle() {
 async fn only_a_new_connection_is_waited_for() {
     let stop = CancellationToken::new();
     stop.cancel();
-    let (new, used) = (Activity::new(), Activity::new());
+    let (new, used) = (
+        Activity::new(&Memory::default()),
+        Activity::new(&Memory::default()),
+    );
     drop(used.begin_request(http::Version::HTTP_11, Deadline::default()));
     assert_eq!(time_taken(used.stop_requested(&stop)).await, Duration::ZERO);
     assert_eq!(time_taken(new.stop_requested(&stop)).await, LINGER);

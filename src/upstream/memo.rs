@@ -9,16 +9,32 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
+use crate::memory::{Charge, Memory, Use};
+
+/// The bytes that an entry takes beside its key, with a value of ordinary size.
+const ENTRY_COST: usize = 320;
+
 /// A value and its expiry. It is empty while the value is being worked out.
 type MemoCell<T> = Arc<OnceCell<(T, Instant)>>;
 
 /// Values by key, each until it expires. The least recently used is dropped first.
-pub(crate) struct Memo<T>(Mutex<LruCache<String, MemoCell<T>>>);
+pub(crate) struct Memo<T> {
+    cells: Mutex<LruCache<String, (MemoCell<T>, Charge)>>,
+    memory: Memory,
+}
 
 impl<T: Clone> Memo<T> {
-    pub(crate) fn new(max_entries: usize) -> Self {
+    pub(crate) fn new(max_entries: usize, memory: &Memory) -> Self {
         let capacity = NonZeroUsize::new(max_entries).unwrap_or(NonZeroUsize::MIN);
-        Self(LruCache::sparse(capacity).into())
+        Self {
+            cells: LruCache::sparse(capacity).into(),
+            memory: memory.clone(),
+        }
+    }
+
+    /// False if it is empty.
+    pub(crate) fn drop_oldest(&self) -> bool {
+        self.cells.lock().pop_lru().is_some()
     }
 
     /// The value for a key. If there is none, `make` gives it and its lifetime.
@@ -27,12 +43,13 @@ impl<T: Clone> Memo<T> {
     /// so no work outlives those who want it.
     pub(crate) async fn get_or(&self, key: &str, make: impl Future<Output = (T, Duration)>) -> T {
         let cell = {
-            let mut cells = self.0.lock();
+            let mut cells = self.cells.lock();
             let is_live =
                 |cell: &&MemoCell<T>| cell.get().is_none_or(|made| made.1 > Instant::now());
-            cells.get(key).filter(is_live).cloned().unwrap_or_else(|| {
+            let known = cells.get(key).map(|(cell, _)| cell);
+            known.filter(is_live).cloned().unwrap_or_else(|| {
                 let cell = MemoCell::default();
-                cells.put(key.to_owned(), Arc::clone(&cell));
+                cells.put(key.to_owned(), (Arc::clone(&cell), self.charge(key)));
                 cell
             })
         };
@@ -46,25 +63,32 @@ impl<T: Clone> Memo<T> {
     /// Replaces the value for a key.
     pub(crate) fn put(&self, key: &str, value: T, lifetime: Duration) {
         let cell = OnceCell::from((value, Instant::now() + lifetime));
-        self.0.lock().put(key.to_owned(), cell.into());
+        self.cells
+            .lock()
+            .put(key.to_owned(), (cell.into(), self.charge(key)));
     }
 
     /// Whether a caller is working out the value for a key.
     pub(crate) fn is_being_made(&self, key: &str) -> bool {
-        let is_awaited = |cell: &MemoCell<T>| !cell.initialized() && Arc::strong_count(cell) > 1;
-        self.0.lock().peek(key).is_some_and(is_awaited)
+        let is_awaited =
+            |(cell, _): &(MemoCell<T>, _)| !cell.initialized() && Arc::strong_count(cell) > 1;
+        self.cells.lock().peek(key).is_some_and(is_awaited)
     }
 
     /// The value that was made last for a key, even if it has expired.
     pub(crate) fn latest(&self, key: &str) -> Option<T> {
-        Some(self.0.lock().peek(key)?.get()?.0.clone())
+        Some(self.cells.lock().peek(key)?.0.get()?.0.clone())
     }
 
     /// The value for a key, if it has been made and has not expired.
     pub(crate) fn get(&self, key: &str) -> Option<T> {
-        let mut cells = self.0.lock();
-        let (value, expiry) = cells.get(key)?.get()?;
+        let mut cells = self.cells.lock();
+        let (value, expiry) = cells.get(key)?.0.get()?;
         (*expiry > Instant::now()).then(|| value.clone())
+    }
+
+    fn charge(&self, key: &str) -> Charge {
+        self.memory.charge(Use::Names, ENTRY_COST + key.len())
     }
 }
 
@@ -85,7 +109,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_value_is_made_once_until_it_expires_or_is_pushed_out() {
-        let memo = Memo::new(2);
+        let memo = Memo::new(2, &Memory::default());
         let both = tokio::join!(memo.get_or("a", slowly(1)), memo.get_or("a", slowly(2)));
         assert_eq!((both, memo.get("a")), ((1, 1), Some(1)));
         advance(SECOND).await;
@@ -99,7 +123,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_caller_takes_over_from_one_that_has_left() {
-        let memo = Memo::new(2);
+        let memo = Memo::new(2, &Memory::default());
         let leaving = timeout(SECOND, memo.get_or("a", pending()));
         let (left, value) = tokio::join!(leaving, memo.get_or("a", slowly(1)));
         assert_eq!((left.is_err(), value), (true, 1));

@@ -1,0 +1,65 @@
+//! The thread that sets the charges beside the process's resident memory.
+//!
+//! What they do not explain is charged to the program: its code, compiled patterns, the robots' tables,
+//! the log's queue, and the holes in the heap. So the budget holds even where a charge is too low.
+
+use std::time::Duration;
+use std::{io, thread};
+
+use procfs::process::Process;
+
+use super::budget::Memory;
+use super::levels::Use;
+
+const INTERVAL: Duration = Duration::from_millis(250);
+/// The number of readings of which the lowest counts. They span the time that the allocator keeps freed
+/// memory, or else each eviction would call for another.
+const READINGS: usize = 6;
+/// The number of readings with no fetch after which the tables are trimmed: a minute's.
+const QUIET_READINGS: u32 = 240;
+/// What each table keeps then.
+const QUIET_TABLE_SIZE: usize = 2 << 20;
+
+/// Makes the budget that of the whole process. Without /proc, only the charges count.
+pub(crate) fn start_meter(memory: &Memory) -> io::Result<()> {
+    let Ok(process) = Process::myself() else {
+        return Ok(());
+    };
+    memory.include_process(process);
+    let at_start = memory.resident().unwrap_or(0);
+    let mut program = memory.charge(Use::Program, at_start);
+    let memory = memory.clone();
+    let meter = move || {
+        let mut readings = [at_start; READINGS];
+        let mut quiet = 0;
+        loop {
+            thread::sleep(INTERVAL);
+            if let Some(reading) = unexplained(&memory) {
+                readings.rotate_left(1);
+                readings[READINGS - 1] = reading.max(at_start);
+                program.resize(readings.into_iter().min().unwrap_or(at_start));
+            }
+            memory.make_room_for_transfer(0);
+            quiet += 1;
+            if memory.used(Use::Fetches) > 0 || quiet > QUIET_READINGS {
+                quiet = 0;
+            } else if quiet == QUIET_READINGS {
+                trim_tables(&memory);
+            }
+        }
+    };
+    thread::Builder::new().name("memory".into()).spawn(meter)?;
+    Ok(())
+}
+
+fn unexplained(memory: &Memory) -> Option<usize> {
+    let levels = memory.levels();
+    let on_heap = levels.total() - levels.of(Use::Program) - levels.of(Use::Sockets);
+    Some(memory.resident()?.saturating_sub(on_heap))
+}
+
+fn trim_tables(memory: &Memory) {
+    for table in [Use::Sessions, Use::Names] {
+        while memory.used(table) > QUIET_TABLE_SIZE && memory.reclaim(table) {}
+    }
+}
