@@ -15,7 +15,7 @@ use http::header::{LAST_MODIFIED, VARY};
 use http::{HeaderMap, StatusCode};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
-use tokio::time::{sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::debug;
 
 use super::failure::FailedFetch;
@@ -145,6 +145,7 @@ impl Flight {
     }
 
     async fn fly(&mut self, permit: Result<Permit, Refusal>) {
+        self.handle.requested_at = Instant::now();
         let mut trail = Trail::default();
         let fetched = tokio::select! {
             biased;
@@ -284,7 +285,12 @@ impl Flight {
             () = self.deadline.passed() => Err(Refusal::TransferTimeout),
         };
         if let Err(cause) = outcome {
-            self.fail(&cause);
+            if cause == Refusal::Evicted && entry.body.is_paced() {
+                // Its one client may be to blame, which must not pause the URL for others.
+                self.index().pass(&self.handle, false);
+            } else {
+                self.fail(&cause);
+            }
             entry.body.end(BodyEnd::Aborted(cause));
         }
     }

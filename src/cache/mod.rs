@@ -83,7 +83,7 @@ impl Cache {
             let weak = Arc::downgrade(&cache);
             memory.reclaim_with(Use::Cache, move || {
                 weak.upgrade()
-                    .is_some_and(|it| it.index.lock().store.evict())
+                    .is_some_and(|it| it.index.lock().store.give_way())
             });
             shared = Some(cache);
         }

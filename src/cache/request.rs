@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tracing::debug;
 
 use super::failure::Failure;
@@ -57,6 +57,7 @@ impl<'a> CacheRequest<'a> {
 
     pub(super) async fn respond(&self, record: &mut RequestRecord) -> CacheResult {
         let mut may_wait = true;
+        let mut first_miss = None;
         loop {
             let found = self.find(true);
             if let Some(entry) = found.usable()
@@ -76,7 +77,11 @@ impl<'a> CacheRequest<'a> {
             };
             let stale = found.usable().cloned();
             drop(found);
+            let began = *first_miss.get_or_insert_with(Instant::now);
             match Box::pin(self.follow(plan, stale, record)).await {
+                // The leader has waited for memory as long as it may, and this request has not.
+                Some((Err(Refusal::Overloaded), CacheStatus::Shared(_)))
+                    if began.elapsed() < self.shared.fetcher.max_wait() => {}
                 Some((outcome, status)) => return self.finish(outcome, status, record),
                 None => may_wait = false,
             }

@@ -101,6 +101,11 @@ impl Memory {
         self.levels().for_cache()
     }
 
+    /// What the cache keeps under any load.
+    pub(crate) fn kept_by_cache(&self) -> usize {
+        self.levels().kept_by(Use::Cache)
+    }
+
     pub(crate) fn make_room_for_transfer(&self, bytes: usize) -> bool {
         self.make_room(|levels| levels.is_ample_for(bytes)) || self.levels().allows_transfer(bytes)
     }

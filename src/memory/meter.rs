@@ -15,7 +15,7 @@ const INTERVAL: Duration = Duration::from_millis(250);
 /// The number of readings of which the lowest counts. They span the time that the allocator keeps freed
 /// memory, or else each eviction would call for another.
 const READINGS: usize = 6;
-/// The number of readings with no fetch after which the tables are trimmed: a minute's.
+/// The number of readings with no transfer after which the tables are trimmed: a minute's.
 const QUIET_READINGS: u32 = 240;
 /// What each table keeps then.
 const QUIET_TABLE_SIZE: usize = 2 << 20;
@@ -41,7 +41,7 @@ pub(crate) fn start_meter(memory: &Memory) -> io::Result<()> {
             }
             memory.make_room_for_transfer(0);
             quiet += 1;
-            if memory.used(Use::Fetches) > 0 || quiet > QUIET_READINGS {
+            if memory.used(Use::Sockets) > 0 || quiet > QUIET_READINGS {
                 quiet = 0;
             } else if quiet == QUIET_READINGS {
                 trim_tables(&memory);

@@ -22,8 +22,11 @@ pub(crate) struct Capacity {
     pub(crate) sockets: usize,
     /// Fetches. Each takes a socket for its origin, or before that for its name.
     pub(crate) requests: usize,
-    /// Client connections: over twice the fetches, so that a health check gets in while those are
-    /// all taken.
+    /// Those and the requests that wait in line.
+    pub(crate) requests_with_line: usize,
+    /// Connections that wait to join that line.
+    pub(crate) lobby: usize,
+    /// Client connections: more than all of those, so that a health check gets in.
     pub(crate) connections: usize,
     /// Connections to the private listener.
     pub(crate) private_connections: usize,
@@ -43,6 +46,8 @@ impl Capacity {
             workers,
             sockets: share(100),
             requests: share(26),
+            requests_with_line: share(38),
+            lobby: share(13),
             connections: share(54),
             private_connections: share(2).min(MAX_PRIVATE_CONNECTIONS),
             extra_sockets: share(18),
@@ -75,7 +80,8 @@ mod tests {
                 let total = own + shares.requests + connections + shares.extra_sockets;
                 assert!((own + shares.sockets) as u64 <= open_files, "{shares:?}");
                 assert!(
-                    total as u64 <= open_files && shares.connections >= 2 * shares.requests,
+                    total as u64 <= open_files
+                        && shares.connections > shares.requests_with_line + shares.lobby,
                     "{shares:?}"
                 );
             }

@@ -80,7 +80,6 @@ async fn serve_tls(
     acceptor: &TlsAcceptor,
     connection: &Arc<Connection>,
 ) {
-    connection.permit.activity.note_handshake();
     let stream = tokio::select! {
         accepted = acceptor.accept_with(stream, |tls| tls.set_buffer_limit(Some(TLS_QUEUE_SIZE))) => match accepted {
             Ok(stream) => stream,
@@ -90,6 +89,7 @@ async fn serve_tls(
         () = connection.permit.stop_requested() => return,
     };
     if stream.get_ref().1.alpn_protocol() != Some(H2) {
+        connection.permit.activity.footprint().note_http1_over_tls();
         return serve_http1(stream, connection).await;
     }
     connection.permit.activity.note_multiplexing();

@@ -83,9 +83,10 @@ impl Fetcher {
             roots,
         } = system;
         let affordable = capacity.requests;
-        let max_requests = match settings.max_requests {
-            Some(chosen) => MaxRequests::Chosen(chosen),
-            None => MaxRequests::Affordable(affordable),
+        let max_requests = MaxRequests {
+            chosen: settings.max_requests,
+            affordable,
+            with_line: capacity.requests_with_line,
         };
         if settings.max_requests > Some(affordable) {
             warn!(
@@ -192,7 +193,7 @@ impl Fetcher {
         }
         let origin = Origin::of(wanted.url())?;
         let charge = Box::pin(self.limiter.wait_to_send(origin.host()));
-        self.in_time(wanted, charge).await
+        self.in_time(wanted, charge).await?
     }
 
     /// The limit on a wait for memory, before a request's site is known.

@@ -1,7 +1,6 @@
 //! The budget of memory. `SMALLEST` leaves a debug build the least room, which is 4 MiB.
 
-use std::io::Write;
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
@@ -99,6 +98,10 @@ fn requests_wait_for_memory_in_line_and_in_the_lobby_and_a_health_check_passes_t
         clients.push(ask(&camod, &origin.url(&format!("/{}", clients.len()))));
         assert_eq!(camod.request("GET", "/healthcheck", &[]).status, 200);
     }
+    let mut probe = camod.connect();
+    send(&mut probe, "GET", "/healthcheck", &[]);
+    probe.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(Response::read(probe, "GET").status, 200);
     assert_eq!(origin.requests().len(), fetches);
     drop(gate);
     for client in clients {
@@ -165,6 +168,44 @@ fn the_cache_gives_way_to_fetches_and_keeps_a_little() {
     assert!((50_000..MIB / 4).contains(&used(&camod, "cache")));
     let hit = camod.get(&origin.url("/149"));
     assert_eq!(hit.header("cache-status"), Some("camod; hit"));
+}
+
+#[test]
+fn a_pixel_keeps_its_floor_while_a_slow_client_holds_an_image_and_memory_is_short() {
+    let camod = start(&[SMALLEST, "--timeout=1m"]);
+    let large = Origin::responding(image(900_000));
+    assert_eq!(camod.get(&large.url("/")).status, 200);
+    let slow = ask(&camod, &large.url("/"));
+    slow.peek(&mut [0]).unwrap();
+    let _clients = fill(&camod, &Origin::silent());
+    // As another site's, it takes the place of a fetch that has stalled.
+    let pixel = Origin::with_png_on("127.0.0.2", None);
+    for _ in 0..3 {
+        camod.get(&pixel.url("/")).assert_png();
+    }
+    assert!(used(&camod, "cache") > 900_000);
+    assert_eq!(pixel.requests().len(), 1);
+}
+
+#[test]
+fn a_request_that_joins_one_in_line_waits_its_own_time() {
+    let camod = start(&[SMALLEST, "--timeout=1s"]);
+    let _clients = fill(&camod, &Origin::trickling());
+    let url = Origin::with_png().url("/");
+    let leader = ask(&camod, &url);
+    std::thread::sleep(Duration::from_millis(700));
+    let began = Instant::now();
+    assert_eq!(camod.get(&url).status, 503);
+    assert!(began.elapsed() >= Duration::from_secs(1));
+    assert_eq!(Response::read(leader, "GET").status, 503);
+}
+
+#[test]
+fn those_who_wait_leave_open_files_for_a_health_check() {
+    let camod = Camod::with_open_files(128, &["--timeout=1m"]);
+    let silent = Origin::silent();
+    let _clients: Vec<_> = (0..100).map(|_| ask(&camod, &silent.url("/"))).collect();
+    assert_eq!(camod.request("GET", "/healthcheck", &[]).status, 200);
 }
 
 #[test]

@@ -119,8 +119,14 @@ impl Store {
         was_stored
     }
 
+    /// Evicts an entry for memory's sake, unless those that are stored are few. What clients hold does
+    /// not count toward that, or one slow client could leave no room for a pixel.
+    pub(super) fn give_way(&mut self) -> bool {
+        self.entries.weight() > self.memory.kept_by_cache() && self.evict()
+    }
+
     /// False if it is empty.
-    pub(super) fn evict(&mut self) -> bool {
+    fn evict(&mut self) -> bool {
         let was_stored = self.entries.evict().is_some();
         if was_stored {
             self.metrics.evictions.inc();
@@ -132,16 +138,19 @@ impl Store {
     /// Evicts entries until so many bytes fit. `None`, with nothing evicted, if that would not free
     /// enough.
     fn evict_for(&mut self, bytes: usize, is_small: bool) -> Option<()> {
-        let mut limit = self.size.min(self.memory.for_cache());
-        if !is_small {
-            limit -= limit / HEADROOM_SHARE;
-        }
+        let share = self.size.min(self.memory.for_cache());
+        let kept = self.memory.kept_by_cache();
         loop {
             let used = self.memory.used(Use::Cache);
+            let pinned = used.saturating_sub(self.entries.weight());
+            let limit = if is_small {
+                share.max(pinned + kept).min(self.size)
+            } else {
+                share - share / HEADROOM_SHARE
+            };
             if used + bytes <= limit {
                 return Some(());
             }
-            let pinned = used.saturating_sub(self.entries.weight());
             if pinned + bytes > limit || !self.evict() {
                 self.metrics.full.inc();
                 return None;

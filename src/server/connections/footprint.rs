@@ -49,6 +49,8 @@ pub(crate) struct Footprint {
     own: Charge,
     /// For what is on its way out, beyond what a response has paid for.
     outgoing: Charge,
+    /// Whether the kernel no longer tunes its send buffer, which cannot be undone.
+    pub(super) has_fixed_buffer: bool,
     base_cost: usize,
     is_tls: bool,
     is_multiplexed: bool,
@@ -72,6 +74,7 @@ impl Footprint {
             outgoing: memory.charge(Use::Sockets, 0),
             base_cost: CONNECTION_COST,
             is_tls: false,
+            has_fixed_buffer: false,
             is_multiplexed: false,
             unparsed: 0,
             most_unparsed: 0,
@@ -83,16 +86,20 @@ impl Footprint {
         }
     }
 
+    /// Until its handshake ends, it pays for HTTP/2 too, or many at once would outgrow the budget then.
     pub(super) fn note_tls(&mut self) {
         self.is_tls = true;
-        self.base_cost += TLS_COST;
+        self.base_cost += TLS_COST + MULTIPLEXING_COST;
+        self.update();
+    }
+
+    pub(crate) fn note_http1_over_tls(&mut self) {
+        self.base_cost = self.base_cost.saturating_sub(MULTIPLEXING_COST);
         self.update();
     }
 
     pub(super) fn note_multiplexing(&mut self) {
         self.is_multiplexed = true;
-        self.base_cost += MULTIPLEXING_COST;
-        self.update();
     }
 
     pub(super) fn note_lobby(&mut self, is_inside: bool) {

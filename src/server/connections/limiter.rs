@@ -176,12 +176,15 @@ impl ConnectionPermit {
         self.activity.stop_requested(&self.stop).await;
     }
 
-    /// Evicts this connection if a new one is waiting, or memory has run out. It is called with each
-    /// response, and is true if the connection is to close after that.
+    /// Evicts this connection if a new one is waiting, if memory has run out, or if a new one would be
+    /// faster now that memory is free. It is called with each response, and is true if the connection is
+    /// to close after that.
     pub(crate) fn evict_if_needed(&self) -> bool {
         let is_needed = &self.limiter.needs_eviction;
+        let memory = &self.limiter.memory;
         let evict_if_needed = is_needed.load(Relaxed) && is_needed.swap(false, Relaxed)
-            || !self.limiter.memory.has_room_for_request();
+            || !memory.has_room_for_request()
+            || self.activity.footprint().has_fixed_buffer && memory.is_plentiful();
         if evict_if_needed {
             evict(&self.activity, &self.stop);
         }

@@ -20,13 +20,21 @@ use crate::util::Deadline;
 const RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The lobby. Its connections queue for a lock, and so leave in their order of arrival.
-#[derive(Default)]
 pub(crate) struct Lobby {
     front: Mutex<()>,
     length: AtomicUsize,
+    max_length: usize,
 }
 
 impl Lobby {
+    pub(crate) fn new(max_length: usize) -> Self {
+        Self {
+            front: Mutex::default(),
+            length: 0.into(),
+            max_length,
+        }
+    }
+
     pub(crate) fn is_needed(&self, proxy: &Proxy) -> bool {
         self.length.load(Relaxed) > 0 || !proxy.fetcher.memory.make_room_in_line()
     }
@@ -50,7 +58,10 @@ impl Lobby {
             return false;
         };
         // With no room even here, it goes on to be refused.
-        if is_for_image && proxy.fetcher.memory.has_room_for_request() {
+        if is_for_image
+            && self.length.load(Relaxed) < self.max_length
+            && proxy.fetcher.memory.has_room_for_request()
+        {
             // It is not idle, and so is not evicted.
             let _request = permit.begin_request(http::Version::HTTP_11, Deadline::default());
             self.length.fetch_add(1, Relaxed);

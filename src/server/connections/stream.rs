@@ -23,6 +23,8 @@ const FAST_UNSENT_SIZE: usize = 64 << 10;
 const FAST_CLIENT_BYTES: usize = 256 << 10;
 /// The send buffer that any client may have.
 const LEAN_BUFFER_SIZE: usize = 48 << 10;
+/// The limit on one that we size ourselves, which most kernels hold a process to.
+const MAX_FIXED_BUFFER_SIZE: usize = 416 << 10;
 
 /// A client's TCP or Unix socket.
 pub(crate) trait ClientStream:
@@ -67,8 +69,10 @@ impl<S: ClientStream> InstrumentedStream<S> {
         cx: &mut Context<'_>,
         judge: impl Fn(&[u8]) -> T,
     ) -> Poll<io::Result<T>> {
-        self.read_ahead(cx)?;
+        // A probe may close its half right after its request.
+        let read = self.read_ahead(cx);
         if self.read_ahead.is_empty() {
+            read?;
             return Poll::Pending;
         }
         Poll::Ready(Ok(judge(&self.read_ahead)))
@@ -145,11 +149,15 @@ impl<S: ClientStream> InstrumentedStream<S> {
             SLOW_UNSENT_SIZE
         });
         let socket = SockRef::from(&self.stream);
-        if queued > LEAN_BUFFER_SIZE {
+        let is_fixed = self.activity.footprint().has_fixed_buffer;
+        if is_fixed {
+            queued = queued.clamp(LEAN_BUFFER_SIZE, MAX_FIXED_BUFFER_SIZE);
+        } else if queued > LEAN_BUFFER_SIZE {
             queued = queued.min(socket.send_buffer_size().unwrap_or(queued));
         }
         let paid = (self.activity.footprint()).pay_for_queue(queued, LEAN_BUFFER_SIZE);
-        if paid < queued {
+        if is_fixed || paid < queued {
+            self.activity.footprint().has_fixed_buffer = true;
             // The kernel doubles the size, for its overhead.
             let _ = socket.set_send_buffer_size(paid / 2);
         }

@@ -76,7 +76,6 @@ pub(super) fn endpoint(
 pub(super) async fn serve(incoming: Incoming, permit: ConnectionPermit, server: Arc<Server>) {
     let activity = &permit.activity;
     activity.note_multiplexing();
-    activity.note_handshake();
     let timeouts = server.settings.timeouts;
     let mut connection = tokio::select! {
         accepted = handshake(incoming) => match accepted {

@@ -135,6 +135,9 @@ async fn accept_all<L: Accept>(
             Ok((stream, client)) => {
                 let descriptor = descriptors.take();
                 if let Some(permit) = limiter.acquire(&server.stop).await {
+                    if let Protocol::Tls(_) = protocol {
+                        permit.activity.note_handshake();
+                    }
                     let (protocol, shared) = (protocol.clone(), Arc::clone(&server));
                     workers.spawn(server.tasks.track_future(async move {
                         match L::attach(stream) {

@@ -16,6 +16,7 @@ pub(super) async fn accept_all(endpoint: Endpoint, server: Arc<Server>, workers:
         if server.limiter.is_half_full() && !incoming.remote_address_validated() {
             let _ = incoming.retry();
         } else if let Some(permit) = server.limiter.acquire(&server.stop).await {
+            permit.activity.note_handshake();
             let connection = http3::serve(incoming, permit, Arc::clone(&server));
             workers.spawn(server.tasks.track_future(connection));
         }

@@ -18,7 +18,7 @@ use super::{accept, reload, workers};
 use crate::memory::Memory;
 use crate::net::Capacity;
 use crate::proxy::Proxy;
-use crate::server::connections::ConnectionLimiter;
+use crate::server::connections::{ConnectionLimiter, Lobby};
 use crate::server::error::StartError;
 use crate::server::listeners::{Listeners, Role, inherited, socket_address};
 use crate::server::state::{Server, Settings};
@@ -126,7 +126,7 @@ impl Process {
             rule_sources,
             settings,
             limiter,
-            lobby: Default::default(),
+            lobby: Lobby::new(self.capacity.lobby),
             private_limiter: ConnectionLimiter::new(
                 self.capacity.private_connections,
                 &Memory::default(),

@@ -13,7 +13,7 @@ use crate::server::state::Server;
 use crate::telemetry::ReloadKind;
 use crate::util::{BoxError, Deadline};
 
-/// The longest wait after a download has failed.
+/// The longest wait after a download has failed, or the reload that followed it.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(600);
 
 pub(crate) async fn watch(mut hang_up: Signal, server: Arc<Server>) {
@@ -43,14 +43,12 @@ pub(crate) async fn watch(mut hang_up: Signal, server: Arc<Server>) {
 
 async fn keep_lists_fresh(is_wanted: Arc<Notify>, server: Arc<Server>) {
     loop {
-        let delay =
-            server
-                .settings
-                .list_refresh
-                .map(|interval| match server.rule_sources.is_stale() {
-                    true => interval.min(MAX_RETRY_DELAY),
-                    false => interval,
-                });
+        let mut delay = server.settings.list_refresh;
+        let admission = Arc::clone(&server.proxy.admission);
+        let has_failed = spawn_blocking(move || admission.rules.has_failed()).await;
+        if server.rule_sources.is_stale() || has_failed.unwrap_or(true) {
+            delay = delay.map(|interval| interval.min(MAX_RETRY_DELAY));
+        }
         tokio::select! {
             () = is_wanted.notified() => {}
             () = Deadline::after(delay).passed() => {}
@@ -65,10 +63,11 @@ fn refresh_lists(server: &Server) {
     for failure in refresh.failures {
         record(server, ReloadKind::Rules, Some(Err(failure.into())));
     }
-    if refresh.has_news {
+    // An earlier download may have found no memory for its rules.
+    if refresh.has_news || server.proxy.admission.rules.has_failed() {
         reload_rules(server, ReloadTrigger::Download);
     } else if let Some(metrics) = &server.proxy.telemetry.metrics {
-        let is_stale = server.proxy.admission.rules.has_failed() || server.rule_sources.is_stale();
+        let is_stale = server.rule_sources.is_stale();
         metrics.reloads.set_stale(ReloadKind::Rules, is_stale);
     }
 }

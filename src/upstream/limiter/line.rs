@@ -38,8 +38,12 @@ pub(super) struct Place<'a> {
 }
 
 impl Line {
+    pub(super) fn len(&self) -> usize {
+        self.length.load(Relaxed)
+    }
+
     pub(super) fn is_empty(&self) -> bool {
-        self.length.load(Relaxed) == 0
+        self.len() == 0
     }
 
     pub(super) fn join(&self, host: &str, memory: &Memory) -> Place<'_> {

@@ -39,13 +39,15 @@ const MAX_LOOKUP_TIME: Duration = Duration::from_millis(500);
 /// How often a request that waits looks for a fetch that has stalled.
 const EVICTION_INTERVAL: Duration = Duration::from_millis(250);
 
-/// The limit on the number of slots.
+/// The limits on the number of slots.
 #[derive(Clone, Copy)]
-pub(super) enum MaxRequests {
+pub(super) struct MaxRequests {
     /// By the operator. A request beyond it is refused.
-    Chosen(usize),
+    pub(super) chosen: Option<usize>,
     /// By the limit on open files. A request beyond it waits.
-    Affordable(usize),
+    pub(super) affordable: usize,
+    /// The same with the requests that wait.
+    pub(super) with_line: usize,
 }
 
 /// The fetches that hold a slot, by their index.
@@ -98,7 +100,9 @@ impl RequestLimiter {
         origin: &Origin,
         addresses: impl Fn() -> F,
     ) -> Result<Permit, Refusal> {
-        if matches!(self.max_requests, MaxRequests::Chosen(max) if self.slots.lock().len() >= max) {
+        let running = self.slots.lock().len();
+        let is_at_cap = self.max_requests.chosen.is_some_and(|max| running >= max);
+        if is_at_cap || self.is_line_full() {
             return Box::pin(self.acquire_by_eviction(origin, addresses())).await;
         }
         let place = self.line.join(origin.host(), &self.memory);
@@ -118,22 +122,34 @@ impl RequestLimiter {
         }
     }
 
-    /// The memory for sending a body that needs no fetch, if there is any. It passes those who wait,
-    /// since it takes much less.
+    /// The memory for sending a body that needs no fetch, if there is any. It passes those who wait
+    /// only if that leaves room for one of them.
     pub(super) fn try_send(&self) -> Option<Charge> {
-        let has_room = self.memory.make_room_for_transfer(SEND_COST);
-        has_room.then(|| self.memory.charge(Use::Sockets, SEND_COST))
+        let for_line = usize::from(!self.line.is_empty()) * FetchSlot::cost(true);
+        self.start_sending(for_line)
     }
 
     /// Waits for that. Its caller bounds the wait.
-    pub(super) async fn wait_to_send(&self, host: &str) -> Charge {
+    pub(super) async fn wait_to_send(&self, host: &str) -> Result<Charge, Refusal> {
+        if self.is_line_full() {
+            return Err(Refusal::Overloaded);
+        }
         let place = self.line.join(host, &self.memory);
         let _first = place.first_of_site().await;
-        self.line.in_turn(|| self.try_send()).await
+        Ok(self.line.in_turn(|| self.start_sending(0)).await)
+    }
+
+    fn is_line_full(&self) -> bool {
+        self.slots.lock().len() + self.line.len() >= self.max_requests.with_line
+    }
+
+    fn start_sending(&self, to_spare: usize) -> Option<Charge> {
+        let has_room = self.memory.make_room_for_transfer(SEND_COST + to_spare);
+        has_room.then(|| self.memory.charge(Use::Sockets, SEND_COST))
     }
 
     fn start(self: &Arc<Self>, is_tls: bool) -> Option<Permit> {
-        let (MaxRequests::Chosen(max) | MaxRequests::Affordable(max)) = self.max_requests;
+        let max = (self.max_requests.chosen).unwrap_or(self.max_requests.affordable);
         if !self.memory.make_room_for_transfer(FetchSlot::cost(is_tls)) {
             return None;
         }

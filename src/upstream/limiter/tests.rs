@@ -5,12 +5,20 @@ use tokio::time::advance;
 use super::*;
 
 const STALL: Duration = Duration::from_millis(1100);
+const UNLIMITED: MaxRequests = MaxRequests {
+    chosen: None,
+    affordable: usize::MAX,
+    with_line: usize::MAX,
+};
 
 /// A limiter that is full with these fetches, each a host and the last byte of its address.
 fn full_with(fetches: &[(&str, u8)]) -> (Arc<RequestLimiter>, Vec<Permit>) {
     let evictions = IntCounter::new("evictions", "help").unwrap();
     let limiter = RequestLimiter::new(
-        MaxRequests::Chosen(fetches.len()),
+        MaxRequests {
+            chosen: Some(fetches.len()),
+            ..UNLIMITED
+        },
         Memory::default(),
         evictions,
     );
@@ -110,8 +118,7 @@ async fn nothing_is_evicted_among_equals_or_for_a_fetch_that_cannot_begin() {
 /// A limiter whose memory is full with fetches of one site.
 fn out_of_memory() -> (Arc<RequestLimiter>, Vec<Permit>) {
     let evictions = IntCounter::new("evictions", "help").unwrap();
-    let max_requests = MaxRequests::Affordable(usize::MAX);
-    let limiter = RequestLimiter::new(max_requests, Memory::new(4 << 20), evictions);
+    let limiter = RequestLimiter::new(UNLIMITED, Memory::new(4 << 20), evictions);
     let permits = std::iter::from_fn(|| limiter.try_acquire(false));
     let permits = permits.map(|it| begin(it, ("big.test", 1))).collect();
     (limiter, permits)
