@@ -14,12 +14,12 @@ from contextlib import ExitStack, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from clients import Client, http1, http2, http3
+from clients import Client, connect_tls, http1, http2, http3
 
 KEY = "paused"
 BUDGET_MIB = 64
 # Each client, and the connections that it opens. With no budget, they would take far more.
-CLIENTS: list[tuple[Client, int]] = [(http1, 300), (http2, 12), (http3, 6)]
+CLIENTS: list[tuple[Client, int]] = [(http1, 300), (http2, 30), (http3, 12)]
 # Each workload's size of image, the bytes that a client takes of it, and its flags.
 WORKLOADS = {
     "cached": (900_000, 1000, []),
@@ -70,8 +70,11 @@ def peak_mib(command: list[str], url: str, client: Client, connections: int, win
             if number % (1 + connections // 20) == 0:
                 peak = max(peak, resident_mib(camod.pid) + sockets_mib(camod.pid))
         time.sleep(0.5)
-        with http1(port, "/healthcheck", 12):
-            return max(peak, resident_mib(camod.pid) + sockets_mib(camod.pid))
+        with connect_tls(port, "http/1.1") as probe:
+            probe.sendall(b"GET /healthcheck HTTP/1.1\r\nHost: camod\r\n\r\n")
+            if b" 200 " not in probe.recv(100):
+                sys.exit("error: the health check failed")
+        return max(peak, resident_mib(camod.pid) + sockets_mib(camod.pid))
 
 
 def main(binary: str) -> int:

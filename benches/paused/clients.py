@@ -1,4 +1,4 @@
-"""Clients that ask for as much as one connection may, and then stop taking it."""
+"""Clients that ask for as much as one connection may, and then stop taking it, or are refused."""
 
 import socket
 import ssl
@@ -34,12 +34,14 @@ def http1(port: int, path: str, window: int) -> socket.socket:
     """Sends all of its requests ahead, and reads only the start of the first response."""
     link = connect_tls(port, "http/1.1")
     link.sendall(f"GET {path} HTTP/1.1\r\nHost: camod\r\n\r\n".encode() * STREAMS)
-    link.makefile("rb").read(window)
+    incoming = link.makefile("rb")
+    if b" 200 " in incoming.readline():
+        incoming.read(window)
     return link
 
 
 def http2(port: int, path: str, window: int) -> socket.socket:
-    """Opens each stream when the one before it has ended, or has used up its window."""
+    """Opens each stream when the one before it has used up its window."""
 
     def frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
         return len(payload).to_bytes(3) + struct.pack(">BBI", kind, flags, stream) + payload
@@ -57,7 +59,8 @@ def http2(port: int, path: str, window: int) -> socket.socket:
             payload, kind, flags = incoming.read(int.from_bytes(header[:3])), header[3], header[4]
             if int.from_bytes(header[5:]) == stream:
                 left -= len(payload) if kind == DATA else 0
-                left = 0 if kind == RESET or flags & END_STREAM else left
+                if kind == RESET or flags & END_STREAM:
+                    return link
     return link
 
 
@@ -78,7 +81,7 @@ def http3(port: int, path: str, window: int) -> socket.socket:
         for datagram, _ in quic.datagrams_to_send(time.monotonic()):
             link.sendto(datagram, address)
 
-    def take_window(stream: int) -> None:
+    def take_window(stream: int) -> bool:
         left, deadline = window, time.monotonic() + TIMEOUT_SECONDS
         while time.monotonic() < deadline:
             transmit()
@@ -88,16 +91,19 @@ def http3(port: int, path: str, window: int) -> socket.socket:
                 quic.handle_timer(time.monotonic())
             for event in iter(quic.next_event, None):
                 if isinstance(event, StreamDataReceived) and event.stream_id == stream:
-                    left = 0 if event.end_stream else left - len(event.data)
+                    if event.end_stream:
+                        return False
+                    left -= len(event.data)
             if not left:
-                return
+                return True
         raise TimeoutError("no response on HTTP/3")
 
     fields = [(b":method", b"GET"), (b":scheme", b"https"), (b":authority", b"camod")]
     streams = range(0, 4 * STREAMS, 4)
     for stream in streams:
         http.send_headers(stream, [*fields, (b":path", path.encode())], end_stream=True)
-        take_window(stream)
+        if not take_window(stream):
+            break
     for stream in quic._streams.keys() & streams:
         quic._streams[stream].max_stream_data_local = 1 << 24
     setattr(quic, "_write_stream_limits", widen_windows)  # noqa: B010

@@ -296,7 +296,12 @@ impl Flight {
     }
 
     async fn copy_body(&self, entry: &Arc<Entry>, mut body: ValidatedBody) -> Result<(), Refusal> {
-        while let Some(limit) = self.next_limit(entry, &body).await {
+        while let Some(size) = self.next_size(entry, &body).await {
+            let limit = ChunkLimit {
+                size,
+                needs_copy: false,
+                may_be_joined: true,
+            };
             let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx, limit)).await? else {
                 self.complete(entry, &[]);
                 return Ok(());
@@ -315,18 +320,18 @@ impl Flight {
         Ok(())
     }
 
-    /// Waits until more of the body is to be read. `None` if it has given way, and streams past.
-    async fn next_limit(&self, entry: &Entry, body: &ValidatedBody) -> Option<ChunkLimit> {
+    /// Waits until more of the body is to be read, and says how much. `None` if it has given way, and streams past.
+    async fn next_size(&self, entry: &Entry, body: &ValidatedBody) -> Option<usize> {
         let memory = &self.cache.fetcher.memory;
         let may_be_short = body.length().is_none() && body.position() < MAX_UNPACED_LENGTH;
         if !entry.body.is_paced() || may_be_short && memory.is_roomy() {
-            return Some(ChunkLimit::ANY);
+            return Some(ChunkLimit::ANY.size);
         }
         let mut gives_way = memory.used(Use::Waiting) > 0 && !may_be_short;
         if !gives_way {
             tokio::select! {
                 biased;
-                limit = poll_fn(|cx| entry.body.poll_wanted(cx)) => return Some(limit),
+                size = poll_fn(|cx| entry.body.poll_wanted(cx)) => return Some(size),
                 () = self.handle.sender.closed() => {}
                 () = sleep(MAX_CLIENT_PAUSE) => gives_way = !memory.is_roomy(),
             }
@@ -339,7 +344,7 @@ impl Flight {
             return None;
         }
         entry.body.hurry();
-        Some(ChunkLimit::ANY)
+        Some(ChunkLimit::ANY.size)
     }
 
     /// Makes room for the body to hold so many bytes. False if it has to stream past.

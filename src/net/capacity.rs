@@ -7,10 +7,9 @@ const FILES_PER_WORKER: usize = 4;
 /// The open-file limit that each worker needs. Under a lower one, more workers would take too many
 /// of the descriptors for themselves.
 const MIN_FILES_PER_WORKER: usize = 32;
-/// The limit on idle connections to origins where descriptors are plenty, and memory is what runs
-/// out. Each costs up to 40 KiB under TLS, mostly in the holes that rustls's buffer leaves in the heap
-/// as it grows for a record and shrinks again.
-const MAX_IDLE_ORIGINS: usize = 2048;
+/// The limit on idle connections to origins where descriptors and memory are plenty. On a long tail of
+/// origins, more would save few dials.
+const MAX_IDLE_ORIGINS: usize = 1792;
 /// The limit on connections to the private listener, which serves probes, scrapes and purges.
 const MAX_PRIVATE_CONNECTIONS: usize = 32;
 

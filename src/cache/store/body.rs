@@ -114,16 +114,12 @@ impl StoredBody {
     }
 
     /// Waits until more is wanted, and says how much.
-    pub(crate) fn poll_wanted(&self, cx: &Context<'_>) -> Poll<ChunkLimit> {
-        let mut limit = ChunkLimit::ANY;
-        if let Some(pacing) = &mut self.0.write().pacing {
-            let Some(size) = pacing.wanted.take() else {
-                pacing.writer = Some(cx.waker().clone());
-                return Poll::Pending;
-            };
-            limit.size = size;
-        }
-        Poll::Ready(limit)
+    pub(crate) fn poll_wanted(&self, cx: &Context<'_>) -> Poll<usize> {
+        let Some(pacing) = &mut self.0.write().pacing else {
+            return Poll::Ready(ChunkLimit::ANY.size);
+        };
+        pacing.writer = Some(cx.waker().clone());
+        pacing.wanted.take().map_or(Poll::Pending, Poll::Ready)
     }
 
     pub(crate) fn push(&self, chunk: &[u8]) {

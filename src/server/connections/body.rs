@@ -64,7 +64,7 @@ impl TrackedBody {
         }
         Poll::Ready(ChunkLimit {
             size,
-            needs_copy: false,
+            ..ChunkLimit::ANY
         })
     }
 }

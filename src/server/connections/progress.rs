@@ -65,6 +65,7 @@ impl StreamProgress {
         ChunkLimit {
             size: self.connection().footprint().chunk_size(),
             needs_copy: true,
+            may_be_joined: false,
         }
     }
 

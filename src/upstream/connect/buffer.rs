@@ -3,7 +3,6 @@
 //! A long link needs megabytes in flight, so the kernel grows a buffer while it is read quickly, and
 //! a slow client then leaves it full. A process cannot limit that growth, only end it for good. So a
 //! buffer pays for each step, and is fixed when it cannot, or when its client has proved to be slow.
-//! If that client speeds up, the buffer is enlarged by hand.
 
 use std::io;
 
@@ -16,16 +15,12 @@ use crate::memory::{Charge, Memory, Use};
 pub(crate) const LEAN_BUFFER_SIZE: usize = 48 << 10;
 /// The size that Linux starts with.
 const DEFAULT_BUFFER_SIZE: usize = 128 << 10;
-/// The limit on one that is enlarged by hand. Most kernels allow 416 KiB of it.
-const MAX_FIXED_SIZE: usize = 1 << 20;
 
 /// What is known of one socket's receive buffer.
 pub(crate) struct ReceiveBuffer {
     /// For what it may hold beyond the lean size.
     extra: Charge,
     fixed_size: Option<usize>,
-    /// One that is lean from the start can never offer a large window.
-    is_lean_for_good: bool,
 }
 
 impl ReceiveBuffer {
@@ -34,10 +29,8 @@ impl ReceiveBuffer {
         let mut buffer = Self {
             extra: memory.charge(Use::Sockets, 0),
             fixed_size: None,
-            is_lean_for_good: false,
         };
         if !(buffer.extra).try_resize(DEFAULT_BUFFER_SIZE - LEAN_BUFFER_SIZE) {
-            buffer.is_lean_for_good = true;
             buffer.fix(&socket, LEAN_BUFFER_SIZE)?;
         }
         Ok(buffer)
@@ -57,7 +50,7 @@ impl ReceiveBuffer {
     }
 
     /// Pays after a read for what the buffer has grown to, as far as the rest of the body can fill it.
-    /// If that fails, or a smaller size is `enough`, it is fixed. True if this call has set its size.
+    /// If that fails, or a smaller size is `enough`, it is fixed. True if this call has fixed it.
     pub(super) fn follow(
         &mut self,
         socket: SockRef,
@@ -65,16 +58,13 @@ impl ReceiveBuffer {
         enough: Option<usize>,
     ) -> io::Result<bool> {
         let paid = LEAN_BUFFER_SIZE + self.extra.bytes();
-        let enough = enough.map(|enough| enough.clamp(LEAN_BUFFER_SIZE, MAX_FIXED_SIZE));
-        let size = match (self.fixed_size, enough) {
-            _ if self.is_lean_for_good => return Ok(false),
-            (_, Some(enough)) if enough < paid => enough.min(self.fixed_size.unwrap_or(paid)),
-            (Some(fixed), _) => {
-                let larger = enough.unwrap_or(MAX_FIXED_SIZE).min(fillable);
-                let grows = larger >= 2 * fixed && self.extra.try_resize(larger - LEAN_BUFFER_SIZE);
-                if grows { larger } else { fixed }
-            }
-            (None, _) => {
+        let smaller = enough.map(|enough| enough.max(LEAN_BUFFER_SIZE));
+        let size = match (self.fixed_size, smaller.filter(|&size| size < paid)) {
+            (Some(fixed), Some(smaller)) => fixed.min(smaller),
+            (None, Some(smaller)) => smaller,
+            (Some(fixed), None) if paid <= fixed => return Ok(false),
+            (Some(fixed), None) => fixed,
+            (None, None) => {
                 let size = socket.recv_buffer_size()?.min(fillable);
                 if self.extra.try_resize(size.saturating_sub(LEAN_BUFFER_SIZE)) {
                     return Ok(false);
@@ -139,7 +129,7 @@ mod tests {
     }
 
     #[test]
-    fn a_slow_clients_buffer_shrinks_as_it_is_read_and_grows_if_the_client_speeds_up() {
+    fn a_slow_clients_buffer_shrinks_and_is_charged_until_it_has_been_read() {
         let memory = Memory::new(64 * MIB);
         let (mut buffer, mut ours, mut origin) = connect(&memory);
         let mut bytes = vec![0; 60_000];
@@ -151,8 +141,5 @@ mod tests {
         ours.read_exact(&mut bytes).unwrap();
         assert!(!buffer.follow((&ours).into(), MIB, Some(0)).unwrap());
         assert_eq!(memory.used(Use::Sockets), 0);
-
-        assert!(buffer.follow((&ours).into(), 300_000, None).unwrap());
-        assert_eq!(size_of(&ours), 300_000);
     }
 }

@@ -16,9 +16,6 @@ const MAX_ORIGIN_CREDIT: Duration = Duration::from_millis(1500);
 const MAX_CLIENT_CREDIT: Duration = TIME_PER_BYTE.saturating_mul(200 << 10);
 /// The time that a slow client takes for a byte, at least (125 kB/s).
 const SLOW_CLIENT_BYTE_TIME: Duration = Duration::from_micros(8);
-/// A client is slow no longer once it has taken so many bytes with no wait as long as this.
-const SPURT_SIZE: usize = 192 << 10;
-const MAX_WAIT_IN_SPURT: Duration = Duration::from_millis(100);
 
 /// When a fetch counts as stalled, unless more bytes move.
 pub(super) struct Pace {
@@ -30,7 +27,6 @@ pub(super) struct Pace {
     /// The bytes that the client has taken, and how long it was waited for.
     taken: usize,
     client_time: Duration,
-    spurt: usize,
 }
 
 impl Pace {
@@ -40,7 +36,6 @@ impl Pace {
             client_stalls_at: now + GRACE,
             handed_over_at: None,
             taken: 0,
-            spurt: 0,
             client_time: Duration::ZERO,
         }
     }
@@ -56,11 +51,6 @@ impl Pace {
         if let Some(since) = self.handed_over_at.take() {
             self.origin_stalls_at += now - since;
             self.client_time += now - since;
-            if now - since >= MAX_WAIT_IN_SPURT {
-                self.spurt = 0;
-            } else if self.spurt >= SPURT_SIZE {
-                self.client_time = Duration::ZERO;
-            }
         }
     }
 
@@ -76,7 +66,6 @@ impl Pace {
     pub(super) fn hand_over(&mut self, bytes: usize, now: Instant) {
         self.wait_for_origin(now);
         self.handed_over_at = Some(now);
-        self.spurt = self.spurt.saturating_add(bytes);
         self.taken = self.taken.saturating_add(bytes);
         let earned = TIME_PER_BYTE * u32::try_from(bytes).unwrap_or(u32::MAX);
         for (stalls_at, max_credit) in [
@@ -156,8 +145,6 @@ mod tests {
                 }
             }
             assert_eq!(pace.enough_buffer(), enough);
-            (0..5).for_each(|_| pace.hand_over(64 << 10, began + Duration::from_secs(2)));
-            assert_eq!(pace.enough_buffer(), None);
         }
     }
 

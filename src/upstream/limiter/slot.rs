@@ -26,6 +26,8 @@ pub(crate) struct ChunkLimit {
     pub(crate) size: usize,
     /// Whether the chunk may have to wait among many others, and so must keep no larger buffer alive.
     pub(crate) needs_copy: bool,
+    /// Whether a faster client may yet come to read the same body.
+    pub(crate) may_be_joined: bool,
 }
 
 /// The place of one fetch, and the memory that it has paid for.
@@ -54,6 +56,7 @@ impl ChunkLimit {
     pub(crate) const ANY: Self = Self {
         size: 128 << 10,
         needs_copy: false,
+        may_be_joined: false,
     };
 }
 
@@ -141,7 +144,10 @@ impl FetchSlot {
     ) -> Poll<Result<(Option<Bytes>, bool), Refusal>> {
         let state = &mut *self.state.lock();
         let body = state.body.as_mut().ok_or(Refusal::Evicted)?;
-        body.fit_to_client(limit.size, state.pace.enough_buffer());
+        let mut enough_buffer = state.pace.enough_buffer();
+        // A buffer that has shrunk never grows again.
+        enough_buffer.take_if(|_| limit.may_be_joined && state.heap.memory().is_plentiful());
+        body.fit_to_client(limit.size, enough_buffer);
         let mut chunk = match mem::take(&mut state.buffered) {
             buffered if !buffered.is_empty() => buffered,
             _ => match body.poll_chunk(cx)? {

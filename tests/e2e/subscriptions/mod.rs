@@ -168,6 +168,20 @@ fn a_warning_quotes_a_download_only_if_its_url_holds_no_secret() {
 }
 
 #[test]
+fn a_download_whose_reload_failed_comes_into_force_with_the_next_refresh() {
+    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let list = Publisher::new(None, list_of("/a", &[]));
+    let rules = format!("--filter-ruleset={}", scratch.write("rules", "deny||*||/c"));
+    let url = list.server.url("/");
+    let camod = Camod::start(&[&rules, "--filter-ruleset", &url, "--list-refresh=100ms"]);
+    scratch.write("rules", "deny||*||/c\ndenny||*||/d");
+    list.publish(list_of("/b", &[]));
+    camod.logged_after("Reload failed");
+    scratch.write("rules", "deny||*||/c");
+    eventually("the new list", || statuses(&camod, &origin) == [200, 404]);
+}
+
+#[test]
 fn a_list_that_is_down_holds_up_no_other_rule() {
     let (origin, scratch) = (Origin::with_png(), Scratch::new());
     let (list, rules) = (
