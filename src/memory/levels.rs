@@ -11,7 +11,7 @@
 //! | All is in use | Only a few more connections are let in, for health checks |
 //!
 //! A third of the room is always kept for transfers, so that those who wait cannot crowd out the
-//! work that they wait for.
+//! work that they wait for. Where slow clients have taken that, a few fetches at a time still start.
 
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
@@ -21,6 +21,8 @@ const MIN_ROOM: usize = 4 << 20;
 const MIN_WAITING_ROOM: usize = 16 << 20;
 /// What the requests hold that the lobby keeps in line. It is that of 16.
 const MIN_LINE: usize = 48 << 10;
+/// What is set aside for the fetches that may start however many wait. It is that of 16.
+const MIN_STARTING: usize = 512 << 10;
 
 /// What memory is held for. The names are those of the metric.
 #[derive(Clone, Copy, Debug, PartialEq, EnumCount, IntoStaticStr, VariantArray)]
@@ -40,6 +42,8 @@ pub(crate) enum Use {
     /// Requests that wait for their turn.
     Waiting,
     Fetches,
+    /// What is set aside for sending the bodies of fetches that have no headers yet.
+    Starting,
     /// The kernel's queues, and what waits to enter them.
     Sockets,
 }
@@ -80,7 +84,18 @@ impl Levels {
     }
 
     pub(super) fn allows_transfer(&self, bytes: usize) -> bool {
-        self.is_ample_for(bytes) || self.transfers() + bytes <= self.kept_for_transfers()
+        self.is_ample_for(bytes)
+            || self.transfers() + bytes <= self.kept_for_transfers()
+            || self.is_held_up_by_line(bytes)
+    }
+
+    /// Whether few fetches are starting, and only the requests that wait leave no room for another.
+    fn is_held_up_by_line(&self, bytes: usize) -> bool {
+        let requests = self.of(Use::Clients) + self.of(Use::Waiting);
+        self.of(Use::Waiting) > 0
+            && self.of(Use::Starting) < MIN_STARTING
+            && self.drawn(bytes) - requests <= self.room() - self.waiting_room()
+            && self.drawn(bytes) <= self.room() - self.waiting_room() / 4
     }
 
     pub(super) fn has_short_line(&self) -> bool {
@@ -139,7 +154,7 @@ impl Levels {
     }
 
     fn transfers(&self) -> usize {
-        self.of(Use::Fetches) + self.of(Use::Sockets)
+        self.of(Use::Fetches) + self.of(Use::Starting) + self.of(Use::Sockets)
     }
 
     /// How much of the room would be taken, were transfers to hold `more`.
@@ -194,6 +209,20 @@ mod tests {
         let crowded = with(&[(Use::Waiting, 63)]);
         assert!(!crowded.allows_request());
         assert!(crowded.allows_transfer(32 * MIB) && !crowded.allows_transfer(33 * MIB));
+    }
+
+    #[test]
+    fn a_few_fetches_start_beside_slow_clients_however_many_wait() {
+        let allows = |slow, starting| {
+            with(&[
+                (Use::Sockets, slow),
+                (Use::Starting, starting),
+                (Use::Waiting, 10),
+                (Use::Clients, 20),
+            ])
+            .allows_transfer(1)
+        };
+        assert!(allows(60, 0) && !allows(60, 1) && !allows(62, 0));
     }
 
     #[test]

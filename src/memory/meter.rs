@@ -15,10 +15,10 @@ const INTERVAL: Duration = Duration::from_millis(250);
 /// The number of readings of which the lowest counts. They span the time that the allocator keeps freed
 /// memory, or else each eviction would call for another.
 const READINGS: usize = 6;
-/// The number of readings with no transfer after which the tables are trimmed: a minute's.
+/// The number of readings with no transfer after which the tables may be emptied: a minute's.
 const QUIET_READINGS: u32 = 240;
-/// What each table keeps then.
-const QUIET_TABLE_SIZE: usize = 2 << 20;
+/// The limit on the tables that are kept then.
+const MAX_QUIET_TABLES_SIZE: usize = 2 << 20;
 
 /// Makes the budget that of the whole process. Without /proc, only the charges count.
 pub(crate) fn start_meter(memory: &Memory) -> io::Result<()> {
@@ -44,7 +44,7 @@ pub(crate) fn start_meter(memory: &Memory) -> io::Result<()> {
             if memory.used(Use::Sockets) > 0 || quiet > QUIET_READINGS {
                 quiet = 0;
             } else if quiet == QUIET_READINGS {
-                trim_tables(&memory);
+                empty_large_tables(&memory);
             }
         }
     };
@@ -54,12 +54,16 @@ pub(crate) fn start_meter(memory: &Memory) -> io::Result<()> {
 
 fn unexplained(memory: &Memory) -> Option<usize> {
     let levels = memory.levels();
-    let on_heap = levels.total() - levels.of(Use::Program) - levels.of(Use::Sockets);
+    let on_heap = levels.total()
+        - levels.of(Use::Program)
+        - levels.of(Use::Starting)
+        - levels.of(Use::Sockets);
     Some(memory.resident()?.saturating_sub(on_heap))
 }
 
-fn trim_tables(memory: &Memory) {
-    for table in [Use::Sessions, Use::Names] {
-        while memory.used(table) > QUIET_TABLE_SIZE && memory.reclaim(table) {}
+/// They go whole, since any entries that stayed would each keep a page of the heap.
+fn empty_large_tables(memory: &Memory) {
+    if memory.used(Use::Sessions) + memory.used(Use::Names) > MAX_QUIET_TABLES_SIZE {
+        while memory.reclaim(Use::Sessions) || memory.reclaim(Use::Names) {}
     }
 }

@@ -108,7 +108,7 @@ fn requests_wait_for_memory_in_line_and_in_the_lobby_and_a_health_check_passes_t
         Response::read(client, "GET").assert_png();
     }
     eventually("all to be given back", || {
-        ["fetches", "sockets", "waiting"].map(|it| used(&camod, it)) == [0; 3]
+        ["fetches", "starting", "sockets", "waiting"].map(|it| used(&camod, it)) == [0; 4]
     });
 }
 

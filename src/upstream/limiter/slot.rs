@@ -47,8 +47,9 @@ struct SlotState {
     /// What has been read of the body and not yet taken. An eviction frees it too.
     buffered: Bytes,
     heap: Charge,
-    /// For its receive buffer. Until the headers come, it keeps room for sending the body too.
-    sockets: Charge,
+    receive_buffer: Charge,
+    /// Keeps room for sending the body, until the headers come.
+    starting: Charge,
 }
 
 impl ChunkLimit {
@@ -74,7 +75,8 @@ impl FetchSlot {
             body: None,
             buffered: Bytes::new(),
             heap: memory.charge(Use::Fetches, heap_cost(is_tls)),
-            sockets: memory.charge(Use::Sockets, LEAN_BUFFER_SIZE + SEND_COST),
+            receive_buffer: memory.charge(Use::Sockets, LEAN_BUFFER_SIZE),
+            starting: memory.charge(Use::Starting, SEND_COST),
         };
         Self {
             site: FetchSite::default(),
@@ -102,7 +104,8 @@ impl FetchSlot {
     pub(super) fn release_memory(&self) {
         let mut state = self.state.lock();
         state.heap.resize(0);
-        state.sockets.resize(0);
+        state.receive_buffer.resize(0);
+        state.starting.resize(0);
     }
 
     /// Completes when the fetch has been evicted.
@@ -117,7 +120,7 @@ impl FetchSlot {
         state.waker = None;
         if !state.is_evicted {
             state.heap.resize(heap_cost(rest.is_tls()));
-            state.sockets.resize(LEAN_BUFFER_SIZE);
+            state.starting.resize(0);
             (state.buffered, state.body) = (read, Some(rest));
         }
     }
