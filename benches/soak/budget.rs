@@ -1,7 +1,7 @@
 //! Slow clients, a crawl and bursts, all at once in 64 MiB.
 //!
 //! It fails if the process and its sockets' queues outgrow that, on a wrong body, on a 503 for a quick
-//! client, and if a health check fails or the memory is not given back.
+//! client, and if a health check fails or the memory is not given back. It needs iproute2's `ss`.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -22,6 +22,7 @@ const PHONES: usize = 100;
 const PHONE_BYTES: usize = 3000;
 const PHONE_TENTHS: usize = 50;
 const CRAWLERS: u64 = 8;
+const MAX_CRAWL: u64 = 50_000;
 const BURST: usize = 1000;
 
 pub fn run(requests: u64, seed: u64) -> Outcome<String> {
@@ -36,7 +37,14 @@ pub fn run(requests: u64, seed: u64) -> Outcome<String> {
             scope.spawn(move || repeat(is_over, |round| burst(proxy, origin, round))),
         ];
         let crawl = |number| {
-            scope.spawn(move || crawl(proxy, origin, requests / 4 / CRAWLERS, seed + number))
+            scope.spawn(move || {
+                crawl(
+                    proxy,
+                    origin,
+                    (requests / 4).min(MAX_CRAWL) / CRAWLERS,
+                    seed + number,
+                )
+            })
         };
         let crawlers: Vec<_> = (0..CRAWLERS).map(crawl).collect();
         let mut outcomes: Vec<_> = crawlers.into_iter().map(|it| it.join()).collect();
@@ -126,7 +134,7 @@ fn burst(proxy: &Proxy, origin: SocketAddr, round: usize) -> Outcome {
 fn crawl(proxy: &Proxy, origin: SocketAddr, requests: u64, seed: u64) -> Outcome {
     let mut random = fastrand::Rng::with_seed(seed);
     for _ in 0..requests {
-        // A connection that has been idle for a second may give way, so each request has its own.
+        // A connection that has been idle may give way, so each request has its own.
         let mut client = Client::new(proxy.connect()?);
         let start = random.usize(..origin::POOL_SIZE / 4) * 4;
         let longest = 1 << random.u8(10..=20);

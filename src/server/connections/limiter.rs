@@ -17,6 +17,8 @@ use crate::util::Deadline;
 
 /// How long a connection must be idle to be evicted. Sooner, a request may well be on its way.
 const MIN_IDLE_TIME: Duration = Duration::from_secs(1);
+/// The same where memory is short, but has not run out.
+const MIN_IDLE_TIME_FOR_MEMORY: Duration = Duration::from_secs(5);
 /// The number of connections that one search for an idle one looks at. The next search goes on from
 /// there.
 const MAX_EVICTION_SCAN: usize = 4096;
@@ -75,7 +77,9 @@ impl ConnectionLimiter {
             if Instant::now() < *next_search.lock() {
                 return false;
             }
-            let is_found = weak.upgrade().is_some_and(|state| Self(state).evict_idle());
+            let is_found = weak
+                .upgrade()
+                .is_some_and(|state| Self(state).evict_for_memory());
             if !is_found {
                 *next_search.lock() = Instant::now() + EVICTION_INTERVAL;
             }
@@ -134,6 +138,17 @@ impl ConnectionLimiter {
 
     /// Evicts one idle connection. False if none was found.
     pub(crate) fn evict_idle(&self) -> bool {
+        self.evict_idle_for(MIN_IDLE_TIME)
+    }
+
+    fn evict_for_memory(&self) -> bool {
+        if self.0.memory.has_room_for_request() {
+            return self.evict_idle_for(MIN_IDLE_TIME_FOR_MEMORY);
+        }
+        self.evict_idle()
+    }
+
+    fn evict_idle_for(&self, time: Duration) -> bool {
         let mut open = self.0.open();
         let mut last = open.scan_cursor;
         let in_turn = open
@@ -142,7 +157,7 @@ impl ConnectionLimiter {
             .chain(open.connections.range(..=last));
         let is_found = in_turn.take(MAX_EVICTION_SCAN).any(|(&id, (activity, _))| {
             last = id;
-            activity.is_idle_for(MIN_IDLE_TIME)
+            activity.is_idle_for(time)
         });
         open.scan_cursor = last;
         if is_found && let Some((activity, stop)) = open.connections.remove(&last) {
