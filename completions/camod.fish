@@ -64,7 +64,7 @@ complete -c camod -n "__fish_camod_needs_command" -l robot-db -d 'Keep bans, and
 complete -c camod -n "__fish_camod_needs_command" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_needs_command" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
 complete -c camod -n "__fish_camod_needs_command" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
-complete -c camod -n "__fish_camod_needs_command" -l memory -d 'The memory for everything, with the kernel\'s socket queues: by default nine tenths of the cgroup\'s limit, or else a quarter of the machine\'s, up to 1GiB' -r
+complete -c camod -n "__fish_camod_needs_command" -l memory -d 'The memory for everything, with the kernel\'s socket queues: by default 95% of the cgroup\'s limit, or else a quarter of the machine\'s, up to 1GiB' -r
 complete -c camod -n "__fish_camod_needs_command" -l reload-interval -d 'Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_needs_command" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
@@ -138,7 +138,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-db -d 'Keep 
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l robot-challenge-delay -d 'How long that test waits before it reloads' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l trusted-proxy -d 'Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l metrics-listen -d 'Serve /metrics, /debug/vars and PURGE here, and nowhere else' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l memory -d 'The memory for everything, with the kernel\'s socket queues: by default nine tenths of the cgroup\'s limit, or else a quarter of the machine\'s, up to 1GiB' -r
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l memory -d 'The memory for everything, with the kernel\'s socket queues: by default 95% of the cgroup\'s limit, or else a quarter of the machine\'s, up to 1GiB' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l reload-interval -d 'Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l list-refresh -d 'Download the block lists that are given as URLs this often; 0 for SIGHUP only' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F

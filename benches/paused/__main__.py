@@ -5,6 +5,7 @@ Usage: python3 benches/paused CAMOD
 
 import hmac
 import re
+import ssl
 import subprocess
 import sys
 import tempfile
@@ -66,7 +67,9 @@ def peak_mib(command: list[str], url: str, client: Client, connections: int, win
         port = int(re.findall(r":(\d+)\"", listening)[-1])
         peak = 0.0
         for number in range(connections):
-            stack.enter_context(client(port, path, window))
+            # With no room to keep what a client sends ahead, camod hangs up.
+            with suppress(ConnectionError, ssl.SSLEOFError):
+                stack.enter_context(client(port, path, window))
             if number % (1 + connections // 20) == 0:
                 peak = max(peak, resident_mib(camod.pid) + sockets_mib(camod.pid))
         time.sleep(0.5)

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from aioquic.h3.connection import H3_ALPN, H3Connection
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnection
-from aioquic.quic.events import StreamDataReceived
+from aioquic.quic.events import StreamDataReceived, StreamReset
 
 STREAMS = 250
 TIMEOUT_SECONDS = 20
 # RFC 9113, section 6.
-DATA, HEADERS, RESET, SETTINGS, WINDOW_UPDATE = 0, 1, 3, 4, 8
+DATA, HEADERS, RESET, SETTINGS, GOAWAY, WINDOW_UPDATE = 0, 1, 3, 4, 7, 8
 END_STREAM = 1
 
 # Takes a port, a signed path and the bytes to take of a response. Gives the socket, which must stay open.
@@ -57,6 +57,8 @@ def http2(port: int, path: str, window: int) -> socket.socket:
         while left:
             header = incoming.read(9)
             payload, kind, flags = incoming.read(int.from_bytes(header[:3])), header[3], header[4]
+            if kind == GOAWAY:
+                return link
             if int.from_bytes(header[5:]) == stream:
                 left -= len(payload) if kind == DATA else 0
                 if kind == RESET or flags & END_STREAM:
@@ -90,6 +92,8 @@ def http3(port: int, path: str, window: int) -> socket.socket:
             except TimeoutError:
                 quic.handle_timer(time.monotonic())
             for event in iter(quic.next_event, None):
+                if isinstance(event, StreamReset) and event.stream_id == stream:
+                    return False
                 if isinstance(event, StreamDataReceived) and event.stream_id == stream:
                     if event.end_stream:
                         return False

@@ -320,7 +320,8 @@ impl Flight {
         Ok(())
     }
 
-    /// Waits until more of the body is to be read, and says how much. `None` if it has given way, and streams past.
+    /// Waits until more of the body is to be read, and says how much. `None` if it has given way,
+    /// and streams past.
     async fn next_size(&self, entry: &Entry, body: &ValidatedBody) -> Option<usize> {
         let memory = &self.cache.fetcher.memory;
         let may_be_short = body.length().is_none() && body.position() < MAX_UNPACED_LENGTH;

@@ -427,7 +427,7 @@ pub(super) struct TelemetryFlags {
 /// The flags for memory, reloading and stopping.
 #[derive(Args)]
 pub(super) struct ProcessFlags {
-    /// The memory for everything, with the kernel's socket queues: by default nine tenths of the cgroup's limit, or else a quarter of the machine's, up to 1GiB
+    /// The memory for everything, with the kernel's socket queues: by default 95% of the cgroup's limit, or else a quarter of the machine's, up to 1GiB
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub(super) memory: Option<usize>,
 

@@ -9,6 +9,10 @@ use strum::EnumCount;
 
 use super::levels::{Levels, Use};
 
+/// The part of the budget that no charge may count on, as a divisor. The allocator keeps freed memory for a
+/// second, and the meter finds a rise only after that.
+const SLACK_SHARE: usize = 13;
+
 /// A handle to the budget. The default has no limit.
 ///
 /// The methods that start with `make_room` take the locks of the cache, the pool, the sessions, the
@@ -147,7 +151,7 @@ impl Memory {
 
     pub(super) fn levels(&self) -> Levels {
         Levels {
-            limit: self.0.limit,
+            limit: self.0.limit - self.0.limit / SLACK_SHARE,
             used: self.0.used.each_ref().map(|used| used.load(Relaxed)),
         }
     }
@@ -224,7 +228,7 @@ mod tests {
 
     #[test]
     fn what_can_be_had_again_gives_way_as_far_as_it_must_and_idle_clients_go_last() {
-        let memory = Memory::new(96 * MIB);
+        let memory = Memory::new(104 * MIB);
         let uses = [Use::Cache, Use::Sessions, Use::Clients];
         for purpose in uses {
             holding(&memory, purpose, 16);
@@ -243,7 +247,7 @@ mod tests {
 
     #[test]
     fn one_buffer_leaves_room_for_another_and_may_always_shrink() {
-        let memory = Memory::new(96 * MIB);
+        let memory = Memory::new(104 * MIB);
         let mut greedy = memory.charge(Use::Sockets, 0);
         while greedy.try_resize(greedy.bytes() + MIB) {}
         assert_eq!(greedy.bytes(), 24 * MIB);

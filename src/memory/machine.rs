@@ -6,9 +6,8 @@ use sysinfo::{MemoryRefreshKind, ProcessRefreshKind, ProcessesToUpdate, RefreshK
 pub(crate) const MIN_LIMIT: usize = 16 << 20;
 /// The limit on the default where no cgroup has one.
 const MAX_DEFAULT: usize = 1 << 30;
-/// The part of a cgroup's limit that is left for the kernel's own records, and for what is charged a
-/// moment late, as a divisor.
-const MARGIN_SHARE: usize = 10;
+/// The part of a cgroup's limit that is left for the kernel's own records, as a divisor.
+const MARGIN_SHARE: usize = 20;
 
 /// The size of the budget, and where it comes from.
 #[derive(Debug, PartialEq)]
@@ -61,11 +60,11 @@ mod tests {
         for (wanted, machine, cgroup, mib, source) in [
             (None, 2000, None, 500, "machine"),
             (None, 64_000, None, 1024, "machine"),
-            (None, 64_000, Some(100), 90, "cgroup"),
-            (None, 64_000, Some(10_000), 9000, "cgroup"),
+            (None, 64_000, Some(100), 95, "cgroup"),
+            (None, 64_000, Some(10_000), 9500, "cgroup"),
             (Some(4000), 8000, None, 4000, "--memory"),
-            (Some(95), 8000, Some(100), 95, "--memory"),
-            (Some(100), 8000, Some(100), 90, "cgroup"),
+            (Some(97), 8000, Some(100), 97, "--memory"),
+            (Some(100), 8000, Some(100), 95, "cgroup"),
         ] {
             let in_bytes = |size: Option<usize>| size.map(|size| size * MIB);
             let limit = Limit::of(in_bytes(wanted), machine * MIB, in_bytes(cgroup));

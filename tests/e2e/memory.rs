@@ -53,7 +53,7 @@ fn fill(camod: &Camod, origin: &Origin) -> Vec<TcpStream> {
 }
 
 #[test]
-fn the_budget_is_nine_tenths_of_a_containers_limit_unless_the_flag_is_lower() {
+fn the_budget_is_95_percent_of_a_containers_limit_unless_the_flag_is_lower() {
     // The files of both versions of cgroups, in a view of its own.
     let script = r#"mount -t tmpfs limits /sys/fs/cgroup &&
         for group in "" $(cut -d: -f3 /proc/self/cgroup); do for top in "" unified memory; do
@@ -63,8 +63,8 @@ fn the_budget_is_nine_tenths_of_a_containers_limit_unless_the_flag_is_lower() {
             printf 'anon 0\ntotal_rss 0\n' >memory.stat
         done; done && exec "$@""#;
     for (flag, mib, source) in [
-        ("0", 90, "cgroup"),
-        ("1GiB", 90, "cgroup"),
+        ("0", 95, "cgroup"),
+        ("1GiB", 95, "cgroup"),
         ("64MiB", 64, "--memory"),
     ] {
         let Some(mut shell) = in_namespaces(&["--mount"]) else {
