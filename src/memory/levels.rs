@@ -50,7 +50,7 @@ pub(crate) enum Use {
 
 /// The uses that can be had again, each with the part of the room that it never gives up, as a divisor.
 /// So a pixel's floor still holds under load, and a busy origin's connection is still reused.
-pub(super) const RECOVERABLE: [(Use, usize); 4] = [
+const RECOVERABLE: [(Use, usize); 4] = [
     (Use::Cache, 32),
     (Use::IdleConnections, 128),
     (Use::Sessions, 128),

@@ -80,6 +80,7 @@ mod tests {
                 assert!((own + shares.sockets) as u64 <= open_files, "{shares:?}");
                 assert!(
                     total as u64 <= open_files
+                        && shares.connections >= 2 * shares.requests
                         && shares.connections > shares.requests_with_line + shares.lobby,
                     "{shares:?}"
                 );

@@ -9,7 +9,7 @@ use http::Request;
 use tokio::time::Instant;
 
 use crate::memory::{Charge, Memory, Use};
-use crate::upstream::SEND_COST;
+use crate::upstream::{ChunkLimit, SEND_COST};
 
 /// The limit on a request's headers, and on the bytes that hyper queues for a client.
 pub(crate) const BUFFER_SIZE: u32 = 64 << 10;
@@ -33,7 +33,7 @@ const USUAL_HEAD_SIZE: usize = 8 << 10;
 
 /// The bounds on a chunk, and its size while memory is short.
 const MIN_CHUNK_SIZE: usize = 16 << 10;
-const MAX_CHUNK_SIZE: usize = 128 << 10;
+const MAX_CHUNK_SIZE: usize = ChunkLimit::ANY.size;
 const LEAN_CHUNK_SIZE: usize = 8 << 10;
 /// The time after which the bytes that a client has taken count half.
 const HALF_LIFE: Duration = Duration::from_millis(250);

@@ -50,7 +50,7 @@ impl Lobby {
         let activity = &permit.activity;
         activity.footprint().note_lobby(true);
         let is_for_image = tokio::select! {
-            start = poll_fn(|cx| stream.poll_start(cx, is_for_image)) => start,
+            start = poll_fn(|cx| stream.poll_start(cx).map_ok(is_for_image)) => start,
             _ = activity.expiry(timeouts) => return false,
             () = permit.stop_requested() => return false,
         };

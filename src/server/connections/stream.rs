@@ -63,19 +63,15 @@ impl<S: ClientStream> InstrumentedStream<S> {
         new
     }
 
-    /// Waits for the first bytes, and tells what `judge` makes of them. They are still there to be read.
-    pub(super) fn poll_start<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        judge: impl Fn(&[u8]) -> T,
-    ) -> Poll<io::Result<T>> {
+    /// Waits for the first bytes. They are still there to be read.
+    pub(super) fn poll_start(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<&[u8]>> {
         // A probe may close its half right after its request.
         let read = self.read_ahead(cx);
         if self.read_ahead.is_empty() {
             read?;
             return Poll::Pending;
         }
-        Poll::Ready(Ok(judge(&self.read_ahead)))
+        Poll::Ready(Ok(&self.read_ahead))
     }
 
     pub(super) fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
