@@ -34,6 +34,9 @@ _camod() {
             camod,robots)
                 cmd="camod__subcmd__robots"
                 ;;
+            camod,validate)
+                cmd="camod__subcmd__validate"
+                ;;
             camod__subcmd__help,check)
                 cmd="camod__subcmd__help__subcmd__check"
                 ;;
@@ -52,6 +55,9 @@ _camod() {
             camod__subcmd__help,robots)
                 cmd="camod__subcmd__help__subcmd__robots"
                 ;;
+            camod__subcmd__help,validate)
+                cmd="camod__subcmd__help__subcmd__validate"
+                ;;
             *)
                 ;;
         esac
@@ -59,7 +65,7 @@ _camod() {
 
     case "${cmd}" in
         camod)
-            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --memory --reload-interval --list-refresh --list-dir --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help fetch healthcheck check report robots help"
+            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --memory --reload-interval --list-refresh --list-dir --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help fetch validate healthcheck check report robots help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -587,7 +593,7 @@ _camod() {
             return 0
             ;;
         camod__subcmd__help)
-            opts="fetch healthcheck check report robots help"
+            opts="fetch validate healthcheck check report robots help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -684,6 +690,20 @@ _camod() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        camod__subcmd__help__subcmd__validate)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         camod__subcmd__report)
             opts="-h --json --listen --socket-listen --ssl-listen --allow-network --deny-network --nat64-prefix --allow-credential-urls --list-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
@@ -762,6 +782,212 @@ _camod() {
                     return 0
                     ;;
                 --list-dir)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        camod__subcmd__validate)
+            opts="-k -H -v -V -h --key --key-file --listen --filter-ruleset --max-size --socket-listen --ssl-listen --ssl-cert --ssl-key --quic --allow-content-video --allow-content-audio --no-sniff --max-size-redirect --fallback-image --default-max-age --allow-network --deny-network --nat64-prefix --allow-credential-urls --timeout --max-redirects --user-agent --sites --enable-xfwd4 --xfwd4 --no-bk --path-prefix --header --server-name --expose-server-version --readtimeout --idletimeout --write-timeout --transfer-timeout --max-requests --max-connections --no-fk --cache-size --cache-max-object --cache-stale --cache-min-ttl --robot-restrict --robot-exception --robot-rules --robot-ban --robot-db --robot-challenge --robot-challenge-delay --trusted-proxy --metrics --metrics-listen --no-debug-vars --access-log --explain-errors --verbose --no-log-ts --log-json --memory --reload-interval --list-refresh --list-dir --shutdown-delay --shutdown-timeout --automaxprocs --prof --version --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --key)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -k)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --key-file)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --filter-ruleset)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --max-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --socket-listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ssl-listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ssl-cert)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ssl-key)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --max-size-redirect)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --fallback-image)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --default-max-age)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --allow-network)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --deny-network)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --nat64-prefix)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --max-redirects)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --user-agent)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --sites)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --path-prefix)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --header)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -H)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --server-name)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --readtimeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --idletimeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --write-timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --transfer-timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --max-requests)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --max-connections)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --cache-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --cache-max-object)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --cache-stale)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --cache-min-ttl)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --robot-restrict)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --robot-exception)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --robot-rules)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --robot-ban)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --robot-db)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --robot-challenge-delay)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --trusted-proxy)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --metrics-listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --memory)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --reload-interval)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --list-refresh)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --list-dir)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --shutdown-delay)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --shutdown-timeout)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

@@ -13,7 +13,7 @@ use rustls::pki_types::UnixTime;
 use tokio::io::AsyncReadExt;
 use url::{Host, Url};
 
-use crate::files::Rereadable;
+use crate::files::Source;
 use crate::headers::{AllowedTypes, ByteRange, CacheControl, ContentRange, conditional, range};
 use crate::robots::{AgentClass, Classifier, RobotRules};
 use crate::rules::{Loader, RuleFile, Ruleset};
@@ -40,7 +40,7 @@ impl Rules {
         let mut loader = Loader::keeping_quotes(true);
         for prefixes in prefixes {
             let prefixes = RuleFile::named(prefixes.as_ref()).prefixes;
-            loader.read("rules", prefixes, Rereadable::from_stream(content));
+            loader.read("rules", prefixes, Source::from_bytes(content, 1 << 30));
         }
         match loader.finish() {
             Ok((rules, warnings)) => (Some(Self(rules)), warnings.drawn_as_warnings().collect()),

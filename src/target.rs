@@ -1,11 +1,9 @@
 //! A URL that has been parsed, once, into what a browser would fetch.
 
-use std::borrow::Cow;
-
-use percent_encoding::percent_encode_byte;
 use tracing::trace;
 use url::{ParseError, Url};
 
+use crate::net::urls::{as_text, with_scheme};
 use crate::net::{MAX_URL_LENGTH, host, urls};
 use crate::refusal::Refusal;
 use crate::signature::Verified;
@@ -108,31 +106,10 @@ impl Target {
     }
 }
 
-/// `//host/path` as a browser takes it on a secure page, and any other text as it is.
-pub(crate) fn with_scheme(text: &str) -> Cow<'_, str> {
-    match text.as_bytes() {
-        [b'/', b'/', next, ..] if !b"/\\".contains(next) => format!("https:{text}").into(),
-        _ => text.into(),
-    }
-}
-
 fn is_remote_name(name: &str) -> bool {
     host::is_name(name)
         && !host::is_within(name, "localhost")
         && !host::is_within(name, "localdomain")
-}
-
-/// Escapes the bytes that are not UTF-8, so that a legacy file name reaches its origin.
-pub(crate) fn as_text(bytes: &[u8]) -> Cow<'_, str> {
-    if let Ok(text) = str::from_utf8(bytes) {
-        return text.into();
-    }
-    let mut text = String::new();
-    for chunk in bytes.utf8_chunks() {
-        text.push_str(chunk.valid());
-        text.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
-    }
-    text.into()
 }
 
 #[cfg(test)]

@@ -68,6 +68,19 @@ tests:
           - {labels: '{alertname="CamodDown",instance="by its job"}', value: 1}
           - {labels: '{alertname="CamodMissing"}', value: 1}
 
+  - name: a list whose host is down is no failed reload
+    interval: 1m
+    input_series:
+      - {series: 'camo_build_info{job="pods"}', values: 1x30}
+      - {series: 'camo_reload_stale{job="pods",what="lists"}', values: 1x30}
+      - {series: 'camo_list_copies_unsaved{job="pods"}', values: 1x30}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{alertname="CamodListIsStale"}', value: 1}
+          - {labels: '{alertname="CamodCannotSaveList"}', value: 1}
+
   - name: each other fault raises its own alert
     interval: 1m
     input_series:

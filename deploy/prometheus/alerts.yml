@@ -37,7 +37,7 @@ groups:
         for: 10m
         labels: {severity: critical}
         annotations:
-          summary: Over half of all requests fail. `camod report` on the access log tells at which sites, and why.
+          summary: Over half of all requests fail. `camod report` on the log tells at which sites, and why.
 
       - alert: CamodBadSignatures
         expr: |
@@ -72,11 +72,26 @@ groups:
           summary: Clients get 503. Add replicas, give them more memory, or look for a slow origin.
 
       - alert: CamodReloadFailed
-        expr: camo_reload_stale > 0
+        expr: camo_reload_stale{what!="lists"} > 0
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} keeps its old {{ $labels.what }}, and would not start again. See its log."
+          summary: "{{ $labels.instance }} keeps its old {{ $labels.what }}. Its log says why, and `camod validate` whether it would start."
+
+      - alert: CamodListIsStale
+        # A failed download is tried again within 10 minutes.
+        expr: camo_reload_stale{what="lists"} > 0
+        for: 25m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot refresh a list, and uses its last good copy. Other rules still reload."
+
+      - alert: CamodCannotSaveList
+        expr: camo_list_copies_unsaved > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write a list to --list-dir, so a start would need its host or an older copy."
 
       - alert: CamodDropsLogLines
         expr: increase(camo_log_lines_dropped_total[10m]) > 0

@@ -7,7 +7,7 @@ use clap::{Arg, Command, CommandFactory};
 use super::flags::Flags;
 use super::parse::{self, Prepare};
 
-/// The command, in which `fetch` has all of the proxy's flags.
+/// The command, in which `fetch` and `validate` have all of the proxy's flags.
 pub(super) fn build(prepare: Prepare) -> Command {
     let command = Flags::command().mut_args(prepare);
     let flags = Vec::from_iter(command.get_arguments().cloned());
@@ -16,15 +16,24 @@ pub(super) fn build(prepare: Prepare) -> Command {
         // clap shows a global flag everywhere, unless the subcommand has its own of that name.
         let taken = flags
             .iter()
-            .filter(|flag| name == "fetch" || flag.is_global_set());
+            .filter(|flag| takes_all_flags(&name) || flag.is_global_set());
         subcommand.args(taken.map(|flag| flag.clone().hide(!matters_to(&name, flag))))
     })
+}
+
+pub(super) fn takes_all_flags(subcommand: &str) -> bool {
+    matches!(subcommand, "fetch" | "validate")
 }
 
 /// Whether one of the proxy's flags changes what a subcommand does.
 pub(super) fn matters_to(subcommand: &str, flag: &Arg) -> bool {
     match flag.get_long().unwrap_or_default() {
         "help" => true,
+        "key" | "key-file" | "filter-ruleset" | "sites" | "list-dir"
+            if subcommand == "validate" =>
+        {
+            true
+        }
         "listen" | "socket-listen" | "ssl-listen" => subcommand == "healthcheck",
         "allow-network"
         | "deny-network"

@@ -45,8 +45,8 @@ pub(super) struct Flags {
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(super) filter_ruleset: Vec<PathBuf>,
 
-    /// Refuse bodies larger than this many KiB; 0 for no limit
-    #[arg(long, value_name = "KIB", default_value = "0", value_parser = values::kibibytes)]
+    /// Refuse bodies larger than this, such as 20MiB; a bare number is of KiB, and 0 is no limit
+    #[arg(long, value_name = "SIZE", default_value = "0", value_parser = values::max_size)]
     pub(super) max_size: u64,
 
     #[command(flatten, next_help_heading = "More listeners")]
@@ -80,11 +80,17 @@ pub(super) struct Flags {
 pub(super) enum CamodCommand {
     /// Fetch one image as the proxy would, print each step, and say why if it would not be served
     Fetch(FetchFlags),
+    /// Do all that a start does but listen or write, and fail if it would
+    #[command(
+        after_help = "It takes all of the proxy's flags and variables, and in a container those of the main process. \
+                      A port that is taken is no failure. Exits with 0 if camod would start."
+    )]
+    Validate,
     /// Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well
     Healthcheck,
-    /// Print what the rules make of each URL, or else validate them; needs no key, and fetches no image
+    /// Print what the rules make of each URL, or else list their files; needs no key, and fetches no image
     Check(CheckFlags),
-    /// Read access logs, and print which sites cost the most and which fail
+    /// Read logs, and print which sites fail and, from an access log, which cost the most
     Report(ReportFlags),
     /// Print the robots in a ledger, sorted by how they behave
     Robots(LedgerFlags),
@@ -151,7 +157,7 @@ pub(super) struct ReportFlags {
     #[arg(long)]
     pub(super) json: bool,
 
-    /// Logs of --access-log: text or JSON, plain or gzipped, or what journalctl prints. By default, standard input
+    /// camod's logs: text or JSON, plain or gzipped, or what journalctl prints. By default, standard input
     #[arg(value_name = "FILE")]
     pub(super) files: Vec<PathBuf>,
 }
@@ -403,7 +409,7 @@ pub(super) struct TelemetryFlags {
     #[arg(long)]
     pub(super) no_debug_vars: bool,
 
-    /// Log one line for each request, with the cause of a refusal
+    /// Log one line for each request, with its URL and the cause of a refusal, in place of the hosts of failed fetches
     #[arg(long)]
     pub(super) access_log: bool,
 

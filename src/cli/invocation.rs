@@ -8,7 +8,7 @@ use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
-use super::flags::{CamodCommand, FetchFlags, Flags};
+use super::flags::Flags;
 use super::{command, environment, main_process, node_camo, parse};
 
 /// The flags, and the matches that say where each came from. It ends the process after printing
@@ -20,23 +20,24 @@ pub(super) fn read() -> (Flags, ArgMatches) {
 fn try_read() -> Result<(Flags, ArgMatches), clap::Error> {
     let mut words = Vec::from_iter(env::args_os());
     let mut matches = parse::matches(command::build, &words);
-    if let Some(name @ ("fetch" | "healthcheck")) = matches.subcommand_name() {
+    if let Some(name @ ("fetch" | "validate" | "healthcheck")) = matches.subcommand_name() {
         let theirs = main_process::adopt().unwrap_or_default();
-        // Our own flags come later, and so win. `fetch` gets all of them on its side of the line.
-        let subcommand = command::subcommand_index(&words).filter(|_| name == "fetch");
+        // Our own flags come later, and so win. A subcommand that takes all gets them on its side of the line.
+        let subcommand =
+            command::subcommand_index(&words).filter(|_| command::takes_all_flags(name));
         let subcommand = subcommand.map(|index| words.remove(index));
         words.splice(1..1, subcommand.into_iter().chain(theirs));
         matches = parse::matches(command::build, &words);
     }
-    let mut flags = match matches.subcommand_matches("fetch") {
-        Some(own) => {
-            matches = own.clone();
-            let mut flags = Flags::from_arg_matches(&matches)?;
-            flags.subcommand = Some(CamodCommand::Fetch(FetchFlags::from_arg_matches(&matches)?));
-            flags
-        }
-        None => Flags::from_arg_matches(&matches)?,
-    };
+    let mut flags = Flags::from_arg_matches(&matches)?;
+    if let Some((name, own)) = matches.subcommand()
+        && command::takes_all_flags(name)
+    {
+        matches = own.clone();
+        let subcommand = flags.subcommand;
+        flags = Flags::from_arg_matches(&matches)?;
+        flags.subcommand = subcommand;
+    }
     let subcommand = matches.subcommand_name();
     if flags.version > 0 || matches!(subcommand, Some("report" | "robots")) {
         return Ok((flags, matches));

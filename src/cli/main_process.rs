@@ -1,4 +1,4 @@
-//! The camod that is a container's main process. `healthcheck` and `fetch` take on its settings.
+//! The camod that is a container's main process. `healthcheck`, `fetch` and `validate` take on its settings.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;

@@ -21,7 +21,7 @@ const CAMOD_MAN_START: &str = r".SH SYNOPSIS
 .RI [ flag ...]
 .br
 .B camod
-.BR fetch | check | report | healthcheck | robots
+.BR fetch | validate | check | report | healthcheck | robots
 .RI [ flag ...]
 .RI [ url ...]
 .SH DESCRIPTION
@@ -79,6 +79,8 @@ and let downloads finish within \-\-shutdown\-timeout.
 A second signal stops at once.
 .SH EXIT STATUS
 0 after a signal to stop, 1 if the start or a health check fails, 2 for a bad flag.
+.B camod validate
+gives 0 if camod would start, and else what the start would.
 .B camod fetch
 gives 0 if the image would be served, 1 if not, and 2 for a bad call.
 .B camod check

@@ -35,6 +35,16 @@ impl<'a> Diagnostic<'a> {
             help: help.into(),
         }
     }
+
+    /// The same problem, at another place.
+    pub(crate) fn at(self, span: &str) -> Diagnostic<'_> {
+        Diagnostic::new(span, self.problem, self.help)
+    }
+
+    pub(crate) fn with_further_help(mut self, help: &str) -> Self {
+        self.help = format!("{}; {help}", self.help).into();
+        self
+    }
 }
 
 /// A problem with a file or with one of its lines, ready to be shown.

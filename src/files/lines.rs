@@ -22,7 +22,7 @@ pub(crate) struct Lines<'a> {
     is_within_line: bool,
 }
 
-/// A line that is trimmed and not blank, and its number.
+/// A line and its number.
 #[derive(Clone, Copy)]
 pub(crate) struct Line<'a> {
     pub(crate) number: u32,
@@ -90,32 +90,34 @@ impl<'a> Lines<'a> {
         self.reader.buffer().is_empty()
     }
 
-    /// Visits each line that is not blank, trimmed. Bytes that are not UTF-8 arrive as U+FFFD, since
-    /// they do no harm in a comment.
-    pub(crate) fn for_each(self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
-        self.for_each_sized(|line, is_whole| is_whole.then(|| visit(line)).is_some())
+    /// The next line as text. Bytes that are not UTF-8 arrive as U+FFFD, since they do no harm in a
+    /// comment.
+    pub(crate) fn next_text(&mut self) -> Result<Option<(u32, Cow<'_, str>)>, ReadError> {
+        let Some((number, bytes)) = self.next_bytes()? else {
+            return Ok(None);
+        };
+        // The strict check is several times faster than the lossy one.
+        let text = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
+        Ok(Some((number, text)))
     }
 
-    /// The same, with whether each line is whole. Of one that is too long, `visit` gets the start, and
-    /// says whether to go on.
-    pub(crate) fn for_each_sized(
-        mut self,
-        mut visit: impl FnMut(Line, bool) -> bool,
-    ) -> Result<(), ReadError> {
-        loop {
-            let (number, bytes, is_whole) = match self.next_bytes() {
-                Ok(None) => return Ok(()),
-                Ok(Some((number, bytes))) => (number, bytes, true),
-                Err(ReadError::LongLine(number)) => (number, self.line.as_slice(), false),
-                Err(error) => return Err(error),
-            };
-            let text = str::from_utf8(bytes);
-            let text = text.map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
+    /// The same, with a line that is too long as a blank one.
+    pub(crate) fn next_short_text(&mut self) -> Result<Option<(u32, Cow<'_, str>)>, ReadError> {
+        match self.next_text() {
+            Err(ReadError::LongLine(number)) => Ok(Some((number, "".into()))),
+            other => other,
+        }
+    }
+
+    /// Visits each line that is not blank, trimmed.
+    pub(crate) fn for_each(mut self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
+        while let Some((number, text)) = self.next_text()? {
             let text = text.trim();
-            if (!text.is_empty() || !is_whole) && !visit(Line { number, text }, is_whole) {
-                return Err(ReadError::LongLine(number));
+            if !text.is_empty() {
+                visit(Line { number, text });
             }
         }
+        Ok(())
     }
 }
 

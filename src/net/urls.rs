@@ -1,15 +1,38 @@
-//! The length and the credentials of a URL.
+//! The text, the length and the credentials of a URL.
+
+use std::borrow::Cow;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use http::HeaderValue;
-use percent_encoding::percent_decode_str;
+use percent_encoding::{percent_decode_str, percent_encode_byte};
 use url::Url;
 
 use super::host;
 
 /// The limit on a URL's length in bytes, as it is signed, redirected to or rewritten.
 pub(crate) const MAX_URL_LENGTH: usize = 8192;
+
+/// `//host/path` as a browser takes it on a secure page, and any other text as it is.
+pub(crate) fn with_scheme(text: &str) -> Cow<'_, str> {
+    match text.as_bytes() {
+        [b'/', b'/', next, ..] if !b"/\\".contains(next) => format!("https:{text}").into(),
+        _ => text.into(),
+    }
+}
+
+/// Escapes the bytes that are not UTF-8, so that a legacy file name reaches its origin.
+pub(crate) fn as_text(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.into();
+    }
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
+    }
+    text.into()
+}
 
 pub(crate) fn has_credentials(url: &Url) -> bool {
     !url.username().is_empty() || url.password().is_some()

@@ -6,7 +6,7 @@ use std::path::Path;
 use regex::bytes::{Regex, RegexBuilder};
 use tracing::warn;
 
-use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line, Lines, ReadError, Rereadable};
+use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line, Lines, ReadError, Source};
 use crate::util::is_invisible;
 
 /// The limit on rules in one file. Each may be tried on every request.
@@ -16,13 +16,13 @@ const MAX_COMPILED_PATTERN_SIZE: usize = 1 << 20;
 /// One of the two files, open.
 pub(super) struct RobotFile {
     name: String,
-    content: Rereadable<'static>,
+    content: Source<'static>,
 }
 
 impl RobotFile {
     pub(super) fn open(path: &Path) -> Result<Self, Diagnostics> {
         let name = path.to_string_lossy().into_owned();
-        let content = Rereadable::open(path).map_err(|error| about_file(&name, error))?;
+        let content = Source::open(path).map_err(|error| about_file(&name, error))?;
         Ok(Self { name, content })
     }
 

@@ -5,7 +5,6 @@ use super::lists::{Entry, Placement};
 use super::rule::{Action, Rule, RuleLocation};
 use super::ruleset::Ruleset;
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line};
-use crate::util::is_invisible;
 
 /// The error for a ruleset that has outgrown the trie.
 pub(super) const TOO_MANY: &str = "there are too many rules";
@@ -21,6 +20,14 @@ pub(super) struct RulesetBuilder<'a> {
     pub(super) keeps_quotes: bool,
     /// Whether entries are counted and not kept.
     pub(super) only_counts: bool,
+    pub(super) skipped: SkippedLines,
+}
+
+/// The lines that were skipped, which make one warning together.
+#[derive(Default)]
+pub(super) struct SkippedLines {
+    pub(super) count: usize,
+    pub(super) first: Option<FileDiagnostic>,
 }
 
 impl RulesetBuilder<'_> {
@@ -41,7 +48,7 @@ impl RulesetBuilder<'_> {
         entry: Entry,
     ) -> Result<(), Diagnostic<'a>> {
         let source = self.count_rule(line);
-        self.file.entry_count += usize::from(placement != Placement::OwnException);
+        self.file.own_exceptions += usize::from(placement == Placement::OwnException);
         if self.only_counts {
             return Ok(());
         }
@@ -51,12 +58,24 @@ impl RulesetBuilder<'_> {
             .map_err(|_| too_many(line))
     }
 
-    /// Records an error. It quotes nothing of a download, whose text may repeat the URL's secret.
-    pub(super) fn fail(&mut self, error: impl FnOnce() -> FileDiagnostic) {
-        self.errors.push(|| match self.prefixes.is_download {
-            true => error().without_excerpt(),
-            false => error(),
-        });
+    /// Records a line that camod cannot use. That fails a file, but nobody can mend a published list.
+    pub(super) fn reject(&mut self, line: Line, diagnostic: Diagnostic) {
+        if self.prefixes.is_published() {
+            self.skip(line, &diagnostic);
+        } else {
+            self.fail(line, &diagnostic);
+        }
+    }
+
+    pub(super) fn skip(&mut self, line: Line, diagnostic: &Diagnostic) {
+        self.skipped.count += 1;
+        let located = || locate(&self.file, self.prefixes, line, diagnostic);
+        self.skipped.first.get_or_insert_with(located);
+    }
+
+    pub(super) fn fail(&mut self, line: Line, diagnostic: &Diagnostic) {
+        let located = || locate(&self.file, self.prefixes, line, diagnostic);
+        self.errors.push(|| as_error(located(), self.prefixes));
     }
 
     pub(super) fn fail_file(&mut self, problem: &str) {
@@ -91,8 +110,8 @@ impl RulesetBuilder<'_> {
         self.file.rule_count > 0
     }
 
-    pub(super) fn locate(&self, line: Line, diagnostic: &Diagnostic) -> FileDiagnostic {
-        locate(&self.file, self.prefixes, line, diagnostic)
+    pub(super) fn understood_lines(&self) -> usize {
+        self.file.rule_count + self.file.not_for_images
     }
 
     pub(super) fn warn(&mut self, line: Line, diagnostic: &Diagnostic) {
@@ -104,29 +123,14 @@ impl RulesetBuilder<'_> {
         self.warnings
             .push(|| FileDiagnostic::about_file(&self.file.name, problem));
     }
+}
 
-    /// Refuses a legacy code page, and warns of what an editor may have done to `part`.
-    pub(super) fn check_characters<'a>(
-        &mut self,
-        line: Line,
-        part: &'a str,
-    ) -> Result<(), Diagnostic<'a>> {
-        if part.is_ascii() {
-            return Ok(());
-        }
-        if let Some(span) = part.matches(char::REPLACEMENT_CHARACTER).next() {
-            let help = "camod does not guess a code page: save the file as UTF-8";
-            return Err(Diagnostic::new(
-                span,
-                "these bytes are not UTF-8, so the encoding cannot be told",
-                help,
-            ));
-        }
-        if let Some(diagnostic) = garbled(part).or_else(|| look_alike(part)) {
-            self.warn(line, &diagnostic);
-        }
-        Ok(())
+/// A problem as an error. It quotes nothing of a download, whose text may repeat the URL's secret.
+pub(super) fn as_error(problem: FileDiagnostic, prefixes: Prefixes) -> FileDiagnostic {
+    if prefixes.is_download {
+        return problem.without_excerpt();
     }
+    problem
 }
 
 /// A problem at its place in a file. A line that may repeat a secret is given by its number alone.
@@ -144,31 +148,4 @@ fn locate(
 
 fn too_many(line: Line<'_>) -> Diagnostic<'_> {
     Diagnostic::new(line.text, TOO_MANY, "use fewer lists")
-}
-
-/// UTF-8 that was read as Latin-1 and saved again, such as `Ã¼` for `ü`.
-fn garbled(text: &str) -> Option<Diagnostic<'_>> {
-    let (start, lead) = text.match_indices(['Â', 'Ã']).next()?;
-    let rest = text.get(start + lead.len()..)?;
-    let span = text
-        .get(start..start + 4)
-        .filter(|_| rest.starts_with(|next| ('\u{80}'..='\u{bf}').contains(&next)))?;
-    Some(Diagnostic::new(
-        span,
-        "this looks like UTF-8 that was encoded twice",
-        "type the letter again, and save the file as UTF-8",
-    ))
-}
-
-fn look_alike(text: &str) -> Option<Diagnostic<'_>> {
-    let is_suspect = |character| {
-        character != '\t' && is_invisible(character)
-            || ('\u{2010}'..='\u{201f}').contains(&character)
-    };
-    let span = text.matches(is_suspect).next()?;
-    Some(Diagnostic::new(
-        span,
-        "this character is invisible or typographic",
-        "if it came in by pasting, delete it or type the plain one",
-    ))
 }

@@ -27,8 +27,8 @@ pub(crate) struct LoadedFile {
     pub(super) allow_count: usize,
     /// Whether it has no text at all, not even a comment.
     pub(super) is_blank: bool,
-    /// The entries that refuse, or in an `except:` file all of them.
-    pub(super) entry_count: usize,
+    /// The rules that are `@@` lines, unless it is an `except:` file.
+    pub(super) own_exceptions: usize,
     /// The lines of a block list that are well formed, and cannot apply to an image.
     pub(crate) not_for_images: usize,
     /// The bare names of a block list that do not cover their subdomains.
@@ -122,6 +122,20 @@ impl Prefixes {
 
     /// Whether the file can be nothing but a block list.
     pub(super) fn is_list_alone(self) -> bool {
-        self.is_except || self.is_download || self.format == Some(Format::Blocklist)
+        self.is_except || self.is_published()
+    }
+
+    /// Whether the file is a stranger's work, in which a line that camod cannot use is skipped.
+    pub(super) fn is_published(self) -> bool {
+        self.is_download || self.format == Some(Format::Blocklist)
+    }
+
+    /// Whether they name a format that another of them rules out.
+    pub(super) fn contradict(self) -> bool {
+        match self.format {
+            None | Some(Format::Blocklist) => false,
+            Some(Format::Camo) => self.is_list_alone(),
+            Some(Format::Nutch | Format::Capek) => self.is_list_alone() || self.covers_subdomains,
+        }
     }
 }

@@ -1,10 +1,10 @@
 //! Builds a ruleset from files, and gathers all that is wrong with them.
 
-use super::builder::{RulesetBuilder, TOO_MANY};
-use super::file::{Format, LoadedFile, Prefixes, RuleFile};
-use super::format;
+use super::builder::{RulesetBuilder, SkippedLines, TOO_MANY, as_error};
+use super::file::{LoadedFile, Prefixes, RuleFile};
+use super::format::{Reader, Start};
 use super::ruleset::Ruleset;
-use crate::files::{Diagnostics, FileDiagnostic, ReadError, Rereadable};
+use crate::files::{Diagnostics, FileDiagnostic, Line, ReadError, Source};
 use crate::memory::{GrowingRules, Memory};
 
 /// The warning for a block list beside `allow` rules.
@@ -13,8 +13,8 @@ const ALLOW_MEETS_LIST: &str = "`allow` rules refuse every URL that they do not 
 /// The error for a name that holds a URL, and does not start as one.
 const MISTYPED_URL: &str = "this is no file, and a list's URL starts with http:// or https://, after any `report-only:`, `except:` or `domains:`";
 
-/// The advice for a list that has `@@` lines and no others.
-const ONLY_EXCEPTIONS: &str = "its `@@` lines lift only entries of the same file, and it has none; to lift those of other lists, give it the prefix `except:`";
+/// The error for a list that has `@@` lines and no others.
+const ONLY_EXCEPTIONS: &str = "the file does nothing: its `@@` lines lift only entries of the same file, and it has none; to lift those of other lists, give it the prefix `except:`";
 
 /// A ruleset under construction, with the warnings and errors of its files.
 #[derive(Default)]
@@ -62,7 +62,7 @@ impl Loader {
     pub(crate) fn count_entries(
         name: &str,
         prefixes: Prefixes,
-        content: Result<Rereadable, ReadError>,
+        content: Result<Source, ReadError>,
     ) -> Result<usize, Diagnostics> {
         let mut loader = Self {
             only_counts: true,
@@ -70,7 +70,10 @@ impl Loader {
         };
         loader.read(name, prefixes, content);
         let (rules, _) = loader.finish()?;
-        Ok(rules.all_files().map(|(file, _)| file.entry_count).sum())
+        Ok(rules
+            .all_files()
+            .map(|(file, _)| file.rule_count - file.own_exceptions)
+            .sum())
     }
 
     pub(crate) fn read_file(&mut self, RuleFile { path, prefixes }: &RuleFile) {
@@ -84,7 +87,7 @@ impl Loader {
             Some((start, _)) => self
                 .errors
                 .push(|| FileDiagnostic::about_file(&format!("{start}://…"), problem)),
-            None => self.read(&name, *prefixes, Rereadable::open(path)),
+            None => self.read(&name, *prefixes, Source::open(path)),
         }
     }
 
@@ -92,7 +95,7 @@ impl Loader {
         &mut self,
         name: &str,
         prefixes: Prefixes,
-        content: Result<Rereadable, ReadError>,
+        content: Result<Source, ReadError>,
     ) {
         if self.is_out_of_memory {
             return;
@@ -155,9 +158,9 @@ impl Loader {
         name: &str,
         file_number: u16,
         prefixes: Prefixes,
-        mut content: Rereadable,
+        mut content: Source,
     ) -> Result<LoadedFile, ReadError> {
-        let detected = format::detect(content.lines()?, prefixes)?;
+        let start = Start::of(content.lines()?, prefixes)?;
         let earlier_errors = self.errors.len();
         let size_of_other =
             self.ruleset.size() + self.trial.size() - self.rules_for(prefixes).size();
@@ -170,11 +173,11 @@ impl Loader {
             warnings: &mut self.warnings,
             file: LoadedFile {
                 name: name.into(),
-                format: detected.format,
+                format: start.format,
                 rule_count: 0,
                 allow_count: 0,
                 is_blank: true,
-                entry_count: 0,
+                own_exceptions: 0,
                 not_for_images: 0,
                 exact_names: 0,
                 quotes: Vec::new(),
@@ -183,39 +186,36 @@ impl Loader {
             file_number,
             keeps_quotes: self.keeps_quotes,
             only_counts: self.only_counts,
+            skipped: SkippedLines::default(),
         };
-        if let Some(problem) = detected.problem(prefixes) {
-            builder.fail_file(problem);
+        if prefixes.contradict() {
+            builder.fail_file("a download, `except:` and `domains:` are only ever block lists");
             return Ok(builder.file);
         }
-        let mut parser = detected.parser(&mut builder);
-        let mut fits = Ok(());
-        let read = content.lines()?.for_each_sized(|line, is_whole| {
-            if let Some(growing) = &mut self.growing {
-                fits = growing.step(|| size_of_other + builder.ruleset.size());
+        let mut reader = Reader::new(start, &mut content, &mut builder)?;
+        let mut lines = content.lines()?;
+        loop {
+            match lines.next_text() {
+                Ok(Some((number, text))) => reader.read(
+                    Line {
+                        number,
+                        text: &text,
+                    },
+                    &mut builder,
+                ),
+                Ok(None) => break,
+                Err(ReadError::LongLine(number)) => reader.skip_long_line(number, &mut builder)?,
+                Err(error) => return Err(error),
             }
-            if fits.is_err() {
-                return false;
-            }
-            builder.file.is_blank = false;
-            if !is_whole {
-                return parser.skip_overlong(line, &mut builder);
-            }
-            if !prefixes.is_download
-                && let Some(lint) = format::joined_lines(line.text)
+            if let Some(growing) = &mut self.growing
+                && let Err(error) = growing.step(|| size_of_other + builder.ruleset.size())
             {
-                builder.warn(line, &lint);
+                self.is_out_of_memory = true;
+                return Err(error.into());
             }
-            if let Err(diagnostic) = parser.read(line, &mut builder) {
-                builder.fail(|| FileDiagnostic::about_line(name, line, &diagnostic));
-            }
-            true
-        });
-        self.is_out_of_memory = fits.is_err();
-        fits?;
-        read?;
+        }
         if builder.errors.len() == earlier_errors {
-            parser.finish(&mut builder);
+            reader.finish(&mut builder);
         }
         builder.flush();
         if builder.errors.len() == earlier_errors {
@@ -225,20 +225,33 @@ impl Loader {
     }
 }
 
-/// Fails a download that would do nothing, and warns of a file that would.
+/// Fails a file of which nothing would hold, and counts the lines that were skipped.
 fn check_content(builder: &mut RulesetBuilder) {
-    let (prefixes, has_entries) = (builder.prefixes, builder.file.entry_count > 0);
+    let prefixes = builder.prefixes;
+    let SkippedLines { count, first } = std::mem::take(&mut builder.skipped);
+    let understood = builder.understood_lines();
+    if let Some(first) = first {
+        if understood == 0 {
+            let error = first.introduced_by("no line is a rule");
+            return builder.errors.push(|| as_error(error, prefixes));
+        }
+        // An error page can hold a line that looks like a name.
+        if prefixes.is_download && count > understood {
+            return builder.fail_file("most lines are no entries, so this is no list");
+        }
+        let introduction = match count {
+            1 => "skipped 1 line".into(),
+            many => format!("skipped {many} lines, such as this one"),
+        };
+        builder.warnings.push(|| first.introduced_by(&introduction));
+    }
     let has_only_exceptions =
-        builder.file.format == Format::Blocklist && builder.has_rules() && !has_entries;
-    match prefixes.is_download && !prefixes.is_except && !has_entries {
-        true if has_only_exceptions => {
-            builder.fail_file(&format!("the download holds no entries: {ONLY_EXCEPTIONS}"))
-        }
-        true => builder.fail_file("the download holds no entries"),
-        false if has_only_exceptions => {
-            builder.warn_of_file(&format!("the file does nothing: {ONLY_EXCEPTIONS}"))
-        }
-        false if !builder.has_rules() => builder.warn_of_file("the file holds no rules"),
-        false => {}
+        builder.has_rules() && builder.file.rule_count == builder.file.own_exceptions;
+    if has_only_exceptions {
+        builder.fail_file(ONLY_EXCEPTIONS);
+    } else if !builder.has_rules() && prefixes.is_download && !prefixes.is_except {
+        builder.fail_file("the download holds no entries");
+    } else if !builder.has_rules() {
+        builder.warn_of_file("the file holds no rules");
     }
 }

@@ -49,6 +49,13 @@ impl Ruleset {
                 .judge(url, &mut approval)
                 .map_err(|cause| self.denial(cause))?;
         }
+        if approval.rewritten.is_some() {
+            // A takedown names the URL as it was signed.
+            let judge =
+                |parts: &IndexQuery| self.lists.judge_whole_url(&ListQuery::new(url, parts));
+            in_each_variant(url, judge)
+                .map_err(|source| self.denial(DenialCause::Denied(source)))?;
+        }
         if self.allow_count() + self.deny_count() > 0 {
             let allowed_by = self.look_up(approval.rewritten.as_ref().unwrap_or(url), true);
             approval.allowed_by = allowed_by

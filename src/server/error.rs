@@ -15,6 +15,8 @@ pub(crate) enum StartError {
     Inherited(usize, io::Error),
     #[error("{0}")]
     Flags(&'static str),
+    #[error("--quic needs a build with the cargo feature `quic`")]
+    NoQuic,
     #[error("cannot set up TLS: {0}")]
     Tls(#[from] rustls::Error),
     #[error("cannot start: {0}")]

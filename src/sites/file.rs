@@ -15,7 +15,7 @@ use super::settings::SiteSettings;
 use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line, Lines, ReadError};
 use crate::net::host::{self, ParsedHost};
 use crate::net::urls;
-use crate::util::values::{duration, header_text, kibibytes, limit};
+use crate::util::values::{duration, header_text, limit, max_size};
 use crate::util::{BoxError, is_invisible};
 
 /// The limit on the file's text, which is parsed whole.
@@ -86,8 +86,8 @@ pub(super) fn read(
 fn read_text(path: &Path) -> Result<String, BoxError> {
     let file = File::open(path).map_err(ReadError::Io)?;
     let (mut lines, mut text) = (Lines::of(file)?, String::new());
-    while let Some((_, line)) = lines.next_bytes()? {
-        text.extend([&*String::from_utf8_lossy(line), "\n"]);
+    while let Some((_, line)) = lines.next_text()? {
+        text.extend([&*line, "\n"]);
         if text.len() > MAX_FILE_SIZE {
             return Err(format!("the file is larger than {} MiB", MAX_FILE_SIZE >> 20).into());
         }
@@ -140,7 +140,7 @@ impl Key {
             Self::Referer => site.referer = Some(header_text(value)?).filter(|it| !it.is_empty()),
             Self::UserAgent => site.user_agent = Some(header_text(value)?),
             Self::Timeout => site.timeout = limit(duration(value)?),
-            Self::MaxSize => site.max_size = Some(kibibytes(value)?).filter(|&size| size > 0),
+            Self::MaxSize => site.max_size = Some(max_size(value)?).filter(|&size| size > 0),
             Self::CacheMinTtl => site.floor = duration(value)?,
         }
         Ok(())

@@ -72,7 +72,7 @@ fn a_mistake_is_named_with_its_line() {
         ("timeout = true", "in quotes"),
         ("max-size = -1", "KiB"),
         ("max-size = 1.5", "KiB"),
-        ("max-size = \"5MiB\"", "KiB"),
+        ("max-size = \"5 megs\"", "20MiB"),
         ("max_size = 1", "did you mean `max-size`"),
         ("cookie = \"a=b\"", "no other header"),
         ("user-agent = \"a\\r\\nCookie: b\"", "one line"),

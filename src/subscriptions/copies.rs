@@ -24,6 +24,7 @@ use tempfile::NamedTempFile;
 use url::Url;
 
 use super::download::{Download, MAX_LIST_SIZE};
+use crate::files::check_writable_folder;
 use crate::memory::{GrowingRules, Memory};
 use crate::util::{BoxError, mapped};
 
@@ -57,6 +58,13 @@ pub(super) fn prepare_folder(folder: &Path) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Fails where [`prepare_folder`] would, and writes nothing.
+pub(super) fn check_folder(folder: &Path) -> io::Result<()> {
+    let folder = std::path::absolute(folder)?;
+    let nearest = folder.ancestors().find(|it| it.symlink_metadata().is_ok());
+    check_writable_folder(nearest.unwrap_or(&folder))
 }
 
 impl CopyFile {

@@ -17,7 +17,7 @@ use crate::admission::Admission;
 use crate::headers::redirect_location;
 use crate::net::{DescriptorBudget, Guard, host, urls};
 use crate::refusal::Refusal;
-use crate::target::{self, Target};
+use crate::target::Target;
 use crate::upstream::{Egress, NameKind, destination, look_up, root_cause, tls_config};
 use crate::util::BoxError;
 
@@ -56,7 +56,7 @@ impl ListClient {
             let Some(location) = redirect_location(response.status(), response.headers()) else {
                 return Ok(response);
             };
-            let next = url.join(&target::as_text(location.as_bytes()));
+            let next = url.join(&urls::as_text(location.as_bytes()));
             let next = next.map_err(|_| refused(Refusal::BadUrl))?;
             if url.scheme() == "https" && next.scheme() != "https" {
                 return Err("it redirects from https to http".into());

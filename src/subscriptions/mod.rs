@@ -5,11 +5,9 @@ mod download;
 mod hops;
 mod subscription;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread;
-
-use tracing::warn;
+use std::{io, thread};
 
 use crate::files::Diagnostics;
 use crate::memory::Memory;
@@ -47,24 +45,42 @@ pub(crate) struct Refresh {
     pub(crate) has_news: bool,
     /// Why each list that failed did. Its old copy stays.
     pub(crate) failures: Vec<String>,
+    /// Why each copy that is not in the folder could not be written.
+    pub(crate) unsaved: Vec<String>,
 }
 
 impl RuleSources {
     /// Makes the first download of each list that has no copy, and blocks meanwhile.
     pub(crate) fn open(settings: Settings) -> Result<Self, BoxError> {
+        let sources = Self::download_missing(settings, copies::prepare_folder)?;
+        let failures: Vec<_> =
+            save_all(sources.subscriptions().filter(|it| !it.is_saved())).collect();
+        if !failures.is_empty() {
+            return Err(failures.join("\n").into());
+        }
+        Ok(sources)
+    }
+
+    /// Fails where [`open`](Self::open) would, and writes nothing.
+    pub(crate) fn open_dry(settings: Settings) -> Result<Self, BoxError> {
+        Self::download_missing(settings, copies::check_folder)
+    }
+
+    fn download_missing(
+        settings: Settings,
+        prepare: fn(&Path) -> io::Result<()>,
+    ) -> Result<Self, BoxError> {
         if let Some(folder) = &settings.list_dir {
             let failure =
                 |cause| format!("cannot write to --list-dir {}: {cause}", folder.display());
-            copies::prepare_folder(folder).map_err(failure)?;
+            prepare(folder).map_err(failure)?;
         }
         let sources = Self::with_copies(settings)?;
-        let new = Vec::from_iter(sources.subscriptions().filter(|it| !it.has_copy()));
-        let mut failures = download_all(new.iter().copied()).failures;
-        failures.extend(save_all(new.into_iter()));
-        match failures.is_empty() {
-            true => Ok(sources),
-            false => Err(failures.join("\n").into()),
+        let failures = download_all(sources.subscriptions().filter(|it| !it.has_copy())).failures;
+        if !failures.is_empty() {
+            return Err(failures.join("\n").into());
         }
+        Ok(sources)
     }
 
     /// Downloads every list for a command that runs once, and saves none. Gives the failures that a copy
@@ -136,8 +152,8 @@ impl RuleSources {
 
     /// Downloads all lists at once, and blocks meanwhile.
     pub(crate) fn refresh(&self) -> Refresh {
-        let refresh = download_all(self.subscriptions());
-        save_all(self.subscriptions()).for_each(|failure| warn!("{failure}"));
+        let mut refresh = download_all(self.subscriptions());
+        refresh.unsaved = save_all(self.subscriptions()).collect();
         refresh
     }
 

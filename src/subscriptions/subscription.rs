@@ -11,7 +11,7 @@ use url::{Position, Url};
 use super::copies::CopyFile;
 use super::download::{Download, MAX_LIST_SIZE, download};
 use super::hops::ListClient;
-use crate::files::Rereadable;
+use crate::files::Source;
 use crate::memory::Memory;
 use crate::net::{Guard, urls};
 use crate::rules::{Loader, Prefixes, RuleFile};
@@ -83,13 +83,17 @@ impl Subscription {
         self.copy.load().is_some()
     }
 
+    pub(super) fn is_saved(&self) -> bool {
+        self.is_saved.load(Relaxed)
+    }
+
     pub(super) fn is_stale(&self) -> bool {
         self.is_stale.load(Relaxed)
     }
 
     pub(super) fn read_into(&self, loader: &mut Loader) {
         if let Some(copy) = self.copy.load_full() {
-            let content = Rereadable::from_bytes(&copy.body, MAX_LIST_SIZE);
+            let content = Source::from_bytes(&copy.body, MAX_LIST_SIZE);
             loader.read(&self.name, self.prefixes, content);
         }
     }
@@ -136,7 +140,10 @@ impl Subscription {
     /// Downloads the list, and keeps it if it is good. True if it has changed.
     pub(super) fn refresh(&self) -> Result<bool, String> {
         let outcome = self.replace_copy();
-        self.is_stale.store(outcome.is_err(), Relaxed);
+        let was_stale = self.is_stale.swap(outcome.is_err(), Relaxed);
+        if was_stale && outcome.is_ok() {
+            info!(list = self.name, "The list is being downloaded again");
+        }
         outcome
     }
 
@@ -198,7 +205,7 @@ impl Subscription {
     }
 
     fn count_entries(&self, copy: &Download) -> Result<usize, String> {
-        let content = Rereadable::from_bytes(&copy.body, MAX_LIST_SIZE);
+        let content = Source::from_bytes(&copy.body, MAX_LIST_SIZE);
         Loader::count_entries(&self.name, self.prefixes, content)
             .map_err(|errors| format!("{errors:#}"))
     }

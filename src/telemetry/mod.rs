@@ -1,6 +1,7 @@
 //! What the operator sees of a running proxy.
 
 mod access_log;
+mod failure_log;
 pub(crate) mod log;
 mod log_queue;
 mod metrics;
@@ -11,6 +12,7 @@ mod reloads;
 mod trail;
 
 pub(crate) use access_log::CacheVerdict;
+pub(crate) use failure_log::FailureLog;
 pub(crate) use log::Log;
 pub(crate) use log_queue::DroppedLines;
 pub(crate) use metrics::Metrics;

@@ -12,6 +12,8 @@ pub(crate) enum ReloadKind {
     Keys,
     Certificate,
     Rules,
+    /// The downloads of lists, which fail apart from the rules that are built of them.
+    Lists,
     Sites,
     RobotRules,
     RobotExceptions,
@@ -23,6 +25,7 @@ pub(crate) struct ReloadMetrics {
     failed: IntCounterVec,
     is_stale: IntGaugeVec,
     rules: IntGauge,
+    unsaved_lists: IntGauge,
 }
 
 impl ReloadMetrics {
@@ -34,6 +37,10 @@ impl ReloadMetrics {
             )
         };
         let stale = Opts::new("camo_reload_stale", "1 while the last reload has failed.");
+        let unsaved = IntGauge::new(
+            "camo_list_copies_unsaved",
+            "Lists whose latest download could not be written to --list-dir.",
+        )?;
         let reloads = Self {
             succeeded: counters("camo_reloads_total", "Reloads that came into force.")?,
             failed: counters(
@@ -42,6 +49,7 @@ impl ReloadMetrics {
             )?,
             is_stale: register(registry, IntGaugeVec::new(stale, &["what"])?)?,
             rules: register(registry, IntGauge::new("camo_rules", "Rules in force.")?)?,
+            unsaved_lists: register(registry, unsaved)?,
         };
         for what in ReloadKind::VARIANTS {
             reloads.succeeded.get_metric_with_label_values(&[what])?;
@@ -51,23 +59,21 @@ impl ReloadMetrics {
         Ok(reloads)
     }
 
-    pub(crate) fn count(&self, what: ReloadKind, has_succeeded: bool) {
+    pub(crate) fn record(&self, what: ReloadKind, has_failed: bool) {
         let labels: [&str; 1] = [what.into()];
-        count(
-            if has_succeeded {
-                &self.succeeded
-            } else {
-                &self.failed
-            },
-            &labels,
-        );
+        let counters = if has_failed {
+            &self.failed
+        } else {
+            &self.succeeded
+        };
+        count(counters, &labels);
+        if let Ok(gauge) = self.is_stale.get_metric_with_label_values(&labels) {
+            gauge.set(has_failed.into());
+        }
     }
 
-    pub(crate) fn set_stale(&self, what: ReloadKind, is_stale: bool) {
-        let labels: [&str; 1] = [what.into()];
-        if let Ok(gauge) = self.is_stale.get_metric_with_label_values(&labels) {
-            gauge.set(is_stale.into());
-        }
+    pub(crate) fn set_unsaved_lists(&self, count: usize) {
+        self.unsaved_lists.set(count.try_into().unwrap_or(i64::MAX));
     }
 
     pub(crate) fn set_rule_count(&self, count: usize) {

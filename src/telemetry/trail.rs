@@ -3,6 +3,8 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use url::Url;
+
 use crate::net::urls;
 use crate::target::Target;
 
@@ -36,6 +38,11 @@ pub(crate) struct SharedFailure {
 }
 
 impl Trail {
+    /// The URL that was asked last, in a fetch that began at `first`.
+    pub(crate) fn last_url<'a>(&'a self, first: &'a Url) -> &'a Url {
+        self.redirects.last().map_or(first, Target::url)
+    }
+
     /// Where the redirects ended, as it may be logged.
     pub(super) fn end(&self) -> Option<String> {
         Some(urls::without_secrets(self.redirects.last()?.url()))

@@ -30,10 +30,10 @@ use super::validation::{BodyStart, ValidatedBody, ValidatedResponse, Validation}
 use super::wanted::Wanted;
 use crate::admission::Admission;
 use crate::memory::{Charge, Memory};
-use crate::net::DescriptorBudget;
+use crate::net::{DescriptorBudget, host};
 use crate::refusal::Refusal;
 use crate::sites::{SiteSettings, Sites};
-use crate::telemetry::{Metrics, Trail};
+use crate::telemetry::{FailureLog, Metrics, Trail};
 use crate::util::BoxError;
 
 /// The limit on the wait for a turn under `--timeout 0`.
@@ -46,6 +46,7 @@ pub(crate) struct Fetcher {
     pub(crate) via: Via,
     pub(crate) descriptors: Arc<DescriptorBudget>,
     pub(crate) memory: Memory,
+    pub(crate) failure_log: Option<Arc<FailureLog>>,
     settings: Settings,
     limiter: Arc<RequestLimiter>,
     pacer: Option<Pacer>,
@@ -134,6 +135,7 @@ impl Fetcher {
             descriptors,
             limiter: RequestLimiter::new(max_requests, memory.clone(), metrics.evicted_fetches),
             memory,
+            failure_log: settings.logs_failures.then(Arc::default),
             pacer,
             sites,
             follower: Follower {
@@ -171,7 +173,8 @@ impl Fetcher {
         };
         let origin = Origin::of(wanted.url())?;
         let permit = Box::pin(self.limiter.acquire(&origin, addresses));
-        self.in_time(wanted, permit).await?
+        let permit = self.in_time(wanted, permit).await.flatten();
+        permit.inspect_err(|refusal| self.note_failure(wanted.url(), refusal))
     }
 
     /// The second half.
@@ -181,9 +184,20 @@ impl Fetcher {
         wanted: Wanted<'_>,
         trail: Option<&mut Trail>,
     ) -> Result<Fetched, Refusal> {
-        let fetch = pin!(self.fetch_in_slot(permit, wanted, trail));
-        let fetched = wanted.deadline.bound(fetch).await;
-        fetched.unwrap_or(Err(Refusal::TransferTimeout))
+        let mut own_trail = Trail::default();
+        let trail = trail.unwrap_or(&mut own_trail);
+        let fetched = wanted
+            .deadline
+            .bound(pin!(self.fetch_in_slot(permit, wanted, trail)))
+            .await;
+        let fetched = fetched.unwrap_or(Err(Refusal::TransferTimeout));
+        fetched.inspect_err(|refusal| self.note_failure(trail.last_url(wanted.url()), refusal))
+    }
+
+    fn note_failure(&self, url: &Url, refusal: &Refusal) {
+        if let Some(log) = &self.failure_log {
+            log.note(&host::of(url), refusal);
+        }
     }
 
     /// Waits for the memory to send a body that is here already, in line with the fetches.
@@ -217,7 +231,7 @@ impl Fetcher {
         &self,
         permit: Permit,
         wanted: Wanted<'_>,
-        trail: Option<&mut Trail>,
+        trail: &mut Trail,
     ) -> Result<Fetched, Refusal> {
         let (response, body, hops) = {
             let mut fetch = pin!(self.fetch_valid(wanted, &permit, trail));
@@ -227,8 +241,10 @@ impl Fetcher {
             });
             unless_evicted.await?
         };
+        let host = || host::of(trail.last_url(wanted.url())).into();
+        let failure_log = self.failure_log.clone().map(|log| (log, host()));
         let response = response.map(|start| match start {
-            Some(start) => Some(ValidatedBody::new(start, body, permit)),
+            Some(start) => Some(ValidatedBody::new(start, body, permit, failure_log)),
             None => {
                 body.discard();
                 None
@@ -249,21 +265,17 @@ impl Fetcher {
         &self,
         wanted: Wanted<'_>,
         permit: &Permit,
-        mut trail: Option<&mut Trail>,
+        trail: &mut Trail,
     ) -> Result<(Response<Option<BodyStart>>, OriginBody, Hops), Refusal> {
         if let Some(pacer) = &self.pacer {
             pacer.await_turn().await;
         }
-        if let Some(trail) = &mut trail {
-            trail.redirects.clear();
-        }
+        trail.redirects.clear();
         let headers = |hop: &Url, site: &SiteSettings| self.headers_for(wanted, hop, site);
         let (hops, mut body) = (self.follower)
-            .follow(wanted.target, headers, &permit.site, trail.as_deref_mut())
+            .follow(wanted.target, headers, &permit.site, trail)
             .await?;
-        if let Some(trail) = trail {
-            trail.responded_at = Some(Instant::now());
-        }
+        trail.responded_at = Some(Instant::now());
         let validation = Validation {
             settings: &self.settings,
             hop: &hops.last,

@@ -19,6 +19,8 @@ pub(crate) struct Settings {
     pub(crate) allowed_types: AllowedTypes,
     /// Whether a mislabelled image is recognised by its first bytes.
     pub(crate) sniff: bool,
+    /// Whether failures are logged here, since no access log has them.
+    pub(crate) logs_failures: bool,
 }
 
 /// The machine's open-file limit, memory, egress proxies, name servers and certificate authorities.

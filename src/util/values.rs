@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use http::HeaderValue;
 
 /// The limit on a duration, which is Go's: about 292 years. It also keeps a deadline from
@@ -15,13 +16,20 @@ pub(crate) fn limit(timeout: Duration) -> Option<Duration> {
     Some(timeout).filter(|timeout| !timeout.is_zero())
 }
 
-/// Parses a number of KiB into bytes.
-pub(crate) fn kibibytes(text: &str) -> Result<u64, &'static str> {
-    let bytes = text
-        .parse::<u64>()
-        .ok()
-        .and_then(|size| size.checked_mul(1024));
-    bytes.ok_or("expected a whole number of KiB, such as 5120")
+/// Parses a size into bytes. A bare number is of KiB, as in go-camo.
+pub(crate) fn max_size(text: &str) -> Result<u64, &'static str> {
+    let text = text.trim();
+    let bytes = if text.ends_with(char::is_alphabetic) {
+        // Less than a byte must not become 0, which is no limit.
+        let is_zero = !text.contains(['1', '2', '3', '4', '5', '6', '7', '8', '9']);
+        let size = text.parse().ok().map(|ByteSize(bytes)| bytes);
+        size.filter(|&bytes| bytes > 0 || is_zero)
+    } else {
+        text.parse::<u64>()
+            .ok()
+            .and_then(|size| size.checked_mul(1024))
+    };
+    bytes.ok_or("expected a size such as 20MiB, or a whole number of KiB")
 }
 
 pub(crate) fn header_text(text: &str) -> Result<HeaderValue, &'static str> {
@@ -78,6 +86,22 @@ fn nanoseconds(number: &str, unit: &str) -> Option<u128> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_size_has_a_unit_or_is_of_kibibytes() {
+        for (text, bytes) in [
+            ("5120", 5 << 20),
+            ("20MiB", 20 << 20),
+            ("1.5 MB", 1_500_000),
+            ("0", 0),
+            ("0MB", 0),
+        ] {
+            assert_eq!(max_size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "1.5", "-1MB", "0.5B", "1,5MB", "MB"] {
+            assert!(max_size(text).is_err(), "{text}");
+        }
+    }
 
     #[test]
     fn reads_go_durations() {

@@ -81,8 +81,8 @@ fn go_camos_variables_and_spellings_work() {
 fn a_bad_flag_is_named_with_a_good_example() {
     for (flag, value, example) in [
         ("--timeout", "4", "1m30s"),
-        ("--max-size", "5MB", "5120"),
-        ("--max-size", "18446744073709551615", "5120"),
+        ("--max-size", "5 megs", "20MiB"),
+        ("--max-size", "18446744073709551615", "20MiB"),
         ("--max-redirects", "-1", "such as 3"),
         ("--listen", "8080", ":8080"),
         ("--listen", "", ":8080"),

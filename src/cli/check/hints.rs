@@ -5,9 +5,9 @@ use std::path::Path;
 use url::Url;
 
 use crate::cli::output::note;
+use crate::net::urls::with_scheme;
 use crate::rules::{LoadedFile, Ruleset};
 use crate::signature::pasted;
-use crate::target::with_scheme;
 
 /// Tells on standard error what an operator may not expect of a block list.
 pub(super) fn note_on(file: &LoadedFile) {

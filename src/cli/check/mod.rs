@@ -16,11 +16,11 @@ use super::settings;
 use super::values::non_empty_path;
 use crate::admission::Admission;
 use crate::files::Lines;
+use crate::net::urls;
 use crate::refusal::Refusal;
 use crate::rules::RuleFile;
 use crate::signature::{Keyring, pasted};
 use crate::sites;
-use crate::target;
 use crate::target::Target;
 use crate::util::Printable;
 use robots::RobotFiles;
@@ -126,7 +126,7 @@ impl<W: Write> Checker<W> {
         let blame = |error| format!("standard input: {error}");
         let mut lines = Lines::of(io::stdin().lock()).map_err(blame)?;
         while let Some((_, line)) = lines.next_bytes().map_err(blame)? {
-            if !target::as_text(line).trim().is_empty() {
+            if !urls::as_text(line).trim().is_empty() {
                 self.check(line)?;
             }
             // A program that pipes in URLs may wait for each verdict before it sends the next.
@@ -138,7 +138,7 @@ impl<W: Write> Checker<W> {
     }
 
     fn check(&mut self, typed: &[u8]) -> io::Result<()> {
-        let input = target::as_text(typed);
+        let input = urls::as_text(typed);
         let input = input.trim();
         let claimed = pasted::claimed_url(input);
         if claimed.is_some() && !mem::replace(&mut self.has_met_a_signed_url, true) {
@@ -149,7 +149,7 @@ impl<W: Write> Checker<W> {
         // Credentials that were encoded stay unseen. The rules ignore them.
         let claimed = claimed
             .map(|url| Target::parse(&url).map(|target| target.without_credentials().to_string()));
-        let with_scheme = target::with_scheme(input);
+        let with_scheme = urls::with_scheme(input);
         let typed = claimed
             .as_ref()
             .map_or(&*with_scheme, |url| url.as_deref().unwrap_or_default());

@@ -7,9 +7,10 @@ use crate::cli::flags::Flags;
 use crate::cli::output::CliResult;
 use crate::cli::settings;
 use crate::cli::values::value;
+use crate::net::urls;
 use crate::refusal::Refusal;
 use crate::signature::{SignedPath, pasted};
-use crate::target::{self, Target};
+use crate::target::Target;
 use crate::util::BoxError;
 use crate::util::path::{join, segments, strip_prefix};
 
@@ -19,10 +20,10 @@ const NO_URL: &str =
 
 /// The URL to fetch, or why the proxy would not get that far. The error is for a bad call.
 pub(super) fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, Refusal>> {
-    let text = target::as_text(typed);
+    let text = urls::as_text(typed);
     let text = unwrapped(text.trim());
     let has_scheme =
-        Url::parse(&target::with_scheme(text)) != Err(ParseError::RelativeUrlWithoutBase);
+        Url::parse(&urls::with_scheme(text)) != Err(ParseError::RelativeUrlWithoutBase);
     // A signed path may have lost its first slash.
     let as_path = if has_scheme || text.starts_with('/') {
         text.into()

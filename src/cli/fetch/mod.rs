@@ -75,6 +75,7 @@ fn build_proxy(flags: &Flags, key: &Key) -> CliResult<Proxy> {
     };
     // The server's limit could earn a warning here, where the limit on open files is not raised.
     settings.upstream.max_requests = None;
+    settings.upstream.logs_failures = false;
     // Origins see the `Via` of the operator's keys, so that a loop shows as it would in the server.
     if let (None, Ok(keys)) = (&settings.server_name, settings::keyring(&flags.keys)) {
         settings.server_name = Via::Keyed(keys.into()).value();

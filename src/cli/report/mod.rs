@@ -1,4 +1,4 @@
-//! `camod report`: what access logs say about sites, images, pages, the cache and keys.
+//! `camod report`: what camod's logs say about sites, images, pages, the cache and keys.
 //!
 //! `parse` finds the request in a line, and the `summary` adds it to a few of `tally`'s bounded tables.
 //! `print` makes text or JSON of those.
@@ -37,7 +37,8 @@ pub(super) fn run(report: &ReportFlags) -> CliResult {
             failures.push(format!("{}: {cause}", Printable(&path.to_string_lossy())));
         }
     }
-    if summary.all.requests > 0 || failures.is_empty() {
+    let has_lines = summary.all.requests > 0 || summary.failed > 0;
+    if has_lines || failures.is_empty() {
         output::print_with(|out| match report.json {
             true => output::write_json(&print::as_json(&summary), out),
             false => print::write_tables(&summary, out),
@@ -45,9 +46,10 @@ pub(super) fn run(report: &ReportFlags) -> CliResult {
     }
     if summary.all.requests == 0 && failures.is_empty() {
         output::note(format_args!(
-            "camod logs its requests only with --access-log"
+            "camod logs failed fetches by default, and all requests only with --access-log"
         ));
-    } else if summary.all.requests > 0 && summary.period.is_none() {
+    }
+    if has_lines && summary.period.is_none() {
         output::note(format_args!(
             "no line has a time with a year; for the journal's, run {FROM_JOURNAL}"
         ));
@@ -65,14 +67,13 @@ fn read(path: &Path, summary: &mut Summary) -> Result<(), ReadError> {
     };
     let mut lines = Lines::of(log)?.endless();
     loop {
-        let line = match lines.next_bytes() {
+        let text = match lines.next_text() {
             Ok(None) => return Ok(()),
-            Ok(Some((_, []))) => continue,
-            Ok(Some((_, line))) => line,
-            Err(ReadError::LongLine(_) | ReadError::NotText(_)) => &[],
+            Ok(Some((_, text))) if text.is_empty() => continue,
+            Ok(Some((_, text))) => text,
+            Err(ReadError::LongLine(_) | ReadError::NotText(_)) => "".into(),
             Err(error) => return Err(error),
         };
-        let text = str::from_utf8(line).map_or_else(|_| String::from_utf8_lossy(line), Into::into);
         if parse::with_request(&text, |request| summary.add(request)).is_none() {
             summary.other_lines += 1;
         }

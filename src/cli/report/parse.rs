@@ -1,4 +1,4 @@
-//! Finding the request in a line of a log, whatever stands around it.
+//! Finding the request or the failed fetches in a line of a log, whatever stands around it.
 //!
 //! Every value that camod logs is a JSON string, after `name=` or after `"name":`. So one pass from
 //! quote to quote reads both layouts, and a value can never pass for a field.
@@ -26,6 +26,9 @@ pub(crate) struct LoggedRequest<'a> {
     pub(super) key: Cow<'a, str>,
     pub(super) would_refuse: Cow<'a, str>,
     pub(super) would_refuse_host: Cow<'a, str>,
+    /// How many fetches failed, if the line is about those and not about a request.
+    pub(super) failed_fetches: Option<u64>,
+    pub(super) host: Cow<'a, str>,
 }
 
 /// What one line holds.
@@ -72,6 +75,7 @@ fn parse_time(text: &str) -> Option<Timestamp> {
 fn read(line: &str) -> Option<Fields<'_>> {
     let (mut request, mut is_request, mut has_bytes) = (LoggedRequest::default(), false, false);
     let mut inner = None;
+    let mut is_failure = false;
     let (mut rest, mut previous) = (line, "");
     while let Some(start) = rest.bytes().position(|byte| byte == b'"') {
         let (before, quoted) = rest.split_at_checked(start)?;
@@ -94,7 +98,12 @@ fn read(line: &str) -> Option<Fields<'_>> {
         };
         match name {
             "MESSAGE" | "log" if has_escapes => inner = Some(value()?),
-            "msg" => is_request = inside == "request",
+            "msg" => {
+                is_request = inside == "request";
+                is_failure = inside == "fetch failed";
+            }
+            "count" if is_failure => request.failed_fetches = Some(inside.parse().ok()?),
+            "host" => request.host = value()?,
             "bytes" => (request.bytes, has_bytes) = (inside.parse().ok()?, true),
             "time" | "__REALTIME_TIMESTAMP" => request.time = value()?,
             "url" => request.url = value()?,
@@ -110,8 +119,9 @@ fn read(line: &str) -> Option<Fields<'_>> {
             _ => {}
         }
     }
+    let is_whole_request = is_request && has_bytes && !request.outcome.is_empty();
     Some(Fields {
-        is_request: is_request && has_bytes && !request.outcome.is_empty(),
+        is_request: is_whole_request || request.failed_fetches.is_some(),
         request,
         inner,
     })

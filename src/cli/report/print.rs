@@ -120,10 +120,13 @@ pub(super) fn write_tables(summary: &Summary, out: &mut impl Write) -> io::Resul
     })
 }
 
-/// Prints a command that is safe to paste.
+/// Prints a command that is safe to paste, or a host where the log has no URL.
 fn write_example(url: &str, out: &mut impl Write) -> io::Result<()> {
-    if !url.starts_with("http") {
+    if url.is_empty() {
         return Ok(());
+    }
+    if !url.starts_with("http://") && !url.starts_with("https://") {
+        return writeln!(out, "{:10}  at {}", "", Printable(url));
     }
     // Shells differ on what a backslash means in quotes.
     let url = Printable(url).to_string().replace('\\', "%5C");

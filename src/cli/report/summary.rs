@@ -20,7 +20,7 @@ pub(super) struct Summary {
     pub(super) images: Tally,
     /// By site.
     pub(super) failures: Tally,
-    /// By a site, a space and a cause, with an example.
+    /// By a site, a space and a cause, with a URL or a host as its example.
     pub(super) causes: Tally,
     pub(super) referers: Tally,
     pub(super) cache: Tally,
@@ -37,6 +37,10 @@ impl Summary {
         let LoggedRequest {
             time, url, reason, ..
         } = request;
+        self.extend_period(time);
+        if let Some(count) = request.failed_fetches {
+            return self.add_failures(site_of(&request.host), &request.cause, count, &request.host);
+        }
         let is_refused = request.outcome == "refused";
         let bytes = if is_refused || url.is_empty() {
             0
@@ -45,15 +49,6 @@ impl Summary {
         };
         self.all.count(bytes);
         self.bad_signatures += u64::from(reason == "bad_signature");
-        if !time.is_empty() {
-            let [first, last] =
-                (self.period).get_or_insert_with(|| [(); 2].map(|()| time.to_string()));
-            if **time < **first {
-                time.as_ref().clone_into(first);
-            } else if **time > **last {
-                time.as_ref().clone_into(last);
-            }
-        }
         if !request.key.is_empty() {
             self.keys.add(&request.key, Weight::Requests, bytes, time);
         }
@@ -86,10 +81,30 @@ impl Summary {
         }
         // These are the client's doing.
         if !reason.is_empty() && !reason.starts_with("robot_") && reason != "write_timeout" {
-            self.failed += 1;
-            self.failures.add(site, Weight::Requests, 0, "");
-            let name = [site, " ", without_hop(&request.cause)].concat();
-            self.causes.add(&name, Weight::Requests, 0, example);
+            self.add_failures(site, without_hop(&request.cause), 1, example);
+        }
+    }
+
+    fn add_failures(&mut self, site: &str, cause: &str, count: u64, example: &str) {
+        self.failed = self.failed.saturating_add(count);
+        if !site.is_empty() {
+            self.failures.add_requests(site, count, "");
+            self.causes
+                .add_requests(&[site, " ", cause].concat(), count, example);
+        }
+    }
+
+    fn extend_period(&mut self, time: &str) {
+        if time.is_empty() {
+            return;
+        }
+        let [first, last] = self
+            .period
+            .get_or_insert_with(|| [time.into(), time.into()]);
+        if time < first.as_str() {
+            time.clone_into(first);
+        } else if time > last.as_str() {
+            time.clone_into(last);
         }
     }
 }

@@ -39,9 +39,19 @@ pub(super) enum Weight {
 impl Tally {
     /// Counts a request. Of a name's notes, the one that sorts last is kept.
     pub(super) fn add(&mut self, name: &str, weight: Weight, bytes: u64, note: &str) {
+        self.update(name, weight, note, |row| row.count(bytes));
+    }
+
+    /// Counts several requests with no bytes.
+    pub(super) fn add_requests(&mut self, name: &str, requests: u64, note: &str) {
+        let count = |row: &mut Row| row.requests = row.requests.saturating_add(requests);
+        self.update(name, Weight::Requests, note, count);
+    }
+
+    fn update(&mut self, name: &str, weight: Weight, note: &str, count: impl Fn(&mut Row)) {
         let update = |row: &mut Row| {
             let (weight_before, room_before) = (row.weight(weight), row.note.capacity());
-            row.count(bytes);
+            count(row);
             row.rank = row.rank.saturating_add(row.weight(weight) - weight_before);
             if *note > *row.note {
                 note.clone_into(&mut row.note);
@@ -99,7 +109,7 @@ impl Tally {
 
 impl Row {
     pub(super) fn count(&mut self, bytes: u64) {
-        self.requests += 1;
+        self.requests = self.requests.saturating_add(1);
         self.bytes = self.bytes.saturating_add(bytes);
     }
 

@@ -131,5 +131,6 @@ fn upstream(flags: &Flags) -> upstream::Settings {
             audio: content.allow_content_audio,
         },
         sniff: !content.no_sniff,
+        logs_failures: !flags.telemetry.access_log,
     }
 }

@@ -10,7 +10,7 @@ use http::HeaderValue;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use crate::util::path::{join, segments};
-pub(super) use crate::util::values::{duration, header_text, kibibytes, limit};
+pub(super) use crate::util::values::{duration, header_text, limit, max_size};
 pub(super) use header_list::HeaderList;
 
 /// A value that may be left empty, as launch scripts do with an unset variable.

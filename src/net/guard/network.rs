@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::str::FromStr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 /// The length of the prefix that maps IPv4 into IPv6, `::ffff:0:0/96`.
 const MAPPED_PREFIX_LENGTH: u8 = 96;
@@ -31,6 +31,12 @@ impl Network {
 impl From<IpAddr> for Network {
     fn from(address: IpAddr) -> Self {
         Self(address.to_canonical().into())
+    }
+}
+
+impl From<Ipv4Net> for Network {
+    fn from(network: Ipv4Net) -> Self {
+        Self(network.into())
     }
 }
 

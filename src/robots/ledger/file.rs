@@ -9,6 +9,7 @@ use std::time::Duration;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Transaction, TransactionBehavior};
 
+use crate::files::check_can_create;
 use crate::util::Printable;
 
 /// The number by which SQLite's header marks the file as a ledger.
@@ -110,6 +111,40 @@ pub(super) fn open(path: &Path) -> Result<Connection, LedgerFileError> {
             .open(path)?,
     )?;
     connect(path, READ_BUSY_TIMEOUT)
+}
+
+/// Fails where opening the file and writing to it would, and writes nothing.
+pub(super) fn check(path: &Path) -> Result<(), LedgerFileError> {
+    // Even a ledger that is there needs its journal made.
+    check_can_create(path)?;
+    match OpenOptions::new().read(true).write(true).open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        file => check_header(file?)?,
+    }
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY;
+    let connection = Connection::open_with_flags(std::path::absolute(path)?, flags)?;
+    connection.busy_timeout(READ_BUSY_TIMEOUT)?;
+    let read_tables = || -> Result<(), LedgerFileError> {
+        if !is_new(&connection)? {
+            for table in ["agents", "visits", "bans"] {
+                connection.query_row(
+                    &format!("SELECT count(*) FROM {table} NOT INDEXED"),
+                    [],
+                    |_| Ok(()),
+                )?;
+            }
+        }
+        Ok(())
+    };
+    match read_tables() {
+        // A start would undo what a killed process has left half done.
+        Err(LedgerFileError::Sqlite(error))
+            if error.sqlite_error_code() == Some(ErrorCode::ReadOnly) =>
+        {
+            Ok(())
+        }
+        outcome => outcome,
+    }
 }
 
 /// Begins a transaction, and makes the tables if the file is new.

@@ -93,6 +93,14 @@ impl Ledger {
         Ok(ledger)
     }
 
+    /// Fails where [`open`](Self::open) would, and writes nothing.
+    pub(crate) fn check(path: PathBuf) -> Result<(), BoxError> {
+        match file::check(&path) {
+            Err(cause) if !cause.is_transient() => Err(LedgerError { path, cause }.into()),
+            _ => Ok(()),
+        }
+    }
+
     /// Blocks until what is queued has been written.
     pub(crate) fn close(&self) {
         let mut queue = self.0.queue.lock();

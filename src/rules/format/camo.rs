@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::parser::{Evidence, NO_USABLE_LINE, Parser, is_camo_comment};
-use super::{lints, name};
-use crate::files::{Diagnostic, FileDiagnostic, Keywords, Line};
+use super::name;
+use super::parser::{LineResult, check_characters};
+use crate::files::{Diagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 
@@ -12,97 +12,89 @@ use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
 pub(super) const KEYWORDS: Keywords<Action> =
     Keywords(&[("allow", Action::Allow), ("deny", Action::Deny)]);
 
-/// The parser of go-camo's format.
-#[derive(Default)]
-pub(super) struct CamoParser {
-    first_prose: Option<FileDiagnostic>,
+/// Whether a line is a rule, if perhaps a mistyped one: a word, a bar, and more than Adblock's options.
+pub(super) fn is_rule(text: &str) -> bool {
+    let is_in_word = |character: char| character.is_alphabetic() || character.is_whitespace();
+    let after_word = text.trim_start_matches(is_in_word);
+    let fields = after_word.strip_prefix('|').unwrap_or_default();
+    let is_one_word = text
+        .strip_suffix(after_word)
+        .is_some_and(|word| !word.is_empty() && !word.trim_end().contains(char::is_whitespace));
+    !fields.is_empty() && !fields.starts_with('$') && is_one_word
 }
 
-impl Parser for CamoParser {
-    fn read<'a>(
-        &mut self,
-        line: Line<'a>,
-        builder: &mut RulesetBuilder,
-    ) -> Result<(), Diagnostic<'a>> {
-        if is_camo_comment(line.text) {
-            return Ok(());
-        }
-        if memchr::memchr(b'|', line.text.as_bytes()).is_none() {
-            let help = "a rule looks like deny|s|example.com||";
-            let prose = |problem| Diagnostic::new(line.text, problem, help);
-            builder.warn(line, &prose("skipped, as a rule has a `|`"));
-            self.first_prose
-                .get_or_insert_with(|| builder.locate(line, &prose(NO_USABLE_LINE)));
-            return Ok(());
-        }
-        let mut fields = without_comment(line.text).split(['|']).map(str::trim);
-        let end = line.text.get(line.text.len()..).unwrap_or_default();
-        let [action, domain_flag, domain, path_flag, path] =
-            std::array::from_fn(|_| fields.next().unwrap_or(end));
-        builder.check_characters(line, domain)?;
-        builder.check_characters(line, path)?;
-
-        if let Some(host) = line
-            .text
-            .strip_prefix("||")
-            .and_then(|rest| rest.strip_suffix('^'))
-        {
-            let help = format!("write `deny|s|{host}||`, or give the list a file of its own");
-            return Err(Diagnostic::new(
-                line.text,
-                "this is a block list entry among go-camo rules",
-                help,
-            ));
-        }
-        let action = KEYWORDS.parse(action)?;
-        if let Some(surplus) = fields.find(|surplus| !surplus.is_empty()) {
-            let help = "write it as in deny|s|example.com|i|/path/*, and a `|` in a path as %7C";
-            return Err(Diagnostic::new(surplus, "a rule has five fields", help));
-        }
-        let with_subdomains = flag(domain_flag, "s").ok_or_else(|| {
-            Diagnostic::new(
-                domain_flag,
-                "the domain flag is `s` or nothing",
-                "the domain is the third field, as in deny|s|example.com||",
-            )
-        })?;
-        let (host, scope) = parse_domain(domain, with_subdomains)?;
-        let ignore_case = flag(path_flag, "i").ok_or_else(|| {
-            Diagnostic::new(
-                path_flag,
-                "the path flag is `i` or nothing",
-                "the path is the fifth field, as in deny||example.com||/path/*",
-            )
-        })?;
-        let paths = match path {
-            "" | "*" => PathMatcher::All,
-            glob => PathMatcher::Glob { glob, ignore_case },
-        };
-        if let Some(lint) = lints::in_camo_path(path) {
-            builder.warn(line, &lint);
-        }
-        builder.add(
-            line,
-            &Rule {
-                action,
-                host: &host,
-                scope,
-                paths,
-            },
+/// Adds the rule on a line, and gives its host.
+pub(super) fn add<'a>(
+    line: Line<'a>,
+    builder: &mut RulesetBuilder,
+) -> Result<Cow<'a, str>, Diagnostic<'a>> {
+    let mut fields = without_comment(line.text).split(['|']).map(str::trim);
+    let end = line.text.get(line.text.len()..).unwrap_or_default();
+    let [action, domain_flag, domain, path_flag, path] =
+        std::array::from_fn(|_| fields.next().unwrap_or(end));
+    let action = KEYWORDS.parse(action)?;
+    if let Some(surplus) = fields.find(|surplus| !surplus.is_empty()) {
+        let help = "write it as in deny|s|example.com|i|/path/*, and a `|` in a path as %7C";
+        return Err(Diagnostic::new(surplus, "a rule has five fields", help));
+    }
+    let with_subdomains = flag(domain_flag, "s").ok_or_else(|| {
+        Diagnostic::new(
+            domain_flag,
+            "the domain flag is `s` or nothing",
+            "the domain is the third field, as in deny|s|example.com||",
         )
-    }
-
-    fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
-        if let Some(prose) = self.first_prose.filter(|_| !builder.has_rules()) {
-            builder.errors.push(|| prose);
+    })?;
+    let (host, scope) = parse_domain(domain, with_subdomains)?;
+    let ignore_case = flag(path_flag, "i").ok_or_else(|| {
+        Diagnostic::new(
+            path_flag,
+            "the path flag is `i` or nothing",
+            "the path is the fifth field, as in deny||example.com||/path/*",
+        )
+    })?;
+    let paths = match path {
+        "" | "*" => PathMatcher::All,
+        glob => {
+            check_path(glob)?;
+            PathMatcher::Glob { glob, ignore_case }
         }
-    }
+    };
+    let rule = Rule {
+        action,
+        host: &host,
+        scope,
+        paths,
+    };
+    builder.add(line, &rule)?;
+    Ok(host)
 }
 
-/// The third field of a rule, without a leading dot.
-pub(super) fn domain_of(text: &str) -> Option<&str> {
-    let field = without_comment(text).split('|').nth(2)?;
-    Some(field.trim().trim_start_matches('.'))
+/// Refuses a path that would not do what it says.
+fn check_path(path: &str) -> LineResult<'_> {
+    check_characters(path)?;
+    if !path.starts_with(['/', '*']) {
+        return Err(Diagnostic::new(
+            path,
+            "this rule never matches: a path starts with `/`",
+            format!("write `/{path}`, or `*{path}` for any folder"),
+        ));
+    }
+    if let Some(mark) = path.matches(['?', '#']).next() {
+        return Err(Diagnostic::new(
+            mark,
+            "a path is matched without its query and its fragment",
+            "for one image, put its whole URL on a line; within a path, write `?` as %3F and `#` as %23",
+        ));
+    }
+    let ends_in_any_text = path.ends_with("/.*") && !path.ends_with("*/.*");
+    if path.contains(r"\.") || path.ends_with('$') || ends_in_any_text {
+        return Err(Diagnostic::new(
+            path,
+            "a path is no regular expression",
+            r"only `*` is special; to mean `.`, `\` or `$` themselves, write %2E, %5C or %24",
+        ));
+    }
+    Ok(())
 }
 
 /// A rule without the comment after it. That starts at a word or a field, with a comment's mark.
@@ -147,18 +139,4 @@ fn parse_domain(
         None if with_subdomains => name::parse(domain, HostScope::HostAndBelow),
         None => name::parse(domain, HostScope::Host),
     }
-}
-
-/// How much a line looks like a rule, right or mistyped.
-pub(super) fn resemblance(text: &str) -> Option<Evidence> {
-    let (word, rest) = text.split_at_checked(memchr::memchr(b'|', text.as_bytes())?)?;
-    let word = word.trim_end();
-    if KEYWORDS.find(word).is_some() {
-        return Some(Evidence::Sure);
-    }
-    let has_fields = !word.is_empty() && !word.starts_with('!') && rest.matches('|').count() > 1;
-    if has_fields && KEYWORDS.nearest(word).is_some() {
-        return Some(Evidence::Sure);
-    }
-    (has_fields && word.chars().all(char::is_alphabetic)).then_some(Evidence::Likely)
 }

@@ -3,8 +3,7 @@
 use http::HeaderValue;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-use super::lints;
-use super::parser::{Parser, split_word};
+use super::parser::{LineResult, Parser, check_characters, split_word};
 use crate::files::{Diagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::capek::{CapekRules, CapekStep, Filter, Rewrite};
@@ -31,9 +30,6 @@ pub(super) const KEYWORDS: Keywords<CapekKeyword> = Keywords(&[
     ("user-agent", CapekKeyword::UserAgent),
 ]);
 
-/// The warning for a setting that is given twice.
-const OVERRULES: &str = "this overrules an earlier line";
-
 /// The parser of Capek's format.
 #[derive(Default)]
 pub(super) struct CapekParser {
@@ -42,19 +38,13 @@ pub(super) struct CapekParser {
 }
 
 impl Parser for CapekParser {
-    fn read<'a>(
-        &mut self,
-        line: Line<'a>,
-        builder: &mut RulesetBuilder,
-    ) -> Result<(), Diagnostic<'a>> {
+    fn read<'a>(&mut self, line: Line<'a>, builder: &mut RulesetBuilder) -> LineResult<'a> {
         if line.text.starts_with('#') {
             return Ok(());
         }
         let (word, fields) = split_word(line.text);
         let keyword = KEYWORDS.parse(word)?;
-        for field in fields.split_whitespace() {
-            builder.check_characters(line, field)?;
-        }
+        fields.split_whitespace().try_for_each(check_characters)?;
         let (first, rest) = split_word(fields);
         if first.is_empty() {
             return Err(Diagnostic::new(
@@ -73,9 +63,7 @@ impl Parser for CapekParser {
                 if rest.is_empty() || rest.eq_ignore_ascii_case("last") =>
             {
                 let pattern = Pattern::whole(first)?;
-                if let Some(lint) = lints::in_capek_pattern(first) {
-                    builder.warn(line, &lint);
-                }
+                check_can_match(first)?;
                 CapekStep::Filter(Filter {
                     pattern,
                     is_valid,
@@ -116,7 +104,7 @@ impl Parser for CapekParser {
             .iter()
             .any(|(_, step)| matches!(step, CapekStep::Filter(Filter { is_valid: true, .. })))
         {
-            builder.warn_of_file(
+            builder.fail_file(
                 "a Capek file with no `valid` line refuses every URL; start it with `valid .*`",
             );
         }
@@ -130,6 +118,10 @@ impl Parser for CapekParser {
             steps: self.steps,
         });
     }
+
+    fn has_keyword(&self, word: &str) -> bool {
+        KEYWORDS.find(word).is_some()
+    }
 }
 
 impl CapekParser {
@@ -138,20 +130,18 @@ impl CapekParser {
         line: Line,
         value: &'a str,
         builder: &mut RulesetBuilder,
-    ) -> Result<(), Diagnostic<'a>> {
+    ) -> LineResult<'a> {
         let max_repeats = value.parse().map_err(|_| {
             Diagnostic::new(value, "this is no whole number", usage(CapekKeyword::Loop))
         })?;
-        if self
-            .loop_line
-            .replace((builder.count_rule(line), max_repeats))
-            .is_some()
-        {
-            builder.warn(
-                line,
-                &Diagnostic::new(line.text, OVERRULES, "a file has one `loop`"),
-            );
+        if self.loop_line.is_some() {
+            return Err(Diagnostic::new(
+                value,
+                "a file has one `loop`",
+                "keep one of the two",
+            ));
         }
+        self.loop_line = Some((builder.count_rule(line), max_repeats));
         Ok(())
     }
 }
@@ -204,6 +194,48 @@ fn replace<'a>(pattern: &'a str, template: &'a str) -> Result<CapekStep, Diagnos
     })))
 }
 
+/// Refuses a pattern that no URL can match. One with a choice in it is not judged.
+fn check_can_match(pattern: &str) -> LineResult<'_> {
+    let never = |why: &str, help: String| {
+        let problem = format!("this line never matches: {why}");
+        Err(Diagnostic::new(pattern, problem, help))
+    };
+    if pattern.contains(['|', '(', '[', '{']) {
+        return Ok(());
+    }
+    let unanchored = pattern.trim_start_matches('^');
+    let after_a_piece = ["/", r"\.", "\""]
+        .iter()
+        .find_map(|piece| unanchored.strip_prefix(piece));
+    let after_a_word =
+        unanchored.trim_start_matches(|letter: char| letter.is_alphanumeric() || letter == '-');
+    let lacks_scheme = after_a_word.is_empty()
+        || after_a_word.starts_with(r"\.") && !pattern.contains(':') && after_a_word != unanchored;
+    if lacks_scheme || after_a_piece.is_some_and(|rest| !rest.starts_with(['?', '*'])) {
+        let piece = unanchored.trim_matches('"');
+        let help = format!("write `.*{piece}`, and end it in `.*` if more may follow");
+        return never("a pattern is for the whole URL", help);
+    }
+    let Some((_, rest)) = pattern
+        .split_once("://")
+        .filter(|(scheme, _)| !scheme.contains('*'))
+    else {
+        return Ok(());
+    };
+    let host = rest.split(['/', '*', '+']).next().unwrap_or(rest);
+    let mut pairs = [' '].into_iter().chain(host.chars()).zip(host.chars());
+    if pairs.any(|(previous, letter)| letter.is_uppercase() && previous != '\\') {
+        return never("a host is in lower case", "write it in lower case".into());
+    }
+    if host == rest && host.ends_with(char::is_alphanumeric) {
+        return never(
+            "a URL has a path, if only `/`",
+            format!("write `{pattern}/.*`"),
+        );
+    }
+    Ok(())
+}
+
 fn names_a_port(pattern: &str) -> bool {
     let starts_a_number = |text: &str| {
         text.trim_start_matches(['(', '['])
@@ -218,7 +250,7 @@ fn identify<'a>(
     line: Line,
     fields: &'a str,
     builder: &mut RulesetBuilder,
-) -> Result<(), Diagnostic<'a>> {
+) -> LineResult<'a> {
     if let Some(comment) = fields.split_whitespace().find(|word| word.starts_with('#')) {
         return Err(Diagnostic::new(
             comment,
@@ -241,7 +273,11 @@ fn identify<'a>(
     if !is_first {
         builder.warn(
             line,
-            &Diagnostic::new(line.text, OVERRULES, "all files share one User-Agent"),
+            &Diagnostic::new(
+                line.text,
+                "this overrules an earlier line",
+                "all files share one User-Agent",
+            ),
         );
     }
     Ok(())

@@ -2,9 +2,11 @@
 
 use std::borrow::Cow;
 
+use super::parser::check_characters;
 use crate::files::Diagnostic;
 use crate::net::{ParsedHost, host};
 use crate::rules::rule::HostScope;
+use crate::util::is_invisible;
 
 /// Parses the host of a rule into the spelling of [`host`]. The scope of an address is that address
 /// alone.
@@ -22,7 +24,59 @@ pub(super) fn parse(
 }
 
 pub(super) fn parse_host(typed: &str) -> Result<ParsedHost<'_>, Diagnostic<'_>> {
-    host::parse(typed).ok_or_else(|| diagnose(typed))
+    if !typed.is_ascii()
+        && let Some(sign) = typed.matches(is_typographic).next()
+    {
+        return Err(Diagnostic::new(
+            sign,
+            "this sign is typographic, and no part of a name",
+            "type the plain one, or write the name in punycode",
+        ));
+    }
+    match host::parse(typed) {
+        Some(ParsedHost::Address(_)) if has_two_readings(typed) => Err(two_readings(typed)),
+        Some(host) => Ok(host),
+        None => Err(check_characters(typed)
+            .err()
+            .unwrap_or_else(|| diagnose(typed))),
+    }
+}
+
+/// Whether a word is of a name's letters alone, and yet no URL can have it, as with `a..example`.
+pub(super) fn is_impossible(typed: &str) -> bool {
+    let is_of_a_name = |character: char| character.is_alphanumeric() || ".-_".contains(character);
+    // One that ends in a number is a broken address, or runs into the next line of a hosts file.
+    let last_label = typed
+        .trim_end_matches('.')
+        .rsplit('.')
+        .next()
+        .unwrap_or(typed);
+    typed.chars().all(is_of_a_name)
+        && last_label.contains(char::is_alphabetic)
+        && host::parse(typed).is_none()
+}
+
+/// Whether an IPv4 address lacks a number or has a leading zero. A browser reads `010` as eight.
+pub(super) fn has_two_readings(address: &str) -> bool {
+    let is_padded = |number: &str| matches!(number.as_bytes(), [b'0', b'0'..=b'9', ..]);
+    let mut numbers = address.trim_end_matches('.').split(['.']);
+    let is_short = matches!(numbers.clone().count(), 2 | 3);
+    !address.contains(':') && (is_short || numbers.any(is_padded))
+}
+
+pub(super) fn two_readings(address: &str) -> Diagnostic<'_> {
+    Diagnostic::new(
+        address,
+        "programs differ on what this address means",
+        "write four numbers with no leading zeros, as in 192.0.2.7 or 192.0.2.0/24",
+    )
+}
+
+/// Whether a character is a dash, a quote, a bar or another sign that IDNA would take for a letter.
+fn is_typographic(character: char) -> bool {
+    let is_sign = matches!(character, '\u{a1}'..='\u{bf}' | '\u{2010}'..='\u{25ff}');
+    // Catalan has the middle dot in its names.
+    is_sign && character != '·' && !is_invisible(character)
 }
 
 /// The help for a rule that tries to name a range of addresses.

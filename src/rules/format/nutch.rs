@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::parser::{NO_USABLE_LINE, Parser, split_word};
-use super::{lints, name};
-use crate::files::{Diagnostic, FileDiagnostic, Keywords, Line};
+use super::name;
+use super::parser::{LineResult, Parser, check_characters, split_word};
+use crate::files::{Diagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::java::Pattern;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
@@ -30,17 +30,12 @@ pub(super) struct NutchParser {
     block: Option<(String, HostScope)>,
     /// The number and the text of the block's first line, until a rule follows it.
     empty_block: Option<(u32, String)>,
-    first_empty_block: Option<FileDiagnostic>,
     /// The patterns compiled so far, since large files give many hosts the same one.
     compiled: HashMap<Box<str>, Arc<Pattern>>,
 }
 
 impl Parser for NutchParser {
-    fn read<'a>(
-        &mut self,
-        line: Line<'a>,
-        builder: &mut RulesetBuilder,
-    ) -> Result<(), Diagnostic<'a>> {
+    fn read<'a>(&mut self, line: Line<'a>, builder: &mut RulesetBuilder) -> LineResult<'a> {
         let (text, comment) = line
             .text
             .split_at_checked(line.text.find('#').unwrap_or(line.text.len()))
@@ -51,13 +46,15 @@ impl Parser for NutchParser {
         let (word, rest) = split_word(text);
         let (value, surplus) = split_word(rest);
         let keyword = KEYWORDS.parse(word);
+        let empty_block = self.empty_block.take();
+        if let Ok(NutchKeyword::BlockStart(_)) = keyword {
+            reject_empty_block(empty_block, builder);
+        }
         if !matches!(keyword, Ok(NutchKeyword::Deny { .. })) {
-            self.end_block(builder);
             // The rules under a bad `Host` or `Domain` line are checked, but not blamed for it.
             self.block = Some(Default::default());
         }
         let keyword = keyword?;
-        builder.check_characters(line, value)?;
         if value.is_empty() {
             return Err(Diagnostic::new(
                 word,
@@ -81,27 +78,23 @@ impl Parser for NutchParser {
                 self.empty_block = Some((line.number, line.text.into()));
                 Ok(())
             }
-            NutchKeyword::Deny { with_query } => {
-                if !comment.is_empty() && text.ends_with(value) {
-                    builder.warn(
-                        line,
-                        &Diagnostic::new(
-                            comment,
-                            "`#` starts a comment, so the pattern ends here",
-                            "put a space before a comment; a `#` in a path is %23",
-                        ),
-                    );
-                }
-                self.deny(line, value, with_query, builder)
+            NutchKeyword::Deny { .. } if !comment.is_empty() && text.ends_with(value) => {
+                Err(Diagnostic::new(
+                    comment,
+                    "`#` starts a comment, so the pattern ends here",
+                    "put a space before a comment; a `#` in a path is %23",
+                ))
             }
+            NutchKeyword::Deny { with_query } => self.deny(line, value, with_query, builder),
         }
     }
 
-    fn finish(mut self: Box<Self>, builder: &mut RulesetBuilder) {
-        self.end_block(builder);
-        if let Some(start) = self.first_empty_block.filter(|_| !builder.has_rules()) {
-            builder.errors.push(|| start.introduced_by(NO_USABLE_LINE));
-        }
+    fn finish(self: Box<Self>, builder: &mut RulesetBuilder) {
+        reject_empty_block(self.empty_block, builder);
+    }
+
+    fn has_keyword(&self, word: &str) -> bool {
+        KEYWORDS.find(word).is_some()
     }
 }
 
@@ -112,8 +105,7 @@ impl NutchParser {
         source: &'a str,
         with_query: bool,
         builder: &mut RulesetBuilder,
-    ) -> Result<(), Diagnostic<'a>> {
-        self.empty_block = None;
+    ) -> LineResult<'a> {
         let Some((host, scope)) = &self.block else {
             return Err(Diagnostic::new(
                 line.text,
@@ -129,15 +121,14 @@ impl NutchParser {
                 new
             }
         };
-        if let Some(lint) = lints::in_nutch_pattern(source, with_query) {
-            builder.warn(line, &lint);
-        }
-        let paths = match pattern.matches_everything() {
-            true => PathMatcher::All,
-            false => PathMatcher::Pattern {
+        check_pattern(source, with_query)?;
+        let paths = if pattern.matches_everything() {
+            PathMatcher::All
+        } else {
+            PathMatcher::Pattern {
                 pattern,
                 with_query,
-            },
+            }
         };
         builder.add(
             line,
@@ -149,23 +140,56 @@ impl NutchParser {
             },
         )
     }
+}
 
-    fn end_block(&mut self, builder: &mut RulesetBuilder) {
-        if let Some((number, text)) = self.empty_block.take() {
-            let start = Line {
+fn reject_empty_block(start: Option<(u32, String)>, builder: &mut RulesetBuilder) {
+    if let Some((number, text)) = start {
+        let help = "put `DenyPath .*` below it to refuse every path";
+        let diagnostic = Diagnostic::new(&text, "this block refuses nothing", help);
+        builder.reject(
+            Line {
                 number,
                 text: &text,
-            };
-            let diagnostic = Diagnostic::new(
-                &text,
-                "this block refuses nothing",
-                "put `DenyPath .*` below it to refuse every path",
-            );
-            builder.warn(start, &diagnostic);
-            self.first_empty_block
-                .get_or_insert_with(|| builder.locate(start, &diagnostic));
-        }
+            },
+            diagnostic,
+        );
     }
+}
+
+/// Refuses a pattern that would not do what it says.
+fn check_pattern(pattern: &str, with_query: bool) -> LineResult<'_> {
+    check_characters(pattern)?;
+    let refuse = |problem, help| Err(Diagnostic::new(pattern, problem, help));
+    if let Some(rest) = pattern.strip_prefix('^')
+        && let Some(after_letter) = rest.strip_prefix(char::is_alphanumeric)
+        && !after_letter.starts_with(['?', '*', '{'])
+        && !rest.contains('|')
+    {
+        return refuse(
+            "this rule never matches: a path starts with `/`",
+            "the pattern meets the path alone, as in ^/private/",
+        );
+    }
+    let schemes = ["http://", "https://", "https?://"];
+    if schemes.iter().any(|scheme| pattern.starts_with(scheme)) {
+        return refuse(
+            "a pattern meets neither the scheme nor the host",
+            "name the host in the block's head, and the path here; for a URL within one, start with `.*`",
+        );
+    }
+    if pattern.len() > 2 && pattern.starts_with('"') && pattern.ends_with('"') {
+        return refuse("the quotes are part of the pattern", "leave them out");
+    }
+    // Within a class, the mark may be one of several characters.
+    let needs_query =
+        pattern.contains("[?]") || pattern.contains(r"\?") && !pattern.contains(['[', '|']);
+    if needs_query && !with_query {
+        return refuse(
+            "DenyPath meets the path without its query",
+            "write DenyPathQuery",
+        );
+    }
+    Ok(())
 }
 
 fn parse_block_start(value: &str, scope: HostScope) -> Result<(String, HostScope), Diagnostic<'_>> {

@@ -4,27 +4,29 @@ use std::net::IpAddr;
 
 use crate::files::{Diagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
+use crate::util::is_invisible;
+
+/// The outcome of one line.
+pub(super) type LineResult<'a> = Result<(), Diagnostic<'a>>;
 
 /// The parser of one file, which is fed its lines in order.
-pub(in crate::rules) trait Parser {
-    /// Reads a line that is trimmed and not blank. An error keeps the ruleset from loading.
-    fn read<'a>(
-        &mut self,
-        line: Line<'a>,
-        builder: &mut RulesetBuilder,
-    ) -> Result<(), Diagnostic<'a>>;
-
-    /// Told of a line that is too long, by its start. False if that fails the file.
-    fn skip_overlong(&mut self, _: Line, _: &mut RulesetBuilder) -> bool {
-        false
-    }
+pub(super) trait Parser {
+    /// Reads a line that is not blank.
+    fn read<'a>(&mut self, line: Line<'a>, builder: &mut RulesetBuilder) -> LineResult<'a>;
 
     /// Called at the end of a file in which no line had an error.
     fn finish(self: Box<Self>, builder: &mut RulesetBuilder);
-}
 
-/// The error for a file that has text but no rule.
-pub(super) const NO_USABLE_LINE: &str = "no line is a rule";
+    /// Whether a line that starts with this word is no title.
+    fn has_keyword(&self, _word: &str) -> bool {
+        false
+    }
+
+    /// Whether it takes its lines untrimmed.
+    fn keeps_spaces(&self) -> bool {
+        false
+    }
+}
 
 /// The first word, and the rest. A non-breaking space counts as a space.
 pub(super) fn split_word(text: &str) -> (&str, &str) {
@@ -38,28 +40,60 @@ pub(super) fn split_word(text: &str) -> (&str, &str) {
     (word, rest.trim_start())
 }
 
-/// Whether a line or a word starts a comment in go-camo's format.
-pub(super) fn is_camo_comment(text: &str) -> bool {
-    text.starts_with(['#', ';']) || text.starts_with("//")
-}
-
 pub(super) fn is_address(word: &str) -> bool {
     let without_zone = word.split(['%']).next().unwrap_or(word);
     word == "0" || without_zone.parse::<IpAddr>().is_ok()
 }
 
-/// What precedes a `#` or a `;`.
-pub(super) fn before_comment(text: &str) -> &str {
-    let end = memchr::memchr2(b'#', b';', text.as_bytes());
-    end.and_then(|end| text.get(..end)).unwrap_or(text)
+/// What precedes the first `mark`.
+pub(super) fn before(text: &str, mark: char) -> &str {
+    text.split([mark]).next().unwrap_or(text)
 }
 
-/// How strongly a line speaks for a format.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Evidence {
-    /// Counts only where no line is likely of any format.
-    Faint,
-    Likely,
-    /// No other format has such a line, even by accident.
-    Sure,
+/// Whether a text holds anything like a host: a dot before a top-level domain, or an address.
+pub(super) fn names_a_host(text: &str) -> bool {
+    let starts_a_label = |after_dot: &str| {
+        // Reports of abuse write `example[.]com`.
+        let mut label = after_dot.trim_start_matches([']', ')']).chars();
+        label.next().is_some_and(char::is_alphabetic)
+            && label.next().is_some_and(char::is_alphanumeric)
+    };
+    let is_like_an_address = |run: &str| {
+        let has_digits = run.contains(|character: char| character.is_ascii_hexdigit());
+        has_digits && (run.matches('.').count() >= 3 || run.parse::<IpAddr>().is_ok())
+    };
+    let ends_an_address =
+        |character: char| !character.is_ascii_hexdigit() && !".:".contains(character);
+    text.split(['.', '。']).skip(1).any(starts_a_label)
+        || text.split(ends_an_address).any(is_like_an_address)
+}
+
+/// Refuses a legacy code page and invisible characters, with which a rule looks right and never matches.
+pub(super) fn check_characters(part: &str) -> LineResult<'_> {
+    if part.is_ascii() {
+        return Ok(());
+    }
+    if let Some(span) = part.matches(char::REPLACEMENT_CHARACTER).next() {
+        return Err(Diagnostic::new(
+            span,
+            "these bytes are not UTF-8, so the encoding cannot be told",
+            "camod does not guess a code page: save the file as UTF-8",
+        ));
+    }
+    match part.matches(is_invisible).next() {
+        Some(span) => Err(Diagnostic::new(
+            span,
+            "this character is invisible",
+            "delete it, or if it is meant, write it as an escape such as %C2%A0",
+        )),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn two_lines(second: &str) -> Diagnostic<'_> {
+    Diagnostic::new(
+        second,
+        "this is two lines in one",
+        "put a line end between them, which `>>` does not add; within one URL, write `://` as `%3A//`",
+    )
 }

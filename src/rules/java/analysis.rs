@@ -26,11 +26,9 @@ struct Surroundings {
 }
 
 impl PatternAnalysis {
-    pub(super) fn of(translated: &str) -> Self {
+    pub(super) fn of(tree: &Expr) -> Self {
         let mut analysis = Self::default();
-        if let Ok(tree) = Expr::parse_tree(translated) {
-            analysis.visit(&tree.expr, Surroundings::default());
-        }
+        analysis.visit(tree, Surroundings::default());
         analysis
     }
 

@@ -2,9 +2,10 @@
 
 use std::sync::OnceLock;
 
-use fancy_regex::{Regex, RegexBuilder};
+use fancy_regex::{Expr, Regex, RegexBuilder};
 
 use super::analysis::PatternAnalysis;
+use super::prefilter::Prefilter;
 use crate::files::Diagnostic;
 
 /// The limit on backtracking in one search.
@@ -20,6 +21,7 @@ const AUTOMATON_CACHE: usize = 256 << 10;
 
 /// A pattern that `fancy_regex` runs.
 pub(in crate::rules) struct Engine {
+    pub(super) prefilter: Prefilter,
     first: Regex,
     /// The pattern for each longer class of text: the length above which it applies, its budget of
     /// steps, and the regex once it is needed. Empty if `first` does for any length.
@@ -29,7 +31,9 @@ pub(in crate::rules) struct Engine {
 
 impl Engine {
     pub(super) fn new<'a>(source: &'a str, translated: &str) -> Result<Self, Diagnostic<'a>> {
-        let analysis = PatternAnalysis::of(translated);
+        // A pattern that cannot be parsed gets its error when it is compiled.
+        let tree = Expr::parse_tree(translated).map_or(Expr::Empty, |tree| tree.expr);
+        let analysis = PatternAnalysis::of(&tree);
         let [shortest, longer @ ..] = LENGTH_CLASSES;
         let (steps, for_longer_texts) = match analysis.has_costly_steps() {
             false => (MAX_BACKTRACK_STEPS, Vec::new()),
@@ -53,6 +57,7 @@ impl Engine {
             Diagnostic::new(source, problem, "write it more simply, or as several rules")
         })?;
         Ok(Self {
+            prefilter: Prefilter::of(&tree),
             first,
             for_longer_texts,
             analysis,

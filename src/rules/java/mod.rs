@@ -14,6 +14,7 @@ mod cursor;
 mod engine;
 mod escape;
 mod literal;
+mod prefilter;
 mod replacement;
 mod translate;
 
@@ -55,6 +56,7 @@ impl Pattern {
     pub(super) fn matches(&self, text: &str) -> Option<bool> {
         match &self.matcher {
             Matcher::Literal(literal) => Some(literal.matches(text)),
+            Matcher::Engine(engine) if !engine.prefilter.admits(text) => Some(false),
             Matcher::Engine(engine) => engine.for_text(text)?.is_match(text).ok(),
         }
     }

@@ -49,6 +49,9 @@ impl Replacement {
         text: &str,
         max_length: usize,
     ) -> Result<Option<String>, ReplaceError> {
+        if !self.engine.prefilter.admits(text) {
+            return Ok(None);
+        }
         let regex = self.engine.for_text(text).ok_or(ReplaceError::Budget)?;
         let (mut searches, began) = (0, Instant::now());
         let mut replaced = None;

@@ -7,7 +7,7 @@ use url::Url;
 use super::filters::{Filter, FilterSet};
 use super::networks::NetworkSet;
 use super::query::ListQuery;
-use super::urls::UrlSet;
+use super::urls::{UrlMatch, UrlSet};
 use crate::net::Network;
 use crate::rules::index::RuleIndex;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule, RuleLocation};
@@ -76,8 +76,27 @@ impl Entries {
         let by_host = self.hosts.find(query.parts).map(|found| found.source);
         by_host
             .or_else(|| self.find_address(query.address()?))
-            .or_else(|| self.urls.find(query))
+            .or_else(|| Some(self.find_url(query)?.source))
             .or_else(|| self.filters.find(query))
+    }
+
+    pub(super) fn find_url(&self, query: &ListQuery) -> Option<UrlMatch> {
+        if self.count == 0 {
+            return None;
+        }
+        self.urls.find(query)
+    }
+
+    /// An entry that spells out as much of a URL as `listed` does, and is not just for its host or its folder.
+    pub(super) fn find_same_url(
+        &self,
+        query: &ListQuery,
+        listed: &UrlMatch,
+    ) -> Option<RuleLocation> {
+        match self.urls.find(query) {
+            Some(found) if found.has_query || !listed.has_query => Some(found.source),
+            _ => self.filters.find_spelling_out(query, listed.has_query),
+        }
     }
 
     pub(super) fn find_address(&self, address: IpAddr) -> Option<RuleLocation> {

@@ -11,6 +11,7 @@ use std::num::NonZeroU32;
 
 use aho_corasick::AhoCorasick;
 use regex::bytes::Regex;
+use url::Position;
 
 use super::pattern::{Anchor, Pattern};
 use super::query::ListQuery;
@@ -70,7 +71,21 @@ struct StoredFilter {
     source: RuleLocation,
 }
 
-impl Filter<'_> {
+impl<'a> Filter<'a> {
+    /// The filter for a name with stars in it, and for all below those hosts.
+    pub(in crate::rules) fn for_hosts(glob: &'a str) -> Self {
+        Self {
+            host: None,
+            pattern: FilterPattern::Wildcards {
+                text: glob.trim_matches('.'),
+                anchor: Anchor::WithinHost,
+                reaches_end: true,
+            },
+            matches_case: false,
+            conditions: Vec::new(),
+        }
+    }
+
     /// Whether every URL has to be tried on it.
     pub(in crate::rules) fn is_unindexed(&self) -> bool {
         self.host.is_none() && self.literal().is_empty()
@@ -145,6 +160,34 @@ impl FilterSet {
     }
 
     pub(super) fn find(&self, query: &ListQuery) -> Option<RuleLocation> {
+        Some(self.matching(query).next()?.source)
+    }
+
+    /// A filter that matches, is anchored at the host, and holds the URL's whole path, and perhaps its query.
+    pub(super) fn find_spelling_out(
+        &self,
+        query: &ListQuery,
+        with_query: bool,
+    ) -> Option<RuleLocation> {
+        let path = &query.url[Position::BeforePath..Position::AfterPath];
+        let path_and_query = &query.url[Position::BeforePath..Position::AfterQuery];
+        let spells_out = |filter: &&StoredFilter| {
+            let FilterPattern::Wildcards { text, anchor, .. } = filter.pattern else {
+                return false;
+            };
+            let text = self
+                .texts
+                .get(text)
+                .trim_end_matches('^')
+                .to_ascii_lowercase();
+            let ends_in = |end: &str| text.ends_with(&end.to_ascii_lowercase());
+            matches!(anchor, Anchor::Start | Anchor::AfterHost)
+                && (ends_in(path_and_query) || !with_query && ends_in(path))
+        };
+        Some(self.matching(query).find(spells_out)?.source)
+    }
+
+    fn matching(&self, query: &ListQuery) -> impl Iterator<Item = &StoredFilter> {
         let mut candidates = self.unindexed.clone();
         let mut node = ROOT;
         for label in host::labels_from_root(query.parts.host) {
@@ -165,10 +208,10 @@ impl FilterSet {
         }
         candidates.sort_unstable();
         candidates.dedup();
-        let mut filters = candidates
+        let filters = candidates
             .into_iter()
             .filter_map(|position| self.filters.get(position));
-        Some(filters.find(|filter| self.matches(filter, query))?.source)
+        filters.filter(|filter| self.matches(filter, query))
     }
 
     fn matches(&self, filter: &StoredFilter, query: &ListQuery) -> bool {

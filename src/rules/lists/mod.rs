@@ -108,10 +108,23 @@ impl BlockLists {
 
     /// Judges a URL. `Err` is the entry that refuses it, and `Ok` any exception that lifts one.
     pub(super) fn judge(&self, query: &ListQuery) -> Result<Option<RuleLocation>, RuleLocation> {
+        self.judge_whole_url(query)?;
         self.decide(
             |blocked| blocked.find(query),
             |exceptions| exceptions.find(query),
         )
+    }
+
+    /// Judges a URL by the entries that are whole URLs. Only an exception for that very URL lifts one.
+    pub(super) fn judge_whole_url(&self, query: &ListQuery) -> Result<(), RuleLocation> {
+        for (blocked, own_exceptions) in self.blocking() {
+            if let Some(listed) = blocked.find_url(query) {
+                let mut exceptions = self.exceptions(own_exceptions);
+                let lifted = exceptions.find_map(|it| it.find_same_url(query, &listed));
+                lifted.ok_or(listed.source)?;
+            }
+        }
+        Ok(())
     }
 
     /// Judges an address that the URL's host leads to.
@@ -144,12 +157,17 @@ impl BlockLists {
         let mut excepted_by = None;
         for (blocked, own_exceptions) in self.blocking() {
             if let Some(entry) = refusal(blocked) {
-                let exceptions = [&self.excepted, &self.excepted_in_both].into_iter();
-                let lifted = exceptions.chain(own_exceptions).find_map(&exception);
+                let lifted = self.exceptions(own_exceptions).find_map(&exception);
                 excepted_by = Some(lifted.ok_or(entry)?);
             }
         }
         Ok(excepted_by)
+    }
+
+    fn exceptions<'a>(&'a self, own: Option<&'a Entries>) -> impl Iterator<Item = &'a Entries> {
+        [&self.excepted, &self.excepted_in_both]
+            .into_iter()
+            .chain(own)
     }
 
     /// Each set of entries that refuse, with its own exceptions.

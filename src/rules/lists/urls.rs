@@ -15,6 +15,12 @@ use crate::rules::trie::{ROOT, Trie, TrieFull};
 #[derive(Default)]
 pub(super) struct UrlSet(Trie<StoredRule>);
 
+/// The entry that names a URL.
+pub(super) struct UrlMatch {
+    pub(super) source: RuleLocation,
+    pub(super) has_query: bool,
+}
+
 impl UrlSet {
     pub(super) fn size(&self) -> usize {
         self.0.size()
@@ -44,15 +50,16 @@ impl UrlSet {
         self.0.flush()
     }
 
-    pub(super) fn find(&self, query: &ListQuery) -> Option<RuleLocation> {
+    /// The entry for a URL with its very query, or else that for any query.
+    pub(super) fn find(&self, query: &ListQuery) -> Option<UrlMatch> {
         let host = self.0.child(ROOT, query.parts.host)?;
         let path = self.0.child(host, query.parts.path.exact())?;
-        let with_query = || {
-            self.0
-                .values(self.0.child(path, &query_of(query.url)?)?)
-                .next()
-        };
-        Some(self.0.values(path).next().or_else(with_query)?.source)
+        let with_query = query_of(query.url).and_then(|text| self.0.child(path, &text));
+        let rule = self.0.values(with_query.unwrap_or(path)).next()?;
+        Some(UrlMatch {
+            source: rule.source,
+            has_query: with_query.is_some(),
+        })
     }
 }
 

@@ -13,6 +13,7 @@ fn patterns() {
             "xa.test a.test.b.test b.test/a.test/",
         ),
         ("|a.test^", "a.test/x", "x.a.test"),
+        ("|a.test|", "a.test/x", "x.a.test"),
         ("||a.test", "a.test x.a.test", "a.testing"),
         (
             "||a.test/tr?",
@@ -88,9 +89,13 @@ fn options_are_read_for_a_third_party_image_on_an_unknown_page() {
         &[
             ("||a.test^$image,nonsense", "cannot use this Adblock option"),
             (r"/a(?=b)\d/$image", "no look-around"),
-            ("||*", "names nothing"),
         ],
     );
+    assert_lints(
+        "[Adblock]\n||c.test^",
+        &[("||https://a.test^", "never matches")],
+    );
+    assert_mistakes("||c.test^", &[("||*", "names nothing")]);
 }
 
 #[test]
@@ -151,48 +156,59 @@ fn a_title_or_a_broken_name_never_becomes_a_substring_filter() {
         "||a.test^",
         "[Adblock Plus]\n||a.test^",
     ] {
-        assert_judges(&ruleset(format!("{start}\n{junk}")), "a.test", ordinary);
+        assert_judges(&published(format!("{start}\n{junk}")).0, "a.test", ordinary);
     }
     assert_judges(
-        &ruleset("a.test\n/images/\n-cdn.test\n_img"),
+        &published("a.test\n/images/\n-cdn.test\n_img").0,
         "a.test",
         "b.test/images/a my-cdn.test b.test/a_img",
     );
 }
 
 #[test]
-fn a_list_of_whole_hosts_is_a_plain_list() {
-    assert_judges(
-        &ruleset("||a.test^\n||b.test^$third-party\n==Ads==\n.test/\n/images\n||www.\n||c"),
-        "a.test b.test",
-        "www.c.test/images/==Ads==",
-    );
+fn a_doubtful_filter_needs_a_list_that_says_that_it_is_adblock() {
+    for (filter, refused) in [
+        ("_beacon.", "d.test/my_beacon.gif"),
+        ("-ads-", "d.test/my-ads-1"),
+        ("http://c.test/*.gif", "c.test/x.gif"),
+        ("/images/", "d.test/myimages"),
+        ("||www.", "www.d.test"),
+    ] {
+        assert_mistakes("||a.test/x$image", &[(filter, "blocklist:")]);
+        for start in [HEADER, "! Title: a", "! Title: a\n[Adblock Plus]"] {
+            assert_example(&format!("{start}\n{filter}"), refused, "e.test");
+        }
+    }
+    assert_example("a.test\n/pixel.gif?", "c.test/pixel.gif?x", "c.test");
+}
+
+#[test]
+fn a_url_or_a_dotted_name_is_an_entry_and_in_an_adblock_list_a_filter_too() {
+    let list = "||f.test/1^\nhttp://a.test/1\n.b.test";
+    let (entries, filters) = ("https://a.test/1 b.test", "a.test/12 d.test/?x.b.test");
+    assert_example(list, entries, filters);
     assert_example(
-        "a.test\n||b.test/p?\n/pixel.gif?",
-        "c.test/pixel.gif?x",
-        "c.test",
+        &format!("{HEADER}\n{list}"),
+        &format!("{entries} {filters}"),
+        "d.test",
     );
 }
 
 #[test]
 fn filters_without_a_host_are_limited_in_number() {
     let list = String::from_iter((0..50_001).map(|number| format!("/p{number}?\n")));
-    let (rules, warnings) = load(list).unwrap();
+    let (rules, warnings) = published(list);
     assert_judges(&rules, "a.test/p49999?", "a.test/p50000?");
-    assert!(
-        warnings
-            .to_string()
-            .contains("over 50000 filters that name no host")
-    );
+    assert!(warnings.contains("over 50000 filters that name no host"));
 }
 
 #[test]
 fn regular_expressions_are_limited_in_number() {
     let list = String::from_iter((0..502).map(|number| format!("/x{number}[a-z]/$image\n")));
-    assert_judges(&ruleset(&list), "a.test/x499a", "a.test/x500a");
-    assert!(
-        warnings(&list)[0].contains("skipped 2 lines, such as this one: the list has over 500")
-    );
+    assert!(errors(&list).starts_with("rules.txt:501: the list has over 500"));
+    let (rules, warnings) = published(list);
+    assert_judges(&rules, "a.test/x499a", "a.test/x500a");
+    assert!(warnings.contains("skipped 2 lines, such as this one: the list has over 500"));
 }
 
 #[test]
@@ -244,74 +260,41 @@ fn a_block_for_another_blocker_is_left_out() {
     let lifting = "||a.test^\n||b.test^\n!#if other\n@@||a.test^\n||b.test^$badfilter\n!#include x.txt\n!#endif";
     assert_example(lifting, "a.test b.test", "c.test");
     let too_deep = format!("!#if {}", "(".repeat(9999));
-    assert_lints(
+    let include = (
+        "!#include extra/mobile.txt",
+        "`extra/mobile.txt` is not loaded",
+    );
+    assert_lints("||a.test^", &[include]);
+    assert_mistakes(
         "||a.test^",
-        &[
-            (
-                "!#include extra/mobile.txt",
-                "`extra/mobile.txt` is not loaded",
-            ),
-            ("!#if other", "no `!#endif`"),
-            ("!#if a b", "cannot be read"),
-            (&too_deep, "cannot be read"),
-        ],
+        &[("!#if", "cannot be read"), ("!#if a b", "cannot be read")],
     );
+    assert!(errors(too_deep).contains("cannot be read"));
+    assert!(errors("||a.test^\n!#if other\nb.test").contains(":2: this block never ends"));
 }
 
 #[test]
-fn an_overlong_line_costs_a_list_that_line_alone() {
+fn an_overlong_line_is_skipped_only_in_an_adblock_list_or_a_published_one() {
     let long = format!("||b.test^$domain={}", "~x.test|".repeat(40_000));
-    for start in ["||a.test^", "deny||a.test||"] {
+    for (prefix, start) in [("", HEADER), ("blocklist:", "# list")] {
         let list = format!("{start}\r\n{long}\r\nc.test");
-        let rules = ruleset(&list);
-        assert_judges(&rules, "a.test", "b.test x.test");
+        let (rules, warnings) = load_prefixed(&[(prefix, list)]).unwrap();
+        assert_judges(&rules, "c.test", "b.test x.test");
         assert!(reason(&rules, "c.test").ends_with("rules.txt:3"));
-        assert!(
-            matches!(&warnings(&list)[..], [only] if only.contains(":2: skipped 1 line: the line is longer"))
-        );
+        assert!(format!("{warnings:#}").contains(":2: skipped 1 line: the line is longer"));
     }
-    let rule = format!(
-        "a.test\ndeny||b.test||\ndeny||c.test||/{}",
-        "x".repeat(70_000)
-    );
-    assert!(errors(rule).contains("line 3 is longer"));
+    assert!(errors(format!("a.test\n{long}")).contains("line 2 is longer"));
 }
 
 #[test]
-fn a_file_of_exceptions_alone_is_pointed_out() {
-    assert!(matches!(&warnings("@@||a.test^")[..], [only] if only.contains("prefix `except:`")));
-    assert_eq!(
-        load_prefixed(&[("except:", "@@||a.test^")])
-            .unwrap()
-            .1
-            .len(),
-        0
-    );
+fn a_file_of_exceptions_alone_needs_its_prefix() {
+    assert!(errors("@@||a.test^").contains("prefix `except:`"));
+    let (_, warnings) = load_prefixed(&[("except:", "@@||a.test^")]).unwrap();
+    assert_eq!(warnings.len(), 0);
 }
 
 #[test]
-fn no_number_of_filters_changes_what_another_line_means() {
-    for count in [1, 19, 20, 50] {
-        let filters = String::from_iter((0..count).map(|number| format!("||f.test/{number}^\n")));
-        let list = format!("{filters}http://a.test/1\n.b.test\n_beacon.\nhttp://c.test/*.gif");
-        let refused = "https://a.test/1 b.test d.test/my_beacon.gif c.test/x.gif";
-        assert_example(&list, refused, "a.test/12 d.test/?x.b.test");
-        assert_example(
-            &format!("! Title: a\n{list}"),
-            &format!("{refused} a.test/12"),
-            "d.test",
-        );
-    }
-}
-
-#[test]
-fn in_a_list_for_browsers_only_a_leading_star_keeps_to_the_host() {
-    let list = "||a.test/x\n||ad*.test^\n||*.mov^";
-    assert_example(list, "ad1.test ad.example/b.test b.mov", "b.test/clip.mov");
-}
-
-#[test]
-fn an_exceptions_star_keeps_to_the_host_in_a_list_for_browsers_too() {
+fn an_exceptions_star_keeps_to_the_host_too() {
     let list = "||b.test^\n@@||b*.cdn.test^\n||cdn.test^\n||z.test/ads/";
     assert_example(list, "b.test/a.cdn.test/x b.test/?.cdn.test", "b1.cdn.test");
 }

@@ -25,55 +25,39 @@ fn entries_as_lists_write_them() {
 }
 
 #[test]
-fn what_cannot_be_used_is_skipped_and_counted_in_one_warning() {
-    let unusable = [
-        "a..test",
-        "a.test b.test",
-        "a.test:80",
-        "192.0.2.7 spam",
-        "192.0.2.0 192.0.2.255",
-        "Title",
-        "Domain list",
-        "invalid name",
-        "/x.png",
-        "-ads-",
-        "ftp://a.test/x",
-        "http://a.test/*.png",
-        "::ffff:0:0/96",
-        "server=/a.test/192.0.2.53",
-        "local-zone: \"a.test\" transparent",
-        "0.0.0.0 a..test kept.test",
-    ];
-    let list = format!("ok.test\n{}", unusable.join("\n"));
-    assert_judges(
-        &ruleset(&list),
-        "ok.test kept.test",
-        "a.test x.a.test/x.png b.test title b.test/Title b.test/my-ads-1 192.0.2.7 spam",
-    );
-    let wanted = "rules.txt:2: skipped 16 lines, such as this one: ";
-    assert!(
-        matches!(&warnings(&list)[..], [only] if only.starts_with(wanted)),
-        "{:?}",
-        warnings(&list)
-    );
+fn a_name_that_no_url_can_have_is_skipped_and_counted() {
+    let long = "x".repeat(64);
+    let list =
+        format!("localhost\na..test\n0.0.0.0 {long}.test kept.test\nhttp://{long}.test\n*.168.2");
+    assert_judges(&ruleset(&list), "kept.test", "a.test localhost");
+    let wanted = "rules.txt:2: skipped 4 lines, such as this one: no URL can have";
+    assert!(matches!(&warnings(&list)[..], [only] if only.starts_with(wanted)));
 }
 
 #[test]
-fn the_warning_prefers_what_the_operator_can_mend() {
-    assert!(warnings(b"ok.test\nTitle\nb\xfccher.test")[0].contains("save the file as UTF-8"));
-    assert_lints("ok.test", &[("a.test:80", "write `a.test`")]);
+fn an_entry_may_have_a_star_a_port_or_a_range() {
+    assert_example(
+        "ads-*.a.test\n0.0.0.0 *.log*.b.test http://c.test/x\nd.test:8080\ne.test?id=1",
+        "ads-1.a.test x.log2.b.test c.test/x d.test e.test/?id=1",
+        "ads.a.test ads-1.a.testing f.test/ads-1.a.test log2.b.test c.test e.test",
+    );
+    let range = ruleset("192.0.2.7-192.0.2.9");
+    assert_addresses(
+        &range,
+        "any.test",
+        "192.0.2.7 192.0.2.9",
+        "192.0.2.6 192.0.2.10",
+    );
 }
 
 #[test]
 fn a_list_with_no_usable_line_is_refused() {
     for (list, wanted) in [
-        ("a.test:8443\n", "write `a.test`"),
         (
             "! list\n||a.test^$nonsense\n",
             "rules.txt:2: no line is a rule",
         ),
-        ("hello\nworld\n", "no line is a rule"),
-        ("127.0.0.1 localhost\n", "no line is a rule"),
+        ("hello\nworld\n", "rules.txt:1: a word with no dot"),
         ("<!DOCTYPE html>\na.test\n", "a web page"),
         (
             "#domain,#severity,#comment\na.test,suspend,\"cut",
@@ -142,10 +126,13 @@ fn the_lines_of_other_servers() {
     ] {
         assert_example(list, refused, accepted);
     }
-    assert_lints(
+    assert_mistakes(
         "a.test CNAME .",
         &[
             ("b.test CNAME rpz-passthru.", "an `except:` file"),
+            ("server=/b.test/192.0.2.53", "blocks nothing"),
+            ("local-zone: b.test transparent", "blocks nothing"),
+            ("::ffff:0:0/96", "all of IPv4"),
             ("24.0.2.0.192.rpz-ip CNAME .", "only the names"),
         ],
     );
@@ -159,28 +146,6 @@ fn a_url_is_refused_in_either_scheme_and_with_any_query_unless_it_has_one() {
          c.test/any d.test/%C3%BC.png 192.0.2.1/x",
         "a.test a.test/u/7/b.gifs a.test/u/7/B.gif x.a.test/u/7/b.gif b.test/p b.test/p?id=12 x.c.test 192.0.2.1/y",
     );
-}
-
-#[test]
-fn mastodon_refuses_what_is_suspended_or_has_its_media_rejected() {
-    let rows = "a.test,suspend,false,false,\"spam, and \"\"worse\"\"\ndeny|s|d.test||\nd.test\",false
-                b.test,silence,true,false,,false\nc.test,silence,false,true,,false\nd.test,noop,false,false,,false";
-    let header = "#domain,#severity,#reject_media,#reject_reports,#public_comment,#obfuscate";
-    for list in [
-        format!("{header}\n{rows}"),
-        format!("{}\n{rows}", header.replace('#', "")),
-        format!("{header}\n{rows}").replace(',', ";"),
-        "\"severity\",\"domain\"\n\"suspend\",\"a.test\"\n,b.test\nsilence,c.test".into(),
-        "#Domain,#Severity,#Reject Media\na.test,suspend\nb.test,noop,TRUE".into(),
-        "a.test,suspend\n||b.test^$image,3p\ne.test # spam, ads".into(),
-        "a.test,suspend\nb.test,noop,true\nc.test,silence,false".into(),
-    ] {
-        assert_example(
-            &list,
-            "a.test media.a.test b.test x.b.test",
-            "c.test d.test",
-        );
-    }
 }
 
 #[test]
@@ -206,10 +171,4 @@ fn a_format_that_is_not_read_is_named() {
         let error = errors(list);
         assert!(error.contains(format) && error.contains(instead), "{error}");
     }
-    // A stray line does not fail a list.
-    assert_judges(
-        &ruleset("a.test\nb.test\n-c.test\n^d\\.test$"),
-        "a.test",
-        "d.test",
-    );
 }

@@ -114,27 +114,26 @@ fn each_mistake_says_what_would_be_right() {
             ("deny||a.test:80", "write `a.test`"),
             ("deny||a..test", "neither a name nor an address"),
             ("deny||192.0.2.0/24", "--deny-network"),
-            ("deny||*.2.1", "--deny-network"),
+            ("deny||*.192.0.2.1", "--deny-network"),
         ],
     );
 }
 
 #[test]
-fn prose_and_traps_are_warnings() {
-    let (rules, warnings) =
-        load("Title\n# a|b\n// a|b\n; a|b\ndeny||a||x.png\ndeny||a||/x?y").unwrap();
-    assert_eq!(rules.deny_count(), 2);
-    let limiter: Vec<_> = warnings
-        .lines()
-        .map(|line| line.split(": ").next().unwrap().to_owned())
-        .collect();
-    assert_eq!(limiter, ["rules.txt:1", "rules.txt:5", "rules.txt:6"]);
-    assert_lints(
-        "",
+fn a_path_that_would_not_do_what_it_says_is_an_error() {
+    assert_mistakes(
+        "Title\n# a|b\n// a|b\n; a|b\ndeny||b",
         &[
+            ("deny||a||x.png", "write `/x.png`"),
+            ("deny||a||/x?y", "put its whole URL on a line"),
             ("deny||a||/x/.*", "no regular expression"),
             (r"deny||a||/.*\.png", "no regular expression"),
         ],
+    );
+    assert_example(
+        "deny||a||/x/%2E*\ndeny||a||/%3F%24",
+        "a/x/.git a/%3F$",
+        "a/x/y",
     );
 }
 

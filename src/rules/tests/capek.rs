@@ -220,20 +220,21 @@ fn each_mistake_says_what_would_be_right() {
 }
 
 #[test]
-fn traps_are_warnings() {
-    assert_lints(
-        "valid .*\nloop 1\nrobot-id a",
+fn a_line_that_would_not_do_what_it_says_is_an_error() {
+    assert_mistakes(
+        "valid .*\nloop 1",
         &[
             (r"invalid \.mpeg", r"write `.*\.mpeg`"),
+            (r"invalid a\.test/.*", "for the whole URL"),
             (r"invalid http://A\.test/.*", "lower case"),
             (r"invalid http://a\.test", r"write `http://a\.test/.*`"),
-            ("loop 2", "overrules"),
-            ("robot-id b", "overrules"),
+            ("loop 2", "one `loop`"),
         ],
     );
+    assert_lints("valid .*\nrobot-id a", &[("robot-id b", "overrules")]);
     assert_eq!(
-        warnings("valid http://\\p{Alpha}+/.*\ninvalid /?http.*"),
+        warnings("valid http://\\p{Alpha}+/.*\ninvalid /?http.*\ninvalid http://\\S*"),
         [""; 0]
     );
-    assert_lints("", &[("invalid .*x", "refuses every URL")]);
+    assert!(errors("invalid .*x").contains("refuses every URL"));
 }

@@ -21,7 +21,7 @@ fn the_example_does_what_it_says() {
 }
 
 #[test]
-fn any_syntax_lifts_any_entry() {
+fn any_syntax_lifts_any_entry_but_a_whole_url() {
     for exception in [
         "a.test",
         "0.0.0.0 a.test",
@@ -35,7 +35,6 @@ fn any_syntax_lifts_any_entry() {
         for entry in [
             "a.test",
             "*.test",
-            "http://a.test/p.gif",
             "/p.gif$important",
             "||a.test^\n@@||c.test^",
         ] {

@@ -14,24 +14,20 @@ fn gzip(content: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn the_format_is_told_from_the_lines() {
+fn the_format_is_told_from_the_first_rule() {
     for (content, wanted) in [
-        (
-            "a.test\nb.test\nHost c.test\nvalid .*\ndeny||d.test",
-            Format::Camo,
-        ),
+        ("deny||d.test\na.test", Format::Camo),
+        ("a.test\ndeny||d.test", Format::Blocklist),
         ("# a|b\nHost a.test\nDenyPath (deny|allow|x)", Format::Nutch),
         ("robot-id bot\nvalid http://a/(x|y)", Format::Capek),
         ("valid .+", Format::Capek),
         ("Domain list\nvalid until 2030\na.test", Format::Blocklist),
-        ("||a.test^\n||b.test^\nad|x|y|z", Format::Blocklist),
         ("host.test\nloop.test\ndeny.test", Format::Blocklist),
         (
             "! Allow | Deny | Hosts | list\n||a.test^",
             Format::Blocklist,
         ),
         ("! nothing yet", Format::Blocklist),
-        ("; nothing yet", Format::Camo),
     ] {
         assert_eq!(ruleset(content).files[0].format, wanted, "{content}");
     }
@@ -46,9 +42,9 @@ fn a_slip_does_not_turn_a_file_into_a_block_list() {
         ("Hots a.test\nDenyPth x", "did you mean `Host`?"),
         (
             "a.test\nb.test\nc.test\nHost d.test\nDenyPath x",
-            "unknown keyword `a.test`",
+            "blocklist:",
         ),
-        ("a.test\nb.test\nvalid .*", "unknown keyword `a.test`"),
+        ("a.test\nb.test\nvalid .*", "blocklist:"),
         ("vaild .*", "did you mean `valid`?"),
     ] {
         assert!(errors(content).contains(wanted), "{}", errors(content));
@@ -72,8 +68,6 @@ fn files_as_people_save_them() {
             marked.clone().into_bytes(),
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
-            utf16(text, u16::to_le_bytes),
-            utf16(text, u16::to_be_bytes),
             text.replace('\n', "\r").into_bytes(),
             text.replace('\n', " \r\n\t").into_bytes(),
             text.replace('\n', "\u{a0}\n\u{feff}").into_bytes(),
@@ -97,7 +91,8 @@ fn a_file_that_cannot_be_understood_is_refused() {
         (b"valid .*caf\xe9", "as UTF-8"),
         (b"caf\xe9.test", "as UTF-8"),
         (b"\xff\xfe\0\0a\0\0\0", "NUL"),
-        (b"PK\x03\x04", "packed with zip"),
+        (b"a\0.\0b\0", "as UTF-8"),
+        (b"PK\x03\x04\x14\0", "unpack the file"),
         (&packed[..packed.len() - 3], "cut short"),
         (
             format!("\n#{}", "x".repeat(70_000)).as_bytes(),
@@ -122,16 +117,16 @@ fn a_gzip_bomb_is_refused() {
 }
 
 #[test]
-fn what_an_editor_slipped_in_is_pointed_out() {
-    assert_lints(
-        "",
-        &[
-            ("deny||a||/x\u{200b}/*", r"/x\u{200b}/*"),
-            ("deny||a||/my\u{a0}file", "invisible"),
-            ("Host a\nDenyPath /x–y", "typographic"),
-            ("deny||a||/bÃ¼cher", "encoded twice"),
-        ],
-    );
+fn what_an_editor_slipped_in_is_an_error_unless_it_changes_nothing() {
+    assert_mistakes("deny||b", &[("deny||a–b.test", "typographic")]);
+    for file in [
+        "deny||a||/x\u{200b}/*",
+        "deny||a||/my\u{a0}file",
+        "a.test\u{200e}",
+    ] {
+        assert!(errors(file).contains("invisible"), "{file}");
+    }
+    assert_example("a.test\u{200b}\ndeny||b||/x–y", "a.test b/x–y", "b/x-y");
 }
 
 #[test]

@@ -6,9 +6,11 @@ mod camo;
 mod capek;
 mod exceptions;
 mod files;
-mod mixed;
 mod nutch;
 mod properties;
+mod strictness;
+mod tables;
+mod takedowns;
 mod trial;
 
 use url::Url;
@@ -16,7 +18,7 @@ use url::Url;
 use super::file::{Format, RuleFile};
 use super::load::Loader;
 use super::ruleset::Ruleset;
-use crate::files::{Diagnostics, Rereadable};
+use crate::files::{Diagnostics, Source};
 
 /// The files are named `rules.txt`, `rules2.txt` and so on.
 fn load_all(files: &[&[u8]]) -> Result<(Ruleset, Diagnostics), Diagnostics> {
@@ -33,7 +35,11 @@ fn load_prefixed(
         .zip(files)
     {
         let prefixes = RuleFile::named(prefixes.as_ref()).prefixes;
-        loader.read(name, prefixes, Rereadable::from_stream(content.as_ref()));
+        loader.read(
+            name,
+            prefixes,
+            Source::from_bytes(content.as_ref(), 1 << 30),
+        );
     }
     loader.finish()
 }
@@ -75,6 +81,14 @@ fn assert_mistakes(good: &str, mistakes: &[(&str, &str)]) {
     }
 }
 
+/// The rules of a list that is given as `blocklist:`, and its warnings.
+#[track_caller]
+fn published(content: impl AsRef<[u8]>) -> (Ruleset, String) {
+    let (rules, warnings) = load_prefixed(&[("blocklist:", content)]).unwrap();
+    (rules, format!("{warnings:#}"))
+}
+
+/// Each line is given after a good one, and must be the one warning.
 #[track_caller]
 fn assert_lints(good: &str, lints: &[(&str, &str)]) {
     for (line, advice) in lints {

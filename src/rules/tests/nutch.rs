@@ -93,7 +93,9 @@ fn each_mistake_says_what_would_be_right() {
         ],
     );
     assert!(errors("DenyPath /x\nHost a").contains("rules.txt:1: this rule is for no host"));
-    assert!(errors("Domain a.test\nDomain b.test").contains("rules.txt:1: no line is a rule"));
+    assert!(
+        errors("Domain a.test\nDomain b.test").contains("rules.txt:1: this block refuses nothing")
+    );
     assert_eq!(
         errors("Hots a.test\nDenyPath x\nDenyPath y")
             .lines()
@@ -103,8 +105,8 @@ fn each_mistake_says_what_would_be_right() {
 }
 
 #[test]
-fn traps_are_warnings() {
-    assert_lints(
+fn a_line_that_would_not_do_what_it_says_is_an_error() {
+    assert_mistakes(
         "Host a.test\nDenyPath x",
         &[
             ("Host b.test", "refuses nothing"),

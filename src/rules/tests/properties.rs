@@ -31,22 +31,40 @@ const DENIALS: [&str; 20] = [
     "{host},suspend",
     "192.0.2.{n}",
 ];
-/// What else a file may start with.
-const OTHER_LINES: [&str; 14] = [
+/// Other lines that can be appended: headers, comments, slips, and those of other formats.
+const OTHER_LINES: [&str; 23] = [
     "! Title: a",
-    "allow|s|{host}||",
     "[Adblock Plus]",
-    "@@||{host}/{n}",
-    "||{host}^\n@@||b*.a.test^",
     "# {host}",
+    "//{host}/{n}",
     "Some words",
+    "deny {host}",
     "Host {host}\nDenyPath /{n}",
-    "valid http://{host}/{n}",
+    "Host {host}",
     "invalid .+{n}",
-    "valid .*",
+    "invalid .*{n} last",
+    "loop {n}",
+    "loop 0",
+    "replace {n} x",
     "!#if other",
+    "!#else",
     "!#endif",
     "domain,severity",
+    "reason,url",
+    "{host},noop",
+    "spam,\"{host}",
+    "$ORIGIN {host}.",
+    "@ SOA {host}. {host}. (",
+    "##.banner",
+];
+/// The lines that are there to lift.
+const LIFTING_LINES: [&str; 6] = [
+    "allow|s|{host}||",
+    "valid http://{host}/{n}",
+    "valid .*",
+    "@@||{host}/{n}",
+    "||{host}^\n@@||b*.a.test^",
+    "||{host}^$badfilter",
 ];
 
 fn line_of(forms: Vec<&'static str>) -> impl Strategy<Value = String> {
@@ -164,9 +182,9 @@ proptest! {
     }
 
     #[test]
-    fn appending_a_deny_rule_or_an_entry_lifts_nothing(
-        start in prop::collection::vec(line_of([&DENIALS[..], &OTHER_LINES].concat()), 1..5),
-        more in prop::collection::vec((line_of(DENIALS.into()), prop::sample::select(&[1, 3, 25][..])), 1..4),
+    fn appending_any_other_line_lifts_nothing_or_is_an_error(
+        start in prop::collection::vec(line_of([&DENIALS[..], &OTHER_LINES, &LIFTING_LINES].concat()), 1..5),
+        more in prop::collection::vec((line_of([&DENIALS[..], &OTHER_LINES].concat()), prop::sample::select(&[1, 3, 25][..])), 1..4),
     ) {
         let places = ["a.test", "b.test", "a.a.test", "b.a.test", "a.b.test", "b.b.test:81", "192.0.2.1"];
         let paths = ["/", "/1", "/2", "/12", "/1.gif?", "/a_2.gif", "/?from=x.a.test"];
@@ -180,11 +198,10 @@ proptest! {
         for (line, count) in more {
             file += &line.repeat(count);
             // A file that does not load leaves the old rules in force.
-            let Ok((rules, warnings)) = load(&file) else { continue };
+            let Ok((rules, _)) = load(&file) else { continue };
             let after = refused(&rules);
-            let is_heading = |url: &Url| warnings.lines().any(|it| it.contains("heading") && it.ends_with(&format!(": {}", url.host_str().unwrap())));
             for url in before {
-                prop_assert!(after.contains(&url) || is_heading(&url), "{} by\n{}", url, file);
+                prop_assert!(after.contains(&url), "{} by\n{}", url, file);
             }
             before = after;
         }

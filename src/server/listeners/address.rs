@@ -36,6 +36,14 @@ impl ListenAddress {
         Ok(self.bind(Type::DGRAM)?.into())
     }
 
+    /// Fails where binding would, unless the port is only taken, as it is before a restart. Gives the address.
+    pub(super) fn check(&self) -> io::Result<SocketAddr> {
+        match self.bind(Type::STREAM) {
+            Err(error) if error.kind() != io::ErrorKind::AddrInUse => Err(error),
+            _ => self.resolve(),
+        }
+    }
+
     /// Where this machine reaches a listener that has this address.
     pub(crate) fn for_dialling(&self) -> io::Result<SocketAddr> {
         let address = self.resolve()?;

@@ -20,6 +20,12 @@ const ALT_SVC_SECONDS: u32 = 2_592_000;
 /// The descriptor of the first socket that systemd passes.
 const FIRST_DESCRIPTOR: usize = 3;
 
+const QUIC_NEEDS_TLS: StartError =
+    StartError::Flags("--quic needs --ssl-listen, such as --ssl-listen :8443");
+const NO_LISTENER: StartError = StartError::Flags(
+    "nothing to listen on: pass --listen, such as --listen :8080, or --ssl-listen or --socket-listen",
+);
+
 /// The addresses that the flags say to listen on.
 pub(crate) struct ListenSettings {
     pub(crate) http: Option<ListenAddress>,
@@ -52,19 +58,54 @@ pub(crate) struct Listeners {
     pub(crate) datagrams: Vec<UdpSocket>,
 }
 
+impl ListenSettings {
+    /// Fails where a start with no inherited socket would, and listens nowhere.
+    pub(crate) fn check(&self) -> Result<(), StartError> {
+        let mut taken: Vec<SocketAddr> = Vec::new();
+        for (_, flag, address) in self.tcp_addresses() {
+            let wanted = address.check().map_err(failed(flag, address))?;
+            let overlaps = |other: &SocketAddr| {
+                let is_everywhere = wanted.ip().is_unspecified() || other.ip().is_unspecified();
+                other.port() == wanted.port() && (is_everywhere || other.ip() == wanted.ip())
+            };
+            if wanted.port() != 0 && taken.iter().any(overlaps) {
+                return Err(failed(flag, address)(io::ErrorKind::AddrInUse.into()));
+            }
+            taken.push(wanted);
+        }
+        if let Some(path) = &self.unix {
+            unix::check(path).map_err(failed("--socket-listen", path.display()))?;
+        }
+        if self.quic && self.https.is_none() {
+            return Err(QUIC_NEEDS_TLS);
+        }
+        if self.quic && !cfg!(feature = "quic") {
+            return Err(StartError::NoQuic);
+        }
+        if self.http.is_none() && self.https.is_none() && self.unix.is_none() {
+            return Err(NO_LISTENER);
+        }
+        Ok(())
+    }
+
+    fn tcp_addresses(&self) -> impl Iterator<Item = (Role, &'static str, &ListenAddress)> {
+        let all = [
+            (Role::Http, "--listen", &self.http),
+            (Role::Https, "--ssl-listen", &self.https),
+            (Role::Metrics, "--metrics-listen", &self.metrics),
+        ];
+        all.into_iter()
+            .filter_map(|(role, flag, address)| Some((role, flag, address.as_ref()?)))
+    }
+}
+
 impl Listeners {
     /// Binds what the flags ask for, where no inherited socket has that role.
     pub(crate) fn complete(mut self, listen: &ListenSettings) -> Result<Self, StartError> {
-        let http = listen
-            .http
-            .as_ref()
-            .filter(|_| !(listen.http_is_default && self.serves_clients()));
-        for (role, flag, address) in [
-            (Role::Http, "--listen", http),
-            (Role::Https, "--ssl-listen", listen.https.as_ref()),
-            (Role::Metrics, "--metrics-listen", listen.metrics.as_ref()),
-        ] {
-            let Some(address) = address else { continue };
+        for (role, flag, address) in listen.tcp_addresses() {
+            if role == Role::Http && listen.http_is_default && self.serves_clients() {
+                continue;
+            }
             let inherited: Vec<_> = self.tcp_addresses(role).collect();
             if inherited.is_empty() {
                 let listener = address.bind_tcp().map_err(failed(flag, address))?;
@@ -98,15 +139,11 @@ impl Listeners {
                 .map(bind)
                 .collect::<Result<_, _>>()?;
             if self.datagrams.is_empty() {
-                return Err(StartError::Flags(
-                    "--quic needs --ssl-listen, such as --ssl-listen :8443",
-                ));
+                return Err(QUIC_NEEDS_TLS);
             }
         }
         if !self.serves_clients() {
-            return Err(StartError::Flags(
-                "nothing to listen on: pass --listen, such as --listen :8080, or --ssl-listen or --socket-listen",
-            ));
+            return Err(NO_LISTENER);
         }
         Ok(self)
     }

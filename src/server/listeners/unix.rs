@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::address::BACKLOG;
+use crate::files::check_can_create;
 
 /// The file of a Unix socket that we bound. It is removed on drop, unless another file has replaced
 /// it.
@@ -43,12 +44,31 @@ pub(crate) fn bind(path: &Path) -> io::Result<(UnixListener, Option<SocketFile>)
     Ok((socket.into(), file))
 }
 
-fn ensure_stale(existing: &Metadata, address: &SockAddr) -> io::Result<()> {
+/// Fails where [`bind`] would, unless a process listens there, as it does before a restart.
+pub(super) fn check(path: &Path) -> io::Result<()> {
+    if SockAddr::unix(socket_address(path))?
+        .as_pathname()
+        .is_none()
+    {
+        return Ok(());
+    }
+    if let Ok(existing) = fs::symlink_metadata(path) {
+        ensure_socket(&existing)?;
+    }
+    check_can_create(path)
+}
+
+fn ensure_socket(existing: &Metadata) -> io::Result<()> {
     if !existing.file_type().is_socket() {
         return Err(io::Error::other(
             "a file that is not a socket is in the way",
         ));
     }
+    Ok(())
+}
+
+fn ensure_stale(existing: &Metadata, address: &SockAddr) -> io::Result<()> {
+    ensure_socket(existing)?;
     let probe = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     // A live socket with a full queue would keep a blocking call waiting.
     probe.set_nonblocking(true)?;

@@ -104,9 +104,7 @@ fn start_quic(
 
 #[cfg(not(feature = "quic"))]
 fn start_quic(_: std::net::UdpSocket, _: &Arc<Server>, _: &Arc<Workers>) -> Result<(), StartError> {
-    Err(StartError::Flags(
-        "--quic needs a build with the cargo feature `quic`",
-    ))
+    Err(StartError::NoQuic)
 }
 
 fn certificate(server: &Server) -> Result<&Arc<ServerCertificate>, StartError> {

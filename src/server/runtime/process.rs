@@ -50,11 +50,7 @@ impl Process {
     /// SIGHUP must do no harm while a large ruleset loads.
     pub(crate) fn new() -> Result<Self, StartError> {
         let inherited = inherited()?;
-        // A request takes two descriptors, and the usual soft limit is 1,024.
-        let open_files = rlimit::increase_nofile_limit(u64::MAX)
-            .or_else(|_| rlimit::Resource::NOFILE.get_soft())?;
-        // This count follows the CPU affinity and the container's quota.
-        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let (open_files, capacity) = Self::claim_capacity()?;
         let runtime = workers::runtime()?;
         let (hang_up, stop) = runtime.block_on(async {
             // With a handler, a write beyond `ulimit -f` fails instead of killing the process.
@@ -68,11 +64,21 @@ impl Process {
         Ok(Self {
             runtime,
             open_files,
-            capacity: Capacity::of(open_files, cores),
+            capacity,
             inherited,
             hang_up,
             stop,
         })
+    }
+
+    /// Raises the limit on open files. Gives that, and what it allows.
+    pub(crate) fn claim_capacity() -> io::Result<(u64, Capacity)> {
+        // A request takes two descriptors, and the usual soft limit is 1,024.
+        let open_files = rlimit::increase_nofile_limit(u64::MAX)
+            .or_else(|_| rlimit::Resource::NOFILE.get_soft())?;
+        // This count follows the CPU affinity and the container's quota.
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        Ok((open_files, Capacity::of(open_files, cores)))
     }
 
     pub(crate) fn capacity(&self) -> Capacity {
@@ -156,6 +162,9 @@ impl Process {
             Ok(())
         });
         threads.end(self.runtime);
+        if let Some(log) = &server.proxy.fetcher.failure_log {
+            log.end_period();
+        }
         if let Some(ledger) = server
             .proxy
             .robots

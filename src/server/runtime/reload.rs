@@ -60,15 +60,20 @@ async fn keep_lists_fresh(is_wanted: Arc<Notify>, server: Arc<Server>) {
 
 fn refresh_lists(server: &Server) {
     let refresh = server.rule_sources.refresh();
-    for failure in refresh.failures {
-        record(server, ReloadKind::Rules, Some(Err(failure.into())));
+    for cause in refresh.failures.iter().flat_map(|failure| failure.lines()) {
+        warn!("Reload failed for one list, whose last good copy stays in force: {cause}");
+    }
+    for cause in &refresh.unsaved {
+        warn!("{cause}; the list is in force, but a start would need its host or an older copy");
+    }
+    if let Some(metrics) = &server.proxy.telemetry.metrics {
+        let has_failed = !refresh.failures.is_empty();
+        metrics.reloads.record(ReloadKind::Lists, has_failed);
+        metrics.reloads.set_unsaved_lists(refresh.unsaved.len());
     }
     // An earlier download may have found no memory for its rules.
     if refresh.has_news || server.proxy.admission.rules.has_failed() {
         reload_rules(server, ReloadTrigger::Download);
-    } else if let Some(metrics) = &server.proxy.telemetry.metrics {
-        let is_stale = server.rule_sources.is_stale();
-        metrics.reloads.set_stale(ReloadKind::Rules, is_stale);
     }
 }
 
@@ -127,11 +132,7 @@ fn record(server: &Server, what: ReloadKind, outcome: Option<Result<(), BoxError
         return false;
     };
     if let Some(metrics) = &server.proxy.telemetry.metrics {
-        let has_stale_list = matches!(what, ReloadKind::Rules) && server.rule_sources.is_stale();
-        metrics.reloads.count(what, outcome.is_ok());
-        metrics
-            .reloads
-            .set_stale(what, outcome.is_err() || has_stale_list);
+        metrics.reloads.record(what, outcome.is_err());
     }
     if let Err(failure) = &outcome {
         for cause in format!("{failure:#}").lines() {

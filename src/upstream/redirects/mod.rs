@@ -51,10 +51,9 @@ impl Follower {
         first: &Admitted,
         headers: impl Fn(&Url, &SiteSettings) -> HeaderMap,
         fetch_site: &FetchSite,
-        mut trail: Option<&mut Trail>,
+        trail: &mut Trail,
     ) -> Result<(Hops, OriginBody), Refusal> {
         let mut redirects = Vec::new();
-        let mut locations = Vec::new();
         let mut carried = Carried::default();
         let mut redirected = None;
         let mut deadline = Deadline::default();
@@ -89,7 +88,7 @@ impl Follower {
             let Some(location) = redirect_location(last.status, &last.headers) else {
                 let hops = Hops {
                     redirects,
-                    locations,
+                    locations: trail.redirects.clone(),
                     last,
                     had_credentials: carried.login.is_some(),
                 };
@@ -101,10 +100,7 @@ impl Follower {
                 return Err(Refusal::TooManyRedirects);
             }
             let next = (self.client.admission).admit_redirect(hop, location.as_bytes())?;
-            if let Some(trail) = &mut trail {
-                trail.redirects.push(next.target().clone());
-            }
-            locations.push(next.target().clone());
+            trail.redirects.push(next.target().clone());
             redirects.push(last);
             redirected = Some(next);
         }

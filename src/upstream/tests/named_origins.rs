@@ -62,6 +62,7 @@ fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
         keep_alive: true,
         allowed_types: Default::default(),
         sniff: false,
+        logs_failures: false,
     };
     let system = System {
         capacity: Capacity::of(1024, 1),

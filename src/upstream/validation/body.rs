@@ -1,10 +1,12 @@
 //! An origin's body on its way to the client, held to its declared length and to the limit.
 
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 
 use crate::refusal::Refusal;
+use crate::telemetry::FailureLog;
 use crate::upstream::client::OriginBody;
 use crate::upstream::limiter::{ChunkLimit, Permit};
 
@@ -25,10 +27,17 @@ pub(crate) struct ValidatedBody {
     relayed: u64,
     ends_at_close: bool,
     is_read_to_end: bool,
+    /// Where a failure is told, and the host that it names.
+    failure_log: Option<(Arc<FailureLog>, Box<str>)>,
 }
 
 impl ValidatedBody {
-    pub(in crate::upstream) fn new(start: BodyStart, rest: OriginBody, permit: Permit) -> Self {
+    pub(in crate::upstream) fn new(
+        start: BodyStart,
+        rest: OriginBody,
+        permit: Permit,
+        failure_log: Option<(Arc<FailureLog>, Box<str>)>,
+    ) -> Self {
         let (ends_at_close, is_read_to_end) = (
             rest.ends_at_close,
             rest.is_finished() && start.read.is_empty(),
@@ -41,10 +50,25 @@ impl ValidatedBody {
             relayed: 0,
             ends_at_close,
             is_read_to_end,
+            failure_log,
         }
     }
 
     pub(crate) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+        limit: ChunkLimit,
+    ) -> Poll<Result<Option<Bytes>, Refusal>> {
+        let chunk = ready!(self.poll_valid_chunk(cx, limit));
+        if let Err(refusal) = &chunk
+            && let Some((log, host)) = self.failure_log.take()
+        {
+            log.note(&host, refusal);
+        }
+        Poll::Ready(chunk)
+    }
+
+    fn poll_valid_chunk(
         &mut self,
         cx: &mut Context<'_>,
         limit: ChunkLimit,

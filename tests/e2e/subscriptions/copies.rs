@@ -110,6 +110,35 @@ fn a_refresh_mends_a_copy_that_was_damaged_or_lost_meanwhile() {
 }
 
 #[test]
+fn a_copy_that_cannot_be_saved_shows_in_a_metric() {
+    let (scratch, list) = (Scratch::new(), Publisher::new(None, list_of("/a", &[])));
+    let camod = Camod::start(&flags(&scratch, &list).each_ref().map(String::as_str));
+    fs::remove_dir_all(scratch.path("lists")).unwrap();
+    let in_the_way = scratch.write("lists", "");
+    camod.reload("cannot keep a copy");
+    camod.assert_metrics(&["camo_list_copies_unsaved 1", FRESH]);
+    fs::remove_file(in_the_way).unwrap();
+    camod.signal("HUP");
+    camod.assert_metrics(&["camo_list_copies_unsaved 0"]);
+}
+
+#[test]
+fn validate_needs_a_host_or_a_copy_as_the_start_does_and_saves_none() {
+    let (scratch, list) = (Scratch::new(), Publisher::new(None, list_of("/a", &[])));
+    let flags = flags(&scratch, &list);
+    let flags = flags.each_ref().map(String::as_str);
+    let validate = || Camod::spawn(&[&["validate"], &flags[..]].concat(), &[]).exit_code();
+    assert_eq!(validate(), Some(0));
+    assert!(fs::metadata(scratch.path("lists")).is_err());
+    list.publish(raw_response(503, &[], b""));
+    assert_eq!(validate(), Some(1));
+    list.publish(list_of("/a", &[]));
+    let _saving = Camod::start(&flags);
+    list.publish(raw_response(503, &[], b""));
+    assert_eq!(validate(), Some(0));
+}
+
+#[test]
 fn a_folder_that_cannot_be_written_stops_the_start() {
     let scratch = Scratch::new();
     for folder in [&scratch.write("file", ""), "/proc/self"] {

@@ -11,8 +11,8 @@ use flate2::write::GzEncoder;
 
 use crate::support::*;
 
-const FRESH: &str = r#"camo_reload_stale{what="rules"} 0"#;
-const STALE: &str = r#"camo_reload_stale{what="rules"} 1"#;
+const FRESH: &str = r#"camo_reload_stale{what="lists"} 0"#;
+const STALE: &str = r#"camo_reload_stale{what="lists"} 1"#;
 
 /// A server of one list, whose response can be changed.
 struct Publisher {
@@ -199,7 +199,10 @@ fn a_list_that_is_down_holds_up_no_other_rule() {
     scratch.write("rules", "deny||*||/b");
     camod.signal("HUP");
     eventually("the new rule", || statuses(&camod, &origin) == [404, 404]);
-    camod.assert_metrics(&[STALE]);
+    camod.assert_metrics(&[STALE, r#"camo_reload_stale{what="rules"} 0"#]);
+    camod.logged_after("Reloaded rules");
+    camod.logged_after("last good copy stays in force");
+    assert!(!camod.log().contains("keeping the old rules"));
 }
 
 #[test]
@@ -225,7 +228,7 @@ fn a_failed_first_download_fails_the_start() {
         (
             None,
             raw_response(200, &[], b"@@||a.test^"),
-            "holds no entries",
+            "prefix `except:`",
         ),
         (Some(&untrusted), list_of("/a", &[]), "certificate"),
     ] {

@@ -7,7 +7,9 @@ use regex::bytes::RegexBuilder;
 use super::options::{self, Options};
 use crate::files::Diagnostic;
 use crate::net::{ParsedHost, host};
+use crate::rules::format::parser::{LineResult, check_characters, two_lines};
 use crate::rules::lists::{Anchor, Filter, FilterPattern};
+use crate::rules::rule::HostScope;
 
 const MAX_COMPILED_REGEX_SIZE: usize = 256 << 10;
 /// The help for a filter that cannot be used.
@@ -22,7 +24,7 @@ pub(super) struct TypedFilter<'a> {
 }
 
 impl<'a> TypedFilter<'a> {
-    /// `None` if a line cannot be a filter. One can hold a space only in its options.
+    /// `None` if a line cannot be a filter. One can hold a space only in its options or in a regular expression.
     pub(super) fn of(line: &'a str) -> Option<Self> {
         let comment = |(index, _): (usize, &str)| {
             let before = line.get(..index)?;
@@ -45,7 +47,8 @@ impl<'a> TypedFilter<'a> {
         let filter = Self { pattern, options };
         // A bar before any path is a field's end, as in a mistyped go-camo rule.
         let before_path = filter.anchors().1.split('/').next().unwrap_or_default();
-        (!pattern.contains(char::is_whitespace) && !before_path.contains('|')).then_some(filter)
+        let has_space = pattern.contains(char::is_whitespace) && filter.regex().is_none();
+        (!has_space && !before_path.contains('|')).then_some(filter)
     }
 
     /// Whether it has an anchor or an option, which no title or name has.
@@ -64,9 +67,10 @@ impl<'a> TypedFilter<'a> {
             .is_some_and(|options| options.split(',').any(|option| option == "badfilter"))
     }
 
-    /// Its options in one spelling and order, by which a `$badfilter` line names it.
-    pub(super) fn canonical_options(&self) -> String {
-        options::canonical(self.options.unwrap_or_default())
+    /// Its pattern, and its options in one spelling and order, by which a `$badfilter` line names it.
+    pub(super) fn identity(&self) -> (String, String) {
+        let options = options::canonical(self.options.unwrap_or_default());
+        (self.pattern.into(), options)
     }
 
     /// `None` if it cannot apply to an image.
@@ -86,8 +90,19 @@ impl<'a> TypedFilter<'a> {
             .filter(|inside| !inside.is_empty())
     }
 
+    /// The hosts that it is for, if it names nothing else.
+    pub(super) fn hosts(&self) -> Option<(&'a str, HostScope)> {
+        if let Some(name) = self.whole_host() {
+            return Some((name, HostScope::HostAndBelow));
+        }
+        if let Some(name) = self.exact_host() {
+            return Some((name, HostScope::Host));
+        }
+        Some((self.parent_of_hosts()?, HostScope::Below))
+    }
+
     /// The host, if the filter is for all of one. As in uBlock Origin, `||a.example` is too.
-    pub(super) fn whole_host(&self) -> Option<&'a str> {
+    fn whole_host(&self) -> Option<&'a str> {
         let (Anchor::Label, text, reaches_end) = self.anchors() else {
             return None;
         };
@@ -96,25 +111,24 @@ impl<'a> TypedFilter<'a> {
         host::parse(name).map(|_| name)
     }
 
-    /// The host of `|a.example^`. That matches no URL, and is how DNS filters name one host alone.
-    pub(super) fn exact_host(&self) -> Option<&'a str> {
-        let (Anchor::Start, text, _) = self.anchors() else {
+    /// The host of `|a.example^` or `|a.example|`. Those match no URL, and are how DNS filters name one host alone.
+    fn exact_host(&self) -> Option<&'a str> {
+        let (Anchor::Start, text, reaches_end) = self.anchors() else {
             return None;
         };
-        text.strip_suffix('^')
-            .filter(|name| name.contains('.') && host::parse(name).is_some())
+        let name = text.strip_suffix('^').or(reaches_end.then_some(text))?;
+        (name.contains('.') && host::parse(name).is_some()).then_some(name)
     }
 
     /// The name of `||*.a.example^`, which is for the hosts below it.
-    pub(super) fn parent_of_hosts(&self) -> Option<&'a str> {
+    fn parent_of_hosts(&self) -> Option<&'a str> {
         let (_, text, _) = self.anchors();
         let name = text.strip_prefix("*.")?.strip_suffix('^')?;
         matches!(host::parse(name)?, ParsedHost::Name(_)).then_some(name)
     }
 
-    /// Whether it is a name with a star, which does not run on into the path, as in a DNS filter. In a list
-    /// for browsers, that holds only if it starts with the star.
-    fn is_about_hosts(&self, is_for_browsers: bool) -> bool {
+    /// Whether it is a name with a star, which does not run on into the path.
+    fn is_about_hosts(&self) -> bool {
         let (anchor, text, _) = self.anchors();
         let name = match text.strip_suffix('^') {
             Some(name) if anchor == Anchor::Label || name.starts_with("*.") => name,
@@ -129,18 +143,56 @@ impl<'a> TypedFilter<'a> {
         let follows_a_host = before.contains('.')
             && before.ends_with(char::is_alphanumeric)
             && after.matches('.').count() < 2;
-        let may_reach_the_path = follows_a_host || is_for_browsers && !before.is_empty();
-        !may_reach_the_path
+        !follows_a_host
             && name
                 .chars()
                 .all(|c| c.is_ascii_alphanumeric() || "*.-_".contains(c))
     }
 
-    pub(super) fn compile(
-        &self,
-        options: Options,
-        is_for_browsers: bool,
-    ) -> Result<Filter<'a>, Diagnostic<'a>> {
+    /// Refuses a pattern that would not do what it says.
+    pub(super) fn check(&self) -> LineResult<'a> {
+        check_characters(self.pattern)?;
+        if self.regex().is_some() {
+            return Ok(());
+        }
+        let (_, text, _) = self.anchors();
+        if let Some(second) = ["||", "^http://", "^https://"]
+            .iter()
+            .find_map(|it| text.matches(it).next())
+        {
+            return Err(two_lines(second));
+        }
+        // Such a filter would refuse everything, which only its options can show to be meant.
+        if self.options.is_none() && !text.contains(char::is_alphanumeric) {
+            return Err(Diagnostic::new(
+                self.pattern,
+                "this filter names nothing",
+                FORMS,
+            ));
+        }
+        Ok(())
+    }
+
+    /// Refuses an anchor that no URL has the next characters at.
+    pub(super) fn check_can_match(&self) -> LineResult<'a> {
+        let (anchor, text, _) = self.anchors();
+        let start = text.split(['/', '^', '*']).next().unwrap_or(text);
+        let never_matches = match anchor {
+            Anchor::Label => start.contains([',', ';', '"']) || matches!(start, "http:" | "https:"),
+            Anchor::Start => start.contains('.') && !start.contains(':'),
+            _ => false,
+        };
+        if never_matches {
+            let problem =
+                "this filter never matches: a host follows `||`, and a scheme follows `|`";
+            return Err(Diagnostic::new(start, problem, FORMS));
+        }
+        Ok(())
+    }
+
+    /// An error is about a filter that cannot apply, or that camod cannot honour.
+    pub(super) fn compile(&self, options: Options) -> Result<Filter<'a>, Diagnostic<'a>> {
+        self.check_can_match()?;
         let (host, pattern) = match self.regex() {
             Some(source) => {
                 let mut builder = RegexBuilder::new(source);
@@ -156,20 +208,10 @@ impl<'a> TypedFilter<'a> {
             }
             None => {
                 let (anchor, text, reaches_end) = self.anchors();
-                // Such a filter would refuse everything, which only its options can show to be meant.
-                if self.options.is_none() && !text.contains(char::is_alphanumeric) {
-                    return Err(Diagnostic::new(
-                        self.pattern,
-                        "this filter names nothing",
-                        FORMS,
-                    ));
-                }
                 let (host, anchor, text) =
                     match split_host(text).filter(|_| anchor == Anchor::Label) {
                         Some((name, rest)) => (Some(name), Anchor::AfterHost, rest),
-                        None if self.is_about_hosts(is_for_browsers) => {
-                            (None, Anchor::WithinHost, text)
-                        }
+                        None if self.is_about_hosts() => (None, Anchor::WithinHost, text),
                         None => (None, anchor, text),
                     };
                 let pattern = FilterPattern::Wildcards {

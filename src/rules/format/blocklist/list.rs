@@ -1,94 +1,64 @@
-//! The list that a file's lines are added to, and the lines that could not be used.
+//! What the readers of all syntaxes share while they read one file.
 
-use super::survey::Survey;
-use crate::files::{Diagnostic, FileDiagnostic, Line};
+use super::reach::{Conditions, Withdrawals};
+use super::zone::Zone;
+use crate::files::{Diagnostic, Lines, ReadError};
 use crate::rules::builder::RulesetBuilder;
-use crate::rules::format::parser::NO_USABLE_LINE;
 use crate::rules::lists::Placement;
 
-/// The outcome of one line. An error only skips it.
-pub(super) type LineResult<'a> = Result<(), Diagnostic<'a>>;
+/// The further help for a line that is no entry.
+const IF_PUBLISHED: &str = "camod skips such lines in a published list that has a file of its own, given as blocklist:FILE";
 
-/// What the readers of all syntaxes share while they read one file.
-pub(super) struct List {
-    pub(super) survey: Survey,
+/// The parser of a file of rules and entries.
+pub(in crate::rules::format) struct ListParser {
+    /// Whether the file says that it is an Adblock list, in which any word is a filter.
+    pub(super) is_adblock: bool,
     /// Where its ordinary entries go.
     pub(super) placement: Placement,
-    pub(super) skipped: SkippedLines,
+    pub(super) withdrawals: Withdrawals,
+    pub(super) conditions: Conditions,
+    pub(super) zone: Zone,
     pub(super) unindexed_filters: usize,
     pub(super) hostless_filters: usize,
+    /// The bare name that no other entry has followed, and the host of the rule on the line before. If the one
+    /// holds the other, the name may be a heading.
+    pub(super) last_name: String,
+    pub(super) last_ruled_host: String,
 }
 
-/// The count of skipped lines, and the one to show. People download lists and cannot mend them, so such
-/// lines make one warning, and no error.
-#[derive(Default)]
-pub(super) struct SkippedLines {
-    count: usize,
-    example: Option<FileDiagnostic>,
-    example_is_of_encoding: bool,
-    /// What to show if the file has nothing else.
-    first_ignored: Option<FileDiagnostic>,
-}
-
-impl SkippedLines {
-    pub(super) fn add(&mut self, line: Line, diagnostic: &Diagnostic, builder: &RulesetBuilder) {
-        self.count += 1;
-        // A wrong encoding is the example to show, since unlike the other causes the operator can
-        // mend it.
-        let is_of_encoding = diagnostic.span.starts_with(char::REPLACEMENT_CHARACTER);
-        if self.example.is_none() || is_of_encoding && !self.example_is_of_encoding {
-            self.example = Some(builder.locate(line, diagnostic));
-            self.example_is_of_encoding = is_of_encoding;
-        }
-    }
-
-    /// Notes something that is ignored with no warning.
-    pub(super) fn ignore(&mut self, line: Line, diagnostic: &Diagnostic, builder: &RulesetBuilder) {
-        self.first_ignored
-            .get_or_insert_with(|| builder.locate(line, diagnostic));
-    }
-
-    pub(super) fn report(self, builder: &mut RulesetBuilder) {
-        let understood = builder.file.rule_count + builder.file.not_for_images;
-        if understood == 0 {
-            if let Some(example) = self.example.or(self.first_ignored) {
-                builder.fail(|| example.introduced_by(NO_USABLE_LINE));
-            }
-        } else if builder.prefixes.is_download && self.count > understood {
-            // An error page can hold a line that looks like a name.
-            builder.fail_file("most lines are no entries, so this is no list");
-        } else if let Some(example) = self.example {
-            let count = match self.count {
-                1 => "skipped 1 line".into(),
-                many => format!("skipped {many} lines, such as this one"),
-            };
-            builder.warnings.push(|| example.introduced_by(&count));
-        }
-    }
-}
-
-impl List {
-    pub(super) fn new(survey: Survey, builder: &mut RulesetBuilder) -> Self {
-        let placement = match () {
-            () if builder.prefixes.is_except => Placement::Excepted,
-            () if survey.has_exceptions => {
-                builder.ruleset.lists.set_next_apart();
-                Placement::BlockedApart
-            }
-            () => Placement::Blocked,
+impl ListParser {
+    pub(in crate::rules::format) fn new(
+        lines: Lines,
+        is_adblock: bool,
+        builder: &mut RulesetBuilder,
+    ) -> Result<Self, ReadError> {
+        let withdrawals = Withdrawals::find(lines)?;
+        let placement = if builder.prefixes.is_except {
+            Placement::Excepted
+        } else if withdrawals.has_exceptions {
+            builder.ruleset.lists.set_next_apart();
+            Placement::BlockedApart
+        } else {
+            Placement::Blocked
         };
-        Self {
-            survey,
+        Ok(Self {
+            is_adblock,
             placement,
-            skipped: SkippedLines::default(),
+            withdrawals,
+            conditions: Conditions::default(),
+            zone: Zone::default(),
             unindexed_filters: 0,
             hostless_filters: 0,
-        }
+            last_name: String::new(),
+            last_ruled_host: String::new(),
+        })
     }
 }
 
-/// Counts a line that is well formed, and cannot apply to an image.
-pub(super) fn not_for_images<'a>(builder: &mut RulesetBuilder) -> LineResult<'a> {
-    builder.file.not_for_images += 1;
-    Ok(())
+/// Adds to the error of an entry that a published list need not be mended.
+pub(super) fn advise<'a>(error: Diagnostic<'a>, builder: &RulesetBuilder) -> Diagnostic<'a> {
+    if builder.prefixes.is_published() {
+        return error;
+    }
+    error.with_further_help(IF_PUBLISHED)
 }

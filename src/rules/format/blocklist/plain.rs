@@ -1,15 +1,19 @@
 //! The plain entries: lines of a hosts file, names, networks and URLs.
 
+use ipnet::Ipv4Subnets;
 use url::Url;
 
-use super::list::{LineResult, List};
+use super::list::ListParser;
+use super::syntax;
+use super::zone::Names;
 use crate::files::{Diagnostic, Line};
-use crate::net::{Network, ParsedHost, host};
+use crate::net::{Network, ParsedHost, host, urls};
 use crate::rules::builder::RulesetBuilder;
-use crate::rules::format::name;
-use crate::rules::format::parser::{before_comment, is_address};
-use crate::rules::lists::{Entry, Placement};
+use crate::rules::format::parser::{LineResult, before, check_characters, is_address, two_lines};
+use crate::rules::format::{camo, name};
+use crate::rules::lists::{Entry, Filter, Placement};
 use crate::rules::rule::HostScope;
+use crate::signature::pasted;
 
 /// The help for a line that is no entry.
 const FORMS: &str =
@@ -35,84 +39,106 @@ const OWN_NAMES: [&str; 16] = [
     "localhost6.localdomain6",
 ];
 
-/// What a word after the address of a hosts file is.
-enum SecondColumn {
-    Host,
-    OwnName,
-    /// A number, as lists of addresses give for how often one was reported.
-    Count,
-    /// The last address of a range, or a mask.
-    RangeEnd,
-    Remark,
-}
-
-impl List {
+impl ListParser {
+    /// Adds the names that follow an address. One that is broken does not keep the others from being refused.
     pub(super) fn add_hosts<'a>(
-        &mut self,
+        &self,
         line: Line<'a>,
         address: &'a str,
         rest: &'a str,
         builder: &mut RulesetBuilder,
     ) -> LineResult<'a> {
         let scope = builder.prefixes.scope_of_bare_names();
-        let words = before_comment(rest)
+        let is_sink = ["0", "127.", "::"]
+            .iter()
+            .any(|start| address.starts_with(start));
+        let mut outcome = Ok(());
+        for word in before(rest, '#')
             .split_whitespace()
-            .take_while(|word| !word.starts_with('!'));
-        let outcomes = words.map(|word| match SecondColumn::of(address, word) {
-            SecondColumn::Host => self.add_host(line, word, scope, builder),
-            SecondColumn::Count => self.add_host(line, address, scope, builder),
-            SecondColumn::RangeEnd => Err(Diagnostic::new(
-                word,
-                "camod reads no range and no mask",
-                "write a network as in 192.0.2.0/24",
-            )),
-            SecondColumn::Remark => Err(Diagnostic::new(
-                word,
-                "a name follows the address in a hosts file",
-                FORMS,
-            )),
-            SecondColumn::OwnName => {
-                self.skipped.ignore(
-                    line,
-                    &Diagnostic::new(word, "a hosts file's own names are ignored", FORMS),
-                    builder,
-                );
-                Ok(())
+            .take_while(|word| !syntax::is_comment(word))
+        {
+            if is_own_name(word) {
+                continue;
             }
-        });
-        outcomes.fold(Ok(()), Result::and)
+            let added = if is_sink && is_url(word) {
+                self.add_url(line, word, builder)
+            } else if is_sink || !is_number(word) && word.contains('.') {
+                add_host(line, word, scope, self.placement, builder)
+            } else if is_number(word) && (word == "0" || !is_address(word)) {
+                // Lists of addresses say how often each was reported.
+                add_host(line, address, scope, self.placement, builder)
+            } else if is_number(word) {
+                let help = "write it as in 192.0.2.0/24 or 192.0.2.7-192.0.2.9";
+                Err(Diagnostic::new(
+                    word,
+                    "this may be a mask or the end of a range",
+                    help,
+                ))
+            } else {
+                let help = "start a remark with `#`";
+                Err(Diagnostic::new(
+                    word,
+                    "a name follows the address in a hosts file",
+                    help,
+                ))
+            };
+            outcome = outcome.and(added);
+        }
+        outcome
     }
 
+    pub(super) fn add_names<'a>(
+        &self,
+        line: Line<'a>,
+        names: Names<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> LineResult<'a> {
+        let mut outcome = Ok(());
+        for (name, scope) in names {
+            outcome = outcome.and(add_host(line, name, scope, self.placement, builder));
+        }
+        outcome
+    }
+
+    pub(super) fn add_record<'a>(
+        &mut self,
+        line: Line<'a>,
+        builder: &mut RulesetBuilder,
+    ) -> LineResult<'a> {
+        let Some((name, scope)) = self.zone.read(line.text)? else {
+            return Ok(());
+        };
+        // A name that `$ORIGIN` has completed is no part of the line, so an error points at all of that.
+        add_host(line, &name, scope, self.placement, builder).map_err(|error| error.at(line.text))
+    }
+
+    /// Adds a word that stands alone on its line.
     pub(super) fn add_word<'a>(
         &mut self,
         line: Line<'a>,
         word: &'a str,
         builder: &mut RulesetBuilder,
     ) -> LineResult<'a> {
-        let word = before_comment(word);
-        // A lone word is more likely a title than a host.
-        if !word.trim_end_matches('.').contains(['.', ':', '。']) {
-            return Err(no_entry(word));
-        } else if word.contains('/') {
-            return self.add_url(line, word, builder);
+        if word.contains('/')
+            && !word.starts_with("//")
+            && let Some(target) = pasted::claimed_url(word)
+        {
+            return self.add_signed_url(line, word, target, builder);
         }
-        let scope = builder.prefixes.scope_of_bare_names();
-        let is_bare = !word.starts_with(['.', '*'])
-            && !word.ends_with(|c: char| c.is_ascii_digit())
-            && !word.contains(':');
-        self.add_host(line, word, scope, builder)?;
-        builder.file.exact_names += usize::from(is_bare && scope == HostScope::Host);
-        Ok(())
-    }
-
-    pub(super) fn add_host<'a>(
-        &self,
-        line: Line<'a>,
-        typed: &'a str,
-        scope: HostScope,
-        builder: &mut RulesetBuilder,
-    ) -> LineResult<'a> {
-        add_host(line, typed, scope, self.placement, builder)
+        if self.is_adblock && !could_be_a_name(word) {
+            // It is both where it can be, so that it refuses no less than in any other list.
+            let is_whole_url = word.starts_with("http://") || word.starts_with("https://");
+            let is_name = word.strip_prefix('.').is_some_and(host::is_name)
+                && host::parse(word.trim_matches('.')).is_some();
+            if is_whole_url && !word.contains(['^', '|']) || is_name {
+                let _ = self.add_plain_word(line, word, builder);
+            }
+            return self.add_filter(line, builder);
+        }
+        if is_piece_of_a_url(word) {
+            return self.add_filter(line, builder);
+        }
+        self.add_plain_word(line, word, builder)
     }
 
     pub(super) fn add_network<'a>(
@@ -133,45 +159,99 @@ impl List {
         builder.add_entry(line, self.placement, Entry::Network(network))
     }
 
-    pub(super) fn add_url<'a>(
+    /// Adds a name, an address or a URL.
+    fn add_plain_word<'a>(
+        &self,
+        line: Line<'a>,
+        word: &'a str,
+        builder: &mut RulesetBuilder,
+    ) -> LineResult<'a> {
+        let scope = builder.prefixes.scope_of_bare_names();
+        let name = before(word, '#');
+        if name.starts_with(['+', '-']) {
+            return Err(no_entry(name));
+        }
+        if let Some((first, last)) = name.split_once('-')
+            && let (Ok(first), Ok(last)) = (first.parse(), last.parse())
+            && first <= last
+        {
+            for network in Ipv4Subnets::new(first, last, 0) {
+                builder.add_entry(line, self.placement, Entry::Network(network.into()))?;
+            }
+            return Ok(());
+        }
+        if is_url(name) {
+            return self.add_url(line, word, builder);
+        }
+        if is_own_name(name) {
+            return Ok(());
+        }
+        let dotted = if name.starts_with(char::is_alphanumeric) {
+            name
+        } else {
+            name.trim_end_matches('.')
+        };
+        if !dotted.contains(['.', ':', '。']) {
+            let problem = "a word with no dot may be a heading or a top-level domain";
+            let help = "put a `#` before a heading, and `*.` before a top-level domain";
+            let diagnostic = Diagnostic::new(name, problem, help);
+            if !self.is_adblock {
+                return Err(diagnostic);
+            }
+            // As a filter it would refuse every URL that holds the word, which camod does not honour.
+            builder.skip(line, &diagnostic);
+            return Ok(());
+        }
+        add_host(line, name, scope, self.placement, builder)?;
+        let is_bare = !name.starts_with(['.', '*'])
+            && !name.ends_with(|last: char| last.is_ascii_digit())
+            && !name.contains(':');
+        builder.file.exact_names += usize::from(is_bare && scope == HostScope::Host);
+        Ok(())
+    }
+
+    /// Adds a URL, or its host if it has no path.
+    fn add_url<'a>(
         &self,
         line: Line<'a>,
         typed: &'a str,
         builder: &mut RulesetBuilder,
     ) -> LineResult<'a> {
-        builder.check_characters(line, typed)?;
         let url = parse_url(typed)?;
-        match url.path() == "/" && url.query().is_none_or(str::is_empty) {
-            true => builder.add_entry(
-                line,
-                self.placement,
-                Entry::Host(&host::of(&url), builder.prefixes.scope_of_bare_names()),
-            ),
-            false => builder.add_entry(line, self.placement, Entry::Url(&url)),
+        if url.path() != "/" || url.query().is_some_and(|query| !query.is_empty()) {
+            return builder.add_entry(line, self.placement, Entry::Url(&url));
         }
+        let scope = builder.prefixes.scope_of_bare_names();
+        add_host(line, &host::of(&url), scope, self.placement, builder)
+            .map_err(|error| error.at(typed))
     }
-}
 
-impl SecondColumn {
-    fn of(address: &str, word: &str) -> Self {
-        let is_sink = || {
-            ["0", "127.", "::"]
-                .iter()
-                .any(|start| address.starts_with(start))
-        };
-        let is_number = word
-            .bytes()
-            .all(|byte| byte.is_ascii_digit() || byte == b'.');
-        match is_number {
-            _ if OWN_NAMES.iter().any(|name| name.eq_ignore_ascii_case(word)) => Self::OwnName,
-            true if is_address(word) && word != "0" => match is_sink() {
-                true => Self::Host,
-                false => Self::RangeEnd,
-            },
-            true if !is_sink() => Self::Count,
-            false if word.contains('.') || is_sink() => Self::Host,
-            _ => Self::Remark,
+    /// Adds the target of a signed URL, and so on if that is signed too. The URL itself is added as well,
+    /// since it may be another site's.
+    fn add_signed_url<'a>(
+        &self,
+        line: Line<'a>,
+        word: &'a str,
+        target: Vec<u8>,
+        builder: &mut RulesetBuilder,
+    ) -> LineResult<'a> {
+        if let Ok(url) = parse_url(word) {
+            builder.add_entry(line, self.placement, Entry::Url(&url))?;
         }
+        let mut next = Some(target);
+        while let Some(target) = next {
+            let text = urls::as_text(target.trim_ascii());
+            let url = Url::parse(&urls::with_scheme(&text)).map_err(|_| {
+                Diagnostic::new(
+                    word,
+                    "this signed URL is cut short or damaged",
+                    "paste all of it with nothing around it, or write its target",
+                )
+            })?;
+            builder.add_entry(line, self.placement, Entry::Url(&url))?;
+            next = pasted::claimed_url(&text).filter(|inner| !inner.is_empty());
+        }
+        Ok(())
     }
 }
 
@@ -182,43 +262,147 @@ pub(super) fn add_host<'a>(
     placement: Placement,
     builder: &mut RulesetBuilder,
 ) -> LineResult<'a> {
-    builder.check_characters(line, typed)?;
-    let parent = typed.strip_prefix("*.").or(typed.strip_prefix('.'));
-    let scope = parent.map_or(scope, |_| HostScope::HostAndBelow);
-    match name::parse_host(parent.unwrap_or(typed))? {
-        ParsedHost::Name(name) => builder.add_entry(line, placement, Entry::Host(&name, scope)),
-        ParsedHost::Address(address) => {
+    let (name, scope) = match typed.strip_prefix("*.").or(typed.strip_prefix('.')) {
+        Some(parent) => (parent, HostScope::HostAndBelow),
+        None => (typed, scope),
+    };
+    match name::parse_host(name) {
+        Ok(ParsedHost::Name(name)) => builder.add_entry(line, placement, Entry::Host(&name, scope)),
+        Ok(ParsedHost::Address(address)) => {
             builder.add_entry(line, placement, Entry::Network(address.into()))
         }
+        Err(_) if name::is_impossible(name) || typed.starts_with("*.") && is_number(name) => {
+            let help = "a label has 1 to 63 characters, and is valid in IDNA";
+            builder.skip(
+                line,
+                &Diagnostic::new(name, "no URL can have this name", help),
+            );
+            Ok(())
+        }
+        Err(_) if is_glob(typed) => {
+            builder.add_entry(line, placement, Entry::Filter(Filter::for_hosts(typed)))
+        }
+        Err(_) if is_regex(typed) || typed.contains([',', ';', '|']) => Err(no_entry(typed)),
+        Err(error) => Err(error),
     }
+}
+
+/// Whether a word is a name with stars in it, such as `ads-*.example`.
+fn is_glob(word: &str) -> bool {
+    let without_stars = word.replace('*', "");
+    word.contains('*')
+        && !word.starts_with(".*")
+        && syntax::is_plain(&without_stars)
+        && word.contains(char::is_alphabetic)
+}
+
+/// Whether a word has more of a URL than its host.
+fn is_url(word: &str) -> bool {
+    let has_port = || {
+        word.split_once(':')
+            .is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+    };
+    !syntax::is_plain(word) && (word.contains(['/', '?', '@']) && !is_regex(word) || has_port())
+}
+
+fn is_number(word: &str) -> bool {
+    word.bytes()
+        .all(|byte| byte.is_ascii_digit() || byte == b'.')
+}
+
+fn is_own_name(word: &str) -> bool {
+    OWN_NAMES.iter().any(|name| name.eq_ignore_ascii_case(word))
+}
+
+/// Whether a word of an Adblock list is a name or a title, if perhaps a broken one, and no filter.
+fn could_be_a_name(word: &str) -> bool {
+    let name = word.strip_prefix("*.").unwrap_or(word);
+    let starts_as_one = name.starts_with(|first: char| first.is_alphanumeric() || first == '"');
+    starts_as_one && !name.contains(['/', '?', '&', '=', '^', '*', '|'])
+}
+
+/// Whether a word can only be an Adblock filter, such as `/pixel.gif?` or `*.mov^`.
+fn is_piece_of_a_url(word: &str) -> bool {
+    let starts_within =
+        word.starts_with(['/', '?', '&']) && !word.starts_with("//") || word.starts_with("://");
+    starts_within || word.starts_with(['*', '.']) && word.ends_with('^')
+}
+
+fn is_regex(word: &str) -> bool {
+    word.starts_with(['^', '(']) || word.contains(r"\.") || word.ends_with('$')
 }
 
 /// Parses the URL of an entry, which may lack its scheme.
 fn parse_url(typed: &str) -> Result<Url, Diagnostic<'_>> {
-    if let Some(star) = typed.matches('*').next() {
+    check_characters(typed)?;
+    if typed.starts_with("//") {
+        let help = "start a comment with `#`, or a URL with https://";
         return Err(Diagnostic::new(
-            star,
-            "a URL has no wildcard",
-            "write an Adblock filter, as in `||example.com/*.gif`",
+            typed,
+            "this may be a comment or a URL",
+            help,
         ));
     }
-    let has_scheme = typed
-        .split_once('/')
-        .is_some_and(|(start, _)| start.ends_with(':'));
-    let parsed = match has_scheme {
-        true => Url::parse(typed),
-        false => Url::parse(&format!("http://{typed}")),
+    let before_query = before(typed, '?');
+    if let Some(star) = before_query.matches('*').next() {
+        let help = "write an Adblock filter, as in `||example.com/*.gif`, or a star itself as %2A";
+        return Err(Diagnostic::new(star, "a URL has no wildcard", help));
+    }
+    if let Some(second) = [",http", ";http"]
+        .iter()
+        .find_map(|it| before_query.matches(it).next())
+    {
+        return Err(two_lines(second));
+    }
+    if typed.ends_with(['"', '>', ',', ';']) {
+        let help =
+            "leave out what stands around it, or write a sign of its own as an escape, such as %2C";
+        return Err(Diagnostic::new(
+            typed,
+            "this URL has punctuation around it",
+            help,
+        ));
+    }
+    let after_scheme = typed
+        .split_once("://")
+        .filter(|(scheme, _)| !scheme.contains('/'));
+    let parsed = match after_scheme {
+        Some(_) => Url::parse(typed),
+        None => Url::parse(&format!("http://{typed}")),
     };
     let is_usable = |url: &Url| {
-        matches!(url.scheme(), "http" | "https")
-            && url
-                .domain()
-                .is_none_or(|name| name.contains('.') && host::is_name(&host::of(url)))
+        let has_name = |name: &str| name.contains('.') && syntax::is_plain(name);
+        matches!(url.scheme(), "http" | "https") && url.domain().is_none_or(has_name)
     };
-    let problem = || Diagnostic::new(typed, "this is no http or https URL", FORMS);
-    parsed.ok().filter(is_usable).ok_or_else(problem)
+    let url = parsed.ok().filter(is_usable);
+    let url = url.ok_or_else(|| Diagnostic::new(typed, "this is no http or https URL", FORMS))?;
+    if let Some(url::Host::Ipv4(_)) = url.host() {
+        let rest = after_scheme.map_or(typed, |(_, rest)| rest);
+        let is_like_a_network = typed.contains('/') && !typed.contains(char::is_alphabetic);
+        if is_like_a_network || name::has_two_readings(before(before(rest, '/'), ':')) {
+            return Err(name::two_readings(typed));
+        }
+    }
+    Ok(url)
 }
 
+/// The error for a line that is of no syntax, with the help for what it is most like.
 pub(super) fn no_entry(text: &str) -> Diagnostic<'_> {
-    Diagnostic::new(text, "this is no entry", FORMS)
+    let first_word = text.split(|letter: char| !letter.is_alphabetic()).next();
+    let help = if first_word
+        .and_then(|word| camo::KEYWORDS.find(word))
+        .is_some()
+        || text.ends_with("||")
+    {
+        "a rule looks like deny|s|example.com||"
+    } else if text.starts_with(['+', '-']) {
+        "leave out the sign; camod does not read Nutch's regex-urlfilter, only its urlfilter-fast, and \
+         Adblock filters like this need the header `[Adblock Plus 2.0]`"
+    } else if is_regex(text) {
+        "camod does not read Pi-hole's regular expressions; use names with the prefix `domains:`, Adblock \
+         filters, or Capek's `invalid` lines"
+    } else {
+        FORMS
+    };
+    Diagnostic::new(text, "this is no rule and no entry", help)
 }

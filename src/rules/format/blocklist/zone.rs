@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use crate::files::Diagnostic;
-use crate::rules::format::parser::{before_comment, is_address};
+use crate::rules::format::parser::is_address;
 use crate::rules::rule::HostScope;
 
 /// The names that a line blocks, as they were typed.
@@ -29,7 +29,7 @@ pub(super) struct Zone {
     /// The zone's own name, with a dot before it. It ends each full name, and is no part of a host.
     apex: String,
     /// Whether an SOA record goes on in the next line.
-    pub(super) is_in_parentheses: bool,
+    is_in_parentheses: bool,
 }
 
 /// `address=/a.example/b.example/#`, or `server=` or `local=` with no server.
@@ -71,10 +71,7 @@ pub(super) fn unbound(text: &str) -> Result<Names<'_>, Diagnostic<'_>> {
 
 impl<'a> Record<'a> {
     pub(super) fn parse(text: &'a str) -> Option<Self> {
-        let is_ttl_or_class = |word: &&str| {
-            let is_ttl = word.starts_with(|c: char| c.is_ascii_digit()) && !word.contains('.');
-            is_ttl || word.eq_ignore_ascii_case("IN")
-        };
+        let is_ttl_or_class = |word: &&str| is_ttl(word) || word.eq_ignore_ascii_case("IN");
         let mut words = before_comment(text).split_whitespace().peekable();
         let owner = words.next_if(|word| {
             *word == "@"
@@ -99,14 +96,26 @@ impl<'a> Record<'a> {
 }
 
 impl Zone {
+    /// Whether a line has the numbers of an SOA record that began above it.
+    pub(super) fn continues_soa(&mut self, text: &str) -> bool {
+        if !self.is_in_parentheses {
+            return false;
+        }
+        let content = before_comment(text);
+        self.is_in_parentheses = !content.contains(')');
+        let mut words = content
+            .split([' ', '\t', '(', ')'])
+            .filter(|word| !word.is_empty());
+        words.all(is_ttl)
+    }
+
     /// The host that a line blocks, unless the line is about the zone itself.
     pub(super) fn read<'a>(
         &mut self,
         text: &'a str,
     ) -> Result<Option<(Cow<'a, str>, HostScope)>, Diagnostic<'a>> {
         let content = before_comment(text);
-        self.is_in_parentheses =
-            (self.is_in_parentheses || content.contains('(')) && !content.contains(')');
+        self.is_in_parentheses = content.contains('(') && !content.contains(')');
         if content.starts_with('$') {
             if let Some(origin) = content.to_ascii_lowercase().strip_prefix("$origin") {
                 let origin = self.origin.insert(as_suffix(origin.trim()));
@@ -192,6 +201,14 @@ impl Zone {
             _ => [owner, origin].concat(),
         }
     }
+}
+
+fn is_ttl(word: &str) -> bool {
+    word.starts_with(|first: char| first.is_ascii_digit()) && !word.contains(['.', ':'])
+}
+
+fn before_comment(text: &str) -> &str {
+    text.split(['#', ';']).next().unwrap_or(text)
 }
 
 /// A name with one dot before it and none after, or nothing for the root.

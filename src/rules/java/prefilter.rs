@@ -1,0 +1,145 @@
+//! The plain text that every match of a pattern holds.
+//!
+//! An automaton takes kilobytes, so a few hundred fill the processor's cache, and each further one makes all
+//! of them slower. Most patterns are ruled out by a few bytes of text, without touching theirs.
+
+use std::mem;
+
+use fancy_regex::Expr;
+use regex_syntax::hir::{Class, HirKind};
+
+/// The length below which a text rules out too little to be sought.
+const MIN_TEXT_LENGTH: usize = 2;
+
+/// What a text must hold, in lower case, for a pattern to match it.
+pub(super) enum Prefilter {
+    Text(Box<str>),
+    All(Box<[Prefilter]>),
+    Any(Box<[Prefilter]>),
+}
+
+impl Prefilter {
+    pub(super) fn of(expr: &Expr) -> Self {
+        match expr {
+            Expr::Alt(branches) => Self::Any(branches.iter().map(Self::of).collect()),
+            Expr::Concat(parts) => Self::of_sequence(parts),
+            Expr::Group(child) => Self::of(child),
+            Expr::AtomicGroup(child) | Expr::Repeat { child, lo: 1.., .. } => Self::of(child),
+            _ => Self::All([].into()),
+        }
+    }
+
+    /// False only if the pattern cannot match.
+    pub(super) fn admits(&self, text: &str) -> bool {
+        if text
+            .bytes()
+            .fold(false, |any, byte| any | byte.is_ascii_uppercase())
+        {
+            return self.admits_lower_case(&text.to_ascii_lowercase());
+        }
+        self.admits_lower_case(text)
+    }
+
+    fn admits_lower_case(&self, text: &str) -> bool {
+        match self {
+            Self::Text(wanted) => text.contains(&**wanted),
+            Self::All(parts) => parts.iter().all(|part| part.admits_lower_case(text)),
+            Self::Any(branches) => branches.iter().any(|branch| branch.admits_lower_case(text)),
+        }
+    }
+
+    fn of_sequence(parts: &[Expr]) -> Self {
+        let mut texts = Vec::new();
+        let mut groups = Vec::new();
+        let mut run = String::new();
+        for part in parts {
+            if let Some(character) = character_of(part) {
+                run.push(character);
+            } else {
+                texts.push(mem::take(&mut run));
+                groups.push(Self::of(part));
+            }
+        }
+        texts.push(run);
+        texts.retain(|text| text.len() >= MIN_TEXT_LENGTH);
+        // The longest is the likeliest to be missing.
+        texts.sort_by_key(|text| usize::MAX - text.len());
+        groups.retain(|group| !matches!(group, Self::All(parts) if parts.is_empty()));
+        let texts = texts.into_iter().map(|text| Self::Text(text.into()));
+        Self::All(texts.chain(groups).collect())
+    }
+}
+
+/// The one character that a part matches, whatever its case in ASCII.
+fn character_of(part: &Expr) -> Option<char> {
+    let mut characters: Vec<char> = match part {
+        Expr::Literal { val, casei: false } => {
+            return val.parse().ok().map(|it: char| it.to_ascii_lowercase());
+        }
+        Expr::Delegate {
+            inner,
+            casei: false,
+        } => match regex_syntax::parse(inner).ok()?.into_kind() {
+            HirKind::Class(Class::Unicode(class)) => class
+                .iter()
+                .flat_map(|it| it.start()..=it.end())
+                .take(3)
+                .collect(),
+            _ => return None,
+        },
+        _ => return None,
+    };
+    characters.iter_mut().for_each(char::make_ascii_lowercase);
+    characters.dedup();
+    match characters[..] {
+        [only] => Some(only),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::super::translate::{PercentEscapes, translate};
+    use super::*;
+
+    /// The prefilter of a Java pattern, and the pattern without it.
+    fn compile(source: &str) -> Option<(Prefilter, fancy_regex::Regex)> {
+        let text = translate(source, PercentEscapes::AlsoDecoded).ok()?.text;
+        let prefilter = Prefilter::of(&Expr::parse_tree(&text).ok()?.expr);
+        Some((prefilter, fancy_regex::Regex::new(&text).ok()?))
+    }
+
+    #[test]
+    fn a_text_that_lacks_a_needed_word_is_ruled_out() {
+        for (source, admitted, ruled_out) in [
+            (r"/ads/\d+/.*\.png$", "/ads/x.png", "/ads/1/x.gif"),
+            (r"(?i)^/(Pixel|beacon)/", "/PIXEL", "/photo/"),
+            (r"(tr(ack)+)(er)?(?!ok)", "track", "tr/er/ok"),
+            ("a%20bc", "a bc", "a b"),
+        ] {
+            let (prefilter, _) = compile(source).unwrap();
+            assert!(
+                prefilter.admits(admitted) && !prefilter.admits(ruled_out),
+                "{source}"
+            );
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::util::seeded::cases(500))]
+
+        #[test]
+        fn no_match_is_ruled_out(
+            source in r"(\(\?iu?\))?(([abAk]{1,3}|\[ab\]|\[aA\]|\.|\((\?[!=>:])?[ab]{1,2}(\|[bA]{0,2})?\))([*?+]|\{0,2\})?\|?){1,3}",
+            texts in prop::collection::vec("[abABk\u{212a}]{0,7}", 40),
+        ) {
+            if let Some((prefilter, regex)) = compile(&source) {
+                for text in texts {
+                    prop_assert!(prefilter.admits(&text) || !regex.is_match(&text).unwrap(), "{}", text);
+                }
+            }
+        }
+    }
+}
