@@ -1,7 +1,7 @@
 //! Whether a file could be made, asked without making one.
 
-use std::io;
 use std::path::Path;
+use std::{fs, io};
 
 use rustix::fs::{Access, access};
 
@@ -14,6 +14,12 @@ pub(crate) fn check_writable_folder(folder: &Path) -> io::Result<()> {
 }
 
 pub(crate) fn check_can_create(file: &Path) -> io::Result<()> {
-    let file = std::path::absolute(file)?;
+    let mut file = std::path::absolute(file)?;
+    if let Ok(target) = fs::read_link(&file) {
+        file.set_file_name(target);
+    }
+    if file.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        return Err(io::ErrorKind::IsADirectory.into());
+    }
     check_writable_folder(file.parent().unwrap_or(&file))
 }

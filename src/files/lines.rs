@@ -109,6 +109,18 @@ impl<'a> Lines<'a> {
         }
     }
 
+    /// Whether the text holds either byte. This is many times faster than reading its lines.
+    pub(crate) fn holds_either(mut self, one: u8, other: u8) -> io::Result<bool> {
+        loop {
+            let buffer = self.reader.fill_buf()?;
+            if buffer.is_empty() || memchr::memchr2(one, other, buffer).is_some() {
+                return Ok(!buffer.is_empty());
+            }
+            let length = buffer.len();
+            self.reader.consume(length);
+        }
+    }
+
     /// Visits each line that is not blank, trimmed.
     pub(crate) fn for_each(mut self, mut visit: impl FnMut(Line)) -> Result<(), ReadError> {
         while let Some((number, text)) = self.next_text()? {

@@ -5,6 +5,9 @@ use super::key::{BadSignature, Verified};
 use super::keyring::Keyring;
 use crate::util::path::segments;
 
+/// The length of the shortest segment that passes for a digest, if a damaged one.
+const MIN_DIGEST_LENGTH: usize = 24;
+
 /// The target of a signed URL, and all that stands before its signed path.
 pub(crate) fn verify<'a>(
     keys: &Keyring,
@@ -17,13 +20,23 @@ pub(crate) fn verify<'a>(
 /// The URL that a text claims to be signed for, if it has a digest and then an http URL. It is empty
 /// if the text is damaged.
 pub(crate) fn claimed_url(text: &str) -> Option<Vec<u8>> {
+    // Most lines of a list end here.
+    let may_be_a_digest =
+        |segment: &[u8]| segment.len() >= MIN_DIGEST_LENGTH && !segment.contains(&b'.');
+    if !text
+        .as_bytes()
+        .split(|&byte| byte == b'/')
+        .any(may_be_a_digest)
+    {
+        return None;
+    }
     if let Some((_, path)) = candidates(text).find(|(_, path)| path.looks_genuine()) {
         return Some(path.decode().map(|claim| claim.url).unwrap_or_default());
     }
     let is_much_like_a_digest =
         |segment: &str| match segment.bytes().all(|byte| byte.is_ascii_hexdigit()) {
             true => (33..=70).contains(&segment.len()),
-            false => (24..=31).contains(&segment.len()) && !segment.contains('.'),
+            false => (MIN_DIGEST_LENGTH..=31).contains(&segment.len()) && !segment.contains('.'),
         };
     let mut pairs = segments(text).zip(segments(text).skip(1));
     pairs

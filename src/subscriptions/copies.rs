@@ -63,7 +63,11 @@ pub(super) fn prepare_folder(folder: &Path) -> io::Result<()> {
 /// Fails where [`prepare_folder`] would, and writes nothing.
 pub(super) fn check_folder(folder: &Path) -> io::Result<()> {
     let folder = std::path::absolute(folder)?;
-    let nearest = folder.ancestors().find(|it| it.symlink_metadata().is_ok());
+    let is_missing = |path: &&Path| {
+        path.symlink_metadata()
+            .is_err_and(|it| it.kind() == io::ErrorKind::NotFound)
+    };
+    let nearest = folder.ancestors().find(|path| !is_missing(path));
     check_writable_folder(nearest.unwrap_or(&folder))
 }
 

@@ -99,10 +99,15 @@ impl Failure {
         if let Refusal::Redirect { to, cause } = refusal {
             return Self::of(host::in_text(to).unwrap_or(host), cause);
         }
+        let cause = match refusal {
+            // The type is the origin's text, which may repeat the URL.
+            Refusal::BadType(_) => refusal.public_cause(),
+            _ => refusal.to_string(),
+        };
         Self {
             host: host.into(),
             reason: refusal.reason(),
-            cause: refusal.to_string().chars().take(MAX_CAUSE_LENGTH).collect(),
+            cause: cause.chars().take(MAX_CAUSE_LENGTH).collect(),
         }
     }
 

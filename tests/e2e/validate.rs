@@ -30,6 +30,8 @@ fn it_fails_where_the_start_does_and_with_its_message() {
         (&["--robot-rules", &foreign], &[]),
         (&["--robot-db", &foreign], &[]),
         (&["--robot-db", &missing], &[]),
+        (&["--robot-db", &scratch.path("new/")], &[]),
+        (&["--list-dir", &scratch.path(&"x".repeat(300))], &[]),
         (&["--robot-challenge"], &[]),
         (&["--list-dir", &foreign], &[]),
         (&["--socket-listen", &foreign], &[]),

@@ -7,6 +7,7 @@ use super::parser::{LineResult, check_characters};
 use crate::files::{Diagnostic, Keywords, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
+use crate::signature::pasted;
 
 /// The first field of a rule.
 pub(super) const KEYWORDS: Keywords<Action> =
@@ -14,13 +15,10 @@ pub(super) const KEYWORDS: Keywords<Action> =
 
 /// Whether a line is a rule, if perhaps a mistyped one: a word, a bar, and more than Adblock's options.
 pub(super) fn is_rule(text: &str) -> bool {
-    let is_in_word = |character: char| character.is_alphabetic() || character.is_whitespace();
-    let after_word = text.trim_start_matches(is_in_word);
+    let length = text.bytes().take_while(u8::is_ascii_alphabetic).count();
+    let after_word = text.get(length..).unwrap_or_default().trim_start();
     let fields = after_word.strip_prefix('|').unwrap_or_default();
-    let is_one_word = text
-        .strip_suffix(after_word)
-        .is_some_and(|word| !word.is_empty() && !word.trim_end().contains(char::is_whitespace));
-    !fields.is_empty() && !fields.starts_with('$') && is_one_word
+    length > 0 && !fields.is_empty() && !fields.starts_with('$')
 }
 
 /// Adds the rule on a line, and gives its host.
@@ -55,7 +53,7 @@ pub(super) fn add<'a>(
     let paths = match path {
         "" | "*" => PathMatcher::All,
         glob => {
-            check_path(glob)?;
+            check_path(glob, action)?;
             PathMatcher::Glob { glob, ignore_case }
         }
     };
@@ -70,7 +68,7 @@ pub(super) fn add<'a>(
 }
 
 /// Refuses a path that would not do what it says.
-fn check_path(path: &str) -> LineResult<'_> {
+fn check_path(path: &str, action: Action) -> LineResult<'_> {
     check_characters(path)?;
     if !path.starts_with(['/', '*']) {
         return Err(Diagnostic::new(
@@ -86,12 +84,30 @@ fn check_path(path: &str) -> LineResult<'_> {
             "for one image, put its whole URL on a line; within a path, write `?` as %3F and `#` as %23",
         ));
     }
-    let ends_in_any_text = path.ends_with("/.*") && !path.ends_with("*/.*");
-    if path.contains(r"\.") || path.ends_with('$') || ends_in_any_text {
+    if path.contains(char::is_whitespace) || path.ends_with([',', ';']) || path.contains("*http") {
+        return Err(Diagnostic::new(
+            path,
+            "this may be one path, or a path and something else",
+            "start a remark with `#`; within a path, write a space as %20, and any other sign as its escape",
+        ));
+    }
+    if action == Action::Deny && pasted::claimed_url(path).is_some_and(|target| !target.is_empty())
+    {
+        return Err(Diagnostic::new(
+            path,
+            "this is a signed path, and a rule would not refuse its target",
+            "put the whole signed URL on a line of its own",
+        ));
+    }
+    let has_any_text = path.contains("/.*") && !path.ends_with("*/.*");
+    let has_regex = [r"\.", "/.+", "[a-z]", "[0-9]", ".{"]
+        .iter()
+        .any(|sign| path.contains(sign));
+    if has_any_text || has_regex || path.ends_with('$') {
         return Err(Diagnostic::new(
             path,
             "a path is no regular expression",
-            r"only `*` is special; to mean `.`, `\` or `$` themselves, write %2E, %5C or %24",
+            r"only `*` is special; to mean a sign itself, write its escape, such as %2E for `.`",
         ));
     }
     Ok(())

@@ -209,8 +209,10 @@ fn check_can_match(pattern: &str) -> LineResult<'_> {
         .find_map(|piece| unanchored.strip_prefix(piece));
     let after_a_word =
         unanchored.trim_start_matches(|letter: char| letter.is_alphanumeric() || letter == '-');
-    let lacks_scheme = after_a_word.is_empty()
-        || after_a_word.starts_with(r"\.") && !pattern.contains(':') && after_a_word != unanchored;
+    let after_a_dot = after_a_word.trim_start_matches('\\').strip_prefix('.');
+    let starts_with_a_name = after_a_word != unanchored
+        && after_a_dot.is_some_and(|it| it.starts_with(char::is_alphabetic));
+    let lacks_scheme = after_a_word.is_empty() || starts_with_a_name && !pattern.contains(':');
     if lacks_scheme || after_a_piece.is_some_and(|rest| !rest.starts_with(['?', '*'])) {
         let piece = unanchored.trim_matches('"');
         let help = format!("write `.*{piece}`, and end it in `.*` if more may follow");

@@ -36,7 +36,7 @@ impl Reader {
             Format::Nutch => Box::<nutch::NutchParser>::default(),
             Format::Capek => Box::<capek::CapekParser>::default(),
             Format::Camo | Format::Blocklist => {
-                let list = ListParser::new(source.lines()?, start.is_adblock, builder)?;
+                let list = ListParser::new(source, start.is_adblock, builder)?;
                 match start.table {
                     Some(header) => Box::new(TableParser::new(header, list)),
                     None => Box::new(list),
@@ -103,21 +103,31 @@ impl Reader {
 fn check_is_one_line(line: &str) -> Result<(), Diagnostic<'_>> {
     for mark in memchr::memchr2_iter(b':', b'|', line.as_bytes()) {
         let (before, after) = line.split_at_checked(mark).unwrap_or_default();
-        let words = if after.starts_with("://") {
-            ["https", "http"]
-        } else if after.starts_with("||") || after.starts_with("|s|") {
-            ["deny", "allow"]
-        } else {
-            continue;
-        };
-        let Some(first) = words.iter().find_map(|word| before.strip_suffix(word)) else {
-            continue;
-        };
-        // A URL may hold another, after an escape such as `%3D` or a pattern's `\b`.
-        let is_escape = matches!(first.as_bytes(), [.., b'%', _, _] | [.., b'\\', _]);
-        if first.ends_with(char::is_alphanumeric) && !is_escape {
+        if let Some(first) = first_of_two(before, after) {
             return Err(parser::two_lines(line.get(first.len()..).unwrap_or(line)));
         }
     }
     Ok(())
+}
+
+/// What stands before a URL, a rule or a filter that starts in the middle of a word, around a `:` or a `|`.
+fn first_of_two<'a>(before: &'a str, after: &str) -> Option<&'a str> {
+    let ends_in_a_word = |text: &str| text.ends_with(|last: char| last.is_ascii_alphanumeric());
+    if after.starts_with("://") {
+        let first = before
+            .strip_suffix("https")
+            .or(before.strip_suffix("http"))?;
+        // A URL may hold another, after an escape such as `%3D` or a pattern's `\b`.
+        let is_escape = matches!(first.as_bytes(), [.., b'%', _, _] | [.., b'\\', _]);
+        return (ends_in_a_word(first) && !is_escape).then_some(first);
+    }
+    if !after.starts_with("||") && !after.starts_with("|s|") {
+        return None;
+    }
+    let Some(first) = before.strip_suffix("deny").or(before.strip_suffix("allow")) else {
+        return (ends_in_a_word(before) && after.ends_with('^')).then_some(before);
+    };
+    let is_only_a_mark = first.trim_start_matches(['#', '!', ';', '/']).is_empty();
+    let is_apart = first.ends_with(|last: char| last.is_whitespace() || "`'\"(|".contains(last));
+    (!is_only_a_mark && !is_apart).then_some(first)
 }

@@ -46,8 +46,9 @@ pub(super) fn is_address(word: &str) -> bool {
 }
 
 /// What precedes the first `mark`.
-pub(super) fn before(text: &str, mark: char) -> &str {
-    text.split([mark]).next().unwrap_or(text)
+pub(super) fn before(text: &str, mark: u8) -> &str {
+    let end = memchr::memchr(mark, text.as_bytes());
+    end.and_then(|end| text.get(..end)).unwrap_or(text)
 }
 
 /// Whether a text holds anything like a host: a dot before a top-level domain, or an address.

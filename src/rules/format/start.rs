@@ -3,7 +3,7 @@
 use super::blocklist::{Header, Syntax};
 use super::parser::{names_a_host, split_word};
 use super::{camo, capek, nutch};
-use crate::files::{Lines, ReadError};
+use crate::files::{Line, Lines, ReadError};
 use crate::rules::file::{Format, Prefixes};
 
 /// What the start of a file, or its prefix, says about the rest.
@@ -16,51 +16,91 @@ pub(in crate::rules) struct Start {
     pub(super) table: Option<Header>,
 }
 
+/// The titles so far, by the numbers of their lines.
+#[derive(Default)]
+struct Titles {
+    first: Option<u32>,
+    about_allowing: Option<u32>,
+    /// One such as `Domains`, which is a table's header unless another follows.
+    header: Option<(u32, Header)>,
+}
+
 impl Start {
     pub(in crate::rules) fn of(mut lines: Lines, prefixes: Prefixes) -> Result<Self, ReadError> {
-        let mut first_title = None;
+        let mut above = Titles::default();
         while let Some((number, line)) = lines.next_short_text()? {
             let text = line.trim();
             let syntax = Syntax::of(text);
-            let is_adblock = syntax == Syntax::AdblockHeader || is_adblock_title(text);
-            let table = Header::of(&line);
-            if !is_adblock && table.is_none() {
-                if text.is_empty() || syntax == Syntax::Comment {
-                    continue;
-                }
-                if is_title(text, syntax, prefixes) {
-                    first_title.get_or_insert(number);
-                    continue;
+            match Header::of(&line) {
+                Some(header) if header.has_one_name => above.header = Some((number, header)),
+                Some(header) => return Ok(Self::of_table(number, header, prefixes)),
+                None if text.is_empty() || syntax == Syntax::Comment => {}
+                None if is_title(text, syntax, prefixes) => above.note(number, text),
+                None => {
+                    return Ok(Self::of_rule(
+                        Line { number, text },
+                        syntax,
+                        above,
+                        prefixes,
+                    ));
                 }
             }
-            let format = match (prefixes.format, &table) {
-                (Some(forced), _) => forced,
-                (None, Some(_)) => Format::Blocklist,
-                (None, None) if prefixes.is_list_alone() || prefixes.covers_subdomains => {
-                    Format::Blocklist
-                }
-                (None, None) => format_of(text, syntax),
-            };
-            // The titles of a download count as skipped, since an error page is mostly such lines.
-            let counts_titles = prefixes.is_download && !is_adblock && table.is_none();
-            return Ok(Self {
-                format,
-                first_rule: if counts_titles {
-                    first_title.unwrap_or(number)
-                } else {
-                    number
-                },
-                is_adblock,
-                table,
-            });
         }
         // With no rule below it, a title is more likely a broken one.
         Ok(Self {
             format: prefixes.format.unwrap_or(Format::Blocklist),
-            first_rule: first_title.unwrap_or(u32::MAX),
+            first_rule: above.first.unwrap_or(u32::MAX),
             is_adblock: false,
             table: None,
         })
+    }
+
+    fn of_table(number: u32, header: Header, prefixes: Prefixes) -> Self {
+        Self {
+            format: prefixes.format.unwrap_or(Format::Blocklist),
+            first_rule: number,
+            is_adblock: false,
+            table: Some(header),
+        }
+    }
+
+    fn of_rule(line: Line, syntax: Syntax, above: Titles, prefixes: Prefixes) -> Self {
+        let is_list = prefixes.is_list_alone() || prefixes.covers_subdomains;
+        let format = match prefixes.format {
+            Some(forced) => forced,
+            None if is_list => Format::Blocklist,
+            None => format_of(line.text, syntax),
+        };
+        let is_adblock = matches!(syntax, Syntax::AdblockHeader | Syntax::AdblockTitle);
+        let is_plain_list = format == Format::Blocklist && !is_adblock;
+        // These titles go to the parser, which cannot use them. An error page is mostly such lines, and
+        // entries under `allow:` would do the opposite.
+        let doubtful = match above.header {
+            Some((number, header)) if is_plain_list => {
+                return Self::of_table(number, header, prefixes);
+            }
+            _ if is_plain_list && prefixes.is_download => above.first,
+            _ if is_plain_list && !prefixes.is_except => above.about_allowing,
+            _ => None,
+        };
+        Self {
+            format,
+            first_rule: doubtful.unwrap_or(line.number),
+            is_adblock,
+            table: None,
+        }
+    }
+}
+
+impl Titles {
+    fn note(&mut self, number: u32, title: &str) {
+        self.first.get_or_insert(number);
+        let words = title
+            .trim_start_matches(|first: char| !first.is_alphabetic())
+            .to_ascii_lowercase();
+        if words.starts_with("allow") || words.starts_with("whitelist") {
+            self.about_allowing = Some(number);
+        }
     }
 }
 
@@ -77,12 +117,6 @@ fn format_of(text: &str, syntax: Syntax) -> Format {
     }
 }
 
-/// Whether a line is `! Title:`, which the lists of uBlock Origin and AdGuard have in place of a header.
-fn is_adblock_title(text: &str) -> bool {
-    let key = text.strip_prefix('!').and_then(|rest| rest.split_once(':'));
-    key.is_some_and(|(key, _)| key.trim().eq_ignore_ascii_case("title"))
-}
-
 /// Whether a line could refuse or allow nothing, however it was meant.
 fn is_title(text: &str, syntax: Syntax, prefixes: Prefixes) -> bool {
     if !matches!(syntax, Syntax::Word | Syntax::Other) || text.contains('|') || names_a_host(text) {
@@ -96,12 +130,15 @@ fn is_title(text: &str, syntax: Syntax, prefixes: Prefixes) -> bool {
         }
         let is_a_word =
             word.starts_with(|first: char| first.is_alphanumeric() || "[<\"".contains(first));
-        let is_ornament = ["==", "--", "**", "__", "~~"]
+        let is_ornament = ["==", "--", "**", "__", "~~", ","]
             .iter()
             .any(|it| word.starts_with(it));
         return is_ornament || is_a_word && !word.trim_end_matches('.').contains(['.', '/', '*']);
     }
-    let has_pattern = rest.contains(['*', '/', '\\', '[', '{', '+', '^']);
+    let (value, _) = split_word(rest);
+    let is_date = value.starts_with(|first: char| first.is_ascii_digit());
+    let has_pattern = matches!(rest, "all" | "localhost")
+        || !is_date && value.contains(['*', '/', '\\', '[', '{', '+', '^']);
     match nutch::KEYWORDS.find(word) {
         Some(nutch::NutchKeyword::Deny { .. }) => false,
         _ => !has_pattern || format_of(text, syntax) == Format::Blocklist,

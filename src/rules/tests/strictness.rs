@@ -66,7 +66,7 @@ fn a_bare_name_beside_a_rule_for_it_is_an_error() {
 }
 
 /// Lines that could refuse or allow something, and that camod cannot use.
-const SLIPS: [&str; 42] = [
+const SLIPS: [&str; 52] = [
     "deny b.test",
     "allow b.test",
     "deny *",
@@ -108,6 +108,16 @@ const SLIPS: [&str; 42] = [
     "||b.test^||c.test^",
     "||https://b.test/a.png",
     "/ads/",
+    "deny all",
+    "deny||b.test||/a.png DMCA",
+    "deny||b.test||/.*.png",
+    "deny||c.test||/*http://b.test/a.png",
+    "http://b.test/a.png.",
+    "http://b.test/a.png)",
+    "http://c.test/a.png||b.test^",
+    "c.test*.b.test",
+    "||b.test^$3p;image",
+    ";b.test;spam",
     "b.test CNAME rpz-passthru.",
 ];
 
@@ -128,6 +138,7 @@ fn a_slip_is_an_error_wherever_it_stands() {
             ("deny b.test", "a rule looks like deny|s|example.com||"),
             ("b.test spam", "blocklist:FILE"),
             ("Spam", "`#` before a heading"),
+            ("! Title: Another list", "a --filter-ruleset of its own"),
             ("[Adblock Plus 2.0]", "a --filter-ruleset of its own"),
         ],
     );
@@ -142,7 +153,7 @@ fn a_published_list_skips_and_counts_them() {
         "b.test b.test/a.png 203.0.113.8 e.test/ads/",
     );
     assert!(
-        warnings.starts_with("rules.txt:2: skipped 42 lines, such as"),
+        warnings.starts_with("rules.txt:2: skipped 52 lines, such as"),
         "{warnings}"
     );
     assert_eq!(warnings.lines().count(), 1);
@@ -150,8 +161,7 @@ fn a_published_list_skips_and_counts_them() {
 
 #[test]
 fn a_title_above_the_first_rule_is_skipped_in_every_format() {
-    let titles =
-        "Blocked sites (v1.2, 2026/01/02)\n=====\n[spam]\n<Ours>\nDeny list\n// ours\n; ours\n";
+    let titles = "Blocked sites (v1.2, 2026/01/02)\n=====\n[spam]\n<Ours>\nDeny list\nHosts blocked 01/02/2026\nDomains,,\n,,\n// ours\n; ours\n";
     for rules in [
         "deny||a.test||",
         "a.test",
@@ -162,6 +172,8 @@ fn a_title_above_the_first_rule_is_skipped_in_every_format() {
     ] {
         assert_example(&format!("{titles}{rules}"), "a.test", "b");
     }
+    assert!(errors("allow:\na.test").starts_with("rules.txt:1: "));
+    assert_example("Allow list\nallow||a.test||", "b.test", "a.test");
     assert!(errors("Blocked sites\n").starts_with("rules.txt:1: "));
     assert!(load_prefixed(&[("domains:", "zip\na.test")]).is_err());
 }
@@ -238,6 +250,10 @@ fn a_line_that_was_appended_to_an_unfinished_one_is_an_error() {
         ("https://a.test/1https://b.test/2", true),
         ("deny||a.test||/x.pnghttp://b.test/x", true),
         ("# oursdeny|s|b.test||", true),
+        ("# Ours.allow||b.test||", true),
+        ("http://a.test/deny|s|b.test||", true),
+        ("# ours||b.test^", true),
+        ("# 詳細はhttps://b.test/", false),
         ("# deny|s|b.test|| or https://b.test/", false),
         ("https://a.test/https://b.test/?u=http://c.test/", false),
         ("https://a.test/?u%3Dhttp://b.test/", false),

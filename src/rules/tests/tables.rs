@@ -10,6 +10,11 @@ fn the_column_is_found_by_its_name() {
         ";Hostname;Reason\n;a.test;spam",
         "Note\tDomain\n\ta.test\nspam\t",
         "Blocked images,,\n\nsep=,\n\"Id\",\"URL\"\n1,\"http://a.test/\"",
+        ";Host\n;a.test",
+        "Domains,,\nS.No,Domain\n1,a.test",
+        "#,Domain\n1,a.test",
+        "# hosts,domains,urls\na.test",
+        "Domain\tReason\n0.0.0.0\ta.test",
         "\"Domains\"\n\"a.test\"",
         "Domain,Reason\n# b.test,\"retired\na.test,\"5\"\" disks,\nb.test,x\n\"",
         "# id,url,status\n\"1\",\"http://a.test\",\"online\"",
@@ -26,6 +31,11 @@ fn the_column_is_found_by_its_name() {
 fn a_line_with_no_delimiter_means_what_it_does_in_any_file() {
     let table = "Reason,Domain\nspam,a.test\ndeny|s|b.test||\nhttp://c.test/1\nd.test";
     assert_example(table, "a.test x.b.test c.test/1 d.test", "c.test/2");
+    assert_example(
+        "URL,Reason\nhttp://a.test/w_1,h_2/a.png",
+        "a.test/w_1,h_2/a.png",
+        "a.test",
+    );
 }
 
 #[test]
@@ -35,6 +45,7 @@ fn a_row_that_may_not_do_what_it_says_is_an_error() {
         &[
             ("b.test,", "not in the column"),
             ("b.test,spam", "no dot"),
+            ("Allow,b.test", "`except:`"),
             ("#12,b.test", "a comment or a row"),
             ("spam,b.test c.test", "blocklist:FILE"),
             ("spam,http://b.test/w_1,h_2/a.png", "more cells"),
@@ -42,6 +53,7 @@ fn a_row_that_may_not_do_what_it_says_is_an_error() {
         ],
     );
     assert!(errors("Domain,URL\na.test,http://a.test/1").contains(":1: two columns"));
+    assert!(errors("Domain,Reason\na.test,\"spam\nb.test,\"ads\"").contains("never closed"));
     let swallowing = format!(
         "Domain,Reason\na.test,\"spam\n{}c.test,x\"",
         "b.test,x\n".repeat(200)
@@ -70,6 +82,7 @@ fn mastodon_refuses_what_is_suspended_or_has_its_media_rejected() {
             "c.test d.test",
         );
     }
+    assert_mistakes(header, &[("b.test,slience,false", "no such severity")]);
     for good in [header, "a.test,suspend"] {
         assert_mistakes(good, &[("b.test,silence,WAHR", "neither true nor false")]);
     }

@@ -42,6 +42,8 @@ fn a_signed_url_stands_for_its_target() {
     let of_another_site = format!("https://other.test{hex}");
     assert_example(&of_another_site, &of_another_site, "other.test");
     assert_example(&sign("//a.test/", Shape::Hex), "a.test/", "a.test/b.png");
+    assert!(errors(format!("deny||camo.test||{hex}")).contains("a line of its own"));
+    assert_example("http://a.test/?a&amp;b=$c$", "a.test/?a&b=$c$", "a.test");
     assert!(errors(format!("https://camo.test{hex}6")).contains("cut short or damaged"));
 }
 

@@ -182,6 +182,11 @@ impl<'a> TypedFilter<'a> {
             Anchor::Start => start.contains('.') && !start.contains(':'),
             _ => false,
         };
+        if text.contains("^$") || text.ends_with("^,") {
+            let problem =
+                "this filter never matches: options follow one `$`, with commas between them";
+            return Err(Diagnostic::new(text, problem, FORMS));
+        }
         if never_matches {
             let problem =
                 "this filter never matches: a host follows `||`, and a scheme follows `|`";

@@ -2,7 +2,7 @@
 
 use super::reach::{Conditions, Withdrawals};
 use super::zone::Zone;
-use crate::files::{Diagnostic, Lines, ReadError};
+use crate::files::{Diagnostic, ReadError, Source};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::lists::Placement;
 
@@ -28,11 +28,11 @@ pub(in crate::rules::format) struct ListParser {
 
 impl ListParser {
     pub(in crate::rules::format) fn new(
-        lines: Lines,
+        source: &mut Source,
         is_adblock: bool,
         builder: &mut RulesetBuilder,
     ) -> Result<Self, ReadError> {
-        let withdrawals = Withdrawals::find(lines)?;
+        let withdrawals = Withdrawals::find(source)?;
         let placement = if builder.prefixes.is_except {
             Placement::Excepted
         } else if withdrawals.has_exceptions {

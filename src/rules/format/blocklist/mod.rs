@@ -9,6 +9,7 @@ mod plain;
 mod reach;
 mod syntax;
 mod table;
+mod urls;
 mod zone;
 
 use super::camo;
@@ -24,13 +25,14 @@ pub(super) use table::{Header, TableParser};
 
 impl Parser for ListParser {
     fn read<'a>(&mut self, line: Line<'a>, builder: &mut RulesetBuilder) -> LineResult<'a> {
-        let (first, rest) = syntax::words(line.text);
-        match Syntax::of_words(line.text, first, rest) {
+        let (syntax, first, rest) = Syntax::with_words(line.text);
+        match syntax {
             Syntax::Comment if self.is_adblock && syntax::is_cosmetic(first) => {
                 builder.file.not_for_images += 1;
                 Ok(())
             }
             Syntax::Comment => Ok(()),
+            Syntax::AdblockTitle if self.is_adblock => Ok(()),
             Syntax::Rule if !builder.prefixes.is_list_alone() => self.add_rule(line, builder),
             Syntax::Directive => self.conditions.read(line, builder),
             _ if self.conditions.leaves_out() => {
@@ -43,7 +45,7 @@ impl Parser for ListParser {
                 builder.fail(line, &diagnostic);
                 Ok(())
             }
-            syntax => {
+            _ => {
                 self.last_name.clear();
                 let outcome = self.add_entry(line, syntax, first, rest, builder);
                 self.last_ruled_host.clear();
@@ -80,17 +82,17 @@ impl ListParser {
         match syntax {
             _ if self.zone.continues_soa(line.text) => Ok(()),
             Syntax::Hosts => self.add_hosts(line, first, rest, builder),
-            Syntax::Network => self.add_network(line, before(first, '#'), builder),
+            Syntax::Network => self.add_network(line, before(first, b'#'), builder),
             Syntax::Word => {
                 let names_before = builder.file.exact_names;
                 self.add_word(line, first, builder)?;
                 if builder.file.exact_names > names_before {
-                    self.last_name.push_str(before(first, '#'));
+                    self.last_name.push_str(before(first, b'#'));
                 }
                 self.check_is_no_heading(line)
             }
             Syntax::AdblockHeader if self.is_adblock && builder.understood_lines() == 0 => Ok(()),
-            Syntax::AdblockHeader => Err(Diagnostic::new(
+            Syntax::AdblockHeader | Syntax::AdblockTitle => Err(Diagnostic::new(
                 line.text,
                 "another list starts here, whose exceptions would lift the entries above",
                 "give each list a --filter-ruleset of its own",

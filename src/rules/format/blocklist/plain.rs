@@ -1,22 +1,21 @@
-//! The plain entries: lines of a hosts file, names, networks and URLs.
+//! The plain entries: lines of a hosts file, names and networks.
 
 use ipnet::Ipv4Subnets;
-use url::Url;
 
 use super::list::ListParser;
 use super::syntax;
 use super::zone::Names;
 use crate::files::{Diagnostic, Line};
-use crate::net::{Network, ParsedHost, host, urls};
+use crate::net::{Network, ParsedHost, host};
 use crate::rules::builder::RulesetBuilder;
-use crate::rules::format::parser::{LineResult, before, check_characters, is_address, two_lines};
+use crate::rules::format::parser::{LineResult, before, is_address, names_a_host};
 use crate::rules::format::{camo, name};
 use crate::rules::lists::{Entry, Filter, Placement};
 use crate::rules::rule::HostScope;
 use crate::signature::pasted;
 
 /// The help for a line that is no entry.
-const FORMS: &str =
+pub(super) const FORMS: &str =
     "an entry is `example.com`, `*.example.com`, `||example.com^` or `0.0.0.0 example.com`";
 
 /// The names that a system's own hosts file gives to itself.
@@ -53,7 +52,7 @@ impl ListParser {
             .iter()
             .any(|start| address.starts_with(start));
         let mut outcome = Ok(());
-        for word in before(rest, '#')
+        for word in before(rest, b'#')
             .split_whitespace()
             .take_while(|word| !syntax::is_comment(word))
         {
@@ -119,18 +118,16 @@ impl ListParser {
         word: &'a str,
         builder: &mut RulesetBuilder,
     ) -> LineResult<'a> {
-        if word.contains('/')
-            && !word.starts_with("//")
+        if !word.starts_with("//")
             && let Some(target) = pasted::claimed_url(word)
         {
             return self.add_signed_url(line, word, target, builder);
         }
         if self.is_adblock && !could_be_a_name(word) {
             // It is both where it can be, so that it refuses no less than in any other list.
-            let is_whole_url = word.starts_with("http://") || word.starts_with("https://");
             let is_name = word.strip_prefix('.').is_some_and(host::is_name)
                 && host::parse(word.trim_matches('.')).is_some();
-            if is_whole_url && !word.contains(['^', '|']) || is_name {
+            if syntax::has_scheme(word) && !word.contains(['^', '|']) || is_name {
                 let _ = self.add_plain_word(line, word, builder);
             }
             return self.add_filter(line, builder);
@@ -167,11 +164,15 @@ impl ListParser {
         builder: &mut RulesetBuilder,
     ) -> LineResult<'a> {
         let scope = builder.prefixes.scope_of_bare_names();
-        let name = before(word, '#');
+        let name = before(word, b'#');
         if name.starts_with(['+', '-']) {
             return Err(no_entry(name));
         }
-        if let Some((first, last)) = name.split_once('-')
+        if is_url(name) {
+            return self.add_url(line, word, builder);
+        }
+        if name.ends_with(|last: char| last.is_ascii_digit())
+            && let Some((first, last)) = name.split_once('-')
             && let (Ok(first), Ok(last)) = (first.parse(), last.parse())
             && first <= last
         {
@@ -179,9 +180,6 @@ impl ListParser {
                 builder.add_entry(line, self.placement, Entry::Network(network.into()))?;
             }
             return Ok(());
-        }
-        if is_url(name) {
-            return self.add_url(line, word, builder);
         }
         if is_own_name(name) {
             return Ok(());
@@ -207,50 +205,6 @@ impl ListParser {
             && !name.ends_with(|last: char| last.is_ascii_digit())
             && !name.contains(':');
         builder.file.exact_names += usize::from(is_bare && scope == HostScope::Host);
-        Ok(())
-    }
-
-    /// Adds a URL, or its host if it has no path.
-    fn add_url<'a>(
-        &self,
-        line: Line<'a>,
-        typed: &'a str,
-        builder: &mut RulesetBuilder,
-    ) -> LineResult<'a> {
-        let url = parse_url(typed)?;
-        if url.path() != "/" || url.query().is_some_and(|query| !query.is_empty()) {
-            return builder.add_entry(line, self.placement, Entry::Url(&url));
-        }
-        let scope = builder.prefixes.scope_of_bare_names();
-        add_host(line, &host::of(&url), scope, self.placement, builder)
-            .map_err(|error| error.at(typed))
-    }
-
-    /// Adds the target of a signed URL, and so on if that is signed too. The URL itself is added as well,
-    /// since it may be another site's.
-    fn add_signed_url<'a>(
-        &self,
-        line: Line<'a>,
-        word: &'a str,
-        target: Vec<u8>,
-        builder: &mut RulesetBuilder,
-    ) -> LineResult<'a> {
-        if let Ok(url) = parse_url(word) {
-            builder.add_entry(line, self.placement, Entry::Url(&url))?;
-        }
-        let mut next = Some(target);
-        while let Some(target) = next {
-            let text = urls::as_text(target.trim_ascii());
-            let url = Url::parse(&urls::with_scheme(&text)).map_err(|_| {
-                Diagnostic::new(
-                    word,
-                    "this signed URL is cut short or damaged",
-                    "paste all of it with nothing around it, or write its target",
-                )
-            })?;
-            builder.add_entry(line, self.placement, Entry::Url(&url))?;
-            next = pasted::claimed_url(&text).filter(|inner| !inner.is_empty());
-        }
         Ok(())
     }
 }
@@ -290,7 +244,12 @@ pub(super) fn add_host<'a>(
 /// Whether a word is a name with stars in it, such as `ads-*.example`.
 fn is_glob(word: &str) -> bool {
     let without_stars = word.replace('*', "");
+    // In `a.example*.b.example`, two lines have been joined.
+    let follows_a_name = word
+        .split_once("*.")
+        .is_some_and(|(start, _)| names_a_host(start));
     word.contains('*')
+        && !follows_a_name
         && !word.starts_with(".*")
         && syntax::is_plain(&without_stars)
         && word.contains(char::is_alphabetic)
@@ -302,7 +261,8 @@ fn is_url(word: &str) -> bool {
         word.split_once(':')
             .is_some_and(|(_, port)| port.parse::<u16>().is_ok())
     };
-    !syntax::is_plain(word) && (word.contains(['/', '?', '@']) && !is_regex(word) || has_port())
+    let has_more = || word.contains(['/', '?', '@']) && !is_regex(word);
+    syntax::has_scheme(word) || !syntax::is_plain(word) && (has_more() || has_port())
 }
 
 fn is_number(word: &str) -> bool {
@@ -330,60 +290,6 @@ fn is_piece_of_a_url(word: &str) -> bool {
 
 fn is_regex(word: &str) -> bool {
     word.starts_with(['^', '(']) || word.contains(r"\.") || word.ends_with('$')
-}
-
-/// Parses the URL of an entry, which may lack its scheme.
-fn parse_url(typed: &str) -> Result<Url, Diagnostic<'_>> {
-    check_characters(typed)?;
-    if typed.starts_with("//") {
-        let help = "start a comment with `#`, or a URL with https://";
-        return Err(Diagnostic::new(
-            typed,
-            "this may be a comment or a URL",
-            help,
-        ));
-    }
-    let before_query = before(typed, '?');
-    if let Some(star) = before_query.matches('*').next() {
-        let help = "write an Adblock filter, as in `||example.com/*.gif`, or a star itself as %2A";
-        return Err(Diagnostic::new(star, "a URL has no wildcard", help));
-    }
-    if let Some(second) = [",http", ";http"]
-        .iter()
-        .find_map(|it| before_query.matches(it).next())
-    {
-        return Err(two_lines(second));
-    }
-    if typed.ends_with(['"', '>', ',', ';']) {
-        let help =
-            "leave out what stands around it, or write a sign of its own as an escape, such as %2C";
-        return Err(Diagnostic::new(
-            typed,
-            "this URL has punctuation around it",
-            help,
-        ));
-    }
-    let after_scheme = typed
-        .split_once("://")
-        .filter(|(scheme, _)| !scheme.contains('/'));
-    let parsed = match after_scheme {
-        Some(_) => Url::parse(typed),
-        None => Url::parse(&format!("http://{typed}")),
-    };
-    let is_usable = |url: &Url| {
-        let has_name = |name: &str| name.contains('.') && syntax::is_plain(name);
-        matches!(url.scheme(), "http" | "https") && url.domain().is_none_or(has_name)
-    };
-    let url = parsed.ok().filter(is_usable);
-    let url = url.ok_or_else(|| Diagnostic::new(typed, "this is no http or https URL", FORMS))?;
-    if let Some(url::Host::Ipv4(_)) = url.host() {
-        let rest = after_scheme.map_or(typed, |(_, rest)| rest);
-        let is_like_a_network = typed.contains('/') && !typed.contains(char::is_alphabetic);
-        if is_like_a_network || name::has_two_readings(before(before(rest, '/'), ':')) {
-            return Err(name::two_readings(typed));
-        }
-    }
-    Ok(url)
 }
 
 /// The error for a line that is of no syntax, with the help for what it is most like.

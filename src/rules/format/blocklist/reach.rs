@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 
 use super::adblock::TypedFilter;
-use crate::files::{Diagnostic, Line, Lines, ReadError};
+use crate::files::{Diagnostic, Line, ReadError, Source};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::format::parser::LineResult;
 
@@ -31,8 +31,12 @@ pub(super) struct Conditions {
 }
 
 impl Withdrawals {
-    pub(super) fn find(mut lines: Lines) -> Result<Self, ReadError> {
+    pub(super) fn find(source: &mut Source) -> Result<Self, ReadError> {
         let mut found = Self::default();
+        if !source.lines()?.holds_either(b'@', b'$')? {
+            return Ok(found);
+        }
+        let mut lines = source.lines()?;
         let mut conditions = Conditions::default();
         while let Some((number, text)) = lines.next_short_text()? {
             let text = text.trim();

@@ -23,6 +23,8 @@ pub(in crate::rules::format) enum Syntax {
     Word,
     /// `[Adblock Plus 2.0]`
     AdblockHeader,
+    /// `! Title:`, which the lists of uBlock Origin and AdGuard have in place of that.
+    AdblockTitle,
     /// `!#if`, and Adblock's other directives.
     Directive,
     /// An Adblock filter by its anchors or options.
@@ -44,14 +46,23 @@ pub(in crate::rules::format) enum Syntax {
 
 impl Syntax {
     pub(in crate::rules::format) fn of(text: &str) -> Self {
-        let (first, rest) = words(text);
-        Self::of_words(text, first, rest)
+        Self::with_words(text).0
     }
 
-    /// The same, for a line that [`words`] has split already.
-    pub(super) fn of_words(text: &str, first: &str, rest: &str) -> Self {
+    /// The same, with the line's first word, and what follows it unless that is a comment.
+    pub(super) fn with_words(text: &str) -> (Self, &str, &str) {
+        if camo::is_rule(text) {
+            return (Self::Rule, text, "");
+        }
+        let (first, rest) = split_word(text);
+        let rest = if is_comment(rest) { "" } else { rest };
+        (Self::of_words(text, first, rest), first, rest)
+    }
+
+    fn of_words(text: &str, first: &str, rest: &str) -> Self {
         // Nearly all lines of a large list are one of these.
         match (first, rest) {
+            (_, "") if has_scheme(first) && !first.contains('$') => return Self::Word,
             (_, "") if is_plain(first) => return Self::Word,
             (_, "") if whole_host_filter(first).is_some() => return Self::Filter,
             ("0.0.0.0" | "127.0.0.1", _) => return Self::Hosts,
@@ -61,18 +72,13 @@ impl Syntax {
             let start = text.get(..prefix.len());
             start.is_some_and(|start| start.eq_ignore_ascii_case(prefix))
         };
-        if camo::is_rule(text) {
-            Self::Rule
-        } else if rest.is_empty()
-            && (starts("http://") || starts("https://"))
-            && !first.contains('$')
-        {
-            Self::Word
-        } else if ["!#if", "!#else", "!#endif", "!#include"]
+        if ["!#if", "!#else", "!#endif", "!#include"]
             .into_iter()
             .any(starts)
         {
             Self::Directive
+        } else if starts("! Title:") || starts("!Title:") {
+            Self::AdblockTitle
         } else if is_comment(text) {
             Self::Comment
         } else if starts("[adblock") {
@@ -90,7 +96,7 @@ impl Syntax {
             Self::Dnsmasq
         } else if first.contains('/')
             && rest.is_empty()
-            && before(first, '#').parse::<Network>().is_ok()
+            && before(first, b'#').parse::<Network>().is_ok()
         {
             Self::Network
         } else if ["server:", "local-zone:", "local-data:"]
@@ -115,19 +121,19 @@ impl Syntax {
     }
 }
 
-/// The first word of a line, and what follows it unless that is a comment.
-pub(super) fn words(text: &str) -> (&str, &str) {
-    let (first, rest) = split_word(text);
-    if is_comment(rest) {
-        return (first, "");
-    }
-    (first, rest)
+pub(super) fn has_scheme(word: &str) -> bool {
+    word.starts_with("https://") || word.starts_with("http://")
 }
 
 /// Whether a text starts with a comment's mark. `//name` does not, since it may be a URL.
 pub(super) fn is_comment(text: &str) -> bool {
+    if let Some(rest) = text.strip_prefix(';') {
+        // A row whose first cell is empty starts like one.
+        let cell = rest.split_once(';').map_or("", |(cell, _)| cell);
+        return cell.is_empty() || cell.contains(char::is_whitespace);
+    }
     let Some(rest) = text.strip_prefix("//") else {
-        return text.starts_with(['#', '!', ';']);
+        return text.starts_with(['#', '!']);
     };
     let host = rest.split(['/', '|', ' ', '\t']).next().unwrap_or(rest);
     !host.trim_end_matches('.').contains(['.', ':']) || host.ends_with(':')

@@ -32,6 +32,8 @@ pub(in crate::rules::format) struct Header {
     delimiter: u8,
     width: usize,
     entry: usize,
+    /// Whether it names one column alone, as a title may do.
+    pub(in crate::rules::format) has_one_name: bool,
     /// Whether a second column could hold the entries.
     is_ambiguous: bool,
     severity: Option<usize>,
@@ -55,32 +57,27 @@ impl Header {
     /// The header that a line is, if it is one.
     pub(in crate::rules::format) fn of(line: &str) -> Option<Self> {
         let lower = line.to_ascii_lowercase();
-        if !["domain", "host", "url"]
+        let has_name = ["domain", "host", "url"]
             .iter()
-            .any(|name| lower.contains(name))
-            || names_a_host(line)
-        {
+            .any(|name| lower.contains(name));
+        // A row has a host. A header may have a short form such as `S.No`.
+        let is_host = |cell: &str| names_a_host(cell) && !cell.starts_with(char::is_uppercase);
+        if !has_name || line.split([',', ';', '\t', ' ']).any(is_host) {
             return None;
         }
-        // Mastodon's header starts like a comment, and has none of a sentence's spaces.
-        let is_comment = syntax::is_comment(line.trim_start());
-        if is_comment
-            && (!line.starts_with(['#', ';']) || line.contains(", ") || line.contains("; "))
-        {
-            return None;
-        }
-        let delimited = [b',', b';', b'\t']
-            .into_iter()
-            .filter(|&it| line.as_bytes().contains(&it));
-        let widest = delimited
-            .filter_map(|it| Self::with(it, &lower))
+        let delimiters = [b',', b';', b'\t'].into_iter();
+        let widest = delimiters
+            .filter(|delimiter| line.as_bytes().contains(delimiter))
+            .filter_map(|delimiter| Self::with(delimiter, &lower))
             .max_by_key(|header| header.width);
-        if is_comment {
-            return widest.filter(|header| {
-                header.width > 2 || header.severity.is_some() || line.contains(",#")
-            });
+        if !syntax::is_comment(line.trim_start()) {
+            return widest.or_else(|| Self::with(NO_DELIMITER, &lower));
         }
-        widest.or_else(|| Self::with(NO_DELIMITER, &lower))
+        // Some headers start like a comment, but have none of a sentence's spaces.
+        let header = widest.filter(|header| !header.is_ambiguous)?;
+        let is_sentence = line.contains(", ") || line.contains("; ");
+        let is_remark = line.starts_with("# ") && header.width == 2 && header.severity.is_none();
+        (line.starts_with(['#', ';']) && !is_sentence && !is_remark).then_some(header)
     }
 
     fn with(delimiter: u8, line: &str) -> Option<Self> {
@@ -97,6 +94,7 @@ impl Header {
             delimiter,
             width: names.len(),
             entry: names.iter().position(is_of_entries)?,
+            has_one_name: names.iter().skip(1).all(String::is_empty),
             is_ambiguous: names.iter().filter(|name| is_of_entries(name)).count() > 1,
             severity: column("severity"),
             reject_media: column("reject_media"),
@@ -131,6 +129,10 @@ impl Parser for TableParser {
             text: &text,
         };
         match self.rows.read(&text) {
+            // A quote that opens a later row's cell has closed this one.
+            Some(_) if number < line.number && !text.matches('"').count().is_multiple_of(2) => {
+                fail_unclosed(number, &text, builder);
+            }
             Some(cells) => {
                 if let Err(error) = self.add_row(row, &cells, builder) {
                     builder.reject(row, error);
@@ -180,6 +182,9 @@ impl TableParser {
         if cells.len() == 1 && !first.is_empty() && !(is_mastodons && syntax::is_plain(first)) {
             return self.list.read(Line { text: first, ..row }, builder);
         }
+        if matches!(first, "0.0.0.0" | "127.0.0.1") && self.header.delimiter == b'\t' {
+            return self.list.read(row, builder);
+        }
         let entry = cells.get(self.header.entry).unwrap_or_default();
         if first.starts_with('#') && !names_a_host(entry) {
             return Ok(());
@@ -208,19 +213,42 @@ impl TableParser {
                 "put a URL that holds the delimiter in quotes",
             );
         }
+        if !builder.prefixes.is_except
+            && cells.iter().any(|cell| cell.eq_ignore_ascii_case("allow"))
+        {
+            return refuse(
+                "this row says `allow`, and every row refuses",
+                "move it to an `except:` file",
+            );
+        }
+        // A URL that holds the delimiter may have been appended as a line, so the whole row is refused too.
+        if let Some(rest) = row.text.strip_prefix(entry).filter(|_| entry.contains('/'))
+            && names_a_host(rest)
+            && !rest.contains(char::is_whitespace)
+        {
+            let _ = self.list.add_url(row, row.text, builder);
+        }
         let cell = |column: Option<usize>| column.and_then(|it| cells.get(it)).unwrap_or_default();
-        let added = match Syntax::of(entry) {
+        let (syntax, word, _) = Syntax::with_words(entry);
+        let added = match syntax {
             _ if entry.is_empty() => Ok(()),
             _ if is_mastodons && !entry.contains('/') => {
                 let [severity, reject_media] =
                     [self.header.severity, self.header.reject_media].map(cell);
+                if reject_media.eq_ignore_ascii_case("false") && !is_severity(severity) {
+                    let help = "write `suspend`, `silence` or `noop`";
+                    return Err(Diagnostic::new(
+                        severity,
+                        "Mastodon has no such severity",
+                        help,
+                    ));
+                }
                 add_domain_block(&self.list, row, [entry, severity, reject_media], builder)
             }
-            Syntax::Word => {
-                self.list
-                    .add_word(Line { text: entry, ..row }, syntax::words(entry).0, builder)
-            }
-            Syntax::Network => self.list.add_network(row, entry, builder),
+            Syntax::Word => self
+                .list
+                .add_word(Line { text: entry, ..row }, word, builder),
+            Syntax::Network => self.list.add_network(row, word, builder),
             _ => Err(no_entry(entry)),
         };
         added.map_err(|error| advise(error, builder))
@@ -300,6 +328,11 @@ fn add_domain_block<'a>(
         list.placement,
         builder,
     )
+}
+
+fn is_severity(cell: &str) -> bool {
+    let mut known = ["", "suspend"].iter().chain(&LESSER_SEVERITIES);
+    known.any(|severity| severity.eq_ignore_ascii_case(cell))
 }
 
 fn fail_unclosed(number: u32, text: &str, builder: &mut RulesetBuilder) {
