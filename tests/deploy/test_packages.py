@@ -146,6 +146,15 @@ class Deb(Sealed):
         self.shell("systemctl daemon-reload; systemctl restart camod")
         self.assertIn(b"\ncamo_rules 3\n", get(private, "/metrics")[1])
 
+    def test_the_manuals_command_validates_the_units_settings(self) -> None:
+        self.boot()
+        self.shell("dpkg --install /camod.deb")
+        cells = (ROOT / "docs/start.md").read_text().split("`")
+        command = next(cell for cell in cells if "systemd-run" in cell).removeprefix("sudo ")
+        self.assertIn("would start", self.shell(f"{command} 2>&1"))
+        self.shell("echo 'deny a.example' >>/etc/camod/rules.txt")
+        self.assertIn("rules.txt:3", self.shell(f"! {command} 2>&1"))
+
     def test_a_report_on_the_journal_tells_when_a_key_was_last_used(self) -> None:
         self.boot()
         self.shell("dpkg --install /camod.deb")

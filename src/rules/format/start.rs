@@ -6,6 +6,9 @@ use super::{camo, capek, nutch};
 use crate::files::{Line, Lines, ReadError};
 use crate::rules::file::{Format, Prefixes};
 
+/// The last line that can be a table's header. Looking for one is slow.
+const MAX_HEADER_LINE: u32 = 1000;
+
 /// What the start of a file, or its prefix, says about the rest.
 pub(in crate::rules) struct Start {
     pub(in crate::rules) format: Format,
@@ -22,7 +25,7 @@ struct Titles {
     first: Option<u32>,
     about_allowing: Option<u32>,
     /// One such as `Domains`, which is a table's header unless another follows.
-    header: Option<(u32, Header)>,
+    header: Option<Header>,
 }
 
 impl Start {
@@ -31,8 +34,13 @@ impl Start {
         while let Some((number, line)) = lines.next_short_text()? {
             let text = line.trim();
             let syntax = Syntax::of(text);
-            match Header::of(&line) {
-                Some(header) if header.has_one_name => above.header = Some((number, header)),
+            let header = if number <= MAX_HEADER_LINE {
+                Header::of(&line)
+            } else {
+                None
+            };
+            match header {
+                Some(header) if header.has_one_name => above.header = Some(header),
                 Some(header) => return Ok(Self::of_table(number, header, prefixes)),
                 None if text.is_empty() || syntax == Syntax::Comment => {}
                 None if is_title(text, syntax, prefixes) => above.note(number, text),
@@ -76,9 +84,7 @@ impl Start {
         // These titles go to the parser, which cannot use them. An error page is mostly such lines, and
         // entries under `allow:` would do the opposite.
         let doubtful = match above.header {
-            Some((number, header)) if is_plain_list => {
-                return Self::of_table(number, header, prefixes);
-            }
+            Some(header) if is_plain_list => return Self::of_table(line.number, header, prefixes),
             _ if is_plain_list && prefixes.is_download => above.first,
             _ if is_plain_list && !prefixes.is_except => above.about_allowing,
             _ => None,

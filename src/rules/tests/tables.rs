@@ -12,6 +12,7 @@ fn the_column_is_found_by_its_name() {
         "Blocked images,,\n\nsep=,\n\"Id\",\"URL\"\n1,\"http://a.test/\"",
         ";Host\n;a.test",
         "Domains,,\nS.No,Domain\n1,a.test",
+        "Hosts\n=====\n0.0.0.0 a.test",
         "#,Domain\n1,a.test",
         "# hosts,domains,urls\na.test",
         "Domain\tReason\n0.0.0.0\ta.test",

@@ -50,7 +50,7 @@ pub(in crate::rules::format) struct TableParser {
     unfinished: Option<(u32, String)>,
 }
 
-/// A CSV reader that is given one row at a time. It is kept, since making one costs as much as 100 rows.
+/// A CSV reader that is given one row at a time. It is kept, since making one builds its automaton.
 struct RowReader(csv::Reader<Cursor<String>>);
 
 impl Header {
@@ -163,9 +163,10 @@ impl TableParser {
     pub(in crate::rules::format) fn new(header: Header, list: ListParser) -> Self {
         Self {
             rows: RowReader::new(header.delimiter),
+            // Such a header is passed over with the titles.
+            has_read_header: header.has_one_name,
             header,
             list,
-            has_read_header: false,
             unfinished: None,
         }
     }
