@@ -51,6 +51,22 @@ fn main() -> Outcome {
     let scratch = tempfile::tempdir()?;
     let path = scratch.path().join("rules.txt");
     let mut out = io::stdout();
+    for (start, line, few) in [
+        (
+            "valid .*",
+            r"invalid https?://([a-z]+\.)?HOST/.*\.(png|gif)",
+            300,
+        ),
+        ("Domain .", r"DenyPath (?i)/HOST/[0-9]+/.*\.png$", 500),
+    ] {
+        let for_few = match_patterns(&path, start, line, few)?;
+        let for_many = match_patterns(&path, start, line, 10 * few)?;
+        let ratio = for_many / for_few;
+        writeln!(
+            out,
+            "{few} × {line}: {for_few:.0} µs a URL, and {ratio:.1} times that for ten times as many"
+        )?;
+    }
     writeln!(
         out,
         "format         rules  load CPU s (least, median, most)  peak MiB  look-up ns"
@@ -78,40 +94,28 @@ fn main() -> Outcome {
             "{format:9} {count:10} {least:19.2} {median:6.2} {most:6.2} {peak:9.1} {look_up:11.0}"
         )?;
     }
-    for (start, line, few) in [
-        (
-            "valid .*",
-            r"invalid https?://([a-z]+\.)?HOST/.*\.(png|gif)",
-            300,
-        ),
-        ("Domain .", r"DenyPath (?i)/HOST/[0-9]+/.*\.png$", 500),
-    ] {
-        let for_few = match_patterns(&path, start, line, few)?;
-        let for_many = match_patterns(&path, start, line, 10 * few)?;
-        let ratio = for_many / for_few;
-        writeln!(
-            out,
-            "{few} × {line}: {for_few:.0} µs a URL, and {ratio:.1} times that for ten times as many"
-        )?;
-    }
     Ok(())
 }
 
-/// Microseconds for each URL that meets so many patterns, and matches none.
+/// Microseconds for each URL that meets so many patterns, and matches none, in the quickest round.
 fn match_patterns(path: &Path, start: &str, line: &str, count: usize) -> Outcome<f64> {
     let with_host = |rule: Rule| line.replace("HOST", &rule.host.replace('.', r"\.")) + "\n";
     let lines: String = rules(SEED).take(count).map(with_host).collect();
     std::fs::write(path, format!("{start}\n{lines}"))?;
     let loaded = Rules::load(path)?;
     let urls = rules(SEED + 1)
-        .take(5_000)
+        .take(200)
         .map(|rule| Url::parse(&rule.url(Format::Urls)));
     let urls = urls.collect::<Result<Vec<_>, _>>()?;
-    let began = Instant::now();
-    if !urls.iter().all(|url| loaded.accept(url)) {
-        return Err("a pattern has matched".into());
+    let mut least = f64::MAX;
+    for _ in 0..10 * ROUNDS {
+        let began = Instant::now();
+        if !urls.iter().all(|url| loaded.accept(url)) {
+            return Err("a pattern has matched".into());
+        }
+        least = least.min(began.elapsed().as_micros() as f64 / urls.len() as f64);
     }
-    Ok(began.elapsed().as_micros() as f64 / urls.len() as f64)
+    Ok(least)
 }
 
 fn rules(seed: u64) -> impl Iterator<Item = Rule> {

@@ -8,7 +8,7 @@
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use super::java::Pattern;
+use super::java::{Clue, Pattern};
 use super::path::NormalisedPath;
 use super::rule::{Action, HostScope, PathMatcher, Rule, RuleLocation, StoredRule};
 use super::spellings::PathSpellings;
@@ -22,6 +22,8 @@ pub(super) struct RuleIndex {
     trie: Trie<StoredRule>,
     tests: Vec<PathTest>,
     globs: Strings,
+    /// Each has its clue beside it, so that most are ruled out without being fetched from memory.
+    patterns: Vec<(Clue, Arc<Pattern>)>,
     rule_count: usize,
 }
 
@@ -46,7 +48,7 @@ enum PathTest {
         is_lenient: bool,
     },
     Pattern {
-        pattern: Arc<Pattern>,
+        position: usize,
         with_query: bool,
     },
 }
@@ -57,7 +59,10 @@ impl RuleIndex {
     }
 
     pub(super) fn size(&self) -> usize {
-        self.trie.size() + size_of_val(&*self.tests) + self.globs.size()
+        self.trie.size()
+            + size_of_val(&*self.tests)
+            + size_of_val(&*self.patterns)
+            + self.globs.size()
     }
 
     pub(super) fn add(&mut self, rule: &Rule, source: RuleLocation) -> Result<(), TrieFull> {
@@ -68,16 +73,13 @@ impl RuleIndex {
                 ref pattern,
                 with_query,
             } => {
-                let pattern = Arc::clone(pattern);
-                self.insert(
-                    rule,
-                    source,
-                    "",
-                    Some(PathTest::Pattern {
-                        pattern,
-                        with_query,
-                    }),
-                )
+                let position = self.patterns.len();
+                self.patterns.push((pattern.clue, Arc::clone(pattern)));
+                let test = PathTest::Pattern {
+                    position,
+                    with_query,
+                };
+                self.insert(rule, source, "", Some(test))
             }
             PathMatcher::Glob { glob, ignore_case } => {
                 let glob = path::spell_pattern(glob);
@@ -218,11 +220,13 @@ impl RuleIndex {
             // as sent is judged.
             PathTest::Pattern { .. } if path.is_lenient() => Some(false),
             PathTest::Pattern {
-                ref pattern,
+                position,
                 with_query,
             } => {
+                let (clue, pattern) = self.patterns.get(position)?;
                 let suited = spellings
                     .all()
+                    .filter(|spelling| clue.admits(spelling.text(with_query)))
                     .filter(|spelling| spelling.is_decoded || !pattern.negates_in_unicode());
                 pattern.matches_any(suited.map(|spelling| spelling.text(with_query)))
             }

@@ -21,13 +21,16 @@ mod translate;
 use crate::files::Diagnostic;
 use engine::Engine;
 use literal::Literal;
+pub(super) use prefilter::Clue;
 pub(super) use replacement::{ReplaceError, Replacement};
 use translate::{PercentEscapes, translate};
 
 /// A compiled Java pattern. The text that it is matched against must hold no line break, since `.`
 /// and `$` ignore Java's flags.
 pub(super) struct Pattern {
+    pub(super) clue: Clue,
     matcher: Matcher,
+    negates: bool,
     is_ascii: bool,
 }
 
@@ -56,6 +59,7 @@ impl Pattern {
     pub(super) fn matches(&self, text: &str) -> Option<bool> {
         match &self.matcher {
             Matcher::Literal(literal) => Some(literal.matches(text)),
+            Matcher::Engine(_) if !self.clue.admits(text) => Some(false),
             Matcher::Engine(engine) if !engine.prefilter.admits(text) => Some(false),
             Matcher::Engine(engine) => engine.for_text(text)?.is_match(text).ok(),
         }
@@ -75,7 +79,7 @@ impl Pattern {
     /// Whether the pattern has a negative look-around, with which a spelling that its author did
     /// not think of matches where it should not.
     pub(super) fn negates(&self) -> bool {
-        matches!(&self.matcher, Matcher::Engine(engine) if engine.analysis.negates)
+        self.negates
     }
 
     /// Whether it has such a look-around and also text beyond ASCII, which only a decoded URL can
@@ -97,8 +101,14 @@ impl Pattern {
                 Matcher::Engine(Engine::new(source, &text)?.into())
             }
         };
+        let (clue, negates) = match &matcher {
+            Matcher::Literal(_) => (Clue::default(), false),
+            Matcher::Engine(engine) => (engine.prefilter.clue(), engine.analysis.negates),
+        };
         Ok(Self {
+            clue,
             matcher,
+            negates,
             is_ascii: source.is_ascii(),
         })
     }

@@ -10,6 +10,7 @@ use regex_syntax::hir::{Class, HirKind};
 
 /// The length below which a text rules out too little to be sought.
 const MIN_TEXT_LENGTH: usize = 2;
+const MAX_CLUE_LENGTH: usize = 31;
 
 /// What a text must hold, in lower case, for a pattern to match it.
 pub(super) enum Prefilter {
@@ -18,7 +19,47 @@ pub(super) enum Prefilter {
     Any(Box<[Prefilter]>),
 }
 
+/// The start of the longest text of a [`Prefilter`]. It has no pointer to follow, so thousands lie together.
+#[derive(Clone, Copy, Default)]
+pub(in crate::rules) struct Clue {
+    bytes: [u8; MAX_CLUE_LENGTH],
+    length: u8,
+}
+
+impl Clue {
+    /// False only if the pattern cannot match.
+    pub(in crate::rules) fn admits(&self, text: &str) -> bool {
+        let wanted = self.bytes.get(..self.length.into()).unwrap_or_default();
+        let Some(first) = wanted.first() else {
+            return true;
+        };
+        let mut starts = memchr::memchr2_iter(*first, first.to_ascii_uppercase(), text.as_bytes());
+        starts.any(|start| {
+            let found = text.as_bytes().get(start..start + wanted.len());
+            found.is_some_and(|found| found.eq_ignore_ascii_case(wanted))
+        })
+    }
+}
+
 impl Prefilter {
+    pub(super) fn clue(&self) -> Clue {
+        let mut clue = Clue::default();
+        match self {
+            Self::Text(text) => {
+                for (place, byte) in clue.bytes.iter_mut().zip(text.bytes()) {
+                    *place = byte;
+                    clue.length += 1;
+                }
+            }
+            Self::All(parts) => {
+                let clues = parts.iter().map(Self::clue);
+                clue = clues.max_by_key(|clue| clue.length).unwrap_or_default();
+            }
+            Self::Any(_) => {}
+        }
+        clue
+    }
+
     pub(super) fn of(expr: &Expr) -> Self {
         match expr {
             Expr::Alt(branches) => Self::Any(branches.iter().map(Self::of).collect()),
@@ -137,7 +178,7 @@ mod tests {
         ) {
             if let Some((prefilter, regex)) = compile(&source) {
                 for text in texts {
-                    prop_assert!(prefilter.admits(&text) || !regex.is_match(&text).unwrap(), "{}", text);
+                    prop_assert!(prefilter.admits(&text) && prefilter.clue().admits(&text) || !regex.is_match(&text).unwrap(), "{}", text);
                 }
             }
         }
