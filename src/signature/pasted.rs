@@ -25,7 +25,7 @@ pub(crate) fn claimed_url(text: &str) -> Option<Vec<u8>> {
         |segment: &[u8]| segment.len() >= MIN_DIGEST_LENGTH && !segment.contains(&b'.');
     if !text
         .as_bytes()
-        .split(|&byte| byte == b'/')
+        .split(|&byte| matches!(byte, b'/' | b'?'))
         .any(may_be_a_digest)
     {
         return None;

@@ -106,7 +106,8 @@ fn only_what_needs_backtracking_can_run_out_of_it() {
     // Few steps, but each reads the rest of the text.
     assert_eq!(verdict("a*(?=.*b)(?=c)"), None);
     let needlessly_starred = Pattern::anywhere(r".*(?!.*\.png).*\.exe").unwrap();
-    assert_eq!(needlessly_starred.matches(&"a".repeat(1500)), Some(false));
+    let past_the_prefilter = "a".repeat(1500) + ".EXE";
+    assert_eq!(needlessly_starred.matches(&past_the_prefilter), Some(false));
     assert_eq!(verdict(r"^(?!.*\.png)a.*a$"), Some(true));
 }
 

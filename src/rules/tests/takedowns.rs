@@ -20,6 +20,7 @@ fn a_signed_url_stands_for_its_target() {
         &sign(IMAGE, Shape::Base64),
         &format!("{hex}/cat.png"),
         &nested,
+        &sign(IMAGE, Shape::Query),
     ] {
         for prefix in [
             "https://camo.test",
