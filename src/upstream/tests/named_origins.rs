@@ -23,9 +23,21 @@ use crate::telemetry::RequestRecord;
 use crate::upstream::egress::Egress;
 use crate::upstream::{Fetched, Fetcher, Settings, System, Via, Wanted};
 
+/// Listens at an address. Port 0 is one that the other loopback hosts have free too, for a second origin.
+fn listen((host, port): (&str, u16)) -> TcpListener {
+    loop {
+        let listener = TcpListener::bind((host, port)).unwrap();
+        let chosen = listener.local_addr().unwrap().port();
+        let is_free = |other| other == host || TcpListener::bind((other, chosen)).is_ok();
+        if port != 0 || ["127.0.0.2", "127.0.0.3"].into_iter().all(is_free) {
+            return listener;
+        }
+    }
+}
+
 /// An origin with an empty image. Gives its port, and the count of its connections.
 fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
-    let (listener, connections) = (TcpListener::bind(address).unwrap(), Arc::default());
+    let (listener, connections) = (listen(address), Arc::default());
     let result = (
         listener.local_addr().unwrap().port(),
         Arc::<AtomicUsize>::clone(&connections),
