@@ -53,11 +53,8 @@ impl RuleSources {
     /// Makes the first download of each list that has no copy, and blocks meanwhile.
     pub(crate) fn open(settings: Settings) -> Result<Self, BoxError> {
         let sources = Self::download_missing(settings, copies::prepare_folder)?;
-        let failures: Vec<_> =
-            save_all(sources.subscriptions().filter(|it| !it.is_saved())).collect();
-        if !failures.is_empty() {
-            return Err(failures.join("\n").into());
-        }
+        let unsaved = sources.subscriptions().filter(|it| !it.is_saved());
+        fail_on_any(&Vec::from_iter(save_all(unsaved)))?;
         Ok(sources)
     }
 
@@ -76,10 +73,8 @@ impl RuleSources {
             prepare(folder).map_err(failure)?;
         }
         let sources = Self::with_copies(settings)?;
-        let failures = download_all(sources.subscriptions().filter(|it| !it.has_copy())).failures;
-        if !failures.is_empty() {
-            return Err(failures.join("\n").into());
-        }
+        let missing = sources.subscriptions().filter(|it| !it.has_copy());
+        fail_on_any(&download_all(missing).failures)?;
         Ok(sources)
     }
 
@@ -163,6 +158,13 @@ impl RuleSources {
             RuleSource::File(_) => None,
         })
     }
+}
+
+fn fail_on_any(failures: &[String]) -> Result<(), BoxError> {
+    if failures.is_empty() {
+        return Ok(());
+    }
+    Err(failures.join("\n").into())
 }
 
 /// Brings the folder up to date. Gives why each copy that could not be written was not.

@@ -3,6 +3,7 @@
 //! An automaton takes kilobytes, so a few hundred fill the processor's cache, and each further one makes all
 //! of them slower. Most patterns are ruled out by a few bytes of text, without touching theirs.
 
+use std::cmp::Reverse;
 use std::mem;
 
 use fancy_regex::Expr;
@@ -104,7 +105,7 @@ impl Prefilter {
         texts.push(run);
         texts.retain(|text| text.len() >= MIN_TEXT_LENGTH);
         // The longest is the likeliest to be missing.
-        texts.sort_by_key(|text| usize::MAX - text.len());
+        texts.sort_by_key(|text| Reverse(text.len()));
         groups.retain(|group| !matches!(group, Self::All(parts) if parts.is_empty()));
         let texts = texts.into_iter().map(|text| Self::Text(text.into()));
         Self::All(texts.chain(groups).collect())

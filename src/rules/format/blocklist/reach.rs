@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use super::adblock::TypedFilter;
 use crate::files::{Diagnostic, Line, ReadError, Source};
 use crate::rules::builder::RulesetBuilder;
-use crate::rules::format::parser::LineResult;
+use crate::rules::format::parser::{LineResult, before};
 
 /// The limit on the nesting of a condition's parentheses and negations.
 const MAX_NESTING: u8 = 32;
@@ -83,7 +83,7 @@ impl Conditions {
             && !self.leaves_out()
         {
             // A query may hold the secret of the list's own URL.
-            let name = rest.split('?').next().unwrap_or(rest).trim();
+            let name = before(rest, b'?').trim();
             let problem = format!("the included list `{name}` is not loaded");
             let help = "give it a --filter-ruleset of its own";
             builder.warn(line, &Diagnostic::new(line.text, problem, help));

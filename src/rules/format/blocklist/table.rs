@@ -130,7 +130,7 @@ impl Parser for TableParser {
         };
         match self.rows.read(&text) {
             // A quote that opens a later row's cell has closed this one.
-            Some(_) if number < line.number && !text.matches('"').count().is_multiple_of(2) => {
+            Some(_) if number < line.number && has_lone_quote(&text) => {
                 fail_unclosed(number, &text, builder);
             }
             Some(cells) => {
@@ -284,7 +284,7 @@ pub(super) fn add_mastodon_row<'a>(
     row: Line<'a>,
     builder: &mut RulesetBuilder,
 ) -> LineResult<'a> {
-    if !row.text.matches('"').count().is_multiple_of(2) {
+    if has_lone_quote(row.text) {
         let help = "start the file with the header #domain,#severity,#reject_media";
         return Err(Diagnostic::new(
             row.text,
@@ -341,4 +341,8 @@ fn fail_unclosed(number: u32, text: &str, builder: &mut RulesetBuilder) {
     let help = "close it, or download the table again if it is cut short";
     let diagnostic = Diagnostic::new(text, "a quoted cell is never closed", help);
     builder.fail(Line { number, text }, &diagnostic);
+}
+
+fn has_lone_quote(text: &str) -> bool {
+    !text.matches('"').count().is_multiple_of(2)
 }
