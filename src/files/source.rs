@@ -8,6 +8,9 @@ use std::path::Path;
 use super::decode::{self, MAX_FILE_SIZE, ReadError};
 use super::lines::Lines;
 
+/// How much of a pipe or a device is judged before the rest is read.
+const START_SIZE: u64 = 256 << 10;
+
 /// An open file, or the bytes of a download or a pipe.
 pub(crate) enum Source<'a> {
     File(File),
@@ -25,8 +28,10 @@ impl<'a> Source<'a> {
             decode::check_gzip(&file, MAX_FILE_SIZE)?;
             return Ok(Self::File(file));
         }
-        let mut bytes = Vec::new();
-        file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
+        let (mut stream, mut bytes) = (file.take(MAX_FILE_SIZE + 1), Vec::new());
+        stream.by_ref().take(START_SIZE).read_to_end(&mut bytes)?;
+        check_is_text(&bytes)?;
+        stream.read_to_end(&mut bytes)?;
         if bytes.len() as u64 > MAX_FILE_SIZE {
             return Err(ReadError::LargeFile);
         }
@@ -51,5 +56,28 @@ impl<'a> Source<'a> {
             }
             Self::Bytes(bytes) => Lines::of(&**bytes),
         }
+    }
+}
+
+/// Refuses a stream whose start is no text, since such a one may never end. Other errors may come of the cut.
+fn check_is_text(start: &[u8]) -> Result<(), ReadError> {
+    let mut lines = Lines::of(start)?;
+    loop {
+        match lines.next_bytes() {
+            Ok(Some(_)) => {}
+            Err(error @ ReadError::NotText(_)) => return Err(error),
+            Ok(None) | Err(_) => return Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_endless_device_is_refused_at_its_start() {
+        let outcome = Source::open(Path::new("/dev/zero"));
+        assert!(matches!(outcome, Err(ReadError::NotText(1))));
     }
 }
