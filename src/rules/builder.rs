@@ -8,6 +8,8 @@ use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line};
 
 /// The error for a ruleset that has outgrown the trie.
 pub(super) const TOO_MANY: &str = "there are too many rules";
+/// The limit on a list's filters that start with no whole host. EasyPrivacy has under a tenth of it.
+const MAX_HOSTLESS_FILTERS: usize = 50_000;
 
 /// The ruleset and the diagnostics under construction, as the parser of one file sees them.
 pub(super) struct RulesetBuilder<'a> {
@@ -21,6 +23,7 @@ pub(super) struct RulesetBuilder<'a> {
     /// Whether entries are counted and not kept.
     pub(super) only_counts: bool,
     pub(super) skipped: SkippedLines,
+    pub(super) hostless_filters: usize,
 }
 
 /// The lines that were skipped, which make one warning together.
@@ -47,6 +50,9 @@ impl RulesetBuilder<'_> {
         placement: Placement,
         entry: Entry,
     ) -> Result<(), Diagnostic<'a>> {
+        if matches!(&entry, Entry::Filter(filter) if filter.host.is_none()) {
+            self.count_hostless(line)?;
+        }
         let source = self.count_rule(line);
         self.file.own_exceptions += usize::from(placement == Placement::OwnException);
         if self.only_counts {
@@ -56,6 +62,20 @@ impl RulesetBuilder<'_> {
             .lists
             .add(placement, entry, source)
             .map_err(|_| too_many(line))
+    }
+
+    fn count_hostless<'a>(&mut self, line: Line<'a>) -> Result<(), Diagnostic<'a>> {
+        self.hostless_filters += 1;
+        if self.hostless_filters > MAX_HOSTLESS_FILTERS {
+            let problem =
+                format!("the list has over {MAX_HOSTLESS_FILTERS} filters that name no host");
+            return Err(Diagnostic::new(
+                line.text,
+                problem,
+                "each takes about 1 KiB",
+            ));
+        }
+        Ok(())
     }
 
     /// Records a line that camod cannot use. That fails a file, but nobody can mend a published list.

@@ -187,6 +187,7 @@ impl Loader {
             keeps_quotes: self.keeps_quotes,
             only_counts: self.only_counts,
             skipped: SkippedLines::default(),
+            hostless_filters: 0,
         };
         if prefixes.contradict() {
             builder.fail_file("a download, `except:` and `domains:` are only ever block lists");

@@ -203,6 +203,12 @@ fn filters_without_a_host_are_limited_in_number() {
 }
 
 #[test]
+fn names_with_a_star_count_as_filters_without_a_host() {
+    let list = String::from_iter((0..50_001).map(|number| format!("p{number}-*.test\n")));
+    assert!(errors(&list).starts_with("rules.txt:50001: the list has over 50000"));
+}
+
+#[test]
 fn regular_expressions_are_limited_in_number() {
     let list = String::from_iter((0..502).map(|number| format!("/x{number}[a-z]/$image\n")));
     assert!(errors(&list).starts_with("rules.txt:501: the list has over 500"));

@@ -7,14 +7,12 @@ use super::syntax;
 use crate::files::{Diagnostic, Line};
 use crate::rules::builder::RulesetBuilder;
 use crate::rules::format::parser::LineResult;
-use crate::rules::lists::{Entry, Filter, Placement};
+use crate::rules::lists::{Entry, Placement};
 use crate::rules::rule::HostScope;
 
 /// The limit on a list's filters that have no literal to be found by, such as regular expressions.
 /// Every URL meets them all.
 const MAX_UNINDEXED_FILTERS: usize = 500;
-/// The limit on a list's filters that start with no whole host. EasyPrivacy has under a tenth of it.
-const MAX_HOSTLESS_FILTERS: usize = 50_000;
 
 impl ListParser {
     pub(super) fn add_filter<'a>(
@@ -62,7 +60,9 @@ impl ListParser {
         }
         match filter.compile(options) {
             Ok(compiled) => {
-                self.count(line, &compiled, filter.regex().is_some())?;
+                if compiled.is_unindexed() && filter.regex().is_none() {
+                    self.count_unindexed(line)?;
+                }
                 builder.add_entry(line, placement, Entry::Filter(compiled))
             }
             Err(cannot_honour) => {
@@ -70,23 +70,6 @@ impl ListParser {
                 Ok(())
             }
         }
-    }
-
-    fn count<'a>(&mut self, line: Line<'a>, filter: &Filter, is_regex: bool) -> LineResult<'a> {
-        if filter.is_unindexed() && !is_regex {
-            self.count_unindexed(line)?;
-        }
-        self.hostless_filters += usize::from(filter.host.is_none());
-        if filter.host.is_none() && self.hostless_filters > MAX_HOSTLESS_FILTERS {
-            let problem =
-                format!("the list has over {MAX_HOSTLESS_FILTERS} filters that name no host");
-            return Err(Diagnostic::new(
-                line.text,
-                problem,
-                "each takes about 1 KiB",
-            ));
-        }
-        Ok(())
     }
 
     fn count_unindexed<'a>(&mut self, line: Line<'a>) -> LineResult<'a> {

@@ -19,7 +19,6 @@ pub(in crate::rules::format) struct ListParser {
     pub(super) conditions: Conditions,
     pub(super) zone: Zone,
     pub(super) unindexed_filters: usize,
-    pub(super) hostless_filters: usize,
     /// The bare name that no other entry has followed, and the host of the rule on the line before. If the one
     /// holds the other, the name may be a heading.
     pub(super) last_name: String,
@@ -48,7 +47,6 @@ impl ListParser {
             conditions: Conditions::default(),
             zone: Zone::default(),
             unindexed_filters: 0,
-            hostless_filters: 0,
             last_name: String::new(),
             last_ruled_host: String::new(),
         })
