@@ -164,9 +164,10 @@ fn pick_image(web: &Web, random: &mut Rng) -> Outcome<(String, Option<&'static [
         _ => Manner::Described,
     };
     // Half of the requests are for popular images.
-    let mut image = match random.bool() {
-        true => Rng::with_seed(random.u64(..200)),
-        false => random.fork(),
+    let mut image = if random.bool() {
+        Rng::with_seed(random.u64(..200))
+    } else {
+        random.fork()
     };
     // Icons and avatars, and one photograph in eight.
     let bits = match image.u8(..8) {

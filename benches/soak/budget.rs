@@ -47,9 +47,12 @@ pub fn run(requests: u64, seed: u64) -> Outcome<String> {
             })
         };
         let crawlers: Vec<_> = (0..CRAWLERS).map(crawl).collect();
-        let mut outcomes: Vec<_> = crawlers.into_iter().map(|it| it.join()).collect();
+        let mut outcomes: Vec<_> = crawlers
+            .into_iter()
+            .map(std::thread::ScopedJoinHandle::join)
+            .collect();
         is_over.store(true, Relaxed);
-        outcomes.extend(others.map(|it| it.join()));
+        outcomes.extend(others.map(std::thread::ScopedJoinHandle::join));
         for outcome in outcomes {
             outcome.map_err(|_| "a client panicked")??;
         }

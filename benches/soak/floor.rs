@@ -45,7 +45,11 @@ pub fn run(requests: u64, seed: u64) -> Outcome<String> {
                 scope.spawn(move || read(proxy, origin, each, random))
             };
             let clients = Vec::from_iter((0..CLIENTS).map(start));
-            for version in (1..).take_while(|_| !clients.iter().all(|it| it.is_finished())) {
+            for version in (1..).take_while(|_| {
+                !clients
+                    .iter()
+                    .all(std::thread::ScopedJoinHandle::is_finished)
+            }) {
                 proxy.replace_rules(version)?;
                 thread::sleep(Duration::from_millis(100));
             }
@@ -85,7 +89,7 @@ pub fn run(requests: u64, seed: u64) -> Outcome<String> {
 }
 
 fn read(proxy: &Proxy, origin: SocketAddr, requests: u64, mut random: Rng) -> Outcome {
-    use Manner::*;
+    use Manner::{Missing, Moving, NameServerSilent, Nameless, Redirecting, Sized, Versioned};
     let mut kept = None;
     for _ in 0..requests {
         // One in ten is a one-time URL, and half of those fail.

@@ -23,7 +23,7 @@ const POPULAR_BODIES: usize = 8;
 const SLOTS: usize = 200;
 /// The number of names that each origin has.
 const NAMES: u32 = 30;
-const MAX_RUN: Duration = Duration::from_secs(1800);
+const MAX_RUN: Duration = Duration::from_mins(30);
 /// The allocator keeps some of what it was given, but not more with each round.
 pub const MAX_GROWTH: f64 = 1.5;
 
@@ -135,8 +135,11 @@ pub fn run(requests: u64, seed: u64, caching: Caching, has_names: bool) -> Outco
                 scope.spawn(move || read(proxy, origins, caching, each, random, began + MAX_RUN))
             };
             let clients = Vec::from_iter((0..CLIENTS).map(start));
-            for version in (1..).take_while(|_| !clients.iter().all(|client| client.is_finished()))
-            {
+            for version in (1..).take_while(|_| {
+                !clients
+                    .iter()
+                    .all(std::thread::ScopedJoinHandle::is_finished)
+            }) {
                 proxy.replace_rules(version)?;
                 ask_the_slow_site(2)?;
                 purge::change_and_purge(proxy, origins.addresses[0].1)?;
@@ -230,9 +233,10 @@ fn read(
         } else {
             16 << 10
         };
-        let (start, length) = match random.bool() {
-            true => (random.usize(..POOL_SIZE), random.usize(2..most)),
-            false => (random.usize(..POPULAR_BODIES), most - 1),
+        let (start, length) = if random.bool() {
+            (random.usize(..POOL_SIZE), random.usize(2..most))
+        } else {
+            (random.usize(..POPULAR_BODIES), most - 1)
         };
         let (scheme, address) = random.choice(origins.addresses).ok_or("no origin")?;
         let name = if start < POPULAR_BODIES {
@@ -310,7 +314,11 @@ pub fn judge(
     body: Option<&[u8]>,
     wanted: &[u8],
 ) -> Option<&'static str> {
-    use Manner::*;
+    use Manner::{
+        Chattering, Chunked, CutChunked, CutSized, Denied, Flaky, Forgetful, Hinting, Missing,
+        Moving, NameServerSilent, Nameless, Redirecting, Resetting, ResettingAtOnce, Silent, Sized,
+        Slow, Stalling, UntilClose, Versioned,
+    };
     match (manner, status, body) {
         (
             Sized | Chunked | UntilClose | Slow | Redirecting | Hinting | Forgetful | Flaky

@@ -36,18 +36,19 @@ pub fn seal_and_serve() -> Outcome<bool> {
         ]);
         unshare
     };
-    match sealed()
+    if sealed()
         .arg("true")
         .status()
         .is_ok_and(|status| status.success())
     {
-        true => Err(sealed()
+        Err(sealed()
             .arg(env::current_exe()?)
             .args(env::args_os().skip(1))
             .env(INSIDE, "1")
             .exec()
-            .into()),
-        false => Ok(false),
+            .into())
+    } else {
+        Ok(false)
     }
 }
 

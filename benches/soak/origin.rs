@@ -141,7 +141,11 @@ fn converse(stream: impl Read + Write, socket: &TcpStream) -> Outcome {
 
 /// False to close the connection.
 fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -> Outcome<bool> {
-    use Manner::*;
+    use Manner::{
+        Chattering, Chunked, CutChunked, CutSized, Denied, Described, Flaky, Forgetful, Hinting,
+        Missing, Moving, NameServerSilent, Nameless, Redirecting, Resetting, ResettingAtOnce,
+        Silent, Sized, Slow, Stalling, Trickling, UntilClose, Versioned,
+    };
     let whole = body(start, length);
     let (half, rest) = whole.split_at(length / 2);
     let caching = match start % 4 {
@@ -233,7 +237,7 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
 /// The usual headers of an image, and for some images those that a cache on the way adds.
 fn cdn_headers(start: usize) -> String {
     let now = SystemTime::now();
-    let [date, expiry] = [now, now + Duration::from_secs(600)].map(httpdate::fmt_http_date);
+    let [date, expiry] = [now, now + Duration::from_mins(10)].map(httpdate::fmt_http_date);
     let mut headers = format!(
         "Server: cdn\r\nDate: {date}\r\nLast-Modified: Mon, 05 Jan 2026 10:00:00 GMT\r\n\
          Connection: keep-alive\r\nAccept-Ranges: bytes"

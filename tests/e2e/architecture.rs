@@ -113,37 +113,3 @@ fn every_module_is_on_the_map_and_imports_only_those_below_it() {
         }
     }
 }
-
-#[test]
-fn no_file_imports_one_that_imports_it_back() {
-    let imports = imports();
-    for module in imports.keys() {
-        let mut seen = BTreeSet::new();
-        let mut chains = vec![vec![module]];
-        while let Some(chain) = chains.pop() {
-            for next in &imports[chain[chain.len() - 1]] {
-                assert_ne!(next, module, "a cycle: {chain:?}");
-                if seen.insert(next) {
-                    chains.push([&chain[..], &[next]].concat());
-                }
-            }
-        }
-    }
-}
-
-#[test]
-fn every_module_and_every_type_has_a_doc_comment() {
-    let is_type = Regex::new(r"^(pub(\(.*\))? )?(struct|enum|trait|type) ").unwrap();
-    for (module, text) in modules() {
-        assert!(text.starts_with("//! "), "{module:?}");
-        let mut is_documented = false;
-        for line in text.lines() {
-            assert!(
-                is_documented || !is_type.is_match(line),
-                "{module:?}: {line}"
-            );
-            let ends_an_item = line.is_empty() || line.ends_with([';', '}']);
-            is_documented = line.starts_with("///") || is_documented && !ends_an_item;
-        }
-    }
-}

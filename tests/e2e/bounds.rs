@@ -100,9 +100,10 @@ fn a_client_that_leaves_frees_its_slot_while_the_origin_is_silent() {
     ] {
         let (headless, (bodiless, _gate)) = (Origin::silent(), Origin::gated(PNG.into()));
         for (origin, is_tls) in [(&headless, false), (&bodiless, true)] {
-            let mut client: Box<dyn Write> = match is_tls {
-                true => Box::new(connect_tls(&camod, tls_client(&certificate, "http/1.1"))),
-                false => Box::new(camod.connect()),
+            let mut client: Box<dyn Write> = if is_tls {
+                Box::new(connect_tls(&camod, tls_client(&certificate, "http/1.1")))
+            } else {
+                Box::new(camod.connect())
             };
             let request = format!(
                 "GET {} HTTP/1.1\r\nHost: camod\r\n{ending}",

@@ -69,12 +69,13 @@ fn mislabelled_video_and_audio_are_recognised_each_by_their_flag() {
         let camod = Camod::start(&[&format!("--allow-content-{kind}")]);
         for (wanted, file) in &files {
             let response = camod.get(&labelled("application/octet-stream", file).url("/"));
-            match wanted.starts_with(kind) {
-                true => assert_eq!(
+            if wanted.starts_with(kind) {
+                assert_eq!(
                     (response.header("content-type"), &response.body),
                     (Some(*wanted), file)
-                ),
-                false => response.assert_refused(400, UNSUPPORTED),
+                )
+            } else {
+                response.assert_refused(400, UNSUPPORTED)
             }
         }
     }

@@ -180,14 +180,6 @@ fn each_page_that_code_a_man_page_or_an_example_names_exists() {
 }
 
 #[test]
-fn start_and_the_how_tos_stay_under_4000_words() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let texts = ["README.md", "docs/start.md", "docs/how-to"].map(|name| sources(&root.join(name)));
-    let words = texts.concat().split_whitespace().count();
-    assert!(words < 4000, "{words}");
-}
-
-#[test]
 fn each_link_in_the_manual_leads_to_a_file_and_a_heading() {
     let link = Regex::new(r"\]\(([^):#]*)(?:#([^)]+))?\)").unwrap();
     let punctuation = Regex::new(r"[^\w -]").unwrap();
@@ -224,23 +216,6 @@ fn each_test_that_the_audit_guide_names_exists() {
     assert!(names.len() > 50);
     for name in names {
         assert!(code.contains(&format!(" {name}(")), "{name}");
-    }
-}
-
-#[test]
-fn each_size_in_the_audit_guide_is_right_to_a_fifth() {
-    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/contributors");
-    let page = fs::read_to_string(docs.join("audit.md")).unwrap();
-    let [row, link] =
-        [r"(?m)^\| (\[.*) \| (\d+) \|", r"\((.*?)\)"].map(|it| Regex::new(it).unwrap());
-    assert!(row.find_iter(&page).count() > 10);
-    for row in row.captures_iter(&page) {
-        let files = link
-            .captures_iter(&row[1])
-            .map(|file| sources(&docs.join(&file[1])));
-        let code = files.map(|text| text.lines().take_while(|it| *it != "#[cfg(test)]").count());
-        let (size, stated): (usize, usize) = (code.sum(), row[2].parse().unwrap());
-        assert!(size.abs_diff(stated) <= stated / 5, "{}: {size}", &row[1]);
     }
 }
 

@@ -37,7 +37,7 @@ fn replicas_behind_nginx_fetch_each_image_once_and_restart_in_turn_with_no_faile
     let get = |path: String, query: &str| {
         let path = sign(&origin.url(&path)) + query;
         let client = format!("127.0.74.{}", 1 + requests.fetch_add(1, SeqCst) % 250);
-        nginx.get_as(&client, &path, &[]).assert_png()
+        nginx.get_as(&client, &path, &[]).assert_png();
     };
     for query in ["", "?1", "?2", ""] {
         (0..IMAGES).for_each(|image| get(format!("/{image}"), query));

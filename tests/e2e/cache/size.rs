@@ -6,14 +6,15 @@ use super::*;
 fn of_any_size() -> Origin {
     Origin::new(|request, out| {
         let body = noise(request.target().split('/').nth(1).unwrap().parse().unwrap());
-        out.write_all(&match request.target().contains("chunked") {
-            true => [
+        out.write_all(&if request.target().contains("chunked") {
+            [
                 chunked_headers(FRESH),
                 body.chunks(7000).flat_map(chunk).collect(),
                 chunk(b""),
             ]
-            .concat(),
-            false => image(&[FRESH], &body),
+            .concat()
+        } else {
+            image(&[FRESH], &body)
         })
     })
 }

@@ -205,7 +205,7 @@ fn a_locked_file_costs_entries_and_no_request_or_ban() {
     wait_for_losses(&camod, || {
         camod
             .get_with(&origin.url("/"), &[ROBOT, HERE])
-            .assert_png()
+            .assert_png();
     });
     drop(lock);
     camod.logged_after("being written again");
@@ -234,7 +234,7 @@ fn a_file_that_cannot_grow_costs_entries_and_no_request() {
     wait_for_losses(&camod, || {
         camod
             .get_with(&origin.url("/"), &[&names.next().unwrap()])
-            .assert_png()
+            .assert_png();
     });
     camod.stop();
     report(&ledger, &[]).unwrap();

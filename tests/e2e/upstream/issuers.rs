@@ -90,7 +90,7 @@ fn an_issuer_is_fetched_once_for_many_requests_and_origins() {
             scope.spawn(|| {
                 camod
                     .get_with(&origin.url("/"), &["Accept-Language: fi"])
-                    .assert_png()
+                    .assert_png();
             });
         }
     });
