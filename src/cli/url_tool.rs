@@ -82,7 +82,7 @@ enum Base {
 }
 
 pub(super) fn run() -> CliResult {
-    let words = Vec::from_iter(env::args_os());
+    let words: Vec<_> = env::args_os().collect();
     let matches = parse::matches(|prepare| UrlToolFlags::command().mut_args(prepare), &words);
     let UrlToolFlags { mut keys, command } = UrlToolFlags::from_arg_matches(&matches)?;
     node_camo::take_key(&mut keys);
@@ -94,7 +94,9 @@ pub(super) fn run() -> CliResult {
     let keys = settings::keyring(&keys)?;
     match command {
         UrlToolCommand::Encode(encode) => {
-            let (key, shape, ending) = (keys.first()?, encode.shape()?, encode.ending()?);
+            let key = keys.first()?;
+            let shape = encode.shape()?;
+            let ending = encode.ending()?;
             let prefix = encode.prefix.trim_end_matches('/');
             convert(encode.url, |url| {
                 Ok(format!("{prefix}{}{ending}", key.sign(url, shape)).into())
@@ -130,6 +132,7 @@ impl EncodeFlags {
     }
 }
 
+/// Prints what `each` makes of the URL, or of each line of standard input.
 fn convert(
     url: Option<OsString>,
     each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>,
@@ -140,10 +143,10 @@ fn convert(
         None if io::stdin().is_terminal() => Err("give a URL, or pipe in one on each line".into()),
         _ => convert_lines(each),
     };
-    outcome.or_else(|error| match error.downcast_ref() {
-        Some(error) if is_broken_pipe(error) => Ok(()),
-        _ => Err(error),
-    })
+    match outcome {
+        Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => Ok(()),
+        outcome => outcome,
+    }
 }
 
 /// Converts standard input, with one line out for each line in, at once, so that a program can run
@@ -153,23 +156,18 @@ fn convert_lines(each: impl Fn(&[u8]) -> Result<Vec<u8>, BadSignature>) -> CliRe
     let mut line = Vec::new();
     for number in 1_u64.. {
         line.clear();
-        match input
-            .by_ref()
-            .take(MAX_LINE_LENGTH)
-            .read_until(b'\n', &mut line)? as u64
-        {
-            0 => break,
-            MAX_LINE_LENGTH => return Err(format!("line {number} is longer than 64 KiB").into()),
-            _ if line.contains(&0) => {
-                return Err(format!("line {number} holds a NUL byte; send UTF-8").into());
-            }
-            _ => {}
+        let mut bounded = input.by_ref().take(MAX_LINE_LENGTH);
+        if bounded.read_until(b'\n', &mut line)? == 0 {
+            break;
         }
-        match line
-            .strip_prefix("\u{feff}".as_bytes())
-            .unwrap_or(&line)
-            .trim_ascii()
-        {
+        if line.len() as u64 == MAX_LINE_LENGTH {
+            return Err(format!("line {number} is longer than 64 KiB").into());
+        }
+        if line.contains(&0) {
+            return Err(format!("line {number} holds a NUL byte; send UTF-8").into());
+        }
+        let unmarked = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
+        match unmarked.trim_ascii() {
             [] => print_line(Vec::new())?,
             url => print_line(each(url).map_err(|error| format!("line {number}: {error}"))?)?,
         }

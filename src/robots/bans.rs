@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::clock::{Milliseconds, from_now, now};
+use super::{Milliseconds, from_now, now};
 
 pub(super) const MAX_BANS: usize = 50_000;
 
 /// The banned addresses, each until its ban ends.
-pub(crate) struct Bans {
+pub(super) struct Bans {
     duration: Duration,
     list: RwLock<BanList>,
 }
@@ -24,7 +24,7 @@ struct BanList {
 }
 
 impl Bans {
-    pub(crate) fn new(duration: Duration) -> Self {
+    pub(super) fn new(duration: Duration) -> Self {
         Self {
             duration,
             list: RwLock::default(),
@@ -32,11 +32,8 @@ impl Bans {
     }
 
     pub(super) fn holds(&self, address: IpAddr) -> bool {
-        self.list
-            .read()
-            .ends
-            .get(&address)
-            .is_some_and(|&end| end > now())
+        let list = self.list.read();
+        list.ends.get(&address).is_some_and(|&end| end > now())
     }
 
     pub(super) fn latest_end(&self) -> Milliseconds {
@@ -54,9 +51,11 @@ impl Bans {
     /// length.
     pub(super) fn restore(&self, address: IpAddr, end: Milliseconds) {
         let BanList { ends, by_end } = &mut *self.list.write();
-        let earlier = ends.remove(&address);
-        let end = end.min(self.latest_end()).max(earlier.unwrap_or(0));
-        earlier.map(|earlier| by_end.remove(&(earlier, address)));
+        let mut end = end.min(self.latest_end());
+        if let Some(earlier) = ends.remove(&address) {
+            by_end.remove(&(earlier, address));
+            end = end.max(earlier);
+        }
         ends.insert(address, end);
         by_end.insert((end, address));
         while let Some(&(end, first)) = by_end.first()
@@ -76,9 +75,9 @@ mod tests {
 
     #[test]
     fn beyond_the_limit_the_ban_that_ends_first_is_lifted() {
-        let bans = Bans::new(Duration::from_secs(7200));
+        let bans = Bans::new(Duration::from_hours(2));
         let address = |number: usize| IpAddr::from(Ipv6Addr::from(number as u128));
-        let start = from_now(Duration::from_secs(3600));
+        let start = from_now(Duration::from_hours(1));
         for number in 0..=MAX_BANS {
             bans.restore(address(number), start + number as i64);
             bans.restore(address(number), start + number as i64 + 1);

@@ -9,7 +9,7 @@ use http::header::{ACCEPT, COOKIE, InvalidHeaderValue, RANGE, REFERER};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
 
-use super::clock::{Milliseconds, from_now, now};
+use super::{Milliseconds, address_text, from_now, now};
 use crate::headers::list;
 use crate::refusal::{ChallengePage, Refusal};
 use crate::signature::Keyring;
@@ -18,20 +18,20 @@ use crate::signature::Keyring;
 const SCRIPT: &str = include_str!("challenge.js");
 /// The start of the cookie that holds a pass, the proof that a browser ran the script.
 const PASS_PREFIX: &str = "camod_pass=";
-const PASS_LIFETIME: Duration = Duration::from_secs(3600);
+const PASS_LIFETIME: Duration = Duration::from_hours(1);
 /// The limit on passes that are tried for one request. Each costs an HMAC for each key.
 const MAX_PASSES: usize = 4;
 const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 
 /// The challenge: a page whose script earns the browser a pass.
-pub(crate) struct Challenge {
+pub(super) struct Challenge {
     delay: Duration,
     /// The `Content-Security-Policy` that lets the page's script run, and no other.
     policy: HeaderValue,
 }
 
 impl Challenge {
-    pub(crate) fn new(delay: Duration) -> Result<Self, InvalidHeaderValue> {
+    pub(super) fn new(delay: Duration) -> Result<Self, InvalidHeaderValue> {
         let hash = BASE64_STANDARD.encode(Sha256::digest(SCRIPT));
         let policy = format!("default-src 'none'; script-src 'sha256-{hash}'").try_into()?;
         Ok(Self { delay, policy })
@@ -46,9 +46,7 @@ impl Challenge {
         address: Option<IpAddr>,
         keys: &Keyring,
     ) -> Result<(), Refusal> {
-        let address = address
-            .map(|address| address.to_string())
-            .unwrap_or_default();
+        let address = address_text(address);
         let is_valid = |(end, tag): (&str, &str)| {
             end.parse().is_ok_and(|end: Milliseconds| end > now())
                 && keys.verify_tag(&[b"pass", end.as_bytes(), address.as_bytes(), agent], tag)
@@ -72,7 +70,7 @@ impl Challenge {
              <meta name=\"viewport\" content=\"width=device-width\">\n<title>One moment</title>\n\
              <p id=\"note\" data-pass=\"{}\" data-delay=\"{}\" data-lifetime=\"{}\">One moment…</p>\n\
              <noscript>Opening this file needs JavaScript.</noscript>\n<script>{SCRIPT}</script>\n",
-            String::from_iter(pass.chars().rev()),
+            pass.chars().rev().collect::<String>(),
             self.delay.as_millis(),
             PASS_LIFETIME.as_secs(),
         )
@@ -89,38 +87,32 @@ pub(super) fn is_embedded(headers: &HeaderMap) -> bool {
         // Over plain HTTP, a video is asked for with `*/*`, as images once were.
         None => {
             let is_from_a_page = headers.contains_key(RANGE) || headers.contains_key(REFERER);
-            accepts_media(headers) || is_from_a_page && !accepts(headers, &["text/html"])
+            accepts_media(headers) || (is_from_a_page && !accepts(headers, "text/html"))
         }
     }
 }
 
 /// Whether `Accept` is that of a media element. A navigation accepts images too, but also HTML.
 fn accepts_media(headers: &HeaderMap) -> bool {
-    accepts(headers, &["image/", "video/", "audio/"]) && !accepts(headers, &["text/html"])
+    let mut kinds = ["image/", "video/", "audio/"].into_iter();
+    kinds.any(|kind| accepts(headers, kind)) && !accepts(headers, "text/html")
 }
 
-fn accepts(headers: &HeaderMap, starts: &[&str]) -> bool {
-    list::members(headers, &ACCEPT).any(|range| {
-        let is_start = |start: &&str| {
-            range
-                .get(..start.len())
-                .is_some_and(|prefix| prefix.eq_ignore_ascii_case(start.as_bytes()))
-        };
-        starts.iter().any(is_start)
-    })
+/// Whether a member of `Accept` starts with this text, in any case.
+fn accepts(headers: &HeaderMap, start: &str) -> bool {
+    list::members(headers, &ACCEPT)
+        .filter_map(|range| range.get(..start.len()))
+        .any(|prefix| prefix.eq_ignore_ascii_case(start.as_bytes()))
 }
 
 /// The expiry and the tag of each pass in the request's cookies.
 fn passes(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
-    let lines = headers.get_all(COOKIE).iter();
-    let cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-    cookies.filter_map(|cookie| {
-        str::from_utf8(cookie)
-            .ok()?
-            .trim()
-            .strip_prefix(PASS_PREFIX)?
-            .split_once('.')
-    })
+    headers
+        .get_all(COOKIE)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
+        .filter_map(|cookie| str::from_utf8(cookie).ok())
+        .filter_map(|cookie| cookie.trim().strip_prefix(PASS_PREFIX)?.split_once('.'))
 }
 
 #[cfg(test)]
@@ -166,7 +158,8 @@ mod tests {
             let cookie = typed(&format!("cookie: a=é; camod_pass={shown}.{tag}"));
             challenge.check(&cookie, b"A", None, &keys).is_ok()
         };
-        let (past, future) = (now() - 1, from_now(PASS_LIFETIME));
+        let past = now() - 1;
+        let future = from_now(PASS_LIFETIME);
         assert_eq!(
             [
                 passes(future, future),

@@ -79,9 +79,10 @@ pub(super) fn agents(
         }
     })?;
     groups.close();
-    Ok(groups
-        .has_agent_line
-        .then(|| groups.agents.into_values().collect()))
+    if !groups.has_agent_line {
+        return Ok(None);
+    }
+    Ok(Some(groups.agents.into_values().collect()))
 }
 
 impl Groups {
@@ -103,12 +104,13 @@ impl Groups {
             return;
         }
         let rules = self.rules.get_or_insert_default();
-        if matches_every_path(value) {
-            let longest = match key {
-                Key::Allow => &mut rules.allow,
-                _ => &mut rules.disallow,
-            };
-            *longest = value.len().max(*longest);
+        if !matches_every_path(value) {
+            return;
+        }
+        if key == Key::Allow {
+            rules.allow = rules.allow.max(value.len());
+        } else {
+            rules.disallow = rules.disallow.max(value.len());
         }
     }
 

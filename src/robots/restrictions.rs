@@ -8,7 +8,7 @@ use http::HeaderValue;
 use percent_encoding::percent_decode_str;
 use regex::bytes::Regex;
 
-use super::file::{self, RobotFile};
+use super::rules::{RobotFile, compile};
 use crate::files::{Diagnostics, Reloadable};
 use crate::rules::TargetGlob;
 use crate::target::Target;
@@ -29,9 +29,10 @@ impl FromStr for Restriction {
             "video" | "video/*" => Ok(Self::Type("video/")),
             "audio" | "audio/*" => Ok(Self::Type("audio/")),
             other
-                if ["image/", "video/", "audio/"]
-                    .iter()
-                    .any(|kind| other.starts_with(kind)) =>
+                if matches!(
+                    other.split_once('/'),
+                    Some(("image" | "video" | "audio", _))
+                ) =>
             {
                 Err("the only types are video and audio; for others, use a glob such as *.gif")
             }
@@ -46,8 +47,9 @@ pub(crate) struct Exceptions(Vec<Regex>);
 
 impl Exceptions {
     pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
-        let patterns = RobotFile::open(path)?.rules(|_| true, |line| file::regex(line.text, false));
-        patterns.map(Self)
+        let mut file = RobotFile::open(path)?;
+        let patterns = file.rules(|_| true, |line| compile(line.text, false))?;
+        Ok(Self(patterns))
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -55,11 +57,14 @@ impl Exceptions {
     }
 
     /// Whether a pattern occurs in the URL, as it is fetched or with its escapes decoded.
-    pub(super) fn matches(&self, target: &Target) -> bool {
+    fn matches(&self, target: &Target) -> bool {
         let url = target.without_credentials();
         let is_in = |text: &[u8]| self.0.iter().any(|pattern| pattern.is_match(text));
-        is_in(url.as_str().as_bytes())
-            || matches!(percent_decode_str(url.as_str()).into(), Cow::Owned(decoded) if is_in(&decoded))
+        if is_in(url.as_str().as_bytes()) {
+            return true;
+        }
+        let decoded = Cow::from(percent_decode_str(url.as_str()));
+        *decoded != *url.as_str().as_bytes() && is_in(&decoded)
     }
 }
 
@@ -71,8 +76,9 @@ pub(crate) struct Restrictions {
 }
 
 impl Restrictions {
-    pub(crate) fn new(listed: Vec<Restriction>, exceptions: Reloadable<Exceptions>) -> Self {
-        let (mut targets, mut types) = (Vec::new(), Vec::new());
+    pub(super) fn new(listed: Vec<Restriction>, exceptions: Reloadable<Exceptions>) -> Self {
+        let mut targets = Vec::new();
+        let mut types = Vec::new();
         for restriction in listed {
             match restriction {
                 Restriction::Target(glob) => targets.push(glob),
@@ -86,16 +92,18 @@ impl Restrictions {
         }
     }
 
+    /// Whether a glob restricts a target, and no exception frees it.
     pub(super) fn cover(&self, target: &Target) -> bool {
-        !self.targets.is_empty() && TargetGlob::any_matches(&self.targets, target.url())
+        !self.targets.is_empty()
+            && TargetGlob::any_matches(&self.targets, target.url())
+            && !self.except(target)
     }
 
     /// Whether a type is restricted. It has been validated, and so is in lower case.
     pub(super) fn cover_type(&self, content_type: Option<&HeaderValue>) -> bool {
-        let content_type = content_type.map_or(&[][..], HeaderValue::as_bytes);
-        self.types
-            .iter()
-            .any(|start| content_type.starts_with(start.as_bytes()))
+        let label = content_type.map(HeaderValue::as_bytes).unwrap_or_default();
+        let starts_label = |start: &&str| label.starts_with(start.as_bytes());
+        self.types.iter().any(starts_label)
     }
 
     pub(super) fn cover_everything(&self) -> bool {

@@ -1,18 +1,25 @@
 //! `--robot-rules`: who is let in and who is kept out. The first match wins.
+//!
+//! The file of exceptions has the same comments, patterns and limits, and is a [`RobotFile`] too.
 
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::path::Path;
 
 use aho_corasick::AhoCorasick;
-use regex::bytes::Regex;
+use regex::bytes::{Regex, RegexBuilder};
+use tracing::warn;
 
-use super::classifier::AgentClass;
-use super::file::{self, MAX_RULES, RobotFile};
-use super::published::{self, ANY_AGENT};
-use crate::files::{Diagnostic, Diagnostics, Keywords, Line};
+use super::client::AgentClass;
+use super::published::{self, ANY_AGENT, Agent};
+use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Keywords, Line, Source};
 use crate::net::{BadNetwork, Network};
+use crate::util::is_invisible;
 
+/// The limit on rules in one file. Each may be tried on every request.
+const MAX_RULES: usize = 10_000;
+const MAX_COMPILED_PATTERN_SIZE: usize = 1 << 20;
 /// The first word of a rule, and whether it allows.
 const VERBS: Keywords<bool> = Keywords(&[("allow", true), ("disallow", false)]);
 /// The help for a rule that is malformed.
@@ -21,6 +28,17 @@ const SHAPES: &str =
 /// The error for a robots.txt that has no effect.
 const KEEPS_NOBODY_OUT: &str =
     "no group has `Disallow: /`; to keep every robot out, write `disallow agent *`";
+
+/// The rules of `--robot-rules`.
+#[derive(Default)]
+pub(crate) struct RobotRules {
+    /// The plain texts of all rules, which are sought in one pass since lists of names are long.
+    texts: Option<AhoCorasick>,
+    text_meanings: Vec<TextMeaning>,
+    others: Vec<(RobotMatcher, RobotVerdict)>,
+    /// What a robots.txt says of the robots that nothing else is about.
+    for_the_rest: Option<RobotVerdict>,
+}
 
 /// What a robot rule says, and the line that it is on.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,21 +64,16 @@ enum TextMeaning {
     Name(Option<RobotVerdict>),
 }
 
-/// The rules of `--robot-rules`.
-#[derive(Default)]
-pub(crate) struct RobotRules {
-    /// The plain texts of all rules, which are sought in one pass since lists of names are long.
-    texts: Option<AhoCorasick>,
-    text_meanings: Vec<TextMeaning>,
-    others: Vec<(RobotMatcher, RobotVerdict)>,
-    /// What a robots.txt says of the robots that nothing else is about.
-    for_the_rest: Option<RobotVerdict>,
+/// A file of rules or of exceptions, open.
+pub(super) struct RobotFile {
+    name: String,
+    content: Source<'static>,
 }
 
 impl RobotRules {
     pub(crate) fn read(path: &Path) -> Result<Self, Diagnostics> {
         let mut file = RobotFile::open(path)?;
-        let agents = file.scan(|lines| published::agents(lines, is_own_rule, MAX_RULES))?;
+        let agents = file.agents()?;
         let is_robots_txt = agents.is_some();
         let own = file.rules(|line| !is_robots_txt || is_own_rule(line), parse)?;
         let agents = agents.unwrap_or_default();
@@ -89,13 +102,13 @@ impl RobotRules {
             }
         }
         if is_robots_txt && rules.count() == 0 {
-            return Err(file.error(KEEPS_NOBODY_OUT));
+            return Err(about_file(&file.name, KEEPS_NOBODY_OUT));
         }
         if !texts.is_empty() {
             let search = AhoCorasick::builder()
                 .ascii_case_insensitive(true)
                 .build(&texts);
-            rules.texts = Some(search.map_err(|error| file.error(error))?);
+            rules.texts = Some(search.map_err(|error| about_file(&file.name, error))?);
         }
         Ok(rules)
     }
@@ -119,17 +132,10 @@ impl RobotRules {
         // The longest name decides, as `Googlebot-Image` does over `Googlebot`.
         let mut longest_name = 0;
         let mut by_name = None;
-        for found in self
-            .texts
-            .iter()
-            .flat_map(|it| it.find_overlapping_iter(agent))
-        {
+        let searches = self.texts.iter();
+        for found in searches.flat_map(|search| search.find_overlapping_iter(agent)) {
             match self.text_meanings.get(found.pattern().as_usize()) {
-                Some(&TextMeaning::Rule(verdict))
-                    if by_rule.is_none_or(|it| verdict.line < it.line) =>
-                {
-                    by_rule = Some(verdict);
-                }
+                Some(&TextMeaning::Rule(verdict)) => by_rule = earlier(by_rule, Some(verdict)),
                 Some(&TextMeaning::Name(verdict))
                     if is_robot
                         && found.len() > longest_name
@@ -141,32 +147,42 @@ impl RobotRules {
                 _ => {}
             }
         }
-        let by_text = by_rule.into_iter().chain(by_name).min_by_key(|it| it.line);
-        let mut earlier = self
-            .others
-            .iter()
-            .take_while(|(_, verdict)| by_text.is_none_or(|text| verdict.line < text.line));
-        let by_other = earlier.find(|(matcher, _)| match matcher {
-            RobotMatcher::Text(_) => false,
-            RobotMatcher::Pattern(pattern) => pattern.is_match(agent),
-            RobotMatcher::AnyRobot => is_robot,
-            RobotMatcher::Address(network) => {
-                address.is_some_and(|address| network.contains(address))
+        let by_text = earlier(by_rule, by_name);
+        for (matcher, verdict) in &self.others {
+            if by_text.is_some_and(|text| text.line <= verdict.line) {
+                break;
             }
-        });
-        let verdict = by_other.map(|&(_, verdict)| verdict).or(by_text);
-        if verdict.is_none() && is_robot && longest_name == 0 {
+            let matches = match matcher {
+                RobotMatcher::Text(_) => false,
+                RobotMatcher::Pattern(pattern) => pattern.is_match(agent),
+                RobotMatcher::AnyRobot => is_robot,
+                RobotMatcher::Address(network) => address.is_some_and(|ip| network.contains(ip)),
+            };
+            if matches {
+                return Some(*verdict);
+            }
+        }
+        if by_text.is_none() && is_robot && longest_name == 0 {
             return self.for_the_rest;
         }
-        verdict
+        by_text
     }
 
     /// Whether the first rule about this address allows it.
     pub(super) fn allow_address(&self, address: IpAddr) -> bool {
-        let is_about = |matcher: &RobotMatcher| matches!(matcher, RobotMatcher::Address(network) if network.contains(address));
-        let first = self.others.iter().find(|(matcher, _)| is_about(matcher));
-        first.is_some_and(|(_, verdict)| verdict.allows)
+        for (matcher, verdict) in &self.others {
+            if matches!(matcher, RobotMatcher::Address(network) if network.contains(address)) {
+                return verdict.allows;
+            }
+        }
+        false
     }
+}
+
+/// Of two verdicts, the one whose rule comes first.
+fn earlier(one: Option<RobotVerdict>, other: Option<RobotVerdict>) -> Option<RobotVerdict> {
+    let verdicts = one.into_iter().chain(other);
+    verdicts.min_by_key(|verdict| verdict.line)
 }
 
 /// Whether a part of an agent is whole words, other than the `Mozilla` that nearly all start with.
@@ -175,13 +191,9 @@ fn is_its_name(agent: &[u8], part: Range<usize>) -> bool {
     if text.eq_ignore_ascii_case(b"mozilla") || text.eq_ignore_ascii_case(b"mozilla/") {
         return false;
     }
-    let is_in_word = |index: usize| {
-        agent
-            .get(index)
-            .is_some_and(|&byte| byte.is_ascii_alphanumeric() || byte == b'_')
-    };
-    let splits_a_word =
-        |edge: usize| edge.checked_sub(1).is_some_and(is_in_word) && is_in_word(edge);
+    let is_word_byte = |&byte: &u8| byte.is_ascii_alphanumeric() || byte == b'_';
+    let is_in_word = |index: usize| agent.get(index).is_some_and(is_word_byte);
+    let splits_a_word = |edge: usize| edge > 0 && is_in_word(edge - 1) && is_in_word(edge);
     !splits_a_word(part.start) && !splits_a_word(part.end)
 }
 
@@ -205,21 +217,18 @@ fn parse(Line { number, text }: Line<'_>) -> Result<(RobotMatcher, RobotVerdict)
         line: number,
         allows: VERBS.parse(verb)?,
     };
-    let matcher = match first_word(rest) {
-        (_, "") => return Err(Diagnostic::new(text, "the rule is not complete", SHAPES)),
-        (kind, agent) if kind.eq_ignore_ascii_case("agent") => parse_agent(agent)?,
-        (kind, network) if kind.eq_ignore_ascii_case("address") => {
-            let diagnostic =
-                |help: BadNetwork| Diagnostic::new(network, "bad address", help.to_string());
-            RobotMatcher::Address(network.parse().map_err(diagnostic)?)
-        }
-        (kind, _) => {
-            return Err(Diagnostic::new(
-                kind,
-                format!("unknown keyword `{kind}`"),
-                SHAPES,
-            ));
-        }
+    let (kind, value) = first_word(rest);
+    if value.is_empty() {
+        return Err(Diagnostic::new(text, "the rule is not complete", SHAPES));
+    }
+    let matcher = if kind.eq_ignore_ascii_case("agent") {
+        parse_agent(value)?
+    } else if kind.eq_ignore_ascii_case("address") {
+        let explain = |help: BadNetwork| Diagnostic::new(value, "bad address", help.to_string());
+        RobotMatcher::Address(value.parse().map_err(explain)?)
+    } else {
+        let problem = format!("unknown keyword `{kind}`");
+        return Err(Diagnostic::new(kind, problem, SHAPES));
     };
     Ok((matcher, verdict))
 }
@@ -229,45 +238,143 @@ fn parse_agent(typed: &str) -> Result<RobotMatcher, Diagnostic<'_>> {
         return Ok(RobotMatcher::AnyRobot);
     }
     if let Some(rest) = typed.strip_prefix('/') {
-        return match rest.rsplit_once('/') {
-            Some((pattern, flag @ ("" | "i"))) if !pattern.is_empty() => {
-                file::regex(pattern, flag == "i").map(RobotMatcher::Pattern)
-            }
-            _ => Err(Diagnostic::new(
-                typed,
-                "bad regular expression",
-                "write /REGEX/, or /REGEX/i for any case",
-            )),
-        };
+        if let Some((pattern, flag @ ("" | "i"))) = rest.rsplit_once('/')
+            && !pattern.is_empty()
+        {
+            return compile(pattern, flag == "i").map(RobotMatcher::Pattern);
+        }
+        let help = "write /REGEX/, or /REGEX/i for any case";
+        return Err(Diagnostic::new(typed, "bad regular expression", help));
     }
     let unquoted = |(open, close)| typed.strip_prefix(open)?.strip_suffix(close);
     let quotes = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
-    match quotes.into_iter().find_map(unquoted).unwrap_or(typed) {
-        "" => Err(Diagnostic::new(
-            typed,
-            "an empty text is in every agent",
-            "`/^$/` is a request with no agent",
-        )),
-        text if text.contains('*') => Err(Diagnostic::new(
-            text,
-            "`*` is no wildcard in a text",
-            "a text is found anywhere in the agent; for more, write /REGEX/",
-        )),
-        text if text.is_ascii() => Ok(RobotMatcher::Text(text.into())),
-        text => match file::regex(&regex::escape(text), true) {
-            Ok(pattern) => Ok(RobotMatcher::Pattern(pattern)),
-            Err(_) => Err(Diagnostic::new(
-                text,
-                "the text is too long",
-                "a part of the agent is enough",
-            )),
-        },
+    let text = quotes.into_iter().find_map(unquoted).unwrap_or(typed);
+    if text.is_empty() {
+        let problem = "an empty text is in every agent";
+        let help = "`/^$/` is a request with no agent";
+        return Err(Diagnostic::new(typed, problem, help));
     }
+    if text.contains('*') {
+        let help = "a text is found anywhere in the agent; for more, write /REGEX/";
+        return Err(Diagnostic::new(text, "`*` is no wildcard in a text", help));
+    }
+    if text.is_ascii() {
+        return Ok(RobotMatcher::Text(text.into()));
+    }
+    // The search for texts ignores the case of ASCII alone.
+    let help = "a part of the agent is enough";
+    compile(&regex::escape(text), true)
+        .map(RobotMatcher::Pattern)
+        .map_err(|_| Diagnostic::new(text, "the text is too long", help))
 }
 
 fn first_word(text: &str) -> (&str, &str) {
     let (word, rest) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
     (word, rest.trim_start())
+}
+
+impl RobotFile {
+    pub(super) fn open(path: &Path) -> Result<Self, Diagnostics> {
+        let name = path.to_string_lossy().into_owned();
+        let content = Source::open(path).map_err(|error| about_file(&name, error))?;
+        Ok(Self { name, content })
+    }
+
+    /// The agents that the file names, or `None` if it is no robots.txt.
+    fn agents(&mut self) -> Result<Option<Vec<Agent>>, Diagnostics> {
+        self.content
+            .lines()
+            .and_then(|lines| published::agents(lines, is_own_rule, MAX_RULES))
+            .map_err(|error| about_file(&self.name, error))
+    }
+
+    /// The meaning of each line that `is_rule`, or else all that is wrong with them.
+    pub(super) fn rules<T>(
+        &mut self,
+        is_rule: impl Fn(&str) -> bool,
+        parse: impl for<'a> Fn(Line<'a>) -> Result<T, Diagnostic<'a>>,
+    ) -> Result<Vec<T>, Diagnostics> {
+        let name = &self.name;
+        let mut meanings = Vec::new();
+        let mut errors = Diagnostics::default();
+        let mut is_empty = true;
+        let visit = |line: Line| {
+            let text = without_comment(line.text);
+            is_empty &= text.is_empty();
+            if text.is_empty() || !is_rule(text) || meanings.len() > MAX_RULES {
+                return;
+            }
+            match check_characters(text).and_then(|()| parse(Line { text, ..line })) {
+                Ok(meaning) => meanings.push(meaning),
+                Err(problem) => errors.push(|| FileDiagnostic::about_line(name, line, &problem)),
+            }
+        };
+        let outcome = self.content.lines().and_then(|lines| lines.for_each(visit));
+        outcome.map_err(|error| about_file(name, error))?;
+        if errors.len() > 0 {
+            return Err(errors);
+        }
+        self.check_count(meanings.len())?;
+        if is_empty {
+            let warning = FileDiagnostic::about_file(name, "the file holds no rules");
+            warn!("{warning}");
+        }
+        Ok(meanings)
+    }
+
+    fn check_count(&self, count: usize) -> Result<(), Diagnostics> {
+        if count > MAX_RULES {
+            let problem = format!("there are more than {MAX_RULES} rules");
+            return Err(about_file(&self.name, problem));
+        }
+        Ok(())
+    }
+}
+
+fn about_file(name: &str, problem: impl Display) -> Diagnostics {
+    let mut report = Diagnostics::default();
+    report.push(|| FileDiagnostic::about_file(name, problem));
+    report
+}
+
+/// Compiles a pattern. Matching takes time in proportion to the text, whatever the pattern.
+pub(super) fn compile(pattern: &str, ignores_case: bool) -> Result<Regex, Diagnostic<'_>> {
+    let built = RegexBuilder::new(pattern)
+        .case_insensitive(ignores_case)
+        .size_limit(MAX_COMPILED_PATTERN_SIZE)
+        .build();
+    built.map_err(|error| {
+        // The lines before the last repeat the pattern.
+        let message = error.to_string();
+        let last_line = message.lines().last().unwrap_or_default();
+        let cause = last_line.trim_start_matches("error: ");
+        let help = "`.*` is any text, and `\\` makes a sign literal";
+        Diagnostic::new(pattern, format!("bad regular expression: {cause}"), help)
+    })
+}
+
+/// A line without its comment, which starts at a `#` that starts a word.
+fn without_comment(line: &str) -> &str {
+    line.match_indices('#')
+        .filter_map(|(index, _)| line.get(..index))
+        .find(|before| before.is_empty() || before.ends_with(char::is_whitespace))
+        .unwrap_or(line)
+        .trim_end()
+}
+
+/// Refuses undecodable and invisible characters, which would make a rule that looks right and never
+/// matches.
+fn check_characters(text: &str) -> Result<(), Diagnostic<'_>> {
+    if let Some(span) = text.matches(char::REPLACEMENT_CHARACTER).next() {
+        let help = "save the file as UTF-8";
+        return Err(Diagnostic::new(span, "the line is not UTF-8", help));
+    }
+    if let Some(span) = text.matches(|c| is_invisible(c) && c != '\t').next() {
+        let problem = "the line holds an invisible character";
+        let help = "remove it, or type a plain space";
+        return Err(Diagnostic::new(span, problem, help));
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! A key, and the signing and verifying that it does.
 
-use std::fmt;
+use std::{fmt, slice};
 
 use base64::Engine;
 use hmac::{Hmac, KeyInit, Mac};
@@ -8,9 +8,11 @@ use sha1::Sha1;
 use sha2::{Digest, Sha256};
 use url::form_urlencoded::byte_serialize;
 
-use super::claim::{Algorithm, BASE64, Claim, SignedPath};
+use super::{BASE64, Claim, SignedPath};
 
 const MAKE_A_KEY: &str = "make a secret one, as by `openssl rand -hex 32`";
+/// The length of a tag in bytes, before it is written in hex.
+const TAG_LENGTH: usize = 16;
 
 /// A secret that a site shares with its proxy.
 #[derive(Clone)]
@@ -18,7 +20,7 @@ pub struct Key {
     sha1: Hmac<Sha1>,
     sha256: Hmac<Sha256>,
     /// The HMAC for tags. It has a derived key, since a site signs whatever text its users post.
-    pub(super) tagger: Hmac<Sha256>,
+    tagger: Hmac<Sha256>,
     id: KeyId,
     published: Option<PublishedKey>,
 }
@@ -64,58 +66,33 @@ pub struct EmptyKey;
 #[non_exhaustive]
 pub struct BadSignature;
 
-/// The bytes of a URL whose signature holds. Only this module makes one.
+/// The bytes of a URL whose signature holds. Only [`SignedPath::verify`] makes one.
 pub(crate) struct Verified {
     url: Vec<u8>,
     pub(crate) key: KeyId,
-}
-
-impl Verified {
-    pub(crate) fn as_bytes(&self) -> &[u8] {
-        &self.url
-    }
-}
-
-impl PublishedKey {
-    fn of(secret: &[u8]) -> Option<Self> {
-        match secret.trim_ascii() {
-            b"change-me" => Some(Self::Example),
-            b"0x24FEEDFACEDEADBEEFCAFE" => Some(Self::NodeCamo),
-            _ => None,
-        }
-    }
-}
-
-impl KeyId {
-    fn of(secret: &[u8]) -> Self {
-        let digest = hex::encode(Sha256::digest([b"camod key id\0", secret].concat()));
-        Self(digest.as_bytes().first_chunk().copied().unwrap_or_default())
-    }
-
-    pub(crate) fn as_str(&self) -> &str {
-        str::from_utf8(&self.0).unwrap_or_default()
-    }
 }
 
 impl Key {
     /// Makes a key from a secret of any length but zero.
     pub fn new(secret: impl AsRef<[u8]>) -> Result<Self, EmptyKey> {
         let secret = secret.as_ref();
-        let for_tags = Sha256::digest([b"camod seals\0", secret].concat());
-        match (
-            Hmac::new_from_slice(secret),
-            Hmac::new_from_slice(secret),
-            Hmac::new_from_slice(&for_tags),
-        ) {
-            (Ok(sha1), Ok(sha256), Ok(tagger)) if !secret.is_empty() => Ok(Self {
-                sha1,
-                sha256,
-                tagger,
-                id: KeyId::of(secret),
-                published: PublishedKey::of(secret),
-            }),
-            _ => Err(EmptyKey),
+        if secret.is_empty() {
+            return Err(EmptyKey);
         }
+        let for_tags = Sha256::digest([b"camod seals\0", secret].concat());
+        let published = match secret.trim_ascii() {
+            b"change-me" => Some(PublishedKey::Example),
+            b"0x24FEEDFACEDEADBEEFCAFE" => Some(PublishedKey::NodeCamo),
+            _ => None,
+        };
+        // An HMAC takes a key of any length, so none of these fails.
+        Ok(Self {
+            sha1: Hmac::new_from_slice(secret).or(Err(EmptyKey))?,
+            sha256: Hmac::new_from_slice(secret).or(Err(EmptyKey))?,
+            tagger: Hmac::new_from_slice(&for_tags).or(Err(EmptyKey))?,
+            id: KeyId::of(secret),
+            published,
+        })
     }
 
     /// The path at which the proxy serves `url`. It starts with a slash.
@@ -131,11 +108,8 @@ impl Key {
             }
             Shape::Base64 => format!("/{}/{}", BASE64.encode(digest), BASE64.encode(url)),
             Shape::Query | Shape::QuerySha256 => {
-                format!(
-                    "/{}?url={}",
-                    hex::encode(digest),
-                    byte_serialize(url).collect::<String>()
-                )
+                let escaped: String = byte_serialize(url).collect();
+                format!("/{}?url={escaped}", hex::encode(digest))
             }
         }
     }
@@ -143,7 +117,7 @@ impl Key {
     /// The URL in a signed path of any shape, byte for byte as it was signed.
     pub fn verify(&self, path_and_query: &str) -> Result<Vec<u8>, BadSignature> {
         let signed = SignedPath::split(path_and_query).ok_or(BadSignature)?;
-        Ok(signed.verify(std::slice::from_ref(self))?.url)
+        Ok(signed.verify(slice::from_ref(self))?.url)
     }
 
     pub(crate) fn id(&self) -> &str {
@@ -154,39 +128,49 @@ impl Key {
         self.published.map_or(Ok(()), Err)
     }
 
+    /// A short MAC over some fields, in hex, by which the proxy recognises a value that it made.
+    pub(super) fn tag(&self, fields: &[&[u8]]) -> String {
+        let digest = self.hash_fields(fields).finalize().into_bytes();
+        hex::encode(digest.get(..TAG_LENGTH).unwrap_or(&digest))
+    }
+
+    /// Whether this key made the tag for these fields. It compares in constant time.
+    pub(super) fn verify_tag(&self, fields: &[&[u8]], tag: &str) -> bool {
+        let mut digest = [0; TAG_LENGTH];
+        if hex::decode_to_slice(tag, &mut digest).is_err() {
+            return false;
+        }
+        let hmac = self.hash_fields(fields);
+        hmac.verify_truncated_left(&digest).is_ok()
+    }
+
+    /// The HMAC over the fields. Each is preceded by its length, so that one's end cannot pass for
+    /// the start of the next.
+    fn hash_fields(&self, fields: &[&[u8]]) -> Hmac<Sha256> {
+        let mut hmac = self.tagger.clone();
+        for field in fields {
+            hmac.update(&(field.len() as u64).to_be_bytes());
+            hmac.update(field);
+        }
+        hmac
+    }
+
     /// Whether the claimed digest is this key's. `verify_slice` compares in constant time.
-    fn has_signed(
-        &self,
-        Claim {
-            algorithm,
-            digest,
-            url,
-        }: &Claim,
-    ) -> bool {
-        match algorithm {
-            Algorithm::Sha1 => self
-                .sha1
-                .clone()
-                .chain_update(url)
-                .verify_slice(digest)
-                .is_ok(),
-            Algorithm::Sha256 => self
-                .sha256
-                .clone()
-                .chain_update(url)
-                .verify_slice(digest)
-                .is_ok(),
+    fn has_signed(&self, claim: &Claim) -> bool {
+        if claim.is_sha256 {
+            let hmac = self.sha256.clone().chain_update(&claim.url);
+            hmac.verify_slice(&claim.digest).is_ok()
+        } else {
+            let hmac = self.sha1.clone().chain_update(&claim.url);
+            hmac.verify_slice(&claim.digest).is_ok()
         }
     }
 }
 
-fn digest(keyed: &(impl Mac + Clone), url: &[u8]) -> Vec<u8> {
-    keyed
-        .clone()
-        .chain_update(url)
-        .finalize()
-        .into_bytes()
-        .to_vec()
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key(..)")
+    }
 }
 
 impl SignedPath<'_> {
@@ -200,8 +184,24 @@ impl SignedPath<'_> {
     }
 }
 
-impl fmt::Debug for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Key(..)")
+impl Verified {
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.url
     }
+}
+
+impl KeyId {
+    fn of(secret: &[u8]) -> Self {
+        let digest = hex::encode(Sha256::digest([b"camod key id\0", secret].concat()));
+        Self(digest.as_bytes().first_chunk().copied().unwrap_or_default())
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        str::from_utf8(&self.0).unwrap_or_default()
+    }
+}
+
+fn digest(keyed: &(impl Mac + Clone), url: &[u8]) -> Vec<u8> {
+    let hmac = keyed.clone().chain_update(url);
+    hmac.finalize().into_bytes().to_vec()
 }

@@ -1,17 +1,173 @@
-//! Signing target URLs, verifying the paths that carry them, and the keys that do both.
+//! Signed paths: how a digest and a URL are read out of one. Nothing in a [`SignedPath`] is trusted
+//! until a [`Key`] has verified it.
 
-mod claim;
 mod key;
-mod key_file;
 mod keyring;
 pub(crate) mod pasted;
-mod tag;
 
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::alphabet::URL_SAFE;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use percent_encoding::percent_decode_str;
+
+use crate::util::path::segments;
 pub use key::{BadSignature, EmptyKey, Key, Shape};
-
-pub(crate) use claim::{SignedPath, start_of_url};
 pub(crate) use key::{KeyId, Verified};
 pub(crate) use keyring::Keyring;
+
+/// base64url, written without padding and read with or without it.
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &URL_SAFE,
+    GeneralPurposeConfig::new()
+        .with_encode_padding(false)
+        .with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+const SHA1_HEX_LENGTH: usize = 40;
+const SHA256_HEX_LENGTH: usize = 64;
+/// The lengths of a SHA-1 digest in base64: bare, with `=`, and with `%3D`.
+const SHA1_BASE64_LENGTHS: [usize; 3] = [27, 28, 30];
+
+/// A path that has the outline of a signed one.
+pub(crate) struct SignedPath<'a> {
+    digest: &'a str,
+    url: &'a str,
+    encoding: Encoding,
+}
+
+/// How a path encodes its digest and its URL.
+enum Encoding {
+    Hex,
+    Base64,
+    Query,
+}
+
+/// A URL and the digest that is claimed for it, decoded but not yet verified.
+struct Claim {
+    digest: Vec<u8>,
+    is_sha256: bool,
+    url: Vec<u8>,
+}
+
+impl<'a> SignedPath<'a> {
+    pub(crate) fn split(path_and_query: &'a str) -> Option<Self> {
+        let (path, query) = path_and_query
+            .split_once('?')
+            .unwrap_or((path_and_query, ""));
+        let mut segments = segments(path.strip_prefix('/')?);
+        let digest = segments.next()?;
+        let url = segments.next();
+        let has_file_name = segments.next().is_some();
+
+        let is_hex = matches!(digest.len(), SHA1_HEX_LENGTH | SHA256_HEX_LENGTH);
+        let has_digest = is_hex || SHA1_BASE64_LENGTHS.contains(&digest.len());
+        // Any two segments are a signed path, as in go-camo. Three are if they start like one.
+        if segments.next().is_some() || (has_file_name && !has_digest) {
+            return None;
+        }
+        let in_query = || query.split('&').find_map(|pair| pair.strip_prefix("url="));
+        let in_path = if is_hex {
+            Encoding::Hex
+        } else {
+            Encoding::Base64
+        };
+        let (url, encoding) = match url {
+            Some(url) => (url, in_path),
+            None if is_hex && let Some(url) = in_query() => (url, Encoding::Query),
+            // An empty URL can be signed too.
+            None if path.ends_with('/') => ("", in_path),
+            None => return None,
+        };
+        Some(Self {
+            digest,
+            url,
+            encoding,
+        })
+    }
+
+    /// Whether a digest of a known length is followed by what starts like an http URL.
+    fn looks_genuine(&self) -> bool {
+        match self.encoding {
+            Encoding::Query => starts_like_a_url(&from_form(self.url)),
+            Encoding::Base64 if !SHA1_BASE64_LENGTHS.contains(&self.digest.len()) => false,
+            Encoding::Hex | Encoding::Base64 => start_of_url(self.url).is_some(),
+        }
+    }
+
+    fn decode(&self) -> Option<Claim> {
+        let (digest, url) = match self.encoding {
+            Encoding::Hex => (from_hex(self.digest)?, from_hex(self.url)?),
+            Encoding::Base64 => (from_base64(self.digest)?, from_base64(self.url)?),
+            Encoding::Query => (from_hex(self.digest)?, from_form(self.url)),
+        };
+        Some(Claim {
+            digest,
+            is_sha256: self.digest.len() == SHA256_HEX_LENGTH,
+            url,
+        })
+    }
+}
+
+/// As much as can be decoded of a segment that starts like an http URL, in hex or in base64.
+pub(crate) fn start_of_url(segment: &str) -> Option<Vec<u8>> {
+    let as_hex = decode_start(segment, 2, from_hex);
+    if starts_like_a_url(&as_hex) {
+        return Some(as_hex);
+    }
+    let as_base64 = decode_start(segment, 4, from_base64);
+    starts_like_a_url(&as_base64).then_some(as_base64)
+}
+
+/// Decodes groups of characters, up to the first that is malformed.
+fn decode_start(text: &str, group_size: usize, decode: fn(&str) -> Option<Vec<u8>>) -> Vec<u8> {
+    text.as_bytes()
+        .chunks(group_size)
+        .map_while(|group| decode(str::from_utf8(group).ok()?))
+        .flatten()
+        .collect()
+}
+
+fn starts_like_a_url(text: &[u8]) -> bool {
+    let is_in_host = |byte: &u8| byte.is_ascii_alphanumeric() || b".-".contains(byte);
+    match text.strip_prefix(b"//") {
+        Some(host) => host
+            .get(..4)
+            .is_some_and(|start| start.iter().all(is_in_host)),
+        None => text
+            .get(..4)
+            .is_some_and(|start| start.eq_ignore_ascii_case(b"http")),
+    }
+}
+
+/// Decodes hex in either case, with no branch for each digit. A digest and a URL of 60 bytes take
+/// 120 ns. In the `hex` crate they take 390 ns, which would add over 1% to a cache hit.
+fn from_hex(text: &str) -> Option<Vec<u8>> {
+    let (pairs, odd) = text.as_bytes().as_chunks();
+    let mut is_hex = odd.is_empty();
+    for byte in text.bytes() {
+        is_hex &= byte.is_ascii_hexdigit();
+    }
+    if !is_hex {
+        return None;
+    }
+    // A letter has bit 6 set, and its low bits are its value less 9.
+    let value = |digit: u8| (digit & 0xf) + 9 * (digit >> 6);
+    let bytes = pairs
+        .iter()
+        .map(|&[high, low]| value(high) << 4 | value(low));
+    Some(bytes.collect())
+}
+
+/// Decodes base64url, whose padding templates tend to write as `%3D`.
+fn from_base64(text: &str) -> Option<Vec<u8>> {
+    BASE64.decode(Cow::from(percent_decode_str(text))).ok()
+}
+
+fn from_form(text: &str) -> Vec<u8> {
+    percent_decode_str(&text.replace('+', " ")).collect()
+}
 
 #[cfg(test)]
 mod tests;

@@ -1,8 +1,6 @@
 //! A signed URL as a person pastes it: under any host and prefix, and perhaps cut short.
 
-use super::claim::{SignedPath, start_of_url};
-use super::key::{BadSignature, Verified};
-use super::keyring::Keyring;
+use super::{BadSignature, Keyring, SignedPath, Verified, start_of_url};
 use crate::util::path::segments;
 
 /// The length of the shortest segment that passes for a digest, if a damaged one.
@@ -13,8 +11,9 @@ pub(crate) fn verify<'a>(
     keys: &Keyring,
     text: &'a str,
 ) -> Result<(Verified, &'a str), BadSignature> {
-    let verify = |(before, path)| Some((keys.verify(&path).ok()?, before));
-    candidates(text).find_map(verify).ok_or(BadSignature)
+    candidates(text)
+        .find_map(|(before, path)| Some((keys.verify(&path).ok()?, before)))
+        .ok_or(BadSignature)
 }
 
 /// The URL that a text claims to be signed for, if it has a digest and then an http URL. It is empty
@@ -23,25 +22,25 @@ pub(crate) fn claimed_url(text: &str) -> Option<Vec<u8>> {
     // Most lines of a list end here.
     let may_be_a_digest =
         |segment: &[u8]| segment.len() >= MIN_DIGEST_LENGTH && !segment.contains(&b'.');
-    if !text
-        .as_bytes()
-        .split(|&byte| matches!(byte, b'/' | b'?'))
-        .any(may_be_a_digest)
-    {
+    let mut parts = text.as_bytes().split(|&byte| matches!(byte, b'/' | b'?'));
+    if !parts.any(may_be_a_digest) {
         return None;
     }
     if let Some((_, path)) = candidates(text).find(|(_, path)| path.looks_genuine()) {
         return Some(path.decode().map(|claim| claim.url).unwrap_or_default());
     }
-    let is_much_like_a_digest =
-        |segment: &str| match segment.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-            true => (33..=70).contains(&segment.len()),
-            false => (MIN_DIGEST_LENGTH..=31).contains(&segment.len()) && !segment.contains('.'),
-        };
     let mut pairs = segments(text).zip(segments(text).skip(1));
-    pairs
-        .any(|(digest, url)| is_much_like_a_digest(digest) && start_of_url(url).is_some())
-        .then(Vec::new)
+    let is_damaged =
+        pairs.any(|(digest, url)| is_much_like_a_digest(digest) && start_of_url(url).is_some());
+    is_damaged.then(Vec::new)
+}
+
+fn is_much_like_a_digest(segment: &str) -> bool {
+    if segment.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        (33..=70).contains(&segment.len())
+    } else {
+        (MIN_DIGEST_LENGTH..=31).contains(&segment.len()) && !segment.contains('.')
+    }
 }
 
 /// Each slash as the start of the signed path, since the prefix may have a path of its own.

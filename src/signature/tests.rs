@@ -1,4 +1,4 @@
-//! Signing and verifying in each shape.
+//! Signing and verifying in each shape, and tags.
 
 use proptest::prelude::*;
 
@@ -65,7 +65,8 @@ fn signs_rfc_4231s_example_with_sha256() {
 
 #[test]
 fn refuses_mixed_encodings_and_short_digests() {
-    let (hex, base64) = (key().sign(URL, Shape::Hex), key().sign(URL, Shape::Base64));
+    let hex = key().sign(URL, Shape::Hex);
+    let base64 = key().sign(URL, Shape::Base64);
     let (hex_digest, hex_url) = hex.rsplit_once('/').unwrap();
     let (base64_digest, base64_url) = base64.rsplit_once('/').unwrap();
     for path in [
@@ -82,6 +83,31 @@ fn refuses_mixed_encodings_and_short_digests() {
 fn a_key_is_never_empty_and_never_shown() {
     assert_eq!(Key::new("").unwrap_err(), EmptyKey);
     assert_eq!(format!("{:?}", key()), "Key(..)");
+}
+
+#[test]
+fn hex_is_read_as_the_hex_crate_reads_it() {
+    for character in '\0'..='\u{ff}' {
+        for text in [
+            format!("{character}"),
+            format!("{character}7"),
+            format!("aB0{character}"),
+        ] {
+            assert_eq!(from_hex(&text), hex::decode(&text).ok(), "{text:?}");
+        }
+    }
+}
+
+#[test]
+fn a_tag_holds_for_its_own_key_and_fields_alone() {
+    let key = Key::new("k").unwrap();
+    let tag = key.tag(&[b"ab", b"c"]);
+    assert!(key.verify_tag(&[b"ab", b"c"], &tag));
+    assert!(!key.verify_tag(&[b"a", b"bc"], &tag));
+    assert!(!key.verify_tag(&[b"ab", b"c"], tag.get(..2).unwrap()));
+    assert!(!Key::new("l").unwrap().verify_tag(&[b"ab", b"c"], &tag));
+    let signed_by_the_site = key.sign(b"\0\0\0\0\0\0\0\x01a", Shape::HexSha256);
+    assert!(!signed_by_the_site.contains(&key.tag(&[b"a"])));
 }
 
 proptest! {

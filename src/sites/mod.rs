@@ -1,7 +1,6 @@
 //! The settings that can differ from one site to the next, and which of them hold for a host.
 
 pub(crate) mod file;
-mod settings;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
@@ -9,14 +8,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use tracing::warn;
+use http::HeaderValue;
+use tracing::{trace, warn};
 use url::Url;
 
 use crate::files::{Diagnostics, ReloadTrigger, Reloadable};
 use crate::net::host;
+use crate::rules::Ruleset;
 use crate::util::BoxError;
 use file::{Overrides, Setting};
-pub(crate) use settings::SiteSettings;
+
+const DEFAULT_USER_AGENT: HeaderValue = HeaderValue::from_static(env!("CARGO_PKG_NAME"));
+
+/// The settings of every host.
+pub(crate) struct Sites {
+    flags: Arc<SiteSettings>,
+    table: Option<Reloadable<SiteTable>>,
+}
 
 /// The operator's choices: the flags, and the file that overrules them.
 #[derive(Default)]
@@ -27,10 +35,20 @@ pub(crate) struct Settings {
     pub(crate) lacks_cache: bool,
 }
 
-/// The settings of every host.
-pub(crate) struct Sites {
-    flags: Arc<SiteSettings>,
-    table: Option<Reloadable<SiteTable>>,
+/// What holds for the requests to one host.
+#[derive(Clone, Default, Hash, PartialEq)]
+pub(crate) struct SiteSettings {
+    pub(crate) referer: Option<HeaderValue>,
+    /// Overrules what the rules say.
+    pub(crate) user_agent: Option<HeaderValue>,
+    /// The limit on the wait for the final headers, and on each silence after them.
+    pub(crate) timeout: Option<Duration>,
+    /// In bytes.
+    pub(crate) max_size: Option<u64>,
+    /// The least time for which our cache reuses a response, whatever that says.
+    pub(crate) floor: Duration,
+    /// Each key that the file gives, and a text with its value and its line, for `camod fetch`.
+    pub(crate) applied: Vec<(&'static str, Arc<str>)>,
 }
 
 /// The domains of the file, each with all that it inherits.
@@ -41,16 +59,18 @@ struct SiteTable {
 
 impl Sites {
     pub(crate) fn load(settings: Settings) -> Result<Self, BoxError> {
-        let (flags, lacks_cache) = (Arc::new(settings.flags), settings.lacks_cache);
-        let load = |path: PathBuf| {
-            let flags = Arc::clone(&flags);
-            Reloadable::load(vec![path.clone()], move || {
-                let (domains, warnings) = file::read(&path, lacks_cache)?;
-                warnings.lines().for_each(|warning| warn!("{warning}"));
-                Ok(SiteTable::new(&domains, &flags))
-            })
+        let flags = Arc::new(settings.flags);
+        let Some(path) = settings.file else {
+            return Ok(Self { flags, table: None });
         };
-        let table = settings.file.map(load).transpose()?;
+        let fallback = Arc::clone(&flags);
+        let table = Some(Reloadable::load(vec![path.clone()], move || {
+            let (domains, warnings) = file::read(&path, settings.lacks_cache)?;
+            for warning in warnings.lines() {
+                warn!("{warning}");
+            }
+            Ok(SiteTable::new(&domains, &fallback))
+        })?);
         Ok(Self { flags, table })
     }
 
@@ -73,12 +93,14 @@ impl Sites {
 
     /// The number of domains in the file.
     pub(crate) fn count(&self) -> usize {
-        (self.table.as_ref()).map_or(0, |table| table.current().by_domain.len())
+        let table = self.table.as_ref();
+        table.map_or(0, |table| table.current().by_domain.len())
     }
 
     /// A number that changes when a reload has changed the file.
     pub(crate) fn version(&self) -> u64 {
-        (self.table.as_ref()).map_or(0, |table| table.current().digest)
+        let table = self.table.as_ref();
+        table.map_or(0, |table| table.current().digest)
     }
 
     fn with<T>(&self, url: &Url, read: impl FnOnce(&Arc<SiteSettings>) -> T) -> T {
@@ -91,22 +113,41 @@ impl Sites {
     }
 }
 
+impl SiteSettings {
+    pub(crate) fn user_agent_under(&self, rules: &Reloadable<Ruleset>) -> HeaderValue {
+        self.user_agent
+            .clone()
+            .or_else(|| rules.current().user_agent().cloned())
+            .unwrap_or(DEFAULT_USER_AGENT)
+    }
+
+    /// Whether a response that was fetched under these would be asked for, and kept, alike under `new`.
+    pub(crate) fn fetches_like(&self, new: &Self) -> bool {
+        self.referer == new.referer && self.user_agent == new.user_agent && self.floor == new.floor
+    }
+
+    /// Shows what the file has set, as steps of `camod fetch`.
+    pub(crate) fn trace(&self) {
+        for (key, setting) in &self.applied {
+            trace!(step = "site", key, "{setting}");
+        }
+    }
+}
+
 impl SiteTable {
     fn new(domains: &Overrides, flags: &SiteSettings) -> Self {
-        let (mut by_domain, mut digest) = (HashMap::default(), DefaultHasher::new());
+        let mut by_domain = HashMap::default();
+        let mut hasher = DefaultHasher::new();
         for domain in domains.keys() {
-            let (mut site, mut keys) = (flags.clone(), Vec::new());
-            let from_longest = host::and_parents(domain).filter_map(|parent| domains.get(parent));
-            for setting in from_longest.flatten() {
-                if !keys.contains(&setting.key) {
-                    keys.push(setting.key);
-                    setting.apply_to(&mut site);
-                }
+            let mut site = flags.clone();
+            let longest_first = host::and_parents(domain).filter_map(|parent| domains.get(parent));
+            for setting in longest_first.flatten() {
+                setting.apply_if_unset(&mut site);
             }
-            (domain, &site).hash(&mut digest);
+            (domain, &site).hash(&mut hasher);
             by_domain.insert(domain.clone(), Arc::new(site));
         }
-        let digest = digest.finish();
+        let digest = hasher.finish();
         Self { by_domain, digest }
     }
 }

@@ -81,7 +81,7 @@ fn a_mistake_is_named_with_its_line() {
         ("cache-min-ttl = \"1h\"", "--cache-size"),
         ("domains = [\"b.test\"]", "duplicate key (start each site"),
         ("[[site]]", "no domains"),
-        ("[[sites]]", "not in a `[[site]]`"),
+        ("[[sites]]", "unknown field `sites`, expected `site`"),
         ("[site.headers]", "unknown key `headers`"),
     ] {
         let text = format!("[[site]]\r\ndomains = [\"a.test\"]\r\n{third_line}");
@@ -122,4 +122,43 @@ fn two_tables_may_share_a_domain_unless_they_disagree() {
             .unwrap()
             .contains(":6: a.test has another value for this key on line 3")
     );
+}
+
+#[test]
+fn a_key_may_be_written_in_any_case() {
+    let text = "[[site]]\ndomains = ['a.test']\nDomains = ['b.test']\nTIMEOUT = '9s'";
+    let sites = load(text, true).unwrap();
+    for url in ["http://a.test/", "http://b.test/"] {
+        let site = sites.of(&url.parse().unwrap());
+        assert_eq!(site.timeout, Some(Duration::from_secs(9)), "{url}");
+    }
+}
+
+#[test]
+fn a_wrong_shape_is_named_with_its_line() {
+    for (text, wanted) in [
+        ("\n[site]\ndomains = ['a.test']", ":2: invalid type: map"),
+        ("site = [\n[['a.test']],\n]", ":2: invalid type: sequence"),
+        ("[[site]]\ndomains = [\n'a.test',\n1]", ":4: invalid type"),
+        ("[[site]]\ndomains = [\n'a.test',\n'*']", ":4: this is not"),
+        ("[[site]]\ndomains = [\n", ":2: "),
+    ] {
+        let error = load(text, true).err().expect(text);
+        assert!(error.contains(wanted), "{error}");
+    }
+}
+
+#[test]
+fn a_mistake_shows_no_value_of_a_header() {
+    for third_line in [
+        "cookie = 'hunter2'",
+        "authorization = Bearer hunter2",
+        "referer = 'https://me:hunter2@a.test/'",
+        "user-agent = \"hunter2\\nmore\"",
+    ] {
+        let text = format!("[[site]]\ndomains = ['a.test']\n{third_line}");
+        let error = load(text, true).err().expect(third_line);
+        assert!(error.contains("sites.toml:3: "), "{error}");
+        assert!(!error.contains("hunter2"), "{error}");
+    }
 }

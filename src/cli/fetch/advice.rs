@@ -12,6 +12,7 @@ use crate::refusal::{Refusal, TlsFailure};
 use crate::upstream::untrusted;
 
 const CONTACT: &str = "camod (+https://your.example/contact; you@your.example)";
+const ENTITY: &str = "The target holds `&amp;`, which is HTML for `&`. The site must decode entities before it signs a URL.";
 const UNKNOWN_LENGTH: &str =
     "The body has no declared length; a fetch with a limit of 0 shows its size.";
 /// The least timeout that is advised.
@@ -22,66 +23,74 @@ type Steps = [Map<String, Value>];
 
 /// What to try, as lines. `refusal` is `None` if the image is served.
 pub(super) fn lines(refusal: Option<&Refusal>, steps: &Steps, flags: &Flags) -> Vec<String> {
-    let mut lines = Vec::from_iter(about_entity(steps));
+    let mut lines = Vec::new();
+    if texts("url", steps)
+        .next()
+        .is_some_and(|target| target.contains("&amp;"))
+    {
+        lines.push(ENTITY.into());
+    }
     let Some(refusal) = refusal else {
-        lines.extend(about_prefix(steps));
+        if let Some(prefix) = texts("prefix", steps).next() {
+            lines.push(format!(
+                "If it is broken on the site, the front may not strip the prefix: pass --path-prefix {prefix}."
+            ));
+        }
         return lines;
     };
+    let refusal = first_cause(refusal);
     lines.extend(about(refusal, steps, flags));
-    if let Some(host) = last_host(steps)
-        && let settings @ [_, ..] = &site_settings(refusal, host, steps, flags)[..]
-    {
+    let Some(last_host) = texts("url", steps).next_back().and_then(host::in_text) else {
+        return lines;
+    };
+    let mut settings = site_settings(refusal, last_host, steps, flags);
+    settings.retain(|(key, _)| applied(key, steps).is_none());
+    if !settings.is_empty() {
         lines.push("For this site alone, put these lines in the file of --sites:".into());
-        let table = [
-            String::new(),
-            "[[site]]".into(),
-            format!("domains = [\"{host}\"]"),
-        ];
-        lines.extend(table.into_iter().chain(settings.iter().cloned()));
+        lines.push(String::new());
+        lines.push("[[site]]".into());
+        lines.push(format!("domains = [\"{last_host}\"]"));
+        for (key, value) in settings {
+            lines.push(format!("{key} = {value}"));
+        }
     }
     lines
 }
 
-/// A reminder for an image that is served, if its signed URL has a prefix that the proxy does not know.
-fn about_prefix(steps: &Steps) -> Option<String> {
-    let prefix = steps.iter().find_map(|step| step.get("prefix")?.as_str())?;
-    Some(format!(
-        "If it is broken on the site, the front may not strip the prefix: pass --path-prefix {prefix}."
-    ))
+/// A refusal without the redirects that led to it.
+fn first_cause(refusal: &Refusal) -> &Refusal {
+    match refusal {
+        Refusal::Redirect { cause, .. } => first_cause(cause),
+        _ => refusal,
+    }
 }
 
-fn about_entity(steps: &Steps) -> Option<String> {
-    let target = steps.iter().find_map(|step| step.get("url")?.as_str())?;
-    target.contains("&amp;").then(|| {
-        "The target holds `&amp;`, which is HTML for `&`. The site must decode entities before it signs a URL.".into()
-    })
+/// The text of a field, from each step that has it.
+fn texts<'a>(field: &str, steps: &'a Steps) -> impl DoubleEndedIterator<Item = &'a str> {
+    steps
+        .iter()
+        .filter_map(move |step| step.get(field)?.as_str())
 }
 
-/// The host of the hop at which the fetch ended.
-fn last_host(steps: &Steps) -> Option<&str> {
-    host::in_text(
-        steps
-            .iter()
-            .rev()
-            .find_map(|step| step.get("url")?.as_str())?,
-    )
-}
-
-/// What `--sites` has given to a key on that hop.
+/// What `--sites` has given to a key on the last hop.
 fn applied<'a>(key: &str, steps: &'a Steps) -> Option<&'a str> {
-    let mut of_last_hop = steps
+    let step = steps
         .iter()
         .rev()
-        .take_while(|step| !step.contains_key("url"));
-    let step = of_last_hop.find(|step| step.get("key").is_some_and(|it| it == key))?;
+        .take_while(|step| !step.contains_key("url"))
+        .find(|step| step.get("key").is_some_and(|name| name == key))?;
     step.get("message")?.as_str()
 }
 
-/// The settings that may mend a refusal, as lines of TOML. One that the file has already is left out.
-fn site_settings(refusal: &Refusal, host: &str, steps: &Steps, flags: &Flags) -> Vec<String> {
+/// The keys of `--sites` that may mend a refusal, each with a value in TOML.
+fn site_settings(
+    refusal: &Refusal,
+    host: &str,
+    steps: &Steps,
+    flags: &Flags,
+) -> Vec<(&'static str, String)> {
     let agent = ("user-agent", format!("\"{CONTACT}\""));
-    let mut settings = match refusal {
-        Refusal::Redirect { cause, .. } => return site_settings(cause, host, steps, flags),
+    match refusal {
         Refusal::OriginStatus { status, .. } if *status == 403 => {
             let site = match host.parse() {
                 Ok(IpAddr::V6(_)) => &format!("[{host}]"),
@@ -95,24 +104,15 @@ fn site_settings(refusal: &Refusal, host: &str, steps: &Steps, flags: &Flags) ->
             let timeout = MIN_ADVISED_TIMEOUT.max(2 * flags.origins.timeout);
             vec![("timeout", format!("\"{}s\"", timeout.as_secs()))]
         }
+        Refusal::TooLarge(_) if let Some(bytes) = declared_length(steps) => {
+            vec![("max-size", bytes.div_ceil(1024).to_string())]
+        }
         Refusal::TooLarge(_) => {
-            let size = match declared_length(steps) {
-                Some(bytes) => bytes.div_ceil(1024).to_string(),
-                None => format!(
-                    "{}  # a guess",
-                    flags.max_size.div_ceil(1024).saturating_mul(4)
-                ),
-            };
-            vec![("max-size", size)]
+            let guess = flags.max_size.div_ceil(1024).saturating_mul(4);
+            vec![("max-size", format!("{guess}  # a guess"))]
         }
         _ => Vec::new(),
-    };
-    settings.retain(|(key, _)| applied(key, steps).is_none());
-    Vec::from_iter(
-        settings
-            .iter()
-            .map(|(key, value)| format!("{key} = {value}")),
-    )
+    }
 }
 
 fn declared_length(steps: &Steps) -> Option<u64> {
@@ -121,10 +121,8 @@ fn declared_length(steps: &Steps) -> Option<u64> {
 
 /// A sentence or two, which name the flag that would mend it if there is one.
 fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
-    let noted = |name| steps.iter().rev().find_map(|step| step.get(name));
     let origins = &flags.origins;
     Some(match refusal {
-        Refusal::Redirect { cause, .. } => return about(cause, steps, flags),
         Refusal::NoRoute => {
             "A signed path is /DIGEST/URL or /DIGEST?url=URL, as `url-tool encode` makes it.".into()
         }
@@ -137,23 +135,7 @@ fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
         Refusal::Rules(_) => {
             "Change the rules. A block list is overruled by --filter-ruleset except:FILE.".into()
         }
-        Refusal::Address(address) if may_hold_metadata(*address) => {
-            "Clouds hand out a machine's credentials at this address, so keep it closed.".into()
-        }
-        Refusal::Address(address) => {
-            let opened = Guard {
-                allowed: Vec::from_iter(address.to_string().parse().ok()),
-                ..settings::guard(origins)
-            };
-            match opened.permits(*address) {
-                true => format!(
-                    "If anyone who can post an image may reach that address, pass --allow-network {address}."
-                ),
-                false => {
-                    "--deny-network closes it, or the IPv4 address inside it is refused.".into()
-                }
-            }
-        }
+        Refusal::Address(address) => about_address(*address, flags),
         Refusal::OwnAddress(address) => format!(
             "If anyone who can post an image may reach this machine's other ports, pass --allow-network {address}."
         ),
@@ -187,64 +169,91 @@ fn about(refusal: &Refusal, steps: &Steps, flags: &Flags) -> Option<String> {
         Refusal::Certificate(_) | Refusal::Tls(TlsFailure::Unsupported(_)) => {
             "Only the origin's owner can mend that.".into()
         }
-        Refusal::OriginStatus { status, .. } => match status.as_u16() {
-            403 => format!(
-                "Some origins want the Referer of a page that shows their images, and some an agent that they can contact, as with --user-agent '{CONTACT}'."
-            ),
-            429 => format!(
-                "Some origins ration agents that they cannot contact. Try --user-agent '{CONTACT}'."
-            ),
-            404 if noted("is_loop").is_some() => {
-                "Unless that is this very proxy, it is another site's with the same --server-name. Give yours a name of its own, or none."
-                    .into()
-            }
-            401 | 407 => {
-                "The image needs a login, and camod passes on no client's cookies or credentials."
-                    .into()
-            }
-            404 | 410 => "The origin has no image at this URL.".into(),
-            500..=599 => {
-                "The origin is failing. --cache-stale keeps its images showing."
-                    .into()
-            }
-            _ => return None,
-        },
-        Refusal::TooLarge(_) => match declared_length(steps) {
-            bytes if let Some(setting) = applied("max-size", steps) => match bytes {
-                Some(bytes) => format!(
-                    "It needs {} or more in place of {setting}.",
-                    bytes.div_ceil(1024)
-                ),
-                None => format!("Raise {setting}. {UNKNOWN_LENGTH}"),
-            },
-            Some(bytes) if environment::value("CAMO_LENGTH_LIMIT").is_some() => {
-                format!(
-                    "It needs CAMO_LENGTH_LIMIT={bytes} or more, unless --max-size overrules that."
-                )
-            }
-            Some(bytes) => format!("It needs --max-size {} or more.", bytes.div_ceil(1024)),
-            None => format!("Raise --max-size. {UNKNOWN_LENGTH}"),
-        },
-        Refusal::NoType => about_type("", noted("recognised"), flags)?,
-        Refusal::BadType(label) => about_type(label, noted("recognised"), flags)?,
+        Refusal::OriginStatus { status, .. } => about_status(status.as_u16(), steps)?,
+        Refusal::TooLarge(_) => about_size(steps),
+        Refusal::NoType => about_type("", steps, flags)?,
+        Refusal::BadType(label) => about_type(label, steps, flags)?,
         _ => return None,
     })
 }
 
-fn about_type(label: &str, recognised: Option<&Value>, flags: &Flags) -> Option<String> {
-    let found = recognised
-        .and_then(Value::as_str)
-        .unwrap_or(label)
-        .to_ascii_lowercase();
-    Some(match found.split(['/', ';']).collect::<Vec<_>>()[..] {
-        [kind @ ("video" | "audio"), ..] => format!("--allow-content-{kind} serves it."),
-        _ if flags.content.no_sniff => "If it is a mislabelled image, it is served without --no-sniff.".into(),
-        ["text", "html", ..] => "This is a web page. Link to the image on it, if it is no error or login page.".into(),
+fn about_address(address: IpAddr, flags: &Flags) -> String {
+    if may_hold_metadata(address) {
+        return "Clouds hand out a machine's credentials at this address, so keep it closed."
+            .into();
+    }
+    let opened = Guard {
+        allowed: address.to_string().parse().into_iter().collect(),
+        ..settings::guard(&flags.origins)
+    };
+    if !opened.permits(address) {
+        return "--deny-network closes it, or the IPv4 address inside it is refused.".into();
+    }
+    format!(
+        "If anyone who can post an image may reach that address, pass --allow-network {address}."
+    )
+}
+
+fn about_status(status: u16, steps: &Steps) -> Option<String> {
+    let is_loop = steps.iter().any(|step| step.contains_key("is_loop"));
+    let advice = match status {
+        403 => &format!(
+            "Some origins want the Referer of a page that shows their images, \
+             and some an agent that they can contact, as with --user-agent '{CONTACT}'."
+        ),
+        429 => &format!(
+            "Some origins ration agents that they cannot contact. Try --user-agent '{CONTACT}'."
+        ),
+        404 if is_loop => {
+            "Unless that is this very proxy, it is another site's with the same --server-name. \
+             Give yours a name of its own, or none."
+        }
+        401 | 407 => {
+            "The image needs a login, and camod passes on no client's cookies or credentials."
+        }
+        404 | 410 => "The origin has no image at this URL.",
+        500..=599 => "The origin is failing. --cache-stale keeps its images showing.",
+        _ => return None,
+    };
+    Some(advice.into())
+}
+
+fn about_size(steps: &Steps) -> String {
+    let setting = applied("max-size", steps);
+    let Some(bytes) = declared_length(steps) else {
+        let setting = setting.unwrap_or("--max-size");
+        return format!("Raise {setting}. {UNKNOWN_LENGTH}");
+    };
+    let kibibytes = bytes.div_ceil(1024);
+    if let Some(setting) = setting {
+        format!("It needs {kibibytes} or more in place of {setting}.")
+    } else if environment::value("CAMO_LENGTH_LIMIT").is_some() {
+        format!("It needs CAMO_LENGTH_LIMIT={bytes} or more, unless --max-size overrules that.")
+    } else {
+        format!("It needs --max-size {kibibytes} or more.")
+    }
+}
+
+fn about_type(label: &str, steps: &Steps, flags: &Flags) -> Option<String> {
+    let recognised = texts("recognised", steps).next_back();
+    let media_type = recognised.unwrap_or(label).to_ascii_lowercase();
+    let parts: Vec<_> = media_type.split(['/', ';']).collect();
+    let advice = match parts[..] {
+        ["video", ..] => "--allow-content-video serves it.",
+        ["audio", ..] => "--allow-content-audio serves it.",
+        _ if flags.content.no_sniff => {
+            "If it is a mislabelled image, it is served without --no-sniff."
+        }
+        ["text", "html", ..] => {
+            "This is a web page. Link to the image on it, if it is no error or login page."
+        }
         [_, "plain" | "xml" | "octet-stream", ..] | [""] => {
-            "Its first bytes show no image either. An SVG or a compressed body is never guessed, so its origin must label it.".into()
+            "Its first bytes show no image either. \
+             An SVG or a compressed body is never guessed, so its origin must label it."
         }
         _ => return None,
-    })
+    };
+    Some(advice.into())
 }
 
 /// Whether an address is link-local, or is one of the others that clouds use for their metadata.

@@ -69,46 +69,16 @@ impl Report {
         *self.progress.lock() = Progress::new();
     }
 
+    /// Prints the verdict and any advice.
     pub(super) fn end(&self, outcome: &Outcome, flags: &Flags) -> io::Result<()> {
         let Progress { steps, began, .. } =
             mem::replace(&mut *self.progress.lock(), Progress::new());
-        let (status, client_gets, refusal) = match outcome {
-            Outcome::Served {
-                content_type,
-                bytes,
-            } => (
-                StatusCode::OK,
-                format!("200 OK, {content_type}, {bytes} bytes"),
-                None,
-            ),
-            Outcome::Refused(Refusal::TooLarge(_))
-                if value(&flags.content.max_size_redirect).is_some() =>
-            {
-                (
-                    StatusCode::FOUND,
-                    "a redirect to --max-size-redirect".into(),
-                    Some(Refusal::TooLarge(None)),
-                )
-            }
-            Outcome::Refused(refusal) => {
-                let (status, text) = refusal.status_and_text();
-                (
-                    status,
-                    format!("{} \"{}\"", status.as_u16(), text.trim_end()),
-                    Some(refusal.clone()),
-                )
-            }
-            Outcome::Aborted(cause) => (
-                StatusCode::OK,
-                "a body that breaks off".into(),
-                Some(cause.clone()),
-            ),
-        };
-        let cause = refusal.as_ref().map(|refusal| safe(&refusal.to_string()));
-        let advice = advice::lines(refusal.as_ref(), &steps, flags);
-        let advice = advice.iter().map(|line| safe(line));
-        let advice = advice.reduce(|all, line| all + "\n" + &line);
-        let (client_gets, time) = (safe(&client_gets), began.elapsed());
+        let refusal = outcome.refusal();
+        let (status, client_gets) = outcome.response(flags);
+        let cause = refusal.map(|refusal| safe(&refusal.to_string()));
+        let lines = advice::lines(refusal, &steps, flags);
+        let advice: Vec<_> = lines.iter().map(|line| safe(line)).collect();
+        let seconds = began.elapsed().as_secs_f64();
         let mut out = io::stdout().lock();
         if self.is_json {
             let (content_type, bytes) = match outcome {
@@ -123,23 +93,55 @@ impl Report {
                 "status": status.as_u16(),
                 "content_type": content_type,
                 "bytes": bytes,
-                "reason": refusal.as_ref().map(Refusal::reason),
+                "reason": refusal.map(Refusal::reason),
                 "cause": cause,
-                "advice": advice,
-                "seconds": time.as_secs_f64(),
+                "advice": if advice.is_empty() { None } else { Some(advice.join("\n")) },
+                "seconds": seconds,
                 "steps": steps,
             });
             return writeln!(out, "{object:#}");
         }
-        let time = format!("{:.1} ms", time.as_secs_f64() * 1e3);
-        match cause {
-            None => writeln!(out, "Served in {time}: {client_gets}")?,
-            Some(cause) => writeln!(
-                out,
-                "Not served: {cause}\nAfter {time}, a client gets {client_gets}."
-            )?,
+        let time = format!("{:.1} ms", seconds * 1e3);
+        if let Some(cause) = cause {
+            writeln!(out, "Not served: {cause}")?;
+            writeln!(out, "After {time}, a client gets {}.", safe(&client_gets))?;
+        } else {
+            writeln!(out, "Served in {time}: {}", safe(&client_gets))?;
         }
-        advice.map_or(Ok(()), |advice| writeln!(out, "{advice}"))
+        advice.iter().try_for_each(|line| writeln!(out, "{line}"))
+    }
+}
+
+impl Outcome {
+    fn refusal(&self) -> Option<&Refusal> {
+        match self {
+            Self::Served { .. } => None,
+            Self::Refused(refusal) | Self::Aborted(refusal) => Some(refusal),
+        }
+    }
+
+    /// The status that a client gets, and its response in words.
+    fn response(&self, flags: &Flags) -> (StatusCode, String) {
+        let has_redirect = value(&flags.content.max_size_redirect).is_some();
+        match self {
+            Self::Served {
+                content_type,
+                bytes,
+            } => (
+                StatusCode::OK,
+                format!("200 OK, {content_type}, {bytes} bytes"),
+            ),
+            Self::Refused(Refusal::TooLarge(_)) if has_redirect => (
+                StatusCode::FOUND,
+                "a redirect to --max-size-redirect".into(),
+            ),
+            Self::Refused(refusal) => {
+                let (status, text) = refusal.status_and_text();
+                let words = format!("{} \"{}\"", status.as_u16(), text.trim_end());
+                (status, words)
+            }
+            Self::Aborted(_) => (StatusCode::OK, "a body that breaks off".into()),
+        }
     }
 }
 
@@ -164,15 +166,11 @@ impl<S: Subscriber> Layer<S> for Report {
             let _ = writeln!(io::stderr(), "warning: {message}");
         } else if let Some(step) = text("step") {
             let mut progress = self.progress.lock();
-            let seconds = mem::replace(&mut progress.last_step_at, Instant::now())
-                .elapsed()
-                .as_secs_f64();
+            let last_step_at = mem::replace(&mut progress.last_step_at, Instant::now());
+            let seconds = last_step_at.elapsed().as_secs_f64();
             if !self.is_json {
-                let _ = writeln!(
-                    io::stdout(),
-                    "{:7.1} ms  {step:9}  {message}",
-                    seconds * 1e3
-                );
+                let milliseconds = seconds * 1e3;
+                let _ = writeln!(io::stdout(), "{milliseconds:7.1} ms  {step:9}  {message}");
             }
             fields.insert("seconds".into(), seconds.into());
             progress.steps.push(fields);
@@ -203,12 +201,7 @@ impl Visit for Fields {
 
 /// Text that may hold an origin's, bounded and harmless for a terminal.
 fn safe(text: &str) -> String {
-    match text
-        .char_indices()
-        .nth(MAX_VALUE_LENGTH)
-        .and_then(|(end, _)| text.get(..end))
-    {
-        Some(start) => format!("{}…", Printable(start)),
-        None => Printable(text).to_string(),
-    }
+    let start: String = text.chars().take(MAX_VALUE_LENGTH).collect();
+    let ellipsis = if start.len() < text.len() { "…" } else { "" };
+    format!("{}{ellipsis}", Printable(&start))
 }

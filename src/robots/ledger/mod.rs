@@ -1,34 +1,35 @@
-//! What robots did, in an SQLite file. Requests only add to a `batch`, which a thread writes.
+//! What robots did, in an SQLite file. Requests only add to a batch, which a thread writes. Repeats
+//! are counted there, so a busy robot takes one entry.
 
-mod batch;
 mod file;
 mod report;
-mod write;
 
-use std::mem;
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{mem, thread};
 
 use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
 use rusqlite::Connection;
 use tracing::{info, warn};
 
-use super::bans::Bans;
-use super::clock::{Milliseconds, now};
+use super::bans::{Bans, MAX_BANS};
+use super::{Milliseconds, now};
 use crate::telemetry::Metrics;
 use crate::util::BoxError;
-use batch::Batch;
-pub(super) use batch::{Observation, RobotEvent};
-use file::{LedgerError, LedgerFileError};
-pub(crate) use report::{AgentRecord, Counts, read};
+use file::FileError;
+pub(crate) use report::{AgentRecord, read};
 
+/// The limit on distinct observations in one batch.
+const MAX_ENTRIES: usize = 8192;
+/// The limit on an agent's name in the ledger, in bytes.
+const MAX_NAME_LENGTH: usize = 512;
 const WRITE_INTERVAL: Duration = Duration::from_secs(1);
 /// The time between two deletions of expired rows.
-const EXPIRY_INTERVAL: Duration = Duration::from_secs(3600);
+const EXPIRY_INTERVAL: Duration = Duration::from_hours(1);
 /// The limit on the wait for the last write. A disk that hangs must not keep the process from
 /// ending.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -60,22 +61,60 @@ struct LedgerWriter {
     next_expiry: Instant,
 }
 
+/// What a client did, as far as the ledger cares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum RobotEvent {
+    ReadRobotsTxt {
+        stay_out: bool,
+    },
+    Requested,
+    /// Asked for a restricted target, of which robots.txt cannot warn.
+    Refused,
+    /// Asked although its robots.txt says to stay out.
+    Trespassed,
+    FellIntoTrap,
+}
+
+/// An event, and the agent and the address that caused it.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Observation {
+    agent: Arc<str>,
+    address: Option<IpAddr>,
+    event: RobotEvent,
+    /// If set, the event counts only if this agent is on record at this address already.
+    may_be_a_person: bool,
+}
+
+/// An observation, how often it was made, and when first and last.
+struct BatchEntry {
+    observation: Observation,
+    count: u32,
+    first: Milliseconds,
+    last: Milliseconds,
+}
+
+/// The observations and the bans that are written in one transaction.
+#[derive(Default)]
+struct Batch {
+    /// In the order in which they were first made.
+    entries: Vec<BatchEntry>,
+    bans: HashMap<IpAddr, Milliseconds>,
+    /// The index in `entries` of each observation that a repeat may still be added to.
+    open: HashMap<Observation, usize>,
+}
+
 impl Ledger {
     /// Opens the ledger, and fills `bans` from it. A full disk or a lock does not stop the start.
-    pub(crate) fn open(
+    pub(super) fn open(
         path: PathBuf,
         bans: Option<Arc<Bans>>,
         metrics: Option<&Metrics>,
     ) -> Result<Self, BoxError> {
-        let mut writer = LedgerWriter {
-            path,
-            bans,
-            connection: None,
-            next_expiry: Instant::now(),
-        };
+        let mut writer = LedgerWriter::new(path, bans);
         match writer.write(&Batch::default()) {
-            Err(error) if error.cause.is_transient() => warn!("{error}"),
-            outcome => outcome?,
+            Ok(()) => {}
+            Err(error) if error.is_transient() => warn!("{}", error.about(&writer.path)),
+            Err(error) => return Err(error.about(&writer.path).into()),
         }
         let lost = IntCounter::new(
             "camo_robot_ledger_dropped_total",
@@ -96,7 +135,7 @@ impl Ledger {
     /// Fails where [`open`](Self::open) would, and writes nothing.
     pub(crate) fn check(path: PathBuf) -> Result<(), BoxError> {
         match file::check(&path) {
-            Err(cause) if !cause.is_transient() => Err(LedgerError { path, cause }.into()),
+            Err(error) if !error.is_transient() => Err(error.about(&path).into()),
             _ => Ok(()),
         }
     }
@@ -107,10 +146,9 @@ impl Ledger {
         if mem::replace(&mut queue.is_closing, true) {
             return;
         }
-        self.0.has_changed.notify_all();
-        self.0
-            .has_changed
-            .wait_while_for(&mut queue, |queue| !queue.is_closed, CLOSE_TIMEOUT);
+        let has_changed = &self.0.has_changed;
+        has_changed.notify_all();
+        has_changed.wait_while_for(&mut queue, |queue| !queue.is_closed, CLOSE_TIMEOUT);
     }
 
     pub(super) fn note(&self, observation: Observation) {
@@ -136,13 +174,24 @@ impl Drop for Ledger {
 }
 
 impl LedgerWriter {
+    fn new(path: PathBuf, bans: Option<Arc<Bans>>) -> Self {
+        Self {
+            path,
+            bans,
+            connection: None,
+            next_expiry: Instant::now(),
+        }
+    }
+
     fn run(mut self, shared: &SharedQueue) {
         let mut is_closing = false;
         while !is_closing {
             let was_healthy = self.connection.is_some();
             let mut queue = shared.queue.lock();
-            let may_wait =
-                |queue: &mut Queue| !(queue.is_closing || was_healthy && queue.batch.is_urgent());
+            let may_wait = |queue: &mut Queue| {
+                let is_urgent = was_healthy && queue.batch.is_urgent();
+                !queue.is_closing && !is_urgent
+            };
             shared
                 .has_changed
                 .wait_while_for(&mut queue, may_wait, WRITE_INTERVAL);
@@ -156,6 +205,7 @@ impl LedgerWriter {
                 Ok(()) if was_healthy => {}
                 Ok(()) => info!("The ledger of robots is being written again"),
                 Err(error) => {
+                    let error = error.about(&self.path);
                     if is_closing {
                         warn!(bans = batch.bans.len(), "{error}; what was queued is lost");
                     } else if was_healthy {
@@ -171,32 +221,16 @@ impl LedgerWriter {
         shared.has_changed.notify_all();
     }
 
-    fn write(&mut self, batch: &Batch) -> Result<(), LedgerError> {
-        self.try_to_write(batch).map_err(|cause| LedgerError {
-            path: self.path.clone(),
-            cause,
-        })
-    }
-
-    fn try_to_write(&mut self, batch: &Batch) -> Result<(), LedgerFileError> {
+    fn write(&mut self, batch: &Batch) -> Result<(), FileError> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
-            None => {
-                let connection = file::open_or_create(&self.path)?;
-                if let Some(bans) = &self.bans {
-                    report::each_ban(&connection, |address, until| bans.restore(address, until))?;
-                }
-                connection
-            }
+            None => file::open_for_writing(&self.path, self.bans.as_deref())?,
         };
         let transaction = file::begin_writing(&mut connection)?;
-        write::batch(&transaction, batch)?;
+        file::write_batch(&transaction, batch)?;
         let is_time_to_expire = self.next_expiry <= Instant::now();
         if is_time_to_expire {
-            write::expire(&transaction, now())?;
-            if let Some(bans) = &self.bans {
-                write::shorten_bans(&transaction, bans.latest_end())?;
-            }
+            file::expire(&transaction, self.bans.as_deref())?;
         }
         transaction.commit()?;
         if is_time_to_expire {
@@ -204,6 +238,79 @@ impl LedgerWriter {
         }
         self.connection = Some(connection);
         Ok(())
+    }
+}
+
+impl Observation {
+    pub(super) fn new(
+        agent: &[u8],
+        address: Option<IpAddr>,
+        event: RobotEvent,
+        may_be_a_person: bool,
+    ) -> Self {
+        let agent = String::from_utf8_lossy(agent);
+        let (agent, _) = agent.split_at(agent.floor_char_boundary(MAX_NAME_LENGTH));
+        Self {
+            agent: agent.into(),
+            address,
+            event,
+            may_be_a_person,
+        }
+    }
+}
+
+impl Batch {
+    /// Adds an observation. False if the batch is full.
+    fn add(&mut self, observation: Observation, now: Milliseconds) -> bool {
+        if let Some(&index) = self.open.get(&observation)
+            && let Some(entry) = self.entries.get_mut(index)
+        {
+            entry.count = entry.count.saturating_add(1);
+            entry.last = now;
+            return true;
+        }
+        if self.entries.len() >= MAX_ENTRIES {
+            return false;
+        }
+        // A request means something else after robots.txt was read, so it must not join an earlier
+        // entry.
+        if matches!(observation.event, RobotEvent::ReadRobotsTxt { .. }) {
+            self.open.clear();
+        }
+        self.open.insert(observation.clone(), self.entries.len());
+        self.entries.push(BatchEntry {
+            observation,
+            count: 1,
+            first: now,
+            last: now,
+        });
+        true
+    }
+
+    fn add_ban(&mut self, address: IpAddr, until: Milliseconds) {
+        if self.bans.len() < MAX_BANS {
+            let end = self.bans.entry(address).or_default();
+            *end = until.max(*end);
+        }
+    }
+
+    fn keep_bans_of(&mut self, unwritten: Self) {
+        for (address, until) in unwritten.bans {
+            self.add_ban(address, until);
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.entries.is_empty() && self.bans.is_empty()
+    }
+
+    fn is_urgent(&self) -> bool {
+        self.entries.len() >= MAX_ENTRIES / 2 || !self.bans.is_empty()
+    }
+
+    fn request_count(&self) -> u64 {
+        let counts = self.entries.iter().map(|entry| u64::from(entry.count));
+        counts.sum()
     }
 }
 

@@ -1,8 +1,7 @@
 //! What the ledger makes of events, and how it stays bounded.
 
-use super::batch::MAX_ENTRIES;
+use super::file::{DAY, MAX_VISITS};
 use super::report::Conduct;
-use super::write::{DAY, MAX_VISITS};
 use super::*;
 
 const TOLD_TO_STAY_OUT: RobotEvent = RobotEvent::ReadRobotsTxt { stay_out: true };
@@ -19,12 +18,7 @@ impl TestLedger {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("ledger");
         Self {
-            writer: LedgerWriter {
-                path,
-                bans: None,
-                connection: None,
-                next_expiry: Instant::now(),
-            },
+            writer: LedgerWriter::new(path, None),
             _folder: folder,
         }
     }
@@ -48,14 +42,14 @@ impl TestLedger {
         let agents = read(&self.writer.path).unwrap();
         agents
             .iter()
-            .map(|agent| (agent.name.clone(), agent.conduct()))
+            .map(|agent| (agent.name.clone(), agent.conduct))
             .collect()
     }
 }
 
 #[test]
 fn conduct_follows_the_order_of_events_in_one_batch_or_many() {
-    use Conduct::*;
+    use Conduct::{CameBackUnderAnotherName, IgnoresRobotsTxt, NeverReadRobotsTxt, ObeysRobotsTxt};
     use RobotEvent::{Refused, Requested, Trespassed};
     let renamed = [
         ("A", CameBackUnderAnotherName),
@@ -133,16 +127,15 @@ fn conduct_follows_the_order_of_events_in_one_batch_or_many() {
             &[("Browser", IgnoresRobotsTxt)],
         ),
     ] {
-        let wanted = Vec::from_iter(
-            wanted
-                .iter()
-                .map(|&(name, conduct)| (name.to_owned(), conduct)),
-        );
+        let wanted: Vec<_> = wanted
+            .iter()
+            .map(|&(name, conduct)| (name.to_owned(), conduct))
+            .collect();
         for batch_size in [1, events.len()] {
             let mut ledger = TestLedger::new();
-            events
-                .chunks(batch_size)
-                .for_each(|batch| ledger.write(batch.iter().copied()));
+            for batch in events.chunks(batch_size) {
+                ledger.write(batch.iter().copied());
+            }
             assert_eq!(ledger.conducts(), wanted, "{events:?}");
         }
     }
@@ -167,7 +160,9 @@ fn names_that_never_repeat_neither_grow_the_file_nor_push_out_a_regular() {
     let mut ledger = TestLedger::new();
     ledger.write([("Regular", 1, RobotEvent::Requested, 9); 2]);
     for round in 0..4 {
-        let names = Vec::from_iter((0..MAX_ENTRIES).map(|number| format!("{round}/{number}")));
+        let names: Vec<_> = (0..MAX_ENTRIES)
+            .map(|number| format!("{round}/{number}"))
+            .collect();
         ledger.write(
             names
                 .iter()

@@ -1,13 +1,12 @@
 //! Following an origin's redirects, and what one hop hands on to the next.
 
-mod cookies;
 pub(super) mod etag;
 
 use std::mem;
 use std::pin::pin;
 
-use http::header::{AUTHORIZATION, COOKIE};
-use http::{HeaderMap, Response};
+use http::header::{AUTHORIZATION, COOKIE, SET_COOKIE};
+use http::{HeaderMap, HeaderValue, Response};
 use prometheus::IntCounter;
 use tracing::{debug, trace};
 use url::Url;
@@ -18,12 +17,22 @@ use super::site::FetchSite;
 use super::turns::Turns;
 use crate::admission::{Admitted, after_redirect};
 use crate::headers::redirect_location;
-use crate::net::urls;
+use crate::net::{host, urls};
 use crate::refusal::Refusal;
 use crate::sites::SiteSettings;
 use crate::telemetry::Trail;
 use crate::util::Deadline;
-use cookies::CookieJar;
+
+const MAX_COOKIES: usize = 32;
+const MAX_COOKIE_SIZE: usize = 4096;
+
+/// What following redirects takes, beyond one request.
+pub(super) struct Follower {
+    pub(super) client: OriginClient,
+    pub(super) turns: Turns,
+    pub(super) retries: IntCounter,
+    pub(super) max_redirects: u32,
+}
 
 /// What the earlier hops of a fetch add to the request of the next.
 #[derive(Default)]
@@ -33,12 +42,17 @@ struct Carried {
     login: Option<Url>,
 }
 
-/// What following redirects takes, beyond one request.
-pub(super) struct Follower {
-    pub(super) client: OriginClient,
-    pub(super) turns: Turns,
-    pub(super) retries: IntCounter,
-    pub(super) max_redirects: u32,
+/// The cookies that redirects have set in one fetch. `Domain` and `Path` are ignored: a cookie goes
+/// to its own host, and to no other.
+#[derive(Default)]
+struct CookieJar(Vec<Cookie>);
+
+/// A cookie, and where it may be sent.
+struct Cookie {
+    host: String,
+    name: String,
+    value: String,
+    https_only: bool,
 }
 
 impl Follower {
@@ -99,7 +113,8 @@ impl Follower {
             if redirects.len() >= self.max_redirects as usize {
                 return Err(Refusal::TooManyRedirects);
             }
-            let next = (self.client.admission).admit_redirect(hop, location.as_bytes())?;
+            let admission = &self.client.admission;
+            let next = admission.admit_redirect(hop, location.as_bytes())?;
             trail.redirects.push(next.target().clone());
             redirects.push(last);
             redirected = Some(next);
@@ -152,5 +167,92 @@ impl Carried {
             request.insert(AUTHORIZATION, credentials);
         }
         request
+    }
+}
+
+impl CookieJar {
+    fn store(&mut self, from: &Url, headers: &HeaderMap) {
+        for line in headers.get_all(SET_COOKIE) {
+            if let Ok(line) = line.to_str() {
+                self.store_one(&host::of(from), line);
+            }
+        }
+    }
+
+    fn store_one(&mut self, host: &str, line: &str) {
+        let (pair, attributes) = line.split_once(';').unwrap_or((line, ""));
+        let Some((name, value)) = pair.split_once('=') else {
+            return;
+        };
+        let name = name.trim();
+        self.0.retain(|old| old.host != host || old.name != name);
+
+        let max_age = attribute(attributes, "max-age").and_then(|age| age.parse::<i64>().ok());
+        let is_removal = max_age.is_some_and(|age| age <= 0);
+        if !is_removal && pair.len() <= MAX_COOKIE_SIZE && self.0.len() < MAX_COOKIES {
+            self.0.push(Cookie {
+                host: host.to_owned(),
+                name: name.to_owned(),
+                value: value.trim().to_owned(),
+                https_only: attribute(attributes, "secure").is_some(),
+            });
+        }
+    }
+
+    fn header_for(&self, url: &Url) -> Option<HeaderValue> {
+        let mut pairs = Vec::new();
+        for cookie in &self.0 {
+            if cookie.host == host::of(url) && (!cookie.https_only || url.scheme() == "https") {
+                pairs.push(format!("{}={}", cookie.name, cookie.value));
+            }
+        }
+        if pairs.is_empty() {
+            return None;
+        }
+        pairs.join("; ").try_into().ok()
+    }
+}
+
+/// The value of a cookie's last attribute of this name.
+fn attribute<'a>(attributes: &'a str, wanted: &str) -> Option<&'a str> {
+    let (_, value) = attributes
+        .split(';')
+        .map(|attribute| attribute.split_once('=').unwrap_or((attribute, "")))
+        .rfind(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?;
+    Some(value.trim())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cookies_are_replaced_removed_and_kept_to_their_host_and_scheme() {
+        let mut jar = CookieJar::default();
+        for line in [
+            "a=1",
+            "a=2; Domain=test",
+            "gone=1",
+            "gone=; Max-Age=0",
+            "s=3; secure",
+            "junk",
+        ] {
+            jar.store_one("a.test", line);
+        }
+        let sent = |url: &str| jar.header_for(&url.parse().unwrap());
+        assert_eq!(sent("http://a.test/").unwrap(), "a=2");
+        assert_eq!(sent("https://a.test/").unwrap(), "a=2; s=3");
+        assert_eq!(sent("https://x.a.test/"), None);
+    }
+
+    #[test]
+    fn the_jar_is_bounded() {
+        let mut jar = CookieJar::default();
+        jar.store_one("a.test", &format!("big={}", "x".repeat(MAX_COOKIE_SIZE)));
+        assert!(jar.0.is_empty());
+        for number in 0..100 {
+            jar.store_one("a.test", &format!("c{number}=1"));
+        }
+        assert_eq!(jar.0.len(), MAX_COOKIES);
     }
 }

@@ -1,12 +1,128 @@
-//! Who is behind a User-Agent, told by its words rather than by a list of names.
+//! Who a client is: its address behind load balancers, and its kind by its User-Agent.
 //!
-//! The first of these tests that holds decides. A robot says what it is or where to read about it;
-//! a person's browser or app names the device that it runs on; and what does neither is a script.
-//!
-//! The crates isbot and iscrawl would not do: on public lists, one misses an eighth of the robots,
-//! and the other refuses a fifth of the people.
+//! An agent is told by its words rather than by a list of names. A robot says what it is or where to
+//! read about it; a person's browser or app names the device that it runs on; and what does neither is
+//! a script. The crates isbot and iscrawl would not do: on public lists, one misses an eighth of the
+//! robots, and the other refuses a fifth of the people.
 
+use std::array;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, header};
+use memchr::memmem;
 use regex::bytes::{RegexSet, RegexSetBuilder};
+use tracing::warn;
+
+use super::{from_now, now};
+use crate::headers::{X_FORWARDED_FOR, list};
+use crate::net::Network;
+
+/// The shortest time between two warnings of an unlisted load balancer. Anybody can send the
+/// headers that cause one.
+const WARNING_INTERVAL: Duration = Duration::from_mins(10);
+/// The headers that show that a request came through a load balancer.
+static FORWARDING_HEADERS: [HeaderName; 9] = [
+    X_FORWARDED_FOR,
+    header::FORWARDED,
+    header::VIA,
+    HeaderName::from_static("cdn-loop"),
+    HeaderName::from_static("cf-connecting-ip"),
+    HeaderName::from_static("true-client-ip"),
+    HeaderName::from_static("x-forwarded-host"),
+    HeaderName::from_static("x-forwarded-proto"),
+    HeaderName::from_static("x-real-ip"),
+];
+
+/// The load balancers whose `X-Forwarded-For` is believed.
+pub(super) struct TrustedProxies {
+    networks: Vec<Network>,
+    next_warning: AtomicI64,
+}
+
+/// Where a request comes from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Client {
+    pub(super) address: Option<IpAddr>,
+    pub(super) role: Role,
+}
+
+/// For whom an address asks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Role {
+    Itself,
+    /// A peer that forwards for others, and is not listed.
+    UnlistedProxy,
+    /// Behind a listed proxy, an address that has named an earlier hop. It may be a CDN, or lie.
+    MayForward,
+}
+
+impl TrustedProxies {
+    pub(super) fn new(networks: Vec<Network>) -> Self {
+        Self {
+            networks,
+            next_warning: 0.into(),
+        }
+    }
+
+    pub(super) fn include(&self, address: IpAddr) -> bool {
+        self.networks
+            .iter()
+            .any(|network| network.contains(address))
+    }
+
+    /// The client: the last hop that is no trusted proxy. Earlier hops may be forged.
+    pub(super) fn client(&self, headers: &HeaderMap, peer: Option<IpAddr>) -> Client {
+        let mut client = Client {
+            address: peer.map(|peer| peer.to_canonical()),
+            role: Role::Itself,
+        };
+        if !self.include(on_the_network(peer)) {
+            let has_header = |name| headers.contains_key(name);
+            if FORWARDING_HEADERS.iter().any(has_header) {
+                client.role = Role::UnlistedProxy;
+            }
+            return client;
+        }
+        let mut hops = list::members(headers, &X_FORWARDED_FOR).rev();
+        while let Some(hop) = hops.next().and_then(parse_hop) {
+            client.address = Some(hop);
+            if !self.include(hop) {
+                break;
+            }
+        }
+        if hops.next().is_some() {
+            client.role = Role::MayForward;
+        }
+        client
+    }
+
+    pub(super) fn warn_of_unlisted(&self, peer: Option<IpAddr>) {
+        if self.next_warning.load(Relaxed) <= now() {
+            self.next_warning.store(from_now(WARNING_INTERVAL), Relaxed);
+            warn!(
+                "{} looks like a load balancer, but is not in --trusted-proxy: --robot-ban bans nobody behind it",
+                on_the_network(peer)
+            );
+        }
+    }
+}
+
+/// The peer's address, with loopback standing for a Unix socket.
+fn on_the_network(peer: Option<IpAddr>) -> IpAddr {
+    peer.map_or(Ipv4Addr::LOCALHOST.into(), |peer| peer.to_canonical())
+}
+
+/// Parses a member of `X-Forwarded-For`, to which some load balancers add the port.
+fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+    let hop = str::from_utf8(hop).ok()?;
+    let address: IpAddr = match hop.trim_matches(['[', ']']).parse() {
+        Ok(address) => address,
+        Err(_) => hop.parse::<SocketAddr>().ok()?.ip(),
+    };
+    Some(address.to_canonical())
+}
 
 /// The words by which robots name themselves. Cubot is a make of phone.
 const ROBOTS: &str = r"(^|[^u]|[^c]u)bots?([^a-z]|$) | (^|[^a-z])(ro)?bot[^ht] | crawl | spider";
@@ -112,17 +228,18 @@ impl Classifier {
             device,
             job_word,
             desktop,
-        ] = std::array::from_fn(|test| found.matched(test));
+        ] = array::from_fn(|test| found.matched(test));
         // An empty agent counts as a person's, since privacy tools remove the header.
-        if agent.is_empty() || app && !robot {
-            AgentClass::App
-        } else if robot
-            || robot_sign
-            || compatible && !compatible_browser
-            || !device && (job_word || !desktop)
-        {
-            AgentClass::Robot
-        } else if agent.starts_with(b"Mozilla/") && !is_an_android_app(agent) {
+        if agent.is_empty() || (app && !robot) {
+            return AgentClass::App;
+        }
+        let says_so = robot || robot_sign || (compatible && !compatible_browser);
+        let is_script = !device && (job_word || !desktop);
+        if says_so || is_script {
+            return AgentClass::Robot;
+        }
+        // An Android app lends the name of its web view to image loaders that run no script.
+        if agent.starts_with(b"Mozilla/") && memmem::find(agent, b"; wv)").is_none() {
             AgentClass::Browser
         } else {
             AgentClass::App
@@ -130,15 +247,43 @@ impl Classifier {
     }
 }
 
-/// Whether the agent is an Android web view's. An app lends that name to image loaders that run no
-/// script.
-fn is_an_android_app(agent: &[u8]) -> bool {
-    memchr::memmem::find(agent, b"; wv)").is_some()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_client_is_the_last_hop_that_is_not_trusted() {
+        let proxies = TrustedProxies::new(vec![
+            "10.0.0.0/8".parse().unwrap(),
+            "127.0.0.1".parse().unwrap(),
+        ]);
+        for (peer, lines, client) in [
+            ("192.0.2.9", &["192.0.2.1"][..], "192.0.2.9"),
+            ("::ffff:10.0.0.1", &["192.0.2.1"], "192.0.2.1"),
+            (
+                "10.0.0.1",
+                &["192.0.2.66, 192.0.2.1, 10.0.0.2"],
+                "192.0.2.1",
+            ),
+            ("10.0.0.1", &["192.0.2.66", "192.0.2.1:4711,"], "192.0.2.1"),
+            ("10.0.0.1", &["é, [2001:db8::1]:80"], "2001:db8::1"),
+            ("10.0.0.1", &["[::ffff:192.0.2.1]"], "192.0.2.1"),
+            ("10.0.0.1", &["192.0.2.66, unknown"], "10.0.0.1"),
+            ("10.0.0.1", &[], "10.0.0.1"),
+            ("a Unix socket", &["192.0.2.1"], "192.0.2.1"),
+            ("a Unix socket", &[], "none"),
+        ] {
+            let headers = lines
+                .iter()
+                .map(|line| (X_FORWARDED_FOR, line.as_bytes().try_into().unwrap()))
+                .collect();
+            assert_eq!(
+                proxies.client(&headers, peer.parse().ok()).address,
+                client.parse().ok(),
+                "{lines:?}"
+            );
+        }
+    }
 
     const WEBKIT: &str = "AppleWebKit/537.36 (KHTML, like Gecko)";
 
