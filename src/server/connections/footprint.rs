@@ -19,11 +19,11 @@ pub(crate) const MAX_STREAMS: u32 = 250;
 pub(crate) const TLS_QUEUE_SIZE: usize = 32 << 10;
 
 /// The bytes that a connection takes with one request, and those that TLS and multiplexing add.
-const CONNECTION_COST: usize = 16 << 10;
+pub(super) const CONNECTION_COST: usize = 16 << 10;
 const TLS_COST: usize = 16 << 10;
 const MULTIPLEXING_COST: usize = 48 << 10;
 /// The bytes that it takes in the lobby, with no state of hyper's.
-const LOBBY_COST: usize = 5 << 10;
+pub(super) const LOBBY_COST: usize = 5 << 10;
 /// The bytes that a request takes on HTTP/2 or HTTP/3 beside its headers, with its smallest chunk.
 const STREAM_COST: usize = 12 << 10;
 /// The bytes that a header takes beside its name and its value.
@@ -53,13 +53,14 @@ pub(crate) struct Footprint {
     pub(super) has_fixed_buffer: bool,
     base_cost: usize,
     is_tls: bool,
-    is_multiplexed: bool,
+    /// Whether it speaks HTTP/2 or HTTP/3, where bytes from the client need not be the start of a request.
+    pub(crate) is_multiplexed: bool,
     /// The bytes that have come since the last request, and the most that ever had.
     unparsed: usize,
     most_unparsed: usize,
     requests: usize,
     /// The bytes of the chunks that have yet to be sent.
-    unsent: usize,
+    pub(super) unsent: usize,
     /// Those that the kernel, TLS or QUIC may hold.
     queued: usize,
     /// Those that were sent lately, and when they were last halved.
@@ -89,25 +90,15 @@ impl Footprint {
     /// Until its handshake ends, it pays for HTTP/2 too, or many at once would outgrow the budget then.
     pub(super) fn note_tls(&mut self) {
         self.is_tls = true;
-        self.base_cost += TLS_COST + MULTIPLEXING_COST;
-        self.update();
+        self.set_base_cost(self.base_cost + TLS_COST + MULTIPLEXING_COST);
     }
 
     pub(crate) fn note_http1_over_tls(&mut self) {
-        self.base_cost = self.base_cost.saturating_sub(MULTIPLEXING_COST);
-        self.update();
+        self.set_base_cost(self.base_cost.saturating_sub(MULTIPLEXING_COST));
     }
 
-    pub(super) fn note_multiplexing(&mut self) {
-        self.is_multiplexed = true;
-    }
-
-    pub(super) fn note_lobby(&mut self, is_inside: bool) {
-        self.base_cost = if is_inside {
-            LOBBY_COST
-        } else {
-            CONNECTION_COST
-        };
+    pub(super) fn set_base_cost(&mut self, cost: usize) {
+        self.base_cost = cost;
         self.update();
     }
 
@@ -125,18 +116,17 @@ impl Footprint {
     /// Gives the request's cost, for [`end_request`](Self::end_request).
     pub(super) fn begin_request(&mut self) -> usize {
         self.unparsed = 0;
-        self.add_request_cost(usize::from(self.is_multiplexed) * STREAM_COST)
+        self.add_request_cost(if self.is_multiplexed { STREAM_COST } else { 0 })
     }
 
     /// Gives the further cost.
     pub(super) fn note_head<B>(&mut self, request: &Request<B>) -> usize {
-        let path = request
-            .uri()
-            .path_and_query()
-            .map_or(0, |it| it.as_str().len());
-        let headers = request.headers().iter();
-        let sizes = headers.map(|(name, value)| HEADER_COST + name.as_str().len() + value.len());
-        self.add_request_cost(path + sizes.sum::<usize>())
+        let path = request.uri().path_and_query();
+        let mut cost = path.map_or(0, |path| path.as_str().len());
+        for (name, value) in request.headers() {
+            cost += HEADER_COST + name.as_str().len() + value.len();
+        }
+        self.add_request_cost(cost)
     }
 
     fn add_request_cost(&mut self, cost: usize) -> usize {
@@ -148,16 +138,6 @@ impl Footprint {
     pub(super) fn end_request(&mut self, cost: usize) {
         self.requests -= cost;
         self.update();
-    }
-
-    /// Counts an idle connection as gone, since it is about to close.
-    pub(super) fn release(&mut self) {
-        self.base_cost = 0;
-        self.update();
-    }
-
-    pub(super) fn unsent(&self) -> usize {
-        self.unsent
     }
 
     pub(super) fn note_unsent(&mut self, bytes: usize) {
@@ -208,12 +188,16 @@ impl Footprint {
     }
 
     fn outgoing_with(&self, queued: usize) -> usize {
-        let in_tls = usize::from(self.is_tls && queued > 0) * TLS_QUEUE_SIZE;
-        (self.unsent + queued + in_tls).saturating_sub(SEND_COST)
+        let mut bytes = self.unsent + queued;
+        if self.is_tls && queued > 0 {
+            bytes += TLS_QUEUE_SIZE;
+        }
+        bytes.saturating_sub(SEND_COST)
     }
 
     fn update(&mut self) {
-        (self.own).resize(self.base_cost + 2 * self.most_unparsed + self.requests);
+        let own = self.base_cost + 2 * self.most_unparsed + self.requests;
+        self.own.resize(own);
         self.outgoing.resize(self.outgoing_with(self.queued));
     }
 }
@@ -253,7 +237,7 @@ mod tests {
     #[test]
     fn paused_streams_hold_under_2_mib_and_leave_room_for_another() {
         let mut footprint = Footprint::new(&Memory::default());
-        footprint.note_multiplexing();
+        footprint.is_multiplexed = true;
         while send(&mut footprint) < 64 {}
         for _ in 0..MAX_STREAMS {
             let size = footprint.chunk_size();

@@ -11,8 +11,7 @@ use std::time::Duration;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::activity::Activity;
-use super::footprint::BUFFER_SIZE;
+use super::{Activity, BUFFER_SIZE};
 
 /// The limit on bytes that the kernel queues unsent, for a slow client and for a fast one. By default it
 /// queues megabytes, and asks for more only when a third is gone, so that a slow, steady client would look
@@ -83,7 +82,7 @@ impl<S: ClientStream> InstrumentedStream<S> {
 
     /// Notices a client that has closed during a response on HTTP/1.
     fn poll_for_close(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
-        if mem::take(&mut self.has_pending_read) || !self.activity.is_serving_http1() {
+        if mem::take(&mut self.has_pending_read) || !self.activity.state().is_serving_http1() {
             return Ok(());
         }
         self.read_ahead(cx)
@@ -94,18 +93,16 @@ impl<S: ClientStream> InstrumentedStream<S> {
         while self.read_ahead.len() < BUFFER_SIZE as usize {
             let mut buffer = [MaybeUninit::uninit(); 1024];
             let mut buffer = ReadBuf::uninit(&mut buffer);
-            match Pin::new(&mut self.stream).poll_read(cx, &mut buffer)? {
-                Poll::Pending => break,
-                Poll::Ready(()) if buffer.filled().is_empty() => {
-                    return Err(io::ErrorKind::BrokenPipe.into());
-                }
-                Poll::Ready(()) => self.read_ahead.extend_from_slice(buffer.filled()),
+            let read = Pin::new(&mut self.stream).poll_read(cx, &mut buffer)?;
+            if read.is_pending() {
+                break;
             }
-            if !self
-                .activity
-                .footprint()
-                .note_unparsed(buffer.filled().len())
-            {
+            let bytes = buffer.filled();
+            if bytes.is_empty() {
+                return Err(io::ErrorKind::BrokenPipe.into());
+            }
+            self.read_ahead.extend_from_slice(bytes);
+            if !self.activity.footprint().note_unparsed(bytes.len()) {
                 return Err(io::ErrorKind::OutOfMemory.into());
             }
             cx.waker().wake_by_ref();
@@ -120,7 +117,7 @@ impl<S: ClientStream> InstrumentedStream<S> {
     ) -> Poll<io::Result<usize>> {
         if self.is_blocked != written.is_pending() {
             self.is_blocked = written.is_pending();
-            self.activity.note_write(self.is_blocked);
+            self.activity.state().note_write(self.is_blocked);
             if self.is_blocked {
                 self.bound_queue();
             } else {
@@ -138,12 +135,11 @@ impl<S: ClientStream> InstrumentedStream<S> {
     fn bound_queue(&mut self) {
         let recent = self.activity.footprint().recent();
         let mut queued = self.unsent_limit.max(recent);
-        let is_fast = recent > FAST_CLIENT_BYTES;
-        self.limit_unsent(if is_fast {
-            FAST_UNSENT_SIZE
+        if recent > FAST_CLIENT_BYTES {
+            self.limit_unsent(FAST_UNSENT_SIZE);
         } else {
-            SLOW_UNSENT_SIZE
-        });
+            self.limit_unsent(SLOW_UNSENT_SIZE);
+        }
         let socket = SockRef::from(&self.stream);
         let is_fixed = self.activity.footprint().has_fixed_buffer;
         if is_fixed {
@@ -151,7 +147,10 @@ impl<S: ClientStream> InstrumentedStream<S> {
         } else if queued > LEAN_BUFFER_SIZE {
             queued = queued.min(socket.send_buffer_size().unwrap_or(queued));
         }
-        let paid = (self.activity.footprint()).pay_for_queue(queued, LEAN_BUFFER_SIZE);
+        let paid = self
+            .activity
+            .footprint()
+            .pay_for_queue(queued, LEAN_BUFFER_SIZE);
         if is_fixed || paid < queued {
             self.activity.footprint().has_fixed_buffer = true;
             // The kernel doubles the size, for its overhead.
@@ -159,11 +158,19 @@ impl<S: ClientStream> InstrumentedStream<S> {
         }
     }
 
+    /// An HTTP/2 client sends while it reads, and one whose headers were refused is still sending them.
+    fn client_may_still_send(&self) -> bool {
+        let state = self.activity.state();
+        state.footprint.is_multiplexed || (self.has_read && state.awaits_headers())
+    }
+
     fn limit_unsent(&mut self, size: usize) {
+        if self.unsent_limit == size {
+            return;
+        }
+        self.unsent_limit = size;
         let socket = SockRef::from(&self.stream);
-        if mem::replace(&mut self.unsent_limit, size) != size
-            && socket.set_tcp_notsent_lowat(size as u32).is_err()
-        {
+        if socket.set_tcp_notsent_lowat(size as u32).is_err() {
             // All that a Unix socket queues is unsent.
             let _ = socket.set_send_buffer_size(size);
         }
@@ -174,7 +181,7 @@ impl<S: ClientStream> Drop for InstrumentedStream<S> {
     /// Resets the connection of an HTTP/1.0 client, such as nginx by default, unless it was shut
     /// down in order. A plain close would mark an aborted body as complete.
     fn drop(&mut self) {
-        if !self.was_shut_down && self.activity.body_may_end_at_close() {
+        if !self.was_shut_down && self.activity.state().body_may_end_at_close {
             let _ = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
         }
     }
@@ -197,7 +204,8 @@ impl<S: ClientStream> AsyncRead for InstrumentedStream<S> {
         self.has_pending_read = read.is_pending();
         if read.is_ready() {
             self.has_read = true;
-            if !self.activity.note_read(buffer.filled().len() - before) {
+            let length = buffer.filled().len() - before;
+            if !self.activity.state().note_read(length) {
                 return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
             }
         }
@@ -238,15 +246,13 @@ impl<S: ClientStream> AsyncWrite for InstrumentedStream<S> {
             ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
             self.was_shut_down = true;
         }
-        // The lingering close: read and discard until the client closes. An HTTP/2 client sends
-        // while it reads, and one whose headers were refused is still sending them. If that met a
-        // closed socket, the kernel would reset the connection and drop the end of the response.
-        while self.activity.is_multiplexed() || self.has_read && self.activity.awaits_headers() {
+        // The lingering close: read and discard until the client closes. Were it to send to a closed
+        // socket, the kernel would reset the connection and drop the end of the response.
+        while self.client_may_still_send() {
             let mut ignored = [0; 1024];
             let mut ignored = ReadBuf::new(&mut ignored);
-            if ready!(Pin::new(&mut self.stream).poll_read(cx, &mut ignored)).is_err()
-                || ignored.filled().is_empty()
-            {
+            let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut ignored));
+            if read.is_err() || ignored.filled().is_empty() {
                 break;
             }
         }

@@ -1,16 +1,22 @@
-//! Addresses to listen on, read and bound as Go does.
+//! Addresses to listen on, read and bound as Go does: a host and a port, or the path of a Unix socket.
 
+use std::ffi::OsStr;
+use std::fs::{self, Metadata};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, io};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
+use crate::files::check_can_create;
 use crate::upstream::{NameKind, look_up};
 use crate::util::runtime::block_on;
 
 /// The length of a listener's queue. The kernel lowers it to its own limit.
-pub(crate) const BACKLOG: i32 = 65535;
+const BACKLOG: i32 = 65535;
 
 /// A host and a port to listen on.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,13 +32,13 @@ pub(crate) struct ListenAddress {
 pub(crate) struct BadAddress;
 
 impl ListenAddress {
-    pub(crate) fn bind_tcp(&self) -> io::Result<TcpListener> {
+    pub(super) fn bind_tcp(&self) -> io::Result<TcpListener> {
         let socket = self.bind(Type::STREAM)?;
         socket.listen(BACKLOG)?;
         Ok(socket.into())
     }
 
-    pub(crate) fn bind_udp(&self) -> io::Result<UdpSocket> {
+    pub(super) fn bind_udp(&self) -> io::Result<UdpSocket> {
         Ok(self.bind(Type::DGRAM)?.into())
     }
 
@@ -47,11 +53,10 @@ impl ListenAddress {
     /// Where this machine reaches a listener that has this address.
     pub(crate) fn for_dialling(&self) -> io::Result<SocketAddr> {
         let address = self.resolve()?;
-        Ok(if address.ip().is_unspecified() {
-            (Ipv4Addr::LOCALHOST, address.port()).into()
-        } else {
-            address
-        })
+        if address.ip().is_unspecified() {
+            return Ok((Ipv4Addr::LOCALHOST, address.port()).into());
+        }
+        Ok(address)
     }
 
     /// Fails if a socket from systemd, which takes this address's place, is open where this is not.
@@ -69,20 +74,15 @@ impl ListenAddress {
     fn bind(&self, kind: Type) -> io::Result<Socket> {
         let mut address = self.resolve()?;
         // Any wildcard, 0.0.0.0 too, stands for both families where the machine has IPv6.
-        let dual_stack = address
-            .ip()
-            .is_unspecified()
-            .then(|| dual_stack_socket(kind).ok())
-            .flatten();
-        let socket = match dual_stack {
-            Some(socket) => {
-                address.set_ip(Ipv6Addr::UNSPECIFIED.into());
-                socket
-            }
-            None => Socket::new(Domain::for_address(address), kind, None)?,
+        let socket = if address.ip().is_unspecified()
+            && let Ok(socket) = dual_stack_socket(kind)
+        {
+            address.set_ip(Ipv6Addr::UNSPECIFIED.into());
+            socket
+        } else {
+            Socket::new(Domain::for_address(address), kind, None)?
         };
         socket.set_reuse_address(kind == Type::STREAM)?;
-
         socket.bind(&address.into())?;
         Ok(socket)
     }
@@ -94,17 +94,15 @@ impl ListenAddress {
         }
         let is_name = !self.host.contains(':') && self.host.parse::<Ipv4Addr>().is_err();
         // A dynamic build asks the C library, which also knows the names that only NSS does.
-        let found = if cfg!(target_feature = "crt-static") && is_name {
-            let found = block_on(look_up(&self.host, NameKind::Configured))?;
-            let found = found.map_err(io::Error::other)?.addresses;
-            Vec::from_iter(found.iter().map(|&address| (address, self.port).into()))
+        let found: Vec<SocketAddr> = if cfg!(target_feature = "crt-static") && is_name {
+            let answer = block_on(look_up(&self.host, NameKind::Configured))?;
+            let addresses = answer.map_err(io::Error::other)?.addresses;
+            addresses.iter().map(|&ip| (ip, self.port).into()).collect()
         } else {
-            Vec::from_iter((self.host.as_str(), self.port).to_socket_addrs()?)
+            (self.host.as_str(), self.port).to_socket_addrs()?.collect()
         };
-        found
-            .into_iter()
-            .min_by_key(SocketAddr::is_ipv6)
-            .ok_or_else(|| io::Error::other("the name has no address"))
+        let preferred = found.into_iter().min_by_key(SocketAddr::is_ipv6);
+        preferred.ok_or_else(|| io::Error::other("the name has no address"))
     }
 }
 
@@ -147,10 +145,86 @@ impl FromStr for ListenAddress {
 
 impl fmt::Display for ListenAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.host {
-            host if host.contains(':') => write!(f, "[{host}]:{}", self.port),
-            host => write!(f, "{host}:{}", self.port),
+        if self.host.contains(':') {
+            write!(f, "[{}]:{}", self.host, self.port)
+        } else {
+            write!(f, "{}:{}", self.host, self.port)
         }
+    }
+}
+
+/// The file of a Unix socket that we bound. It is removed on drop, unless another file has replaced
+/// it.
+pub(crate) struct SocketFile {
+    path: PathBuf,
+    made: Metadata,
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        if let Ok(now) = fs::symlink_metadata(&self.path)
+            && now.dev() == self.made.dev()
+            && now.ino() == self.made.ino()
+        {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+/// The address for a socket's path. As in Go, a leading `@` means Linux's abstract namespace.
+pub(crate) fn socket_address(path: &Path) -> PathBuf {
+    match path.as_os_str().as_bytes().strip_prefix(b"@") {
+        Some(name) => OsStr::from_bytes(&[b"\0", name].concat()).into(),
+        None => path.to_owned(),
+    }
+}
+
+/// Listens on a Unix socket, without ever removing what belongs to someone else.
+pub(super) fn bind_unix(path: &Path) -> io::Result<super::Socket> {
+    let path = socket_address(path);
+    let address = SockAddr::unix(&path)?;
+    if let Ok(existing) = fs::symlink_metadata(&path) {
+        ensure_stale(&existing, &address)?;
+        fs::remove_file(&path)?;
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.bind(&address)?;
+    let made = fs::symlink_metadata(&path).ok();
+    let file = made.map(|made| SocketFile { path, made });
+    socket.listen(BACKLOG)?;
+    Ok(super::Socket::Unix(socket.into(), file))
+}
+
+/// Fails where [`bind_unix`] would, unless a process listens there, as it does before a restart.
+pub(super) fn check_unix(path: &Path) -> io::Result<()> {
+    let address = SockAddr::unix(socket_address(path))?;
+    if address.as_pathname().is_none() {
+        return Ok(());
+    }
+    if let Ok(existing) = fs::symlink_metadata(path) {
+        ensure_socket(&existing)?;
+    }
+    check_can_create(path)
+}
+
+fn ensure_socket(existing: &Metadata) -> io::Result<()> {
+    if !existing.file_type().is_socket() {
+        return Err(io::Error::other(
+            "a file that is not a socket is in the way",
+        ));
+    }
+    Ok(())
+}
+
+fn ensure_stale(existing: &Metadata, address: &SockAddr) -> io::Result<()> {
+    ensure_socket(existing)?;
+    let probe = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    // A live socket with a full queue would keep a blocking call waiting.
+    probe.set_nonblocking(true)?;
+    match probe.connect(address) {
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Err(error),
+        _ => Err(io::Error::other("another process is listening there")),
     }
 }
 

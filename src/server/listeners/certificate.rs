@@ -1,8 +1,7 @@
 //! The certificate that clients see, which can be replaced while serving.
 
-use std::fmt::Display;
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,7 +10,7 @@ use rustls::crypto::aws_lc_rs::Ticketer;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
-use rustls::sign::CertifiedKey;
+use rustls::sign::{CertifiedKey, SigningKey};
 use x509_cert::certificate::{CertificateInner, Raw};
 use x509_cert::der::{Decode, Encode};
 
@@ -25,19 +24,10 @@ const MAX_FILE_SIZE: u64 = 1 << 20;
 #[derive(Debug)]
 pub(crate) struct ServerCertificate(Reloadable<CertifiedKey>);
 
-/// Why `--ssl-cert` or `--ssl-key` cannot be used.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot use {flag} {}: {cause}", path.display())]
-pub(crate) struct CertificateError {
-    flag: &'static str,
-    path: PathBuf,
-    cause: String,
-}
-
 impl ServerCertificate {
     pub(crate) fn load(certificate: PathBuf, key: PathBuf) -> Result<Self, BoxError> {
         let paths = vec![certificate.clone(), key.clone()];
-        Reloadable::load(paths, move || Ok(read_pair(&certificate, &key)?)).map(Self)
+        Reloadable::load(paths, move || read_pair(&certificate, &key)).map(Self)
     }
 
     pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
@@ -65,43 +55,40 @@ impl ResolvesServerCert for ServerCertificate {
     }
 }
 
-fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, CertificateError> {
-    let blame = |flag, path: &Path, cause: &dyn Display| CertificateError {
-        flag,
-        path: path.to_owned(),
-        cause: cause.to_string(),
+fn read_pair(certificate: &Path, key: &Path) -> Result<CertifiedKey, BoxError> {
+    let bad_certificate =
+        |cause| format!("cannot use --ssl-cert {}: {cause}", certificate.display());
+    let bad_key = |cause| format!("cannot use --ssl-key {}: {cause}", key.display());
+    let chain = read_chain(certificate).map_err(bad_certificate)?;
+    let pair = CertifiedKey::new(chain, read_key(key).map_err(bad_key)?);
+    let complaint = match keys_match(&pair) {
+        Ok(true) => return Ok(pair),
+        Ok(false) => {
+            let name = certificate.display();
+            bad_key(format!("it does not match the first certificate in {name}").into())
+        }
+        Err(why) => bad_certificate(format!("it is not a valid X.509 certificate: {why}").into()),
     };
-    let bad_certificate = |cause: &dyn Display| blame("--ssl-cert", certificate, cause);
-    let bad_key = |cause: &dyn Display| blame("--ssl-key", key, cause);
+    Err(complaint.into())
+}
 
-    let chain = read(certificate).map_err(|error| bad_certificate(&error))?;
-    let chain = match CertificateDer::pem_slice_iter(&chain).collect::<Result<Vec<_>, _>>() {
-        Ok(chain) if chain.is_empty() => {
-            return Err(bad_certificate(&"it holds no PEM certificate"));
-        }
-        Ok(chain) => chain,
-        Err(_) => return Err(bad_certificate(&"its PEM is cut short or damaged")),
-    };
-    // The parser's own errors are not shown, since they quote the key's file.
-    let secret = match PrivateKeyDer::from_pem_slice(&read(key).map_err(|error| bad_key(&error))?) {
-        Ok(secret) => secret,
-        Err(pem::Error::NoItemsFound) => {
-            return Err(bad_key(&"it holds no unencrypted PEM private key"));
-        }
-        Err(_) => return Err(bad_key(&"its PEM is encrypted, cut short or damaged")),
-    };
-    let signer = tls::provider().key_provider.load_private_key(secret);
-    let pair = CertifiedKey::new(chain, signer.map_err(|error| bad_key(&error))?);
-    let is_match = keys_match(&pair).map_err(|why| {
-        bad_certificate(&format_args!("it is not a valid X.509 certificate: {why}"))
-    })?;
-    if !is_match {
-        return Err(bad_key(&format_args!(
-            "it does not match the first certificate in {}",
-            certificate.display()
-        )));
+fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>, BoxError> {
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(&read(path)?)
+        .collect::<Result<_, _>>()
+        .map_err(|_| "its PEM is cut short or damaged")?;
+    if chain.is_empty() {
+        return Err("it holds no PEM certificate".into());
     }
-    Ok(pair)
+    Ok(chain)
+}
+
+fn read_key(path: &Path) -> Result<Arc<dyn SigningKey>, BoxError> {
+    // The parser's own errors are not shown, since they quote the key's file.
+    match PrivateKeyDer::from_pem_slice(&read(path)?) {
+        Ok(secret) => Ok(tls::provider().key_provider.load_private_key(secret)?),
+        Err(pem::Error::NoItemsFound) => Err("it holds no unencrypted PEM private key".into()),
+        Err(_) => Err("its PEM is encrypted, cut short or damaged".into()),
+    }
 }
 
 /// Whether the key is that of the first certificate. rustls's own check reads only what it would
@@ -118,13 +105,11 @@ fn keys_match(pair: &CertifiedKey) -> Result<bool, BoxError> {
     }
 }
 
-fn read(path: &Path) -> std::io::Result<Vec<u8>> {
+/// The content of a file, without a byte-order mark.
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let mut file = File::open(path)?.take(MAX_FILE_SIZE);
     let mut content = Vec::new();
-    File::open(path)?
-        .take(MAX_FILE_SIZE)
-        .read_to_end(&mut content)?;
-    Ok(content
-        .strip_prefix("\u{feff}".as_bytes())
-        .unwrap_or(&content)
-        .to_vec())
+    file.read_to_end(&mut content)?;
+    let unmarked = content.strip_prefix("\u{feff}".as_bytes());
+    Ok(unmarked.unwrap_or(&content).to_vec())
 }
