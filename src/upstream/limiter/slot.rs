@@ -1,13 +1,14 @@
-//! What the limiter knows of one fetch: whether it is moving, and how to end it.
+//! What the limiter knows of one fetch: whether it is moving, or is held up by its origin or by its
+//! client, and how to end it.
 
 use std::mem;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::pace::Pace;
 use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
 use crate::upstream::client::OriginBody;
@@ -20,6 +21,19 @@ const TLS_COST: usize = 44 << 10;
 /// The bytes that a large body takes on its way out, with the smallest buffers.
 pub(crate) const SEND_COST: usize = 32 << 10;
 
+/// How long a fetch has for its headers, and then for its first bytes, before it counts as stalled.
+const GRACE: Duration = Duration::from_secs(1);
+/// The time that each byte of the body earns. A fetch that is slower than this (just under 16 kB/s)
+/// crawls.
+const TIME_PER_BYTE: Duration = Duration::from_micros(64);
+/// The limit on the time that an origin can have earned.
+const MAX_ORIGIN_CREDIT: Duration = Duration::from_millis(1500);
+/// The same for a client. One that reads steadily shows no progress until its kernel opens the window
+/// again, which with default buffers takes about 128 KiB, and then until hyper wants another chunk.
+const MAX_CLIENT_CREDIT: Duration = TIME_PER_BYTE.saturating_mul(200 << 10);
+/// The time that a slow client takes for a byte, at least (125 kB/s).
+const SLOW_CLIENT_BYTE_TIME: Duration = Duration::from_micros(8);
+
 /// How much of a body its client takes next.
 #[derive(Clone, Copy)]
 pub(crate) struct ChunkLimit {
@@ -28,6 +42,15 @@ pub(crate) struct ChunkLimit {
     pub(crate) needs_copy: bool,
     /// Whether a faster client may yet come to read the same body.
     pub(crate) may_be_joined: bool,
+}
+
+impl ChunkLimit {
+    /// That of a taker whose pace does not matter, or is not known.
+    pub(crate) const ANY: Self = Self {
+        size: 128 << 10,
+        needs_copy: false,
+        may_be_joined: false,
+    };
 }
 
 /// The place of one fetch, and the memory that it has paid for.
@@ -50,15 +73,6 @@ struct SlotState {
     receive_buffer: Charge,
     /// Keeps room for sending the body, until the headers come.
     starting: Charge,
-}
-
-impl ChunkLimit {
-    /// That of a taker whose pace does not matter, or is not known.
-    pub(crate) const ANY: Self = Self {
-        size: 128 << 10,
-        needs_copy: false,
-        may_be_joined: false,
-    };
 }
 
 impl FetchSlot {
@@ -87,7 +101,11 @@ impl FetchSlot {
     /// Since when the fetch has stalled or crawled, if it has.
     pub(super) fn stalled_since(&self, now: Instant) -> Option<Instant> {
         let state = self.state.lock();
-        Some(state.pace.stalls_at()).filter(|&since| !state.is_evicted && since <= now)
+        let since = state.pace.stalls_at();
+        if state.is_evicted || since > now {
+            return None;
+        }
+        Some(since)
     }
 
     /// Closes the connection to the origin, and makes the fetch fail when it is next polled.
@@ -95,10 +113,14 @@ impl FetchSlot {
         let mut state = self.state.lock();
         state.is_evicted = true;
         state.buffered = Bytes::new();
-        let (body, waker) = (state.body.take(), state.waker.take());
-        drop((state, body));
+        let body = state.body.take();
+        let waker = state.waker.take();
+        drop(state);
+        drop(body);
         self.release_memory();
-        waker.into_iter().for_each(Waker::wake);
+        if let Some(waker) = waker {
+            waker.wake();
+        }
     }
 
     pub(super) fn release_memory(&self) {
@@ -121,7 +143,8 @@ impl FetchSlot {
         if !state.is_evicted {
             state.heap.resize(heap_cost(rest.is_tls()));
             state.starting.resize(0);
-            (state.buffered, state.body) = (read, Some(rest));
+            state.buffered = read;
+            state.body = Some(rest);
         }
     }
 
@@ -149,19 +172,21 @@ impl FetchSlot {
         let body = state.body.as_mut().ok_or(Refusal::Evicted)?;
         let mut enough_buffer = state.pace.enough_buffer();
         // A buffer that has shrunk never grows again.
-        enough_buffer.take_if(|_| limit.may_be_joined && state.heap.memory().is_plentiful());
+        if enough_buffer.is_some() && limit.may_be_joined && state.heap.memory().is_plentiful() {
+            enough_buffer = None;
+        }
         body.fit_to_client(limit.size, enough_buffer);
-        let mut chunk = match mem::take(&mut state.buffered) {
-            buffered if !buffered.is_empty() => buffered,
-            _ => match body.poll_chunk(cx)? {
+        let mut chunk = mem::take(&mut state.buffered);
+        if chunk.is_empty() {
+            chunk = match body.poll_chunk(cx)? {
                 Poll::Ready(Some(chunk)) => chunk,
                 Poll::Ready(None) => return Poll::Ready(Ok((None, true))),
                 Poll::Pending => {
                     state.pace.wait_for_origin(Instant::now());
                     return state.poll_evicted(cx).map(|()| Err(Refusal::Evicted));
                 }
-            },
-        };
+            };
+        }
         // The end of a body is in memory already, and to cut it would only cost more writes.
         if limit.needs_copy || !body.is_finished() {
             state.buffered = chunk.split_off(limit.size.min(chunk.len()));
@@ -189,5 +214,147 @@ impl SlotState {
 }
 
 fn heap_cost(is_tls: bool) -> usize {
-    FETCH_COST + usize::from(is_tls) * TLS_COST
+    FETCH_COST + if is_tls { TLS_COST } else { 0 }
+}
+
+/// When a fetch counts as stalled, unless more bytes move.
+struct Pace {
+    /// This clock stands still while the client is waited for.
+    origin_stalls_at: Instant,
+    client_stalls_at: Instant,
+    /// Since when the client has been waited for. `None` while the origin is.
+    handed_over_at: Option<Instant>,
+    /// The bytes that the client has taken, and how long it was waited for.
+    taken: usize,
+    client_time: Duration,
+}
+
+impl Pace {
+    fn new(now: Instant) -> Self {
+        Self {
+            origin_stalls_at: now + GRACE,
+            client_stalls_at: now + GRACE,
+            handed_over_at: None,
+            taken: 0,
+            client_time: Duration::ZERO,
+        }
+    }
+
+    fn stalls_at(&self) -> Instant {
+        match self.handed_over_at {
+            Some(_) => self.client_stalls_at,
+            None => self.origin_stalls_at,
+        }
+    }
+
+    fn wait_for_origin(&mut self, now: Instant) {
+        if let Some(since) = self.handed_over_at.take() {
+            self.origin_stalls_at += now - since;
+            self.client_time += now - since;
+        }
+    }
+
+    /// The receive buffer that is enough for the client, if it is slow. One that has taken much may be a
+    /// player that has paused, and keeps more.
+    fn enough_buffer(&self) -> Option<usize> {
+        let bytes = u32::try_from(self.taken).unwrap_or(u32::MAX);
+        let is_slow = self.client_time > GRACE.max(SLOW_CLIENT_BYTE_TIME * bytes);
+        is_slow.then_some(self.taken / 8)
+    }
+
+    /// Notes that bytes of the origin's are on their way to the client.
+    fn hand_over(&mut self, bytes: usize, now: Instant) {
+        self.wait_for_origin(now);
+        self.handed_over_at = Some(now);
+        self.taken = self.taken.saturating_add(bytes);
+        let earned = TIME_PER_BYTE * u32::try_from(bytes).unwrap_or(u32::MAX);
+        for (stalls_at, max_credit) in [
+            (&mut self.origin_stalls_at, MAX_ORIGIN_CREDIT),
+            (&mut self.client_stalls_at, MAX_CLIENT_CREDIT),
+        ] {
+            // A fetch that has been stalled for long need only make up for its last second.
+            let since = (*stalls_at).max(now.checked_sub(GRACE).unwrap_or(now));
+            *stalls_at = (since + earned).min(now + max_credit);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The tenths of a second at which a fetch is stalled, if it moves these bytes in each. Between
+    /// them it waits for its origin, or else for its client.
+    fn stalled_tenths(waits_for_origin: bool, bytes: impl Fn(u32) -> usize) -> Vec<u32> {
+        let began = Instant::now();
+        let mut pace = Pace::new(began);
+        let stalled = (1..=1000).filter(|&tenth| {
+            let now = began + Duration::from_millis(100) * tenth;
+            if bytes(tenth) > 0 {
+                pace.hand_over(bytes(tenth), now);
+            }
+            if waits_for_origin {
+                pace.wait_for_origin(now);
+            }
+            pace.stalls_at() <= now
+        });
+        stalled.collect()
+    }
+
+    /// So many bytes at once, at a mean rate in kB/s.
+    fn bursts(size: u32, rate: u32) -> impl Fn(u32) -> usize {
+        move |tenth| ((tenth - 1) % (size / rate / 100) == 0) as usize * size as usize
+    }
+
+    #[test]
+    fn a_trickle_counts_as_stalled_and_steady_or_bursty_progress_does_not() {
+        for waits_for_origin in [true, false] {
+            let stalled = |bytes: &dyn Fn(u32) -> usize| stalled_tenths(waits_for_origin, bytes);
+            assert_eq!(stalled(&|_| 1), (11..=1000).collect::<Vec<_>>());
+            assert_eq!(stalled(&|_| 1600), [0; 0]);
+            assert_eq!(stalled(&bursts(64_000, 64)), [0; 0]);
+        }
+    }
+
+    #[test]
+    fn a_fast_start_earns_little_and_a_recovery_is_seen_at_once() {
+        let twice = |tenth| usize::from([1, 990].contains(&tenth)) << 30;
+        assert_eq!(stalled_tenths(true, twice), (16..990).collect::<Vec<_>>());
+        assert_eq!(stalled_tenths(false, twice), (133..990).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn a_client_at_16_kb_a_second_may_take_them_in_bursts_and_one_at_12_may_not() {
+        assert_eq!(stalled_tenths(false, bursts(192_000, 16)), [0; 0]);
+        assert_ne!(stalled_tenths(false, bursts(192_000, 12)), [0; 0]);
+    }
+
+    #[test]
+    fn a_client_is_slow_by_its_own_time_alone() {
+        for (bytes, waits_for_origin, enough) in [
+            (3000, false, Some(7500)),
+            (3000, true, None),
+            (13_000, false, None),
+        ] {
+            let began = Instant::now();
+            let mut pace = Pace::new(began);
+            for tenth in 0..20 {
+                let now = began + Duration::from_millis(100) * tenth;
+                pace.hand_over(bytes, now);
+                if waits_for_origin {
+                    pace.wait_for_origin(now);
+                }
+            }
+            assert_eq!(pace.enough_buffer(), enough);
+        }
+    }
+
+    #[test]
+    fn an_origin_is_not_blamed_for_the_time_that_its_client_took() {
+        let began = Instant::now();
+        let (mut pace, later) = (Pace::new(began), began + Duration::from_secs(9));
+        pace.hand_over(1 << 20, began);
+        pace.wait_for_origin(later);
+        assert_eq!(pace.stalls_at(), later + MAX_ORIGIN_CREDIT);
+    }
 }

@@ -24,8 +24,8 @@ fn full_with(fetches: &[(&str, u8)]) -> (Arc<RequestLimiter>, Vec<Permit>) {
     );
     let permits = fetches
         .iter()
-        .map(|&fetch| begin(limiter.try_acquire(false).unwrap(), fetch));
-    let permits = permits.collect();
+        .map(|&fetch| begin(limiter.try_acquire(false).unwrap(), fetch))
+        .collect();
     assert!(limiter.try_acquire(false).is_none());
     (limiter, permits)
 }
@@ -82,7 +82,7 @@ async fn the_largest_site_gives_up_stalled_fetches_until_the_newcomer_is_its_equ
 
     // An evicted fetch has no slot to give back.
     drop(permits);
-    let free = Vec::from_iter((0..5).filter_map(|_| limiter.try_acquire(false)));
+    let free: Vec<_> = (0..5).filter_map(|_| limiter.try_acquire(false)).collect();
     assert_eq!(free.len(), 3);
 }
 
@@ -120,7 +120,9 @@ fn out_of_memory() -> (Arc<RequestLimiter>, Vec<Permit>) {
     let evictions = IntCounter::new("evictions", "help").unwrap();
     let limiter = RequestLimiter::new(UNLIMITED, Memory::new(4 << 20), evictions);
     let permits = std::iter::from_fn(|| limiter.try_acquire(false));
-    let permits = permits.map(|it| begin(it, ("big.test", 1))).collect();
+    let permits = permits
+        .map(|permit| begin(permit, ("big.test", 1)))
+        .collect();
     (limiter, permits)
 }
 
@@ -145,7 +147,7 @@ async fn sites_take_turns_at_memory_that_comes_free_and_nobody_passes_the_line()
         assert!(limiter.try_acquire(false).is_none());
     }
     sleep(Duration::from_millis(1)).await;
-    let order: Vec<_> = started.lock().iter().map(|it| it.0).collect();
+    let order: Vec<_> = started.lock().iter().map(|(host, _)| *host).collect();
     assert_eq!(
         order,
         [
