@@ -6,18 +6,27 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use http::{HeaderValue, StatusCode};
-use strum::{IntoStaticStr, VariantNames};
+use strum::{EnumDiscriminants, EnumString, IntoStaticStr, VariantNames};
 
 use crate::rules::Denial;
 use crate::signature::BadSignature;
 
-/// The reason why a request was refused, or its response aborted.
+/// What stands before and after the URL of a hop, in the cause of a refusal that follows a redirect.
+/// [`Refusal::without_hop`] reads them back, also from old logs.
+const BEFORE_HOP: &str = "after a redirect to ";
+const AFTER_HOP: &str = ": ";
+
+/// Why a request was refused, or its response aborted.
 ///
-/// `Display` gives the precise cause, for the operator alone: it may name internal addresses. Those
-/// texts are logged, and a variant's name is the `reason` in metrics and logs, so neither may
-/// change.
-#[derive(Clone, Debug, PartialEq, thiserror::Error, IntoStaticStr, VariantNames)]
-#[strum(serialize_all = "snake_case")]
+/// `Display` gives the precise cause, for the operator alone: it may name internal addresses. A
+/// variant's name is the `reason` in metrics and logs, so it must not change.
+#[derive(Clone, Debug, PartialEq, thiserror::Error, EnumDiscriminants)]
+#[strum_discriminants(
+    name(Reason),
+    doc = "The kind of a [`Refusal`], as metrics and logs name it.",
+    derive(EnumString, IntoStaticStr, VariantNames),
+    strum(serialize_all = "snake_case")
+)]
 pub(crate) enum Refusal {
     #[error("the method is neither GET nor HEAD")]
     Method,
@@ -65,8 +74,8 @@ pub(crate) enum Refusal {
     Cancelled,
     #[error("no file descriptor is free")]
     OutOfDescriptors,
-    #[error("after a redirect to {to}: {cause}")]
-    Redirect { to: String, cause: Box<Refusal> },
+    #[error("{BEFORE_HOP}{to}{AFTER_HOP}{cause}")]
+    Redirect { to: String, cause: Box<Self> },
     #[error("too many redirects")]
     TooManyRedirects,
     #[error("DNS look-up failed: {0}")]
@@ -205,15 +214,23 @@ impl Refusal {
     pub(crate) fn reason(&self) -> &'static str {
         match self {
             Self::Redirect { cause, .. } => cause.reason(),
-            _ => self.into(),
+            _ => Reason::from(self).into(),
         }
     }
 
     pub(crate) fn reasons() -> impl Iterator<Item = &'static str> {
-        Self::VARIANTS
-            .iter()
-            .copied()
-            .filter(|&name| name != "redirect")
+        let names = Reason::VARIANTS.iter().copied();
+        names.filter(|name| name.parse() != Ok(Reason::Redirect))
+    }
+
+    /// A logged cause without the redirect that led to it, whose URL differs from one image to the next.
+    pub(crate) fn without_hop(logged: &str) -> &str {
+        if let Some(hop) = logged.strip_prefix(BEFORE_HOP)
+            && let Some((_, cause)) = hop.split_once(AFTER_HOP)
+        {
+            return cause;
+        }
+        logged
     }
 
     /// The error type of RFC 9209. An origin's own status is no error of the proxy.
@@ -304,8 +321,47 @@ impl Refusal {
     }
 }
 
+impl Reason {
+    /// Whether it is the client's doing, and so says nothing of the image or its site.
+    pub(crate) fn is_clients_fault(self) -> bool {
+        matches!(
+            self,
+            Self::RobotDisallowed
+                | Self::RobotRestricted
+                | Self::RobotTrap
+                | Self::RobotBanned
+                | Self::RobotChallenge
+                | Self::WriteTimeout
+        )
+    }
+}
+
 impl From<BadSignature> for Refusal {
     fn from(_: BadSignature) -> Self {
         Self::BadSignature
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_logged_refusal_is_read_back_without_its_hop() {
+        let cause = Refusal::Dns("no such host".into());
+        for to in ["https://a.test:8443/b:c", "a bad URL"] {
+            let logged = Refusal::Redirect {
+                to: to.into(),
+                cause: cause.clone().into(),
+            };
+            assert_eq!(logged.reason().parse(), Ok(Reason::Dns));
+            assert_eq!(Refusal::without_hop(&logged.to_string()), cause.to_string());
+        }
+        assert_eq!(Refusal::without_hop("a: b"), "a: b");
+        // Logs outlive the camod that wrote them.
+        assert_eq!(
+            Refusal::without_hop("after a redirect to http://a.test/: b: c"),
+            "b: c"
+        );
     }
 }

@@ -14,7 +14,7 @@ use tracing::info;
 use crate::net::host;
 use crate::refusal::Refusal;
 
-const PERIOD: Duration = Duration::from_secs(60);
+const PERIOD: Duration = Duration::from_mins(1);
 /// The limit on the lines within a period, and again on those at its end.
 const MAX_LINES: usize = 50;
 /// The limit on one host's lines within a period, which leaves lines for other hosts.
@@ -70,12 +70,9 @@ impl FailureLog {
     }
 
     pub(crate) fn end_period(&self) {
-        let Period {
-            counted,
-            mut others,
-            ..
-        } = mem::take(&mut *self.0.lock());
-        let mut counted: Vec<_> = counted.into_iter().collect();
+        let period = mem::take(&mut *self.0.lock());
+        let mut others = period.others;
+        let mut counted: Vec<_> = period.counted.into_iter().collect();
         counted.sort_unstable_by_key(|&(_, count)| Reverse(count));
         for (index, (failure, count)) in counted.into_iter().enumerate() {
             if index < MAX_LINES {
@@ -112,11 +109,12 @@ impl Failure {
     }
 
     fn log(&self, count: u64) {
-        let Self {
-            host,
-            reason,
-            cause,
-        } = self;
-        info!(host, reason, cause, count, "fetch failed");
+        info!(
+            host = self.host,
+            reason = self.reason,
+            cause = self.cause,
+            count,
+            "fetch failed"
+        );
     }
 }

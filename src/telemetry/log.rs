@@ -1,23 +1,47 @@
 //! Log lines in go-camo's layout, on standard error.
+//!
+//! They go through a queue to a thread that writes them, so that a stuck log stalls neither a request
+//! nor the exit.
 
 use std::cell::Cell;
-use std::fmt::{self, Write};
-use std::io;
+use std::fmt::{self, Write as _};
+use std::fs::File;
+use std::io::{self, BufWriter, Write as _};
+use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+use std::{mem, thread};
 
 use jiff::Timestamp;
 use jiff::fmt::temporal::DateTimePrinter;
+use parking_lot::{Condvar, Mutex};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::prelude::*;
 
-use super::log_queue::{DroppedLines, LogQueue};
 use crate::util::is_invisible;
 
 /// The limit on a logged value, in characters.
 const MAX_VALUE_LENGTH: usize = 2048;
+/// The limit on lines that wait for the thread. Further ones are dropped.
+const MAX_QUEUED_LINES: usize = 8192;
+/// The pause after each batch of lines. Waking the thread for every line would cost half as much CPU
+/// as the request that it logs.
+const BATCH_INTERVAL: Duration = Duration::from_millis(10);
+/// The limit on one write of several lines. A pipe keeps that much whole among other writers.
+const MAX_WRITE_SIZE: usize = 4096;
+/// The same for a regular file, which keeps any write whole. Larger writes halve the thread's work.
+const MAX_FILE_WRITE_SIZE: usize = 64 << 10;
+/// The limit on the memory that a batch keeps for the next one.
+const MAX_KEPT_SIZE: usize = 256 << 10;
+/// The limit on the wait for the last lines to be written.
+const MAX_FLUSH_TIME: Duration = Duration::from_secs(1);
+
+/// The count of lines that have found the queue full.
+pub(crate) type DroppedLines = Arc<AtomicU64>;
 
 /// The operator's choices for the log.
 #[derive(Clone, Copy)]
@@ -29,34 +53,6 @@ pub(crate) struct Settings {
 
 /// The running log. Dropping it writes out what is still queued.
 pub(crate) struct Log(Arc<LogQueue>);
-
-/// The layer that makes a line of each event. With an access log it runs for every request, so it
-/// allocates nothing.
-struct Formatter {
-    settings: Settings,
-    queue: Arc<LogQueue>,
-}
-
-/// A line that is being written.
-struct Line {
-    text: String,
-    is_json: bool,
-    /// Whether JSON's object `extra` has been opened.
-    has_extra: bool,
-}
-
-/// The inside of a JSON string with every invisible character escaped, so that text from a stranger
-/// can neither end a field or a line nor drive a terminal.
-struct Quoted<'a> {
-    line: &'a mut String,
-    /// The number of characters that it may still take.
-    room: usize,
-}
-
-thread_local! {
-    /// The memory of this thread's last line.
-    static BUFFER: Cell<String> = const { Cell::new(String::new()) };
-}
 
 impl Log {
     pub(crate) fn dropped_lines(&self) -> DroppedLines {
@@ -96,64 +92,91 @@ pub(crate) fn start(settings: Settings) -> io::Result<Log> {
     Ok(Log(queue))
 }
 
+/// The layer that makes a line of each event. With an access log it runs for every request, so it
+/// allocates nothing.
+struct Formatter {
+    settings: Settings,
+    queue: Arc<LogQueue>,
+}
+
+thread_local! {
+    /// The memory of this thread's last line.
+    static BUFFER: Cell<String> = const { Cell::new(String::new()) };
+}
+
 impl<S: Subscriber> Layer<S> for Formatter {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let Settings {
-            timestamps, json, ..
-        } = self.settings;
-        let mut text = BUFFER.try_with(Cell::take).unwrap_or_default();
-        text.clear();
-        let syntax = |as_json, as_text| if json { as_json } else { as_text };
-        text.push_str(syntax("{", ""));
-        if timestamps {
-            text.push_str(syntax(r#""time": ""#, r#"time=""#));
-            let printer = DateTimePrinter::new().precision(Some(9));
-            let _ = printer.print_timestamp(&Timestamp::now(), &mut text);
-            text.push_str(syntax(r#"", "#, r#"" "#));
-        }
-        text.push_str(syntax(r#""level": "#, "level="));
-        text.push_str(match *event.metadata().level() {
-            Level::ERROR => r#""F""#,
-            Level::WARN => r#""W""#,
-            Level::INFO => r#""I""#,
-            _ => r#""D""#,
-        });
         let mut line = Line {
-            text,
-            is_json: json,
+            text: BUFFER.try_with(Cell::take).unwrap_or_default(),
+            is_json: self.settings.json,
             has_extra: false,
         };
+        line.begin(self.settings.timestamps, *event.metadata().level());
         // The message is the first of the fields.
         event.record(&mut line);
-        line.text.push_str(match line.has_extra {
-            true => "}}\n",
-            false => syntax("}\n", "\n"),
-        });
+        line.end();
         self.queue.push(&line.text);
         let _ = BUFFER.try_with(|buffer| buffer.set(line.text));
     }
 }
 
+/// A line that is being written.
+struct Line {
+    text: String,
+    is_json: bool,
+    /// Whether JSON's object `extra` has been opened.
+    has_extra: bool,
+}
+
 impl Line {
-    fn add(&mut self, field: &Field, write_value: impl FnOnce(&mut Quoted) -> fmt::Result) {
-        let line = &mut self.text;
-        match (field.name(), self.is_json) {
-            ("message", true) => line.push_str(r#", "msg": ""#),
-            ("message", false) => line.push_str(r#" msg=""#),
-            (name, true) if self.has_extra => line.extend([r#", ""#, name, r#"": ""#]),
-            (name, true) => {
-                self.has_extra = true;
-                line.extend([r#", "extra": {""#, name, r#"": ""#]);
-            }
-            (name, false) => {
-                line.push(' ');
-                line.push_str(name);
-                line.push_str(r#"=""#);
-            }
+    /// Writes the punctuation of this line's layout.
+    fn punctuate(&mut self, in_json: &str, in_text: &str) {
+        self.text
+            .push_str(if self.is_json { in_json } else { in_text });
+    }
+
+    fn begin(&mut self, has_time: bool, level: Level) {
+        self.text.clear();
+        self.punctuate("{", "");
+        if has_time {
+            self.punctuate(r#""time": ""#, r#"time=""#);
+            let printer = DateTimePrinter::new().precision(Some(9));
+            let _ = printer.print_timestamp(&Timestamp::now(), &mut self.text);
+            self.punctuate(r#"", "#, r#"" "#);
         }
-        let room = MAX_VALUE_LENGTH;
-        let _ = write_value(&mut Quoted { line, room });
-        line.push('"');
+        self.punctuate(r#""level": "#, "level=");
+        self.text.push_str(match level {
+            Level::ERROR => r#""F""#,
+            Level::WARN => r#""W""#,
+            Level::INFO => r#""I""#,
+            _ => r#""D""#,
+        });
+    }
+
+    fn add(&mut self, field: &Field, write_value: impl FnOnce(&mut Quoted) -> fmt::Result) {
+        self.punctuate(r#", ""#, " ");
+        if field.name() == "message" {
+            self.text.push_str("msg");
+        } else {
+            if !self.has_extra {
+                self.has_extra = true;
+                self.punctuate(r#"extra": {""#, "");
+            }
+            self.text.push_str(field.name());
+        }
+        self.punctuate(r#"": ""#, r#"=""#);
+        let _ = write_value(&mut Quoted {
+            line: &mut self.text,
+            room: MAX_VALUE_LENGTH,
+        });
+        self.text.push('"');
+    }
+
+    fn end(&mut self) {
+        if self.has_extra {
+            self.punctuate("}", "");
+        }
+        self.punctuate("}\n", "\n");
     }
 }
 
@@ -162,32 +185,37 @@ impl Visit for Line {
         self.add(field, |out| out.write_str(value));
     }
 
-    fn record_u64(&mut self, field: &Field, value: u64) {
-        self.record_str(field, itoa::Buffer::new().format(value));
-    }
-
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         self.add(field, |out| write!(out, "{value:?}"));
     }
 }
 
+/// The inside of a JSON string with every invisible character escaped, so that text from a stranger
+/// can neither end a field or a line nor drive a terminal.
+struct Quoted<'a> {
+    line: &'a mut String,
+    /// The number of characters that it may still take.
+    room: usize,
+}
+
 /// It never fails, since some `Display`s panic if their writer does.
-impl Write for Quoted<'_> {
+impl fmt::Write for Quoted<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        let is_plain = |byte| matches!(byte, b' '..=b'~') & (byte != b'"') & (byte != b'\\');
-        if text.len() <= self.room && text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+        // Most values need no escape, and copying them whole takes half the time.
+        let is_plain = |byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\';
+        if text.len() <= self.room && text.bytes().all(is_plain) {
             self.room -= text.len();
             self.line.push_str(text);
             return Ok(());
         }
         for character in text.chars() {
-            let Some(room) = self.room.checked_sub(1) else {
+            if self.room == 0 {
                 if !self.line.ends_with('…') {
                     self.line.push('…');
                 }
                 break;
-            };
-            self.room = room;
+            }
+            self.room -= 1;
             match character {
                 '"' | '\\' => self.line.extend(['\\', character]),
                 '\n' => self.line.push_str("\\n"),
@@ -203,8 +231,95 @@ impl Write for Quoted<'_> {
     }
 }
 
+/// A writer to standard error that never blocks. Each line is queued or dropped whole.
+#[derive(Default)]
+struct LogQueue {
+    state: Mutex<Queued>,
+    has_lines: Condvar,
+    has_written: Condvar,
+    dropped: DroppedLines,
+}
+
+/// The lines that have yet to be written.
+#[derive(Default)]
+struct Queued {
+    /// Those that the thread has not taken, as one text.
+    text: String,
+    waiting: usize,
+    /// The number that the thread is writing.
+    taken: usize,
+}
+
+impl LogQueue {
+    fn start() -> io::Result<Arc<Self>> {
+        let queue = Arc::new(Self::default());
+        let own = Arc::clone(&queue);
+        let write_size = if is_stderr_a_file().unwrap_or(false) {
+            MAX_FILE_WRITE_SIZE
+        } else {
+            MAX_WRITE_SIZE
+        };
+        thread::Builder::new().name("log".into()).spawn(move || {
+            let mut log = BufWriter::with_capacity(write_size, io::stderr());
+            let mut batch = String::new();
+            loop {
+                own.write_batch(&mut batch, &mut log);
+                thread::sleep(BATCH_INTERVAL);
+            }
+        })?;
+        Ok(queue)
+    }
+
+    fn push(&self, line: &str) {
+        let mut queued = self.state.lock();
+        if queued.waiting + queued.taken >= MAX_QUEUED_LINES {
+            self.dropped.fetch_add(1, Relaxed);
+            return;
+        }
+        queued.text.push_str(line);
+        queued.waiting += 1;
+        drop(queued);
+        self.has_lines.notify_one();
+    }
+
+    /// Waits until the queued lines have been written, or the log has proved to be stuck.
+    fn wait_until_written(&self) {
+        let has_more = |queued: &mut Queued| queued.waiting + queued.taken > 0;
+        let mut queued = self.state.lock();
+        self.has_written
+            .wait_while_for(&mut queued, has_more, MAX_FLUSH_TIME);
+    }
+
+    /// Waits for lines, and writes all that there are.
+    fn write_batch(&self, batch: &mut String, log: &mut BufWriter<impl io::Write>) {
+        let mut queued = self.state.lock();
+        self.has_lines
+            .wait_while(&mut queued, |queued| queued.waiting == 0);
+        mem::swap(batch, &mut queued.text);
+        queued.taken = mem::take(&mut queued.waiting);
+        drop(queued);
+        for line in batch.split_inclusive('\n') {
+            let _ = log.write_all(line.as_bytes());
+        }
+        let _ = log.flush();
+        batch.clear();
+        batch.shrink_to(MAX_KEPT_SIZE);
+        self.state.lock().taken = 0;
+        self.has_written.notify_all();
+    }
+}
+
+fn is_stderr_a_file() -> io::Result<bool> {
+    let stderr = File::from(io::stderr().as_fd().try_clone_to_owned()?);
+    Ok(stderr.metadata()?.is_file())
+}
+
 #[cfg(test)]
 mod tests {
+    use std::iter;
+    use std::os::fd::OwnedFd;
+    use std::os::unix::net::UnixDatagram;
+
     use super::*;
 
     fn quoted(pieces: &[&str], room: usize) -> String {
@@ -213,9 +328,9 @@ mod tests {
             line: &mut line,
             room,
         };
-        pieces
-            .iter()
-            .for_each(|piece| out.write_str(piece).unwrap());
+        for piece in pieces {
+            out.write_str(piece).unwrap();
+        }
         line
     }
 
@@ -231,5 +346,20 @@ mod tests {
     fn a_value_is_cut_once_however_it_is_written() {
         assert_eq!(quoted(&["aü", "cd", ""], 4), "aücd");
         assert_eq!(quoted(&["aü", "cde", "f"], 4), "aücd…");
+    }
+
+    #[test]
+    fn waiting_lines_share_a_write_and_none_is_split() {
+        let queue = LogQueue::default();
+        for length in [2000, 2000, 2000, 5000, 10, 10] {
+            queue.push(&("x".repeat(length - 1) + "\n"));
+        }
+        // Each write arrives as one datagram.
+        let (log, reader) = UnixDatagram::pair().unwrap();
+        let mut log = BufWriter::with_capacity(MAX_WRITE_SIZE, File::from(OwnedFd::from(log)));
+        queue.write_batch(&mut String::new(), &mut log);
+        reader.set_nonblocking(true).unwrap();
+        let writes = iter::from_fn(|| reader.recv(&mut [0; 8192]).ok());
+        assert_eq!(writes.collect::<Vec<_>>(), [4000, 2000, 5000, 20]);
     }
 }

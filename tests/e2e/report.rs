@@ -58,7 +58,9 @@ fn the_report_tells_what_costs_what_fails_and_which_key_signed() {
             &cdn.url("/200?token=secret"),
             &["Cache-Control: max-age=99"],
         ));
-        (0..3).for_each(|_| drop(camod.get_with(&moved.url("/b"), &page)));
+        for _ in 0..3 {
+            camod.get_with(&moved.url("/b"), &page);
+        }
         camod.requests_logged(10);
         let log = camod.log();
         assert!(

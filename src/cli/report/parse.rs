@@ -32,9 +32,11 @@ pub(crate) struct LoggedRequest<'a> {
 }
 
 /// What one line holds.
+#[derive(Default)]
 struct Fields<'a> {
     request: LoggedRequest<'a>,
-    is_request: bool,
+    message: &'a str,
+    has_bytes: bool,
     /// The line inside it, if it is the journal's or Docker's JSON.
     inner: Option<Cow<'a, str>>,
 }
@@ -42,25 +44,24 @@ struct Fields<'a> {
 /// Visits the request of a line, or of the line inside it. `None` if there is none. Under `--no-log-ts`,
 /// its time is that of the JSON around it, or else the line's first word.
 pub(crate) fn with_request<T>(line: &str, visit: impl FnOnce(&LoggedRequest) -> T) -> Option<T> {
-    let Fields {
-        mut request,
-        mut is_request,
-        inner,
-    } = read(line)?;
-    let mut wrappers_time = Cow::default();
-    if let Some(inner) = &inner {
-        wrappers_time = request.time;
-        Fields {
-            request,
-            is_request,
-            ..
-        } = read(inner)?;
+    let mut outer = read(line)?;
+    let inner = outer.inner.take();
+    let (fields, wrappers_time) = match &inner {
+        Some(inner) => (read(inner)?, outer.request.time),
+        None => (outer, Cow::default()),
+    };
+    let mut request = fields.request;
+    let is_request = fields.message == "request" && fields.has_bytes && !request.outcome.is_empty();
+    if !is_request && request.failed_fetches.is_none() {
+        return None;
     }
-    if is_request && request.time.is_empty() {
-        let time = parse_time(&wrappers_time).or_else(|| line.split(' ').next()?.parse().ok());
-        request.time = time.map(|it| format!("{it:.9}")).unwrap_or_default().into();
+    let first_word = || line.split(' ').next()?.parse().ok();
+    if request.time.is_empty()
+        && let Some(time) = parse_time(&wrappers_time).or_else(first_word)
+    {
+        request.time = format!("{time:.9}").into();
     }
-    is_request.then(|| visit(&request))
+    Some(visit(&request))
 }
 
 /// A time in ISO 8601, or in the journal's microseconds.
@@ -73,38 +74,35 @@ fn parse_time(text: &str) -> Option<Timestamp> {
 
 /// Reads each field of a line. `None` if one is broken.
 fn read(line: &str) -> Option<Fields<'_>> {
-    let (mut request, mut is_request, mut has_bytes) = (LoggedRequest::default(), false, false);
-    let mut inner = None;
-    let mut is_failure = false;
-    let (mut rest, mut previous) = (line, "");
+    let mut fields = Fields::default();
+    let request = &mut fields.request;
+    let mut rest = line;
+    let mut previous = "";
     while let Some(start) = rest.bytes().position(|byte| byte == b'"') {
         let (before, quoted) = rest.split_at_checked(start)?;
         let (length, has_escapes) = measure(quoted.as_bytes())?;
         let (quoted, after) = quoted.split_at_checked(length)?;
         let inside = quoted.get(1..length - 1)?;
-        let name = match before.strip_suffix('=') {
-            Some(words) => {
-                let gap = words.bytes().rposition(|byte| matches!(byte, b' ' | b'='));
-                words.get(gap.map_or(0, |gap| gap + 1)..)?
+        let value = || {
+            if length > MAX_VALUE_SIZE {
+                None
+            } else if has_escapes {
+                serde_json::from_str(quoted).ok().map(Cow::Owned)
+            } else {
+                Some(Cow::Borrowed(inside))
             }
-            None if before.trim_ascii() == ":" => previous,
-            None => "",
         };
-        (rest, previous) = (after, inside);
-        let value = || match has_escapes {
-            _ if length > MAX_VALUE_SIZE => None,
-            true => serde_json::from_str::<String>(quoted).ok().map(Cow::from),
-            false => Some(Cow::from(inside)),
-        };
-        match name {
-            "MESSAGE" | "log" if has_escapes => inner = Some(value()?),
-            "msg" => {
-                is_request = inside == "request";
-                is_failure = inside == "fetch failed";
+        match field_name(before, previous) {
+            "MESSAGE" | "log" if has_escapes => fields.inner = Some(value()?),
+            "msg" => fields.message = inside,
+            "count" if fields.message == "fetch failed" => {
+                request.failed_fetches = Some(inside.parse().ok()?);
             }
-            "count" if is_failure => request.failed_fetches = Some(inside.parse().ok()?),
             "host" => request.host = value()?,
-            "bytes" => (request.bytes, has_bytes) = (inside.parse().ok()?, true),
+            "bytes" => {
+                request.bytes = inside.parse().ok()?;
+                fields.has_bytes = true;
+            }
             "time" | "__REALTIME_TIMESTAMP" => request.time = value()?,
             "url" => request.url = value()?,
             "outcome" => request.outcome = value()?,
@@ -118,24 +116,36 @@ fn read(line: &str) -> Option<Fields<'_>> {
             "would_refuse_host" => request.would_refuse_host = value()?,
             _ => {}
         }
+        rest = after;
+        previous = inside;
     }
-    let is_whole_request = is_request && has_bytes && !request.outcome.is_empty();
-    Some(Fields {
-        is_request: is_whole_request || request.failed_fetches.is_some(),
-        request,
-        inner,
-    })
+    Some(fields)
+}
+
+/// The name of the string that follows `before`, which in JSON is the `previous` string. Empty if it is
+/// no field's value.
+fn field_name<'a>(before: &'a str, previous: &'a str) -> &'a str {
+    if let Some(words) = before.strip_suffix('=') {
+        let gap = words.bytes().rposition(|byte| matches!(byte, b' ' | b'='));
+        gap.and_then(|gap| words.get(gap + 1..)).unwrap_or(words)
+    } else if before.trim_ascii() == ":" {
+        previous
+    } else {
+        ""
+    }
 }
 
 /// The length of the string that a text starts with, quotes included, and whether it has escapes.
 fn measure(text: &[u8]) -> Option<(usize, bool)> {
-    let (mut at, mut has_escapes) = (1, false);
+    let mut at = 1;
+    let mut has_escapes = false;
     loop {
         at += memchr2(b'"', b'\\', text.get(at..)?)?;
         if text.get(at) == Some(&b'"') {
             return Some((at + 1, has_escapes));
         }
-        (at, has_escapes) = (at + 2, true);
+        at += 2;
+        has_escapes = true;
     }
 }
 
@@ -167,7 +177,7 @@ mod tests {
                 json!({"log": format!("{line}\n"), "stream": "stderr"}).to_string(),
             ] {
                 assert_eq!(
-                    with_request(&wrapped, |it| *it == wanted),
+                    with_request(&wrapped, |request| *request == wanted),
                     Some(true),
                     "{wrapped}"
                 );
@@ -190,7 +200,9 @@ mod tests {
                 json!({"MESSAGE": line, "__REALTIME_TIMESTAMP": "1798192800000000"}).to_string(),
                 json!({"log": line, "time": "2026-12-25T10:00:00Z"}).to_string(),
             ] {
-                let found = with_request(&wrapped, |it| (it.time.to_string(), it.bytes));
+                let found = with_request(&wrapped, |request| {
+                    (request.time.to_string(), request.bytes)
+                });
                 assert_eq!(found, Some((wanted.into(), 7)), "{wrapped}");
             }
         }

@@ -2,7 +2,11 @@
 //!
 //! This is Space-Saving (Metwally, Agrawal and El Abbadi, 2005), with eviction in batches.
 
-use foldhash::HashMap;
+use std::cmp::Reverse;
+use std::ops::AddAssign;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashMap;
 
 /// The limit on one table, in bytes.
 const MAX_TABLE_SIZE: usize = 8 << 20;
@@ -12,7 +16,7 @@ const ROW_COST: usize = 256;
 /// A table of counts. Once it has been full, a count may be too low, and is never too high.
 #[derive(Default)]
 pub(super) struct Tally {
-    rows: HashMap<Box<str>, Row>,
+    rows: HashMap<String, Row, RandomState>,
     size: usize,
     /// The highest rank that has been evicted. A new name may have had that much before.
     evicted_rank: u64,
@@ -21,12 +25,18 @@ pub(super) struct Tally {
 /// What is counted of one name.
 #[derive(Default)]
 pub(super) struct Row {
-    pub(super) requests: u64,
-    pub(super) bytes: u64,
+    pub(super) count: Count,
     /// A text that goes with it, such as an example.
     pub(super) note: String,
     /// The most that its weight can be.
     rank: u64,
+}
+
+/// Some requests, and their bytes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Count {
+    pub(super) requests: u64,
+    pub(super) bytes: u64,
 }
 
 /// What a table is ordered by.
@@ -37,35 +47,22 @@ pub(super) enum Weight {
 }
 
 impl Tally {
-    /// Counts a request. Of a name's notes, the one that sorts last is kept.
-    pub(super) fn add(&mut self, name: &str, weight: Weight, bytes: u64, note: &str) {
-        self.update(name, weight, note, |row| row.count(bytes));
-    }
-
-    /// Counts several requests with no bytes.
-    pub(super) fn add_requests(&mut self, name: &str, requests: u64, note: &str) {
-        let count = |row: &mut Row| row.requests = row.requests.saturating_add(requests);
-        self.update(name, Weight::Requests, note, count);
-    }
-
-    fn update(&mut self, name: &str, weight: Weight, note: &str, count: impl Fn(&mut Row)) {
-        let update = |row: &mut Row| {
-            let (weight_before, room_before) = (row.weight(weight), row.note.capacity());
-            count(row);
-            row.rank = row.rank.saturating_add(row.weight(weight) - weight_before);
-            if *note > *row.note {
-                note.clone_into(&mut row.note);
+    /// Adds to the count of a name. Of its notes, the one that sorts last is kept.
+    pub(super) fn add(&mut self, name: &str, weight: Weight, count: Count, note: &str) {
+        let row = self.rows.entry_ref(name).or_insert_with(|| {
+            self.size += ROW_COST + name.len();
+            Row {
+                rank: self.evicted_rank,
+                ..Row::default()
             }
-            row.note.capacity() - room_before
-        };
-        self.size += match self.rows.get_mut(name) {
-            Some(row) => update(row),
-            None => {
-                let row = self.rows.entry(name.into()).or_default();
-                row.rank = self.evicted_rank;
-                ROW_COST + name.len() + update(row)
-            }
-        };
+        });
+        row.count += count;
+        row.rank = row.rank.saturating_add(weight.of(count));
+        if note > row.note.as_str() {
+            self.size -= row.note.capacity();
+            note.clone_into(&mut row.note);
+            self.size += row.note.capacity();
+        }
         while self.size > MAX_TABLE_SIZE {
             self.evict_lighter_half();
         }
@@ -75,48 +72,49 @@ impl Tally {
         self.evicted_rank == 0
     }
 
-    pub(super) fn get(&self, name: &str) -> Option<&Row> {
-        self.rows.get(name)
-    }
-
-    /// The rows, the heaviest first.
-    pub(super) fn sorted(&self, weight: Weight) -> Vec<(&str, &Row)> {
-        let mut rows = Vec::from_iter(self.rows.iter().map(|(name, row)| (&**name, row)));
-        rows.sort_unstable_by_key(|&(name, row)| (u64::MAX - row.weight(weight), name));
+    /// The heaviest rows, in that order.
+    pub(super) fn top(&self, max_rows: usize, weight: Weight) -> Vec<(&str, &Row)> {
+        let mut rows: Vec<_> = self.rows().collect();
+        rows.sort_unstable_by_key(|&(name, row)| (Reverse(weight.of(row.count)), name));
+        rows.truncate(max_rows);
         rows
     }
 
+    pub(super) fn rows(&self) -> impl Iterator<Item = (&str, &Row)> {
+        self.rows.iter().map(|(name, row)| (name.as_str(), row))
+    }
+
     fn evict_lighter_half(&mut self) {
-        let mut ranks = Vec::from_iter(self.rows.values().map(|row| row.rank));
+        let mut ranks: Vec<_> = self.rows.values().map(|row| row.rank).collect();
         let middle = ranks.len() / 2;
-        let median = *ranks.select_nth_unstable(middle).1;
+        let (lighter, &mut median, _) = ranks.select_nth_unstable(middle);
         // Of those that tie with the median, only enough go to make half.
-        let mut ties = ranks
-            .iter()
-            .take(middle + 1)
-            .filter(|&&it| it == median)
-            .count();
+        let mut ties = 1 + lighter.iter().filter(|&&rank| rank == median).count();
         self.rows.retain(|name, row| {
-            let is_tie = row.rank == median && ties > 0;
-            ties -= usize::from(is_tie);
-            let goes = is_tie || row.rank < median;
-            self.size -= usize::from(goes) * (ROW_COST + name.len() + row.note.capacity());
-            !goes
+            if row.rank == median && ties > 0 {
+                ties -= 1;
+            } else if row.rank >= median {
+                return true;
+            }
+            self.size -= ROW_COST + name.len() + row.note.capacity();
+            false
         });
         self.evicted_rank = self.evicted_rank.max(median).max(1);
     }
 }
 
-impl Row {
-    pub(super) fn count(&mut self, bytes: u64) {
-        self.requests = self.requests.saturating_add(1);
-        self.bytes = self.bytes.saturating_add(bytes);
+impl AddAssign for Count {
+    fn add_assign(&mut self, more: Self) {
+        self.requests = self.requests.saturating_add(more.requests);
+        self.bytes = self.bytes.saturating_add(more.bytes);
     }
+}
 
-    fn weight(&self, weight: Weight) -> u64 {
-        match weight {
-            Weight::Requests => self.requests,
-            Weight::Bytes => self.bytes,
+impl Weight {
+    fn of(self, count: Count) -> u64 {
+        match self {
+            Self::Requests => count.requests,
+            Self::Bytes => count.bytes,
         }
     }
 }
@@ -127,19 +125,28 @@ mod tests {
 
     #[test]
     fn a_flood_of_rare_names_stays_in_bounds_and_hides_no_heavy_one() {
+        let one = |bytes| Count { requests: 1, bytes };
         let mut tally = Tally::default();
-        tally.add("early", Weight::Bytes, 1_000_000, "");
+        tally.add("early", Weight::Bytes, one(1_000_000), "");
         assert!(tally.is_exact());
         for number in 0..200_000 {
-            tally.add(&format!("{number:0200}"), Weight::Bytes, 1000, "a note");
+            tally.add(
+                &format!("{number:0200}"),
+                Weight::Bytes,
+                one(1000),
+                "a note",
+            );
             // Each of its requests is lighter than any other.
             if number >= 100_000 && number % 20 == 0 {
-                tally.add("late", Weight::Bytes, 100, "");
+                tally.add("late", Weight::Bytes, one(100), "");
             }
             assert!(tally.rows.len() * (ROW_COST + 200) <= MAX_TABLE_SIZE + 400);
         }
-        let rows = tally.sorted(Weight::Bytes);
-        let top = Vec::from_iter(rows.iter().take(2).map(|(name, row)| (*name, row.bytes)));
+        let rows = tally.top(2, Weight::Bytes);
+        let top: Vec<_> = rows
+            .iter()
+            .map(|(name, row)| (*name, row.count.bytes))
+            .collect();
         assert_eq!(top, [("early", 1_000_000), ("late", 500_000)]);
         assert!(!tally.is_exact());
     }
