@@ -42,10 +42,8 @@ mod rules {
     #[divan::bench(args = ["example", "blocklist", "nutch", "capek"])]
     fn judge(bencher: Bencher, name: &str) {
         let path = format!("{}/rulesets/{name}.txt", env!("CARGO_MANIFEST_DIR"));
-        let (rules, url) = (
-            Rules::load(path.as_ref()).unwrap(),
-            Url::parse(URL).unwrap(),
-        );
+        let rules = Rules::load(path.as_ref()).unwrap();
+        let url = Url::parse(URL).unwrap();
         bencher.bench(|| rules.accept(black_box(&url)));
     }
 }

@@ -14,7 +14,8 @@ use std::{env, fs};
 use camod::internals::Agents;
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let (agents, mut out) = (Agents::new()?, io::stdout());
+    let agents = Agents::new()?;
+    let mut out = io::stdout();
     for name in env::args().skip(1).filter(|word| word != "--bench") {
         let list = fs::read_to_string(&name)?;
         let robots = list

@@ -17,8 +17,8 @@ type Outcome = Result<(), Box<dyn Error + Send + Sync>>;
 
 fn main() -> Outcome {
     let secret = env::var("CAMOD_KEY").map_err(|_| "set CAMOD_KEY")?;
-    let words = Vec::from_iter(env::args().skip(1));
-    let words = Vec::from_iter(words.iter().map(String::as_str));
+    let arguments: Vec<_> = env::args().skip(1).collect();
+    let words: Vec<_> = arguments.iter().map(String::as_str).collect();
     tokio::runtime::Runtime::new()?.block_on(run(&secret, &words, io::stdout()))
 }
 
@@ -27,7 +27,8 @@ pub async fn run(secret: &str, words: &[&str], mut out: impl Write) -> Outcome {
     let [rules_file, image, flags @ ..] = words else {
         return Err("usage: embed RULES_FILE IMAGE_URL [FLAG...]".into());
     };
-    let (key, rules) = (Key::new(secret)?, Rules::load([rules_file])?);
+    let key = Key::new(secret)?;
+    let rules = Rules::load([rules_file])?;
     for warning in rules.warnings() {
         writeln!(io::stderr(), "{warning}")?;
     }

@@ -72,12 +72,15 @@ pub fn run(requests: u64, seed: u64, has_names: bool) -> Outcome<String> {
     let mut seeds = Rng::with_seed(seed);
     for set_up in SET_UPS.map(|parts| parts.join(" ")) {
         let folder = files.path().display().to_string();
-        let flags = Vec::from_iter(
-            set_up
-                .split_whitespace()
-                .map(|it| it.replace("..", &folder)),
-        );
-        let flags = Vec::from_iter(flags.iter().map(String::as_str).chain(["--timeout=30s"]));
+        let flags: Vec<_> = set_up
+            .split_whitespace()
+            .map(|flag| flag.replace("..", &folder))
+            .collect();
+        let flags: Vec<_> = flags
+            .iter()
+            .map(String::as_str)
+            .chain(["--timeout=30s"])
+            .collect();
         let web = Arc::new(Web {
             proxy: Proxy::trusting(&root, None, &flags)?,
             origins: [("http", plain), ("https", secure)],
@@ -86,7 +89,7 @@ pub fn run(requests: u64, seed: u64, has_names: bool) -> Outcome<String> {
         });
         let images = runtime.block_on(async {
             let browse = |_| browse(Arc::clone(&web), each, seeds.fork());
-            let browsers = JoinSet::from_iter((0..CLIENTS).map(browse));
+            let browsers: JoinSet<_> = (0..CLIENTS).map(browse).collect();
             browsers.join_all().await.into_iter().sum::<Outcome<u64>>()
         })?;
         if set_up.contains("--access-log") {
@@ -110,7 +113,7 @@ fn write_files(folder: &std::path::Path) -> Outcome<TlsConnector> {
              /beacon{n}.gif?\n##.banner{n}\n"
         )
     });
-    fs::write(folder.join("list"), String::from_iter(entries))?;
+    fs::write(folder.join("list"), entries.collect::<String>())?;
     let sites = "[[site]]\ndomains = ['h1.4.test']\nreferer = 'https://h1.4.test/'\n";
     fs::write(folder.join("sites"), sites)?;
     let own = rcgen::generate_simple_self_signed(["camod.test".to_owned()])?;
@@ -174,10 +177,8 @@ fn pick_image(web: &Web, random: &mut Rng) -> Outcome<(String, Option<&'static [
         0 => image.u32(16..=POOL_SIZE.ilog2()),
         _ => image.u32(9..16),
     };
-    let (start, length) = (
-        image.usize(..POOL_SIZE),
-        image.usize(1 << (bits - 1)..1 << bits),
-    );
+    let start = image.usize(..POOL_SIZE);
+    let length = image.usize(1 << (bits - 1)..1 << bits);
     let (scheme, address) = image.choice(web.origins).ok_or("no origin")?;
     // A few busy hosts, and now and then one that is never seen again.
     let name = match image.u8(..50) {

@@ -45,11 +45,15 @@ pub fn memory() -> Outcome<String> {
                         pass(proxy, origin, manner, longest, bytes, phase * 100 + client)
                     })
                 };
-                let mut clients = Vec::from_iter((0..clients as u64).map(read)).into_iter();
+                let mut clients = (0..clients as u64)
+                    .map(read)
+                    .collect::<Vec<_>>()
+                    .into_iter();
                 clients.try_for_each(|client| client.join().map_err(|_| "a client panicked")?)
             })?;
         }
-        let [[_, with], [_, without]] = [cached.memory_mib()?, plain.memory_mib()?];
+        let [_, with] = cached.memory_mib()?;
+        let [_, without] = plain.memory_mib()?;
         let cost = (with - without) / SIZE_MIB as f64;
         write!(report, " {cost:.2}")?;
         require(cost <= MAX_COST, || report.clone())?;
@@ -70,15 +74,11 @@ fn pass(
     mut bytes: usize,
     seed: u64,
 ) -> Outcome {
-    let (mut client, mut random) = (
-        Client::new(proxy.connect()?),
-        fastrand::Rng::with_seed(seed),
-    );
+    let mut client = Client::new(proxy.connect()?);
+    let mut random = fastrand::Rng::with_seed(seed);
     while bytes > 0 {
-        let (start, length) = (
-            random.usize(..origin::POOL_SIZE / 4) * 4,
-            random.usize(2..longest),
-        );
+        let start = random.usize(..origin::POOL_SIZE / 4) * 4;
+        let length = random.usize(2..longest);
         client.send(&proxy.request(&format!("http://{origin}/{manner}/{start}/{length}")))?;
         let is_right = client.receive()?.1.as_deref() == Some(origin::body(start, length));
         require(is_right, || "a body is wrong".into())?;

@@ -48,9 +48,10 @@ impl Client {
 
     fn read_exactly(&mut self, length: u64, body: &mut Vec<u8>) -> io::Result<()> {
         let read = self.0.by_ref().take(length).read_to_end(body)? as u64;
-        (read == length)
-            .then_some(())
-            .ok_or(ErrorKind::UnexpectedEof.into())
+        if read != length {
+            return Err(ErrorKind::UnexpectedEof.into());
+        }
+        Ok(())
     }
 
     fn read_chunks(&mut self, body: &mut Vec<u8>) -> io::Result<()> {

@@ -31,7 +31,8 @@ pub fn hit_ratio() -> Outcome<String> {
             let is_right = client.receive()?.1.as_deref() == Some(origin::body(4 * image, LENGTH));
             require(is_right, || "a body is wrong".into())
         };
-        let (mut random, mut one_time) = (fastrand::Rng::with_seed(1), POPULAR..);
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut one_time = POPULAR..;
         for _ in 0..POPULAR * READS {
             (&mut one_time).take(one_time_each).try_for_each(&mut ask)?;
             ask(random.usize(..POPULAR))?;

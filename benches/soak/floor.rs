@@ -34,17 +34,20 @@ pub fn run(requests: u64, seed: u64) -> Outcome<String> {
         None,
         &[&flags[..], &["--metrics-listen=127.0.0.1:0"]].concat(),
     )?;
-    let (descriptors, began) = (proxy.descriptors()?, Instant::now());
+    let descriptors = proxy.descriptors()?;
+    let began = Instant::now();
     PIXEL_FETCHES.lock().clear();
-    let (mut seeds, mut first_peak) = (Rng::with_seed(seed), None);
+    let mut seeds = Rng::with_seed(seed);
+    let mut first_peak = None;
     for _ in 0..ROUNDS {
         thread::scope(|scope| {
-            let (proxy, each) = (&proxy, requests.div_ceil(ROUNDS * CLIENTS));
+            let proxy = &proxy;
+            let each = requests.div_ceil(ROUNDS * CLIENTS);
             let start = |_| {
                 let random = seeds.fork();
                 scope.spawn(move || read(proxy, origin, each, random))
             };
-            let clients = Vec::from_iter((0..CLIENTS).map(start));
+            let clients: Vec<_> = (0..CLIENTS).map(start).collect();
             for version in (1..).take_while(|_| {
                 !clients
                     .iter()
@@ -65,12 +68,13 @@ pub fn run(requests: u64, seed: u64) -> Outcome<String> {
         })?;
     }
 
-    let (seconds, fetches) = (began.elapsed().as_secs(), PIXEL_FETCHES.lock());
+    let seconds = began.elapsed().as_secs();
+    let fetches = PIXEL_FETCHES.lock();
     let most = fetches.values().max().ok_or("no pixel was fetched")?;
     let allowed = seconds / FLOOR_SECONDS + 1;
     // Only a 429 or a 503 from a crowded host earns one more request, and camod counts those.
     let mut retries = proxy.metric("camo_upstream_retries_total")? as u64;
-    for (pixel, count) in fetches.iter().filter(|it| *it.1 > allowed) {
+    for (pixel, count) in fetches.iter().filter(|(_, count)| **count > allowed) {
         let excess = count - allowed;
         require(pixel.0 == Manner::Flaky && excess <= retries, || {
             format!("{pixel:?} was fetched {count} times in {seconds} s")

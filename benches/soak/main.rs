@@ -53,10 +53,8 @@ fn main() -> Outcome {
     }
     rlimit::increase_nofile_limit(u64::MAX)?;
     let setting = |name, default| env::var(name).map_or(Ok(default), |value| value.parse());
-    let (requests, seed) = (
-        setting("SOAK_REQUESTS", 1_000_000)?,
-        setting("SOAK_SEED", 1)?,
-    );
+    let requests = setting("SOAK_REQUESTS", 1_000_000)?;
+    let seed = setting("SOAK_SEED", 1)?;
     let mix = |caching| mix::run(requests, seed, caching, has_names);
     let parts: [(&str, &dyn Fn() -> Outcome<String>); _] = [
         ("browsers", &|| browsers::run(requests, seed, has_names)),
@@ -71,7 +69,10 @@ fn main() -> Outcome {
         ("rare-origins", &scale::rare_origins),
         ("many-clients", &scale::many_clients),
     ];
-    let chosen = Vec::from_iter(env::args().skip(1).filter(|word| word != "--bench"));
+    let chosen: Vec<_> = env::args()
+        .skip(1)
+        .filter(|word| word != "--bench")
+        .collect();
     for word in &chosen {
         let is_known = parts.iter().any(|(name, _)| name == word);
         require(is_known, || format!("the soak has no part {word}"))?;

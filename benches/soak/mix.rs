@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread;
+use std::thread::{self, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -73,27 +73,8 @@ struct Origins {
 }
 
 pub fn run(requests: u64, seed: u64, caching: Caching, has_names: bool) -> Outcome<String> {
-    let (tls, root) = tls::incomplete_chain(&["127.0.0.4", "*.4.test"])?;
-    let addresses = [
-        ("http", origin::start("127.0.0.2", usize::MAX)?),
-        ("http", origin::start("127.0.0.3", usize::MAX)?),
-        (
-            "https",
-            origin::start_over(Some(tls), ("127.0.0.4", 0), usize::MAX)?,
-        ),
-    ];
-    let mut moving_port = 0;
-    for address in trouble::MOVING_ADDRESSES {
-        moving_port = origin::start_over(None, (address, moving_port), usize::MAX)?.port();
-    }
-    let (origins, slow_site) = (
-        Origins {
-            addresses,
-            moving_port,
-            has_names,
-        },
-        origin::start("127.0.0.5", usize::MAX)?,
-    );
+    let (origins, root) = start_origins(has_names)?;
+    let slow_site = origin::start("127.0.0.5", usize::MAX)?;
     let slots = format!("--max-requests={SLOTS}");
     let mut flags = vec![&*slots, "--timeout=3s", "--metrics-listen=127.0.0.1:0"];
     flags.extend::<&[&str]>(match caching {
@@ -103,13 +84,15 @@ pub fn run(requests: u64, seed: u64, caching: Caching, has_names: bool) -> Outco
         Caching::Floorless => &["--cache-size=8MiB", "--cache-min-ttl=0", "--cache-stale=1h"],
     });
     let proxy = Proxy::trusting(&root, None, &flags)?;
-    let (descriptors, began) = (proxy.descriptors()?, Instant::now());
+    let descriptors = proxy.descriptors()?;
+    let began = Instant::now();
     let mut report = format!(
         "cache {caching:?}, at the start: {descriptors} descriptors, {:.1} MiB\n",
         proxy.memory_mib()?[0]
     );
 
-    let (mut tally, mut first_level) = (Tally::new(), None);
+    let mut tally = Tally::new();
+    let mut first_level = None;
     let mut seeds = Rng::with_seed(seed);
     for round in 1..=ROUNDS {
         let each = requests.div_ceil(ROUNDS * CLIENTS);
@@ -129,17 +112,17 @@ pub fn run(requests: u64, seed: u64, caching: Caching, has_names: bool) -> Outco
         ask_the_slow_site(SLOTS)?;
         thread::sleep(Duration::from_secs(2));
         thread::scope(|scope| {
-            let (proxy, origins) = (&proxy, &origins);
+            let proxy = &proxy;
+            let origins = &origins;
             let start = |_| {
                 let random = seeds.fork();
                 scope.spawn(move || read(proxy, origins, caching, each, random, began + MAX_RUN))
             };
-            let clients = Vec::from_iter((0..CLIENTS).map(start));
-            for version in (1..).take_while(|_| {
-                !clients
-                    .iter()
-                    .all(std::thread::ScopedJoinHandle::is_finished)
-            }) {
+            let clients: Vec<_> = (0..CLIENTS).map(start).collect();
+            for version in 1.. {
+                if clients.iter().all(ScopedJoinHandle::is_finished) {
+                    break;
+                }
                 proxy.replace_rules(version)?;
                 ask_the_slow_site(2)?;
                 purge::change_and_purge(proxy, origins.addresses[0].1)?;
@@ -169,6 +152,22 @@ pub fn run(requests: u64, seed: u64, caching: Caching, has_names: bool) -> Outco
             format!("memory grows:\n{report}")
         })?;
     }
+    report += &check_counters(&proxy, caching, has_names)?;
+    let log = proxy.log()?;
+    let good = log.matches("Reloaded rules").count();
+    let bad = log.matches("Reload failed").count();
+    require(good > 0, || "no reload took place".into())?;
+    let total = tally.values().sum::<u64>();
+    let seconds = began.elapsed().as_secs();
+    Ok(report
+        + &format!(
+            "{total} requests in {seconds} s: {tally:?}; {good} reloads, and {bad} of a broken file"
+        ))
+}
+
+/// Requires that all has happened that can in this run, and tells how often.
+fn check_counters(proxy: &Proxy, caching: Caching, has_names: bool) -> Outcome<String> {
+    let mut report = String::new();
     let is_cached = caching != Caching::Off;
     let is_floorless = caching == Caching::Floorless;
     let counters = [
@@ -203,14 +202,30 @@ pub fn run(requests: u64, seed: u64, caching: Caching, has_names: bool) -> Outco
         require(count > 0 || !can_happen, || format!("there were no {name}"))?;
         writeln!(report, "{name}: {count}")?;
     }
-    let log = proxy.log()?;
-    let [good, bad] = ["Reloaded rules", "Reload failed"].map(|line| log.matches(line).count());
-    require(good > 0, || "no reload took place".into())?;
-    let (total, seconds) = (tally.values().sum::<u64>(), began.elapsed().as_secs());
-    Ok(report
-        + &format!(
-            "{total} requests in {seconds} s: {tally:?}; {good} reloads, and {bad} of a broken file"
-        ))
+    Ok(report)
+}
+
+/// The origins, and the root that their certificates lead to.
+fn start_origins(has_names: bool) -> Outcome<(Origins, String)> {
+    let (tls, root) = tls::incomplete_chain(&["127.0.0.4", "*.4.test"])?;
+    let addresses = [
+        ("http", origin::start("127.0.0.2", usize::MAX)?),
+        ("http", origin::start("127.0.0.3", usize::MAX)?),
+        (
+            "https",
+            origin::start_over(Some(tls), ("127.0.0.4", 0), usize::MAX)?,
+        ),
+    ];
+    let mut moving_port = 0;
+    for address in trouble::MOVING_ADDRESSES {
+        moving_port = origin::start_over(None, (address, moving_port), usize::MAX)?.port();
+    }
+    let origins = Origins {
+        addresses,
+        moving_port,
+        has_names,
+    };
+    Ok((origins, root))
 }
 
 fn read(
@@ -221,7 +236,8 @@ fn read(
     mut random: Rng,
     deadline: Instant,
 ) -> Outcome<Tally> {
-    let (mut tally, mut kept) = (Tally::new(), None);
+    let mut tally = Tally::new();
+    let mut kept = None;
     for _ in 0..requests {
         require(Instant::now() < deadline, || {
             "the soak takes too long".into()

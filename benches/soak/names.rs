@@ -55,7 +55,8 @@ pub fn seal_and_serve() -> Outcome<bool> {
 /// `HOST.N.test` is 127.0.0.N for two seconds, and `HOST.moving.test` the origin that fails over.
 /// `silent` gets no response, and no other name exists.
 fn serve(socket: &UdpSocket) -> Outcome {
-    let (mut query, mut losses) = ([0; 512], trouble::Losses::default());
+    let mut query = [0; 512];
+    let mut losses = trouble::Losses::default();
     loop {
         let (length, client) = socket.recv_from(&mut query)?;
         let query = Message::from_vec(query.get(..length).unwrap_or_default())?;

@@ -119,11 +119,13 @@ fn converse(stream: impl Read + Write, socket: &TcpStream) -> Outcome {
         {
             is_conditional |= line.starts_with("If-None-Match");
         }
-        let parts = Vec::from_iter(first.split(['/', ' ']));
+        let parts: Vec<_> = first.split(['/', ' ']).collect();
         let [_, _, manner, start, length, ..] = parts[..] else {
             return Err("a strange request".into());
         };
-        let (manner, start, length) = (manner.parse()?, start.parse()?, length.parse()?);
+        let manner = manner.parse()?;
+        let start = start.parse()?;
+        let length = length.parse()?;
         if length == PIXEL_LENGTH {
             *PIXEL_FETCHES.lock().entry((manner, start)).or_default() += 1;
         }
@@ -237,7 +239,8 @@ fn response(out: &mut impl Write, manner: Manner, start: usize, length: usize) -
 /// The usual headers of an image, and for some images those that a cache on the way adds.
 fn cdn_headers(start: usize) -> String {
     let now = SystemTime::now();
-    let [date, expiry] = [now, now + Duration::from_mins(10)].map(httpdate::fmt_http_date);
+    let date = httpdate::fmt_http_date(now);
+    let expiry = httpdate::fmt_http_date(now + Duration::from_mins(10));
     let mut headers = format!(
         "Server: cdn\r\nDate: {date}\r\nLast-Modified: Mon, 05 Jan 2026 10:00:00 GMT\r\n\
          Connection: keep-alive\r\nAccept-Ranges: bytes"

@@ -210,6 +210,8 @@ fn binary() -> OsString {
 }
 
 fn rules(version: u64) -> String {
-    String::from_iter((0..5000).map(|rule| format!("deny|s|h{rule}.v{version}.test||\n")))
+    (0..5000)
+        .map(|rule| format!("deny|s|h{rule}.v{version}.test||\n"))
+        .collect::<String>()
         + "deny||*||/denied/*\n"
 }

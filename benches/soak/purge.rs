@@ -19,7 +19,8 @@ pub fn url(origin: SocketAddr) -> String {
 /// the second has to keep out of the cache.
 pub fn change_and_purge(proxy: &Proxy, origin: SocketAddr) -> Outcome {
     let url = url(origin);
-    let [mut early, mut late] = [proxy.connect()?, proxy.connect()?].map(Client::new);
+    let mut early = Client::new(proxy.connect()?);
+    let mut late = Client::new(proxy.connect()?);
     for client in [&mut early, &mut late] {
         VERSION.fetch_add(1, Ordering::SeqCst);
         proxy.purge(&url)?;

@@ -15,7 +15,8 @@ const IMAGE_SIZE: usize = 4096;
 pub fn many_origins() -> Outcome<String> {
     let proxy = Proxy::start(Some(1024), &[])?;
     let visit = |group: usize| {
-        let (mut client, mut most) = (Client::new(proxy.connect()?), 0);
+        let mut client = Client::new(proxy.connect()?);
+        let mut most = 0;
         for member in 1..=COUNT / AT_ONCE {
             let origin = origin::start(&format!("127.1.{group}.{member}"), 1)?;
             fetch(&proxy, &mut client, &origin.to_string())?;
@@ -24,7 +25,9 @@ pub fn many_origins() -> Outcome<String> {
         Outcome::Ok(most)
     };
     let most = thread::scope(|scope| {
-        let groups = Vec::from_iter((0..AT_ONCE).map(|group| scope.spawn(move || visit(group))));
+        let groups: Vec<_> = (0..AT_ONCE)
+            .map(|group| scope.spawn(move || visit(group)))
+            .collect();
         let mut mosts = groups
             .into_iter()
             .map(|group| group.join().map_err(|_| "a client panicked")?);
@@ -56,7 +59,8 @@ pub fn rare_origins() -> Outcome<String> {
 pub fn many_clients() -> Outcome<String> {
     let origin = origin::start("127.0.0.2", usize::MAX)?.to_string();
     let proxy = Proxy::start(None, &["--idletimeout=10m"])?;
-    let (descriptors, [before, _]) = (proxy.descriptors()?, proxy.memory_mib()?);
+    let descriptors = proxy.descriptors()?;
+    let [before, _] = proxy.memory_mib()?;
     let mut clients = Vec::new();
     for _ in 0..COUNT {
         let mut client = Client::new(proxy.connect()?);
@@ -74,10 +78,8 @@ pub fn many_clients() -> Outcome<String> {
     proxy.wait_until("descriptors return", || {
         Ok(proxy.descriptors()? == descriptors)
     })?;
-    let (each, [after, _]) = (
-        (with_all - before) * 1024.0 / COUNT as f64,
-        proxy.memory_mib()?,
-    );
+    let each = (with_all - before) * 1024.0 / COUNT as f64;
+    let [after, _] = proxy.memory_mib()?;
     Ok(format!(
         "{COUNT} open clients: {each:.1} KiB each, {with_all:.1} MiB in all, {after:.1} MiB when they have left"
     ))

@@ -24,7 +24,8 @@ pub fn incomplete_chain(names: &[&str]) -> Outcome<(Arc<ServerConfig>, String)> 
     let root = CertifiedIssuer::self_signed(authority("root"), KeyPair::generate()?)?;
     let issuer = CertifiedIssuer::signed_by(authority("issuer"), KeyPair::generate()?, &root)?;
 
-    let mut params = CertificateParams::new(Vec::from_iter(names.iter().map(|&name| name.into())))?;
+    let mut params =
+        CertificateParams::new(names.iter().map(|&name| name.into()).collect::<Vec<_>>())?;
     let der = |tag: u8, content: &[u8]| [&[tag, content.len() as u8], content].concat();
     let url = publish(issuer.der().to_vec())?;
     let ca_issuers = [

@@ -68,7 +68,7 @@ pub fn outlive_or_vanish(socket: &TcpStream) -> Outcome {
     let is_idle = || {
         socket
             .peek(&mut [0])
-            .is_err_and(|it| it.kind() == ErrorKind::WouldBlock)
+            .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
     };
     let idle_timeout = socket.read_timeout()?;
     socket.set_read_timeout(Some(Duration::from_millis(5)))?;

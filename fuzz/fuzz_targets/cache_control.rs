@@ -14,7 +14,7 @@ libfuzzer_sys::fuzz_target!(|line: &[u8]| {
         let values = lines
             .iter()
             .map(|&line| (CACHE_CONTROL, line.try_into().unwrap()));
-        cache_control(&HeaderMap::from_iter(values))
+        cache_control(&values.collect::<HeaderMap>())
     };
     let (bans, ages) = parse(&[line]);
     assert!(ages.iter().flatten().all(|age| age.as_secs() <= 1 << 31));

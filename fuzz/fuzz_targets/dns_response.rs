@@ -24,10 +24,12 @@ fn expected(message: &Message) -> Vec<IpAddr> {
         });
         names.extend(alias);
     }
-    Vec::from_iter(records.filter_map(|record| match record.data {
-        RData::A(address) if names.contains(&record.name) => Some(IpAddr::V4(address.0)),
-        _ => None,
-    }))
+    records
+        .filter_map(|record| match record.data {
+            RData::A(address) if names.contains(&record.name) => Some(IpAddr::V4(address.0)),
+            _ => None,
+        })
+        .collect::<Vec<_>>()
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -58,7 +60,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         return;
     };
     // A name that points into the header depends on the query's random id.
-    if response.windows(2).any(|it| it[0] == 0xc0 && it[1] < 12) {
+    if response
+        .windows(2)
+        .any(|pair| pair[0] == 0xc0 && pair[1] < 12)
+    {
         return;
     }
     if let Ok(message) = Message::from_vec(&response)

@@ -8,11 +8,15 @@ use camod::internals::http2_header_bounds;
 fn expected(mut frames: &[u8]) -> Vec<bool> {
     let mut bounds = Vec::new();
     while let [high, middle, low, kind, flags, _, _, _, _, ref rest @ ..] = *frames {
-        bounds.extend((kind == 1).then_some(true));
+        if kind == 1 {
+            bounds.push(true);
+        }
         let Some(next) = rest.get(u32::from_be_bytes([0, high, middle, low]) as usize..) else {
             break;
         };
-        bounds.extend((matches!(kind, 1 | 9) && flags & 4 != 0).then_some(false));
+        if matches!(kind, 1 | 9) && flags & 4 != 0 {
+            bounds.push(false);
+        }
         frames = next;
     }
     bounds

@@ -16,7 +16,9 @@ fn headers(fields: &[(HeaderName, &[u8])]) -> HeaderMap {
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {
     let mut lines = text.split(|&byte| byte == b'\n');
-    let [range, condition, validator] = [(); 3].map(|()| lines.next().unwrap_or_default());
+    let range = lines.next().unwrap_or_default();
+    let condition = lines.next().unwrap_or_default();
+    let validator = lines.next().unwrap_or_default();
     let stored = headers(&[(ETAG, validator), (LAST_MODIFIED, validator)]);
     if let Some((first, length, is_whole)) = content_range(&headers(&[(CONTENT_RANGE, range)])) {
         assert!(length > 0 && first.checked_add(length - 1).is_some());
@@ -41,7 +43,7 @@ libfuzzer_sys::fuzz_target!(|text: &[u8]| {
             || condition == validator && !condition.starts_with(b"W/");
         assert_eq!(
             requested_range(&request, &stored, length),
-            plain.filter(|_| holds)
+            if holds { plain } else { None }
         );
     }
     // A tag matches itself, and a date has no say beside one.

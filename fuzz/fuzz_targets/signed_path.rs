@@ -5,7 +5,8 @@
 use camod::{Key, Shape};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let (key, other) = (Key::new("one").unwrap(), Key::new("other").unwrap());
+    let key = Key::new("one").unwrap();
+    let other = Key::new("other").unwrap();
     let text = String::from_utf8_lossy(input);
     assert!(key.verify(&text).is_err(), "a signature was guessed");
 

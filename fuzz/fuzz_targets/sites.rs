@@ -10,7 +10,11 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         &format!("[[site]]\ntimeout = '1s'\ndomains = ['{text}']"),
     ] {
         match site_domains(text) {
-            Ok(domains) => assert!(domains.iter().all(|it| it.is_ascii() && !it.is_empty())),
+            Ok(domains) => assert!(
+                domains
+                    .iter()
+                    .all(|name| name.is_ascii() && !name.is_empty())
+            ),
             Err(said) => assert!(!said.contains(|c: char| c.is_control() && c != '\n')),
         }
     }

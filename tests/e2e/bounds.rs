@@ -8,7 +8,8 @@ use crate::support::*;
 
 #[test]
 fn a_url_may_have_8192_bytes() {
-    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
+    let camod = Camod::start(&[]);
+    let origin = Origin::with_png();
     let url = |length| format!("{:a<length$}", origin.url("/"));
     camod.get(&url(8192)).assert_png();
     camod.get(&url(8193)).assert_refused(414, "URI Too Long");
@@ -43,7 +44,8 @@ fn the_transfer_timeout_ends_a_response_at_any_stage() {
         .get(&Origin::silent().url("/"))
         .assert_refused(504, FETCH_ERROR);
 
-    let ((flooding, was_let_go), mut stalled) = (Origin::flooding(), camod.connect());
+    let (flooding, was_let_go) = Origin::flooding();
+    let mut stalled = camod.connect();
     send(&mut stalled, "GET", &sign(&flooding.url("/")), &[]);
     was_let_go.recv_timeout(TIMEOUT).unwrap();
 }
@@ -63,11 +65,10 @@ fn each_response_on_a_connection_has_its_own_transfer_timeout() {
 
 #[test]
 fn beyond_max_requests_a_fetch_is_shed_and_health_stays_up() {
-    let (camod, origin) = (
-        Camod::start(&["--max-requests=1", "--timeout=1h"]),
-        Origin::with_png(),
-    );
-    let ((gated, gate), mut held) = (Origin::gated(PNG.into()), camod.connect());
+    let camod = Camod::start(&["--max-requests=1", "--timeout=1h"]);
+    let origin = Origin::with_png();
+    let (gated, gate) = Origin::gated(PNG.into());
+    let mut held = camod.connect();
     send(&mut held, "GET", &sign(&gated.url("/")), &[]);
     eventually("the fetch", || !gated.requests().is_empty());
 
@@ -98,7 +99,8 @@ fn a_client_that_leaves_frees_its_slot_while_the_origin_is_silent() {
         "Content-Length: 9\r\n\r\nabc",
         "Connection: close\r\n\r\n",
     ] {
-        let (headless, (bodiless, _gate)) = (Origin::silent(), Origin::gated(PNG.into()));
+        let headless = Origin::silent();
+        let (bodiless, _gate) = Origin::gated(PNG.into());
         for (origin, is_tls) in [(&headless, false), (&bodiless, true)] {
             let mut client: Box<dyn Write> = if is_tls {
                 Box::new(connect_tls(&camod, tls_client(&certificate, "http/1.1")))
@@ -119,7 +121,8 @@ fn a_client_that_leaves_frees_its_slot_while_the_origin_is_silent() {
 
 #[test]
 fn pipelined_requests_are_all_served() {
-    let (camod, (origin, gate)) = (Camod::start(&[]), Origin::gated(PNG.into()));
+    let camod = Camod::start(&[]);
+    let (origin, gate) = Origin::gated(PNG.into());
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
     for _ in 0..300 {
@@ -140,16 +143,16 @@ fn pipelined_requests_are_all_served() {
 
 #[test]
 fn beyond_what_the_open_file_limit_allows_a_request_waits() {
-    let (camod, silent) = (
-        Camod::with_open_files(64, &["--timeout=1h"]),
-        Origin::silent(),
-    );
-    let mut held = Vec::from_iter((1..=8).map(|count| {
-        let mut stream = camod.connect();
-        send(&mut stream, "GET", &sign(&silent.url("/")), &[]);
-        eventually("the fetch", || silent.requests().len() == count);
-        stream
-    }));
+    let camod = Camod::with_open_files(64, &["--timeout=1h"]);
+    let silent = Origin::silent();
+    let mut held: Vec<_> = (1..=8)
+        .map(|count| {
+            let mut stream = camod.connect();
+            send(&mut stream, "GET", &sign(&silent.url("/")), &[]);
+            eventually("the fetch", || silent.requests().len() == count);
+            stream
+        })
+        .collect();
     let mut waiting = camod.connect();
     send(&mut waiting, "GET", &sign(&silent.url("/")), &[]);
     thread::sleep(std::time::Duration::from_millis(200));
@@ -166,20 +169,23 @@ fn idle_connections_are_evicted_and_a_download_is_not() {
         64,
         &["--idletimeout=1h", "--readtimeout=1h", "--timeout=1h"],
     );
-    let ((gated, gate), mut download) = (Origin::gated(PNG.into()), camod.connect());
+    let (gated, gate) = Origin::gated(PNG.into());
+    let mut download = camod.connect();
     send(&mut download, "GET", &sign(&gated.url("/")), &[]);
-    let _clients = Vec::from_iter((0..80).map(|number| {
-        let mut stream = camod.connect();
-        match number % 3 {
-            0 => assert_eq!(
-                Response::request(&stream, "GET", "/healthcheck", &[]).status,
-                200
-            ),
-            1 => stream.write_all(b"GET / HT").unwrap(),
-            _ => {}
-        }
-        stream
-    }));
+    let _clients: Vec<_> = (0..80)
+        .map(|number| {
+            let mut stream = camod.connect();
+            match number % 3 {
+                0 => assert_eq!(
+                    Response::request(&stream, "GET", "/healthcheck", &[]).status,
+                    200
+                ),
+                1 => stream.write_all(b"GET / HT").unwrap(),
+                _ => {}
+            }
+            stream
+        })
+        .collect();
     camod.get(&Origin::with_png().url("/")).assert_png();
     drop(gate);
     Response::read(download, "GET").assert_png();
@@ -189,7 +195,8 @@ fn idle_connections_are_evicted_and_a_download_is_not() {
 #[test]
 fn a_busy_connection_makes_way_with_connection_close() {
     let camod = Camod::with_open_files(34, &[]);
-    let (busy, mut waiting) = (camod.connect(), camod.connect());
+    let busy = camod.connect();
+    let mut waiting = camod.connect();
     send(&mut waiting, "GET", "/healthcheck", &[]);
     eventually("a last response", || {
         Response::request(&busy, "GET", "/healthcheck", &[]).header("connection") == Some("close")
@@ -238,10 +245,8 @@ fn running_out_of_descriptors_is_survived() {
 
 #[test]
 fn many_origins_fit_in_few_descriptors_beside_a_silent_one() {
-    let (camod, silent) = (
-        Camod::with_open_files(128, &["--timeout=1h"]),
-        Origin::silent(),
-    );
+    let camod = Camod::with_open_files(128, &["--timeout=1h"]);
+    let silent = Origin::silent();
     let mut waiting = Vec::new();
     for number in 0..600 {
         if number % 100 == 50 {

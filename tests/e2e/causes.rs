@@ -26,19 +26,25 @@ fn access(camod: &Camod, number: usize) -> Value {
     line().unwrap()["extra"].take()
 }
 
-#[test]
-fn each_cause_is_told_apart() {
-    let (scratch, certificate) = (Scratch::new(), Certificate::new("other.test"));
-    let rules = scratch.write("rules.txt", "\ndeny||*||/no\n");
+/// A proxy that tells its causes, has these rules and trusts this certificate.
+fn explaining(rules: &str, certificate: &Certificate) -> Camod {
     let flags = [
         "--access-log",
         "--log-json",
         "--explain-errors",
         "--timeout=1s",
         "--filter-ruleset",
-        &rules,
+        rules,
     ];
-    let camod = Camod::start_with(&flags, &[("SSL_CERT_FILE", &certificate.file)]);
+    Camod::start_with(&flags, &[("SSL_CERT_FILE", &certificate.file)])
+}
+
+#[test]
+fn each_cause_is_told_apart() {
+    let scratch = Scratch::new();
+    let certificate = Certificate::new("other.test");
+    let rules = scratch.write("rules.txt", "\ndeny||*||/no\n");
+    let camod = explaining(&rules, &certificate);
     let url = |response| Origin::responding(response).url("/");
     let misnamed = Origin::with_png_on("127.0.0.1", Some(&certificate)).url("/");
     let cases = [
@@ -216,12 +222,11 @@ fn json_lines_have_go_camos_keys_and_messages() {
             .is_ok()
     }));
     let messages = |level: &str| {
-        Vec::from_iter(
-            lines
-                .iter()
-                .filter(|line| line["level"] == level)
-                .map(|line| line["msg"].as_str().unwrap()),
-        )
+        lines
+            .iter()
+            .filter(|line| line["level"] == level)
+            .map(|line| line["msg"].as_str().unwrap())
+            .collect::<Vec<_>>()
     };
     assert_eq!(
         messages("D"),

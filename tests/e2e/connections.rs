@@ -6,7 +6,8 @@ use crate::support::*;
 
 #[test]
 fn connections_are_reused_on_both_sides() {
-    let (camod, origin) = (Camod::start(&["--max-size", "9"]), Origin::with_png());
+    let camod = Camod::start(&["--max-size", "9"]);
+    let origin = Origin::with_png();
     let stream = camod.connect();
     for _ in 0..20 {
         Response::request(&stream, "GET", &sign(&origin.url("/")), &[]).assert_png();
@@ -20,7 +21,8 @@ fn connections_are_reused_on_both_sides() {
 
 #[test]
 fn keep_alive_can_be_turned_off() {
-    let (camod, origin) = (Camod::start(&["--no-fk", "--no-bk"]), Origin::with_png());
+    let camod = Camod::start(&["--no-fk", "--no-bk"]);
+    let origin = Origin::with_png();
     for _ in 0..3 {
         let mut stream = camod.connect();
         let response = Response::request(&stream, "GET", &sign(&origin.url("/")), &[]);
@@ -53,7 +55,8 @@ fn an_idle_connection_is_closed() {
 
 #[test]
 fn garbage_gets_a_response_and_does_no_harm() {
-    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
+    let camod = Camod::start(&[]);
+    let origin = Origin::with_png();
     let mut stream = camod.connect();
     stream.write_all(b"\x16\x03\x01\xff\r\n\r\n").unwrap();
     assert_eq!(Response::read(stream, "GET").status, 400);

@@ -73,9 +73,9 @@ fn mislabelled_video_and_audio_are_recognised_each_by_their_flag() {
                 assert_eq!(
                     (response.header("content-type"), &response.body),
                     (Some(*wanted), file)
-                )
+                );
             } else {
-                response.assert_refused(400, UNSUPPORTED)
+                response.assert_refused(400, UNSUPPORTED);
             }
         }
     }
@@ -120,7 +120,8 @@ fn video_and_audio_each_by_their_flag() {
 
 #[test]
 fn a_mislabelled_image_is_recognised_unless_that_is_off() {
-    let (camod, strict) = (Camod::start(&[]), Camod::start(&["--no-sniff"]));
+    let camod = Camod::start(&[]);
+    let strict = Camod::start(&["--no-sniff"]);
     for (label, refusal) in [
         ("", EMPTY),
         ("text/html", UNSUPPORTED),
@@ -195,7 +196,8 @@ fn only_the_plain_start_of_a_file_is_evidence() {
 
 #[test]
 fn a_range_of_a_mislabelled_file_is_judged_by_the_start_of_that_file() {
-    let (camod, strict) = (Camod::start(&[]), Camod::start(&["--no-sniff"]));
+    let camod = Camod::start(&[]);
+    let strict = Camod::start(&["--no-sniff"]);
     let image = Origin::responding(raw_response(200, &[], PNG)).url("/");
     let text = Origin::responding(raw_response(200, &[], b"0123456789GIF89a and text")).url("/");
     for part in [10..=20, 0..=1] {

@@ -68,7 +68,8 @@ fn a_pixel_a_failure_and_a_screenshot_of_12_mb_are_fetched_once_with_no_warning(
 
 #[test]
 fn another_sites_camod_is_no_loop_and_a_replica_is_one_while_keys_rotate() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let ours = with_a_key_alone();
     let other_key = "the key of another site";
     let theirs = Camod::start(&["--key", other_key]);
@@ -88,10 +89,12 @@ fn another_sites_camod_is_no_loop_and_a_replica_is_one_while_keys_rotate() {
 fn a_gallery_is_shown_whole_by_an_origin_that_allows_ten_requests_at_once() {
     const IMAGES: usize = 80;
     // The first ten end only when every image has been asked for once.
-    let (all_have_asked, arrived) = (Barrier::new(IMAGES), AtomicUsize::new(0));
+    let all_have_asked = Barrier::new(IMAGES);
+    let arrived = AtomicUsize::new(0);
     let running = Arc::new(AtomicUsize::new(0));
     let origin = Origin::new(move |_, out| {
-        let is_allowed = running.fetch_update(SeqCst, SeqCst, |it| (it < 10).then_some(it + 1));
+        let is_allowed =
+            running.fetch_update(SeqCst, SeqCst, |count| (count < 10).then_some(count + 1));
         if arrived.fetch_add(1, SeqCst) < IMAGES {
             all_have_asked.wait();
         }
@@ -105,7 +108,8 @@ fn a_gallery_is_shown_whole_by_an_origin_that_allows_ten_requests_at_once() {
     let camod = Camod::start_with(&["--metrics"], &DEFAULTS);
     thread::scope(|scope| {
         for image in 0..IMAGES {
-            let (camod, url) = (&camod, origin.url(&format!("/{image}")));
+            let camod = &camod;
+            let url = origin.url(&format!("/{image}"));
             scope.spawn(move || camod.get(&url).assert_png());
         }
     });

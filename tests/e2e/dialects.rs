@@ -4,7 +4,8 @@ use crate::support::*;
 
 #[test]
 fn every_format_judges_every_hop() {
-    let (scratch, far) = (Scratch::new(), Origin::with_png_on("127.0.0.2", None));
+    let scratch = Scratch::new();
+    let far = Origin::with_png_on("127.0.0.2", None);
     let near = Origin::responding(redirect(&far.url("/x?a=1"), &[]));
     for rules in [
         "Host 127.0.0.2\nDenyPathQuery a=1",
@@ -20,7 +21,8 @@ fn every_format_judges_every_hop() {
 
 #[test]
 fn the_origin_sees_the_rewritten_url_and_the_robots_name() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     let rules = scratch.write(
         "rules",
         "robot-id bot\nuser-agent +us\nvalid .*\nreplace S=[^&]*& <EMPTY>",
@@ -41,11 +43,9 @@ fn the_origin_sees_the_rewritten_url_and_the_robots_name() {
 
 #[test]
 fn a_rewritten_url_passes_every_check_again() {
-    let (scratch, origin, guarded) = (
-        Scratch::new(),
-        Origin::with_png(),
-        Origin::with_png_on("127.0.0.3", None),
-    );
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
+    let guarded = Origin::with_png_on("127.0.0.3", None);
     for (to, text) in [
         (guarded.url("/"), FETCH_ERROR),
         (

@@ -44,7 +44,7 @@ fn a_failure_names_the_host_of_its_hop_and_no_path() {
         let failures = failures_in_the_report(&log);
         let counts = failures.as_array().unwrap().iter();
         let counts: Value = counts
-            .map(|it| json!([it["example"], it["failures"]]))
+            .map(|count| json!([count["example"], count["failures"]]))
             .collect();
         assert_eq!(counts, json!([["127.0.0.2", 2], ["127.0.0.3", 1]]));
     }
@@ -52,8 +52,8 @@ fn a_failure_names_the_host_of_its_hop_and_no_path() {
 
 #[test]
 fn a_flood_takes_few_lines_hides_no_other_host_and_is_counted_whole() {
-    let [noisy, quiet] = ["127.0.0.1", "127.0.0.2"]
-        .map(|host| Origin::responding_on(host, raw_response(500, &[], b"")));
+    let noisy = Origin::responding_on("127.0.0.1", raw_response(500, &[], b""));
+    let quiet = Origin::responding_on("127.0.0.2", raw_response(500, &[], b""));
     let mut camod = Camod::start(&[]);
     for _ in 0..200 {
         camod.get(&noisy.url("/"));

@@ -14,18 +14,16 @@ fn the_fallback_is_the_body_of_each_failure_after_a_good_signature() {
     let scratch = Scratch::new();
     let flags = ["--explain-errors", "--max-size=1", "--robot-restrict=*/big"];
     let file = ["--fallback-image", &scratch.write("misnamed.png", GIF)];
-    let (plain, camod) = (
-        Camod::start(&flags),
-        Camod::start(&[&flags[..], &file].concat()),
-    );
+    let plain = Camod::start(&flags);
+    let camod = Camod::start(&[&flags[..], &file].concat());
     let urls = ["/down", "/large", "/page", "/big"].map(|path| origin.url(path));
     for url in urls
         .iter()
         .map(String::as_str)
         .chain(["http://127.0.0.3/", "ftp://127.0.0.1/"])
     {
-        let [text, image] =
-            [&plain, &camod].map(|camod| camod.get_with(url, &["User-Agent: ExampleBot"]));
+        let text = plain.get_with(url, &["User-Agent: ExampleBot"]);
+        let image = camod.get_with(url, &["User-Agent: ExampleBot"]);
         assert_eq!(
             (
                 image.status,

@@ -70,7 +70,8 @@ fn troubled() -> Origin {
 
 #[test]
 fn it_tells_each_step_of_a_signed_url() {
-    let (scratch, certificate) = (Scratch::new(), Certificate::new("127.0.0.1"));
+    let scratch = Scratch::new();
+    let certificate = Certificate::new("127.0.0.1");
     let secure = Origin::over(Some(&certificate), |_, out| {
         out.write_all(&raw_response(200, &["Content-Type: text/plain"], PNG))
     });
@@ -203,7 +204,8 @@ fn it_names_the_flag_that_mends_a_refusal_and_the_status_that_the_proxy_gives() 
 
 #[test]
 fn it_reads_the_servers_settings_and_touches_neither_a_listener_nor_the_ledger() {
-    let (origin, scratch) = (troubled(), Scratch::new());
+    let origin = troubled();
+    let scratch = Scratch::new();
     let taken = origin.address.to_string();
     let mut command = camod(&[
         "--max-size=1",
@@ -238,7 +240,8 @@ fn in_a_container_it_takes_the_flags_and_variables_of_the_main_process() {
     let Some(mut unshare) = in_namespaces(&kinds) else {
         return;
     };
-    let (origin, scratch) = (troubled(), Scratch::new());
+    let origin = troubled();
+    let scratch = Scratch::new();
     let script = r#"(until "$0" healthcheck; do sleep 0.1; done; "$0" fetch "$1"; kill 1) &
         CAMOD_KEY=$2 CAMOD_SOCKET_LISTEN=$3 exec "$0" --listen= --allow-network=127.0.0.1 --max-size=1"#;
     let arguments = [
@@ -293,7 +296,8 @@ fn json_holds_the_verdict_and_the_steps() {
     let origin = troubled();
     let json =
         |path| serde_json::from_str::<Value>(&fetch(&["--json", &origin.url(path)]).1).unwrap();
-    let (good, bad) = (json("/"), json("/inward"));
+    let good = json("/");
+    let bad = json("/inward");
     assert!(
         good["served"] == true && good["bytes"] == PNG.len() && good["content_type"] == "image/png",
         "{good}"
@@ -311,7 +315,8 @@ fn json_holds_the_verdict_and_the_steps() {
 
 #[test]
 fn output_is_replaced_only_by_a_whole_body() {
-    let (origin, scratch) = (troubled(), Scratch::new());
+    let origin = troubled();
+    let scratch = Scratch::new();
     let file = scratch.write("image", "older");
     for (path, code, content) in [
         ("/404", 1, &b"older"[..]),
@@ -338,10 +343,8 @@ fn output_is_replaced_only_by_a_whole_body() {
 
 #[test]
 fn its_lines_for_the_file_of_sites_mend_the_image() {
-    let (scratch, front) = (
-        Scratch::new(),
-        Origin::redirecting_or("127.0.0.1", Vec::new()),
-    );
+    let scratch = Scratch::new();
+    let front = Origin::redirecting_or("127.0.0.1", Vec::new());
     let picky = Origin::on("127.0.0.2", |request, out| {
         std::thread::sleep(std::time::Duration::from_millis(1500));
         let status = request.header("referer").map_or(403, |_| 200);
@@ -351,7 +354,8 @@ fn its_lines_for_the_file_of_sites_mend_the_image() {
             &[0; 3000],
         ))
     });
-    let (url, mut lines) = (front.to(&picky.url("/a")), site("a.test", "max-size = 0"));
+    let url = front.to(&picky.url("/a"));
+    let mut lines = site("a.test", "max-size = 0");
     let fetch = |lines: &str| {
         let sites = scratch.write("sites.toml", lines);
         fetch(&[

@@ -16,7 +16,8 @@ fn film() -> Vec<u8> {
 
 /// Serves the film by ranges, and at `/link` a redirect to it that is signed anew each time.
 fn store(label: &'static str) -> Origin {
-    let (film, token) = (film(), AtomicU32::new(0));
+    let film = film();
+    let token = AtomicU32::new(0);
     Origin::new(move |request, out| {
         if request.target() == "/link" {
             let token = token.fetch_add(1, SeqCst);
@@ -26,7 +27,8 @@ fn store(label: &'static str) -> Origin {
             return out.write_all(&raw_response(200, &[label, "ETag: \"1\""], &film));
         };
         let (first, last) = range["bytes=".len()..].split_once('-').unwrap();
-        let (first, last) = (first.parse().unwrap(), last.parse().unwrap_or(LENGTH - 1));
+        let first = first.parse().unwrap();
+        let last = last.parse().unwrap_or(LENGTH - 1);
         let Some(part) = film.get(first..=last) else {
             let range = format!("Content-Range: bytes */{LENGTH}");
             return out.write_all(&raw_response(416, &[&range], b"<p>no"));
@@ -77,12 +79,16 @@ fn a_player_can_seek_with_or_without_a_cache_a_label_or_a_redirect() {
 
 #[test]
 fn only_the_first_range_of_a_film_costs_two_requests() {
-    let (camod, origin) = (Camod::start(&[VIDEO]), store("Content-Type: video/mp4"));
+    let camod = Camod::start(&[VIDEO]);
+    let origin = store("Content-Type: video/mp4");
     for _ in 0..3 {
         camod.get_with(&origin.url("/"), &["Range: bytes=5-7"]);
     }
     let requests = origin.requests();
-    let ranges: Vec<_> = requests.iter().map(|it| it.header("range")).collect();
+    let ranges: Vec<_> = requests
+        .iter()
+        .map(|request| request.header("range"))
+        .collect();
     assert_eq!(
         ranges,
         [
@@ -117,7 +123,8 @@ fn no_range_crosses_for_an_image_or_for_a_video_that_fits() {
             "--cache-size=4MiB",
         ),
     ] {
-        let (camod, origin) = (Camod::start(&[VIDEO, flag]), store(label));
+        let camod = Camod::start(&[VIDEO, flag]);
+        let origin = store(label);
         for _ in 0..2 {
             let response = camod.get_with(&origin.url("/"), &["Range: bytes=300000-"]);
             assert!(response.status == 206 && response.body == film()[300_000..]);
@@ -126,7 +133,7 @@ fn no_range_crosses_for_an_image_or_for_a_video_that_fits() {
             origin
                 .requests()
                 .iter()
-                .all(|it| it.header("range").is_none())
+                .all(|request| request.header("range").is_none())
         );
     }
 }

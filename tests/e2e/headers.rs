@@ -60,7 +60,8 @@ fn added_headers_are_on_every_response() {
         "x-xss-protection: 0",
         "--expose-server-version",
     ];
-    let (camod, origin) = (Camod::start(&flags), Origin::with_png());
+    let camod = Camod::start(&flags);
+    let origin = Origin::with_png();
     for path in [&sign(&origin.url("/")), "/healthcheck", "/a/b", "/"] {
         let response = camod.request("GET", path, &[]);
         assert_eq!(
@@ -96,7 +97,8 @@ fn an_added_lifetime_does_not_apply_to_errors() {
 
 #[test]
 fn the_client_is_named_only_on_request() {
-    let (camod, origin) = (Camod::start(&["--xfwd4"]), Origin::with_png());
+    let camod = Camod::start(&["--xfwd4"]);
+    let origin = Origin::with_png();
     camod.get_with(
         &origin.url("/"),
         &["X-Forwarded-For: 192.0.2.1", "X-Forwarded-For: 192.0.2.2"],
@@ -144,7 +146,8 @@ fn age_reaches_a_cache_in_front() {
 
 #[test]
 fn vary_names_only_what_a_client_can_affect() {
-    let (camod, forwarding) = (Camod::start(&[]), Camod::start(&["--xfwd4"]));
+    let camod = Camod::start(&[]);
+    let forwarding = Camod::start(&["--xfwd4"]);
     for (camod, status, vary, wanted) in [
         (&camod, 200, "User-Agent, X-Forwarded-For", None),
         (&forwarding, 200, "User-Agent, X-Forwarded-For", Some("*")),
@@ -168,7 +171,8 @@ fn vary_names_only_what_a_client_can_affect() {
 fn the_policy_fits_the_type_unless_one_is_given() {
     let flags = ["--allow-content-video", "--allow-content-audio"];
     let given = [&flags[..], &["-H", "Content-Security-Policy: sandbox"]].concat();
-    let (camod, given) = (Camod::start(&flags), Camod::start(&given));
+    let camod = Camod::start(&flags);
+    let given = Camod::start(&given);
     for (status, label, added) in [
         (200, "image/png", ""),
         (200, "video/webm", "; media-src 'self'"),
@@ -248,7 +252,8 @@ fn a_file_is_named_after_the_first_url_unless_a_name_is_given() {
 
 #[test]
 fn the_origins_date_comes_with_its_age() {
-    let (camod, date) = (Camod::start(&[]), "Mon, 01 Jan 2024 00:00:00 GMT");
+    let camod = Camod::start(&[]);
+    let date = "Mon, 01 Jan 2024 00:00:00 GMT";
     for (other, is_passed_on) in [("Age: 3000", true), ("Expires: 0", false)] {
         let origin = Origin::responding(png(&[&format!("Date: {date}"), other]));
         assert_eq!(

@@ -54,7 +54,8 @@ fn the_transfer_timeout_ends_a_stream_and_not_its_connection() {
 
 #[test]
 fn a_cancelled_stream_frees_its_slot() {
-    let ((camod, mut client), silent) = (start(&["--max-requests=1"]), Origin::silent());
+    let (camod, mut client) = start(&["--max-requests=1"]);
+    let silent = Origin::silent();
     client.request(1, &sign(&silent.url("/")));
     eventually("the fetch", || !silent.requests().is_empty());
     client.request(3, &sign(&silent.url("/")));
@@ -68,7 +69,8 @@ fn a_cancelled_stream_frees_its_slot() {
 
 #[test]
 fn cancelling_a_whole_page_spares_the_connection() {
-    let ((_camod, mut client), silent) = (start(&[]), Origin::silent());
+    let (_camod, mut client) = start(&[]);
+    let silent = Origin::silent();
     client.at_once(|client| {
         for stream in (1..400).step_by(2) {
             client.request_and_stall(stream, &sign(&silent.url("/")));
@@ -129,7 +131,7 @@ fn what_a_paused_stream_has_yet_to_take_counts_against_max_requests() {
 #[test]
 fn a_stream_gets_its_image_beside_many_paused_ones() {
     let (_camod, mut client) = start(&["--cache-size=4MiB"]);
-    let image = Vec::from_iter((0..300_000_u32).map(|index| (index % 251) as u8));
+    let image: Vec<_> = (0..300_000_u32).map(|index| (index % 251) as u8).collect();
     let headers = ["Content-Type: image/png", "Cache-Control: max-age=600"];
     let origin = Origin::responding(raw_response(200, &headers, &image));
     for stream in (1..400).step_by(2) {

@@ -91,12 +91,14 @@ fn a_client_is_told_when_the_shutdown_cuts_a_download() {
     if !has_aioquic() {
         return;
     }
-    let (certificate, (origin, _gate)) = (Certificate::new("127.0.0.1"), Origin::gated(PNG.into()));
+    let certificate = Certificate::new("127.0.0.1");
+    let (origin, _gate) = Origin::gated(PNG.into());
     let camod = Camod::start_with_tls(
         &certificate,
         &["--quic", "--timeout=1h", "--shutdown-timeout=0"],
     );
-    let (port, path) = (port(&camod), sign(&origin.url("/")));
+    let port = port(&camod);
+    let path = sign(&origin.url("/"));
     let download = std::thread::spawn(move || get(&certificate, &port, &[path]));
     eventually("the fetch", || !origin.requests().is_empty());
     camod.signal("TERM");
@@ -109,12 +111,11 @@ fn a_download_survives_the_shutdown() {
         return;
     }
     let content: Vec<u8> = (0..3_u32 << 20).map(|n| (n % 251) as u8).collect();
-    let (certificate, (origin, gate)) = (
-        Certificate::new("127.0.0.1"),
-        Origin::gated(content.clone()),
-    );
+    let certificate = Certificate::new("127.0.0.1");
+    let (origin, gate) = Origin::gated(content.clone());
     let mut camod = Camod::start_with_tls(&certificate, &["--quic"]);
-    let (port, path) = (port(&camod), sign(&origin.url("/")));
+    let port = port(&camod);
+    let path = sign(&origin.url("/"));
     let download = std::thread::spawn(move || get(&certificate, &port, &[path]));
     eventually("the fetch", || !origin.requests().is_empty());
     camod.stop_listening();

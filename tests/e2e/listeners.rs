@@ -20,7 +20,8 @@ fn healthcheck(flags: &[&str], variables: &[(&str, &str)]) -> Result<String, Str
 
 #[test]
 fn a_stale_socket_is_replaced_and_removed_at_the_end() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     let path = scratch.path("camod.sock");
     drop(Camod::start(&["--socket-listen", &path]));
     assert!(Path::new(&path).exists());
@@ -45,11 +46,9 @@ fn a_stale_socket_is_replaced_and_removed_at_the_end() {
 #[test]
 fn a_live_socket_and_other_files_are_left_alone() {
     let scratch = Scratch::new();
-    let (live, file, link) = (
-        scratch.path("live"),
-        scratch.write("file", "precious"),
-        scratch.path("link"),
-    );
+    let live = scratch.path("live");
+    let file = scratch.write("file", "precious");
+    let link = scratch.path("link");
     let _owner = UnixListener::bind(&live).unwrap();
     std::os::unix::fs::symlink("nowhere", &link).unwrap();
     for (path, cause) in [
@@ -70,7 +69,8 @@ fn a_live_socket_and_other_files_are_left_alone() {
 
 #[test]
 fn takes_its_socket_from_systemd_and_reports_its_state() {
-    let (scratch, listener) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let scratch = Scratch::new();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap().to_string();
     let manager = UnixDatagram::bind(scratch.path("notify")).unwrap();
     manager.set_read_timeout(Some(TIMEOUT)).unwrap();
@@ -140,7 +140,8 @@ fn an_empty_listen_variable_turns_plain_http_off() {
 
 #[test]
 fn healthcheck_reaches_each_kind_of_listener() {
-    let (scratch, certificate) = (Scratch::new(), Certificate::new("public.test"));
+    let scratch = Scratch::new();
+    let certificate = Certificate::new("public.test");
     // An abstract name; the folder only makes it unique.
     let socket = format!("@{}", scratch.path("camod"));
     let camod = Camod::start_with_tls(

@@ -108,7 +108,7 @@ fn requests_wait_for_memory_in_line_and_in_the_lobby_and_a_health_check_passes_t
         Response::read(client, "GET").assert_png();
     }
     eventually("all to be given back", || {
-        ["fetches", "starting", "sockets", "waiting"].map(|it| used(&camod, it)) == [0; 4]
+        ["fetches", "starting", "sockets", "waiting"].map(|purpose| used(&camod, purpose)) == [0; 4]
     });
 }
 
@@ -116,7 +116,8 @@ fn requests_wait_for_memory_in_line_and_in_the_lobby_and_a_health_check_passes_t
 fn a_request_gets_503_when_it_has_waited_for_the_timeout_and_its_url_is_not_paused() {
     let camod = start(&[SMALLEST, "--timeout=1s"]);
     let clients = fill(&camod, &Origin::trickling());
-    let (origin, began) = (Origin::with_png(), Instant::now());
+    let origin = Origin::with_png();
+    let began = Instant::now();
     camod
         .get(&origin.url("/"))
         .assert_refused(503, "Service Unavailable");

@@ -14,10 +14,8 @@ fn counts_what_go_camo_counts_and_the_reasons() {
         ("APP_INFO_VERSION", "v\"1"),
         ("APP_INFO_BUILD_DATE", "today"),
     ];
-    let (camod, origin) = (
-        Camod::start_with(&["--metrics", "--max-size=1"], &variables),
-        Origin::with_png(),
-    );
+    let camod = Camod::start_with(&["--metrics", "--max-size=1"], &variables);
+    let origin = Origin::with_png();
     camod.get(&origin.url("/"));
     camod.request("HEAD", &sign(&origin.url("/")), &[]);
     camod.request("BREW", "/", &[]);
@@ -45,10 +43,8 @@ fn counts_what_go_camo_counts_and_the_reasons() {
 
 #[test]
 fn a_request_is_in_flight_until_its_client_leaves() {
-    let (camod, silent) = (
-        Camod::start(&["--metrics", "--timeout=1h"]),
-        Origin::responding(vec![]),
-    );
+    let camod = Camod::start(&["--metrics", "--timeout=1h"]);
+    let silent = Origin::responding(vec![]);
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&silent.url("/")), &[]);
     camod.assert_metrics(&["camo_proxy_requests_in_flight 1"]);
@@ -146,7 +142,8 @@ fn the_private_listener_responds_while_clients_hold_every_connection() {
         "--max-connections=3",
         "--timeout=1h",
     ];
-    let (camod, silent) = (Camod::start(&flags), Origin::silent());
+    let camod = Camod::start(&flags);
+    let silent = Origin::silent();
     let _clients = [(); 4].map(|()| {
         let mut client = camod.connect();
         send(&mut client, "GET", &sign(&silent.url("/")), &[]);

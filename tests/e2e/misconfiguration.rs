@@ -8,10 +8,8 @@ use crate::support::*;
 #[test]
 fn signed_paths_are_served_under_the_prefix_too_and_nothing_else_is() {
     let origin = Origin::with_png();
-    let (camod, path) = (
-        Camod::start(&["--path-prefix=img/camo/", "--metrics"]),
-        sign(&origin.url("/")),
-    );
+    let camod = Camod::start(&["--path-prefix=img/camo/", "--metrics"]);
+    let path = sign(&origin.url("/"));
     for prefix in ["", "/img/camo", "//img//camo/"] {
         camod
             .request("GET", &format!("{prefix}{path}/a.png"), &[])
@@ -32,7 +30,8 @@ fn signed_paths_are_served_under_the_prefix_too_and_nothing_else_is() {
 
 #[test]
 fn the_access_log_has_the_path_of_a_request_with_no_target() {
-    let (origin, camod) = (Origin::with_png(), Camod::start(&["--access-log"]));
+    let origin = Origin::with_png();
+    let camod = Camod::start(&["--access-log"]);
     camod.get(&origin.url("/")).assert_png();
     for (path, logged) in [
         (
@@ -148,8 +147,8 @@ fn check_judges_the_target_of_a_signed_url_and_points_out_what_is_no_url() {
             .unwrap();
         [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap())
     };
-    let [bad, good] = ["http://ads.test/", "http://me:pw@a.test/"]
-        .map(|url| format!("https://camo.test/x{}", sign(url)));
+    let bad = format!("https://camo.test/x{}", sign("http://ads.test/"));
+    let good = format!("https://camo.test/x{}", sign("http://me:pw@a.test/"));
     let [verdicts, notes] = check(&[&bad, &good]);
     assert_eq!(verdicts, format!("{bad} null\n{good} http://a.test/\n"));
     assert_eq!(notes.matches("camod fetch").count(), 1);
@@ -176,8 +175,11 @@ fn a_service_manager_is_told_on_an_abstract_socket() {
 
 #[test]
 fn what_variables_and_flags_refuse_adds_up() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
-    let [a, b, c] = ["a", "b", "c"].map(|name| scratch.write(name, format!("deny||*||/{name}")));
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
+    let a = scratch.write("a", "deny||*||/a");
+    let b = scratch.write("b", "deny||*||/b");
+    let c = scratch.write("c", "deny||*||/c");
     let camod = Camod::start_with(
         &[
             "--filter-ruleset",
@@ -227,7 +229,7 @@ fn a_variable_that_is_overruled_is_named_without_its_value() {
             .next()
     });
     assert_eq!(
-        Vec::from_iter(warnings),
+        warnings.collect::<Vec<_>>(),
         [
             "GOCAMO_HMAC is overruled by CAMOD_KEY",
             "GOCAMO_TIMEOUT is overruled by --timeout",

@@ -46,7 +46,8 @@ fn its_defaults_and_variables_hold_beneath_camods_own() {
 
 #[test]
 fn its_headers_timeout_and_logging_carry_over() {
-    let (origin, silent) = (origin(), Origin::silent());
+    let origin = origin();
+    let silent = Origin::silent();
     let variables = deployment(&[
         ("CAMO_HEADER_VIA", "Our Proxy 1.0"),
         ("CAMO_HOSTNAME", "camo-1"),
@@ -100,10 +101,8 @@ fn port_is_where_healthcheck_and_status_are() {
 
 #[test]
 fn beside_another_key_none_of_its_variables_counts() {
-    let (origin, camod) = (
-        origin(),
-        Camod::start_with(&[], &[("CAMO_KEY", "old"), ("CAMO_LENGTH_LIMIT", "1")]),
-    );
+    let origin = origin();
+    let camod = Camod::start_with(&[], &[("CAMO_KEY", "old"), ("CAMO_LENGTH_LIMIT", "1")]);
     camod.get(&origin.url("/0")).assert_png();
     assert_eq!(
         camod

@@ -101,7 +101,8 @@ fn more_than_48_interim_responses_are_a_protocol_error() {
 
 #[test]
 fn a_pool_full_of_closed_connections_costs_no_request() {
-    let (camod, together) = (Camod::start(&[]), Arc::new(Barrier::new(4)));
+    let camod = Camod::start(&[]);
+    let together = Arc::new(Barrier::new(4));
     let origin = Origin::new(move |request, out| {
         // Each connection has a thread of its own.
         thread_local!(static IS_USED: Cell<bool> = const { Cell::new(false) });
@@ -135,14 +136,16 @@ fn a_new_connection_that_is_closed_is_not_tried_again() {
 /// Leads to `origin` for the first connection, and leaves each later handshake unanswered.
 fn door_for_one(origin: SocketAddr) -> (SocketAddr, mpsc::Receiver<TcpStream>) {
     let door = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, (hold, held)) = (door.local_addr().unwrap(), mpsc::channel());
+    let address = door.local_addr().unwrap();
+    let (hold, held) = mpsc::channel();
     thread::spawn(move || {
         let ends = [
             door.accept().unwrap().0,
             TcpStream::connect(origin).unwrap(),
         ];
         for (from, to) in [(0, 1), (1, 0)] {
-            let [mut from, mut to] = [from, to].map(|end| ends[end].try_clone().unwrap());
+            let mut from = ends[from].try_clone().unwrap();
+            let mut to = ends[to].try_clone().unwrap();
             to.set_nodelay(true).unwrap();
             thread::spawn(move || io::copy(&mut from, &mut to));
         }
@@ -164,7 +167,8 @@ fn slow_handshakes_do_not_multiply_the_connections_to_an_origin() {
     );
     // One connection, so that one worker serves them all.
     let mut client = Http2::connect(&camod, &certificate);
-    let (path, mut streams) = (sign(&format!("https://{door}/")), (1..).step_by(2));
+    let path = sign(&format!("https://{door}/"));
+    let mut streams = (1..).step_by(2);
 
     let start = Instant::now();
     for _ in 0..ROUNDS {

@@ -55,7 +55,8 @@ fn as_many_as_the_flag_says() {
 
 #[test]
 fn a_hop_passes_the_checks_of_a_first_url() {
-    let (camod, beyond) = (Camod::start(&[]), Origin::with_png());
+    let camod = Camod::start(&[]);
+    let beyond = Origin::with_png();
     let port = beyond.address.port();
     for location in [
         format!("http://localhost:{port}/"),
@@ -147,7 +148,8 @@ const DATE: &str = "Mon, 01 Jun 2026 12:00:00 GMT";
 /// A badge that redirects to the file that `state` names. All files have the same validators, and
 /// their name as their body.
 fn badge(state: &Arc<Mutex<&'static str>>, validators: &[String]) -> Origin {
-    let (state, validators) = (Arc::clone(state), validators.to_vec());
+    let state = Arc::clone(state);
+    let validators = validators.to_vec();
     Origin::new(move |request, out| {
         if request.target() == "/badge" {
             return out.write_all(&redirect(
@@ -156,7 +158,7 @@ fn badge(state: &Arc<Mutex<&'static str>>, validators: &[String]) -> Origin {
             ));
         }
         let holds = |name| [Some(DATE), Some("\"1\"")].contains(&request.header(name));
-        let mut headers = Vec::from_iter(validators.iter().map(String::as_str));
+        let mut headers: Vec<_> = validators.iter().map(String::as_str).collect();
         headers.extend(["Content-Type: image/png"]);
         let body = request.target().as_bytes();
         out.write_all(&match () {

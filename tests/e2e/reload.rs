@@ -22,11 +22,10 @@ fn refused_paths(camod: &Camod, origin: &Origin) -> String {
 
 #[test]
 fn sighup_swaps_all_files_or_none() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
-    let (first, second) = (
-        scratch.write("first", "deny||*||/a"),
-        scratch.write("second", ""),
-    );
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
+    let first = scratch.write("first", "deny||*||/a");
+    let second = scratch.write("second", "");
     let camod = Camod::start(&[
         "--metrics",
         "--filter-ruleset",
@@ -68,7 +67,8 @@ fn sighup_swaps_all_files_or_none() {
 #[test]
 fn a_reload_closes_the_idle_connections_to_a_listed_address() {
     let scratch = Scratch::new();
-    let [kept, listed] = ["127.0.0.1", "127.0.0.2"].map(|host| Origin::with_png_on(host, None));
+    let kept = Origin::with_png_on("127.0.0.1", None);
+    let listed = Origin::with_png_on("127.0.0.2", None);
     let camod = Camod::start(&["--filter-ruleset", &scratch.write("list", "a.test")]);
     for origin in [&kept, &listed] {
         camod.get(&origin.url("/")).assert_png();
@@ -82,7 +82,8 @@ fn a_reload_closes_the_idle_connections_to_a_listed_address() {
 
 #[test]
 fn the_timer_sees_a_swapped_symlink_and_nothing_else() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     // As in a ConfigMap, the versions differ in neither size nor time.
     let publish = |version: &str| {
         fs::create_dir(scratch.path(version)).unwrap();
@@ -96,10 +97,12 @@ fn the_timer_sees_a_swapped_symlink_and_nothing_else() {
         fs::rename(scratch.path("..next"), scratch.path("..data")).unwrap();
     };
     publish("a");
-    let [rules, keys] = ["rules", "keys"].map(|name| {
+    let link = |name: &str| {
         symlink(format!("..data/{name}"), scratch.path(name)).unwrap();
         scratch.path(name)
-    });
+    };
+    let rules = link("rules");
+    let keys = link("keys");
     let camod = Camod::start(&[
         "--reload-interval=5ms",
         "--filter-ruleset",
@@ -124,7 +127,8 @@ fn the_timer_sees_a_swapped_symlink_and_nothing_else() {
 
 #[test]
 fn a_file_that_is_being_downloaded_lifts_no_rule() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     let rules = scratch.write("rules", "deny||*||/a");
     let camod = Camod::start(&["--reload-interval=5ms", "--filter-ruleset", &rules]);
     scratch.write("rules", "");
@@ -139,7 +143,8 @@ fn a_file_that_is_being_downloaded_lifts_no_rule() {
 
 #[test]
 fn rules_from_a_pipe_stay_in_force() {
-    let (origin, (output, mut input)) = (Origin::with_png(), std::io::pipe().unwrap());
+    let origin = Origin::with_png();
+    let (output, mut input) = std::io::pipe().unwrap();
     input.write_all(b"Domain .\nDenyPath /a").unwrap();
     drop(input);
     let mut command = clean_command(CAMOD);
@@ -152,9 +157,12 @@ fn rules_from_a_pipe_stay_in_force() {
 
 #[test]
 fn reloads_under_load_fail_no_request_and_open_nothing() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     let version = |number| {
-        String::from_iter((0..2000).map(|rule| format!("deny||h{number}-{rule}.test\n")))
+        (0..2000)
+            .map(|rule| format!("deny||h{number}-{rule}.test\n"))
+            .collect::<String>()
             + "deny||*||/b"
     };
     let rules = scratch.write("rules", version(0));
@@ -186,7 +194,8 @@ fn reloads_under_load_fail_no_request_and_open_nothing() {
 
 #[test]
 fn an_emptied_allow_list_does_not_allow_everything() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     let camod = Camod::start(&[
         "--filter-ruleset",
         &scratch.write("rules", "allow||a.test||"),

@@ -50,14 +50,18 @@ fn replicas_behind_nginx_fetch_each_image_once_and_restart_in_turn_with_no_faile
         "{entries:?}"
     );
 
-    let (began, served, is_over) = (Instant::now(), AtomicUsize::new(0), AtomicBool::new(false));
+    let began = Instant::now();
+    let served = AtomicUsize::new(0);
+    let is_over = AtomicBool::new(false);
     let let_some_pass = || {
         let goal = served.load(SeqCst) + 200;
         eventually("steady load", || served.load(SeqCst) > goal);
     };
     thread::scope(|scope| {
         for folder in ["", "/slow"].repeat(4) {
-            let (served, is_over, get) = (&served, &is_over, &get);
+            let served = &served;
+            let is_over = &is_over;
+            let get = &get;
             scope.spawn(move || {
                 while !is_over.load(SeqCst) && began.elapsed() < 3 * TIMEOUT {
                     get(format!("{folder}/{}", served.load(SeqCst) % IMAGES), "");

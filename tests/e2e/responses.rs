@@ -24,7 +24,8 @@ fn routes() {
 #[test]
 fn empty_segments_are_ignored_on_every_route() {
     let camod = Camod::start(&["--metrics", "--robot-restrict=video"]);
-    let (url, key) = (Origin::with_png().url("/"), Key::new(KEY).unwrap());
+    let url = Origin::with_png().url("/");
+    let key = Key::new(KEY).unwrap();
     for shape in [Shape::Hex, Shape::Base64, Shape::Query] {
         let path = key.sign(&url, shape);
         for path in [format!("/{path}"), path.replace('/', "///")] {
@@ -47,7 +48,8 @@ fn empty_segments_are_ignored_on_every_route() {
 
 #[test]
 fn only_a_good_signature_reaches_the_origin() {
-    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
+    let camod = Camod::start(&[]);
+    let origin = Origin::with_png();
     let url = origin.url("/a.png");
     for path in [
         sign_with("other", &url),
@@ -70,7 +72,8 @@ fn only_a_good_signature_reaches_the_origin() {
 
 #[test]
 fn a_request_loop_ends() {
-    let (camod, origin) = (Camod::start(&["--server-name", "mine"]), Origin::with_png());
+    let camod = Camod::start(&["--server-name", "mine"]);
+    let origin = Origin::with_png();
     let itself = format!("http://{}{}", camod.address, sign(&origin.url("/")));
     camod.get(&itself).assert_refused(404, "Not Found");
     for via in [
@@ -110,7 +113,8 @@ fn origin_statuses() {
 
 #[test]
 fn head_is_answered_from_a_get_whose_connection_is_kept() {
-    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
+    let camod = Camod::start(&[]);
+    let origin = Origin::with_png();
     let response = camod.request("HEAD", &sign(&origin.url("/")), &[]);
     assert_eq!(
         (response.status, response.header("content-length")),

@@ -16,8 +16,10 @@ fn begin_download(camod: &Camod) -> (TcpStream, Gate) {
 
 #[test]
 fn keys_rotate_on_sighup_and_a_bad_file_changes_nothing() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
-    let [new, old] = ["new-0123456789abcdef", "old,0123456789abcdef"];
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
+    let new = "new-0123456789abcdef";
+    let old = "old,0123456789abcdef";
     let file = scratch.write(
         "keys",
         format!("\u{feff}# forum\r\n{new}\r\n\r\n  \r\n{old} "),
@@ -30,11 +32,10 @@ fn keys_rotate_on_sighup_and_a_bad_file_changes_nothing() {
                 .status
                 == 200
         };
-        Vec::from_iter(
-            [KEY, new, old, "  ", "# forum", "---"]
-                .into_iter()
-                .filter(accepts),
-        )
+        [KEY, new, old, "  ", "# forum", "---"]
+            .into_iter()
+            .filter(accepts)
+            .collect::<Vec<_>>()
     };
     assert_eq!(accepted(), [KEY, new, old]);
 
@@ -89,7 +90,8 @@ fn a_bad_key_file_stops_the_start_without_showing_a_key() {
 fn idle_connections_close_while_a_download_finishes() {
     for signal in ["TERM", "INT"] {
         let mut camod = Camod::start(&["--timeout=1h", "--idletimeout=1h", "--readtimeout=1h"]);
-        let (unused, used) = (camod.connect(), camod.connect());
+        let unused = camod.connect();
+        let used = camod.connect();
         Response::request(&used, "GET", "/healthcheck", &[]);
         let (download, gate) = begin_download(&camod);
 

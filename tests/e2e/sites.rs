@@ -17,7 +17,8 @@ fn pair(response: Vec<u8>) -> [Origin; 2] {
 
 #[test]
 fn a_header_goes_only_to_its_own_site_through_any_redirects() {
-    let (scratch, [other, picky]) = (Scratch::new(), pair(png(&[])));
+    let scratch = Scratch::new();
+    let [other, picky] = pair(png(&[]));
     let camod = with_sites(&scratch, &site("127.0.0.2", PICKY), &["--user-agent=plain"]);
     let chain = other.to(&picky.to(&other.to(&picky.url("/a"))));
     camod
@@ -81,7 +82,8 @@ fn each_hop_has_its_own_sites_timeout_for_its_headers_and_its_body() {
 
 #[test]
 fn a_mistake_stops_a_start_and_leaves_a_running_proxy_its_settings() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     let camod = with_sites(&scratch, "", &["--metrics"]);
     let path = scratch.write("sites.toml", site("127.0.0.1", PICKY));
     camod.reload("Reloaded sites");

@@ -43,7 +43,10 @@ fn the_command_line_wins_then_our_variable_then_go_camos() {
                 == 200
         };
         assert_eq!(
-            Vec::from_iter(["first", "-a,b", "ours", KEY].into_iter().filter(accepts)),
+            ["first", "-a,b", "ours", KEY]
+                .into_iter()
+                .filter(accepts)
+                .collect::<Vec<_>>(),
             [wanted]
         );
     }
@@ -66,7 +69,8 @@ fn go_camos_variables_and_spellings_work() {
         "--max-size-redirect=",
         "--readtimeout=0",
     ];
-    let (camod, origin) = (Camod::start_with(&flags, &variables), Origin::with_png());
+    let camod = Camod::start_with(&flags, &variables);
+    let origin = Origin::with_png();
     let response = camod.get_with(&origin.url("/"), &["X-Forwarded-For: 192.0.2.1"]);
     assert_eq!(
         (response.header("x-a"), response.header("connection")),
@@ -117,13 +121,12 @@ fn a_mistyped_launch_line_neither_guesses_a_key_nor_shows_one() {
 
 #[test]
 fn other_causes_are_named() {
-    let (scratch, occupant) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let occupant = Origin::with_png();
     let bad = scratch.write("bad.txt", "no certificate");
-    let (missing, folder, taken) = (
-        scratch.path("missing"),
-        scratch.path(""),
-        occupant.address.to_string(),
-    );
+    let missing = scratch.path("missing");
+    let folder = scratch.path("");
+    let taken = occupant.address.to_string();
     for (variable, value, wanted) in [
         ("GOCAMO_HMAC", "", &["no key", "--key"][..]),
         ("GOCAMO_TIMEOUT", "soon", &["--timeout", "GOCAMO_TIMEOUT"]),

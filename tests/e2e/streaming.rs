@@ -166,10 +166,8 @@ fn a_slow_steady_body_outlasts_every_timeout() {
 #[test]
 fn a_slow_client_is_not_taken_for_a_silent_origin() {
     let content: Vec<u8> = (0..24_u32 << 20).map(|n| (n % 251) as u8).collect();
-    let (camod, origin) = (
-        Camod::start(&["--timeout", "1s"]),
-        Origin::responding(sized(&content)),
-    );
+    let camod = Camod::start(&["--timeout", "1s"]);
+    let origin = Origin::responding(sized(&content));
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
     sleep(Duration::from_millis(1500));
@@ -178,7 +176,8 @@ fn a_slow_client_is_not_taken_for_a_silent_origin() {
 
 #[test]
 fn a_client_that_leaves_frees_the_origin() {
-    let (camod, (origin, was_let_go)) = (Camod::start(&[]), Origin::flooding());
+    let camod = Camod::start(&[]);
+    let (origin, was_let_go) = Origin::flooding();
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
     stream.read_exact(&mut [0; 1000]).unwrap();
@@ -188,10 +187,8 @@ fn a_client_that_leaves_frees_the_origin() {
 
 #[test]
 fn a_client_that_takes_nothing_is_dropped() {
-    let (camod, (origin, was_let_go)) = (
-        Camod::start(&["--write-timeout", "200ms"]),
-        Origin::flooding(),
-    );
+    let camod = Camod::start(&["--write-timeout", "200ms"]);
+    let (origin, was_let_go) = Origin::flooding();
     let mut stream = camod.connect();
     send(&mut stream, "GET", &sign(&origin.url("/")), &[]);
     was_let_go.recv_timeout(TIMEOUT).unwrap();

@@ -19,7 +19,8 @@ fn bad_targets() {
 
 #[test]
 fn the_target_goes_out_as_a_browser_would_send_it() {
-    let (camod, origin) = (Camod::start(&[]), Origin::with_png());
+    let camod = Camod::start(&[]);
+    let origin = Origin::with_png();
     for (typed, sent) in [
         ("/o/a%2fb.png?s=a%3D+b&x", "/o/a%2fb.png?s=a%3D+b&x"),
         ("//a b/ł.png#top", "//a%20b/%C5%82.png"),
@@ -33,7 +34,8 @@ fn the_target_goes_out_as_a_browser_would_send_it() {
 
 #[test]
 fn the_guard_sees_every_spelling_of_an_address() {
-    let (camod, inside) = (Camod::start(&[]), Origin::with_png_on("127.0.0.3", None));
+    let camod = Camod::start(&[]);
+    let inside = Origin::with_png_on("127.0.0.3", None);
     for host in [
         "127.0.0.3",
         "127.3",
@@ -72,7 +74,8 @@ fn rules_from_several_files_judge_every_hop() {
     let allow = scratch.write("allow", "allow||127.0.0.1||\n");
     let deny = scratch.write("deny", "deny||*||/secret/*\n");
     let camod = Camod::start(&["--filter-ruleset", &allow, "--filter-ruleset", &deny]);
-    let (origin, unlisted) = (Origin::with_png(), Origin::with_png_on("127.0.0.2", None));
+    let origin = Origin::with_png();
+    let unlisted = Origin::with_png_on("127.0.0.2", None);
     for url in [
         origin.url("/%73ecret/a"),
         origin.url("/x/..%2Fsecret/a"),
@@ -89,7 +92,9 @@ fn rules_from_several_files_judge_every_hop() {
 
 #[test]
 fn https_origins_are_verified() {
-    let [good, misnamed, unknown] = ["127.0.0.1", "other.test", "127.0.0.1"].map(Certificate::new);
+    let good = Certificate::new("127.0.0.1");
+    let misnamed = Certificate::new("other.test");
+    let unknown = Certificate::new("127.0.0.1");
     let folder = Scratch::new();
     folder.write("good.pem", std::fs::read(&good.file).unwrap());
     let variables = [
@@ -110,14 +115,16 @@ fn https_origins_are_verified() {
 
 #[test]
 fn a_url_without_a_scheme_is_https_for_the_proxy_and_its_commands() {
-    let (certificate, scratch) = (Certificate::new("127.0.0.1"), Scratch::new());
+    let certificate = Certificate::new("127.0.0.1");
+    let scratch = Scratch::new();
     let rules = [
         "--filter-ruleset",
         &scratch.write("rules", "deny||127.0.0.1||/secret"),
     ];
     let camod = Camod::start_with(&rules, &[("SSL_CERT_FILE", &certificate.file)]);
     let origin = Origin::with_png_on("127.0.0.1", Some(&certificate));
-    let [open, secret] = ["/a", "/secret"].map(|path| format!("//{}{path}", origin.address));
+    let open = format!("//{}/a", origin.address);
+    let secret = format!("//{}/secret", origin.address);
     camod.get(&open).assert_png();
     camod.get(&secret).assert_refused(404, BY_RULES);
     camod.get("//127.0.0.3/a").assert_refused(404, FETCH_ERROR);
@@ -137,9 +144,11 @@ fn a_url_without_a_scheme_is_https_for_the_proxy_and_its_commands() {
 
 #[test]
 fn a_missing_folder_among_good_roots_only_warns() {
-    let (certificate, folder) = (Certificate::new("127.0.0.1"), Scratch::new());
+    let certificate = Certificate::new("127.0.0.1");
+    let folder = Scratch::new();
     folder.write("good.pem", std::fs::read(&certificate.file).unwrap());
-    let (good, missing) = (folder.path(""), folder.path("missing"));
+    let good = folder.path("");
+    let missing = folder.path("missing");
     for list in [format!("{good}:{missing}"), format!("{missing}:{good}")] {
         let camod = Camod::start_with(&[], &[("SSL_CERT_DIR", &list)]);
         let origin = Origin::with_png_on("127.0.0.1", Some(&certificate));

@@ -13,7 +13,8 @@ fn serves_both_versions_beside_the_plain_listener() {
     if !installed(&["curl"]) {
         return;
     }
-    let (certificate, origin) = (Certificate::new("127.0.0.1"), Origin::with_png());
+    let certificate = Certificate::new("127.0.0.1");
+    let origin = Origin::with_png();
     let camod = Camod::start_with_tls(&certificate, &[]);
     let url = camod.https_url(&sign(&origin.url("/")));
     for (flag, version) in [("--http2", "HTTP/2 200"), ("--http1.1", "HTTP/1.1 200")] {
@@ -102,7 +103,8 @@ fn sighup_swaps_the_certificate_but_only_for_a_good_one() {
     if !installed(&["curl"]) {
         return;
     }
-    let [live, new] = ["127.0.0.1"; 2].map(Certificate::new);
+    let live = Certificate::new("127.0.0.1");
+    let new = Certificate::new("127.0.0.1");
     let scratch = Scratch::new();
     let old = scratch.write("old.pem", fs::read(&live.file).unwrap());
     let camod = Camod::start_with_tls(&live, &[]);
@@ -147,8 +149,10 @@ fn a_certificate_of_version_1_is_served_if_the_key_is_its_own() {
     if !installed(&["openssl", "curl"]) {
         return;
     }
-    let [certificate, other] = ["127.0.0.1"; 2].map(Certificate::new);
-    let (file, key) = (&*certificate.file, &*certificate.key_file);
+    let certificate = Certificate::new("127.0.0.1");
+    let other = Certificate::new("127.0.0.1");
+    let file = &*certificate.file;
+    let key = &*certificate.key_file;
     let openssl = |words: &[&str], input: &str| {
         run(clean_command("openssl").args(words), input.as_bytes()).unwrap()
     };
@@ -169,7 +173,8 @@ fn a_certificate_of_version_1_is_served_if_the_key_is_its_own() {
 
 #[test]
 fn a_wrong_file_is_named_with_its_cause() {
-    let ([good, other], scratch) = (["127.0.0.1"; 2].map(Certificate::new), Scratch::new());
+    let [good, other] = ["127.0.0.1"; 2].map(Certificate::new);
+    let scratch = Scratch::new();
     let missing = scratch.path("missing.pem");
     let cut = scratch.write("cut.pem", &fs::read(&good.key_file).unwrap()[..90]);
     let hollow = scratch.write(

@@ -56,7 +56,8 @@ fn a_trial_logs_each_request_that_it_would_refuse_on_any_hop_and_from_the_cache(
 
 #[test]
 fn the_commands_mention_a_trial_and_do_not_obey_it() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     let trial = format!(
         "--filter-ruleset=report-only:{}",
         scratch.write("trial.txt", "allow||a.test||")

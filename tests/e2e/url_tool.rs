@@ -65,7 +65,8 @@ fn fails_with_a_reason() {
 
 #[test]
 fn the_proxy_serves_every_shape_that_it_writes() {
-    let (camod, origin) = (Camod::start(&["-k", "test"]), Origin::with_png());
+    let camod = Camod::start(&["-k", "test"]);
+    let origin = Origin::with_png();
     let url = origin.url("/a+b c.png?d=%2F&e");
     for (flags, digest_length, mark) in [
         (&["-b", "query"][..], 40, "?url=http%3A"),
@@ -109,7 +110,8 @@ fn converts_standard_input_line_for_line() {
 #[test]
 fn a_key_files_first_key_signs_and_all_verify() {
     let scratch = Scratch::new();
-    let [new, old] = ["new-0123456789abcdef", "old-0123456789abcdef"];
+    let new = "new-0123456789abcdef";
+    let old = "old-0123456789abcdef";
     let file = scratch.write("keys", format!("# since May\n{new}\n{old}\n"));
     assert_eq!(
         url_tool(&["--key-file", &file, "encode", URL]),

@@ -60,7 +60,9 @@ fn it_fails_where_the_start_does_and_with_its_message() {
 #[test]
 fn it_passes_beside_a_running_proxy_and_changes_no_file() {
     let scratch = Scratch::new();
-    let [ledger, socket, lists] = ["ledger", "socket", "lists/a"].map(|name| scratch.path(name));
+    let ledger = scratch.path("ledger");
+    let socket = scratch.path("socket");
+    let lists = scratch.path("lists/a");
     let flags = [
         "--robot-db",
         &ledger,

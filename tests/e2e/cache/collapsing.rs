@@ -43,7 +43,7 @@ fn gather(camod: &Camod, origin: &Origin, headers: &[&[&str]]) -> Vec<TcpStream>
         eventually("the first fetch", || !origin.requests().is_empty());
         client
     };
-    let clients = Vec::from_iter(headers.iter().map(request));
+    let clients: Vec<_> = headers.iter().map(request).collect();
     eventually("the others join", || joins(camod) == clients.len() - 1);
     clients
 }
@@ -66,8 +66,9 @@ fn a_thousand_clients_cause_one_fetch_and_take_one_slot() {
     drop(gate);
     responses(clients).iter().for_each(Response::assert_png);
     assert_eq!(origin.requests().len(), 1);
-    let [hits, misses, shared] = ["hits", "misses", "shared_fetches"]
-        .map(|name| camod.metric(&format!("camo_cache_{name}_total")));
+    let hits = camod.metric("camo_cache_hits_total");
+    let misses = camod.metric("camo_cache_misses_total");
+    let shared = camod.metric("camo_cache_shared_fetches_total");
     assert_eq!((misses, shared, hits), (1, 999, 0));
 }
 
@@ -153,8 +154,8 @@ fn a_response_that_cannot_be_shared_releases_all_at_once() {
         [chunked_headers(FRESH), chunk(&noise(300_000))].concat(),
     ] {
         // Nobody gets a response until all have asked, and the first response never ends.
-        let (all_have_asked, (gate, closed)) =
-            (Arc::new(Barrier::new(WAITING)), mpsc::channel::<()>());
+        let all_have_asked = Arc::new(Barrier::new(WAITING));
+        let (gate, closed) = mpsc::channel::<()>();
         let first = Mutex::new(Some((closed, first)));
         let origin = Origin::new(move |_, out| {
             let Some((closed, first)) = first.lock().unwrap().take() else {
@@ -175,7 +176,8 @@ fn a_response_that_cannot_be_shared_releases_all_at_once() {
 
 #[test]
 fn after_a_response_that_cannot_be_shared_nobody_waits() {
-    let (both_have_asked, is_first) = (Barrier::new(2), AtomicBool::new(true));
+    let both_have_asked = Barrier::new(2);
+    let is_first = AtomicBool::new(true);
     let origin = Origin::new(move |_, out| {
         if !is_first.swap(false, SeqCst) {
             both_have_asked.wait();
@@ -207,7 +209,8 @@ fn an_aborted_body_is_aborted_for_every_waiter() {
 
 #[test]
 fn a_silent_origin_is_asked_once() {
-    let (origin, camod) = (Origin::silent(), collapsing(&["--timeout=3s"]));
+    let origin = Origin::silent();
+    let camod = collapsing(&["--timeout=3s"]);
     for response in responses(gather(&camod, &origin, &[PLAIN; 3])) {
         response.assert_refused(504, FETCH_ERROR);
     }
@@ -228,7 +231,7 @@ fn each_waiter_has_its_own_condition_and_range_judged() {
     drop(gate);
     let seen = responses(clients)
         .into_iter()
-        .map(|it| (it.status, it.body));
+        .map(|response| (response.status, response.body));
     let wanted = [(304, &b""[..]), (200, PNG), (206, b"PNG"), (416, b"")];
     assert!(seen.eq(wanted.map(|(status, body)| (status, body.to_vec()))));
     assert_eq!(origin.requests().len(), 1);
@@ -263,7 +266,8 @@ fn a_slow_old_response_does_not_outlive_a_newer_one() {
 #[test]
 fn nor_does_an_old_response_that_has_yet_to_begin() {
     let (gate, closed) = mpsc::channel::<()>();
-    let (closed, turn) = (Mutex::new(closed), AtomicUsize::new(0));
+    let closed = Mutex::new(closed);
+    let turn = AtomicUsize::new(0);
     let origin = Origin::new(move |_, out| {
         out.write_all(&match turn.fetch_add(1, SeqCst) {
             0 => png(&["Cache-Control: no-store"]),
@@ -274,7 +278,8 @@ fn nor_does_an_old_response_that_has_yet_to_begin() {
             _ => image(&[FRESH, "ETag: \"2\""], b"new"),
         })
     });
-    let (camod, url) = (collapsing(&[]), origin.url("/"));
+    let camod = collapsing(&[]);
+    let url = origin.url("/");
     // After this, the URL's fetches are not shared.
     camod.get(&url).assert_png();
     let mut slow = camod.connect();

@@ -23,12 +23,16 @@ fn tracker(response: Vec<u8>) -> Origin {
 
 fn fetches(origin: &Origin) -> usize {
     let requests = origin.requests();
-    requests.iter().filter(|it| it.target() == "/").count()
+    requests
+        .iter()
+        .filter(|request| request.target() == "/")
+        .count()
 }
 
 /// A request that has joined the fetch in progress, under `--verbose`.
 fn join(camod: &Camod, url: &str) -> TcpStream {
-    let (mut client, before) = (camod.connect(), joins(camod));
+    let mut client = camod.connect();
+    let before = joins(camod);
     send(&mut client, "GET", &sign(url), &[]);
     eventually("it joins", || joins(camod) > before);
     client
@@ -38,10 +42,8 @@ fn join(camod: &Camod, url: &str) -> TcpStream {
 fn a_pixel_is_fetched_once_whatever_it_or_its_redirects_say_and_however_it_is_framed() {
     let camod = floored(&["--no-bk", "--allow-credential-urls"]);
     let typed = |status, more| raw_response(status, &["Content-Type: image/png", more], PNG);
-    let (last, whole) = (
-        Origin::with_png(),
-        format!("Content-Range: bytes 0-{}/{}", PNG.len() - 1, PNG.len()),
-    );
+    let last = Origin::with_png();
+    let whole = format!("Content-Range: bytes 0-{}/{}", PNG.len() - 1, PNG.len());
     for response in [
         png(&[]),
         png(&[NO_STORE]),
@@ -77,10 +79,8 @@ fn a_pixel_is_fetched_once_whatever_it_or_its_redirects_say_and_however_it_is_fr
 
 #[test]
 fn no_request_causes_a_fetch_or_shows_in_one() {
-    let (origin, camod) = (
-        tracker(png(&[NO_STORE, "ETag: \"1\""])),
-        floored(&["--no-bk"]),
-    );
+    let origin = tracker(png(&[NO_STORE, "ETag: \"1\""]));
+    let camod = floored(&["--no-bk"]);
     let since = format!("If-Modified-Since: {LONG_AGO}");
     let requests: [(_, &[&str], _, &[u8]); _] = [
         ("GET", &[], 200, PNG),
@@ -191,7 +191,8 @@ fn a_fetch_outlasts_its_clients_and_its_waiters_share_its_end() {
         assert_eq!((camod.get(&site.url).status, site.fetches()), (status, 1));
     }
 
-    let (site, response) = (Scripted::new(), png(&[NO_STORE]));
+    let site = Scripted::new();
+    let response = png(&[NO_STORE]);
     let (start, rest) = response.split_at(response.len() - 1);
     site.begin(start);
     assert_eq!(camod.request("HEAD", &sign(&site.url), &[]).status, 200);
@@ -202,7 +203,8 @@ fn a_fetch_outlasts_its_clients_and_its_waiters_share_its_end() {
 
 #[test]
 fn a_download_that_outlasts_its_floor_is_joined_and_not_begun_again() {
-    let (camod, site) = (scripted_proxy(&["--cache-min-ttl=1ms"]), Scripted::new());
+    let camod = scripted_proxy(&["--cache-min-ttl=1ms"]);
+    let site = Scripted::new();
     let response = png(&[]);
     let (start, rest) = response.split_at(response.len() - 1);
     let leader = site.ask(&camod, &[]);
@@ -224,16 +226,17 @@ fn the_first_range_of_a_body_with_no_length_is_cut_from_it_once_it_is_whole() {
 
 #[test]
 fn waiters_read_along_with_a_body_that_has_no_length_and_no_end_yet() {
-    let (camod, site) = (scripted_proxy(&FLOOR), Scripted::new());
+    let camod = scripted_proxy(&FLOOR);
+    let site = Scripted::new();
     let leader = site.ask(&camod, &[]);
     site.begin(&[chunked_headers(NO_STORE), chunk(PNG)].concat());
     let waiter = join(&camod, &site.url);
     waiter.peek(&mut [0]).unwrap();
     assert_eq!(site.fetches(), 1);
     site.respond(&chunk(b""));
-    [leader, waiter]
-        .into_iter()
-        .for_each(|client| Response::read(client, "GET").assert_png());
+    for client in [leader, waiter] {
+        Response::read(client, "GET").assert_png();
+    }
 }
 
 /// Starts downloads that leave no room for a large body, while their origin is kept.
@@ -254,16 +257,17 @@ fn fill_with_downloads(camod: &Camod) -> Origin {
 #[test]
 fn readers_of_a_live_body_all_get_the_rest_once_it_outgrows_the_cache() {
     let camod = scripted_proxy(&["--cache-min-ttl=1h"]);
-    let (site, body) = (Scripted::new(), noise(3 << 20));
+    let site = Scripted::new();
+    let body = noise(3 << 20);
     let mut clients = vec![site.ask(&camod, &[])];
     site.begin(&[chunked_headers(NO_STORE), chunk(&body[..99])].concat());
     clients.extend([(); 3].map(|()| join(&camod, &site.url)));
     for client in &clients {
         client.peek(&mut [0]).unwrap();
     }
-    body[99..]
-        .chunks(50_000)
-        .for_each(|it| site.begin(&chunk(it)));
+    for piece in body[99..].chunks(50_000) {
+        site.begin(&chunk(piece));
+    }
     site.respond(&chunk(b""));
     // One that leaves holds up no other.
     clients.remove(0);
@@ -304,7 +308,8 @@ fn a_cache_that_downloads_have_filled_stores_pixels_and_lets_the_rest_stream_pas
 
 #[test]
 fn the_rules_outrank_the_floor_and_a_reload_alone_earns_no_fetch() {
-    let (origin, scratch) = (tracker(redirect("/pixel", &[NO_STORE])), Scratch::new());
+    let origin = tracker(redirect("/pixel", &[NO_STORE]));
+    let scratch = Scratch::new();
     let camod = floored(&[
         "--no-bk",
         "--filter-ruleset",
@@ -373,10 +378,8 @@ fn what_streams_past_is_fetched_for_each_client_but_tells_nothing_of_it() {
 
 #[test]
 fn a_url_with_credentials_has_its_floor_and_its_own_entry() {
-    let (origin, camod) = (
-        tracker(png(&[])),
-        floored(&["--allow-credential-urls", "--no-bk"]),
-    );
+    let origin = tracker(png(&[]));
+    let camod = floored(&["--allow-credential-urls", "--no-bk"]);
     for (login, fetched) in [("//me:pw@", 1), ("//me:pw@", 1), ("//me:x@", 2), ("//", 3)] {
         camod
             .get(&origin.url("/").replace("//", login))
@@ -393,7 +396,8 @@ fn a_floor_that_is_asked_for_needs_the_cache() {
 
 #[test]
 fn large_entries_leave_room_that_their_slow_clients_cannot_pin() {
-    let (origin, camod) = (Origin::responding(image(&[], &noise(20_000))), floored(&[]));
+    let origin = Origin::responding(image(&[], &noise(20_000)));
+    let camod = floored(&[]);
     for name in 0..60 {
         assert!(camod.get(&origin.url(&format!("/{name}"))).is_whole);
     }

@@ -40,7 +40,8 @@ fn a_stale_entry_is_revalidated_with_its_own_validator_and_amended() {
                 b"",
             ),
         ]);
-        let (camod, url) = (caching(&[]), origin.url("/"));
+        let camod = caching(&[]);
+        let url = origin.url("/");
         camod.get(&url);
         let renewed = camod.get_with(&url, &["If-None-Match: \"the client's\""]);
         renewed.assert_png();
@@ -58,7 +59,7 @@ fn a_stale_entry_is_revalidated_with_its_own_validator_and_amended() {
             .into_iter()
             .filter(|line| line.starts_with("if-"));
         assert_eq!(
-            Vec::from_iter(conditions),
+            conditions.collect::<Vec<_>>(),
             [format!(
                 "{condition}:{}",
                 validator.split_once(':').unwrap().1
@@ -137,7 +138,8 @@ fn a_reload_asks_the_origin_and_only_a_real_change_costs_the_entry() {
         raw_response(400, &[], b""),
         raw_response(404, &[], b""),
     ]);
-    let (camod, url) = (caching(&[]), origin.url("/"));
+    let camod = caching(&[]);
+    let url = origin.url("/");
     let statuses = [
         "max-age=60",
         "max-age=0",
@@ -194,7 +196,8 @@ fn a_conditional_miss_fills_the_cache_though_its_client_has_left_with_a_304() {
     let response = png(&[FRESH, "ETag: \"1\"", &format!("Last-Modified: {DATE}")]);
     let (start, rest) = response.split_at(response.len() - 5);
     for (name, value) in [("if-none-match", "\"1\""), ("if-modified-since", DATE)] {
-        let (camod, site) = (scripted_proxy(&[]), Scripted::new());
+        let camod = scripted_proxy(&[]);
+        let site = Scripted::new();
         let client = site.ask(&camod, &[&format!("{name}: {value}")]);
         site.begin(start);
         let first = Response::read(client, "GET");
@@ -236,7 +239,8 @@ fn a_default_lifetime_is_stated_with_or_without_the_cache_and_overrules_no_hop()
         })
     });
     let flags = ["--default-max-age=59m59.5s"];
-    let (plain, cached) = (Camod::start(&flags), caching(&flags));
+    let plain = Camod::start(&flags);
+    let cached = caching(&flags);
     for (path, wanted, is_stored) in [
         ("/bare", "max-age=3600", true),
         ("/public", "public, max-age=3600", true),
@@ -282,7 +286,8 @@ fn a_bare_304_renews_the_default_lifetime_and_lengthens_no_other() {
 
 #[test]
 fn a_stored_or_renewed_response_has_one_date() {
-    let (camod, date) = (caching(&[]), "Date: Sat, 01 Jan 2000 00:00:00 GMT");
+    let camod = caching(&[]);
+    let date = "Date: Sat, 01 Jan 2000 00:00:00 GMT";
     let origin = in_turn(vec![
         png(&["ETag: \"1\"", "Age: 1", date]),
         raw_response(304, &[], b""),
@@ -305,7 +310,9 @@ fn a_304_that_withdraws_a_lifetime_gives_the_default_to_clients_and_cache_alike(
         png(&["ETag: \"1\"", "Cache-Control: max-age=0"]),
         raw_response(304, &["Cache-Control: public"], b""),
     ]);
-    let [_, renewed, next] = [(); 3].map(|()| camod.get(&origin.url("/")));
+    camod.get(&origin.url("/"));
+    let renewed = camod.get(&origin.url("/"));
+    let next = camod.get(&origin.url("/"));
     assert_eq!(
         renewed.header("cache-control"),
         Some("public, max-age=3600")
@@ -316,7 +323,8 @@ fn a_304_that_withdraws_a_lifetime_gives_the_default_to_clients_and_cache_alike(
 #[test]
 fn a_304_gives_the_default_lifetime_to_no_entry_that_must_not_have_it() {
     let camod = caching(&["--default-max-age=1h"]);
-    let (public, expired) = ("Cache-Control: public", "Expires: 0");
+    let public = "Cache-Control: public";
+    let expired = "Expires: 0";
     for (status, stored, updates) in [
         (202, &[public][..], &[][..]),
         (200, &[public, expired], &[public]),

@@ -94,7 +94,8 @@ impl Scripted {
     /// Sends a request, and waits until it has caused a fetch.
     #[track_caller]
     fn ask(&self, camod: &Camod, headers: &[&str]) -> TcpStream {
-        let (mut client, before) = (camod.connect(), self.fetches());
+        let mut client = camod.connect();
+        let before = self.fetches();
         send(&mut client, "GET", &sign(&self.url), headers);
         eventually("a fetch", || self.fetches() > before);
         client
@@ -176,8 +177,10 @@ fn a_stored_body_serves_head_conditions_and_ranges() {
         &[FRESH, "ETag: \"1\"", "Age: 100", "Set-Cookie: a=b"],
         &body,
     ));
-    let (camod, url) = (caching(&[]), origin.url("/"));
-    let (miss, hit) = (camod.get(&url), camod.get(&url));
+    let camod = caching(&[]);
+    let url = origin.url("/");
+    let miss = camod.get(&url);
+    let hit = camod.get(&url);
     assert_eq!(
         [miss.source(), hit.source()],
         ["fwd=uri-miss; stored", "hit"]
@@ -264,7 +267,8 @@ fn only_a_whole_validated_200_is_stored() {
         raw_response(304, &[FRESH], b""),
     ] {
         let origin = Origin::new(move |_, out| out.write_all(&response).and_then(|()| hang_up()));
-        let [first, second] = [(); 2].map(|()| camod.get(&origin.url("/")));
+        let first = camod.get(&origin.url("/"));
+        let second = camod.get(&origin.url("/"));
         assert_eq!(
             (first.status, first.is_whole),
             (second.status, second.is_whole)

@@ -79,8 +79,10 @@ fn during_a_pause_a_stale_image_is_served_and_not_refreshed() {
 
 #[test]
 fn the_waiters_of_a_fetch_obey_its_pause() {
-    let (camod, site) = (scripted_proxy(&[]), Scripted::new());
-    let (leader, mut waiter) = (site.ask(&camod, &[]), camod.connect());
+    let camod = scripted_proxy(&[]);
+    let site = Scripted::new();
+    let leader = site.ask(&camod, &[]);
+    let mut waiter = camod.connect();
     send(&mut waiter, "GET", &sign(&site.url), &[]);
     eventually("it joins", || joins(&camod) == 1);
     site.respond(&pause(503, "60"));

@@ -13,7 +13,8 @@ fn assert_entries(camod: &Camod, count: usize) {
 
 #[test]
 fn a_purge_needs_the_private_listener_and_a_signature_but_nothing_stored() {
-    let (origin, camod) = (Origin::responding(png(&[FRESH])), caching(&[PRIVATE]));
+    let origin = Origin::responding(png(&[FRESH]));
+    let camod = caching(&[PRIVATE]);
     let url = origin.url("/");
     camod.get(&url).assert_png();
     camod
@@ -31,7 +32,8 @@ fn a_purge_needs_the_private_listener_and_a_signature_but_nothing_stored() {
 
 #[test]
 fn a_purge_drops_its_url_however_that_is_spelt_and_no_other() {
-    let (origin, camod) = (Origin::responding(png(&[FRESH])), caching(&[PRIVATE]));
+    let origin = Origin::responding(png(&[FRESH]));
+    let camod = caching(&[PRIVATE]);
     let sources = || ["/a", "/ab"].map(|path| camod.get(&origin.url(path)).source().to_owned());
     assert_eq!(sources(), ["fwd=uri-miss; stored"; 2]);
     purge(&camod, &origin.url("/x/../a#top"));
@@ -58,7 +60,8 @@ fn what_was_being_fetched_during_a_purge_is_served_but_not_stored() {
         }
     }
 
-    let (site, other) = (Scripted::new(), Scripted::new());
+    let site = Scripted::new();
+    let other = Scripted::new();
     let client = site.ask(&camod, &[]);
     purge(&camod, &other.url);
     site.respond(&whole);
@@ -85,7 +88,8 @@ fn a_purged_image_does_not_come_back_by_a_304_or_as_stale_and_its_pause_ends() {
 
 #[test]
 fn a_purge_after_a_deny_rule_finds_what_the_rules_had_rewritten() {
-    let (origin, scratch) = (Origin::responding(png(&[FRESH])), Scratch::new());
+    let origin = Origin::responding(png(&[FRESH]));
+    let scratch = Scratch::new();
     let steps = "valid .*/kept/old last\nreplace /old /new\nvalid .*\n";
     let rules = scratch.write("rules", steps);
     let camod = caching(&[PRIVATE, "--filter-ruleset", &rules]);
@@ -106,7 +110,8 @@ fn a_purge_after_a_deny_rule_finds_what_the_rules_had_rewritten() {
 
 #[test]
 fn a_fetch_from_before_a_purge_begins_no_pause() {
-    let (camod, site) = (scripted_proxy(&[PRIVATE]), Scripted::new());
+    let camod = scripted_proxy(&[PRIVATE]);
+    let site = Scripted::new();
     let client = site.ask(&camod, &[]);
     purge(&camod, &site.url);
     site.respond(&raw_response(503, &["Retry-After: 60"], b""));

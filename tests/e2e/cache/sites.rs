@@ -52,7 +52,7 @@ fn no_redirect_to_or_from_a_spared_site_gets_round_a_floor() {
                 );
             }
             assert_eq!(
-                [tracker, spared].map(|it| it.requests().len()),
+                [tracker, spared].map(|origin| origin.requests().len()),
                 [2, 4 + 2],
                 "{flag} {status}"
             );

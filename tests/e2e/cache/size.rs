@@ -48,7 +48,8 @@ fn a_larger_body_streams_past_whole() {
 
 #[test]
 fn what_was_asked_for_once_is_evicted_first() {
-    let (origin, camod) = (of_any_size(), caching(&["--cache-stale=1h"]));
+    let origin = of_any_size();
+    let camod = caching(&["--cache-stale=1h"]);
     let source = |name: usize| {
         camod
             .get(&origin.url(&format!("/100000/{name}")))
@@ -68,7 +69,8 @@ fn what_was_asked_for_once_is_evicted_first() {
 #[test]
 fn keys_and_headers_count() {
     let long_tag = format!("ETag: \"{}\"", "t".repeat(20_000));
-    let (origin, camod) = (Origin::responding(png(&[FRESH, &long_tag])), caching(&[]));
+    let origin = Origin::responding(png(&[FRESH, &long_tag]));
+    let camod = caching(&[]);
     camod
         .get(&origin.url(&format!("/{}", "k".repeat(8000))))
         .assert_png();
@@ -109,7 +111,8 @@ fn bodies_being_filled_count_and_are_given_back() {
 #[test]
 fn many_fetches_of_one_body_take_memory_for_one() {
     let response = image(&["Cache-Control: no-cache", "ETag: \"1\""], &noise(100_000));
-    let (origin, camod) = (Origin::responding(response[..1000].into()), caching(&[]));
+    let origin = Origin::responding(response[..1000].into());
+    let camod = caching(&[]);
     let _clients = [(); 4].map(|()| {
         let mut client = camod.connect();
         send(&mut client, "GET", &sign(&origin.url("/")), &[]);

@@ -16,7 +16,8 @@ fn with_hops() -> Origin {
 
 #[test]
 fn passing_redirects_and_credentials_keep_a_response_out() {
-    let (origin, camod) = (with_hops(), caching(&["--allow-credential-urls"]));
+    let origin = with_hops();
+    let camod = caching(&["--allow-credential-urls"]);
     for (url, source) in [
         (origin.url("/lasting"), "hit"),
         (origin.url("/passing"), "fwd=uri-miss"),
@@ -34,11 +35,13 @@ fn passing_redirects_and_credentials_keep_a_response_out() {
 
 #[test]
 fn signature_rules_and_robots_are_checked_before_a_stored_response() {
-    let (origin, scratch) = (with_hops(), Scratch::new());
+    let origin = with_hops();
+    let scratch = Scratch::new();
     let rules = scratch.write("rules", "# none\n");
     let camod = caching(&["--filter-ruleset", &rules, "--robot-restrict=*/big/*"]);
-    let [direct, redirected, other] =
-        ["/big/a.png", "/lasting", "/a.png"].map(|path| origin.url(path));
+    let direct = origin.url("/big/a.png");
+    let redirected = origin.url("/lasting");
+    let other = origin.url("/a.png");
     for url in [&direct, &redirected, &other] {
         camod.get(url).assert_png();
     }
@@ -63,10 +66,8 @@ fn signature_rules_and_robots_are_checked_before_a_stored_response() {
 #[test]
 fn a_reload_judges_each_hop_of_an_entry_again_with_no_fetch() {
     let last = Origin::responding_on("127.0.0.2", png(&[FRESH]));
-    let (first, scratch) = (
-        Origin::responding(redirect(&last.url("/a.png"), &[FRESH])),
-        Scratch::new(),
-    );
+    let first = Origin::responding(redirect(&last.url("/a.png"), &[FRESH]));
+    let scratch = Scratch::new();
     let url = first.url("/");
     for (rules, outcome, fetches) in [
         ("deny||other.example||\n", Ok("hit"), 0),

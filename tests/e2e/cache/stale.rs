@@ -123,7 +123,8 @@ fn a_body_that_breaks_off_costs_neither_its_clients_nor_a_fresh_entry() {
     let new = image(&[FRESH], b"new");
     let start = &new[..new.len() - 1];
     let site = Scripted::fetched_by(&camod, &[EXPIRED]);
-    let (leader, bytes) = (site.ask(&camod, &[]), camod.metric("camo_cache_bytes"));
+    let leader = site.ask(&camod, &[]);
+    let bytes = camod.metric("camo_cache_bytes");
     site.begin(start);
     eventually("the new body begins", || {
         camod.metric("camo_cache_bytes") > bytes
@@ -288,7 +289,8 @@ fn the_rules_and_the_robot_checks_hold_for_a_stale_image() {
         &rules,
         "--robot-restrict=*/big/*",
     ]);
-    let (target, site) = (Origin::responding(png(&[FRESH])), Scripted::new());
+    let target = Origin::responding(png(&[FRESH]));
+    let site = Scripted::new();
     let moved = redirect(&target.url("/big/a.png"), &[EXPIRED]);
     site.exchange(&camod, &[], &moved).assert_png();
     site.exchange(&camod, &[], &failure(503)).assert_png();

@@ -4,10 +4,8 @@ use super::*;
 
 #[test]
 fn a_trap_bans_its_own_address_and_no_other() {
-    let (origin, camod) = (
-        Origin::with_png(),
-        behind_a_proxy(&["--robot-ban=1h", "--access-log", "-v"]),
-    );
+    let origin = Origin::with_png();
+    let camod = behind_a_proxy(&["--robot-ban=1h", "--access-log", "-v"]);
     let status = |client: &[&str]| camod.get_with(&origin.url("/"), client).status;
     let trap = camod.trap_of(&[ROBOT, HERE]);
 
@@ -68,7 +66,8 @@ fn a_trap_depends_on_the_key_and_outlasts_its_rotation() {
 
 #[test]
 fn a_ban_ends() {
-    let (origin, camod) = (Origin::with_png(), behind_a_proxy(&["--robot-ban=3s"]));
+    let origin = Origin::with_png();
+    let camod = behind_a_proxy(&["--robot-ban=3s"]);
     camod.fall_into_the_trap(&[ROBOT, HERE]);
     camod
         .get_with(&origin.url("/"), &[ROBOT, HERE])
@@ -80,7 +79,8 @@ fn a_ban_ends() {
 
 #[test]
 fn a_listed_proxy_and_an_allowed_address_are_never_banned_but_an_allowed_name_is() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let rules = scratch.write("rules", "allow agent friendly\nallow address 192.0.2.1\n");
     let camod = behind_a_proxy(&["--robot-ban=1h", "--robot-rules", &rules]);
     for (client, status) in [
@@ -99,10 +99,8 @@ fn a_listed_proxy_and_an_allowed_address_are_never_banned_but_an_allowed_name_is
 
 #[test]
 fn an_unlisted_proxy_is_neither_believed_nor_banned_and_is_warned_of_once() {
-    let (origin, camod) = (
-        Origin::with_png(),
-        Camod::start(&["--robot-ban=1h", "--trusted-proxy=127.0.0.2"]),
-    );
+    let origin = Origin::with_png();
+    let camod = Camod::start(&["--robot-ban=1h", "--trusted-proxy=127.0.0.2"]);
     assert_eq!(camod.trap_of(&[HERE]), camod.trap_of(&[THERE]));
     camod.fall_into_the_trap(&[ROBOT, HERE]);
     camod.fall_into_the_trap(&[ROBOT]);
@@ -121,7 +119,8 @@ fn an_unlisted_proxy_is_neither_believed_nor_banned_and_is_warned_of_once() {
 
 #[test]
 fn a_second_balancer_behind_a_listed_one_loses_no_reader() {
-    let (origin, camod) = (Origin::with_png(), behind_a_proxy(&["--robot-ban=1h"]));
+    let origin = Origin::with_png();
+    let camod = behind_a_proxy(&["--robot-ban=1h"]);
     for balancer in ["10.0.0.1", "203.0.113.1"] {
         let through = |client| format!("X-Forwarded-For: {client}, {balancer}");
         camod.fall_into_the_trap(&[ROBOT, &through("192.0.2.1")]);
@@ -138,13 +137,22 @@ fn behind_our_nginx_a_ban_holds_on_every_replica_for_the_robot_alone() {
     if !installed(&["nginx"]) {
         return;
     }
-    let (robot, person, origin) = ("192.0.2.81", "192.0.2.82", Origin::with_png());
+    let robot = "192.0.2.81";
+    let person = "192.0.2.82";
+    let origin = Origin::with_png();
     for count in [1, 3] {
-        let replicas = Vec::from_iter((0..count).map(|_| behind_a_proxy(&["--robot-ban=1h"])));
-        let addresses = Vec::from_iter(replicas.iter().map(|replica| replica.address.clone()));
+        let replicas: Vec<_> = (0..count)
+            .map(|_| behind_a_proxy(&["--robot-ban=1h"]))
+            .collect();
+        let addresses: Vec<_> = replicas
+            .iter()
+            .map(|replica| replica.address.clone())
+            .collect();
         let nginx = Nginx::start("127.0.0.80", &addresses);
         // So many that each replica gets some.
-        let images = Vec::from_iter((0..40).map(|image| sign(&origin.url(&format!("/{image}")))));
+        let images: Vec<_> = (0..40)
+            .map(|image| sign(&origin.url(&format!("/{image}"))))
+            .collect();
         nginx.get_as(robot, &images[0], &[ROBOT]).assert_png();
 
         // The robot claims the person's address.

@@ -23,7 +23,7 @@ fn pass_in(page: &Response) -> String {
         .unwrap();
     format!(
         "Cookie: other=1; {}",
-        String::from_iter(backwards.chars().rev())
+        backwards.chars().rev().collect::<String>()
     )
 }
 
@@ -69,10 +69,8 @@ fn only_a_browser_outside_a_page_is_challenged() {
 
 #[test]
 fn a_pass_holds_for_one_browser_at_one_address_and_stays_with_us() {
-    let (origin, camod) = (
-        Origin::with_png(),
-        behind_a_proxy(&["--robot-restrict=*", "--robot-challenge"]),
-    );
+    let origin = Origin::with_png();
+    let camod = behind_a_proxy(&["--robot-restrict=*", "--robot-challenge"]);
     let get = |client: &[&str]| camod.get_with(&origin.url("/"), &[client, &[NAVIGATION]].concat());
     let pass = pass_in(&get(&[BROWSER, HERE]));
     get(&[BROWSER, HERE, &pass]).assert_png();

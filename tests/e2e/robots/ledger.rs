@@ -42,7 +42,8 @@ fn wget_is_sorted_by_what_it_does() {
     if !installed(&["wget"]) {
         return;
     }
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let ledger = scratch.path("ledger");
     let crawl = |manners: &str| {
         let camod = Camod::start(&["--robot-restrict=*", "--robot-db", &ledger]);
@@ -77,7 +78,8 @@ fn wget_is_sorted_by_what_it_does() {
 
 #[test]
 fn robots_are_recorded_as_text_and_people_not_at_all() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let ledger = scratch.path("ledger");
     let rules = scratch.write("rules", "disallow address 198.51.100.1\n");
     let camod = behind_a_proxy(&["--robot-db", &ledger, "--robot-rules", &rules]);
@@ -123,7 +125,8 @@ fn robots_are_recorded_as_text_and_people_not_at_all() {
 
 #[test]
 fn a_ban_survives_a_kill() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let ledger = scratch.path("ledger");
     let status = |camod: &Camod| camod.get_with(&origin.url("/"), &[BROWSER, HERE]).status;
     let camod = behind_a_proxy(&["--robot-db", &ledger, "--robot-ban=1h"]);
@@ -143,7 +146,8 @@ fn a_ban_survives_a_kill() {
 
 #[test]
 fn a_ban_that_a_shorter_duration_has_ended_stays_ended() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let ledger = version_1(&scratch);
     let is_served = |camod: &Camod| camod.get_with(&origin.url("/"), &[HERE]).status == 200;
     let camod = behind_a_proxy(&["--robot-db", &ledger, "--robot-ban=10ms"]);
@@ -178,7 +182,8 @@ fn any_path_after_being_told_to_stay_out_is_a_trespass() {
 #[test]
 fn a_write_that_a_kill_cut_short_is_undone() {
     let scratch = Scratch::new();
-    let (whole, cut) = (version_1(&scratch), scratch.path("cut"));
+    let whole = version_1(&scratch);
+    let cut = scratch.path("cut");
     let wanted = conducts(&whole);
     // With so small a cache the changes reach the file early. A copy is then what a kill leaves.
     let writer = Connection::open(&whole).unwrap();
@@ -193,7 +198,8 @@ fn a_write_that_a_kill_cut_short_is_undone() {
 
 #[test]
 fn a_locked_file_costs_entries_and_no_request_or_ban() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let ledger = scratch.path("ledger");
     let flags = ["--robot-db", &ledger, "--robot-ban=1h"];
     behind_a_proxy(&flags).stop();
@@ -217,7 +223,8 @@ fn a_locked_file_costs_entries_and_no_request_or_ban() {
 
 #[test]
 fn a_file_that_cannot_grow_costs_entries_and_no_request() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let ledger = scratch.path("ledger");
     let mut shell = clean_command("sh");
     shell.args([
@@ -299,7 +306,8 @@ fn version_1(scratch: &Scratch) -> String {
 
 #[test]
 fn a_ledger_of_version_1_opens_whole() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let ledger = version_1(&scratch);
     assert_eq!(
         report(&ledger, &[]).unwrap(),

@@ -54,10 +54,8 @@ impl Response {
 
 #[test]
 fn all_of_it_is_off_by_default() {
-    let (origin, camod) = (
-        Origin::with_png(),
-        behind_a_proxy(&["--robot-restrict=", "--robot-db="]),
-    );
+    let origin = Origin::with_png();
+    let camod = behind_a_proxy(&["--robot-restrict=", "--robot-db="]);
     camod.get_with(&origin.url("/"), &[ROBOT]).assert_png();
     camod
         .request("GET", "/robots.txt", &[ROBOT])

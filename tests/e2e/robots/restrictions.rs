@@ -4,7 +4,8 @@ use super::*;
 
 #[test]
 fn a_restricted_target_is_for_people_and_is_not_fetched_for_robots() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let exceptions = scratch.write("exceptions", "# for previews\n/release/.*\\.gif$\n/büro/\n");
     let camod = behind_a_proxy(&[
         "--robot-restrict",

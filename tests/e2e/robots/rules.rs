@@ -4,7 +4,8 @@ use super::*;
 
 #[test]
 fn each_client_is_judged_by_its_first_rule_and_shown_only_that() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let rules = "allow agent friendlybot\nallow address 192.0.2.0/24\ndisallow address 203.0.113.7\ndisallow agent *\n";
     let camod = behind_a_proxy(&[
         "--robot-restrict=*",
@@ -38,7 +39,8 @@ fn each_client_is_judged_by_its_first_rule_and_shown_only_that() {
 
 #[test]
 fn a_published_robots_txt_keeps_out_the_agents_that_it_names() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let published = scratch.write(
         "robots.txt",
         "User-agent: HungryBot\nUser-agent: Moz\nDisallow: /\n",
@@ -52,8 +54,13 @@ fn a_published_robots_txt_keeps_out_the_agents_that_it_names() {
 
 #[test]
 fn a_bad_file_stops_the_start_but_not_a_running_proxy() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
-    let utf16 = |text: &str| Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
+    let utf16 = |text: &str| {
+        text.encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>()
+    };
     let rules = scratch.write("rules", utf16("\u{feff}disallow agent *\r\n"));
     let camod = behind_a_proxy(&["--robot-rules", &rules, "--reload-interval=20ms"]);
 
@@ -113,7 +120,8 @@ fn check_validates_the_files_and_judges_agents() {
 
 #[test]
 fn a_published_name_refuses_no_person() {
-    let (scratch, origin) = (Scratch::new(), Origin::with_png());
+    let scratch = Scratch::new();
+    let origin = Origin::with_png();
     let list = "User-agent: Code\nUser-agent: Trae\nUser-agent: Mozilla\nUser-agent: Chrome\nDisallow: /\ndisallow agent Banned";
     let camod = Camod::start(&["--robot-rules", &scratch.write("robots.txt", list)]);
     let browser = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 Chrome/150.0";

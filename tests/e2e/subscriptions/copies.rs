@@ -20,7 +20,9 @@ fn flags(scratch: &Scratch, list: &Publisher) -> [String; 3] {
 
 fn the_copy(scratch: &Scratch) -> PathBuf {
     let files = fs::read_dir(scratch.path("lists")).unwrap();
-    let [only] = Vec::from_iter(files.map(|file| file.unwrap().path()))
+    let [only] = files
+        .map(|file| file.unwrap().path())
+        .collect::<Vec<_>>()
         .try_into()
         .unwrap();
     only
@@ -28,7 +30,8 @@ fn the_copy(scratch: &Scratch) -> PathBuf {
 
 #[test]
 fn a_list_outlasts_its_host_and_is_refreshed_after_the_start() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let list = Publisher::new(None, list_of("/a", &["ETag: \"1\""]));
     let flags = flags(&scratch, &list);
     let flags = flags.each_ref().map(String::as_str);
@@ -65,12 +68,14 @@ fn a_list_outlasts_its_host_and_is_refreshed_after_the_start() {
 
 #[test]
 fn a_damaged_copy_is_no_shorter_list_and_a_bad_download_is_no_copy() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let list = Publisher::new(None, long_list_of("/a", 100));
     let flags = flags(&scratch, &list);
     let flags = flags.each_ref().map(String::as_str);
     drop(Camod::start(&flags));
-    let (path, whole) = (the_copy(&scratch), fs::read(the_copy(&scratch)).unwrap());
+    let path = the_copy(&scratch);
+    let whole = fs::read(the_copy(&scratch)).unwrap();
     fs::write(&path, &whole[..whole.len() - 30]).unwrap();
     list.publish(raw_response(200, &[], b"<html>"));
     let complaint = Camod::refusal_to_start(&flags, &[]);
@@ -96,10 +101,11 @@ fn a_damaged_copy_is_no_shorter_list_and_a_bad_download_is_no_copy() {
 
 #[test]
 fn a_refresh_mends_a_copy_that_was_damaged_or_lost_meanwhile() {
-    let (scratch, list) = (Scratch::new(), Publisher::new(None, list_of("/a", &[])));
+    let scratch = Scratch::new();
+    let list = Publisher::new(None, list_of("/a", &[]));
     let camod = Camod::start(&flags(&scratch, &list).each_ref().map(String::as_str));
     let path = the_copy(&scratch);
-    let length = || fs::metadata(&path).map(|it| it.len()).ok();
+    let length = || fs::metadata(&path).map(|file| file.len()).ok();
     let whole = length();
     fs::write(&path, "camod list copy 1").unwrap();
     camod.signal("HUP");
@@ -111,7 +117,8 @@ fn a_refresh_mends_a_copy_that_was_damaged_or_lost_meanwhile() {
 
 #[test]
 fn a_copy_that_cannot_be_saved_shows_in_a_metric() {
-    let (scratch, list) = (Scratch::new(), Publisher::new(None, list_of("/a", &[])));
+    let scratch = Scratch::new();
+    let list = Publisher::new(None, list_of("/a", &[]));
     let camod = Camod::start(&flags(&scratch, &list).each_ref().map(String::as_str));
     fs::remove_dir_all(scratch.path("lists")).unwrap();
     let in_the_way = scratch.write("lists", "");
@@ -124,7 +131,8 @@ fn a_copy_that_cannot_be_saved_shows_in_a_metric() {
 
 #[test]
 fn validate_needs_a_host_or_a_copy_as_the_start_does_and_saves_none() {
-    let (scratch, list) = (Scratch::new(), Publisher::new(None, list_of("/a", &[])));
+    let scratch = Scratch::new();
+    let list = Publisher::new(None, list_of("/a", &[]));
     let flags = flags(&scratch, &list);
     let flags = flags.each_ref().map(String::as_str);
     let validate = || Camod::spawn(&[&["validate"], &flags[..]].concat(), &[]).exit_code();

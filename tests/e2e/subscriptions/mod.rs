@@ -53,7 +53,8 @@ fn statuses(camod: &Camod, origin: &Origin) -> [u16; 2] {
 
 #[test]
 fn a_list_is_downloaded_at_the_start_and_on_sighup_with_its_validators() {
-    let (origin, certificate) = (Origin::with_png(), Certificate::new("127.0.0.1"));
+    let origin = Origin::with_png();
+    let certificate = Certificate::new("127.0.0.1");
     let date = "Tue, 01 Dec 2026 00:00:00 GMT";
     let first = list_of("/a", &["ETag: \"1\"", &format!("Last-Modified: {date}")]);
     let list = Publisher::new(Some(&certificate), first);
@@ -85,7 +86,8 @@ fn a_list_is_downloaded_at_the_start_and_on_sighup_with_its_validators() {
 
 #[test]
 fn a_bad_download_leaves_the_old_list_in_force_and_shows_no_secret() {
-    let (origin, list) = (Origin::with_png(), Publisher::new(None, list_of("/a", &[])));
+    let origin = Origin::with_png();
+    let list = Publisher::new(None, list_of("/a", &[]));
     let url = list
         .server
         .url("/list?token=secret")
@@ -169,7 +171,8 @@ fn a_warning_quotes_a_download_only_if_its_url_holds_no_secret() {
 
 #[test]
 fn a_download_whose_reload_failed_comes_into_force_with_the_next_refresh() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let list = Publisher::new(None, list_of("/a", &[]));
     let rules = format!("--filter-ruleset={}", scratch.write("rules", "deny||*||/c"));
     let url = list.server.url("/");
@@ -183,11 +186,10 @@ fn a_download_whose_reload_failed_comes_into_force_with_the_next_refresh() {
 
 #[test]
 fn a_list_that_is_down_holds_up_no_other_rule() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
-    let (list, rules) = (
-        Publisher::new(None, list_of("/a", &[])),
-        scratch.write("rules", "deny||*||/c"),
-    );
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
+    let list = Publisher::new(None, list_of("/a", &[]));
+    let rules = scratch.write("rules", "deny||*||/c");
     let camod = Camod::start(&[
         "--metrics",
         "--filter-ruleset",
@@ -275,10 +277,8 @@ fn a_list_may_be_private_and_is_not_downgraded_to_http() {
     let complaint = Camod::refusal_to_start(&["--filter-ruleset", &private.url("/")], &[]);
     assert_eq!(private.requests().len(), 1, "{complaint}");
 
-    let (certificate, plain) = (
-        Certificate::new("127.0.0.1"),
-        Origin::responding(list_of("/a", &[])),
-    );
+    let certificate = Certificate::new("127.0.0.1");
+    let plain = Origin::responding(list_of("/a", &[]));
     let list = Publisher::new(Some(&certificate), redirect(&plain.url("/"), &[]));
     let complaint = Camod::refusal_to_start(
         &["--filter-ruleset", &list.server.url("/")],
@@ -318,11 +318,10 @@ fn downloads_take_the_egress_proxy_and_the_prefixes() {
 
 #[test]
 fn a_list_redirects_neither_to_localhost_nor_to_the_egress_proxy() {
-    let (local, egress) = (Origin::with_png(), Origin::with_png_on("127.0.0.2", None));
-    let (by_name, by_address) = (
-        local.url("/").replace("127.0.0.1", "localhost"),
-        egress.url("/"),
-    );
+    let local = Origin::with_png();
+    let egress = Origin::with_png_on("127.0.0.2", None);
+    let by_name = local.url("/").replace("127.0.0.1", "localhost");
+    let by_address = egress.url("/");
     for (to, proxy) in [
         (&by_name, ""),
         (&by_name, "localhost:1"),
@@ -359,7 +358,9 @@ fn only_a_private_lists_own_host_may_name_another_of_its_ports() {
 
 /// A list of so many entries, one of which refuses `path` on any host.
 fn long_list_of(path: &str, count: usize) -> Vec<u8> {
-    let hosts = String::from_iter((1..count).map(|number| format!("h{number}.test\n")));
+    let hosts: String = (1..count)
+        .map(|number| format!("h{number}.test\n"))
+        .collect();
     raw_response(
         200,
         &["ETag: \"1\""],
@@ -388,12 +389,11 @@ fn a_list_that_has_lost_nine_tenths_leaves_the_old_one_in_force() {
 
 #[test]
 fn a_download_of_exceptions_may_be_empty() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let list = Publisher::new(None, raw_response(200, &[], b""));
-    let (rules, except) = (
-        scratch.write("rules", "/a|$image"),
-        format!("except:{}", list.server.url("/")),
-    );
+    let rules = scratch.write("rules", "/a|$image");
+    let except = format!("except:{}", list.server.url("/"));
     let camod = Camod::start(&["--filter-ruleset", &rules, "--filter-ruleset", &except]);
     let many = "h.test\n".repeat(200) + "/a|$image";
     for (body, wanted) in [

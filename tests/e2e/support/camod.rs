@@ -202,11 +202,10 @@ impl Camod {
     pub fn requests_logged(&self, count: usize) -> Vec<String> {
         let lines = || {
             let log = self.log();
-            Vec::from_iter(
-                log.lines()
-                    .filter(|it| it.contains("\"request\""))
-                    .map(String::from),
-            )
+            log.lines()
+                .filter(|line| line.contains("\"request\""))
+                .map(String::from)
+                .collect::<Vec<_>>()
         };
         eventually("the access log", || lines().len() >= count);
         lines()

@@ -36,7 +36,7 @@ impl Certificate {
             .with_no_client_auth();
         let server = server
             .with_single_cert(
-                chain.iter().map(|it| it.der().clone()).collect(),
+                chain.iter().map(|link| link.der().clone()).collect(),
                 key.into(),
             )
             .unwrap();
@@ -44,7 +44,7 @@ impl Certificate {
         Self {
             file: scratch.write(
                 "cert.pem",
-                String::from_iter(chain.iter().map(|it| it.pem())),
+                chain.iter().map(|link| link.pem()).collect::<String>(),
             ),
             key_file: scratch.write("key.pem", key_pair.serialize_pem()),
             server: server.into(),

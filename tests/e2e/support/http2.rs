@@ -98,7 +98,7 @@ impl Http2 {
             path.as_bytes(),
         ]
         .concat();
-        let pieces = Vec::from_iter(header_block.chunks(MAX_FRAME_SIZE));
+        let pieces: Vec<_> = header_block.chunks(MAX_FRAME_SIZE).collect();
         for (index, piece) in pieces.iter().enumerate() {
             let (kind, flags) = if index == 0 {
                 (HEADERS, END_STREAM)

@@ -18,7 +18,8 @@ pub struct Nginx {
 impl Nginx {
     /// Changes only the file's addresses, and takes the `#` off a server line for each further replica.
     pub fn start(host: &str, replicas: &[String]) -> Self {
-        let (address, scratch) = (free_address(host), Scratch::new());
+        let address = free_address(host);
+        let scratch = Scratch::new();
         let mut site = include_str!("../../../deploy/nginx/camod.conf")
             .replace("listen 80;", &format!("listen {address};"));
         let lines = [

@@ -185,12 +185,14 @@ impl Origin {
             scheme,
             seen: Arc::default(),
         };
-        let (seen, serve) = (origin.seen.clone(), Arc::new(serve));
+        let seen = origin.seen.clone();
+        let serve = Arc::new(serve);
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
                 seen.connections.fetch_add(1, Ordering::SeqCst);
                 stream.set_nodelay(true).unwrap();
-                let (seen, serve) = (seen.clone(), serve.clone());
+                let seen = seen.clone();
+                let serve = serve.clone();
                 thread::spawn(move || {
                     let _ = serve(stream, &seen);
                     seen.closed.fetch_add(1, Ordering::SeqCst);

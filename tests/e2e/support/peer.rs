@@ -47,7 +47,10 @@ pub fn in_namespaces(kinds: &[&str]) -> Option<Command> {
         command.arg("--map-root-user").args(kinds);
         command
     };
-    let works = unshare().arg("true").status().is_ok_and(|it| it.success());
+    let works = unshare()
+        .arg("true")
+        .status()
+        .is_ok_and(|status| status.success());
     present_or_skip("a user namespace", works).then(unshare)
 }
 
@@ -61,8 +64,8 @@ pub fn run(command: &mut Command, input: &[u8]) -> Result<String, String> {
         .unwrap();
     let _ = child.stdin.take().unwrap().write_all(input);
     let output = child.wait_with_output().unwrap();
-    let [printed, complaint] =
-        [output.stdout, output.stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
+    let printed = String::from_utf8_lossy(&output.stdout).into_owned();
+    let complaint = String::from_utf8_lossy(&output.stderr).into_owned();
     if output.status.success() {
         Ok(printed)
     } else {
