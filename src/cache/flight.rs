@@ -11,17 +11,16 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use http::header::{LAST_MODIFIED, VARY};
-use http::{HeaderMap, StatusCode};
-use parking_lot::{Mutex, MutexGuard};
+use http::header::{ETAG, LAST_MODIFIED, VARY};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use parking_lot::MutexGuard;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::debug;
 
-use super::failure::FailedFetch;
-use super::films::Films;
+use super::SharedCache;
 use super::index::{FlightHandle, Index};
-use super::status::CacheReporter;
+use super::outcomes::FailedFetch;
 use super::store::{BodyEnd, Entry, Source, StoredBody};
 use crate::admission::Admitted;
 use crate::freshness::{self, Storable};
@@ -31,27 +30,17 @@ use crate::refusal::Refusal;
 use crate::target::Target;
 use crate::telemetry::{RequestRecord, SharedFailure, Trail};
 use crate::upstream::{
-    ChunkLimit, Extent, Fetched, Fetcher, ForwardedFor, Permit, ValidatedBody, Versions, Wanted,
+    ChunkLimit, Extent, Fetched, ForwardedFor, Permit, ValidatedBody, Versions, Wanted,
 };
 use crate::util::Deadline;
 
 /// How long from its start a flight may go on with no client, if it is to fill the cache regardless.
-const MAX_UNATTENDED_TIME: Duration = Duration::from_secs(60);
+const MAX_UNATTENDED_TIME: Duration = Duration::from_mins(1);
 /// The limit on a body that is read ahead of its client, which takes less than its connection would.
 const MAX_UNPACED_LENGTH: u64 = 128 << 10;
 /// How long a flight waits for a client that takes nothing. Its origin may hang up soon after, which
 /// would break the image for the next client too.
 const MAX_CLIENT_PAUSE: Duration = Duration::from_secs(5);
-
-/// The part of the cache that a flight holds on to, since it can outlive its request.
-pub(super) struct SharedCache {
-    pub(super) index: Mutex<Index>,
-    pub(super) films: Films,
-    pub(super) fetcher: Arc<Fetcher>,
-    pub(super) freshness: freshness::Settings,
-    pub(super) largest_body: usize,
-    pub(super) reporter: CacheReporter,
-}
 
 /// The outcome of a flight, as its leader gets it.
 pub(super) enum LeaderResult {
@@ -73,6 +62,7 @@ pub(super) struct Flight {
     versions: Versions,
     /// The highest floor of its hops' sites, so that no redirect gets round one.
     floor: Duration,
+    /// Whether it fills the cache although no client is left.
     outlasts_clients: bool,
     /// Whether it has no leader, and renews an entry under `stale-while-revalidate`.
     is_refresh: bool,
@@ -106,7 +96,7 @@ impl Flight {
     }
 
     /// Starts it, and waits for its response.
-    pub(super) async fn lead(
+    pub(super) async fn start(
         mut self,
         may_need_less: bool,
         record: &mut RequestRecord,
@@ -156,33 +146,51 @@ impl Flight {
             self.floor = self.floor.max(self.cache.fetcher.sites.floor(hop.url()));
         }
         self.facts = SharedFailure::of(&trail, self.target.trial());
-        let mut filling = None;
-        let result = match (fetched, self.stale.take()) {
-            (Err(cause), _) => {
+        if let Some((entry, body)) = self.settle(fetched, trail) {
+            self.fill(&entry, body).await;
+        }
+    }
+
+    /// Tells the index and the leader how the fetch went. Gives the entry that is still to be filled, if
+    /// any, and its body.
+    fn settle(
+        &mut self,
+        fetched: Result<Fetched, Refusal>,
+        trail: Trail,
+    ) -> Option<(Arc<Entry>, ValidatedBody)> {
+        let mut fetched = match fetched {
+            Ok(fetched) => fetched,
+            Err(cause) => {
                 self.fail(&cause);
-                Err(cause)
-            }
-            (Ok(fetched), Some(stale)) if fetched.response.status() == StatusCode::NOT_MODIFIED => {
-                Ok(LeaderResult::Revalidated(self.renew(&stale, fetched)))
-            }
-            (Ok(mut fetched), stale) => {
-                drop(stale);
-                filling = self.begin(&mut fetched);
-                Ok(match &filling {
-                    Some((entry, _)) => LeaderResult::Filling(Arc::clone(entry)),
-                    None => LeaderResult::Passed(fetched.into()),
-                })
+                self.tell_leader(Err(cause), trail);
+                return None;
             }
         };
-        // An empty body is whole with its headers, so it is stored before a client has those.
-        if let Some((entry, _)) = filling.take_if(|(_, body)| body.length() == Some(0)) {
-            self.complete(&entry, &[]);
+        if let Some(stale) = self.stale.take()
+            && fetched.response.status() == StatusCode::NOT_MODIFIED
+        {
+            let entry = self.renew(&stale, fetched);
+            self.tell_leader(Ok(LeaderResult::Revalidated(entry)), trail);
+            return None;
         }
+        let Some((entry, body)) = self.begin(&mut fetched) else {
+            self.tell_leader(Ok(LeaderResult::Passed(fetched.into())), trail);
+            return None;
+        };
+        // An empty body is whole with its headers, so it is stored before a client has those.
+        let filling = if body.length() == Some(0) {
+            self.complete(&entry, &[]);
+            None
+        } else {
+            Some((Arc::clone(&entry), body))
+        };
+        self.tell_leader(Ok(LeaderResult::Filling(entry)), trail);
+        filling
+    }
+
+    fn tell_leader(&mut self, result: Result<LeaderResult, Refusal>, trail: Trail) {
         if let Some(leader) = self.leader.take() {
             let _ = leader.send((result, trail));
-        }
-        if let Some((entry, body)) = filling {
-            self.fill(&entry, body).await;
         }
     }
 
@@ -198,32 +206,26 @@ impl Flight {
     /// The origin's response. It is a 304 only if that is about the stale entry's body.
     async fn fetch(
         &self,
-        mut permit: Result<Permit, Refusal>,
+        permit: Result<Permit, Refusal>,
         trail: &mut Trail,
     ) -> Result<Fetched, Refusal> {
         let fetcher = &self.cache.fetcher;
-        let mut wanted = self.wanted();
+        let mut permit = permit?;
         if let Some(stale) = &self.stale {
-            let [etag, last_modified] = stale.validators();
-            let last = stale.source.redirects.last();
+            let last_target = stale.source.redirects.last();
+            let mut wanted = self.wanted();
             wanted.extent = Extent::IfChanged {
-                url: last.unwrap_or(self.target.target()).url(),
-                etag,
-                last_modified,
+                url: last_target.unwrap_or(self.target.target()).url(),
+                etag: stale.etag(),
+                last_modified: stale.last_modified(),
             };
-        }
-        loop {
-            let fetched = fetcher.fetch_with(permit?, wanted, Some(trail)).await?;
-            let is_doubtful = |stale: &Arc<Entry>| !confirms(&fetched, stale);
-            if fetched.response.status() != StatusCode::NOT_MODIFIED
-                || !self.stale.as_ref().is_some_and(is_doubtful)
-            {
+            let fetched = fetcher.fetch_with(permit, wanted, Some(trail)).await?;
+            if fetched.response.status() != StatusCode::NOT_MODIFIED || confirms(&fetched, stale) {
                 return Ok(fetched);
             }
-            // A 304 to this is a failure, so the loop ends.
-            wanted.extent = Extent::Whole;
-            permit = fetcher.permit_for(wanted).await;
+            permit = fetcher.permit_for(self.wanted()).await?;
         }
+        fetcher.fetch_with(permit, self.wanted(), Some(trail)).await
     }
 
     /// Gives the response its caching headers, and says whether it may be stored.
@@ -263,13 +265,15 @@ impl Flight {
         if !body.detects_truncation() {
             storable.forbid_reuse();
         }
-        let stored = Arc::new(StoredBody::new(body.length()));
-        if !self.outlasts_clients && body.length().is_none_or(|it| it > MAX_UNPACED_LENGTH) {
+        let length = body.length();
+        let stored = Arc::new(StoredBody::new(length));
+        if !self.outlasts_clients && length.is_none_or(|length| length > MAX_UNPACED_LENGTH) {
             stored.pace();
         }
-        let fits = body.length() <= Some(self.cache.largest_body as u64);
         let entry = self.entry(fetched.response.headers(), fetched, storable, stored);
-        if !fits || !entry.freshness.is_shareable && !entry.is_worth_storing() {
+        let is_too_large = length.is_some_and(|length| length > self.cache.largest_body);
+        let is_of_use = entry.freshness.is_shareable || entry.is_worth_storing();
+        if is_too_large || !is_of_use {
             self.index().pass(&self.handle, true);
             return None;
         }
@@ -325,7 +329,7 @@ impl Flight {
     async fn next_size(&self, entry: &Entry, body: &ValidatedBody) -> Option<usize> {
         let memory = &self.cache.fetcher.memory;
         let may_be_short = body.length().is_none() && body.position() < MAX_UNPACED_LENGTH;
-        if !entry.body.is_paced() || may_be_short && memory.is_roomy() {
+        if !entry.body.is_paced() || (may_be_short && memory.is_roomy()) {
             return Some(ChunkLimit::ANY.size);
         }
         let mut gives_way = memory.used(Use::Waiting) > 0 && !may_be_short;
@@ -350,18 +354,19 @@ impl Flight {
 
     /// Makes room for the body to hold so many bytes. False if it has to stream past.
     fn grow(&self, entry: &Entry, total: u64) -> bool {
-        let is_too_large = total > self.cache.largest_body as u64;
-        if !is_too_large && entry.body.shortfall(total) == 0 {
-            return true;
-        }
-        if is_too_large {
+        if total > self.cache.largest_body {
             let url = self.target.target().url();
             self.cache.films.note(url, &entry.headers.to_map(0));
+            self.index().pass(&self.handle, true);
+            return false;
+        }
+        if entry.body.shortfall(total) == 0 {
+            return true;
         }
         let mut index = self.index();
-        let fits = !is_too_large && index.store.grow(&entry.body, total).is_some();
+        let fits = index.store.grow(&entry.body, total);
         if !fits {
-            index.pass(&self.handle, is_too_large);
+            index.pass(&self.handle, false);
         }
         fits
     }
@@ -439,14 +444,17 @@ impl Drop for Flight {
 /// Whether a 304 is about the stale entry's body: it comes from the same URL, and names no other
 /// validator.
 fn confirms(not_modified: &Fetched, stale: &Entry) -> bool {
-    let theirs = conditional::validators(&not_modified.hops.last.headers);
-    let is_same_body = match (theirs, stale.validators()) {
-        ([Some(new), _], [old, _]) => old.is_some_and(|old| {
-            conditional::opaque(new.as_bytes()) == conditional::opaque(old.as_bytes())
-        }),
-        ([_, Some(new)], [_, Some(old)]) => new == old,
-        _ => true,
-    };
     let new_url = not_modified.hops.locations.last().map(Target::url);
-    is_same_body && new_url == stale.source.redirects.last().map(Target::url)
+    if new_url != stale.source.redirects.last().map(Target::url) {
+        return false;
+    }
+    let headers = &not_modified.hops.last.headers;
+    if let Some(new) = headers.get(ETAG) {
+        let is_same = |old: &HeaderValue| conditional::weak_match(old.as_bytes(), new.as_bytes());
+        return stale.etag().is_some_and(is_same);
+    }
+    match (headers.get(LAST_MODIFIED), stale.last_modified()) {
+        (Some(new), Some(old)) => new == old,
+        _ => true,
+    }
 }

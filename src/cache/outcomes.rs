@@ -1,4 +1,5 @@
-//! What the cache remembers for a while about fetches that stored nothing.
+//! Fetches that stored nothing: what a failure says about the entry of its URL, and what the cache
+//! remembers of them for a while, so that it knows when to ask again.
 
 use std::hash::BuildHasher;
 use std::time::Duration;
@@ -7,14 +8,17 @@ use foldhash::quality::RandomState;
 use lru::LruCache;
 use tokio::time::Instant;
 
-use super::failure::{self, FailedFetch};
 use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
 use crate::telemetry::SharedFailure;
 use crate::upstream::Versions;
 
 /// How long a URL's requests do not wait for one another, after a response that could not be shared.
-const UNSHARED_LIFETIME: Duration = Duration::from_secs(60);
+const UNSHARED_LIFETIME: Duration = Duration::from_mins(1);
+/// The pause after a URL's first failure, if its floor is longer.
+const FIRST_BACKOFF: Duration = Duration::from_mins(1);
+/// The limit on the pause that an origin can ask for.
+const MAX_ASKED_PAUSE: Duration = Duration::from_mins(1);
 /// The bytes that one outcome takes, and those that a pause adds beyond the text of its cause.
 const OUTCOME_COST: usize = 128;
 const PAUSE_COST: usize = size_of::<Pause>() + size_of::<Refusal>() + 64;
@@ -56,6 +60,26 @@ struct Pause {
     backoff: Duration,
 }
 
+/// A fetch that has failed, and what it was made under.
+pub(super) struct FailedFetch {
+    pub(super) cause: Refusal,
+    pub(super) facts: SharedFailure,
+    pub(super) requested_at: Instant,
+    pub(super) floor: Duration,
+    pub(super) versions: Versions,
+}
+
+/// The kinds of failure that the cache tells apart.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Failure {
+    /// The origin cannot be asked, or cannot respond for now. A stale response may be served.
+    Outage,
+    /// The image is gone or forbidden, or no longer passes our checks. Nothing stored for it holds.
+    Withdrawal,
+    /// This request was refused, and another may not be.
+    Other,
+}
+
 impl Outcomes {
     pub(super) fn for_cache(size: usize, memory: &Memory) -> Self {
         Self {
@@ -82,12 +106,10 @@ impl Outcomes {
     /// Pauses a URL after a failure, if its origin or the floor calls for that. The floor's pause counts
     /// from the request.
     pub(super) fn pause(&mut self, url: &str, mut failed: FailedFetch) {
-        let last = self
-            .by_hash
-            .peek(&self.hasher.hash_one(Outcome::Pause(url)));
-        let last_backoff = last.and_then(|last| Some(last.pause.as_ref()?.backoff));
-        let backoff = failure::backoff(&failed, last_backoff.unwrap_or_default());
-        let asked = failure::asked_pause(&failed.cause).unwrap_or_default();
+        let last = self.by_hash.peek(&self.hash(Outcome::Pause(url)));
+        let last_pause = last.and_then(|last| last.pause.as_ref());
+        let backoff = failed.backoff(last_pause.map_or(Duration::ZERO, |pause| pause.backoff));
+        let asked = asked_pause(&failed.cause).unwrap_or_default();
         if backoff.is_zero() && asked.is_zero() {
             return;
         }
@@ -110,26 +132,26 @@ impl Outcomes {
         url: &str,
         now: Versions,
     ) -> Option<(Refusal, SharedFailure)> {
-        let FailedFetch {
-            cause,
-            facts,
-            versions,
-            ..
-        } = &self.get(Outcome::Pause(url))?.pause.as_ref()?.failed;
-        let may_be_mended = failure::is_by_rules(cause) && versions.rules != now.rules
-            || failure::asked_pause(cause).is_none() && versions.sites != now.sites;
-        (!may_be_mended).then(|| (cause.clone(), facts.clone()))
+        let failed = &self.get(Outcome::Pause(url))?.pause.as_ref()?.failed;
+        if failed.may_be_mended(now) {
+            return None;
+        }
+        Some((failed.cause.clone(), failed.facts.clone()))
+    }
+
+    fn hash(&self, outcome: Outcome) -> u64 {
+        self.hasher.hash_one(outcome)
     }
 
     fn forget(&mut self, outcome: Outcome) {
-        let forgotten = self.by_hash.pop(&self.hasher.hash_one(outcome));
-        let freed = forgotten.map_or(0, |it| it.cost);
-        self.charge.resize(self.charge.bytes() - freed);
+        if let Some(forgotten) = self.by_hash.pop(&self.hash(outcome)) {
+            self.charge.resize(self.charge.bytes() - forgotten.cost);
+        }
     }
 
     fn get(&mut self, outcome: Outcome) -> Option<&Remembered> {
-        let remembered = self.by_hash.get(&self.hasher.hash_one(outcome));
-        remembered.filter(|it| Instant::now() < it.expiry)
+        let remembered = self.by_hash.get(&self.hash(outcome));
+        remembered.filter(|remembered| Instant::now() < remembered.expiry)
     }
 
     fn put(&mut self, outcome: Outcome, expiry: Instant, pause: Option<Box<Pause>>) {
@@ -150,7 +172,82 @@ impl Outcomes {
             cost,
             pause,
         };
-        self.by_hash.put(self.hasher.hash_one(outcome), remembered);
+        self.by_hash.put(self.hash(outcome), remembered);
+    }
+}
+
+impl FailedFetch {
+    /// The pause that its floor sets: twice the `last` one, or else the first. There is none if the request
+    /// never left, since the origin has then learnt nothing.
+    fn backoff(&self, last: Duration) -> Duration {
+        if matches!(self.cause, Refusal::Overloaded | Refusal::OutOfDescriptors) {
+            return Duration::ZERO;
+        }
+        last.saturating_mul(2).max(FIRST_BACKOFF).min(self.floor)
+    }
+
+    /// Whether a reload since may have ended its cause.
+    fn may_be_mended(&self, now: Versions) -> bool {
+        let by_rules = is_by_rules(&self.cause) && self.versions.rules != now.rules;
+        let by_sites = asked_pause(&self.cause).is_none() && self.versions.sites != now.sites;
+        by_rules || by_sites
+    }
+}
+
+impl Failure {
+    pub(super) fn of(refusal: &Refusal) -> Self {
+        match refusal {
+            Refusal::Redirect { cause, .. } => Self::of(cause),
+            Refusal::OriginStatus { status, .. } => match status.as_u16() {
+                408 | 429 | 500..=599 => Self::Outage,
+                401 | 403 | 404 | 410 | 451 => Self::Withdrawal,
+                _ => Self::Other,
+            },
+            Refusal::Overloaded
+            | Refusal::Evicted
+            | Refusal::Cancelled
+            | Refusal::OutOfDescriptors
+            | Refusal::Dns(_)
+            | Refusal::Connect(..)
+            | Refusal::Egress(_)
+            | Refusal::Certificate(_)
+            | Refusal::Tls(_)
+            | Refusal::Protocol(_)
+            | Refusal::Timeout
+            | Refusal::TransferTimeout => Self::Outage,
+            Refusal::Rules(_)
+            | Refusal::Address(_)
+            | Refusal::OwnAddress(_)
+            | Refusal::BadPort(_)
+            | Refusal::EgressAsTarget
+            | Refusal::BadHost
+            | Refusal::BadScheme
+            | Refusal::Credentials
+            | Refusal::TooLarge(_)
+            | Refusal::NoType
+            | Refusal::BadType(_) => Self::Withdrawal,
+            _ => Self::Other,
+        }
+    }
+}
+
+/// The pause that an origin has asked for. A delay of 0 names none.
+fn asked_pause(refusal: &Refusal) -> Option<Duration> {
+    match refusal {
+        Refusal::OriginStatus {
+            status,
+            retry_after: Some(delay),
+        } if matches!(status.as_u16(), 429 | 503) && !delay.is_zero() => {
+            Some(MAX_ASKED_PAUSE.min(*delay))
+        }
+        _ => None,
+    }
+}
+
+fn is_by_rules(refusal: &Refusal) -> bool {
+    match refusal {
+        Refusal::Redirect { cause, .. } => is_by_rules(cause),
+        _ => matches!(refusal, Refusal::Rules(_)),
     }
 }
 
@@ -181,6 +278,25 @@ mod tests {
             advance(Duration::from_secs(1)).await;
         }
         began.elapsed().as_secs()
+    }
+
+    #[test]
+    fn only_a_429_or_a_503_earns_a_pause_and_of_a_minute_at_most() {
+        for (status, asked, granted) in [
+            (429, Some(2), Some(2)),
+            (503, Some(86_400), Some(60)),
+            (503, Some(0), None),
+            (503, None, None),
+            (500, Some(2), None),
+            (404, Some(2), None),
+        ] {
+            let refusal = Refusal::OriginStatus {
+                status: status.try_into().unwrap(),
+                retry_after: asked.map(Duration::from_secs),
+            };
+            let seconds = asked_pause(&refusal).map(|time| time.as_secs());
+            assert_eq!(seconds, granted, "{status}");
+        }
     }
 
     #[tokio::test(start_paused = true)]

@@ -7,9 +7,10 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 use tracing::debug;
 
-use super::failure::Failure;
-use super::flight::{Flight, LeaderResult, SharedCache};
+use super::SharedCache;
+use super::flight::{Flight, LeaderResult};
 use super::index::{FlightState, Plan, Waiter};
+use super::outcomes::Failure;
 use super::serve::{Asked, Representation};
 use super::status::{CacheStatus, ForwardReason};
 use super::store::Entry;
@@ -32,19 +33,6 @@ pub(super) struct CacheRequest<'a> {
     asked: Asked<'a>,
 }
 
-/// What the store held for a request.
-struct Found {
-    entry: Option<Arc<Entry>>,
-    /// Whether the rules and the sites' settings still admit it.
-    is_admitted: bool,
-}
-
-impl Found {
-    fn usable(&self) -> Option<&Arc<Entry>> {
-        self.entry.as_ref().filter(|_| self.is_admitted)
-    }
-}
-
 impl<'a> CacheRequest<'a> {
     pub(super) fn new(shared: &'a Arc<SharedCache>, asked: Asked<'a>, wanted: Wanted<'a>) -> Self {
         Self {
@@ -56,18 +44,20 @@ impl<'a> CacheRequest<'a> {
     }
 
     pub(super) async fn respond(&self, record: &mut RequestRecord) -> CacheResult {
+        let url = self.wanted.url().as_str();
         let mut may_wait = true;
         let mut first_miss = None;
         loop {
-            let found = self.find(true);
-            if let Some(entry) = found.usable()
+            let stored = self.shared.index.lock().store.get(url).cloned();
+            let admitted = stored.as_ref().filter(|entry| self.admits(entry));
+            if let Some(entry) = admitted
                 && let Some(hit) = self.hit(entry, record)
             {
                 return Ok(hit);
             }
             let plan = self.shared.index.lock().plan(
-                self.wanted.url().as_str(),
-                found.entry.as_ref(),
+                url,
+                stored.as_ref(),
                 &self.directives,
                 may_wait,
                 self.shared.fetcher.versions(),
@@ -75,8 +65,9 @@ impl<'a> CacheRequest<'a> {
             let Some(plan) = plan else {
                 continue;
             };
-            let stale = found.usable().cloned();
-            drop(found);
+            let stale = admitted.cloned();
+            // An entry takes its room for as long as it is held.
+            drop(stored);
             let began = *first_miss.get_or_insert_with(Instant::now);
             match Box::pin(self.follow(plan, stale, record)).await {
                 // The leader has waited for memory as long as it may, and this request has not.
@@ -88,31 +79,27 @@ impl<'a> CacheRequest<'a> {
         }
     }
 
-    /// Looks in the store. The rules then run outside its lock, since they can take long.
-    fn find(&self, is_use: bool) -> Found {
-        let url = self.wanted.url().as_str();
-        let entry = self.shared.index.lock().stored(url, is_use);
-        let is_admitted = entry.as_ref().is_some_and(|entry| self.admits(entry));
-        Found { entry, is_admitted }
-    }
-
+    /// Whether the rules and the sites' settings still admit an entry. That can take long, so it is not
+    /// asked under the index's lock.
     fn admits(&self, entry: &Entry) -> bool {
         entry.is_admitted(self.wanted.target, &self.shared.fetcher)
     }
 
     /// The entry, if it may be served with no wait for its origin.
     fn hit(&self, entry: &Arc<Entry>, record: &mut RequestRecord) -> Option<Representation> {
-        let mut stale = None;
-        if !entry.satisfies(&self.directives) {
-            if !self.directives.accept_stale() || !entry.may_be_served_while_revalidating() {
-                return None;
-            }
-            Flight::refresh(self.shared, self.wanted, entry);
-            stale = Some((&**entry, None));
+        let reporter = &self.shared.reporter;
+        if entry.satisfies(&self.directives) {
+            let mut hit = Representation::of_entry(entry, None);
+            reporter.report(CacheStatus::Hit, Some(&mut hit), record);
+            return Some(hit);
         }
-        let mut hit = Representation::of_entry(entry, None);
-        (self.shared.reporter).report(CacheStatus::Hit, stale, Some(&mut hit.headers), record);
-        Some(hit)
+        if !self.directives.accept_stale() || !entry.may_be_served_while_revalidating() {
+            return None;
+        }
+        Flight::refresh(self.shared, self.wanted, entry);
+        let mut stale = Representation::of_entry(entry, None);
+        reporter.report_stale(CacheStatus::Hit, entry, None, &mut stale, record);
+        Some(stale)
     }
 
     /// `None` if it has waited for a response that it cannot have.
@@ -122,7 +109,6 @@ impl<'a> CacheRequest<'a> {
         stale: Option<Arc<Entry>>,
         record: &mut RequestRecord,
     ) -> Option<(CacheResult, CacheStatus)> {
-        const TIMED_OUT: CacheResult = Err(Refusal::TransferTimeout);
         let reason = match &stale {
             Some(entry) if entry.is_fresh() => ForwardReason::Request,
             Some(_) => ForwardReason::Stale,
@@ -136,54 +122,51 @@ impl<'a> CacheRequest<'a> {
             }
             Plan::Join(waiter) => {
                 let joined = deadline.bound(pin!(self.join(waiter, record))).await;
-                let outcome = joined.unwrap_or(Some(TIMED_OUT))?;
+                let outcome = joined.unwrap_or(Some(Err(Refusal::TransferTimeout)))?;
                 Some((outcome, CacheStatus::Shared(reason)))
             }
             Plan::Lead(handle, waiter) => {
                 let flight = Flight::new(self.shared, self.wanted, handle, stale);
-                let led = async {
-                    let result = flight.lead(self.asked.may_need_less(), record).await;
-                    let (mut outcome, status) = self.take_result(result, reason, waiter).await;
-                    if let Ok(image) = &mut outcome {
-                        image.has_had_turn = true;
-                    }
-                    (outcome, status)
-                };
-                let led = deadline.bound(pin!(led)).await;
-                Some(led.unwrap_or((TIMED_OUT, CacheStatus::Origin(reason))))
+                let led = pin!(self.lead(flight, waiter, reason, record));
+                let led = deadline.bound(led).await;
+                match led.unwrap_or(Err(Refusal::TransferTimeout)) {
+                    Ok((image, status)) => Some((Ok(image), status)),
+                    Err(cause) => Some((Err(cause), CacheStatus::Origin(reason))),
+                }
             }
         }
     }
 
-    async fn take_result(
+    /// Starts a flight, and waits for its response.
+    async fn lead(
         &self,
-        result: Result<LeaderResult, Refusal>,
-        reason: ForwardReason,
+        flight: Flight,
         mut waiter: Waiter,
-    ) -> (CacheResult, CacheStatus) {
-        match result {
-            Ok(LeaderResult::Filling(entry)) => {
+        reason: ForwardReason,
+        record: &mut RequestRecord,
+    ) -> Result<(Representation, CacheStatus), Refusal> {
+        let mut status = CacheStatus::Origin(reason);
+        let result = flight.start(self.asked.may_need_less(), record).await?;
+        let mut image = match result {
+            LeaderResult::Filling(entry) => {
                 // A range needs the length, which a body may show only by ending soon.
                 if self.asked.range.is_some() {
                     waiter.outcome().await;
                 }
-                let outcome = self.read_along(&entry, waiter).await;
-                if outcome.is_ok() && entry.is_worth_storing() {
-                    (outcome, CacheStatus::Stored(reason))
-                } else {
-                    (outcome, CacheStatus::Origin(reason))
+                let image = self.read_along(&entry, waiter).await?;
+                if entry.is_worth_storing() {
+                    status = CacheStatus::Stored(reason);
                 }
+                image
             }
-            Ok(LeaderResult::Revalidated(entry)) => (
-                Ok(Representation::of_entry(&entry, None)),
-                CacheStatus::Revalidated(reason),
-            ),
-            Ok(LeaderResult::Passed(fetched)) => (
-                Ok(Representation::of_origin(*fetched)),
-                CacheStatus::Origin(reason),
-            ),
-            Err(cause) => (Err(cause), CacheStatus::Origin(reason)),
-        }
+            LeaderResult::Revalidated(entry) => {
+                status = CacheStatus::Revalidated(reason);
+                Representation::of_entry(&entry, None)
+            }
+            LeaderResult::Passed(fetched) => Representation::of_origin(*fetched),
+        };
+        image.has_had_turn = true;
+        Ok((image, status))
     }
 
     /// Waits for another's flight. `None` if the request has to fetch for itself.
@@ -217,11 +200,15 @@ impl<'a> CacheRequest<'a> {
     /// The entry that may be served in place of an outage. It is looked up anew, since it may have been
     /// withdrawn or purged during the fetch.
     fn fallback(&self) -> Option<Arc<Entry>> {
-        let found = self.find(false);
-        let entry = found.usable()?;
-        (!self.directives.no_cache && entry.may_be_served_on_error()).then(|| Arc::clone(entry))
+        let url = self.wanted.url().as_str();
+        let entry = self.shared.index.lock().store.peek(url).cloned()?;
+        if !self.admits(&entry) || self.directives.no_cache || !entry.may_be_served_on_error() {
+            return None;
+        }
+        Some(entry)
     }
 
+    /// Reports the outcome of a fetch, or else the stale entry that takes its place.
     fn finish(
         &self,
         mut outcome: CacheResult,
@@ -235,12 +222,10 @@ impl<'a> CacheRequest<'a> {
         {
             debug!(%cause, "serving a stale response");
             let mut stale = Representation::of_entry(&entry, None);
-            let stale_use = Some((&*entry, Some(cause)));
-            reporter.report(status, stale_use, Some(&mut stale.headers), record);
+            reporter.report_stale(status, &entry, Some(cause), &mut stale, record);
             return Ok(stale);
         }
-        let headers = outcome.as_mut().ok().map(|image| &mut image.headers);
-        reporter.report(status, None, headers, record);
+        reporter.report(status, outcome.as_mut().ok(), record);
         outcome
     }
 }

@@ -2,19 +2,18 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::header::{AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG};
 use http::request::Parts;
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 
 use super::index::Waiter;
 use super::status::CACHE_STATUS;
-use super::store::{BodyReader, Entry, StoredBody};
+use super::store::{BodyReader, Entry};
 use crate::freshness::RequestDirectives;
-use crate::headers::{ByteRange, conditional, list, range};
+use crate::headers::{ByteRange, conditional, list};
 use crate::memory::Charge;
 use crate::refusal::Refusal;
 use crate::target::Target;
@@ -25,6 +24,13 @@ const EXTRA_HEADER_CAPACITY: usize = 8;
 /// The limit on a body that streams past and yet has a range cut from it. All before that range is
 /// downloaded for nothing.
 const MAX_CUT_LENGTH: u64 = 64 << 20;
+/// The headers that describe a body, and so are not in a 304.
+static BODY_HEADERS: [HeaderName; 4] = [
+    CONTENT_TYPE,
+    CONTENT_ENCODING,
+    CONTENT_LENGTH,
+    CONTENT_RANGE,
+];
 
 /// What a client wants of an image: its method, conditions, range and directives. No fetch sees it.
 #[derive(Clone, Copy)]
@@ -39,17 +45,10 @@ pub(super) struct Representation {
     /// 200, or else an origin's 206 or 416 for a part of a film.
     status: StatusCode,
     pub(super) headers: HeaderMap,
-    pub(super) body: Option<Body>,
+    body: Option<Source>,
     redirects: Vec<Target>,
     /// Whether it comes from a fetch of its own, which has had its turn.
     pub(super) has_had_turn: bool,
-}
-
-/// Where the bytes of a [`Representation`] are.
-pub(super) enum Body {
-    Origin(ValidatedBody),
-    /// In an entry, which may still be filling. The waiter keeps its flight from being cancelled.
-    Stored(Arc<StoredBody>, Option<Waiter>),
 }
 
 /// A response for a client, and the targets that redirects led through.
@@ -65,23 +64,25 @@ pub(crate) struct Payload {
     pub(super) charge: Option<Charge>,
 }
 
-/// Where the bytes of a [`Payload`] come from.
+/// Where the bytes of a body come from.
 enum Source {
-    Origin(ValidatedBody),
-    Cut(ValidatedBody, Range<u64>),
+    /// A body that streams past, and the part to cut from it, if any.
+    Origin(ValidatedBody, Option<Range<u64>>),
+    /// An entry, which may still be filling. The waiter keeps its flight from being cancelled.
     Stored(BodyReader, #[expect(dead_code)] Option<Waiter>),
 }
 
 impl<'a> Asked<'a> {
     pub(crate) fn of(request: &'a Parts) -> Self {
         let is_head = request.method == Method::HEAD;
+        let range = if is_head {
+            None
+        } else {
+            ByteRange::of(&request.headers)
+        };
         Self {
             is_head,
-            range: if is_head {
-                None
-            } else {
-                ByteRange::of(&request.headers)
-            },
+            range,
             headers: &request.headers,
         }
     }
@@ -103,7 +104,7 @@ impl Representation {
         Self {
             status: parts.status,
             headers: parts.headers,
-            body: body.map(Body::Origin),
+            body: body.map(|body| Source::Origin(body, None)),
             redirects: fetched.hops.locations,
             has_had_turn: true,
         }
@@ -115,15 +116,21 @@ impl Representation {
         Self {
             status: StatusCode::OK,
             headers,
-            body: Some(Body::Stored(Arc::clone(&entry.body), waiter)),
+            body: Some(Source::Stored(BodyReader::new(&entry.body), waiter)),
             redirects: entry.source.redirects.clone(),
             has_had_turn: false,
         }
     }
 
+    /// Whether its body comes from an origin, and not from an entry.
+    pub(super) fn streams_past(&self) -> bool {
+        matches!(self.body, Some(Source::Origin(..)))
+    }
+
     /// Whether a client's conditions leave it the range that it asks for.
     pub(super) fn has_part_for(&self, asked: Asked) -> bool {
-        !self.is_unchanged_for(asked) && range::if_range_holds(asked.headers, &self.validators())
+        !self.is_unchanged_for(asked)
+            && conditional::if_range_holds(asked.headers, &self.validators())
     }
 
     /// False for a part of another version than the client has the rest of.
@@ -132,42 +139,34 @@ impl Representation {
     }
 
     pub(super) fn serve(mut self, asked: Asked) -> Served {
-        let length = self.body.as_ref().and_then(Body::length);
-        let mut part = None;
+        let length = self.body.as_ref().and_then(Source::length);
         if self.is_unchanged_for(asked) {
             self.status = StatusCode::NOT_MODIFIED;
-            for name in [
-                CONTENT_TYPE,
-                CONTENT_ENCODING,
-                CONTENT_LENGTH,
-                CONTENT_RANGE,
-            ] {
+            for name in &BODY_HEADERS {
                 self.headers.remove(name);
             }
         } else if let Some(length) = length {
-            part = self.part_for(asked, length);
-            self.describe(part.as_ref(), length);
+            match asked.range {
+                Some(range) if self.may_be_cut_for(asked, length) => {
+                    self.cut(range.within(length), length);
+                }
+                _ => {
+                    self.headers.insert(CONTENT_LENGTH, length.into());
+                }
+            }
         }
         let needs_body = self.status.is_success() && !asked.is_head && length != Some(0);
-        let source = match self.body {
-            Some(Body::Origin(body)) if !needs_body => {
-                body.discard();
-                None
+        let mut response = Response::new(None);
+        match self.body {
+            Some(source) if needs_body => {
+                *response.body_mut() = Some(Payload {
+                    source,
+                    charge: None,
+                });
             }
-            Some(Body::Origin(body)) => match part {
-                Some(part) => Some(Source::Cut(body, part)),
-                None => Some(Source::Origin(body)),
-            },
-            Some(Body::Stored(body, waiter)) if needs_body => {
-                let part = part.unwrap_or(0..length.unwrap_or(u64::MAX));
-                Some(Source::Stored(BodyReader::new(body, part), waiter))
-            }
-            Some(Body::Stored(..)) | None => None,
-        };
-        let mut response = Response::new(source.map(|source| Payload {
-            source,
-            charge: None,
-        }));
+            Some(Source::Origin(body, _)) => body.discard(),
+            Some(Source::Stored(..)) | None => {}
+        }
         *response.status_mut() = self.status;
         *response.headers_mut() = self.headers;
         Served {
@@ -176,29 +175,28 @@ impl Representation {
         }
     }
 
-    /// The bytes to cut from a whole body. `None` for all of them.
-    fn part_for(&self, asked: Asked, length: u64) -> Option<Range<u64>> {
-        let range = asked.range?;
-        let is_too_long = matches!(self.body, Some(Body::Origin(_))) && length > MAX_CUT_LENGTH;
-        let can_be_cut = self.status == StatusCode::OK && !is_too_long;
-        (can_be_cut && self.has_part_for(asked)).then(|| range.within(length))
+    fn may_be_cut_for(&self, asked: Asked, length: u64) -> bool {
+        let is_too_long = self.streams_past() && length > MAX_CUT_LENGTH;
+        self.status == StatusCode::OK && !is_too_long && self.has_part_for(asked)
     }
 
-    /// Sets the status and the headers that say how much of the body is sent.
-    fn describe(&mut self, part: Option<&Range<u64>>, length: u64) {
-        let Some(part) = part else {
-            self.headers.insert(CONTENT_LENGTH, length.into());
-            return;
-        };
-        self.status = StatusCode::PARTIAL_CONTENT;
+    /// Makes it a 206 for a part of its body, or a 416 if that part is empty.
+    fn cut(&mut self, part: Range<u64>, length: u64) {
         if part.is_empty() {
             self.status = StatusCode::RANGE_NOT_SATISFIABLE;
             self.headers = list::only(&[CACHE_STATUS], &self.headers);
+        } else {
+            self.status = StatusCode::PARTIAL_CONTENT;
         }
         let count = part.end.saturating_sub(part.start);
         self.headers.insert(CONTENT_LENGTH, count.into());
-        if let Some(value) = range::content_range(part, length) {
+        if let Some(value) = conditional::content_range(&part, length) {
             self.headers.insert(CONTENT_RANGE, value);
+        }
+        match &mut self.body {
+            Some(Source::Origin(_, cut)) => *cut = Some(part),
+            Some(Source::Stored(reader, _)) => reader.left = part,
+            None => {}
         }
     }
 
@@ -218,11 +216,11 @@ impl Representation {
     }
 }
 
-impl Body {
+impl Source {
     fn length(&self) -> Option<u64> {
         match self {
-            Self::Origin(body) => body.length(),
-            Self::Stored(body, _) => body.length(),
+            Self::Origin(body, _) => body.length(),
+            Self::Stored(reader, _) => reader.length,
         }
     }
 }
@@ -230,7 +228,7 @@ impl Body {
 impl Payload {
     /// Whether all that its origin declared has been taken, although its end has not been read.
     pub(crate) fn has_reached_its_length(&self) -> bool {
-        matches!(&self.source, Source::Origin(body) if body.has_reached_its_length())
+        matches!(&self.source, Source::Origin(body, None) if body.has_reached_its_length())
     }
 
     /// The next chunk, and whether that is the last.
@@ -240,8 +238,11 @@ impl Payload {
         limit: ChunkLimit,
     ) -> Poll<Result<(Option<Bytes>, bool), Refusal>> {
         let (chunk, is_finished) = match &mut self.source {
-            Source::Origin(body) => (ready!(body.poll_chunk(cx, limit))?, body.is_finished()),
-            Source::Cut(body, part) => loop {
+            Source::Origin(body, None) => {
+                let chunk = ready!(body.poll_chunk(cx, limit))?;
+                (chunk, body.is_finished())
+            }
+            Source::Origin(body, Some(part)) => loop {
                 let start = body.position();
                 let Some(mut chunk) = ready!(body.poll_chunk(cx, limit))? else {
                     break (None, true);

@@ -1,9 +1,10 @@
 //! What the cache tells of itself: its metrics, and `Cache-Status` (RFC 9211).
 
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, PullingGauge};
 use strum::Display;
 
+use super::serve::Representation;
 use super::store::{Entry, StoreMetrics};
 use crate::memory::{Memory, Use};
 use crate::refusal::Refusal;
@@ -15,7 +16,7 @@ pub(super) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-statu
 /// Why a request went to the origin: the `fwd` parameter of `Cache-Status`.
 #[derive(Clone, Copy, Display)]
 #[strum(serialize_all = "kebab-case")]
-pub(crate) enum ForwardReason {
+pub(super) enum ForwardReason {
     /// For a part of a film.
     Bypass,
     Request,
@@ -37,10 +38,6 @@ pub(super) enum CacheStatus {
     Origin(ForwardReason),
 }
 
-/// An entry that is served without the origin's word: in place of this failure, or else while it is
-/// refreshed.
-pub(super) type StaleUse<'a> = (&'a Entry, Option<&'a Refusal>);
-
 /// The cache's counters, and the writer of its `Cache-Status` header.
 pub(super) struct CacheReporter {
     pub(super) store: StoreMetrics,
@@ -55,23 +52,9 @@ pub(super) struct CacheReporter {
     stale_while_revalidating: IntCounter,
     stale_on_error: IntCounter,
     name: String,
-    /// The two usual values.
+    /// The two usual values, which so cost no allocation.
     hit: HeaderValue,
     miss: HeaderValue,
-}
-
-impl CacheStatus {
-    /// The value of `cache` in the access log.
-    fn verdict(self, stale: Option<StaleUse>) -> CacheVerdict {
-        match self {
-            _ if stale.is_some() => CacheVerdict::Stale,
-            Self::Hit => CacheVerdict::Hit,
-            Self::Paused => CacheVerdict::Paused,
-            Self::Shared(_) => CacheVerdict::Collapsed,
-            Self::Revalidated(_) => CacheVerdict::Revalidated,
-            Self::Stored(_) | Self::Origin(_) => CacheVerdict::Miss,
-        }
-    }
 }
 
 impl CacheReporter {
@@ -140,57 +123,69 @@ impl CacheReporter {
     pub(super) fn report(
         &self,
         status: CacheStatus,
-        stale: Option<StaleUse>,
-        response: Option<&mut HeaderMap>,
+        response: Option<&mut Representation>,
         record: &mut RequestRecord,
     ) {
-        self.count(status);
-        record.cache(status.verdict(stale));
-        let value = match (status, stale) {
-            (CacheStatus::Hit, None) => Ok(self.hit.clone()),
-            (CacheStatus::Stored(ForwardReason::Uri), None) => Ok(self.miss.clone()),
-            (_, None) => self.describe(status).try_into(),
-            (_, Some(stale)) => self.note_stale(status, stale).try_into(),
+        record.cache(self.count(status));
+        let value = match status {
+            CacheStatus::Hit => Ok(self.hit.clone()),
+            CacheStatus::Stored(ForwardReason::Uri) => Ok(self.miss.clone()),
+            _ => self.describe(status).try_into(),
         };
         if let (Some(response), Ok(value)) = (response, value) {
-            response.insert(CACHE_STATUS, value);
+            response.headers.insert(CACHE_STATUS, value);
         }
     }
 
-    /// Counts the use of an entry if it is stale, and describes it.
-    fn note_stale(&self, status: CacheStatus, (entry, failure): StaleUse) -> String {
-        let mut value = self.describe(status);
+    /// The same for an entry that is served without its origin's word: in place of a `failure`, or else
+    /// while it is refreshed.
+    pub(super) fn report_stale(
+        &self,
+        status: CacheStatus,
+        entry: &Entry,
+        failure: Option<&Refusal>,
+        response: &mut Representation,
+        record: &mut RequestRecord,
+    ) {
+        self.count(status);
+        record.cache(CacheVerdict::Stale);
         let (counter, directive) = match failure {
             None => (&self.stale_while_revalidating, "stale-while-revalidate"),
             Some(_) => (&self.stale_on_error, "stale-if-error"),
         };
+        let mut value = self.describe(status);
         if let Some(Refusal::OriginStatus { status: theirs, .. }) = failure
             && !matches!(status, CacheStatus::Paused)
         {
             value.extend(["; fwd-status=", theirs.as_str()]);
         }
         // A reload that fails can be given an entry that is still fresh.
-        let ttl = match entry.is_fresh() {
-            true => entry.time_left().as_secs().to_string(),
-            false => {
-                counter.inc();
-                format!("-{}", entry.staleness().as_secs() + 1)
-            }
+        let ttl = if entry.is_fresh() {
+            entry.time_left().as_secs().to_string()
+        } else {
+            counter.inc();
+            format!("-{}", entry.staleness().as_secs() + 1)
         };
-        value + "; ttl=" + &ttl + "; detail=" + directive
+        value.extend(["; ttl=", &ttl, "; detail=", directive]);
+        if let Ok(value) = value.try_into() {
+            response.headers.insert(CACHE_STATUS, value);
+        }
     }
 
-    fn count(&self, status: CacheStatus) {
-        match status {
-            CacheStatus::Hit => self.hits.inc(),
-            CacheStatus::Paused => self.paused.inc(),
-            CacheStatus::Shared(_) => self.shared.inc(),
+    /// Counts a request, and gives the value of `cache` in its access log.
+    fn count(&self, status: CacheStatus) -> CacheVerdict {
+        let (counter, verdict) = match status {
+            CacheStatus::Hit => (&self.hits, CacheVerdict::Hit),
+            CacheStatus::Paused => (&self.paused, CacheVerdict::Paused),
+            CacheStatus::Shared(_) => (&self.shared, CacheVerdict::Collapsed),
+            CacheStatus::Stored(_) | CacheStatus::Origin(_) => (&self.misses, CacheVerdict::Miss),
             CacheStatus::Revalidated(_) => {
                 self.revalidations.inc();
-                self.misses.inc();
+                (&self.misses, CacheVerdict::Revalidated)
             }
-            CacheStatus::Stored(_) | CacheStatus::Origin(_) => self.misses.inc(),
-        }
+        };
+        counter.inc();
+        verdict
     }
 
     fn describe(&self, status: CacheStatus) -> String {

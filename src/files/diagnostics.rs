@@ -1,4 +1,4 @@
-//! Errors and warnings about the operator's files, and how they are shown.
+//! Errors and warnings about the operator's files, how they are shown, and which keyword a typo meant.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 
-use super::lines::Line;
+use super::Line;
 use crate::util::Printable;
 
 const MAX_DIAGNOSTICS: usize = 100;
@@ -75,10 +75,8 @@ impl FileDiagnostic {
 
     pub(crate) fn about_line(file: &str, line: Line, diagnostic: &Diagnostic) -> Self {
         let (before, span, after) = split_around(line.text, diagnostic.span);
-        let (before, span) = (
-            truncate_start(before),
-            truncate_end(span, MAX_EXCERPT_PART_LENGTH),
-        );
+        let before = truncate_start(before);
+        let span = truncate_end(span, MAX_EXCERPT_PART_LENGTH);
         let excerpt = Excerpt {
             number: line.number,
             span: before.len()..before.len() + span.len(),
@@ -175,7 +173,10 @@ impl Diagnostics {
     }
 
     fn rest(&self) -> Option<String> {
-        (self.omitted > 0).then(|| format!("and {} more", self.omitted))
+        match self.omitted {
+            0 => None,
+            omitted => Some(format!("and {omitted} more")),
+        }
     }
 }
 
@@ -183,9 +184,9 @@ impl Diagnostics {
 impl fmt::Display for Diagnostics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if f.alternate() {
-            return f.write_str(&Vec::from_iter(self.lines()).join("\n"));
+            return f.write_str(&self.lines().collect::<Vec<_>>().join("\n"));
         }
-        let drawn = Vec::from_iter(self.drawn(Level::ERROR)).join("\n\n");
+        let drawn = self.drawn(Level::ERROR).collect::<Vec<_>>().join("\n\n");
         f.write_str(drawn.trim_start_matches("error: "))
     }
 }
@@ -195,9 +196,13 @@ impl std::error::Error for Diagnostics {}
 /// The text before the span, the span, and the text after it. A span from elsewhere stands for the
 /// whole line.
 fn split_around<'a>(line: &'a str, span: &'a str) -> (&'a str, &'a str, &'a str) {
-    let start = span.as_ptr().addr().checked_sub(line.as_ptr().addr());
-    let around = |start| Some((line.get(..start)?, span, line.get(start + span.len()..)?));
-    start.and_then(around).unwrap_or(("", line, ""))
+    if let Some(start) = span.as_ptr().addr().checked_sub(line.as_ptr().addr())
+        && let Some(before) = line.get(..start)
+        && let Some(after) = line.get(start + span.len()..)
+    {
+        return (before, span, after);
+    }
+    ("", line, "")
 }
 
 fn truncate_end(text: &str, max_length: usize) -> String {
@@ -214,4 +219,47 @@ fn truncate_start(text: &str) -> String {
         Some(kept) => format!("…{}", Printable(kept)),
         None => Printable(text).to_string(),
     }
+}
+
+/// The keywords of a file format, each with its meaning. They start a line, in any case.
+pub(crate) struct Keywords<T: 'static>(pub(crate) &'static [(&'static str, T)]);
+
+impl<T: Copy> Keywords<T> {
+    pub(crate) fn find(&self, word: &str) -> Option<T> {
+        let mut keywords = self.0.iter();
+        let (_, meaning) = keywords.find(|(name, _)| name.eq_ignore_ascii_case(word))?;
+        Some(*meaning)
+    }
+
+    pub(crate) fn parse<'a>(&self, word: &'a str) -> Result<T, Diagnostic<'a>> {
+        self.find(word).ok_or_else(|| {
+            let help = match self.nearest(word) {
+                Some(name) => format!("did you mean `{name}`?"),
+                None => format!("a line of this file starts with {}", self.list()),
+            };
+            Diagnostic::new(word, format!("unknown keyword `{word}`"), help)
+        })
+    }
+
+    pub(crate) fn list(&self) -> String {
+        let names: Vec<_> = self.0.iter().map(|(name, _)| format!("`{name}`")).collect();
+        names.join(" or ")
+    }
+
+    /// The keyword that a typo meant.
+    pub(crate) fn nearest(&self, word: &str) -> Option<&'static str> {
+        let names = self.0.iter().map(|&(name, _)| name);
+        let candidates = names.filter_map(|name| Some((typos(name, word)?, name)));
+        candidates.min().map(|(_, name)| name)
+    }
+}
+
+/// The number of slips that make `word` of `keyword`, if they are few.
+fn typos(keyword: &str, word: &str) -> Option<usize> {
+    // Lists of a million lines come through here, so the cheap test is first.
+    if word.len().abs_diff(keyword.len()) > 3 {
+        return None;
+    }
+    let distance = strsim::osa_distance(&keyword.to_lowercase(), &word.to_lowercase());
+    (distance <= keyword.len().div_ceil(3).min(2)).then_some(distance)
 }

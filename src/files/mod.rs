@@ -1,17 +1,32 @@
 //! The operator's text files: reading their lines, reporting their mistakes, and reloading them.
 
-mod access;
-mod decode;
 mod diagnostics;
-mod keywords;
-mod lines;
 mod reloadable;
-mod source;
+mod text;
 
-pub(crate) use access::{check_can_create, check_writable_folder};
-pub(crate) use decode::ReadError;
-pub(crate) use diagnostics::{Diagnostic, Diagnostics, FileDiagnostic};
-pub(crate) use keywords::Keywords;
-pub(crate) use lines::{Line, Lines};
+use std::path::Path;
+use std::{fs, io};
+
+use rustix::fs::{Access, access};
+
+pub(crate) use diagnostics::{Diagnostic, Diagnostics, FileDiagnostic, Keywords};
 pub(crate) use reloadable::{FileStamp, ReloadTrigger, Reloadable};
-pub(crate) use source::Source;
+pub(crate) use text::{Line, Lines, ReadError, Source};
+
+pub(crate) fn check_writable_folder(folder: &Path) -> io::Result<()> {
+    // The dot makes a file in the folder's place an error.
+    access(folder.join("."), Access::WRITE_OK | Access::EXEC_OK)?;
+    Ok(())
+}
+
+/// Checks that a file could be made, without making one.
+pub(crate) fn check_can_create(file: &Path) -> io::Result<()> {
+    let mut file = std::path::absolute(file)?;
+    if let Ok(target) = fs::read_link(&file) {
+        file.set_file_name(target);
+    }
+    if file.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        return Err(io::ErrorKind::IsADirectory.into());
+    }
+    check_writable_folder(file.parent().unwrap_or(&file))
+}

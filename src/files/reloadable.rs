@@ -19,7 +19,7 @@ const SETTLE_TIME: Duration = Duration::from_millis(20);
 const MAX_READ_ATTEMPTS: usize = 10;
 /// How soon a failed reload is retried although no file has changed. The cause may have been
 /// elsewhere, such as a lack of descriptors.
-const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(60);
+const RETRY_AFTER_FAILURE: Duration = Duration::from_mins(1);
 
 /// A function that reads a value from its files.
 type ReadFn<T> = dyn Fn() -> Result<T, BoxError> + Send + Sync;
@@ -114,8 +114,10 @@ impl<T> Reloadable<T> {
     /// Reads the files again, and blocks meanwhile. `None` if there was nothing to read. On a
     /// failure the old value stays.
     pub(crate) fn reload(&self, trigger: ReloadTrigger) -> Option<Result<(), BoxError>> {
-        let has_source = !self.paths.is_empty() || trigger == ReloadTrigger::Download;
-        let read = self.read.as_deref().filter(|_| has_source)?;
+        let read = self.read.as_deref()?;
+        if self.paths.is_empty() && trigger != ReloadTrigger::Download {
+            return None;
+        }
         let mut history = self.history.lock();
         let mut seen = stamps(&self.paths);
         let has_changed = match &history.failed {
@@ -125,24 +127,29 @@ impl<T> Reloadable<T> {
         if trigger == ReloadTrigger::Timer && !has_changed {
             return None;
         }
-        let outcome = self.read_settled(read, &mut seen, &history.in_force, trigger);
-        let checked = |new| Ok((self.check_change)(&self.current(), &new).map(|()| new)?);
-        Some(match outcome.and_then(checked) {
-            Ok(value) => {
-                *history = ReloadHistory {
-                    in_force: seen,
-                    failed: None,
-                };
-                let old = self.current.swap(value.into());
-                self.version.fetch_add(1, Ordering::Release);
-                retire(old);
-                Ok(())
-            }
-            Err(failure) => {
-                history.failed = Some((seen, Instant::now()));
-                Err(failure)
-            }
-        })
+        let outcome = self
+            .read_settled(read, &mut seen, &history.in_force, trigger)
+            .and_then(|value| self.replace(value));
+        if outcome.is_ok() {
+            history.in_force = seen;
+            history.failed = None;
+        } else {
+            history.failed = Some((seen, Instant::now()));
+        }
+        Some(outcome)
+    }
+
+    /// Puts a new value in force, if it passes the check.
+    fn replace(&self, value: T) -> Result<(), BoxError> {
+        (self.check_change)(&self.current(), &value)?;
+        let old = self.current.swap(value.into());
+        self.version.fetch_add(1, Ordering::Release);
+        // Requests get a moment to let go of the old value, so that none of them pays for freeing it.
+        let deadline = Instant::now() + SETTLE_TIME;
+        while Arc::strong_count(&old) > 1 && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
     }
 
     /// Reads the files, and again if they changed meanwhile, since half a file would be half the
@@ -156,13 +163,8 @@ impl<T> Reloadable<T> {
     ) -> Result<T, BoxError> {
         for _ in 0..MAX_READ_ATTEMPTS {
             thread::sleep(SETTLE_TIME);
-            let mut files = self.paths.iter().zip(seen.iter().zip(in_force));
-            let outcome = match files
-                .find_map(|(path, (new, old))| reason_to_skip(path, (*new)?, *old, trigger))
-            {
-                Some(reason_to_skip) => Err(reason_to_skip.into()),
-                None => read(),
-            };
+            let outcome =
+                check_readable(&self.paths, seen, in_force, trigger).and_then(|()| read());
             let after = stamps(&self.paths);
             let is_whole = match (seen.as_slice(), after.as_slice()) {
                 // A single file that was replaced by a rename is complete in either version.
@@ -184,21 +186,28 @@ impl<T> fmt::Debug for Reloadable<T> {
     }
 }
 
-fn reason_to_skip(
-    path: &Path,
-    new: FileStamp,
-    old: Option<FileStamp>,
+/// Refuses files whose content would not be what the operator means.
+fn check_readable(
+    paths: &[PathBuf],
+    seen: &[Option<FileStamp>],
+    in_force: &[Option<FileStamp>],
     trigger: ReloadTrigger,
-) -> Option<String> {
-    let was_emptied = new.size == 0 && old.is_some_and(|old| old.size > 0);
-    let cause = if new.is_pipe {
-        "is a pipe, which can be read only once"
-    } else if was_emptied && trigger != ReloadTrigger::Signal {
-        "has been emptied, as by a download that starts or fails; if that is meant, leave a comment in it or send SIGHUP"
-    } else {
-        return None;
-    };
-    Some(format!("{} {cause}", path.display()))
+) -> Result<(), BoxError> {
+    for ((path, new), old) in paths.iter().zip(seen).zip(in_force) {
+        let Some(new) = new else {
+            continue;
+        };
+        let was_emptied = new.size == 0 && old.is_some_and(|old| old.size > 0);
+        let cause = if new.is_pipe {
+            "is a pipe, which can be read only once"
+        } else if was_emptied && trigger != ReloadTrigger::Signal {
+            "has been emptied, as by a download that starts or fails; if that is meant, leave a comment in it or send SIGHUP"
+        } else {
+            continue;
+        };
+        return Err(format!("{} {cause}", path.display()).into());
+    }
+    Ok(())
 }
 
 impl FileStamp {
@@ -217,13 +226,4 @@ impl FileStamp {
 
 fn stamps(paths: &[PathBuf]) -> Vec<Option<FileStamp>> {
     paths.iter().map(|path| FileStamp::of(path)).collect()
-}
-
-/// Drops the old value on this thread, after a brief wait for requests to let go of it, so that
-/// none of them pays for freeing it.
-fn retire<T>(old: Arc<T>) {
-    let deadline = Instant::now() + SETTLE_TIME;
-    while Arc::strong_count(&old) > 1 && Instant::now() < deadline {
-        thread::sleep(Duration::from_millis(1));
-    }
 }

@@ -34,7 +34,8 @@ fn verdict_under(
         had_credentials: false,
     };
     let now = httpdate::parse_http_date(NOON).unwrap();
-    let [mut plain, mut cached] = [HeaderMap::new(), HeaderMap::new()];
+    let mut plain = HeaderMap::new();
+    let mut cached = HeaderMap::new();
     super::judge(&hops, &settings, now, &mut plain);
     let Storable {
         freshness, basis, ..
@@ -61,10 +62,11 @@ fn with_default(seconds: u64) -> Settings {
 
 /// What a client is told of a response's lifetime, behind 302s with these headers.
 fn imposed(redirects: &[&str], status: u16, own: &str) -> String {
-    let redirects = Vec::from_iter(redirects.iter().map(|&lines| (302, lines)));
+    let redirects: Vec<_> = redirects.iter().map(|&lines| (302, lines)).collect();
     let (client, _) = verdict(&redirects, (status, own), Settings::default());
     let values = [CACHE_CONTROL, AGE, EXPIRES].map(|name| client.get_all(name));
-    Vec::from_iter(values.iter().flatten().map(|value| value.to_str().unwrap())).join(" | ")
+    let texts = values.iter().flatten().map(|value| value.to_str().unwrap());
+    texts.collect::<Vec<_>>().join(" | ")
 }
 
 /// How many seconds it is fresh for, and whether it is shared.
@@ -333,8 +335,8 @@ fn only_a_response_that_states_no_lifetime_gets_the_default() {
         (200, "expires: 0", None),
         (200, "pragma: no-cache", None),
     ] {
-        let [before, after] =
-            [Settings::default(), with_default(60)].map(|it| verdict(&[], (status, lines), it).0);
+        let (before, _) = verdict(&[], (status, lines), Settings::default());
+        let (after, _) = verdict(&[], (status, lines), with_default(60));
         match wanted {
             Some(wanted) => assert!(
                 after[CACHE_CONTROL] == wanted && !after.contains_key(AGE),
@@ -372,7 +374,7 @@ fn a_response_varies_only_by_what_can_differ_between_two_fetches() {
         let line = format!("vary: {members}");
         for (redirect, last) in [(&*line, ""), ("", &*line)] {
             let (client, freshness) = verdict(&[(301, redirect)], (200, last), settings);
-            let told = client.get(VARY).map(|it| it.to_str().unwrap());
+            let told = client.get(VARY).map(|value| value.to_str().unwrap());
             assert_eq!(told, varies.then_some("*"), "{members}");
             assert_eq!(freshness.is_none(), varies, "{members}");
         }
@@ -388,13 +390,16 @@ proptest! {
             "cc: max-age=30", "cc: s-maxage=90", "cc: public", "cc: no-cache", "cc: private", "age: 20",
             "cc: stale-if-error=9", "expires: Mon, 21 Dec 2026 12:02:00 GMT",
         ], 0..3), 1..4),
-        settings in prop::option::of(1..200_u64).prop_map(|it| it.map(with_default).unwrap_or_default()),
+        settings in prop::option::of(1..200_u64).prop_map(|seconds| seconds.map(with_default).unwrap_or_default()),
     ) {
-        let lines = Vec::from_iter(hops.iter().map(|lines| lines.join("\n")));
-        let redirects = Vec::from_iter(lines[1..].iter().map(|lines| (301, &**lines)));
+        let lines: Vec<_> = hops.iter().map(|lines| lines.join("\n")).collect();
+        let redirects: Vec<_> = lines[1..].iter().map(|lines| (301, &**lines)).collect();
         if let (client, Some(freshness)) = verdict(&redirects, (200, &lines[0]), settings) {
             let told = Lifetime::of(StatusCode::OK, &client, httpdate::parse_http_date(NOON).unwrap());
-            let left = told.shared.filter(|_| told.directives.no_cache.is_none()).unwrap_or_default();
+            let left = match told.directives.no_cache {
+                Some(_) => Duration::ZERO,
+                None => told.shared.unwrap_or_default(),
+            };
             prop_assert!(told.directives.private.is_none());
             prop_assert!(freshness.fresh_for <= left.saturating_sub(told.age), "{client:?}");
         }

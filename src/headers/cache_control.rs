@@ -10,6 +10,8 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::CACHE_CONTROL;
 
+use super::list;
+
 /// The value that any larger number of seconds counts as (RFC 9111, section 1.2.2).
 pub(crate) const MAX_SECONDS: u64 = 1 << 31;
 
@@ -48,45 +50,56 @@ pub(crate) enum Seconds {
 impl CacheControl {
     pub(crate) fn of(headers: &HeaderMap) -> Self {
         let mut parsed = Self::default();
-        let lines = headers.get_all(CACHE_CONTROL).into_iter();
-        for (name, argument) in lines.flat_map(|line| directives(line.as_bytes())) {
-            let is = |wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
-            let applies = Some(argument.map_or(Applies::ToMessage, |_| Applies::ToNamedHeaders));
-            let seconds = || Seconds::parse(argument.unwrap_or(b"0"));
-            let shortest = |earlier: Option<Seconds>| earlier.into_iter().chain([seconds()]).min();
-            match () {
-                () if is("no-store") => parsed.no_store = true,
-                () if is("public") => parsed.public = true,
-                () if is("no-transform") => parsed.no_transform = true,
-                () if is("must-revalidate") => parsed.must_revalidate = true,
-                () if is("proxy-revalidate") => parsed.proxy_revalidate = true,
-                () if is("stale-while-revalidate") => {
-                    parsed.stale_while_revalidate = shortest(parsed.stale_while_revalidate)
-                }
-                () if is("stale-if-error") => {
-                    parsed.stale_if_error = shortest(parsed.stale_if_error)
-                }
-                () if is("no-cache") => parsed.no_cache = parsed.no_cache.max(applies),
-                () if is("private") => parsed.private = parsed.private.max(applies),
-                () if is("max-age") => parsed.max_age = shortest(parsed.max_age),
-                () if is("s-maxage") => parsed.s_maxage = shortest(parsed.s_maxage),
-                () if is("min-fresh") => parsed.min_fresh = parsed.min_fresh.max(Some(seconds())),
-                () => {}
-            }
+        for (name, argument) in list::lines(headers, &CACHE_CONTROL).flat_map(directives) {
+            parsed.add(name, argument);
         }
         parsed
+    }
+
+    fn add(&mut self, name: &[u8], argument: Option<&[u8]>) {
+        let is = |wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
+        let applies = Some(argument.map_or(Applies::ToMessage, |_| Applies::ToNamedHeaders));
+        let seconds = Seconds::parse(argument.unwrap_or(b"0"));
+        let shortest = |earlier: Option<Seconds>| Some(earlier.unwrap_or(seconds).min(seconds));
+        if is("no-store") {
+            self.no_store = true;
+        } else if is("public") {
+            self.public = true;
+        } else if is("no-transform") {
+            self.no_transform = true;
+        } else if is("must-revalidate") {
+            self.must_revalidate = true;
+        } else if is("proxy-revalidate") {
+            self.proxy_revalidate = true;
+        } else if is("no-cache") {
+            self.no_cache = self.no_cache.max(applies);
+        } else if is("private") {
+            self.private = self.private.max(applies);
+        } else if is("max-age") {
+            self.max_age = shortest(self.max_age);
+        } else if is("s-maxage") {
+            self.s_maxage = shortest(self.s_maxage);
+        } else if is("min-fresh") {
+            self.min_fresh = self.min_fresh.max(Some(seconds));
+        } else if is("stale-while-revalidate") {
+            self.stale_while_revalidate = shortest(self.stale_while_revalidate);
+        } else if is("stale-if-error") {
+            self.stale_if_error = shortest(self.stale_if_error);
+        }
     }
 }
 
 impl Seconds {
     pub(crate) fn parse(digits: &[u8]) -> Self {
-        let add = |sum: u64, digit: &u8| {
-            Some((sum * 10 + u64::from(char::from(*digit).to_digit(10)?)).min(MAX_SECONDS))
-        };
-        match digits.iter().try_fold(0, add) {
-            Some(seconds) if !digits.is_empty() => Self::Valid(Duration::from_secs(seconds)),
-            _ => Self::Malformed,
+        if digits.is_empty() || !digits.iter().all(u8::is_ascii_digit) {
+            return Self::Malformed;
         }
+        let add = |sum: u64, digit: &u8| MAX_SECONDS.min(sum * 10 + u64::from(digit - b'0'));
+        Self::Valid(Duration::from_secs(digits.iter().fold(0, add)))
+    }
+
+    pub(crate) fn or_zero(self) -> Duration {
+        self.valid().unwrap_or_default()
     }
 
     pub(crate) fn valid(self) -> Option<Duration> {
@@ -101,16 +114,19 @@ impl Seconds {
 fn directives(mut rest: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
     let is_separator = |byte: u8| matches!(byte, b',' | b';') || !byte.is_ascii_graphic();
     iter::from_fn(move || {
-        (_, rest) = split_before(rest, |byte| !is_separator(byte));
-        let (name, after_name) = split_before(rest, |byte| byte == b'=' || is_separator(byte));
+        let (_, start) = split_before(rest, |byte| !is_separator(byte));
+        if start.is_empty() {
+            return None;
+        }
+        let (name, after_name) = split_before(start, |byte| byte == b'=' || is_separator(byte));
         let Some(value) = after_name.strip_prefix(b"=") else {
             rest = after_name;
-            return (!name.is_empty()).then_some((name, None));
+            return Some((name, None));
         };
         // A quote that is never closed hides nothing, so a `no-store` after it still counts.
         let unquoted = || split_before(value.strip_prefix(b"\"").unwrap_or(value), is_separator);
-        let argument;
-        (argument, rest) = split_quoted(value).unwrap_or_else(unquoted);
+        let (argument, after_argument) = split_quoted(value).unwrap_or_else(unquoted);
+        rest = after_argument;
         Some((name, Some(argument)))
     })
 }

@@ -1,9 +1,23 @@
 //! Picking headers, and the members of those whose value is a list (RFC 9110, section 5.6.1).
 
 use http::header::CONNECTION;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
-pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+/// The lines of a header that are not empty.
+pub(crate) fn lines<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
+    let values = headers.get_all(name).into_iter();
+    values
+        .map(HeaderValue::as_bytes)
+        .filter(|line| !line.is_empty())
+}
+
+/// One value that stands for several lines.
+pub(crate) fn join<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Option<HeaderValue> {
+    lines.collect::<Vec<_>>().join(&b", "[..]).try_into().ok()
+}
 
 /// The members on all of the header's lines, trimmed. It splits at every comma, in a quoted string
 /// too.
@@ -11,9 +25,8 @@ pub(crate) fn members<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
-    let lines = headers.get_all(name).into_iter();
-    lines
-        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+    lines(headers, name)
+        .flat_map(|line| line.split(|&byte| byte == b','))
         .map(<[u8]>::trim_ascii)
         .filter(|member| !member.is_empty())
 }
@@ -23,6 +36,7 @@ pub(crate) fn has(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool 
     members(headers, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
 }
 
+/// A copy of the headers that have these names.
 pub(crate) fn only(names: &[HeaderName], headers: &HeaderMap) -> HeaderMap {
     let listed = headers.iter().filter(|(name, _)| names.contains(name));
     listed
@@ -37,17 +51,16 @@ pub(crate) fn copy_end_to_end<'a>(
     from: &HeaderMap,
     to: &mut HeaderMap,
 ) {
-    let mut has_connection = false;
     for (name, value) in from {
-        has_connection |= name == CONNECTION;
         if listed.clone().any(|listed| listed == name) {
             to.append(name, value.clone());
         }
     }
-    if has_connection {
-        for named in members(from, &CONNECTION) {
-            let is_named = |name: &&HeaderName| named.eq_ignore_ascii_case(name.as_ref());
-            listed.clone().find(is_named).map(|name| to.remove(name));
+    for named in members(from, &CONNECTION) {
+        for name in listed.clone() {
+            if named.eq_ignore_ascii_case(name.as_ref()) {
+                to.remove(name);
+            }
         }
     }
 }

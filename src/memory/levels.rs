@@ -58,7 +58,7 @@ const RECOVERABLE: [(Use, usize); 4] = [
 ];
 
 /// The use of the budget at one moment.
-pub(super) struct Levels {
+pub(crate) struct Levels {
     pub(super) limit: usize,
     pub(super) used: [usize; Use::COUNT],
 }
@@ -126,7 +126,7 @@ impl Levels {
     }
 
     /// The most that the cache may hold now.
-    pub(super) fn for_cache(&self) -> usize {
+    pub(crate) fn for_cache(&self) -> usize {
         let others = self.drawn(0) - self.of(Use::Cache);
         let left = (self.room() - self.waiting_room()).saturating_sub(others);
         left.max(self.kept_by(Use::Cache))
@@ -144,7 +144,8 @@ impl Levels {
         self.used.iter().sum()
     }
 
-    pub(super) fn kept_by(&self, purpose: Use) -> usize {
+    /// What a use keeps under any load.
+    pub(crate) fn kept_by(&self, purpose: Use) -> usize {
         let entry = RECOVERABLE.iter().find(|(other, _)| *other == purpose);
         entry.map_or(0, |(_, share)| self.room() / share)
     }

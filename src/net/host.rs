@@ -6,7 +6,6 @@ use std::iter;
 use std::net::IpAddr;
 
 use idna::AsciiDenyList;
-use memchr::{memchr, memrchr};
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
@@ -15,18 +14,18 @@ const MAX_LABEL_LENGTH: usize = 63;
 
 /// The host of a parsed URL; empty if it has none.
 pub(crate) fn of(url: &Url) -> Cow<'_, str> {
-    match address_of(url) {
-        Some(address) => address.to_string().into(),
-        None if url.is_special() => without_root(url.host_str().unwrap_or_default()).into(),
-        // Under an unknown scheme, the url crate leaves a host as it was typed.
-        None => {
-            match parse(&percent_decode_str(url.host_str().unwrap_or_default()).decode_utf8_lossy())
-            {
-                Some(ParsedHost::Name(name)) => name.into_owned().into(),
-                Some(ParsedHost::Address(address)) => address.to_string().into(),
-                None => url.host_str().unwrap_or_default().to_lowercase().into(),
-            }
-        }
+    if let Some(address) = address_of(url) {
+        return address.to_string().into();
+    }
+    let host = url.host_str().unwrap_or_default();
+    if url.is_special() {
+        return without_root(host).into();
+    }
+    // Under an unknown scheme, the url crate leaves a host as it was typed.
+    match parse(&percent_decode_str(host).decode_utf8_lossy()) {
+        Some(ParsedHost::Name(name)) => name.into_owned().into(),
+        Some(ParsedHost::Address(address)) => address.to_string().into(),
+        None => host.to_lowercase().into(),
     }
 }
 
@@ -49,9 +48,8 @@ pub(crate) fn parse(typed: &str) -> Option<ParsedHost<'_>> {
     if let Ok(bare) = typed.parse::<IpAddr>() {
         return Some(ParsedHost::Address(bare.to_canonical()));
     }
-    if let Some(address) = may_be_address(typed)
-        .then(|| parse_address(typed))
-        .flatten()
+    if may_be_address(typed)
+        && let Some(address) = parse_address(typed)
     {
         return Some(ParsedHost::Address(address));
     }
@@ -87,53 +85,43 @@ pub(crate) fn is_within(name: &str, domain: &str) -> bool {
 
 /// A name, and then each domain that it lies below, from the longest.
 pub(crate) fn and_parents(name: &str) -> impl Iterator<Item = &str> {
-    iter::successors(Some(name), |name| Some(name.split_once(['.'])?.1))
+    iter::successors(Some(name), |name| Some(name.split_once('.')?.1))
 }
 
 /// The host in the text of a URL that has been normalised already, as by a browser. It costs a fraction
 /// of a parse. `None` unless it looks like a name or an address.
 pub(crate) fn in_text(url: &str) -> Option<&str> {
-    // Bytes are searched much faster than characters.
-    let is_scheme = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.');
-    let rest = url.get(url.bytes().position(|byte| !is_scheme(byte))?..)?;
-    let rest = rest.strip_prefix("://")?;
-    let end = rest
-        .bytes()
-        .position(|byte| matches!(byte, b'/' | b'?' | b'#' | b'\\'));
-    let authority = rest.get(..end.unwrap_or(rest.len()))?;
-    let with_port = authority.get(memrchr(b'@', authority.as_bytes()).map_or(0, |at| at + 1)..)?;
-    match with_port.strip_prefix('[') {
-        Some(address) => (address.split(']').next()).filter(|it| it.parse::<IpAddr>().is_ok()),
-        None => {
-            let end = memchr(b':', with_port.as_bytes()).unwrap_or(with_port.len());
-            Some(without_root(with_port.get(..end)?)).filter(|name| is_name(name))
-        }
+    let is_scheme = |c: char| c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.');
+    let rest = url.trim_start_matches(is_scheme).strip_prefix("://")?;
+    let authority = rest.split(['/', '?', '#', '\\']).next()?;
+    let with_port = authority.rsplit('@').next()?;
+    if let Some(bracketed) = with_port.strip_prefix('[') {
+        let address = bracketed.split(']').next()?;
+        return address.parse::<IpAddr>().is_ok().then_some(address);
     }
+    let name = without_root(with_port.split(':').next()?);
+    is_name(name).then_some(name)
 }
 
 /// The domain that was registered with a registry. The Public Suffix List's private entries, such
 /// as the hosts of dynamic DNS, do not count, since anyone gets names under them for nothing.
 pub(crate) fn registered_domain(name: &str) -> &str {
-    let mut rest = name;
-    while let Some(suffix) =
-        psl::suffix(rest.as_bytes()).filter(|suffix| suffix.typ() == Some(psl::Type::Private))
-    {
-        // Only the labels to the right of the private entry's first one can be a registry's.
-        let entry = rest
-            .get(rest.len() - suffix.as_bytes().len()..)
-            .unwrap_or(rest);
-        let Some((_, parent)) = entry.split_once('.') else {
-            break;
-        };
-        rest = parent;
+    let suffix_length = registry_suffix(name).len();
+    let owned = and_parents(name).take_while(|domain| domain.len() > suffix_length);
+    owned.last().unwrap_or(name)
+}
+
+/// The end of a name that is a registry's.
+fn registry_suffix(mut name: &str) -> &str {
+    while let Some(suffix) = psl::suffix(name.as_bytes()) {
+        let entry = str::from_utf8(suffix.as_bytes()).unwrap_or(name);
+        match entry.split_once('.') {
+            // Only the labels to the right of a private entry's first one can be a registry's.
+            Some((_, parent)) if suffix.typ() == Some(psl::Type::Private) => name = parent,
+            _ => return entry,
+        }
     }
-    let suffix_length =
-        psl::suffix(rest.as_bytes()).map_or(rest.len(), |suffix| suffix.as_bytes().len());
-    let owned = name
-        .get(..name.len().saturating_sub(suffix_length + 1))
-        .unwrap_or_default();
-    name.get(owned.rfind('.').map_or(0, |dot| dot + 1)..)
-        .unwrap_or(name)
+    name
 }
 
 /// Whether a name lies under a top-level domain of the Public Suffix List, so that the world's DNS
@@ -143,8 +131,8 @@ pub(crate) fn is_public_name(name: &str) -> bool {
     is_listed && name.contains('.') && !is_within(name, "arpa")
 }
 
-/// Whether a name is canonical already. Nearly every line of a list is, and the full parser would
-/// be a fifth of the cost of loading.
+/// Whether a name is canonical already. Nearly every line of a list is, and the full parser would add a
+/// tenth to the cost of loading.
 fn is_spelled_already(name: &str) -> bool {
     let is_lower_case = !name.bytes().any(|byte| byte.is_ascii_uppercase());
     is_lower_case && is_name(name) && !name.contains("xn--") && !may_be_address(name)

@@ -17,20 +17,26 @@ pub(crate) fn has_route(address: IpAddr, descriptors: &DescriptorBudget) -> bool
 
 /// Whether an address is one of this machine's. It fails only for lack of a descriptor.
 pub(crate) fn is_own(address: IpAddr, descriptors: &DescriptorBudget) -> io::Result<bool> {
-    let source = open(address, descriptors).and_then(|socket| {
-        // IPv6 sends from an own address to itself. IPv4 would pick the interface's first, so it is
-        // told which. Binding alone proves nothing where `ip_nonlocal_bind` is on.
-        if address.is_ipv4() {
-            socket.bind(&SocketAddr::new(address, 0).into())?;
-        }
-        connect(&socket, address)?;
-        socket.local_addr()
-    });
-    match source {
-        Ok(source) => Ok(source.as_socket().is_some_and(|it| it.ip() == address)),
+    match source_toward(address, descriptors) {
+        Ok(source) => Ok(source.is_some_and(|source| source.ip() == address)),
         Err(error) if is_out_of_descriptors(&error) => Err(error),
         Err(_) => Ok(false),
     }
+}
+
+/// The address that a packet for `address` would be sent from.
+fn source_toward(
+    address: IpAddr,
+    descriptors: &DescriptorBudget,
+) -> io::Result<Option<SocketAddr>> {
+    let socket = open(address, descriptors)?;
+    // IPv6 sends from an own address to itself. IPv4 would pick the interface's first, so it is
+    // told which. Binding alone proves nothing where `ip_nonlocal_bind` is on.
+    if address.is_ipv4() {
+        socket.bind(&SocketAddr::new(address, 0).into())?;
+    }
+    connect(&socket, address)?;
+    Ok(socket.local_addr()?.as_socket())
 }
 
 fn open(address: IpAddr, descriptors: &DescriptorBudget) -> io::Result<Socket> {

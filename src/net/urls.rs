@@ -42,7 +42,8 @@ pub(crate) fn without_credentials(url: &Url) -> Url {
     let mut url = url.clone();
     if has_credentials(&url) {
         // These fail only for a URL without a host.
-        let _ = (url.set_password(None), url.set_username(""));
+        let _ = url.set_password(None);
+        let _ = url.set_username("");
     }
     url
 }
@@ -55,10 +56,11 @@ pub(crate) fn credentials(url: &Url) -> [Vec<u8>; 2] {
 
 /// The value of an `Authorization` header for a URL's credentials, if it has any.
 pub(crate) fn basic_auth(url: &Url) -> Option<HeaderValue> {
-    let pair = has_credentials(url).then(|| credentials(url).join(&b':'))?;
-    format!("Basic {}", BASE64_STANDARD.encode(pair))
-        .try_into()
-        .ok()
+    if !has_credentials(url) {
+        return None;
+    }
+    let encoded = BASE64_STANDARD.encode(credentials(url).join(&b':'));
+    format!("Basic {encoded}").try_into().ok()
 }
 
 /// Whether credentials may follow a redirect: to the same host and port, or to that host's upgrade

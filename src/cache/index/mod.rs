@@ -22,8 +22,7 @@ use foldhash::HashMap;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use super::failure::{FailedFetch, Failure};
-use super::outcomes::Outcomes;
+use super::outcomes::{FailedFetch, Failure, Outcomes};
 use super::store::{CacheKey, Entry, Store, StoreMetrics};
 use crate::freshness::RequestDirectives;
 use crate::memory::Memory;
@@ -72,7 +71,7 @@ pub(super) enum FlightState {
 }
 
 /// A client's end of a flight's channel, held while it waits for the flight or reads its body.
-pub(crate) struct Waiter(watch::Receiver<FlightState>);
+pub(super) struct Waiter(watch::Receiver<FlightState>);
 
 impl Index {
     pub(super) fn new(size: usize, memory: &Memory, metrics: StoreMetrics) -> Self {
@@ -82,11 +81,6 @@ impl Index {
             flights: HashMap::default(),
             outcomes,
         }
-    }
-
-    /// A URL's entry. If this `is_use`, the entry is kept the longer.
-    pub(super) fn stored(&mut self, url: &str, is_use: bool) -> Option<Arc<Entry>> {
-        self.store.get(url, is_use).cloned()
     }
 
     /// Plans a request that could not use the entry which it has `seen`. `None` if one has been stored
@@ -99,7 +93,7 @@ impl Index {
         may_wait: bool,
         versions: Versions,
     ) -> Option<Plan> {
-        if let Some(stored) = self.store.get(url, false)
+        if let Some(stored) = self.store.peek(url)
             && !seen.is_some_and(|seen| Arc::ptr_eq(seen, stored))
             && stored.satisfies(directives)
         {
@@ -108,24 +102,11 @@ impl Index {
         let mut is_being_stored = false;
         if let Some(flight) = self.flights.get(url) {
             let state = flight.sender.borrow().clone();
-            let will_do = match &state {
-                FlightState::Pending => true,
-                FlightState::Shared(entry, _) => entry.may_be_joined(directives),
-                FlightState::Released | FlightState::Failed(..) => false,
-            };
-            is_being_stored = matches!(state, FlightState::Released);
-            if will_do && may_wait && !self.outcomes.is_unshared(url) {
-                let FlightState::Shared(entry, _) = &state else {
-                    return Some(Plan::Join(Waiter(flight.sender.subscribe())));
-                };
-                // With room for all of it, no client holds up another.
-                let length = entry.body.length().unwrap_or(0);
-                if self.store.grow(&entry.body, length).is_some() {
-                    entry.body.hurry();
-                    return Some(Plan::Join(Waiter(flight.sender.subscribe())));
-                }
-                is_being_stored = true;
+            let may_join = may_wait && state.will_do(directives) && !self.outcomes.is_unshared(url);
+            if may_join && state.make_room_for_waiter(&mut self.store) {
+                return Some(Plan::Join(Waiter(flight.sender.subscribe())));
             }
+            is_being_stored = may_join || matches!(state, FlightState::Released);
         }
         if let Some((cause, facts)) = self.outcomes.paused_by(url, versions) {
             return Some(Plan::Paused(cause, facts));
@@ -145,7 +126,8 @@ impl Index {
         versions: Versions,
     ) -> Option<FlightHandle> {
         let url = &*stale.key;
-        let is_stored = (self.store.get(url, false)).is_some_and(|it| Arc::ptr_eq(it, stale));
+        let stored = self.store.peek(url);
+        let is_stored = stored.is_some_and(|stored| Arc::ptr_eq(stored, stale));
         let is_paused = self.outcomes.paused_by(url, versions).is_some();
         if !is_stored || is_paused || self.flights.contains_key(url) {
             return None;
@@ -164,29 +146,31 @@ impl Index {
 
     /// The flight's response may be stored, and its body is to come. Gives the entry to fill, or else it
     /// streams past.
-    pub(super) fn begin(&mut self, flight: &FlightHandle, entry: Entry) -> Option<Arc<Entry>> {
+    pub(super) fn begin(&mut self, flight: &FlightHandle, mut entry: Entry) -> Option<Arc<Entry>> {
         let key = &*flight.key;
+        let is_unshared = !entry.freshness.is_shareable;
         // A body of unknown length has yet to show that it fits.
-        if entry.body.length().is_some() || !entry.freshness.is_shareable {
-            (self.outcomes).set_unshared(key, !entry.freshness.is_shareable);
+        if is_unshared || entry.body.length().is_some() {
+            self.outcomes.set_unshared(key, is_unshared);
         }
         if !self.is_registered(flight) {
             flight.sender.send_replace(FlightState::Released);
             return None;
         }
         // An entry that can be served in place of a failure stays until the new body is whole.
-        let old = self.store.get(key, false);
+        let old = self.store.peek(key);
         if old.is_some_and(|old| !old.freshness.allows_stale() || !entry.freshness.allows_stale()) {
             self.store.remove(key);
         }
         // Others wait for it too, or its leader waits for its end.
-        if flight.sender.receiver_count() > 1 || self.store.get(key, false).is_some() {
+        if flight.sender.receiver_count() > 1 || self.store.peek(key).is_some() {
             entry.body.hurry();
         }
-        let Some(entry) = self.store.make_room(entry) else {
+        if !self.store.make_room(&mut entry) {
             self.pass(flight, false);
             return None;
-        };
+        }
+        let entry = Arc::new(entry);
         flight.share(&entry);
         Some(entry)
     }
@@ -214,13 +198,14 @@ impl Index {
             }
             self.outcomes.end_pause(&flight.key);
         }
-        (self.outcomes).set_unshared(&flight.key, !entry.freshness.is_shareable);
+        let is_unshared = !entry.freshness.is_shareable;
+        self.outcomes.set_unshared(&flight.key, is_unshared);
     }
 
     /// A 304 has confirmed the stored body, which `entry` describes anew. Gives that back if it does not
     /// fit.
     pub(super) fn renew(&mut self, flight: &FlightHandle, mut entry: Entry) -> Arc<Entry> {
-        let fits = self.store.reserve_for(&mut entry).is_some();
+        let fits = self.store.reserve_for(&mut entry);
         let entry = Arc::new(entry);
         if fits {
             self.complete(flight, &entry);
@@ -252,7 +237,30 @@ impl Index {
 
     fn is_registered(&self, flight: &FlightHandle) -> bool {
         let registered = self.flights.get(&flight.key);
-        registered.is_some_and(|it| it.sender.same_channel(&flight.sender))
+        registered.is_some_and(|other| other.sender.same_channel(&flight.sender))
+    }
+}
+
+impl FlightState {
+    /// Whether a request may get its response by waiting for the flight.
+    fn will_do(&self, directives: &RequestDirectives) -> bool {
+        match self {
+            Self::Pending => true,
+            Self::Shared(entry, _) => entry.may_be_joined(directives),
+            Self::Released | Self::Failed(..) => false,
+        }
+    }
+
+    /// Reserves room for all of a body that is filling, so that no client holds up another. False if there
+    /// is none.
+    fn make_room_for_waiter(&self, store: &mut Store) -> bool {
+        if let Self::Shared(entry, _) = self {
+            if !store.grow(&entry.body, entry.body.length().unwrap_or(0)) {
+                return false;
+            }
+            entry.body.hurry();
+        }
+        true
     }
 }
 
@@ -281,7 +289,11 @@ impl Waiter {
     /// Waits until the flight has a response for its waiters, or will never have one.
     pub(super) async fn outcome(&mut self) -> FlightState {
         let has_responded = |state: &FlightState| !matches!(state, FlightState::Pending);
-        let state = self.0.wait_for(has_responded).await.map(|it| it.clone());
+        let state = self
+            .0
+            .wait_for(has_responded)
+            .await
+            .map(|state| state.clone());
         if let Ok(FlightState::Shared(entry, since)) = state
             && entry.body.length().is_none()
         {

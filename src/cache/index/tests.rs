@@ -115,7 +115,7 @@ impl World {
             Event::Wait(seconds) => advance(Duration::from_secs(seconds)).await,
             _ if count == 0 => {}
             Event::Progress(which, lines, length) => {
-                self.progress(which.index(count), lines, length)
+                self.progress(which.index(count), lines, length);
             }
             Event::NotModified(which, lines) => self.renew(which.index(count), lines),
             Event::Fail(which, status) => self.fail(which.index(count), status),
@@ -127,7 +127,7 @@ impl World {
     fn request(&mut self, url: usize, lines: &str) {
         let directives = RequestDirectives::of(&typed(lines));
         let versions = Versions::default();
-        let stored = self.index.stored(URLS[url], true);
+        let stored = self.index.store.get(URLS[url]).cloned();
         if let Some(entry) = &stored {
             assert_eq!(number_in(entry, "url"), url);
             assert!(
@@ -144,11 +144,14 @@ impl World {
                 return;
             }
         }
-        let plan = (self.index).plan(URLS[url], stored.as_ref(), &directives, true, versions);
+        let plan = self
+            .index
+            .plan(URLS[url], stored.as_ref(), &directives, true, versions);
         match plan.unwrap() {
             Plan::Lead(handle, _) => self.start(url, handle, stored),
             Plan::Join(mut waiter) => {
-                let is_its = |it: &&Flight| it.handle.sender.subscribe().same_channel(&waiter.0);
+                let is_its =
+                    |flight: &&Flight| flight.handle.sender.subscribe().same_channel(&waiter.0);
                 let flight = self.flights.iter().find(is_its).expect("it has ended");
                 assert!(flight.url == url && flight.number > self.purged[url]);
                 self.clients.push(Client {
@@ -184,7 +187,7 @@ impl World {
         if let Some(entry) = &flight.filling {
             let declared = entry.body.length();
             let total = declared.or(length).unwrap_or(2 * SIZE as u64);
-            if declared.is_some() || self.index.store.grow(&entry.body, total).is_some() {
+            if declared.is_some() || self.index.store.grow(&entry.body, total) {
                 self.index.complete(&flight.handle, entry);
                 entry.body.push(&vec![0; total as usize]);
                 entry.body.end(BodyEnd::Complete);
@@ -231,7 +234,7 @@ impl World {
         };
         let storable = freshness::judge_for_cache(
             &hops,
-            &Default::default(),
+            &freshness::Settings::default(),
             self.floor,
             SystemTime::now(),
             &mut HeaderMap::new(),
@@ -273,7 +276,10 @@ impl World {
                 return false;
             }
             let is_unsettled = |flight: &Flight| {
-                let length = flight.filling.as_ref().and_then(|it| it.body.length());
+                let length = flight
+                    .filling
+                    .as_ref()
+                    .and_then(|entry| entry.body.length());
                 flight.number == client.flight && length.is_none()
             };
             assert!(self.flights.iter().any(is_unsettled), "a waiter is lost");
@@ -322,7 +328,7 @@ fn no_waiter_is_lost_no_byte_stays_reserved_and_nothing_purged_is_stored() {
 
 #[test]
 fn under_a_floor_no_order_of_events_earns_a_second_fetch() {
-    check_every_order(Duration::from_secs(60));
+    check_every_order(Duration::from_mins(1));
 }
 
 fn check_every_order(floor: Duration) {

@@ -1,6 +1,5 @@
 //! A body that one writer fills and any number of clients follow, each at its own pace.
 
-use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
@@ -39,6 +38,7 @@ struct BodyState {
     pacing: Option<Pacing>,
     /// The readers that began before the body was whole, each with a waker if it has read all there is.
     followers: Slab<Option<Waker>>,
+    /// The number of those wakers, so that a crowd's readers need not each look through all the others.
     waiting: usize,
 }
 
@@ -91,8 +91,10 @@ impl StoredBody {
     }
 
     pub(super) fn charge(&self, memory: &Memory, more: usize) {
-        let charge = &mut self.0.write().charge;
-        let charge = charge.get_or_insert_with(|| memory.charge(Use::Cache, 0));
+        let mut state = self.0.write();
+        let charge = state
+            .charge
+            .get_or_insert_with(|| memory.charge(Use::Cache, 0));
         charge.resize(charge.bytes() + more);
     }
 
@@ -124,17 +126,15 @@ impl StoredBody {
 
     pub(crate) fn push(&self, chunk: &[u8]) {
         let state = &mut *self.0.write();
-        let mut rest = chunk;
+        let room = state
+            .blocks
+            .last()
+            .map_or(0, |last| BLOCK_SIZE - last.len());
+        let (fitting, rest) = chunk.split_at(room.min(chunk.len()));
         if let Some(last) = state.blocks.last_mut() {
-            let fitting;
-            (fitting, rest) = chunk.split_at(chunk.len().min(BLOCK_SIZE - last.len()));
             last.extend_from_slice(fitting);
         }
-        state.blocks.extend(rest.chunks(BLOCK_SIZE).map(|piece| {
-            let mut block = Vec::with_capacity(BLOCK_SIZE);
-            block.extend_from_slice(piece);
-            block
-        }));
+        state.blocks.extend(rest.chunks(BLOCK_SIZE).map(new_block));
         state.filled += chunk.len() as u64;
         if let Some(pacing) = &mut state.pacing {
             pacing.wanted = None;
@@ -190,17 +190,18 @@ impl BodyState {
             Some(BodyEnd::Aborted(cause)) => return Poll::Ready(Err(cause.clone())),
             Some(BodyEnd::Outgrown(_)) | None => {}
         }
-        let mut waker = follower.and_then(|key| self.followers.get_mut(key));
-        if waker
-            .as_mut()
-            .is_some_and(|it| it.replace(cx.waker().clone()).is_none())
+        if let Some(key) = follower
+            && let Some(waker) = self.followers.get_mut(key)
+            && waker.replace(cx.waker().clone()).is_none()
         {
             self.waiting += 1;
         }
         if let Some(pacing) = &mut self.pacing {
             pacing.taken = self.filled;
             pacing.wanted = Some(limit.size);
-            pacing.writer.take().into_iter().for_each(Waker::wake);
+            if let Some(writer) = pacing.writer.take() {
+                writer.wake();
+            }
         }
         let Some(BodyEnd::Outgrown(rest)) = &mut self.end else {
             return Poll::Pending;
@@ -227,30 +228,52 @@ impl BodyState {
     }
 
     fn wake(&mut self) {
-        if mem::take(&mut self.waiting) > 0 {
-            let wakers = self.followers.iter_mut().filter_map(|(_, it)| it.take());
-            wakers.for_each(Waker::wake);
+        if self.waiting == 0 {
+            return;
+        }
+        self.waiting = 0;
+        for waker in self
+            .followers
+            .iter_mut()
+            .filter_map(|(_, waker)| waker.take())
+        {
+            waker.wake();
         }
     }
+}
+
+fn new_block(bytes: &[u8]) -> Vec<u8> {
+    let mut block = Vec::with_capacity(BLOCK_SIZE);
+    block.extend_from_slice(bytes);
+    block
 }
 
 /// One client's position in a [`StoredBody`].
 pub(crate) struct BodyReader {
     body: Arc<StoredBody>,
-    left: Range<u64>,
+    /// The body's length, if that was known at the start.
+    pub(crate) length: Option<u64>,
+    /// The bytes that it has yet to read.
+    pub(crate) left: Range<u64>,
     /// Its key among the followers.
     follower: Option<usize>,
 }
 
 impl BodyReader {
-    pub(crate) fn new(body: Arc<StoredBody>, range: Range<u64>) -> Self {
-        let is_whole = matches!(body.0.read().end, Some(BodyEnd::Complete));
-        let follower = (!is_whole).then(|| body.0.write().followers.insert(None));
-        Self {
-            body,
-            left: range,
-            follower,
+    /// A reader of the whole body.
+    pub(crate) fn new(body: &Arc<StoredBody>) -> Self {
+        let state = body.0.read();
+        let mut reader = Self {
+            body: Arc::clone(body),
+            length: state.length,
+            left: 0..state.length.unwrap_or(u64::MAX),
+            follower: None,
+        };
+        if !matches!(state.end, Some(BodyEnd::Complete)) {
+            drop(state);
+            reader.follower = Some(body.0.write().followers.insert(None));
         }
+        reader
     }
 
     pub(crate) fn is_finished(&self) -> bool {
@@ -266,8 +289,9 @@ impl BodyReader {
             let state = self.body.0.read();
             if self.left.start < state.filled {
                 // It finds nothing if it began after the others had gone on without it.
-                let chunk = state.chunk(&self.left, limit.size);
-                let chunk = chunk.ok_or(Refusal::Cancelled)?;
+                let Some(chunk) = state.chunk(&self.left, limit.size) else {
+                    return Poll::Ready(Err(Refusal::Cancelled));
+                };
                 self.left.start += chunk.len() as u64;
                 return Poll::Ready(Ok(Some(chunk)));
             }
@@ -289,6 +313,7 @@ impl Drop for BodyReader {
             state.followers.try_remove(key);
             // The others may have been waiting for this one.
             state.wake();
+            // The slots are not charged for, so they must not stay with a stored body.
             if state.followers.is_empty() {
                 state.followers = Slab::new();
             }
@@ -326,12 +351,14 @@ mod tests {
             max_size in prop_oneof![1..2 * BLOCK_SIZE, Just(usize::MAX)],
             shares in [0.0..=1.0, 0.0..=1.0],
         ) {
-            let whole = Vec::from_iter((0..sizes.iter().sum()).map(|index: usize| (index % 251) as u8));
+            let whole: Vec<_> = (0..sizes.iter().sum()).map(|index: usize| (index % 251) as u8).collect();
             let memory = Memory::default();
             let length = is_declared.then_some(whole.len() as u64);
             let body = Arc::new(StoredBody::new(length));
             body.charge(&memory, body.shortfall(length.unwrap_or(0)));
-            let (mut follower, mut followed) = (BodyReader::new(Arc::clone(&body), 0..u64::MAX), Vec::new());
+            let mut follower = BodyReader::new(&body);
+            follower.left = 0..u64::MAX;
+            let mut followed = Vec::new();
             for size in sizes {
                 let total = followed.len() + size;
                 body.charge(&memory, body.shortfall(total as u64));
@@ -341,9 +368,15 @@ mod tests {
             body.end(BodyEnd::Complete);
             prop_assert!(drain(&mut follower, &mut followed, max_size) && followed == whole);
 
-            let [one, other] = shares.map(|share: f64| (share * whole.len() as f64) as usize);
-            let (range, mut part) = (one.min(other)..one.max(other), Vec::new());
-            prop_assert!(drain(&mut BodyReader::new(body, range.start as u64..range.end as u64), &mut part, max_size) && part == whole[range]);
+            let mut ends = shares.map(|share: f64| (share * whole.len() as f64) as usize);
+            ends.sort_unstable();
+            let range = ends[0]..ends[1];
+            let mut part = Vec::new();
+            let mut reader = BodyReader::new(&body);
+            reader.left = range.start as u64..range.end as u64;
+            prop_assert!(drain(&mut reader, &mut part, max_size) && part == whole[range]);
+            drop(reader);
+            drop(body);
             prop_assert_eq!(memory.used(Use::Cache), StoredBody::cost(whole.len()));
             drop(follower);
             prop_assert_eq!(memory.used(Use::Cache), 0);

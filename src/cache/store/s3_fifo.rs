@@ -31,31 +31,19 @@ const GHOSTS_PER_KEY: usize = 4;
 pub(super) struct S3Fifo<V> {
     /// Boxed, since the table keeps its size when many small entries give way to a few large ones.
     nodes: HashMap<CacheKey, Box<Node<V>>>,
-    queues: Queues,
-    /// The hashes of the keys that have left: the newer generation, and the older.
-    ghosts: [HashSet<u32>; 2],
-}
-
-/// A value, and its standing.
-struct Node<V> {
-    value: V,
-    place: Place,
-    uses: u8,
-}
-
-/// Where a key stands in the queues, and what it weighs there.
-#[derive(Clone, Copy)]
-struct Place {
-    is_main: bool,
-    turn: u64,
-    weight: usize,
-}
-
-/// The two queues, and the last turn that was given out.
-#[derive(Default)]
-struct Queues {
     small: Queue,
     main: Queue,
+    /// The hashes of the keys that have left, in two generations.
+    ghosts: HashSet<u32>,
+    older_ghosts: HashSet<u32>,
+}
+
+/// A value, and where its key stands in the queues.
+struct Node<V> {
+    value: V,
+    weight: usize,
+    uses: u8,
+    is_main: bool,
     turn: u64,
 }
 
@@ -64,63 +52,96 @@ struct Queues {
 struct Queue {
     keys: BTreeMap<u64, CacheKey>,
     weight: usize,
+    last_turn: u64,
 }
 
 impl<V> S3Fifo<V> {
     pub(super) fn new() -> Self {
         Self {
             nodes: HashMap::default(),
-            queues: Queues::default(),
-            ghosts: Default::default(),
+            small: Queue::default(),
+            main: Queue::default(),
+            ghosts: HashSet::default(),
+            older_ghosts: HashSet::default(),
         }
     }
 
     pub(super) fn weight(&self) -> usize {
-        self.queues.small.weight + self.queues.main.weight
+        self.small.weight + self.main.weight
     }
 
-    /// The value under a key. If this `is_use`, the value is kept the longer.
-    pub(super) fn get(&mut self, key: &str, is_use: bool) -> Option<&V> {
+    /// The value under a key, which this use keeps the longer.
+    pub(super) fn get(&mut self, key: &str) -> Option<&V> {
         let node = self.nodes.get_mut(key)?;
-        node.uses = MAX_USES.min(node.uses + u8::from(is_use));
+        node.uses = MAX_USES.min(node.uses + 1);
         Some(&node.value)
+    }
+
+    pub(super) fn peek(&self, key: &str) -> Option<&V> {
+        Some(&self.nodes.get(key)?.value)
     }
 
     /// Gives the value that it replaces.
     pub(super) fn insert(&mut self, key: CacheKey, value: V, weight: usize) -> Option<V> {
         // The old key goes too, since its memory is counted with the old value.
-        let (replaced, ghost) = (self.remove(&key), self.ghost_of(&key));
-        let has_returned = self.ghosts.iter().any(|ghosts| ghosts.contains(&ghost));
-        let place = self.queues.push(key.clone(), has_returned, weight);
-        let uses = 0;
-        self.nodes.insert(key, Node { value, place, uses }.into());
+        let replaced = self.remove(&key);
+        let ghost = self.ghost_of(&key);
+        let is_main = self.ghosts.contains(&ghost) || self.older_ghosts.contains(&ghost);
+        let node = Node {
+            value,
+            weight,
+            uses: 0,
+            is_main,
+            turn: self.queue(is_main).push(key.clone(), weight),
+        };
+        self.nodes.insert(key, node.into());
         replaced
     }
 
     pub(super) fn remove(&mut self, key: &str) -> Option<V> {
-        let (node, ghost) = (self.nodes.remove(key)?, self.ghost_of(key));
-        self.queues.take(node.place);
-        let [newer, older] = &mut self.ghosts;
-        if newer.len() > GHOSTS_PER_KEY * self.nodes.len() {
-            *older = mem::take(newer);
+        let node = self.nodes.remove(key)?;
+        self.queue(node.is_main).remove(node.turn, node.weight);
+        if self.ghosts.len() > GHOSTS_PER_KEY * self.nodes.len() {
+            self.older_ghosts = mem::take(&mut self.ghosts);
         }
-        newer.insert(ghost);
+        self.ghosts.insert(self.ghost_of(key));
         Some(node.value)
     }
 
     /// Removes the value that is least likely to be wanted again.
     pub(super) fn evict(&mut self) -> Option<V> {
         for _ in 0..MAX_SAVED {
-            let key = self.queues.next()?.clone();
+            let key = self.next_key()?;
             let node = self.nodes.get_mut(&key)?;
             if node.uses == 0 {
                 break;
             }
             node.uses -= 1;
-            self.queues.take(node.place);
-            node.place = self.queues.push(key, true, node.place.weight);
+            if node.is_main {
+                self.main.remove(node.turn, node.weight);
+            } else {
+                self.small.remove(node.turn, node.weight);
+            }
+            node.is_main = true;
+            node.turn = self.main.push(key, node.weight);
         }
-        self.remove(&self.queues.next()?.clone())
+        self.remove(&self.next_key()?)
+    }
+
+    /// The key whose turn it is to be evicted or saved.
+    fn next_key(&self) -> Option<CacheKey> {
+        if self.small.weight > self.weight() / SMALL_SHARE || self.main.keys.is_empty() {
+            return self.small.keys.values().next().cloned();
+        }
+        self.main.keys.values().next().cloned()
+    }
+
+    fn queue(&mut self, is_main: bool) -> &mut Queue {
+        if is_main {
+            &mut self.main
+        } else {
+            &mut self.small
+        }
     }
 
     fn ghost_of(&self, key: &str) -> u32 {
@@ -128,40 +149,18 @@ impl<V> S3Fifo<V> {
     }
 }
 
-impl Queues {
-    /// The key whose turn it is to be evicted or saved.
-    fn next(&self) -> Option<&CacheKey> {
-        let Self { small, main, .. } = self;
-        let is_over_share = small.weight > (small.weight + main.weight) / SMALL_SHARE;
-        match is_over_share || main.keys.is_empty() {
-            true => small.keys.values().next(),
-            false => main.keys.values().next(),
-        }
+impl Queue {
+    /// Adds a key at the end, and gives its turn.
+    fn push(&mut self, key: CacheKey, weight: usize) -> u64 {
+        self.last_turn += 1;
+        self.keys.insert(self.last_turn, key);
+        self.weight += weight;
+        self.last_turn
     }
 
-    fn push(&mut self, key: CacheKey, is_main: bool, weight: usize) -> Place {
-        self.turn += 1;
-        let (turn, queue) = (self.turn, self.queue(is_main));
-        queue.keys.insert(turn, key);
-        queue.weight += weight;
-        Place {
-            is_main,
-            turn,
-            weight,
-        }
-    }
-
-    fn take(&mut self, place: Place) {
-        let queue = self.queue(place.is_main);
-        queue.keys.remove(&place.turn);
-        queue.weight -= place.weight;
-    }
-
-    fn queue(&mut self, is_main: bool) -> &mut Queue {
-        match is_main {
-            true => &mut self.main,
-            false => &mut self.small,
-        }
+    fn remove(&mut self, turn: u64, weight: usize) {
+        self.keys.remove(&turn);
+        self.weight -= weight;
     }
 }
 
@@ -176,7 +175,7 @@ mod tests {
     /// Asks a cache of `CAPACITY` values for one. True for a hit.
     fn ask(cache: &mut S3Fifo<()>, name: usize) -> bool {
         let key = name.to_string();
-        let is_hit = cache.get(&key, true).is_some();
+        let is_hit = cache.get(&key).is_some();
         if !is_hit {
             if cache.weight() == CAPACITY {
                 cache.evict().unwrap();
@@ -190,10 +189,13 @@ mod tests {
     /// the cache settle.
     fn hits_in_a_crawl(cache: &mut S3Fifo<()>, popular: std::ops::Range<usize>) -> usize {
         let mut random = fastrand::Rng::with_seed(popular.start as u64);
-        let hits = Vec::from_iter((0..20 * popular.len()).map(|_| {
-            (0..4).for_each(|_| assert!(!ask(cache, random.usize(1 << 20..))));
-            ask(cache, random.usize(popular.clone()))
-        }));
+        let mut hits = Vec::new();
+        for _ in 0..20 * popular.len() {
+            for _ in 0..4 {
+                assert!(!ask(cache, random.usize(1 << 20..)));
+            }
+            hits.push(ask(cache, random.usize(popular.clone())));
+        }
         hits.iter().rev().take(100).filter(|&&hit| hit).count()
     }
 
@@ -203,12 +205,8 @@ mod tests {
         for popular in [0..800, 800..1600, 1600..1700] {
             assert!(hits_in_a_crawl(&mut cache, popular) >= 99);
         }
-        let ghosts = cache.ghosts.each_ref().map(HashSet::len);
-        assert!(
-            ghosts
-                .iter()
-                .all(|&count| count <= GHOSTS_PER_KEY * CAPACITY)
-        );
+        assert!(cache.ghosts.len() <= GHOSTS_PER_KEY * CAPACITY);
+        assert!(cache.older_ghosts.len() <= GHOSTS_PER_KEY * CAPACITY);
     }
 
     #[test]
@@ -218,16 +216,20 @@ mod tests {
         ask(&mut cache, 0);
         cache.remove(key);
         cache.insert(key.into(), (), 1);
-        (1..10 * CAPACITY).for_each(|name| _ = ask(&mut cache, name));
+        for name in 1..10 * CAPACITY {
+            ask(&mut cache, name);
+        }
         assert!(ask(&mut cache, 0));
     }
 
     #[test]
     fn one_eviction_moves_a_bounded_number_of_keys() {
         let mut cache = S3Fifo::new();
-        (0..2 * CAPACITY).for_each(|turn| _ = ask(&mut cache, turn / 2));
+        for turn in 0..2 * CAPACITY {
+            ask(&mut cache, turn / 2);
+        }
         cache.evict().unwrap();
-        assert_eq!(cache.queues.main.keys.len(), MAX_SAVED);
+        assert_eq!(cache.main.keys.len(), MAX_SAVED);
     }
 
     proptest! {
@@ -237,11 +239,12 @@ mod tests {
         fn every_value_comes_out_once_and_its_weight_with_it(
             steps in prop::collection::vec((0..4, 0..8_u8, 0..50_usize), 0..100),
         ) {
-            let (mut cache, mut model) = (S3Fifo::new(), HashMap::default());
+            let mut cache = S3Fifo::new();
+            let mut model = HashMap::default();
             let draining = [(3, 0, 0); 9];
             for (step, name, weight) in steps.into_iter().chain(draining) {
                 match step {
-                    0 => prop_assert_eq!(cache.get(&name.to_string(), true), model.get(&name)),
+                    0 => prop_assert_eq!(cache.get(&name.to_string()), model.get(&name)),
                     1 => prop_assert_eq!(cache.insert(name.to_string().into(), (name, weight), weight), model.insert(name, (name, weight))),
                     2 => prop_assert_eq!(cache.remove(&name.to_string()), model.remove(&name)),
                     _ => match cache.evict() {
@@ -251,7 +254,7 @@ mod tests {
                 }
                 prop_assert_eq!(cache.weight(), model.values().map(|value| value.1).sum::<usize>());
             }
-            prop_assert!(cache.queues.next().is_none());
+            prop_assert!(cache.next_key().is_none());
         }
     }
 }
