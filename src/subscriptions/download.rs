@@ -5,11 +5,12 @@ use std::time::Duration;
 use http::header::{
     ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, TRANSFER_ENCODING,
 };
-use http::{HeaderMap, HeaderValue, StatusCode};
-use reqwest::Response;
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http_body::Body;
+use hyper::body::Incoming;
 use tokio::time::timeout;
 
-use super::hops::{ListClient, cause_of};
+use super::hops::{ListClient, next_chunk};
 use crate::files::ReadError;
 use crate::headers::list;
 use crate::memory::{Charge, GrowingRules, Memory};
@@ -58,24 +59,23 @@ async fn get(
     }
 }
 
-async fn read(mut response: Response, memory: &Memory) -> Result<Download, BoxError> {
+async fn read(response: Response<Incoming>, memory: &Memory) -> Result<Download, BoxError> {
+    let (head, mut incoming) = response.into_parts();
     let mut conditions = HeaderMap::new();
     for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
-        if let Some(value) = response.headers().get(validator) {
+        if let Some(value) = head.headers.get(validator) {
             // A copy, so that it keeps no read buffer alive.
             conditions.insert(condition, HeaderValue::from_bytes(value.as_bytes())?);
         }
     }
     // Any other body ends at close (RFC 9112, section 6.3).
-    let last_coding = list::members(response.headers(), &TRANSFER_ENCODING).next_back();
-    let is_framed = response.content_length().is_some()
-        || last_coding.is_some_and(|it| it.eq_ignore_ascii_case(b"chunked"));
+    let last_coding = list::members(&head.headers, &TRANSFER_ENCODING).next_back();
+    let is_chunked = last_coding.is_some_and(|coding| coding.eq_ignore_ascii_case(b"chunked"));
+    let is_framed = is_chunked || incoming.size_hint().exact().is_some();
     let mut body = Vec::new();
     let mut growing = GrowingRules::new(memory);
-    while (body.len() as u64).saturating_add(response.content_length().unwrap_or(0))
-        <= MAX_LIST_SIZE
-    {
-        let Some(chunk) = response.chunk().await.map_err(cause_of)? else {
+    while (body.len() as u64).saturating_add(incoming.size_hint().lower()) <= MAX_LIST_SIZE {
+        let Some(chunk) = next_chunk(&mut incoming).await? else {
             return Ok(Download {
                 may_be_cut: !is_framed && !ends_whole(&body),
                 charge: growing.finish(body.len())?,

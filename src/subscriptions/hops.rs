@@ -3,26 +3,36 @@
 //! A list's host is the operator's choice, and may be private. Where that host redirects to is not, so
 //! any other host must pass the checks of an image's redirect, apart from the rules.
 
-use std::net::{IpAddr, SocketAddr};
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::HeaderMap;
-use http::header::AUTHORIZATION;
-use reqwest::{ClientBuilder, Proxy, Response, redirect};
-use url::Url;
+use bytes::Bytes;
+use http::header::{ACCEPT, AUTHORIZATION, HOST, USER_AGENT};
+use http::{HeaderMap, HeaderValue, Request, Response};
+use http_body::Body;
+use hyper::body::Incoming;
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+use tokio::time::timeout;
+use url::{Position, Url};
 
 use crate::VERSION;
 use crate::admission::Admission;
 use crate::headers::redirect_location;
-use crate::net::{DescriptorBudget, Guard, host, urls};
+use crate::net::{Guard, host, urls};
 use crate::refusal::Refusal;
 use crate::target::Target;
-use crate::upstream::{Egress, NameKind, destination, look_up, root_cause, tls_config};
+use crate::upstream::connect::{Connector, Route, request_target};
+use crate::upstream::egress::{Egress, judge_destination};
+use crate::upstream::{NameKind, look_up, root_cause};
 use crate::util::BoxError;
 
 /// The limit on each silence of the server.
 const MAX_SILENCE: Duration = Duration::from_secs(15);
+const TIMED_OUT: &str = "operation timed out";
 const MAX_REDIRECTS: usize = 5;
 
 /// The client for one list.
@@ -30,8 +40,7 @@ pub(super) struct ListClient {
     url: Url,
     egress: Egress,
     admission: Admission,
-    tls: rustls::ClientConfig,
-    descriptors: Arc<DescriptorBudget>,
+    connector: Connector,
 }
 
 impl ListClient {
@@ -41,18 +50,20 @@ impl ListClient {
             url,
             admission: Admission::without_rules(guard, egress.proxies().cloned().collect()),
             egress,
-            tls: tls_config()?,
-            descriptors: DescriptorBudget::for_one_task(),
+            connector: Connector::for_one_task()?,
         })
     }
 
     /// The first response that is no redirect.
-    pub(super) async fn get(&self, headers: &HeaderMap) -> Result<Response, BoxError> {
+    pub(super) async fn get(&self, headers: &HeaderMap) -> Result<Response<Incoming>, BoxError> {
         let mut url = urls::without_credentials(&self.url);
         let mut stranger = None;
         let mut has_left_own_host = false;
         for _ in 0..=MAX_REDIRECTS {
-            let response = self.send(&url, stranger.as_ref(), headers).await?;
+            let route = self.route(&url, stranger.as_ref()).await?;
+            let request = self.request(&url, headers.clone())?;
+            let response = timeout(MAX_SILENCE, self.send(&route, request)).await;
+            let response = response.map_err(|_| TIMED_OUT)??;
             let Some(location) = redirect_location(response.status(), response.headers()) else {
                 return Ok(response);
             };
@@ -70,6 +81,9 @@ impl ListClient {
 
     /// The target by which a redirect's addresses are judged, unless it is the operator's own server.
     fn admit(&self, next: &Url, has_left_own_host: bool) -> Result<Option<Target>, Refusal> {
+        if !matches!(next.scheme(), "http" | "https") {
+            return Err(Refusal::BadScheme);
+        }
         if host::of(next) == host::of(&self.url) {
             if next.port_or_known_default() == self.url.port_or_known_default() {
                 return Ok(None);
@@ -84,25 +98,16 @@ impl ListClient {
         self.admission.check(target).map(Some)
     }
 
-    async fn send(
-        &self,
-        url: &Url,
-        stranger: Option<&Target>,
-        headers: &HeaderMap,
-    ) -> Result<Response, BoxError> {
-        let mut client = ClientBuilder::new()
-            .tls_backend_preconfigured(self.tls.clone())
-            .redirect(redirect::Policy::none())
-            .no_proxy()
-            .user_agent(format!("camod/{VERSION}"))
-            .read_timeout(MAX_SILENCE);
-        let addresses = if let Some(proxy) = self.egress.proxy_for(url) {
-            client = client.proxy(Proxy::all(proxy.clone())?);
+    /// The addresses that were found and judged for a hop. Only those are dialled, so a name cannot be
+    /// rebound.
+    async fn route(&self, url: &Url, stranger: Option<&Target>) -> Result<Route, BoxError> {
+        let proxy = self.egress.proxy_for(url);
+        let addresses = if let Some(proxy) = proxy {
             if let Some(target) = stranger {
+                let descriptors = &self.connector.descriptors;
                 let look_up = |name| look_up(name, NameKind::Proxied);
-                destination::judge(target, &self.admission, &self.descriptors, look_up)
-                    .await
-                    .map_err(refused)?;
+                let verdict = judge_destination(target, &self.admission, descriptors, look_up);
+                verdict.await.map_err(refused)?;
             }
             addresses_of(proxy, NameKind::of_configured(proxy)).await?
         } else if let Some(target) = stranger {
@@ -110,15 +115,7 @@ impl ListClient {
         } else {
             addresses_of(url, NameKind::of_configured(&self.url)).await?
         };
-        let mut headers = headers.clone();
-        if urls::is_same_service(&self.url, url)
-            && let Some(login) = urls::basic_auth(&self.url)
-        {
-            headers.insert(AUTHORIZATION, login);
-        }
-        let client = client.dns_resolver(Pinned(addresses)).build()?;
-        let response = client.get(url.clone()).headers(headers).send().await;
-        Ok(response.map_err(cause_of)?)
+        Ok(Route::new(url, proxy, &addresses)?)
     }
 
     /// Those addresses of a redirect's host that may be dialled.
@@ -131,19 +128,55 @@ impl ListClient {
             }
             addresses = found.addresses.to_vec();
         }
-        self.admission
-            .permitted(target, &addresses, &self.descriptors)
+        let descriptors = &self.connector.descriptors;
+        self.admission.permitted(target, &addresses, descriptors)
+    }
+
+    fn request(&self, url: &Url, mut headers: HeaderMap) -> Result<Request<String>, BoxError> {
+        let authority = &url[Position::BeforeHost..Position::AfterPort];
+        headers.insert(HOST, authority.try_into()?);
+        headers.insert(USER_AGENT, format!("camod/{VERSION}").try_into()?);
+        headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
+        let has_own_login =
+            urls::has_credentials(&self.url) && urls::is_same_service(&self.url, url);
+        if let Some(login) = urls::basic_auth(if has_own_login { &self.url } else { url }) {
+            headers.insert(AUTHORIZATION, login);
+        }
+        let target = request_target(url, self.egress.proxy_for(url), &mut headers);
+        let mut request = Request::get(&*target).body(String::new())?;
+        *request.headers_mut() = headers;
+        Ok(request)
+    }
+
+    async fn send(
+        &self,
+        route: &Route,
+        request: Request<String>,
+    ) -> Result<Response<Incoming>, BoxError> {
+        let stream = self
+            .connector
+            .dial_once(route)
+            .await
+            .map_err(|cause| match cause {
+                Refusal::Connect(_, detail) | Refusal::Egress(detail) => detail,
+                other => other.to_string(),
+            })?;
+        let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+        // It ends with its response, which any error reaches.
+        tokio::spawn(connection);
+        let response = sender.send_request(request).await;
+        Ok(response.map_err(|error| root_cause(&error))?)
     }
 }
 
-/// A resolver that gives the addresses which were found and judged, so that a name cannot be rebound.
-struct Pinned(Vec<IpAddr>);
-
-impl reqwest::dns::Resolve for Pinned {
-    fn resolve(&self, _: reqwest::dns::Name) -> reqwest::dns::Resolving {
-        let addresses = self.0.clone().into_iter();
-        let addresses = addresses.map(|address| SocketAddr::new(address, 0));
-        Box::pin(async { Ok(Box::new(addresses) as reqwest::dns::Addrs) })
+/// The next piece of a list, or `None` at its end.
+pub(super) async fn next_chunk(body: &mut Incoming) -> Result<Option<Bytes>, BoxError> {
+    let frame = poll_fn(|cx| Pin::new(&mut *body).poll_frame(cx));
+    match timeout(MAX_SILENCE, frame).await.map_err(|_| TIMED_OUT)? {
+        // What is no data is trailers, which come last.
+        Some(Ok(frame)) => Ok(frame.into_data().ok()),
+        Some(Err(error)) => Err(root_cause(&error).into()),
+        None => Ok(None),
     }
 }
 
@@ -158,9 +191,4 @@ async fn addresses_of(url: &Url, kind: NameKind) -> Result<Vec<IpAddr>, Refusal>
 
 fn refused(cause: Refusal) -> String {
     format!("it redirects to a URL that may not be dialled: {cause}")
-}
-
-/// What went wrong, without the whole URL that reqwest's own message holds.
-pub(super) fn cause_of(error: reqwest::Error) -> String {
-    root_cause(&error.without_url())
 }

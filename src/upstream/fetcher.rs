@@ -7,37 +7,43 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use http::header::{ACCEPT, REFERER, USER_AGENT, VIA};
-use http::{HeaderMap, Response};
+use http::{HeaderMap, Response, StatusCode};
+use rustls::pki_types::CertificateDer;
+use thread_local::ThreadLocal;
+use tokio::sync::Mutex;
+use tokio::task::yield_now;
 use tokio::time::timeout;
 use tracing::warn;
 use url::Url;
 
+use super::UpstreamMetrics;
 use super::client::{OriginBody, OriginClient};
 use super::connect::{Connector, Router};
-use super::dns::Resolver;
-use super::hops::Hops;
+use super::dns::{ConfigFiles, Resolver};
+use super::egress::Egress;
 use super::limiter::{MaxRequests, Permit, RequestLimiter};
-use super::metrics::UpstreamMetrics;
-use super::origin::Origin;
-use super::pacer::Pacer;
+use super::origin::{Origin, Peer};
 use super::pool::Pool;
 use super::redirects::{Follower, etag};
-use super::request_headers::{self, Via};
-use super::settings::{Settings, System};
-use super::tls::TlsClient;
+use super::tls;
 use super::turns::Turns;
 use super::validation::{BodyStart, ValidatedBody, ValidatedResponse, Validation};
-use super::wanted::Wanted;
+use super::wanted::{Via, Wanted};
 use crate::admission::Admission;
+use crate::headers::AllowedTypes;
 use crate::memory::{Charge, Memory};
-use crate::net::{DescriptorBudget, host};
+use crate::net::{Capacity, DescriptorBudget, host};
 use crate::refusal::Refusal;
 use crate::sites::{SiteSettings, Sites};
+use crate::target::Target;
 use crate::telemetry::{FailureLog, Metrics, Trail};
 use crate::util::BoxError;
 
 /// The limit on the wait for a turn under `--timeout 0`.
 const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(120);
+/// The number of fetches that a worker starts before it takes in events again. A request and its
+/// response are an event each, so this is well under half of its `EVENTS_PER_BATCH`.
+const STARTS_PER_BATCH: usize = 6;
 
 /// The last stage of the proxy: it turns an admitted target into a validated response.
 pub(crate) struct Fetcher {
@@ -53,10 +59,51 @@ pub(crate) struct Fetcher {
     follower: Follower,
 }
 
+/// The settings of a [`Fetcher`].
+pub(crate) struct Settings {
+    pub(crate) max_redirects: u32,
+    /// `None` for as many as the open-file limit allows.
+    pub(crate) max_requests: Option<usize>,
+    pub(crate) keep_alive: bool,
+    pub(crate) allowed_types: AllowedTypes,
+    /// Whether a mislabelled image is recognised by its first bytes.
+    pub(crate) sniff: bool,
+    /// Whether failures are logged here, since no access log has them.
+    pub(crate) logs_failures: bool,
+}
+
+/// The machine's open-file limit, memory, egress proxies, name servers and certificate authorities.
+pub(crate) struct System {
+    pub(super) capacity: Capacity,
+    pub(super) memory: Memory,
+    pub(crate) egress: Egress,
+    pub(super) dns: ConfigFiles,
+    pub(super) roots: Vec<CertificateDer<'static>>,
+}
+
 /// A validated response, and the way that it came. It has no caching headers yet.
 pub(crate) struct Fetched {
     pub(crate) response: ValidatedResponse,
     pub(crate) hops: Hops,
+}
+
+/// The responses of one fetch, as their origins sent them.
+pub(crate) struct Hops {
+    pub(crate) redirects: Vec<Hop>,
+    /// The target that each redirect led to.
+    pub(crate) locations: Vec<Target>,
+    pub(crate) last: Hop,
+    /// Whether the URL of any hop held credentials.
+    pub(crate) had_credentials: bool,
+}
+
+/// One response, and the server that sent it. No client may get its headers unfiltered.
+pub(crate) struct Hop {
+    pub(crate) status: StatusCode,
+    pub(crate) headers: HeaderMap,
+    pub(crate) peer: Peer,
+    /// The settings that it was fetched under.
+    pub(crate) site: Arc<SiteSettings>,
 }
 
 /// The versions of what a reload can change about a fetch.
@@ -65,6 +112,15 @@ pub(crate) struct Versions {
     pub(crate) rules: u64,
     pub(crate) sites: u64,
 }
+
+/// Makes a busy worker finish fetches before it starts more, by counting those that it has started since
+/// it last took in events.
+///
+/// Events are served in order of arrival. Left to that, a burst of requests would all be started
+/// first, each with a connection and buffers of its own, while the responses lay waiting. With
+/// a thousand clients, that takes a fifth more memory.
+#[derive(Default)]
+pub(crate) struct Pacer(ThreadLocal<Mutex<usize>>);
 
 impl Fetcher {
     pub(crate) fn new(
@@ -77,11 +133,7 @@ impl Fetcher {
         metrics: Option<&Metrics>,
     ) -> Result<Self, BoxError> {
         let System {
-            capacity,
-            memory,
-            egress,
-            dns,
-            roots,
+            capacity, memory, ..
         } = system;
         let affordable = capacity.requests;
         let max_requests = MaxRequests {
@@ -94,40 +146,26 @@ impl Fetcher {
                 "the limit on open files is enough for --max-requests {affordable}; beyond that, fetches may fail"
             );
         }
-        let (descriptors, metrics) = (
-            DescriptorBudget::new(capacity),
-            UpstreamMetrics::new(metrics)?,
-        );
+        let descriptors = DescriptorBudget::new(capacity);
+        let metrics = UpstreamMetrics::new(metrics)?;
+        let router = Router {
+            admission: Arc::clone(&admission),
+            egress: system.egress,
+            resolver: Resolver::new(system.dns, &descriptors, &memory, &metrics),
+            descriptors: Arc::clone(&descriptors),
+        };
         let max_idle = if settings.keep_alive {
             capacity.idle_origins
         } else {
             0
         };
-        let connector = Arc::new(Connector {
-            router: Router {
-                admission: Arc::clone(&admission),
-                egress,
-                resolver: Resolver::new(dns, Arc::clone(&descriptors), &memory, metrics.clone()),
-                descriptors: Arc::clone(&descriptors),
-            },
-            tls: TlsClient::new(roots, &memory, metrics.clone())
-                .map_err(|error| format!("cannot set up TLS: {error}"))?,
-            descriptors: Arc::clone(&descriptors),
-            memory: memory.clone(),
-            metrics: metrics.clone(),
-        });
-        let pool = Pool::new(
-            max_idle,
-            Arc::clone(&descriptors),
-            &memory,
-            metrics.idle_connections.clone(),
-        );
         let client = OriginClient {
             admission: Arc::clone(&admission),
             sites: Arc::clone(&sites),
-            pool,
+            router: router.into(),
+            connector: Connector::new(system.roots, &descriptors, &memory, &metrics)?.into(),
+            pool: Pool::new(max_idle, &descriptors, &memory, metrics.idle_connections),
             keep_alive: settings.keep_alive,
-            connector,
         };
         Ok(Self {
             admission,
@@ -164,16 +202,12 @@ impl Fetcher {
             return Ok(permit);
         }
         let addresses = || async {
-            let router = &self.follower.client.connector.router;
-            Ok(router
-                .route(wanted.target)
-                .await?
-                .origin_addresses()
-                .to_vec())
+            let route = self.follower.client.router.route(wanted.target).await?;
+            Ok(route.origin_addresses().to_vec())
         };
         let origin = Origin::of(wanted.url())?;
-        let permit = Box::pin(self.limiter.acquire(&origin, addresses));
-        let permit = self.in_time(wanted, permit).await.flatten();
+        let wait = Box::pin(self.limiter.acquire(&origin, addresses));
+        let permit = self.in_time(wanted, wait).await.flatten();
         permit.inspect_err(|refusal| self.note_failure(wanted.url(), refusal))
     }
 
@@ -186,18 +220,30 @@ impl Fetcher {
     ) -> Result<Fetched, Refusal> {
         let mut own_trail = Trail::default();
         let trail = trail.unwrap_or(&mut own_trail);
-        let fetched = wanted
-            .deadline
-            .bound(pin!(self.fetch_in_slot(permit, wanted, trail)))
-            .await;
-        let fetched = fetched.unwrap_or(Err(Refusal::TransferTimeout));
-        fetched.inspect_err(|refusal| self.note_failure(trail.last_url(wanted.url()), refusal))
-    }
-
-    fn note_failure(&self, url: &Url, refusal: &Refusal) {
-        if let Some(log) = &self.failure_log {
-            log.note(&host::of(url), refusal);
-        }
+        let outcome = {
+            let mut fetch = pin!(self.fetch_valid(wanted, &permit, trail));
+            let unless_evicted = pin!(poll_fn(|cx| match fetch.as_mut().poll(cx) {
+                Poll::Pending => permit.poll_evicted(cx).map(|()| Err(Refusal::Evicted)),
+                outcome => outcome,
+            }));
+            wanted.deadline.bound(unless_evicted).await
+        };
+        let last_url = trail.last_url(wanted.url());
+        let (response, body, hops) = outcome
+            .unwrap_or(Err(Refusal::TransferTimeout))
+            .inspect_err(|refusal| self.note_failure(last_url, refusal))?;
+        let failure_log = self
+            .failure_log
+            .clone()
+            .map(|log| (log, host::of(last_url).into()));
+        let response = response.map(|start| match start {
+            Some(start) => Some(ValidatedBody::new(start, body, permit, failure_log)),
+            None => {
+                body.discard();
+                None
+            }
+        });
+        Ok(Fetched { response, hops })
     }
 
     /// Waits for the memory to send a body that is here already, in line with the fetches.
@@ -206,13 +252,26 @@ impl Fetcher {
             return Ok(charge);
         }
         let origin = Origin::of(wanted.url())?;
-        let charge = Box::pin(self.limiter.wait_to_send(origin.host()));
-        self.in_time(wanted, charge).await?
+        let wait = Box::pin(self.limiter.wait_to_send(origin.host()));
+        self.in_time(wanted, wait).await?
     }
 
     /// The limit on a wait for memory, before a request's site is known.
     pub(crate) fn max_wait(&self) -> Duration {
         self.sites.timeout().unwrap_or(DEFAULT_MAX_WAIT)
+    }
+
+    /// Closes the idle connections to addresses that a block list names.
+    pub(crate) fn close_listed_connections(&self) {
+        let pool = &self.follower.client.pool;
+        pool.close_where(|address| self.admission.is_listed(address));
+    }
+
+    pub(crate) fn versions(&self) -> Versions {
+        Versions {
+            rules: self.admission.rules.version(),
+            sites: self.sites.version(),
+        }
     }
 
     /// Bounds a wait in line by the site's timeout, and by the request's deadline.
@@ -227,40 +286,6 @@ impl Fetcher {
         outcome.ok().flatten().ok_or(Refusal::Overloaded)
     }
 
-    async fn fetch_in_slot(
-        &self,
-        permit: Permit,
-        wanted: Wanted<'_>,
-        trail: &mut Trail,
-    ) -> Result<Fetched, Refusal> {
-        let (response, body, hops) = {
-            let mut fetch = pin!(self.fetch_valid(wanted, &permit, trail));
-            let unless_evicted = poll_fn(|cx| match fetch.as_mut().poll(cx) {
-                Poll::Pending => permit.poll_evicted(cx).map(|()| Err(Refusal::Evicted)),
-                outcome => outcome,
-            });
-            unless_evicted.await?
-        };
-        let host = || host::of(trail.last_url(wanted.url())).into();
-        let failure_log = self.failure_log.clone().map(|log| (log, host()));
-        let response = response.map(|start| match start {
-            Some(start) => Some(ValidatedBody::new(start, body, permit, failure_log)),
-            None => {
-                body.discard();
-                None
-            }
-        });
-        Ok(Fetched { response, hops })
-    }
-
-    /// Closes the idle connections to addresses that a block list names.
-    pub(crate) fn close_listed_connections(&self) {
-        self.follower
-            .client
-            .pool
-            .close_where(|address| self.admission.is_listed(address));
-    }
-
     async fn fetch_valid(
         &self,
         wanted: Wanted<'_>,
@@ -272,7 +297,8 @@ impl Fetcher {
         }
         trail.redirects.clear();
         let headers = |hop: &Url, site: &SiteSettings| self.headers_for(wanted, hop, site);
-        let (hops, mut body) = (self.follower)
+        let (hops, mut body) = self
+            .follower
             .follow(wanted.target, headers, &permit.site, trail)
             .await?;
         trail.responded_at = Some(Instant::now());
@@ -307,14 +333,80 @@ impl Fetcher {
         if let Some(via) = self.via.value() {
             headers.insert(VIA, via);
         }
-        request_headers::add_wanted(wanted, hop, &mut headers);
+        wanted.add_to(&mut headers, hop);
         headers
     }
 
-    pub(crate) fn versions(&self) -> Versions {
-        Versions {
-            rules: self.admission.rules.version(),
-            sites: self.sites.version(),
+    fn note_failure(&self, url: &Url, refusal: &Refusal) {
+        if let Some(log) = &self.failure_log {
+            log.note(&host::of(url), refusal);
         }
+    }
+}
+
+impl System {
+    pub(crate) fn read(capacity: Capacity, memory: Memory) -> Result<Self, BoxError> {
+        Ok(Self {
+            capacity,
+            memory,
+            egress: Egress::from_environment()?,
+            dns: ConfigFiles::of_system(),
+            roots: tls::load_roots()?,
+        })
+    }
+}
+
+impl Pacer {
+    /// Waits until this fetch may start, in order of arrival. It waits for no origin, so a slow one
+    /// holds up no other.
+    async fn await_turn(&self) {
+        let mut started = self.0.get_or_default().lock().await;
+        if *started == STARTS_PER_BATCH {
+            yield_now().await;
+            *started = 0;
+        }
+        *started += 1;
+    }
+}
+
+#[cfg(test)]
+impl Hop {
+    pub(crate) fn of(status: u16, headers: HeaderMap) -> Self {
+        Self {
+            status: status.try_into().unwrap(),
+            headers,
+            peer: Peer::default(),
+            site: Arc::default(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::UnixStream;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_response_is_read_before_the_rest_of_a_burst_starts() {
+        const BURST: usize = 4 * STARTS_PER_BATCH;
+        let pacer = Arc::new(Pacer::default());
+        let order = Arc::new(parking_lot::Mutex::new(vec![]));
+        let (mut origin, ours) = UnixStream::pair().unwrap();
+        origin.write_all(b"a response").await.unwrap();
+        let mut tasks = tokio::task::JoinSet::new();
+        for number in 0..BURST {
+            let pacer = Arc::clone(&pacer);
+            let order = Arc::clone(&order);
+            tasks.spawn(async move {
+                pacer.await_turn().await;
+                order.lock().push(number);
+            });
+        }
+        ours.readable().await.unwrap();
+        assert!(order.lock().len() <= 2 * STARTS_PER_BATCH);
+        tasks.join_all().await;
+        assert_eq!(*order.lock(), (0..BURST).collect::<Vec<_>>());
     }
 }

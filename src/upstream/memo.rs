@@ -18,13 +18,13 @@ const ENTRY_COST: usize = 320;
 type MemoCell<T> = Arc<OnceCell<(T, Instant)>>;
 
 /// Values by key, each until it expires. The least recently used is dropped first.
-pub(crate) struct Memo<T> {
+pub(super) struct Memo<T> {
     cells: Mutex<LruCache<String, (MemoCell<T>, Charge)>>,
     memory: Memory,
 }
 
 impl<T: Clone> Memo<T> {
-    pub(crate) fn new(max_entries: usize, memory: &Memory) -> Self {
+    pub(super) fn new(max_entries: usize, memory: &Memory) -> Self {
         let capacity = NonZeroUsize::new(max_entries).unwrap_or(NonZeroUsize::MIN);
         Self {
             cells: LruCache::sparse(capacity).into(),
@@ -33,7 +33,7 @@ impl<T: Clone> Memo<T> {
     }
 
     /// False if it is empty.
-    pub(crate) fn drop_oldest(&self) -> bool {
+    pub(super) fn drop_oldest(&self) -> bool {
         self.cells.lock().pop_lru().is_some()
     }
 
@@ -41,18 +41,8 @@ impl<T: Clone> Memo<T> {
     ///
     /// Concurrent callers wait for the first. If that one is dropped, another runs its own `make`,
     /// so no work outlives those who want it.
-    pub(crate) async fn get_or(&self, key: &str, make: impl Future<Output = (T, Duration)>) -> T {
-        let cell = {
-            let mut cells = self.cells.lock();
-            let is_live =
-                |cell: &&MemoCell<T>| cell.get().is_none_or(|made| made.1 > Instant::now());
-            let known = cells.get(key).map(|(cell, _)| cell);
-            known.filter(is_live).cloned().unwrap_or_else(|| {
-                let cell = MemoCell::default();
-                cells.put(key.to_owned(), (Arc::clone(&cell), self.charge(key)));
-                cell
-            })
-        };
+    pub(super) async fn get_or(&self, key: &str, make: impl Future<Output = (T, Duration)>) -> T {
+        let cell = self.live_cell(key);
         let make = async || {
             let (value, lifetime) = make.await;
             (value, Instant::now() + lifetime)
@@ -61,30 +51,46 @@ impl<T: Clone> Memo<T> {
     }
 
     /// Replaces the value for a key.
-    pub(crate) fn put(&self, key: &str, value: T, lifetime: Duration) {
+    pub(super) fn put(&self, key: &str, value: T, lifetime: Duration) {
         let cell = OnceCell::from((value, Instant::now() + lifetime));
-        self.cells
-            .lock()
-            .put(key.to_owned(), (cell.into(), self.charge(key)));
+        let entry = (cell.into(), self.charge(key));
+        self.cells.lock().put(key.to_owned(), entry);
     }
 
     /// Whether a caller is working out the value for a key.
-    pub(crate) fn is_being_made(&self, key: &str) -> bool {
+    pub(super) fn is_being_made(&self, key: &str) -> bool {
         let is_awaited =
             |(cell, _): &(MemoCell<T>, _)| !cell.initialized() && Arc::strong_count(cell) > 1;
         self.cells.lock().peek(key).is_some_and(is_awaited)
     }
 
     /// The value that was made last for a key, even if it has expired.
-    pub(crate) fn latest(&self, key: &str) -> Option<T> {
-        Some(self.cells.lock().peek(key)?.0.get()?.0.clone())
+    pub(super) fn latest(&self, key: &str) -> Option<T> {
+        let cells = self.cells.lock();
+        let (value, _expiry) = cells.peek(key)?.0.get()?;
+        Some(value.clone())
     }
 
     /// The value for a key, if it has been made and has not expired.
-    pub(crate) fn get(&self, key: &str) -> Option<T> {
+    pub(super) fn get(&self, key: &str) -> Option<T> {
         let mut cells = self.cells.lock();
         let (value, expiry) = cells.get(key)?.0.get()?;
         (*expiry > Instant::now()).then(|| value.clone())
+    }
+
+    /// A key's cell, which is a new one if its value has expired.
+    fn live_cell(&self, key: &str) -> MemoCell<T> {
+        let mut cells = self.cells.lock();
+        if let Some((cell, _)) = cells.get(key)
+            && cell
+                .get()
+                .is_none_or(|(_, expiry)| *expiry > Instant::now())
+        {
+            return Arc::clone(cell);
+        }
+        let cell = MemoCell::default();
+        cells.put(key.to_owned(), (Arc::clone(&cell), self.charge(key)));
+        cell
     }
 
     fn charge(&self, key: &str) -> Charge {

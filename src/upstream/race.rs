@@ -3,13 +3,12 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::net::DescriptorBudget;
-use crate::util::Deadline;
 
 /// The first success among attempts that each take a socket, or else all of their errors.
 ///
@@ -21,37 +20,45 @@ pub(super) async fn first_success<T, E, F: Future<Output = Result<T, E>>>(
     descriptors: &DescriptorBudget,
 ) -> Result<T, Vec<E>> {
     let mut attempts = attempts.into_iter();
-    let mut running = VecDeque::<Pin<Box<F>>>::new();
-    let (mut extra_sockets, mut errors) = (Vec::new(), Vec::new());
+    let mut running = VecDeque::new();
+    let mut extra_sockets = Vec::new();
+    let mut errors = Vec::new();
     loop {
         if let Some(next) = attempts.next() {
             if extra_sockets.len() < running.len() {
-                match descriptors.try_extra() {
-                    Some(extra) => extra_sockets.push(extra),
-                    None => drop(running.pop_front()),
+                if let Some(extra) = descriptors.try_extra() {
+                    extra_sockets.push(extra);
+                } else {
+                    running.pop_front();
                 }
             }
             running.push_back(Box::pin(next));
         } else if running.is_empty() {
             return Err(errors);
         }
-        let next_start = Deadline::after((attempts.len() > 0).then_some(head_start));
-        let mut next_is_due = pin!(next_start.passed());
-        let finished = poll_fn(|cx| {
-            for (index, attempt) in running.iter_mut().enumerate() {
-                if let Poll::Ready(outcome) = attempt.as_mut().poll(cx) {
-                    running.remove(index);
-                    return Poll::Ready(Some(outcome));
-                }
-            }
-            next_is_due.as_mut().poll(cx).map(|()| None)
-        });
-        match finished.await {
-            Some(Ok(success)) => return Ok(success),
-            Some(Err(error)) => errors.push(error),
-            None => {}
+        tokio::select! {
+            biased;
+            outcome = poll_fn(|cx| poll_any(&mut running, cx)) => match outcome {
+                Ok(success) => return Ok(success),
+                Err(error) => errors.push(error),
+            },
+            () = sleep(head_start), if attempts.len() > 0 => {}
         }
     }
+}
+
+/// Takes the oldest attempt that has ended out of `running`.
+fn poll_any<F: Future>(
+    running: &mut VecDeque<Pin<Box<F>>>,
+    cx: &mut Context<'_>,
+) -> Poll<F::Output> {
+    for (index, attempt) in running.iter_mut().enumerate() {
+        if let Poll::Ready(outcome) = attempt.as_mut().poll(cx) {
+            running.remove(index);
+            return Poll::Ready(outcome);
+        }
+    }
+    Poll::Pending
 }
 
 /// The success of `first`, or of a `fallback` that starts when that fails or after `head_start`.
@@ -62,19 +69,19 @@ pub(super) async fn with_fallback<T, E>(
     fallback: impl Future<Output = Result<T, E>>,
     descriptors: &DescriptorBudget,
 ) -> Result<T, (E, E)> {
-    let (mut first, mut fallback) = (pin!(first), pin!(fallback));
-    let outcome = match timeout(head_start, &mut first).await {
-        Ok(outcome) => outcome,
-        Err(_) => {
-            let extra_socket = descriptors.try_extra();
-            tokio::select! {
-                biased;
-                outcome = &mut first => outcome,
-                outcome = &mut fallback, if extra_socket.is_some() => return match outcome {
-                    Ok(success) => Ok(success),
-                    Err(second) => first.await.map_err(|error| (error, second)),
-                },
-            }
+    let mut first = pin!(first);
+    let mut fallback = pin!(fallback);
+    let outcome = if let Ok(outcome) = timeout(head_start, &mut first).await {
+        outcome
+    } else {
+        let extra_socket = descriptors.try_extra();
+        tokio::select! {
+            biased;
+            outcome = &mut first => outcome,
+            outcome = &mut fallback, if extra_socket.is_some() => return match outcome {
+                Ok(success) => Ok(success),
+                Err(second) => first.await.map_err(|error| (error, second)),
+            },
         }
     };
     match outcome {
@@ -85,7 +92,7 @@ pub(super) async fn with_fallback<T, E>(
 
 #[cfg(test)]
 mod tests {
-    use tokio::time::{Instant, sleep};
+    use tokio::time::Instant;
 
     use super::*;
     use crate::net::Capacity;
@@ -110,7 +117,8 @@ mod tests {
         extra_sockets: usize,
         attempts: &[(u64, bool)],
     ) -> (Result<usize, Vec<usize>>, u64) {
-        let (attempts, began) = (attempts.iter().enumerate().map(attempt), Instant::now());
+        let attempts = attempts.iter().enumerate().map(attempt);
+        let began = Instant::now();
         let outcome = first_success(attempts.collect(), HEAD_START, &budget(extra_sockets)).await;
         (outcome, began.elapsed().as_secs())
     }
@@ -143,8 +151,10 @@ mod tests {
             (0, (9, true), (1, true), (Ok(0), 9)),
             (0, (9, false), (1, true), (Ok(1), 10)),
         ] {
-            let (began, descriptors) = (Instant::now(), budget(extra_sockets));
-            let (first, fallback) = (attempt((0, &first)), attempt((1, &fallback)));
+            let began = Instant::now();
+            let descriptors = budget(extra_sockets);
+            let first = attempt((0, &first));
+            let fallback = attempt((1, &fallback));
             let outcome = with_fallback(first, HEAD_START, fallback, &descriptors).await;
             assert_eq!((outcome, began.elapsed().as_secs()), wanted);
         }

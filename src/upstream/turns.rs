@@ -44,7 +44,11 @@ struct Host {
 }
 
 /// Where a request stands in line.
-type Place = (Attempt, u64);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    attempt: Attempt,
+    ticket: u64,
+}
 
 /// Which attempt a request is. Retries go first, while the host is at its narrowest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,8 +76,11 @@ impl Turns {
         let key = self.hasher.hash_one(host::of(url));
         let (mut turn, call) = Turn::line_up(&self.hosts, key, Attempt::First);
         if let Some(call) = call {
-            let half = |end| (end - Instant::now()) / 2;
-            let _ = Box::pin(timeout(deadline.end().map_or(MAX_WAIT, half), call)).await;
+            let limit = match deadline.end() {
+                Some(end) => (end - Instant::now()) / 2,
+                None => MAX_WAIT,
+            };
+            let _ = Box::pin(timeout(limit, call)).await;
             turn.begin();
         }
         turn
@@ -96,7 +103,7 @@ impl Turn {
             host.narrowings += 1;
         }
         let was_crowded = self.running > MIN_WIDTH || host.narrowings > self.narrowings;
-        was_crowded && self.place.0 == Attempt::First
+        was_crowded && self.place.attempt == Attempt::First
     }
 
     /// Ends this turn, and waits for one more. Its caller bounds the wait.
@@ -125,7 +132,8 @@ impl Turn {
             tickets: 0,
         });
         host.tickets += 1;
-        let place = (attempt, host.tickets);
+        let ticket = host.tickets;
+        let place = Place { attempt, ticket };
         let mut call = None;
         if host.running < host.width {
             host.running += 1;
@@ -169,7 +177,7 @@ impl Drop for Turn {
         }
         // Widening while retries wait would spend their last attempt on finding the limit again.
         let is_since_narrowing = self.narrowings == host.narrowings;
-        if self.has_succeeded && self.place.0 == Attempt::First && is_since_narrowing {
+        if self.has_succeeded && self.place.attempt == Attempt::First && is_since_narrowing {
             host.width = host.width.saturating_add(1);
         }
         while host.running < host.width

@@ -11,9 +11,14 @@ use rustls::{ServerConnection, StreamOwned};
 
 use crate::support::*;
 
+/// A SOCKS client's offer of no login or a password.
+const GREETING: &[u8] = b"\x05\x02\x00\x02";
+const GRANTED: &[u8] = b"\x05\x00\x00\x01\0\0\0\0\0\0";
+
 #[test]
 fn names_and_literals_are_guarded_before_they_go_to_the_proxy() {
-    let (proxy, local) = (Origin::with_png_on("127.0.0.3", None), Origin::with_png());
+    let proxy = Origin::with_png_on("127.0.0.3", None);
+    let local = Origin::with_png();
     let variables = [("http_proxy", &*format!("me:p%40ss@{}", proxy.address))];
     let Some(camod) = Camod::start_with_names(&["--verbose"], &variables) else {
         return;
@@ -58,7 +63,8 @@ fn squid_carries_http_and_https_for_the_right_password() {
     if !installed(&["squid"]) {
         return;
     }
-    let (scratch, certificate) = (Scratch::new(), Certificate::new("img.test"));
+    let scratch = Scratch::new();
+    let certificate = Certificate::new("img.test");
     let (_squid, address) = squid(&scratch);
     let origins = [None, Some(&certificate)].map(|tls| Origin::with_png_on("127.0.0.1", tls));
     let through = |login: &str| {
@@ -92,31 +98,97 @@ fn squid_carries_http_and_https_for_the_right_password() {
 #[test]
 fn a_socks5_proxy_gets_the_login_and_the_name() {
     through_socks(&[
-        (b"\x05\x02\x00\x02", b"\x05\x02"),
+        (GREETING, b"\x05\x02"),
         (b"\x01\x02me\x04p@ss", b"\x01\x00"),
     ]);
 }
 
 #[test]
 fn a_socks5_proxy_that_wants_no_login_gets_none() {
-    through_socks(&[(b"\x05\x02\x00\x02", b"\x05\x00")]);
+    through_socks(&[(GREETING, b"\x05\x00")]);
+}
+
+#[test]
+fn a_list_meets_a_socks5_proxy_as_an_image_does() {
+    let with_password: Script = &[
+        (GREETING, b"\x05\x02"),
+        (b"\x01\x02me\x04p@ss", b"\x01\x00"),
+    ];
+    for login in [with_password, &[(GREETING, b"\x05\x00")]] {
+        let (address, proxy) = mock_proxy(move |mut stream| {
+            play(&mut stream, login)?;
+            play(
+                &mut stream,
+                &[(b"\x05\x01\x00\x03\x0alists.test\x00\x50", GRANTED)],
+            )?;
+            let request = Headers::read(&mut BufReader::new(&stream))?;
+            assert_eq!(request.target(), "/block");
+            assert_eq!(request.header("host"), Some("lists.test"));
+            assert_eq!(request.header("proxy-authorization"), None);
+            stream.write_all(&raw_response(200, &[], b"bad.test\n"))
+        });
+        let camod = Camod::start_with(
+            &["--filter-ruleset=http://lists.test/block"],
+            &[("HTTP_PROXY", &format!("socks5://me:p%40ss@{address}"))],
+        );
+        proxy.join().unwrap().unwrap();
+        camod.get("http://bad.test/").assert_refused(404, BY_RULES);
+    }
+}
+
+#[test]
+fn an_https_list_takes_a_tunnel_and_the_proxy_gets_only_its_own_login() {
+    let certificate = Certificate::new("lists.test");
+    let origin_tls = ServerConnection::new(certificate.server.clone()).unwrap();
+    let (address, proxy) = mock_proxy(move |mut stream| {
+        let connect = Headers::read(&mut BufReader::new(&stream))?;
+        assert_eq!(connect.target(), "lists.test:443");
+        assert_eq!(
+            connect.header("proxy-authorization"),
+            Some("Basic bWU6cEBzcw==")
+        );
+        assert_eq!(connect.header("authorization"), None);
+        stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
+        let mut stream = StreamOwned::new(origin_tls, stream);
+        let request = Headers::read(&mut BufReader::new(&mut stream))?;
+        assert_eq!(request.header("proxy-authorization"), None);
+        assert_eq!(request.header("authorization"), Some("Basic bWU6c2VjcmV0"));
+        stream.write_all(&raw_response(200, &[], b"bad.test\n"))
+    });
+    let camod = Camod::start_with(
+        &["--filter-ruleset=https://me:secret@lists.test/block"],
+        &[
+            ("HTTPS_PROXY", &format!("me:p%40ss@{address}")),
+            ("SSL_CERT_FILE", &certificate.file),
+        ],
+    );
+    proxy.join().unwrap().unwrap();
+    camod.get("http://bad.test/").assert_refused(404, BY_RULES);
+}
+
+/// The messages that a SOCKS proxy expects, each with its reply.
+type Script = &'static [(&'static [u8], &'static [u8])];
+
+fn play(stream: &mut TcpStream, script: Script) -> io::Result<()> {
+    for &(wanted, reply) in script {
+        let mut message = vec![0; wanted.len()];
+        stream.read_exact(&mut message)?;
+        assert_eq!(message, wanted);
+        stream.write_all(reply)?;
+    }
+    Ok(())
 }
 
 /// Fetches through a proxy that expects these messages and gives these replies before the request.
-fn through_socks(login: &'static [(&[u8], &[u8])]) {
+fn through_socks(login: Script) {
     let certificate = Certificate::new("img.test");
     let origin_tls = ServerConnection::new(certificate.server.clone()).unwrap();
-    let request: (&[u8], &[u8]) = (
-        b"\x05\x01\x00\x03\x08img.test\x01\xbb",
-        b"\x05\x00\x00\x01\0\0\0\0\0\0",
-    );
     let (address, proxy) = mock_proxy(move |mut stream| {
-        for (wanted, reply) in login.iter().copied().chain([request]) {
-            let mut message = vec![0; wanted.len()];
-            stream.read_exact(&mut message)?;
-            assert_eq!(message, wanted);
-            stream.write_all(reply)?;
-        }
+        play(&mut stream, login)?;
+        play(
+            &mut stream,
+            &[(b"\x05\x01\x00\x03\x08img.test\x01\xbb", GRANTED)],
+        )?;
         play_the_origin(StreamOwned::new(origin_tls, stream))
     });
     let variables = [
@@ -126,7 +198,9 @@ fn through_socks(login: &'static [(&[u8], &[u8])]) {
     let Some(camod) = Camod::start_with_names(&[], &variables) else {
         return;
     };
-    (0..2).for_each(|_| camod.get("https://img.test/a.png").assert_png());
+    for _ in 0..2 {
+        camod.get("https://img.test/a.png").assert_png();
+    }
     proxy.join().unwrap().unwrap();
 }
 
@@ -135,7 +209,9 @@ fn an_https_proxy_carries_tls_inside_tls() {
     let Some((camod, proxy)) = through_an_https_proxy(play_the_origin) else {
         return;
     };
-    (0..2).for_each(|_| camod.get("https://img.test/a.png").assert_png());
+    for _ in 0..2 {
+        camod.get("https://img.test/a.png").assert_png();
+    }
     proxy.join().unwrap().unwrap();
 }
 
@@ -161,8 +237,8 @@ fn through_an_https_proxy(
     origin: fn(Tls<Tls<TcpStream>>) -> io::Result<()>,
 ) -> Option<(Camod, JoinHandle<io::Result<()>>)> {
     let certificates = ["127.0.0.1", "img.test"].map(Certificate::new);
-    let [proxy_tls, origin_tls] =
-        [0, 1].map(|index| ServerConnection::new(certificates[index].server.clone()).unwrap());
+    let proxy_tls = ServerConnection::new(certificates[0].server.clone()).unwrap();
+    let origin_tls = ServerConnection::new(certificates[1].server.clone()).unwrap();
     let (address, proxy) = mock_proxy(move |stream| {
         let mut stream = StreamOwned::new(proxy_tls, stream);
         let request = Headers::read(&mut BufReader::new(&mut stream))?;
@@ -178,7 +254,7 @@ fn through_an_https_proxy(
         origin(StreamOwned::new(origin_tls, stream))
     });
     let scratch = Scratch::new();
-    let roots = String::from_iter(certificates.iter().map(|one| sources(one.file.as_ref())));
+    let roots = certificates.map(|one| sources(one.file.as_ref())).concat();
     let variables = [
         ("HTTPS_PROXY", &*format!("https://me:p%40ss@{address}")),
         ("SSL_CERT_FILE", &scratch.write("roots", roots)),

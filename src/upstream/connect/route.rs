@@ -1,7 +1,7 @@
 //! The way to an origin: directly or through an egress proxy, and by which addresses.
 //!
-//! This is where the SSRF guard and the listed addresses meet names. A [`Route`] holds only addresses
-//! that both permit, and nothing but a route can be dialled.
+//! This is where the SSRF guard and the listed addresses meet names. A [`Router`] puts only addresses
+//! that both permit into a [`Route`], and nothing but a route can be dialled.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -14,8 +14,8 @@ use url::{Host, Url};
 use crate::admission::{Admission, Admitted};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
-use crate::upstream::dns::{NameKind, Resolved, Resolver};
-use crate::upstream::egress::{Egress, destination};
+use crate::upstream::dns::{NameKind, Resolver};
+use crate::upstream::egress::{Egress, judge_destination};
 use crate::upstream::origin::Peer;
 
 /// The limit on the addresses of each family that one dial tries.
@@ -37,13 +37,13 @@ pub(crate) struct Route {
     pub(super) origin: Endpoint,
     pub(super) proxy: Option<(Url, Endpoint)>,
     /// The proxy's addresses if there is one, or else the origin's, in the order to try them.
-    addresses: Vec<IpAddr>,
+    pub(super) addresses: Vec<IpAddr>,
     /// The origin's name with its search domain, if it took one.
     pub(crate) full_name: Option<Arc<str>>,
     /// When the name's TTL ends. `None` if the host is an address.
-    pub(super) expires: Option<Instant>,
-    /// The target, if the addresses are of one family and the other has not come.
-    partial_for: Option<Admitted>,
+    pub(crate) expires: Option<Instant>,
+    /// The means to ask again, if the addresses are of one family and the other has not come.
+    pub(super) partial: Option<(Arc<Router>, Admitted)>,
 }
 
 /// A server that a connection is made to.
@@ -62,7 +62,7 @@ pub(crate) enum AddressCheck {
 }
 
 impl Router {
-    pub(crate) async fn route(&self, target: &Admitted) -> Result<Route, Refusal> {
+    pub(crate) async fn route(self: &Arc<Self>, target: &Admitted) -> Result<Route, Refusal> {
         self.find(target, false).await
     }
 
@@ -72,16 +72,8 @@ impl Router {
             return Ok(None);
         }
         let look_up = |name| self.resolver.resolve(name, NameKind::Proxied);
-        let peer = destination::judge(hop.target(), &self.admission, &self.descriptors, look_up);
+        let peer = judge_destination(hop.target(), &self.admission, &self.descriptors, look_up);
         Ok(Some(Box::pin(peer).await?))
-    }
-
-    /// The addresses that a route has missed since one family was slow.
-    pub(super) async fn late_addresses(&self, route: &Route) -> Option<Vec<IpAddr>> {
-        let mut whole = self.find_whole(route.partial_for.as_ref()?).await?;
-        whole.addresses.retain(|it| !route.addresses.contains(it));
-        // Under another name, the rules have yet to judge them.
-        (whole.full_name == route.full_name).then_some(whole.addresses)
     }
 
     /// Whether the name that is dialled for a target still has an address. It never waits, so an open
@@ -98,93 +90,89 @@ impl Router {
         let Some(found) = self.resolver.latest(&name, kind) else {
             return AddressCheck::Unknown;
         };
-        let is_family_missing = found.is_partial
-            && (found.addresses.iter()).all(|other| other.is_ipv4() != address.is_ipv4());
-        match found.addresses.contains(&address) || is_family_missing {
-            true => AddressCheck::HoldsUntil(found.expires),
-            false => AddressCheck::Moved,
+        let is_of_other_family = |other: &IpAddr| other.is_ipv4() != address.is_ipv4();
+        let is_family_missing = found.is_partial && found.addresses.iter().all(is_of_other_family);
+        if found.addresses.contains(&address) || is_family_missing {
+            AddressCheck::HoldsUntil(found.expires)
+        } else {
+            AddressCheck::Moved
         }
     }
 
-    async fn find_whole(&self, target: &Admitted) -> Option<Route> {
+    async fn find_whole(self: &Arc<Self>, target: &Admitted) -> Option<Route> {
         let whole = timeout(MAX_WAIT_FOR_LATE_FAMILY, Box::pin(self.find(target, true)));
         whole.await.ok()?.ok()
     }
 
-    async fn find(&self, target: &Admitted, needs_both: bool) -> Result<Route, Refusal> {
+    async fn find(self: &Arc<Self>, target: &Admitted, needs_both: bool) -> Result<Route, Refusal> {
         let url = target.target().url();
-        let mut route = Route {
-            origin: Endpoint::of(url)?,
-            proxy: None,
-            addresses: Vec::new(),
-            full_name: None,
-            expires: None,
-            partial_for: None,
-        };
-        let (host, kind) = match self.egress.proxy_for(url) {
+        let mut route = Route::new(url, self.egress.proxy_for(url), &[])?;
+        let (host, kind) = match &route.proxy {
             None => (&route.origin.host, NameKind::Target),
-            Some(proxy) => {
-                let (_, endpoint) = route.proxy.insert((proxy.clone(), Endpoint::of(proxy)?));
-                trace!(
-                    step = "egress",
-                    "through the proxy at {}:{}", endpoint.host, endpoint.port
-                );
-                (&endpoint.host, NameKind::of_configured(proxy))
+            Some((proxy, Endpoint { host, port, .. })) => {
+                trace!(step = "egress", "through the proxy at {host}:{port}");
+                (host, NameKind::of_configured(proxy))
             }
         };
         let addresses = match host {
             Host::Ipv4(address) => [(*address).into()].into(),
             Host::Ipv6(address) => [(*address).into()].into(),
             Host::Domain(name) => {
-                let found = self.resolve(name, kind, needs_both).await?;
-                route.full_name = found.full_name.filter(|_| kind == NameKind::Target);
+                let found = if needs_both {
+                    self.resolver.resolve_fully(name, kind).await
+                } else {
+                    self.resolver.resolve(name, kind).await
+                };
+                let found = match found {
+                    Err(cause) if route.proxy.is_some() => return Err(blame_the_proxy(cause)),
+                    found => found?,
+                };
+                found.trace(name);
                 route.expires = Some(found.expires);
-                route.partial_for = (found.is_partial && !needs_both).then(|| target.clone());
+                if route.proxy.is_none() {
+                    route.full_name = found.full_name;
+                }
+                if found.is_partial && !needs_both {
+                    route.partial = Some((Arc::clone(self), target.clone()));
+                }
                 found.addresses
             }
         };
-        let permitted = match route.proxy {
-            // The operator has named the proxy, so it may be in a private network.
-            Some(_) => Ok(addresses.to_vec()),
-            None => self
-                .admission
-                .permitted(target.target(), &addresses, &self.descriptors),
+        // The operator has named the proxy, so it may be in a private network.
+        let permitted = if route.proxy.is_some() {
+            Ok(addresses.to_vec())
+        } else {
+            self.admission
+                .permitted(target.target(), &addresses, &self.descriptors)
         };
         route.addresses = match permitted {
-            Err(refusal) if route.partial_for.is_some() => {
+            Err(refusal) if route.partial.is_some() => {
                 return self.find_whole(target).await.ok_or(refusal);
             }
             permitted => in_dial_order(&permitted?),
         };
         Ok(route)
     }
-
-    async fn resolve(
-        &self,
-        name: &str,
-        kind: NameKind,
-        needs_both: bool,
-    ) -> Result<Resolved, Refusal> {
-        let found = match needs_both {
-            true => self.resolver.resolve_fully(name, kind).await,
-            false => self.resolver.resolve(name, kind).await,
-        };
-        let found = match kind {
-            NameKind::Target => found?,
-            _ => found.map_err(blame_the_proxy)?,
-        };
-        found.trace(name);
-        Ok(found)
-    }
 }
 
 impl Route {
-    pub(super) fn addresses(&self) -> &[IpAddr] {
-        &self.addresses
-    }
-
-    pub(super) fn is_partial(&self) -> bool {
-        self.partial_for.is_some()
+    /// The way to a URL by addresses that the caller has judged: the proxy's, or else the origin's.
+    pub(crate) fn new(
+        url: &Url,
+        proxy: Option<&Url>,
+        addresses: &[IpAddr],
+    ) -> Result<Self, Refusal> {
+        Ok(Self {
+            origin: Endpoint::of(url)?,
+            proxy: match proxy {
+                Some(proxy) => Some((proxy.clone(), Endpoint::of(proxy)?)),
+                None => None,
+            },
+            addresses: in_dial_order(addresses),
+            full_name: None,
+            expires: None,
+            partial: None,
+        })
     }
 
     /// The origin's addresses. Behind an egress proxy, none is known.
@@ -193,6 +181,30 @@ impl Route {
             Some(_) => &[],
             None => &self.addresses,
         }
+    }
+
+    /// The origin's server, once a connection has been made to `dialled`.
+    pub(crate) fn peer(&self, dialled: IpAddr) -> Peer {
+        let choices = self.origin_addresses();
+        Peer {
+            address: self.proxy.is_none().then_some(dialled),
+            choices: (choices.len() > 1).then(|| choices.into()),
+            full_name: self.full_name.clone(),
+        }
+    }
+
+    /// The addresses that it has missed since one family was slow.
+    pub(super) async fn late_addresses(&self) -> Option<Vec<IpAddr>> {
+        let (router, target) = self.partial.as_ref()?;
+        let mut whole = router.find_whole(target).await?;
+        // Under another name, the rules have yet to judge them.
+        if whole.full_name != self.full_name {
+            return None;
+        }
+        whole
+            .addresses
+            .retain(|late| !self.addresses.contains(late));
+        Some(whole.addresses)
     }
 }
 
@@ -211,13 +223,9 @@ impl Endpoint {
 /// A few addresses of each family, in turn. IPv4 is first, since more origins and more networks
 /// have a broken IPv6, and a machine with no IPv4 route learns so at once.
 fn in_dial_order(addresses: &[IpAddr]) -> Vec<IpAddr> {
-    let nth = |is_ipv4, index| {
-        addresses
-            .iter()
-            .filter(move |address| address.is_ipv4() == is_ipv4)
-            .nth(index)
-    };
-    let pairs = (0..MAX_TRIED_PER_FAMILY).flat_map(|index| [nth(true, index), nth(false, index)]);
+    let mut ipv4 = addresses.iter().filter(|address| address.is_ipv4());
+    let mut ipv6 = addresses.iter().filter(|address| address.is_ipv6());
+    let pairs = (0..MAX_TRIED_PER_FAMILY).flat_map(|_| [ipv4.next(), ipv6.next()]);
     pairs.flatten().copied().collect()
 }
 
@@ -237,7 +245,7 @@ mod tests {
     fn a_few_addresses_of_each_family_are_tried_in_turn() {
         let ipv4 = |last| IpAddr::from([192, 0, 2, last]);
         let ipv6 = |last| IpAddr::from([0x2001, 0xdb8, 0, 0, 0, 0, 0, last]);
-        let addresses = Vec::from_iter((1..=2).map(ipv6).chain((1..=9).map(ipv4)));
+        let addresses: Vec<_> = (1..=2).map(ipv6).chain((1..=9).map(ipv4)).collect();
         assert_eq!(
             in_dial_order(&addresses),
             [ipv4(1), ipv6(1), ipv4(2), ipv6(2), ipv4(3), ipv4(4)]

@@ -1,4 +1,4 @@
-//! A TCP connection to an origin or an egress proxy.
+//! A TCP connection to an origin or an egress proxy, and the memory that it takes in the kernel.
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
@@ -14,12 +14,17 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 use tracing::trace;
 
-use super::buffer::ReceiveBuffer;
-use crate::memory::Memory;
+use crate::memory::{Charge, Memory, Use};
 use crate::net::{Descriptor, DescriptorBudget};
 
 /// The size of a read, unless a larger one has been paid for. hyper's buffer starts with this size.
 pub(crate) const MIN_READ_SIZE: usize = 8 << 10;
+/// The receive buffer that each fetch has paid for by its start. Like all sizes of those, it includes
+/// the kernel's overhead.
+pub(crate) const LEAN_BUFFER_SIZE: usize = 48 << 10;
+/// The receive buffer that Linux starts with.
+const DEFAULT_BUFFER_SIZE: usize = 128 << 10;
+const DEFAULT_EXTRA_SIZE: usize = DEFAULT_BUFFER_SIZE - LEAN_BUFFER_SIZE;
 
 /// A stream of bytes: a socket, under as many layers of TLS as its route needs.
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -44,6 +49,17 @@ struct SharedSocket {
     _descriptor: Descriptor,
 }
 
+/// The kernel's receive buffer for an origin, which a container is charged for.
+///
+/// A long link needs megabytes in flight, so the kernel grows a buffer while it is read quickly, and
+/// a slow client then leaves it full. A process cannot limit that growth, only end it for good. So a
+/// buffer pays for each step, and is fixed when it cannot, or when its client has proved to be slow.
+pub(crate) struct ReceiveBuffer {
+    /// For what it may hold beyond the lean size.
+    extra: Charge,
+    fixed_size: Option<usize>,
+}
+
 impl OriginSocket {
     pub(crate) async fn connect(
         peer: SocketAddr,
@@ -59,9 +75,11 @@ impl OriginSocket {
             let stream = match socket.connect(peer).await {
                 // The kernel gives up after two minutes, and the caller's limit may be longer.
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => continue,
-                stream => stream.inspect_err(
-                    |error| trace!(step = "connect", address = %peer, "{peer} failed: {error}"),
-                )?,
+                Err(error) => {
+                    trace!(step = "connect", address = %peer, "{peer} failed: {error}");
+                    return Err(error);
+                }
+                Ok(stream) => stream,
             };
             trace!(step = "connect", address = %peer, "{peer}");
             stream.set_nodelay(true)?;
@@ -85,7 +103,10 @@ impl OriginSocket {
 
     /// Does [`ReceiveBuffer::follow`].
     pub(crate) fn follow_buffer(&self, fillable: usize, enough: Option<usize>) -> io::Result<bool> {
-        self.with(|stream| (self.buffer()).follow(SockRef::from(&*stream), fillable, enough))?
+        self.with(|stream| {
+            self.buffer()
+                .follow(SockRef::from(&*stream), fillable, enough)
+        })?
     }
 
     /// The limit on one read, for each layer that rests on the socket.
@@ -111,10 +132,8 @@ impl OriginSocket {
         let mut held = self.0.stream.lock();
         let stream = held.take().ok_or(io::ErrorKind::NotConnected)?.into_std()?;
         // The new runtime would not know of either until after the request has been sent.
-        if !stream
-            .peek(&mut [0])
-            .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
-        {
+        let peeked = stream.peek(&mut [0]);
+        if !peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
             return Err(io::ErrorKind::NotConnected.into());
         }
         *held = Some(TcpStream::from_std(stream)?);
@@ -153,10 +172,7 @@ impl AsyncWrite for OriginSocket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.with(|stream| match slices {
-            [only] => stream.poll_write(cx, only),
-            _ => stream.poll_write_vectored(cx, slices),
-        })?
+        self.with(|stream| stream.poll_write_vectored(cx, slices))?
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -166,5 +182,126 @@ impl AsyncWrite for OriginSocket {
     /// Does nothing, since the socket is closed right afterwards.
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
+    }
+}
+
+impl ReceiveBuffer {
+    /// That of a socket which has yet to connect, and so to invite any bytes.
+    fn of(socket: SockRef, memory: &Memory) -> io::Result<Self> {
+        let mut buffer = Self {
+            extra: memory.charge(Use::Sockets, 0),
+            fixed_size: None,
+        };
+        if !buffer.extra.try_resize(DEFAULT_EXTRA_SIZE) {
+            buffer.fix(&socket, LEAN_BUFFER_SIZE)?;
+        }
+        Ok(buffer)
+    }
+
+    /// Pays for the buffer of an idle connection. False if a new one would do better, with a lean buffer
+    /// now that memory is short, or with one that can grow now that it is not.
+    pub(crate) fn suits_a_response(&mut self) -> bool {
+        if self.fixed_size.is_some() {
+            return !self.extra.memory().is_plentiful();
+        }
+        self.extra.try_resize(DEFAULT_EXTRA_SIZE)
+    }
+
+    pub(crate) fn note_empty(&mut self) {
+        self.extra.resize(0);
+    }
+
+    /// Pays after a read for what the buffer has grown to, as far as the rest of the body can fill it.
+    /// If that fails, or a smaller size is `enough`, it is fixed. True if this call has fixed it.
+    fn follow(
+        &mut self,
+        socket: SockRef,
+        fillable: usize,
+        enough: Option<usize>,
+    ) -> io::Result<bool> {
+        let paid = LEAN_BUFFER_SIZE + self.extra.bytes();
+        let smaller = enough.map(|enough| enough.max(LEAN_BUFFER_SIZE));
+        let size = match (self.fixed_size, smaller.filter(|&size| size < paid)) {
+            (Some(fixed), Some(smaller)) => fixed.min(smaller),
+            (None, Some(smaller)) => smaller,
+            (Some(fixed), None) if paid <= fixed => return Ok(false),
+            (Some(fixed), None) => fixed,
+            (None, None) => {
+                let size = socket.recv_buffer_size()?.min(fillable);
+                if self.extra.try_resize(size.saturating_sub(LEAN_BUFFER_SIZE)) {
+                    return Ok(false);
+                }
+                paid
+            }
+        };
+        let is_new = self.fixed_size != Some(size);
+        if is_new {
+            self.fix(&socket, size)?;
+        }
+        // What has come stays until it is read.
+        let queued = rustix::io::ioctl_fionread(&*socket)? as usize;
+        self.extra.resize(size.max(queued) - LEAN_BUFFER_SIZE);
+        Ok(is_new)
+    }
+
+    fn fix(&mut self, socket: &SockRef, size: usize) -> io::Result<()> {
+        self.fixed_size = Some(size);
+        // The kernel doubles the size, for its overhead.
+        socket.set_recv_buffer_size(size / 2)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::net::{TcpListener, TcpStream};
+
+    use socket2::{Domain, Socket, Type};
+
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    fn connect(memory: &Memory) -> (ReceiveBuffer, TcpStream, TcpStream) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        let buffer = ReceiveBuffer::of((&socket).into(), memory).unwrap();
+        let address = listener.local_addr().unwrap();
+        socket.connect(&address.into()).unwrap();
+        (buffer, socket.into(), listener.accept().unwrap().0)
+    }
+
+    fn size_of(socket: &TcpStream) -> usize {
+        SockRef::from(socket).recv_buffer_size().unwrap()
+    }
+
+    #[test]
+    fn a_buffer_is_left_to_the_kernel_while_memory_is_free_and_fixed_when_it_is_not() {
+        let memory = Memory::new(64 * MIB);
+        let (mut buffer, ours, _origin) = connect(&memory);
+        SockRef::from(&ours).set_recv_buffer_size(100_000).unwrap();
+        assert!(!buffer.follow((&ours).into(), MIB, None).unwrap());
+        assert_eq!(memory.used(Use::Sockets), 200_000 - LEAN_BUFFER_SIZE);
+
+        let _crowd = memory.charge(Use::Fetches, 32 * MIB);
+        SockRef::from(&ours).set_recv_buffer_size(150_000).unwrap();
+        assert!(buffer.follow((&ours).into(), MIB, None).unwrap());
+        assert_eq!(size_of(&ours), 200_000);
+        assert_eq!(size_of(&connect(&memory).1), LEAN_BUFFER_SIZE);
+    }
+
+    #[test]
+    fn a_slow_clients_buffer_shrinks_and_is_charged_until_it_has_been_read() {
+        let memory = Memory::new(64 * MIB);
+        let (mut buffer, mut ours, mut origin) = connect(&memory);
+        let mut bytes = vec![0; 60_000];
+        origin.write_all(&bytes).unwrap();
+        while ours.peek(&mut bytes).unwrap() < bytes.len() {}
+        assert!(buffer.follow((&ours).into(), MIB, Some(0)).unwrap());
+        assert_eq!(size_of(&ours), LEAN_BUFFER_SIZE);
+        assert_eq!(memory.used(Use::Sockets), 60_000 - LEAN_BUFFER_SIZE);
+        ours.read_exact(&mut bytes).unwrap();
+        assert!(!buffer.follow((&ours).into(), MIB, Some(0)).unwrap());
+        assert_eq!(memory.used(Use::Sockets), 0);
     }
 }

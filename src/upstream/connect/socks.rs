@@ -55,8 +55,9 @@ pub(crate) async fn handshake(
     match (exchange(stream, greeting).await?, login) {
         ([VERSION, NO_LOGIN], _) => {}
         ([VERSION, PASSWORD], Some([user, password])) => {
-            let parts = counted(user).zip(counted(password));
-            let (user, password) = parts.ok_or(Refused("the user or password is too long"))?;
+            let (Some(user), Some(password)) = (counted(user), counted(password)) else {
+                return Err(Refused("the user or password is too long"));
+            };
             let request = [vec![PASSWORD_VERSION], user, password].concat();
             if !matches!(exchange(stream, &request).await?, [_, 0]) {
                 return Err(Refused("credentials not accepted"));
@@ -74,12 +75,8 @@ pub(crate) async fn handshake(
         Host::Domain(name) => (NAME, counted(name.as_bytes())),
     };
     let address = address.ok_or(Refused("host address is more than 255 characters"))?;
-    let request = [
-        &[VERSION, CONNECT, 0, kind],
-        &address[..],
-        &port.to_be_bytes(),
-    ]
-    .concat();
+    let head = [VERSION, CONNECT, 0, kind];
+    let request = [&head, &address[..], &port.to_be_bytes()].concat();
     match exchange(stream, &request).await? {
         [VERSION, 0] => {}
         [VERSION, code] if let Some(text) = FAILURES.get(usize::from(code) - 1) => {
@@ -122,7 +119,8 @@ mod tests {
 
     /// What is sent to a proxy that gives these replies, or else the error.
     async fn sent(login: Option<[&str; 2]>, replies: &[&[u8]]) -> Result<Vec<u8>, String> {
-        let (replies, login) = (replies.concat(), login.map(|login| login.map(Vec::from)));
+        let replies = replies.concat();
+        let login = login.map(|login| login.map(Vec::from));
         let mut stream = tokio::io::join(&replies[..], Vec::new());
         let outcome = handshake(
             &mut stream,

@@ -59,7 +59,8 @@ struct Record<'a> {
 impl Query {
     /// Its id is random, as is the port that the kernel picks.
     pub(crate) fn new(name: &Name, kind: RecordType, has_edns: bool) -> Option<Self> {
-        let (mut message, question) = (Message::query(), op::Query::query(name.clone(), kind));
+        let question = op::Query::query(name.clone(), kind);
+        let mut message = Message::query();
         message.metadata.recursion_desired = true;
         message.add_query(question.clone());
         if has_edns {
@@ -79,11 +80,15 @@ impl Query {
     pub(crate) fn read_response(&self, message: &[u8], is_tcp: bool) -> Option<Response> {
         let mut decoder = BinDecoder::new(message);
         let Header { metadata, counts } = Header::read(&mut decoder).ok()?;
-        let question = (counts.queries == 1).then(|| op::Query::read(&mut decoder).ok());
-        let question = question.flatten();
+        let question = match counts.queries {
+            1 => op::Query::read(&mut decoder).ok(),
+            _ => None,
+        };
         if metadata.id != self.id
             || metadata.message_type != MessageType::Response
-            || question.as_ref().is_some_and(|it| *it != self.question)
+            || question
+                .as_ref()
+                .is_some_and(|asked| *asked != self.question)
         {
             return None;
         }
@@ -98,7 +103,7 @@ impl Query {
         }
         question?;
         let mut records = std::iter::from_fn(|| Record::read(&mut decoder)).fuse();
-        let answers = Vec::from_iter(records.by_ref().take(counts.answers.into()));
+        let answers: Vec<_> = records.by_ref().take(counts.answers.into()).collect();
         if answers.len() < counts.answers.into() {
             return Some(Response::Truncated);
         }
@@ -117,8 +122,9 @@ impl Query {
         let name_exists = metadata.response_code == ResponseCode::NoError;
         let (names, mut ttls) = self.follow_aliases(message, answers);
         let mut addresses = Vec::new();
-        for record in answers.iter().filter(|_| name_exists) {
-            if record.is(self.question.query_type())
+        for record in answers {
+            if name_exists
+                && record.is(self.question.query_type())
                 && names.contains(&record.owner)
                 && let Some(address) = record.address()
             {
@@ -127,23 +133,22 @@ impl Query {
             }
         }
         if addresses.is_empty() {
-            let rest = Vec::from_iter(rest);
-            let negative_ttl = rest.iter().find_map(Record::negative_ttl);
+            let rest: Vec<_> = rest.collect();
             // Some home routers append their answer to a copy of the whole query.
             let is_garbled = answers.iter().any(|record| record.kind == RecordType::OPT);
+            if is_garbled || rest.iter().any(Record::has_extended_error) {
+                return Response::NotUnderstood;
+            }
             let may_know =
                 metadata.recursion_available || metadata.authoritative && names.len() == 1;
-            match negative_ttl {
-                _ if is_garbled || rest.iter().any(Record::has_extended_error) => {
-                    return Response::NotUnderstood;
-                }
+            match rest.iter().find_map(Record::negative_ttl) {
                 Some(ttl) => ttls.push(ttl),
                 None if name_exists && !may_know => return Response::Failure,
                 None => ttls.clear(),
             }
         }
         // A TTL with its top bit set means zero (RFC 2181, section 8).
-        let seconds = |ttl: u32| i32::try_from(ttl).map_or(0, |_| ttl.into());
+        let seconds = |ttl: u32| if ttl >> 31 == 0 { ttl.into() } else { 0 };
         Response::Answer(Answer {
             addresses,
             name_exists,
@@ -153,15 +158,18 @@ impl Query {
 
     /// The name that was asked for with all that it is an alias of, and the aliases' TTLs.
     fn follow_aliases(&self, message: &[u8], answers: &[Record]) -> (Vec<Name>, Vec<u32>) {
-        let (mut names, mut ttls) = (vec![self.question.name().clone()], Vec::new());
-        while ttls.len() < MAX_ALIASES
-            && let Some((name, ttl)) = answers
-                .iter()
-                .filter(|record| {
-                    record.is(RecordType::CNAME) && names.last() == Some(&record.owner)
-                })
-                .find_map(|alias| Some((alias.name_in(message)?, alias.ttl)))
-        {
+        let mut names = vec![self.question.name().clone()];
+        let mut ttls = Vec::new();
+        while ttls.len() < MAX_ALIASES {
+            let is_next = |record: &&Record| {
+                record.is(RecordType::CNAME) && names.last() == Some(&record.owner)
+            };
+            let mut aliases = answers.iter().filter(is_next);
+            let Some((name, ttl)) =
+                aliases.find_map(|alias| Some((alias.name_in(message)?, alias.ttl)))
+            else {
+                break;
+            };
             names.push(name);
             ttls.push(ttl);
         }
@@ -238,13 +246,13 @@ mod tests {
     fn read(flags: u16, counts: [u16; 4], sections: &[&[u8]]) -> Option<Response> {
         let query = Query::new(&"img.test.".parse().unwrap(), RecordType::A, true).unwrap();
         let header = [query.id, flags].into_iter().chain(counts);
-        let header = Vec::from_iter(header.flat_map(u16::to_be_bytes));
+        let header: Vec<_> = header.flat_map(u16::to_be_bytes).collect();
         query.read_response(&[header, sections.concat()].concat(), false)
     }
 
     fn answer(lasts: &[u8], ttl: Option<u64>) -> Option<Response> {
         Some(Response::Answer(Answer {
-            addresses: Vec::from_iter(lasts.iter().map(|&last| [192, 0, 2, last].into())),
+            addresses: lasts.iter().map(|&last| [192, 0, 2, last].into()).collect(),
             name_exists: true,
             ttl: ttl.map(Duration::from_secs),
         }))

@@ -61,18 +61,14 @@ impl NameServer {
 
     /// The server's answer. It waits for as long as the caller does, and takes one socket at a time.
     pub(super) async fn ask(&self, attempt: Attempt<'_>) -> io::Result<Answer> {
-        let over_udp = match attempt.tcp_only {
-            true => Response::Truncated,
-            false => self.over_udp(attempt).await?,
-        };
-        let response = match over_udp {
-            Response::Truncated => Box::pin(self.over_tcp(attempt)).await?,
-            other => other,
-        };
-        match response {
-            Response::Answer(answer) => Ok(answer),
-            _ => Err(ErrorKind::InvalidData.into()),
+        if !attempt.tcp_only {
+            match self.over_udp(attempt).await? {
+                Response::Answer(answer) => return Ok(answer),
+                Response::Truncated => {}
+                _ => return Err(ErrorKind::InvalidData.into()),
+            }
         }
+        Box::pin(self.over_tcp(attempt)).await
     }
 
     /// Sends the query with and without EDNS in turn, until either gets a response.
@@ -84,12 +80,10 @@ impl NameServer {
         // Connected, it hears only this server, and learns at once if nothing listens there.
         socket.connect(&self.address_for(&socket)?.into())?;
         let socket = UdpSocket::from_std(socket.into())?;
-        let is_plain_first = self
-            .plain_until
-            .lock()
-            .is_some_and(|it| it > Instant::now());
+        let is_plain_first = *self.plain_until.lock() > Some(Instant::now());
         let mut has_edns = is_plain_first == (attempt.number % 2 == 1);
-        let (mut sent, mut datagram) = (Vec::new(), Vec::with_capacity(MAX_DATAGRAM_SIZE));
+        let mut sent = Vec::new();
+        let mut datagram = Vec::with_capacity(MAX_DATAGRAM_SIZE);
         let mut may_use_edns = true;
         loop {
             if !sent.iter().any(|query: &Query| query.has_edns == has_edns) {
@@ -132,25 +126,23 @@ impl NameServer {
         };
     }
 
-    async fn over_tcp(&self, attempt: Attempt<'_>) -> io::Result<Response> {
+    async fn over_tcp(&self, attempt: Attempt<'_>) -> io::Result<Answer> {
         let (socket, _descriptor) = attempt.descriptors.open(|| match self.address {
             SocketAddr::V4(_) => TcpSocket::new_v4(),
             SocketAddr::V6(_) => TcpSocket::new_v6(),
         })?;
-        let (address, query) = (
-            self.address_for(&SockRef::from(&socket))?,
-            attempt.query(false)?,
-        );
+        let address = self.address_for(&SockRef::from(&socket))?;
+        let query = attempt.query(false)?;
         let mut stream = socket.connect(address).await?;
         let length = (query.bytes.len() as u16).to_be_bytes();
-        stream
-            .write_all(&[&length[..], &query.bytes].concat())
-            .await?;
+        let framed = [&length[..], &query.bytes].concat();
+        stream.write_all(&framed).await?;
         let mut message = vec![0; stream.read_u16().await?.into()];
         stream.read_exact(&mut message).await?;
-        Ok(query
-            .read_response(&message, true)
-            .unwrap_or(Response::Failure))
+        match query.read_response(&message, true) {
+            Some(Response::Answer(answer)) => Ok(answer),
+            _ => Err(ErrorKind::InvalidData.into()),
+        }
     }
 
     /// The address with its zone's number, which changes when an interface is made anew.
@@ -178,7 +170,7 @@ mod tests {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).unwrap();
         let address = |zone: &str| {
             let server = NameServer::new("[fe80::1]:53".parse().unwrap(), Some(zone.into()));
-            server.address_for(&socket).ok().map(|it| it.to_string())
+            Some(server.address_for(&socket).ok()?.to_string())
         };
         assert_eq!(address("lo").unwrap(), "[fe80::1%1]:53");
         assert_eq!(address("7").unwrap(), "[fe80::1%7]:53");

@@ -1,24 +1,28 @@
-//! One connection to an origin. It has no task of its own: whoever holds it polls it.
+//! One connection to an origin: hyper's HTTP/1.1 client on one stream, with our limits.
+//!
+//! It has no task of its own. Whoever holds it polls it, which saves a hand-off for each message.
 
 use std::future::poll_fn;
-use std::mem;
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll, Waker};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
+use std::{io, mem};
 
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body::{Body, Frame};
 use hyper::body::Incoming;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::runtime::{self, Handle};
 use tokio::time::Instant;
 
-use super::http1::Http1;
-use super::wakeup::WakeRelay;
 use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
-use crate::upstream::connect::{Dialled, MIN_READ_SIZE, OriginSocket, OriginStream};
+use crate::upstream::connect::{Link, MIN_READ_SIZE, OriginSocket, OriginStream, Route};
 use crate::upstream::failure;
 use crate::upstream::origin::{Origin, Peer};
 use crate::upstream::tls::SessionKey;
@@ -29,6 +33,12 @@ const MAX_READ_SIZE: usize = 128 << 10;
 /// The bytes that an idle connection takes, in the kernel too, and those that TLS adds.
 const IDLE_COST: usize = 4 << 10;
 const IDLE_TLS_COST: usize = 12 << 10;
+/// The limit on the headers of a response.
+const MAX_HEADERS: usize = 256;
+/// The limit on 1xx responses before the final one.
+const MAX_INTERIM_RESPONSES: u32 = 48;
+/// The size of a response's headers that needs no more memory than a fetch has paid for.
+const USUAL_HEAD_SIZE: usize = 16 << 10;
 
 /// A connection, and what is known of its origin.
 pub(crate) struct OriginConnection {
@@ -47,7 +57,6 @@ pub(crate) struct OriginConnection {
     /// The runtime that watches its socket.
     pub(super) runtime: runtime::Id,
     transport: Transport,
-    relay: WakeRelay,
     /// For what its buffers have grown to, beyond the smallest read.
     buffers: Charge,
 }
@@ -60,6 +69,32 @@ enum Transport {
     Closed,
 }
 
+/// hyper's state for one connection, with its buffers.
+struct Http1 {
+    sender: http1::SendRequest<String>,
+    driver: http1::Connection<TokioIo<LimitedStream>, String>,
+    head: Arc<Mutex<Head>>,
+}
+
+/// What has come so far ahead of the current response's body.
+#[derive(Default)]
+struct Head {
+    interim_responses: u32,
+    /// `None` once the headers are whole.
+    bytes: Option<usize>,
+    is_too_costly: bool,
+}
+
+/// A stream as hyper reads it: in bounded pieces, and no further after a flood of 1xx responses, or
+/// headers that there is no memory for.
+struct LimitedStream {
+    stream: OriginStream,
+    socket: OriginSocket,
+    head: Arc<Mutex<Head>>,
+    /// For what hyper's buffer has grown to, to hold large headers.
+    charge: Charge,
+}
+
 /// Why a request got no response.
 pub(crate) struct SendError {
     pub(crate) cause: Refusal,
@@ -68,21 +103,20 @@ pub(crate) struct SendError {
 }
 
 impl OriginConnection {
-    pub(crate) fn new(origin: Origin, dialled: Dialled, memory: &Memory) -> Self {
-        Self {
+    pub(crate) fn new(origin: Origin, link: Link, route: &Route, memory: &Memory) -> Box<Self> {
+        Box::new(Self {
             origin,
-            peer: dialled.peer,
-            address_expires: dialled.address_expires,
+            peer: route.peer(link.socket.peer().ip()),
+            address_expires: route.expires,
             times_pooled: 0,
-            resumed: dialled.link.resumed,
+            resumed: link.resumed,
             is_retired: false,
-            socket: dialled.link.socket,
+            socket: link.socket,
             ack_limit: None,
             runtime: Handle::current().id(),
-            transport: Transport::Bare(dialled.link.stream),
-            relay: WakeRelay::new(),
+            transport: Transport::Bare(link.stream),
             buffers: memory.charge(Use::Fetches, 0),
-        }
+        })
     }
 
     /// Sets the size of the next reads, or else the largest that memory allows.
@@ -98,7 +132,11 @@ impl OriginConnection {
 
     /// The bytes that it takes while it is idle, apart from its buffers.
     pub(super) fn idle_cost(&self) -> usize {
-        IDLE_COST + usize::from(self.origin.is_https) * IDLE_TLS_COST
+        if self.origin.is_https {
+            IDLE_COST + IDLE_TLS_COST
+        } else {
+            IDLE_COST
+        }
     }
 
     /// Makes a request fail if the peer's kernel does not acknowledge it in time.
@@ -113,25 +151,30 @@ impl OriginConnection {
         &mut self,
         mut request: Request<String>,
     ) -> Result<Response<Incoming>, SendError> {
-        if self.buffers.bytes() > 0 && !self.buffers.memory().is_roomy() {
-            self.shrink();
-        }
-        self.relay.reset();
-        let mut http = self.take_http().await.ok_or_else(|| SendError {
-            cause: Refusal::Protocol("connection closed before message completed".into()),
-            is_lost: true,
-        })?;
-        let head = http.watch_head(&mut request);
+        self.prepare().await;
+        let Transport::Http(http) = &mut self.transport else {
+            return Err(SendError {
+                cause: Refusal::Protocol("connection closed before message completed".into()),
+                is_lost: true,
+            });
+        };
+        let head = Arc::clone(&http.head);
+        *head.lock() = Head {
+            bytes: Some(0),
+            ..Head::default()
+        };
+        let counted = Arc::clone(&head);
+        hyper::ext::on_informational(&mut request, move |_| counted.lock().interim_responses += 1);
         let mut response = pin!(http.sender.send_request(request));
-        self.transport = Transport::Http(http);
         let response = poll_fn(|cx| {
-            self.relay.drive(cx, |cx| {
-                self.transport.poll(cx);
-                response.as_mut().poll(cx)
-            })
-        });
-        let response = response.await;
-        if let Some(cause) = head.end() {
+            self.transport.poll(cx);
+            response.as_mut().poll(cx)
+        })
+        .await;
+
+        let mut head = head.lock();
+        head.bytes = None;
+        if let Some(cause) = head.refusal() {
             let is_lost = false;
             return Err(SendError { cause, is_lost });
         }
@@ -145,25 +188,19 @@ impl OriginConnection {
     pub(crate) fn poll_frame(
         &mut self,
         body: &mut Incoming,
-        cx: &Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        self.relay
-            .drive(cx, |cx| match Pin::new(&mut *body).poll_frame(cx) {
-                Poll::Pending => {
-                    self.transport.poll(cx);
-                    Pin::new(&mut *body).poll_frame(cx)
-                }
-                frame => frame,
-            })
+        if let Poll::Ready(frame) = Pin::new(&mut *body).poll_frame(cx) {
+            return Poll::Ready(frame);
+        }
+        self.transport.poll(cx);
+        Pin::new(body).poll_frame(cx)
     }
 
     /// Whether the connection can take a request. If so, `waker` is woken when that may have
     /// changed.
     pub(super) fn watch(&mut self, waker: &Waker) -> bool {
-        let _: Poll<()> = self.relay.drive(&Context::from_waker(waker), |cx| {
-            self.transport.poll(cx);
-            Poll::Pending
-        });
+        self.transport.poll(&mut Context::from_waker(waker));
         self.is_reusable()
     }
 
@@ -182,15 +219,18 @@ impl OriginConnection {
 
     /// Frees hyper's buffers, which are most of an idle connection's memory. `watch` must follow.
     pub(super) fn shrink(&mut self) {
-        self.relay.reset();
         self.buffers.resize(0);
         self.socket.set_read_size(MIN_READ_SIZE);
-        self.transport = match mem::replace(&mut self.transport, Transport::Closed) {
-            Transport::Http(http) => http
-                .into_stream()
-                .map_or(Transport::Closed, Transport::Bare),
-            other => other,
-        };
+        match mem::replace(&mut self.transport, Transport::Closed) {
+            Transport::Http(http) => {
+                let parts = http.driver.into_parts();
+                // Bytes that nobody asked for end it.
+                if parts.read_buf.is_empty() {
+                    self.transport = Transport::Bare(parts.io.into_inner().stream);
+                }
+            }
+            other => self.transport = other,
+        }
     }
 
     /// Closes an idle connection with TLS's `close_notify`, without which some servers forget the
@@ -202,22 +242,34 @@ impl OriginConnection {
         }
     }
 
-    /// hyper's state, on the current runtime. `None` if the connection has closed.
-    async fn take_http(&mut self) -> Option<Box<Http1>> {
-        let has_moved = mem::replace(&mut self.runtime, Handle::current().id()) != self.runtime;
-        if has_moved {
+    /// Sets up hyper's state on the current runtime, unless the connection has closed.
+    async fn prepare(&mut self) {
+        let runtime = Handle::current().id();
+        let has_moved = self.runtime != runtime;
+        self.runtime = runtime;
+        if has_moved || self.buffers.bytes() > 0 && !self.buffers.memory().is_roomy() {
             self.shrink();
         }
+        if has_moved && self.socket.move_here().is_err() {
+            self.transport = Transport::Closed;
+        }
         match mem::replace(&mut self.transport, Transport::Closed) {
-            Transport::Http(http) => Some(http),
-            Transport::Bare(stream) => {
-                if has_moved {
-                    self.socket.move_here().ok()?;
-                }
-                let start = Http1::start(stream, self.socket.clone(), self.buffers.memory());
-                Some(Box::new(Box::pin(start).await.ok()?))
+            Transport::Http(http) => {
+                self.transport = Transport::Http(http);
+                // This task takes the place of the pool's waker, which the request would wake.
+                poll_fn(|cx| {
+                    self.transport.poll(cx);
+                    Poll::Ready(())
+                })
+                .await;
             }
-            Transport::Closed => None,
+            Transport::Bare(stream) => {
+                let start = Http1::start(stream, self.socket.clone(), self.buffers.memory());
+                if let Ok(http) = Box::pin(start).await {
+                    self.transport = Transport::Http(Box::new(http));
+                }
+            }
+            Transport::Closed => {}
         }
     }
 }
@@ -237,5 +289,89 @@ impl Transport {
         if has_ended {
             *self = Self::Closed;
         }
+    }
+}
+
+impl Http1 {
+    async fn start(
+        stream: OriginStream,
+        socket: OriginSocket,
+        memory: &Memory,
+    ) -> hyper::Result<Self> {
+        let head = Arc::default();
+        let (sender, driver) = http1::Builder::new()
+            .title_case_headers(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
+            .max_headers(MAX_HEADERS)
+            .handshake(TokioIo::new(LimitedStream {
+                stream,
+                socket,
+                head: Arc::clone(&head),
+                charge: memory.charge(Use::Fetches, 0),
+            }))
+            .await?;
+        Ok(Self {
+            sender,
+            driver,
+            head,
+        })
+    }
+}
+
+impl Head {
+    /// The reason to read no further, if there is one.
+    fn refusal(&self) -> Option<Refusal> {
+        if self.interim_responses > MAX_INTERIM_RESPONSES {
+            return Some(Refusal::Protocol("too many 1xx responses".into()));
+        }
+        self.is_too_costly.then_some(Refusal::Evicted)
+    }
+}
+
+impl AsyncRead for LimitedStream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        let mut head = this.head.lock();
+        let limit = this.socket.read_limit();
+        // One read may hold the start of the body too.
+        if let Some(bytes) = head.bytes
+            && bytes > USUAL_HEAD_SIZE + limit as usize
+        {
+            this.charge.resize(this.charge.bytes().max(2 * bytes));
+            head.is_too_costly = !this.charge.memory().has_room_for_request();
+        }
+        if head.refusal().is_some() {
+            return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut (&mut this.stream).take(limit)).poll_read(cx, buffer))?;
+        if let Some(bytes) = &mut head.bytes {
+            *bytes += buffer.filled().len() - before;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for LimitedStream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

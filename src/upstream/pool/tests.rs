@@ -4,12 +4,10 @@ use std::net::{TcpListener, TcpStream};
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use tokio::sync::oneshot;
 
 use super::*;
 use crate::net::Capacity;
-use crate::upstream::connect::{Dialled, Link, OriginSocket};
-use crate::upstream::origin::Peer;
+use crate::upstream::connect::{OriginSocket, Route};
 
 const MAX_IDLE: usize = 3;
 const SOCKETS: usize = 6;
@@ -71,7 +69,7 @@ impl World {
         });
         let gauge = IntGauge::new("idle", "idle").unwrap();
         Self {
-            pool: Pool::new(MAX_IDLE, descriptors, &Memory::default(), gauge.clone()),
+            pool: Pool::new(MAX_IDLE, &descriptors, &Memory::default(), gauge.clone()),
             gauge,
             listener: TcpListener::bind("127.0.0.1:0").unwrap().into(),
             records: Arc::default(),
@@ -86,12 +84,21 @@ impl World {
             Event::Request(url) => self.request(origin(url)),
             Event::EndDial(which, succeeds) => {
                 self.dials.retain(|dial| !dial.is_closed());
-                let dial = take(&mut self.dials, which).filter(|_| succeeds);
-                dial.map(|dial| dial.send(()));
+                if let Some(dial) = take(&mut self.dials, which)
+                    && succeeds
+                {
+                    let _ = dial.send(());
+                }
             }
-            Event::Cancel(which) => drop(take(&mut self.waiting, which).inspect(|it| it.1.abort())),
+            Event::Cancel(which) => {
+                if let Some((_, task)) = take(&mut self.waiting, which) {
+                    task.abort();
+                }
+            }
             Event::Finish(which, is_whole) => {
-                if let Some(connection) = take(&mut self.in_use, which).filter(|_| is_whole) {
+                if let Some(connection) = take(&mut self.in_use, which)
+                    && is_whole
+                {
                     self.records.lock()[number_of(&connection)].released += 1;
                     self.pool.release(connection.into());
                 }
@@ -109,40 +116,27 @@ impl World {
     }
 
     fn request(&mut self, origin: Origin) {
-        let (pool, listener) = (Arc::clone(&self.pool), Arc::clone(&self.listener));
-        let (records, descriptors) = (Arc::clone(&self.records), Arc::clone(&pool.descriptors));
-        let ((end_dial, dial_ends), key) = (oneshot::channel(), origin.clone());
+        let pool = Arc::clone(&self.pool);
+        let listener = Arc::clone(&self.listener);
+        let records = Arc::clone(&self.records);
+        let descriptors = Arc::clone(&pool.descriptors);
+        let (end_dial, dial_ends) = oneshot::channel();
+        let key = origin.clone();
         let dial = async move {
             dial_ends.await.map_err(drop)?;
-            let socket = OriginSocket::connect(
-                listener.local_addr().unwrap(),
-                &descriptors,
-                &Memory::default(),
-            )
-            .await;
-            let (socket, mut records) = (socket.unwrap(), records.lock());
-            let dialled = Dialled {
-                link: Link {
-                    stream: Box::new(socket.clone()),
-                    socket,
-                    resumed: None,
-                },
-                peer: Peer {
-                    choices: None,
-                    address: None,
-                    full_name: Some(records.len().to_string().into()),
-                },
-                address_expires: None,
-            };
+            let memory = Memory::default();
+            let address = listener.local_addr().unwrap();
+            let socket = OriginSocket::connect(address, &descriptors, &memory)
+                .await
+                .unwrap();
+            let mut records = records.lock();
+            let mut route = Route::new(&"http://a.test".parse().unwrap(), None, &[]).unwrap();
+            route.full_name = Some(records.len().to_string().into());
             records.push(Record {
                 socket: Some(listener.accept().unwrap().0),
                 ..Record::default()
             });
-            Ok(Box::new(OriginConnection::new(
-                key,
-                dialled,
-                &Memory::default(),
-            )))
+            Ok(OriginConnection::new(key, socket.into(), &route, &memory))
         };
         let wanted = origin.clone();
         let task = tokio::spawn(async move { pool.take_or_dial(&wanted, dial).await });
@@ -155,7 +149,11 @@ impl World {
         for _ in 0..3 {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
-        for (wanted, task) in Vec::from_iter(self.waiting.extract_if(.., |it| it.1.is_finished())) {
+        let finished: Vec<_> = self
+            .waiting
+            .extract_if(.., |(_, task)| task.is_finished())
+            .collect();
+        for (wanted, task) in finished {
             if let Ok(connection) = task.await.unwrap() {
                 let record = &mut self.records.lock()[number_of(&connection)];
                 assert_eq!(record.taken, record.released, "it is handed out twice");
@@ -169,9 +167,13 @@ impl World {
     fn check(&self) {
         let idle = &self.pool.state.lock().idle;
         assert!(idle.len() <= MAX_IDLE && self.gauge.get() == idle.len() as i64);
-        let is_for = |origin| idle.origins().any(|idle| idle == origin);
+        let is_for = |origin: &Origin| {
+            idle.by_number
+                .values()
+                .any(|idle| idle.connection.origin == *origin)
+        };
         assert!(
-            !self.waiting.iter().any(|it| is_for(&it.0)),
+            !self.waiting.iter().any(|(origin, _)| is_for(origin)),
             "a request waits beside an idle connection"
         );
     }

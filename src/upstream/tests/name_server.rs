@@ -10,6 +10,7 @@ use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::rdata::SOA;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 use parking_lot::Mutex;
+use tokio::time;
 
 use crate::upstream::dns::ConfigFiles;
 
@@ -67,14 +68,14 @@ impl NameServer {
         };
         server.write("resolv.conf", "nameserver 127.0.0.1");
         let zone: Arc<Zone> = Arc::new(zone);
-        let (udp, udp_zone, asked) = (Arc::new(udp), Arc::clone(&zone), Arc::clone(&server.asked));
+        let udp = Arc::new(udp);
+        let udp_zone = Arc::clone(&zone);
+        let asked = Arc::clone(&server.asked);
         thread::spawn(move || {
             let mut query = [0; 512];
             while let Ok((length, client)) = udp.recv_from(&mut query) {
-                let (query, udp) = (
-                    Message::from_vec(&query[..length]).unwrap(),
-                    Arc::clone(&udp),
-                );
+                let query = Message::from_vec(&query[..length]).unwrap();
+                let udp = Arc::clone(&udp);
                 let (name, kind) = question_in(&query);
                 if kind == RecordType::A {
                     asked.lock().push(name.clone());
@@ -82,12 +83,14 @@ impl NameServer {
                 let behaviour = udp_zone(&name, kind);
                 let is_slow = matches!(behaviour, Behaviour::Slow(_));
                 let send = move || {
-                    respond(query, &behaviour, false).map(|it| udp.send_to(&it, client));
+                    if let Some(response) = respond(query, &behaviour, false) {
+                        let _ = udp.send_to(&response, client);
+                    }
                 };
                 if is_slow {
-                    drop(thread::spawn(send))
+                    thread::spawn(send);
                 } else {
-                    send()
+                    send();
                 }
             }
         });
@@ -107,6 +110,12 @@ impl NameServer {
         path
     }
 
+    /// Writes a file, and lets the second pass within which a resolver follows it.
+    pub(super) async fn edit(&self, name: &str, text: &str) {
+        self.write(name, text);
+        let_pass(1).await;
+    }
+
     pub(super) fn files(&self) -> ConfigFiles {
         ConfigFiles {
             resolv_conf: self.folder.path().join("resolv.conf"),
@@ -120,6 +129,13 @@ impl NameServer {
     pub(super) fn take_asked(&self) -> Vec<String> {
         std::mem::take(&mut self.asked.lock())
     }
+}
+
+/// Moves the clock on. It does not stay paused, or it would skip the wait for a real response.
+pub(super) async fn let_pass(seconds: u64) {
+    time::pause();
+    time::advance(Duration::from_secs(seconds)).await;
+    time::resume();
 }
 
 fn question_in(query: &Message) -> (String, RecordType) {
@@ -146,10 +162,8 @@ fn converse(mut stream: TcpStream, zone: &Zone) -> io::Result<()> {
 }
 
 fn respond(query: Message, behaviour: &Behaviour, is_tcp: bool) -> Option<Vec<u8>> {
-    let (name, kind) = (
-        query.queries[0].name().clone(),
-        query.queries[0].query_type(),
-    );
+    let name = query.queries[0].name().clone();
+    let kind = query.queries[0].query_type();
     let mut response = query.clone().into_response();
     response.metadata.recursion_available = !matches!(behaviour, Behaviour::Lame);
     let (addresses, ttl) = match *behaviour {

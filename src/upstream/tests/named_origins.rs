@@ -15,6 +15,8 @@ use super::name_server::NameServer;
 use crate::admission::Admission;
 use crate::cache::{self, Asked, Cache};
 use crate::files::{ReloadTrigger, Reloadable};
+use crate::headers::AllowedTypes;
+use crate::memory::Memory;
 use crate::net::Capacity;
 use crate::refusal::Refusal;
 use crate::rules::{Loader, RuleFile};
@@ -37,14 +39,13 @@ fn listen((host, port): (&str, u16)) -> TcpListener {
 
 /// An origin with an empty image. Gives its port, and the count of its connections.
 fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
-    let (listener, connections) = (listen(address), Arc::default());
-    let result = (
-        listener.local_addr().unwrap().port(),
-        Arc::<AtomicUsize>::clone(&connections),
-    );
+    let listener = listen(address);
+    let port = listener.local_addr().unwrap().port();
+    let connections = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&connections);
     thread::spawn(move || {
         for stream in listener.incoming().flatten() {
-            connections.fetch_add(1, Relaxed);
+            counter.fetch_add(1, Relaxed);
             thread::spawn(move || {
                 let response =
                     b"HTTP/1.1 200 OK\r\nContent-Type: image/png\r\nCache-Control: max-age=60\r\nContent-Length: 0\r\n\r\n";
@@ -55,7 +56,7 @@ fn origin(address: (&str, u16)) -> (u16, Arc<AtomicUsize>) {
             });
         }
     });
-    result
+    (port, connections)
 }
 
 /// A fetcher that may dial 127.0.0.1, 127.0.0.2 and ::1, under the rules in the file `rules`.
@@ -72,15 +73,18 @@ fn fetcher(server: &NameServer, http_proxy: Option<String>) -> Fetcher {
         max_redirects: 3,
         max_requests: None,
         keep_alive: true,
-        allowed_types: Default::default(),
+        allowed_types: AllowedTypes::default(),
         sniff: false,
         logs_failures: false,
     };
     let system = System {
         capacity: Capacity::of(1024, 1),
-        memory: Default::default(),
-        egress: Egress::from_variables(|name| http_proxy.clone().filter(|_| name == "HTTP_PROXY"))
-            .unwrap(),
+        memory: Memory::default(),
+        egress: Egress::from_variables(|name| match name {
+            "HTTP_PROXY" => http_proxy.clone(),
+            _ => None,
+        })
+        .unwrap(),
         dns: server.files(),
         roots: Vec::new(),
     };
@@ -111,7 +115,8 @@ async fn fetch(fetcher: &Fetcher, host: &str, port: u16) -> Result<Fetched, Refu
 #[tokio::test]
 async fn a_name_with_only_refused_addresses_is_not_dialled() {
     let server = NameServer::start(|_, _| Addresses("127.0.0.3 ::ffff:127.0.0.3", 60));
-    let (fetcher, (port, connections)) = (fetcher(&server, None), origin(("127.0.0.3", 0)));
+    let fetcher = fetcher(&server, None);
+    let (port, connections) = origin(("127.0.0.3", 0));
     let refusal = fetch(&fetcher, "img.test", port).await.err();
     assert_eq!(refusal, Some(Refusal::Address([127, 0, 0, 3].into())));
     assert_eq!(connections.load(Relaxed), 0);
@@ -192,7 +197,9 @@ async fn a_name_that_does_not_resolve_goes_to_an_egress_proxy_only_under_a_publi
             let refusal = fetch(&fetcher, host, 80).await.err();
             assert!(matches!(refusal, Some(Refusal::Dns(_))), "{host}");
         }
-        server.write("hosts", "127.0.0.3 files.corp.example.com");
+        server
+            .edit("hosts", "127.0.0.3 files.corp.example.com")
+            .await;
         let refusal = fetch(&fetcher, "files.corp.example.com", 80).await.err();
         assert_eq!(refusal, Some(Refusal::Address([127, 0, 0, 3].into())));
     }
@@ -259,7 +266,8 @@ async fn a_busy_origin_follows_its_name_and_outlasts_a_failing_name_server() {
         _ => Addresses("127.0.0.1", 1),
     });
     let (port, old) = origin(("127.0.0.1", 0));
-    let ((_, new), fetcher) = (origin(("127.0.0.2", port)), fetcher(&server, None));
+    let (_, new) = origin(("127.0.0.2", port));
+    let fetcher = fetcher(&server, None);
     let mut rounds_after_the_move = 0;
     for _ in 0..400 {
         for host in ["steady.test", "failing.test", "moving.test"] {
@@ -283,7 +291,8 @@ async fn an_origin_that_is_asked_less_often_than_its_ttl_follows_its_name_too() 
         _ => Addresses("127.0.0.2", 0),
     });
     let (port, _) = origin(("127.0.0.1", 0));
-    let ((_, new), fetcher) = (origin(("127.0.0.2", port)), fetcher(&server, None));
+    let (_, new) = origin(("127.0.0.2", port));
+    let fetcher = fetcher(&server, None);
     for pause in [0, 1200, 1500] {
         tokio::time::sleep(Duration::from_millis(pause)).await;
         fetch(&fetcher, "img.test", port).await.unwrap();
@@ -299,7 +308,8 @@ async fn a_dead_or_refused_address_keeps_its_cause_if_the_other_family_never_com
         _ => Addresses("127.0.0.3", 60),
     });
     server.write("resolv.conf", "nameserver 127.0.0.1\noptions timeout:30");
-    let (fetcher, (port, _)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    let fetcher = fetcher(&server, None);
+    let (port, _) = origin(("127.0.0.1", 0));
     let outcomes = tokio::join!(
         fetch(&fetcher, "dead.test", port),
         fetch(&fetcher, "refused.test", port)
@@ -313,7 +323,8 @@ async fn a_dead_or_refused_address_keeps_its_cause_if_the_other_family_never_com
 #[tokio::test]
 async fn two_names_of_one_address_share_no_connection() {
     let server = NameServer::start(|_, _| Addresses("127.0.0.1", 60));
-    let (fetcher, (port, connections)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    let fetcher = fetcher(&server, None);
+    let (port, connections) = origin(("127.0.0.1", 0));
     for host in ["a.test", "b.test", "a.test", "B.test"] {
         fetch(&fetcher, host, port).await.unwrap();
     }
@@ -322,12 +333,16 @@ async fn two_names_of_one_address_share_no_connection() {
 
 #[tokio::test]
 async fn deny_rules_judge_a_full_name_on_a_pooled_connection_and_before_a_dial() {
-    let server = NameServer::start(|name, _| match name.ends_with(".corp.example") {
-        true => Addresses("127.0.0.1", 60),
-        false => Missing(60),
+    let server = NameServer::start(|name, _| {
+        if name.ends_with(".corp.example") {
+            Addresses("127.0.0.1", 60)
+        } else {
+            Missing(60)
+        }
     });
     server.write("resolv.conf", "nameserver 127.0.0.1\nsearch corp.example");
-    let (fetcher, (port, connections)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    let fetcher = fetcher(&server, None);
+    let (port, connections) = origin(("127.0.0.1", 0));
     let response = fetch(&fetcher, "files", port).await.unwrap();
     assert!(response.hops.last.peer.full_name.is_some());
 
@@ -347,7 +362,8 @@ async fn a_listed_address_is_neither_dialled_nor_used_from_the_pool() {
         "both.test" => Addresses("127.0.0.1 127.0.0.2", 60),
         _ => Addresses("127.0.0.1", 60),
     });
-    let (fetcher, (port, listed)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    let fetcher = fetcher(&server, None);
+    let (port, listed) = origin(("127.0.0.1", 0));
     let (_, other) = origin(("127.0.0.2", port));
     for host in ["pooled.test", "both.test"] {
         fetch(&fetcher, host, port).await.unwrap();
@@ -368,7 +384,8 @@ async fn a_listed_address_is_neither_dialled_nor_used_from_the_pool() {
 #[tokio::test]
 async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
     let server = NameServer::start(|_, _| Addresses("127.0.0.1", 60));
-    let (fetcher, (port, _)) = (Arc::new(fetcher(&server, None)), origin(("127.0.0.1", 0)));
+    let fetcher = Arc::new(fetcher(&server, None));
+    let (port, _) = origin(("127.0.0.1", 0));
     let settings = cache::Settings {
         max_size: Some(1 << 20),
         max_object: Some(1 << 10),
@@ -409,7 +426,8 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
 #[tokio::test]
 async fn a_trial_objects_to_a_name_only_if_it_lists_all_of_its_addresses() {
     let server = NameServer::start(|_, _| Addresses("127.0.0.1 127.0.0.2", 60));
-    let (fetcher, (port, _)) = (fetcher(&server, None), origin(("127.0.0.1", 0)));
+    let fetcher = fetcher(&server, None);
+    let (port, _) = origin(("127.0.0.1", 0));
     // The first fetch of a name dials, and the others may find its connection.
     for (name, listed, objects) in [
         ("a", "127.0.0.0/30", true),

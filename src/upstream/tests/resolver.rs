@@ -9,12 +9,15 @@ use hickory_proto::rr::RecordType;
 use tokio::task::JoinSet;
 use tokio::time;
 
-use super::name_server::Behaviour::{self, *};
-use super::name_server::NameServer;
+use super::name_server::Behaviour::{
+    self, Addresses, Bare, ByEdns, Forged, Lame, Missing, ServerFailure, Silent, Slow, Truncated,
+};
+use super::name_server::{NameServer, let_pass};
+use crate::memory::Memory;
 use crate::net::{Capacity, DescriptorBudget};
+use crate::upstream::UpstreamMetrics;
 use crate::upstream::dns::NameKind::{self, Confidential, Configured, Target};
 use crate::upstream::dns::Resolver;
-use crate::upstream::metrics::UpstreamMetrics;
 
 const NOT_KNOWN: &str = "Name or service not known";
 const TEMPORARY: &str = "Temporary failure in name resolution";
@@ -28,15 +31,8 @@ const REFUSED: u8 = 5;
 fn resolver(server: &NameServer) -> (Arc<Resolver>, UpstreamMetrics) {
     let descriptors = DescriptorBudget::new(Capacity::of(1024, 1));
     let metrics = UpstreamMetrics::new(None).unwrap();
-    (
-        Resolver::new(
-            server.files(),
-            descriptors,
-            &Default::default(),
-            metrics.clone(),
-        ),
-        metrics,
-    )
+    let resolver = Resolver::new(server.files(), &descriptors, &Memory::default(), &metrics);
+    (resolver, metrics)
 }
 
 /// The addresses and any full name, or else the last part of the cause.
@@ -48,17 +44,11 @@ async fn look_up_as(resolver: &Arc<Resolver>, name: &str, kind: NameKind) -> Str
     match resolver.resolve(name, kind).await {
         Ok(found) => {
             let addresses = found.addresses.iter().map(ToString::to_string);
-            Vec::from_iter(addresses.chain(found.full_name.as_deref().map(String::from))).join(" ")
+            let full_name = found.full_name.as_deref().map(String::from);
+            addresses.chain(full_name).collect::<Vec<_>>().join(" ")
         }
         Err(cause) => cause.to_string().rsplit(": ").next().unwrap().into(),
     }
-}
-
-/// Moves the clock on. It does not stay paused, or it would skip the wait for a real response.
-async fn let_pass(seconds: u64) {
-    time::pause();
-    time::advance(Duration::from_secs(seconds)).await;
-    time::resume();
 }
 
 #[tokio::test]
@@ -142,21 +132,40 @@ async fn the_hosts_file_comes_first_and_both_files_are_followed_as_they_change()
     });
     let (resolver, _) = resolver(&server);
     assert_eq!(look_up(&resolver, "img.test").await, "192.0.2.1");
-    server.write(
-        "hosts",
-        "nonsense\n2001:db8::9 img.test\n192.0.2.9\tother IMG.test # files\n",
-    );
+    server
+        .edit(
+            "hosts",
+            "nonsense\n2001:db8::9 img.test\n192.0.2.9\tother IMG.test # files\n",
+        )
+        .await;
     assert_eq!(
         look_up(&resolver, "img.test.").await,
         "192.0.2.9 2001:db8::9"
     );
     assert_eq!(look_up(&resolver, "files").await, NOT_KNOWN);
     // With no server named, it is the one on this machine.
-    server.write("resolv.conf", "nameserver nonsense\ndomain a.example");
+    server
+        .edit("resolv.conf", "nameserver nonsense\ndomain a.example")
+        .await;
     assert_eq!(
         look_up(&resolver, "files").await,
         "192.0.2.1 files.a.example"
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_files_are_looked_at_once_a_second_however_many_names_are_asked_for() {
+    let server = NameServer::start(|_, _| Silent);
+    server.write("hosts", "192.0.2.1 img.test");
+    let (resolver, _) = resolver(&server);
+    for (old, new) in [("192.0.2.1", "192.0.2.22"), ("192.0.2.22", "192.0.2.133")] {
+        server.write("hosts", &format!("{new} img.test"));
+        for _ in 0..10 {
+            assert_eq!(look_up(&resolver, "img.test").await, old);
+            time::advance(Duration::from_millis(100)).await;
+        }
+        assert_eq!(look_up(&resolver, "img.test").await, new);
+    }
 }
 
 #[tokio::test]
@@ -169,7 +178,8 @@ async fn silent_names_hold_up_no_other() {
         "resolv.conf",
         "nameserver 127.0.0.1\noptions timeout:30 attempts:5",
     );
-    let (resolver, mut silent) = (Arc::new(resolver(&server).0), JoinSet::new());
+    let (resolver, _) = resolver(&server);
+    let mut silent = JoinSet::new();
     for number in 0..100 {
         let resolver = Arc::clone(&resolver);
         silent.spawn(async move { resolver.resolve(&format!("n{number}.test"), Target).await });
@@ -266,10 +276,11 @@ async fn a_failure_of_any_kind_goes_to_the_next_server_and_then_round_again() {
         });
         let queries = AtomicUsize::new(0);
         let second = NameServer::start_on(("127.0.0.2", first.port), move |name, kind| {
-            match name == "img.test" && kind == RecordType::A && queries.fetch_add(1, Relaxed) == 2
-            {
-                true => GOOD,
-                false => failure(),
+            let is_counted = name == "img.test" && kind == RecordType::A;
+            if is_counted && queries.fetch_add(1, Relaxed) == 2 {
+                GOOD
+            } else {
+                failure()
             }
         });
         first.write(
@@ -336,7 +347,8 @@ async fn the_operators_names_follow_ndots_and_a_password_goes_to_no_namesake() {
         ("", "squid", Configured, "192.0.2.1 squid.corp.example"),
         ("", "squid", Target, NOT_KNOWN),
     ] {
-        server.write("resolv.conf", &format!("nameserver 127.0.0.1\n{conf}"));
+        let conf = format!("nameserver 127.0.0.1\n{conf}");
+        server.edit("resolv.conf", &conf).await;
         assert_eq!(
             look_up_as(&resolver, name, kind).await,
             found,
@@ -354,7 +366,8 @@ async fn a_server_that_is_silent_for_ipv6_does_not_stall_the_search_for_an_opera
     });
     let conf = "nameserver 127.0.0.1\nsearch a.example b.example\noptions ndots:5 timeout:30";
     server.write("resolv.conf", conf);
-    let (resolver, limit) = (resolver(&server).0, Duration::from_secs(25));
+    let (resolver, _) = resolver(&server);
+    let limit = Duration::from_secs(25);
     let found = time::timeout(limit, look_up_as(&resolver, "proxy.test", Configured));
     assert_eq!(found.await.unwrap(), "127.0.0.9");
 }

@@ -36,15 +36,19 @@ impl Certificate {
     /// The http URLs at which the issuer's certificate is said to be (RFC 5280, section 4.2.2.1).
     pub(crate) fn issuer_urls(&self) -> Vec<String> {
         let about = self.0.tbs_certificate();
-        let access = about.get_extension::<AuthorityInfoAccessSyntax>();
-        let entries = access.into_iter().flatten().flat_map(|(_, all)| all.0);
-        let urls = entries.filter_map(|entry| match entry.access_location {
-            GeneralName::UniformResourceIdentifier(url) if entry.access_method == CA_ISSUERS => {
-                Some(url.to_string())
+        let Ok(Some((_, access))) = about.get_extension::<AuthorityInfoAccessSyntax>() else {
+            return Vec::new();
+        };
+        let mut urls = Vec::new();
+        for entry in access.0 {
+            if let GeneralName::UniformResourceIdentifier(url) = entry.access_location
+                && entry.access_method == CA_ISSUERS
+                && url.as_str().to_ascii_lowercase().starts_with("http://")
+            {
+                urls.push(url.to_string());
             }
-            _ => None,
-        });
-        Vec::from_iter(urls.filter(|url| url.to_ascii_lowercase().starts_with("http://")))
+        }
+        urls
     }
 
     pub(crate) fn has_short_rsa_key(&self) -> bool {
@@ -59,13 +63,14 @@ impl Certificate {
 
     pub(crate) fn check_dates(&self, now: UnixTime) -> Result<(), CertificateError> {
         let validity = self.0.tbs_certificate().validity();
-        match Duration::from_secs(now.as_secs()) {
-            now if now < validity.not_before.to_unix_duration() => {
-                Err(CertificateError::NotValidYet)
-            }
-            now if now > validity.not_after.to_unix_duration() => Err(CertificateError::Expired),
-            _ => Ok(()),
+        let now = Duration::from_secs(now.as_secs());
+        if now < validity.not_before.to_unix_duration() {
+            return Err(CertificateError::NotValidYet);
         }
+        if now > validity.not_after.to_unix_duration() {
+            return Err(CertificateError::Expired);
+        }
+        Ok(())
     }
 
     /// Checks its dates, and that it is not meant for other uses alone.
@@ -81,13 +86,15 @@ impl Certificate {
 
 /// The certificates in a file that an authority publishes: one in DER, a PKCS #7 bundle, or PEM.
 pub(crate) fn parse_file(file: &[u8]) -> Vec<CertificateDer<'static>> {
-    let candidates = match in_bundle(file) {
-        Some(bundled) => Vec::from_iter(bundled.into_iter().map(|der| der.to_vec().into())),
-        None => Vec::from_iter(CertificateDer::pem_slice_iter(file).map_while(Result::ok)),
+    let mut candidates: Vec<CertificateDer> = match in_bundle(file) {
+        Some(bundled) => bundled.iter().map(|der| der.to_vec().into()).collect(),
+        None => CertificateDer::pem_slice_iter(file)
+            .map_while(Result::ok)
+            .collect(),
     };
-    let all = candidates.into_iter().chain([file.to_vec().into()]);
-    all.filter(|der| Certificate::parse(der).is_some())
-        .collect()
+    candidates.push(file.to_vec().into());
+    candidates.retain(|der| Certificate::parse(der).is_some());
+    candidates
 }
 
 /// The `certificates` of a `ContentInfo` that holds `SignedData` (RFC 5652, section 5.1).

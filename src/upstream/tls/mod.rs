@@ -1,80 +1,115 @@
 //! TLS toward origins and egress proxies: whom to trust, and which sessions to resume.
 
 pub(crate) mod certificate;
-mod issuers;
 pub(crate) mod records;
-mod roots;
-mod sessions;
-mod signatures;
-mod stream;
 mod verifier;
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::{env, fmt};
 
+use lru::LruCache;
 use parking_lot::Mutex;
-use rustls::client::Resumption;
+use rustls::client::{
+    ClientSessionStore, Resumption, Tls12ClientSessionValue, Tls13ClientSessionValue,
+};
+use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{CertificateError, ClientConfig, ClientConnection, HandshakeKind};
+use rustls::{ClientConfig, ClientConnection, HandshakeKind, NamedGroup, RootCertStore};
+use rustls_native_certs::ErrorKind;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
-use tracing::trace;
+use tracing::{trace, warn};
 use url::Host;
 
-use super::failure;
-use super::metrics::UpstreamMetrics;
-use crate::memory::Memory;
+use super::failure::{self, ConnectError};
+use crate::memory::{Charge, Memory, Use};
 use crate::net;
 use crate::refusal::{Refusal, TlsFailure};
 use crate::util::BoxError;
-use issuers::Issuers;
-use records::RecordStream;
-pub(super) use roots::load_roots;
-pub(super) use sessions::SessionKey;
-use sessions::{ConnectionSessions, SessionCache};
-use stream::LeanTlsStream;
+use records::{LeanTlsStream, RecordStream};
+pub(super) use verifier::MAX_FETCHED_ISSUERS;
 use verifier::Verifier;
-pub(super) use verifier::{MAX_FETCHED_ISSUERS, MissingIssuer, unfetched_issuer};
+
+/// The limit on origins whose sessions are kept.
+const MAX_ORIGINS: usize = 4096;
+/// The bytes that an origin's entry takes beside its sessions.
+const ENTRY_COST: usize = 256;
+/// The limit on what one session is charged. A larger one is not kept.
+const MAX_SESSION_BYTES: usize = 64 << 10;
+/// Up to so many origins, each may have two TLS 1.3 tickets at first, and beyond that one.
+const MAX_ORIGINS_WITH_TWO_TICKETS: usize = 1024;
+/// The limit on an origin's tickets. A ticket is used once, so an origin may have one more each time
+/// that it has run out.
+const MAX_TICKETS: usize = 32;
 
 /// The client's side of TLS.
 pub(super) struct TlsClient {
     config: ClientConfig,
-    verifier: Arc<Verifier>,
+    pub(super) verifier: Arc<Verifier>,
     sessions: Arc<Mutex<SessionCache>>,
-    metrics: UpstreamMetrics,
 }
 
 /// A stream under TLS, and whether its session was resumed.
 type Secured<S> = (Box<LeanTlsStream<RecordStream<S>>>, bool);
 
-/// Why no connection could be had.
-pub(super) enum ConnectError {
-    Failed(Refusal),
-    MissingIssuer(MissingIssuer),
+/// The host and the port that a session is for.
+pub(crate) type SessionKey = (ServerName<'static>, u16);
+
+/// The sessions that later connections resume, which saves verifying a certificate. The least recently
+/// used origin is dropped first.
+///
+/// rustls's own store bounds only the number of sessions. Each holds a certificate chain and a
+/// ticket, whose sizes are the origin's choice, so this one charges their bytes too. rustls does not
+/// tell those sizes, so a session is charged what its connection had received when it was issued.
+struct SessionCache {
+    origins: LruCache<SessionKey, OriginSessions>,
+    charge: Charge,
 }
 
-impl From<Refusal> for ConnectError {
-    fn from(refusal: Refusal) -> Self {
-        Self::Failed(refusal)
-    }
+/// The sessions of one origin, each with its charge.
+#[derive(Default)]
+struct OriginSessions {
+    key_exchange: Option<NamedGroup>,
+    tls12: Option<Box<(Tls12ClientSessionValue, usize)>>,
+    tickets: Vec<(Tls13ClientSessionValue, usize)>,
+    times_run_out: usize,
+}
+
+/// The view of the [`SessionCache`] that one connection has.
+struct ConnectionSessions {
+    cache: Arc<Mutex<SessionCache>>,
+    port: u16,
+    may_resume: bool,
+    /// The bytes that the connection has received so far.
+    received: Arc<AtomicUsize>,
+    /// The charge of the session that it has offered to resume, whose chain a new one inherits.
+    inherited: AtomicUsize,
 }
 
 impl TlsClient {
     pub(super) fn new(
         roots: Vec<CertificateDer<'static>>,
         memory: &Memory,
-        metrics: UpstreamMetrics,
     ) -> Result<Self, rustls::Error> {
-        let (config, verifier) = configure(roots)?;
+        let provider = net::tls::provider();
+        let algorithms = provider.signature_verification_algorithms;
+        let verifier = Arc::new(Verifier::new(roots, algorithms));
+        let mut config = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::clone(&verifier) as _)
+            .with_no_client_auth();
+        // On a shared HTTP/2 connection, one stalled client could stall the others.
+        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        // Early data can be replayed.
+        config.enable_early_data = false;
         Ok(Self {
             config,
             verifier,
             sessions: SessionCache::new(memory),
-            metrics,
         })
-    }
-
-    pub(super) fn issuers(&self) -> &Issuers {
-        &self.verifier.issuers
     }
 
     /// Begins a handshake, and tells whether it offers a session. It ends with the stream, and with
@@ -91,17 +126,10 @@ impl TlsClient {
         config.resumption = Resumption::store(Arc::clone(&sessions) as _);
         let handshake =
             Box::pin(TlsConnector::from(Arc::new(config)).connect(name.clone(), stream));
-        (sessions.has_offered(), async {
+        let secured = async {
             let stream = handshake
                 .await
-                .map_err(|error| match failure::find(&error) {
-                    Some(rustls::Error::InvalidCertificate(CertificateError::Other(other)))
-                        if let Some(missing) = other.0.downcast_ref::<MissingIssuer>() =>
-                    {
-                        ConnectError::MissingIssuer(missing.clone())
-                    }
-                    _ => failure::of_handshake(&error).into(),
-                })?;
+                .map_err(|error| failure::of_handshake(&error))?;
             let (_, tls) = stream.get_ref();
             trace!(
                 step = "tls",
@@ -109,12 +137,10 @@ impl TlsClient {
                 parameters(tls).unwrap_or_default()
             );
             let is_resumed = tls.handshake_kind() == Some(HandshakeKind::Resumed);
-            match is_resumed {
-                true => self.metrics.resumed_handshakes.inc(),
-                false => self.metrics.full_handshakes.inc(),
-            }
             Ok((Box::new(LeanTlsStream(stream)), is_resumed))
-        })
+        };
+        let is_offered = sessions.inherited.load(Relaxed) > 0;
+        (is_offered, secured)
     }
 
     /// Forgets the sessions of a server that has failed to resume one.
@@ -127,10 +153,8 @@ impl TlsClient {
 fn parameters(tls: &ClientConnection) -> Option<String> {
     let version = tls.protocol_version()?.as_str()?;
     let suite = tls.negotiated_cipher_suite()?.suite().as_str()?;
-    Some(format!(
-        "{}, {suite}",
-        version.replace('v', " ").replace('_', ".")
-    ))
+    let version = version.replace('v', " ").replace('_', ".");
+    Some(format!("{version}, {suite}"))
 }
 
 /// A host as rustls takes it.
@@ -146,29 +170,190 @@ pub(super) fn server_name(host: &Host) -> Result<ServerName<'static>, Refusal> {
     }
 }
 
-/// The settings for a client of the operator's own, which trusts whom fetches trust.
-pub(crate) fn plain_config() -> Result<ClientConfig, BoxError> {
-    Ok(configure(load_roots()?)?.0)
+/// The certificate authorities that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or else the system's.
+pub(super) fn load_roots() -> Result<Vec<CertificateDer<'static>>, BoxError> {
+    let found = rustls_native_certs::load_native_certs();
+    let error_at = |named: &Path| {
+        let mut errors = found.errors.iter();
+        errors.find(|error| matches!(&error.kind, ErrorKind::Io { path, .. } if path == named))
+    };
+    if let Some(file) = env::var_os("SSL_CERT_FILE").map(PathBuf::from)
+        && (!file.as_os_str().is_empty() || found.certs.is_empty())
+    {
+        let bad_file = format!("cannot use SSL_CERT_FILE={}", file.display());
+        if let Some(error) = error_at(&file) {
+            return Err(format!("{bad_file}: {error}").into());
+        }
+        // That is no error to the crate, and a folder's roots would hide it. A pipe can be read only once.
+        if file.is_file() && !CertificateDer::pem_file_iter(&file)?.any(|root| root.is_ok()) {
+            return Err(format!("{bad_file}: it holds no PEM certificate").into());
+        }
+    }
+    let folders = env::var_os("SSL_CERT_DIR").unwrap_or_default();
+    for folder in env::split_paths(&folders).filter(|folder| !folder.as_os_str().is_empty()) {
+        if let Some(error) = error_at(&folder) {
+            let message = format!("cannot use SSL_CERT_DIR={}: {error}", folder.display());
+            if found.certs.is_empty() {
+                return Err(message.into());
+            }
+            // One list of folders often serves several systems, each of which has only some.
+            warn!("{message}");
+        }
+    }
+    let is_usable = |root: &CertificateDer| RootCertStore::empty().add(root.clone()).is_ok();
+    if !found.certs.iter().any(is_usable) {
+        return Err("there are no CA certificates to verify https origins with; install ca-certificates, or set SSL_CERT_FILE".into());
+    }
+    Ok(found.certs)
 }
 
-fn configure(
-    roots: Vec<CertificateDer<'static>>,
-) -> Result<(ClientConfig, Arc<Verifier>), rustls::Error> {
-    let provider = net::tls::provider();
-    let verifier = Arc::new(Verifier::new(
-        roots,
-        provider.signature_verification_algorithms,
-    ));
-    let mut config = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::clone(&verifier) as _)
-        .with_no_client_auth();
-    // On a shared HTTP/2 connection, one stalled client could stall the others.
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    // Early data can be replayed.
-    config.enable_early_data = false;
-    Ok((config, verifier))
+impl SessionCache {
+    fn new(memory: &Memory) -> Arc<Mutex<Self>> {
+        let cache = Arc::new(Mutex::new(Self {
+            origins: LruCache::unbounded(),
+            charge: memory.charge(Use::Sessions, 0),
+        }));
+        let weak = Arc::downgrade(&cache);
+        memory.reclaim_with(Use::Sessions, move || {
+            weak.upgrade()
+                .is_some_and(|cache| cache.lock().drop_oldest())
+        });
+        cache
+    }
+
+    fn remove(&mut self, key: &SessionKey) {
+        if let Some(sessions) = self.origins.pop(key) {
+            self.charge.resize(self.charge.bytes() - sessions.charge());
+        }
+    }
+
+    /// False if it is empty.
+    fn drop_oldest(&mut self) -> bool {
+        let Some((_, sessions)) = self.origins.pop_lru() else {
+            return false;
+        };
+        self.charge.resize(self.charge.bytes() - sessions.charge());
+        true
+    }
+
+    fn update<T>(&mut self, key: SessionKey, change: impl FnOnce(&mut OriginSessions) -> T) -> T {
+        let before = self.origins.peek(&key).map_or(0, OriginSessions::charge);
+        let sessions = self.origins.get_or_insert_mut(key, OriginSessions::default);
+        let outcome = change(sessions);
+        self.charge
+            .resize(self.charge.bytes() + sessions.charge() - before);
+        if self.origins.len() > MAX_ORIGINS {
+            self.drop_oldest();
+        }
+        outcome
+    }
+}
+
+impl OriginSessions {
+    fn charge(&self) -> usize {
+        let tickets = self.tickets.iter().map(|ticket| ticket.1);
+        let tls12 = self.tls12.as_ref().map(|session| session.1);
+        ENTRY_COST + tickets.chain(tls12).sum::<usize>()
+    }
+}
+
+impl ConnectionSessions {
+    fn new(cache: &Arc<Mutex<SessionCache>>, port: u16, may_resume: bool) -> Self {
+        Self {
+            cache: Arc::clone(cache),
+            port,
+            may_resume,
+            received: Arc::default(),
+            inherited: 0.into(),
+        }
+    }
+
+    /// Changes an origin's sessions, if it has any. A failed handshake thus takes no entry.
+    fn if_known<T>(
+        &self,
+        name: &ServerName<'_>,
+        change: impl FnOnce(&mut OriginSessions) -> Option<T>,
+    ) -> Option<T> {
+        let key = (name.to_owned(), self.port);
+        let mut cache = self.cache.lock();
+        if !cache.origins.contains(&key) {
+            return None;
+        }
+        cache.update(key, change)
+    }
+
+    fn insert(&self, name: ServerName<'static>, add: impl FnOnce(&mut OriginSessions, usize)) {
+        let received = self.received.load(Relaxed);
+        let charge = received.max(self.inherited.load(Relaxed));
+        if charge <= MAX_SESSION_BYTES {
+            let mut cache = self.cache.lock();
+            cache.update((name, self.port), |sessions| add(sessions, charge));
+        }
+    }
+
+    fn offer<T>(
+        &self,
+        name: &ServerName<'_>,
+        take: impl FnOnce(&mut OriginSessions) -> Option<(T, usize)>,
+    ) -> Option<T> {
+        if !self.may_resume {
+            return None;
+        }
+        let (session, charge) = self.if_known(name, take)?;
+        self.inherited.store(charge, Relaxed);
+        Some(session)
+    }
+}
+
+impl ClientSessionStore for ConnectionSessions {
+    fn set_kx_hint(&self, name: ServerName<'static>, group: NamedGroup) {
+        self.insert(name, |sessions, _| sessions.key_exchange = Some(group));
+    }
+
+    fn kx_hint(&self, name: &ServerName<'_>) -> Option<NamedGroup> {
+        self.if_known(name, |sessions| sessions.key_exchange)
+    }
+
+    fn set_tls12_session(&self, name: ServerName<'static>, session: Tls12ClientSessionValue) {
+        self.insert(name, |sessions, charge| {
+            sessions.tls12 = Some((session, charge).into());
+        });
+    }
+
+    fn tls12_session(&self, name: &ServerName<'_>) -> Option<Tls12ClientSessionValue> {
+        self.offer(name, |sessions| sessions.tls12.as_deref().cloned())
+    }
+
+    fn remove_tls12_session(&self, name: &ServerName<'static>) {
+        self.if_known(name, |sessions| sessions.tls12.take());
+    }
+
+    fn insert_tls13_ticket(&self, name: ServerName<'static>, ticket: Tls13ClientSessionValue) {
+        let are_few = self.cache.lock().origins.len() < MAX_ORIGINS_WITH_TWO_TICKETS;
+        let at_first = if are_few { 2 } else { 1 };
+        self.insert(name, |sessions, charge| {
+            if sessions.tickets.len() >= (at_first + sessions.times_run_out).min(MAX_TICKETS) {
+                sessions.tickets.remove(0);
+            }
+            sessions.tickets.reserve_exact(1);
+            sessions.tickets.push((ticket, charge));
+        });
+    }
+
+    fn take_tls13_ticket(&self, name: &ServerName<'static>) -> Option<Tls13ClientSessionValue> {
+        self.offer(name, |sessions| {
+            if sessions.tickets.is_empty() {
+                sessions.times_run_out += 1;
+            }
+            sessions.tickets.pop()
+        })
+    }
+}
+
+impl fmt::Debug for ConnectionSessions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("ConnectionSessions(..)")
+    }
 }
 
 #[cfg(test)]
@@ -180,5 +365,29 @@ mod tests {
         let name = |host| server_name(&Host::parse(host).unwrap());
         assert!(name("a_b.test").is_ok() && name("[2001:db8::1]").is_ok());
         assert!(name("a-.test").unwrap_err().to_string().contains("hyphen"));
+    }
+
+    #[test]
+    fn sessions_are_bounded_in_number_and_size_and_kept_apart_by_port() {
+        let memory = Memory::default();
+        let cache = SessionCache::new(&memory);
+        let at = |port, received: usize| ConnectionSessions {
+            received: Arc::new(received.into()),
+            ..ConnectionSessions::new(&cache, port, true)
+        };
+        let name = |number: usize| ServerName::try_from(format!("n{number}.test")).unwrap();
+        let is_kept = |number, port| at(port, 0).kx_hint(&name(number)).is_some();
+        for number in 0..=MAX_ORIGINS {
+            at(443, 4000).set_kx_hint(name(number), NamedGroup::X25519);
+            assert!(is_kept(0, 443));
+        }
+        assert!(!is_kept(1, 443) && is_kept(2, 443) && !is_kept(2, 8443));
+
+        at(443, MAX_SESSION_BYTES + 1).set_kx_hint(name(1), NamedGroup::X25519);
+        assert!(!is_kept(1, 443));
+
+        assert_eq!(memory.used(Use::Sessions), MAX_ORIGINS * ENTRY_COST);
+        while cache.lock().drop_oldest() {}
+        assert_eq!(memory.used(Use::Sessions), 0);
     }
 }

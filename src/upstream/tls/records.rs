@@ -4,7 +4,7 @@
 //! the same error for both. And given several records, tokio-rustls reports an alert or garbage
 //! before the data that came ahead of it.
 
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::{self, ErrorKind, IoSlice, Read};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_rustls::client::TlsStream;
 
 /// The size of one read. rustls alone would make a system call for each 4 KiB.
 const READ_SIZE: usize = 64 << 10;
@@ -33,6 +34,15 @@ pub(crate) struct RecordStream<S> {
     received: Arc<AtomicUsize>,
 }
 
+/// A TLS stream that keeps no buffer for ciphertext while its plaintext waits for a slow client.
+///
+/// rustls grows that buffer to 32 KiB for each record, and shrinks it only before its next read. So it is
+/// made to read at once, from nothing.
+pub(crate) struct LeanTlsStream<S>(pub(super) TlsStream<S>);
+
+/// A reader that has no bytes yet.
+struct NothingYet;
+
 impl<S> RecordStream<S> {
     pub(crate) fn new(inner: S, received: Arc<AtomicUsize>) -> Self {
         Self {
@@ -48,7 +58,9 @@ impl<S: AsyncRead + Unpin> RecordStream<S> {
     /// The size of the next record, once it has all come. Zero if the stream ends before it.
     fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         loop {
-            if let Some(size) = record_size(&self.unread).filter(|&it| it <= self.unread.len()) {
+            if let Some(size) = record_size(&self.unread)
+                && size <= self.unread.len()
+            {
                 return Poll::Ready(Ok(size));
             }
             let mut space = [MaybeUninit::uninit(); READ_SIZE];
@@ -86,9 +98,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for RecordStream<S> {
         cx: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (this, mut outcome) = (self.get_mut(), Poll::Ready(Ok(())));
+        let this = self.get_mut();
         if this.record_left == 0 {
-            outcome = this.poll_record(cx).map_ok(|size| this.record_left = size);
+            this.record_left = ready!(this.poll_record(cx))?;
         }
         let count = this.record_left.min(out.remaining());
         out.put_slice(this.unread.get(..count).unwrap_or_default());
@@ -98,7 +110,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for RecordStream<S> {
         if count > 0 && this.record_left == 0 && this.unread.len() < MAX_COPIED_REST {
             this.unread = Bytes::copy_from_slice(&this.unread);
         }
-        outcome
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -128,6 +140,42 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for RecordStream<S> {
     }
 }
 
+impl Read for NothingYet {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        Err(ErrorKind::WouldBlock.into())
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for LeanTlsStream<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.0).poll_read(cx, out))?;
+        let _ = self.0.get_mut().1.read_tls(&mut NothingYet);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for LeanTlsStream<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use tokio::io::AsyncReadExt;
@@ -136,7 +184,8 @@ mod tests {
 
     #[tokio::test]
     async fn an_end_is_clean_only_between_records_however_the_reads_are_cut() {
-        let (mut wire, mut bounds) = (Vec::new(), vec![0]);
+        let mut wire = Vec::new();
+        let mut bounds = vec![0];
         for (kind, length) in [(22, 3), (23, 0), (23, 300), (23, 19), (21, 2)] {
             wire.extend([kind, 3, 3, (length >> 8) as u8, length as u8]);
             wire.extend(vec![23; length]);
@@ -147,7 +196,8 @@ mod tests {
             let (first, second) = wire[..end].split_at(random.usize(..=end));
             let whole = *bounds.iter().rfind(|&&bound| bound <= end).unwrap();
             let mut stream = RecordStream::new(AsyncReadExt::chain(first, second), Arc::default());
-            let (mut passed, mut last) = (Vec::new(), Ok(1));
+            let mut passed = Vec::new();
+            let mut last = Ok(1);
             while matches!(last, Ok(1..)) {
                 let mut limited = (&mut stream).take(1 << random.u8(..10));
                 last = limited.read_buf(&mut passed).await;

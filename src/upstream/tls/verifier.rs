@@ -5,23 +5,30 @@
 
 use std::collections::HashSet;
 use std::fmt;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Duration;
 
+use lru::LruCache;
+use parking_lot::Mutex;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{self, WebPkiSupportedAlgorithms};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{
+    AlgorithmIdentifier, CertificateDer, InvalidSignature, ServerName,
+    SignatureVerificationAlgorithm, UnixTime,
+};
 use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, DigitallySignedStruct, Error, OtherError, RootCertStore, SignatureScheme,
 };
 use sha2::{Digest, Sha256};
 
-use super::certificate::Certificate;
-use super::issuers::Issuers;
-use super::signatures::Remembering;
+use super::certificate::{self, Certificate};
+use crate::memory::Memory;
 use crate::refusal::Refusal;
-use crate::upstream::failure;
+use crate::upstream::failure::{self, ConnectError};
+use crate::upstream::memo::Memo;
 
 /// The limit on issuers that are fetched for one chain, each above the last.
 pub(crate) const MAX_FETCHED_ISSUERS: usize = 3;
@@ -29,26 +36,41 @@ pub(crate) const MAX_FETCHED_ISSUERS: usize = 3;
 const MAX_ISSUER_URLS: usize = 6;
 /// The limit on the certificates that are searched for the end of a chain.
 const MAX_CHAIN_LENGTH: usize = 24;
+/// The limit on issuers' URLs that are remembered.
+const MAX_KEPT_URLS: usize = 512;
+/// The limit on certificates that are taken from one URL.
+const MAX_CERTIFICATES: usize = 4;
+/// How long an issuer's certificate is kept.
+const ISSUER_LIFETIME: Duration = Duration::from_secs(3600);
+/// How long a URL that gave no certificate is not asked again.
+const FAILURE_LIFETIME: Duration = Duration::from_secs(10);
+/// The limit on the signatures that each algorithm remembers.
+const MAX_SIGNATURES: NonZeroUsize = NonZeroUsize::MIN.saturating_add(255);
 
 /// The verifier of origins' and egress proxies' certificates.
-pub(super) struct Verifier {
+pub(crate) struct Verifier {
     roots: RootCertStore,
     /// The SHA-256 of each root's certificate.
     fingerprints: HashSet<[u8; 32]>,
     algorithms: WebPkiSupportedAlgorithms,
     /// The same, for the signatures on certificates.
     chain_algorithms: Vec<Remembering>,
-    pub(super) issuers: Issuers,
+    /// Certificates by the URL that they were fetched from. None of them is trusted: each only serves
+    /// to complete a chain that names its URL, and that must still end in a root.
+    issuers: Memo<Fetched>,
 }
 
-/// The error for a chain that a certificate at one of these URLs may complete. A verifier cannot wait
-/// for a download, so the handshake fails, and is made again after it.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{cause}")]
-pub(crate) struct MissingIssuer {
-    pub(crate) urls: Vec<String>,
-    /// What is wrong with the chain if none can be fetched.
-    pub(crate) cause: Refusal,
+/// What one URL gave.
+type Fetched = Result<Arc<[CertificateDer<'static>]>, Refusal>;
+
+/// An algorithm that verifies the same key, message and signature only once.
+///
+/// Most origins share a few intermediates, and verifying a root's signature on one is a sixth of a
+/// handshake. Only that arithmetic is skipped: dates, names and constraints are checked each time.
+#[derive(Debug)]
+struct Remembering {
+    algorithm: &'static dyn SignatureVerificationAlgorithm,
+    good: Mutex<LruCache<[u8; 32], ()>>,
 }
 
 impl Verifier {
@@ -63,9 +85,35 @@ impl Verifier {
             roots,
             fingerprints,
             algorithms,
-            chain_algorithms: Vec::from_iter(algorithms.all.iter().copied().map(Remembering::new)),
-            issuers: Issuers::new(),
+            chain_algorithms: algorithms
+                .all
+                .iter()
+                .copied()
+                .map(Remembering::new)
+                .collect(),
+            // They do not give way, since a handshake needs those that were fetched for it. So they
+            // are charged to no budget, and the meter finds them.
+            issuers: Memo::new(MAX_KEPT_URLS, &Memory::default()),
         }
+    }
+
+    /// Makes sure that an issuer's URL has been fetched. Concurrent callers share one `download`.
+    pub(crate) async fn fetch_issuer(
+        &self,
+        url: &str,
+        download: impl Future<Output = Result<Vec<u8>, Refusal>>,
+    ) -> Result<(), Refusal> {
+        let fetch = async {
+            let fetched = download.await.and_then(|file| issuers_in(&file));
+            let lifetime = match fetched {
+                Ok(_) => ISSUER_LIFETIME,
+                Err(Refusal::OutOfDescriptors) => Duration::ZERO,
+                Err(_) => FAILURE_LIFETIME,
+            };
+            (fetched, lifetime)
+        };
+        self.issuers.get_or(url, fetch).await?;
+        Ok(())
     }
 
     fn verify_chain(
@@ -75,15 +123,9 @@ impl Verifier {
         sent: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<(), Error> {
-        let algorithms = Vec::from_iter(self.chain_algorithms.iter().map(|it| it as _));
-        let verify = |intermediates: &[CertificateDer<'_>]| {
-            verify_server_cert_signed_by_trust_anchor(
-                parsed,
-                &self.roots,
-                intermediates,
-                now,
-                &algorithms,
-            )
+        let algorithms: Vec<_> = self.chain_algorithms.iter().map(|one| one as _).collect();
+        let verify = |chain: &[CertificateDer<'_>]| {
+            verify_server_cert_signed_by_trust_anchor(parsed, &self.roots, chain, now, &algorithms)
         };
         let Err(mut error) = verify(sent) else {
             return Ok(());
@@ -99,14 +141,18 @@ impl Verifier {
             leaf => leaf.filter(|leaf| leaf.check_fit_for_server(now).is_ok()),
         };
         // Whatever else is wrong with what was sent, its issuers may have published better copies.
-        let (mut intermediates, mut tried) = (sent.to_vec(), Vec::new());
-        let (mut unknown, mut has_failed) = (Vec::new(), false);
-        for leaf in leaf.iter().cycle().take(MAX_FETCHED_ISSUERS) {
-            let (count, older) = (intermediates.len(), unknown.len());
+        let mut intermediates = sent.to_vec();
+        let mut tried = Vec::new();
+        let mut unfetched = Vec::new();
+        let mut has_failed = false;
+        for _ in 0..MAX_FETCHED_ISSUERS {
+            let Some(leaf) = &leaf else { break };
+            let chain_length = intermediates.len();
+            let older_urls = unfetched.len();
             for url in issuer_urls(leaf, &intermediates, now) {
                 if tried.len() < MAX_ISSUER_URLS && !tried.contains(&url) {
                     match self.issuers.get(&url) {
-                        None => unknown.push(url.clone()),
+                        None => unfetched.push(url.clone()),
                         Some(Err(_)) => has_failed = true,
                         Some(Ok(fetched)) => intermediates.extend(fetched.iter().cloned()),
                     }
@@ -114,8 +160,8 @@ impl Verifier {
                 }
             }
             // What lies above a fetched issuer is likelier to help than its second URL.
-            unknown.rotate_left(older);
-            if intermediates.len() == count {
+            unfetched.rotate_left(older_urls);
+            if intermediates.len() == chain_length {
                 break;
             }
             match verify(&intermediates) {
@@ -123,14 +169,16 @@ impl Verifier {
                 Err(next) => error = next,
             }
         }
-        let error = match error == CertificateError::UnknownIssuer.into() {
-            true if has_failed || !unknown.is_empty() => other(unfetched_issuer()),
-            _ => intermediates.iter().fold(error, blame_short_key),
+        let lacks_issuer = has_failed || !unfetched.is_empty();
+        let error = if lacks_issuer && error == CertificateError::UnknownIssuer.into() {
+            verdict(failure::unfetched_issuer().into())
+        } else {
+            intermediates.iter().fold(error, blame_short_key)
         };
         match error {
-            Error::InvalidCertificate(why) if !unknown.is_empty() => Err(other(MissingIssuer {
-                urls: unknown,
-                cause: failure::of_certificate(&why),
+            Error::InvalidCertificate(why) if !unfetched.is_empty() => Err(verdict(ConnectError {
+                cause: failure::of_certificate(&why).cause,
+                issuer_urls: unfetched,
             })),
             error => Err(error),
         }
@@ -183,9 +231,12 @@ impl fmt::Debug for Verifier {
     }
 }
 
-/// The cause for a chain whose missing issuer could not be had.
-pub(crate) fn unfetched_issuer() -> Refusal {
-    Refusal::Certificate("no trusted authority signed it, and its issuer could not be fetched")
+fn issuers_in(file: &[u8]) -> Fetched {
+    let found = certificate::parse_file(file);
+    if found.is_empty() {
+        return Err(Refusal::Protocol("it holds no certificate".into()));
+    }
+    Ok(found.into_iter().take(MAX_CERTIFICATES).collect())
 }
 
 /// The URLs of the issuers along the chains from `leaf`, starting where they break off. A certificate
@@ -195,35 +246,117 @@ fn issuer_urls(
     intermediates: &[CertificateDer<'_>],
     now: UnixTime,
 ) -> Vec<String> {
-    let parsed = intermediates.iter().take(MAX_CHAIN_LENGTH);
-    let parsed = parsed.filter_map(|der| Certificate::parse(der));
-    let usable =
-        Vec::from_iter(parsed.filter(|it| it.check_dates(now).is_ok() && !it.names_as_issuer(it)));
-    let (mut chain, mut unused) = (vec![leaf], Vec::from_iter(&usable));
+    let usable: Vec<_> = intermediates
+        .iter()
+        .take(MAX_CHAIN_LENGTH)
+        .filter_map(|der| Certificate::parse(der))
+        .filter(|link| link.check_dates(now).is_ok() && !link.names_as_issuer(link))
+        .collect();
+    let mut unused: Vec<_> = usable.iter().collect();
+    let mut chain = vec![leaf];
     while let Some(index) = unused
         .iter()
         .position(|issuer| chain.iter().any(|link| link.names_as_issuer(issuer)))
     {
         chain.push(unused.remove(index));
     }
-    Vec::from_iter(chain.into_iter().rev().flat_map(Certificate::issuer_urls))
+    chain
+        .into_iter()
+        .rev()
+        .flat_map(Certificate::issuer_urls)
+        .collect()
 }
 
 /// rustls reports a signature by a short key as a wrong one.
 fn blame_short_key(error: Error, signer: &CertificateDer<'_>) -> Error {
-    let is_short = || Certificate::parse(signer).is_some_and(|signer| signer.has_short_rsa_key());
-    match error == CertificateError::BadSignature.into() && is_short() {
-        true => other(Refusal::Certificate(
-            "an RSA key in it is shorter than 2048 bits",
-        )),
-        false => error,
+    if error == CertificateError::BadSignature.into()
+        && Certificate::parse(signer).is_some_and(|signer| signer.has_short_rsa_key())
+    {
+        return verdict(Refusal::Certificate("an RSA key in it is shorter than 2048 bits").into());
     }
+    error
 }
 
-fn other(error: impl std::error::Error + Send + Sync + 'static) -> Error {
+/// A cause of our own, in the form that rustls passes on.
+fn verdict(error: ConnectError) -> Error {
     CertificateError::Other(OtherError(Arc::new(error))).into()
 }
 
 fn fingerprint(certificate: &CertificateDer<'_>) -> [u8; 32] {
     Sha256::digest(certificate).into()
+}
+
+impl Remembering {
+    fn new(algorithm: &'static dyn SignatureVerificationAlgorithm) -> Self {
+        Self {
+            algorithm,
+            good: LruCache::sparse(MAX_SIGNATURES).into(),
+        }
+    }
+}
+
+impl SignatureVerificationAlgorithm for Remembering {
+    fn verify_signature(
+        &self,
+        key: &[u8],
+        message: &[u8],
+        signature: &[u8],
+    ) -> Result<(), InvalidSignature> {
+        let mut hash = Sha256::new();
+        for part in [key, message, signature] {
+            hash.update(part.len().to_be_bytes());
+            hash.update(part);
+        }
+        let hash = hash.finalize().into();
+        if self.good.lock().get(&hash).is_none() {
+            self.algorithm.verify_signature(key, message, signature)?;
+            self.good.lock().put(hash, ());
+        }
+        Ok(())
+    }
+
+    fn public_key_alg_id(&self) -> AlgorithmIdentifier {
+        self.algorithm.public_key_alg_id()
+    }
+
+    fn signature_alg_id(&self) -> AlgorithmIdentifier {
+        self.algorithm.signature_alg_id()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rcgen::{KeyPair, PKCS_ECDSA_P256_SHA256, SigningKey};
+
+    use super::*;
+
+    #[test]
+    fn a_good_signature_vouches_for_no_other_key_message_or_split() {
+        let mapping = crate::net::tls::provider()
+            .signature_verification_algorithms
+            .mapping;
+        let p256 = mapping
+            .iter()
+            .find(|(scheme, _)| *scheme == SignatureScheme::ECDSA_NISTP256_SHA256);
+        let algorithm = Remembering::new(p256.unwrap().1[0]);
+        let signer = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap();
+        let other = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap();
+        let key = signer.public_key_raw();
+        let signature = signer.sign(b"ab").unwrap();
+        let shifted = [b"b", &signature[..]].concat();
+        for (key, message, signature, is_good) in [
+            (key, &b"ab"[..], &signature, true),
+            (key, b"ac", &signature, false),
+            (key, b"a", &shifted, false),
+            (other.public_key_raw(), b"ab", &signature, false),
+        ]
+        .repeat(2)
+        {
+            assert_eq!(
+                algorithm.verify_signature(key, message, signature).is_ok(),
+                is_good
+            );
+        }
+        assert_eq!(algorithm.good.lock().len(), 1);
+    }
 }

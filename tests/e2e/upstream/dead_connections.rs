@@ -16,7 +16,8 @@ const POOLED: usize = 5;
 /// A proxy with idle connections to an origin, which has left each of them to `spoil`. Its later
 /// connections are sound.
 fn with_idle_connections(spoil: fn(&TcpStream) -> io::Result<()>) -> (Camod, Origin) {
-    let (count, together) = (AtomicUsize::new(0), Barrier::new(POOLED));
+    let count = AtomicUsize::new(0);
+    let together = Barrier::new(POOLED);
     let origin = Origin::with_sockets("http", move |stream| {
         let is_early = count.fetch_add(1, SeqCst) < POOLED;
         loop {
@@ -51,7 +52,9 @@ fn connections_whose_packets_vanish_cost_no_image() {
         Ok(())
     });
     eventually("the filters", || DEAF.load(SeqCst) == POOLED);
-    (0..POOLED).for_each(|_| camod.get(&origin.url("/")).assert_png());
+    for _ in 0..POOLED {
+        camod.get(&origin.url("/")).assert_png();
+    }
     assert_eq!(origin.connections(), POOLED + 1);
     camod.assert_metrics(&["camo_upstream_idle_connections 1"]);
 }

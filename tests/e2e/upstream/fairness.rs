@@ -14,11 +14,13 @@ const EVICTED: &str = "camo_upstream_evicted_fetches_total";
 fn filled_by(origin: &Origin) -> (Camod, Vec<TcpStream>) {
     let limit = format!("--max-requests={SLOTS}");
     let camod = Camod::start(&[&limit, "--timeout=1h", "--write-timeout=1h", "--metrics"]);
-    let clients = Vec::from_iter((0..SLOTS).map(|_| {
-        let mut client = camod.connect();
-        send(&mut client, "GET", &sign(&origin.url("/")), &[]);
-        client
-    }));
+    let clients = (0..SLOTS)
+        .map(|_| {
+            let mut client = camod.connect();
+            send(&mut client, "GET", &sign(&origin.url("/")), &[]);
+            client
+        })
+        .collect();
     eventually("the fetches", || origin.requests().len() == SLOTS);
     (camod, clients)
 }
@@ -29,7 +31,8 @@ fn other_site() -> Origin {
 
 #[test]
 fn a_silent_origin_loses_a_slot_to_another_site_but_not_to_itself() {
-    let (silent, other) = (Origin::silent(), other_site());
+    let silent = Origin::silent();
+    let other = other_site();
     let (camod, clients) = filled_by(&silent);
     eventually("a slot", || {
         assert_eq!(camod.get(&Origin::with_png().url("/")).status, 503);
@@ -57,7 +60,8 @@ fn a_silent_origin_loses_a_slot_to_another_site_but_not_to_itself() {
 #[test]
 fn a_crawling_origin_and_a_client_that_takes_nothing_lose_a_slot() {
     for origin in [Origin::trickling(), Origin::flooding().0] {
-        let ((camod, _clients), other) = (filled_by(&origin), other_site());
+        let (camod, _clients) = filled_by(&origin);
+        let other = other_site();
         eventually("a slot", || camod.get(&other.url("/")).status == 200);
         eventually("the close", || origin.open_connections() == SLOTS - 1);
         assert_eq!(camod.metric(EVICTED), 1);
@@ -74,12 +78,13 @@ fn a_fetch_that_makes_progress_is_never_cut() {
         }
         out.write_all(&chunk(b""))
     });
-    let ((camod, clients), other) = (filled_by(&steady), other_site());
+    let (camod, clients) = filled_by(&steady);
+    let other = other_site();
     thread::scope(|scope| {
-        let downloads = clients
+        let downloads: Vec<_> = clients
             .iter()
-            .map(|client| scope.spawn(move || Response::read(client, "GET")));
-        let downloads = Vec::from_iter(downloads);
+            .map(|client| scope.spawn(move || Response::read(client, "GET")))
+            .collect();
         assert_eq!(camod.get(&other.url("/")).status, 503);
         eventually("a slot", || camod.get(&other.url("/")).status == 200);
         assert!(
@@ -93,7 +98,8 @@ fn a_fetch_that_makes_progress_is_never_cut() {
 
 #[test]
 fn a_slow_client_whose_kernel_takes_its_bytes_in_bursts_is_not_cut() {
-    let ((camod, clients), other) = (filled_by(&Origin::flooding().0), other_site());
+    let (camod, clients) = filled_by(&Origin::flooding().0);
+    let other = other_site();
     for _ in 0..50 {
         for mut client in &clients {
             client.read_exact(&mut [0; 4000]).unwrap();

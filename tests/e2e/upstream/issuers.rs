@@ -29,10 +29,8 @@ fn params(name: &str, issuer_urls: &str) -> CertificateParams {
             &[&ca_issuers[..], &der(0x86, url.as_bytes())].concat(),
         )
     };
-    let access = der(
-        0x30,
-        &Vec::from_iter(issuer_urls.split(' ').flat_map(entry)),
-    );
+    let entries: Vec<_> = issuer_urls.split(' ').flat_map(entry).collect();
+    let access = der(0x30, &entries);
     let extension = CustomExtension::from_oid_content(&[1, 3, 6, 1, 5, 5, 7, 1, 1], access);
     params.custom_extensions.push(extension);
     params
@@ -70,7 +68,8 @@ fn publish(file: &[u8]) -> Origin {
 
 /// A proxy that trusts one root, that root, and an intermediate under it.
 fn start(flags: &[&str]) -> (Camod, Authority, Authority) {
-    let (scratch, root) = (Scratch::new(), authority("root", None));
+    let scratch = Scratch::new();
+    let root = authority("root", None);
     let roots = scratch.write("roots.pem", root.pem());
     let camod = Camod::start_with(
         &[&["--explain-errors", "--timeout=20s"], flags].concat(),
@@ -122,11 +121,10 @@ fn an_issuer_may_be_pem_or_pkcs_7_or_behind_a_redirect() {
     if !installed(&["openssl"]) {
         return;
     }
-    let ((camod, _, intermediate), scratch) = (start(&[]), Scratch::new());
-    let (pem, bundle) = (
-        scratch.write("ca.pem", intermediate.pem()),
-        scratch.path("ca.p7c"),
-    );
+    let (camod, _, intermediate) = start(&[]);
+    let scratch = Scratch::new();
+    let pem = scratch.write("ca.pem", intermediate.pem());
+    let bundle = scratch.path("ca.p7c");
     let convert = [
         "crl2pkcs7",
         "-nocrl",
@@ -203,13 +201,17 @@ fn an_issuers_second_url_makes_up_for_its_first() {
                 .get(&origin_under(&intermediate, &urls).url("/"))
                 .assert_png();
         }
-        assert_eq!([first, second].map(|it| it.requests().len()), [1, 1]);
+        assert_eq!(
+            [first, second].map(|server| server.requests().len()),
+            [1, 1]
+        );
     }
 }
 
 #[test]
 fn a_fetched_certificate_is_not_trusted() {
-    let ((camod, ..), stranger) = (start(&[]), authority("stranger", None));
+    let (camod, ..) = start(&[]);
+    let stranger = authority("stranger", None);
     let published = publish(stranger.der());
     let response = camod.get(&origin_under(&stranger, &published.url("/")).url("/"));
     assert_cause(&response, "no trusted authority signed it");

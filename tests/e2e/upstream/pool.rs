@@ -8,7 +8,7 @@ use crate::support::*;
 const IDLE: &str = "camo_upstream_idle_connections";
 
 fn origins(count: usize) -> Vec<Origin> {
-    Vec::from_iter((0..count).map(|_| Origin::with_png()))
+    (0..count).map(|_| Origin::with_png()).collect()
 }
 
 fn open_connections(origins: &[Origin]) -> usize {
@@ -21,7 +21,7 @@ fn all_workers_share_one_connection_to_an_origin() {
     let camod = Camod::start_with(&["--metrics"], &[("SSL_CERT_FILE", &certificate.file)]);
     let origins = [None, Some(&certificate)].map(|tls| Origin::with_png_on("127.0.0.1", tls));
     // Clients that stay connected are spread over the workers.
-    let clients = Vec::from_iter((0..8).map(|_| camod.connect()));
+    let clients: Vec<_> = (0..8).map(|_| camod.connect()).collect();
     for client in clients.iter().cycle().take(40) {
         for origin in &origins {
             Response::request(client, "GET", &sign(&origin.url("/")), &[]).assert_png();
@@ -38,7 +38,9 @@ fn all_workers_share_one_connection_to_an_origin() {
 #[test]
 fn the_least_recently_used_connection_makes_way() {
     let camod = Camod::with_open_files(128, &[]);
-    let (client, busy, rare) = (camod.connect(), Origin::with_png(), origins(150));
+    let client = camod.connect();
+    let busy = Origin::with_png();
+    let rare = origins(150);
     for origin in rare.iter().flat_map(|rare| [&busy, rare]) {
         Response::request(&client, "GET", &sign(&origin.url("/")), &[]).assert_png();
     }
@@ -56,7 +58,7 @@ fn idle_connections_give_their_descriptors_to_clients() {
         camod.get(&origin.url("/")).assert_png();
     }
     assert!(camod.metric(IDLE) > 80);
-    let clients = Vec::from_iter((0..45).map(|_| camod.connect()));
+    let clients: Vec<_> = (0..45).map(|_| camod.connect()).collect();
     for client in clients.iter().chain(&clients) {
         assert_eq!(
             Response::request(client, "GET", "/healthcheck", &[]).status,
@@ -70,7 +72,8 @@ fn idle_connections_give_their_descriptors_to_clients() {
 #[test]
 fn an_idle_connection_that_its_origin_closes_or_talks_on_is_dropped() {
     for says_more in [false, true] {
-        let (camod, (go_on, wait)) = (Camod::start(&["--metrics"]), mpsc::channel::<()>());
+        let camod = Camod::start(&["--metrics"]);
+        let (go_on, wait) = mpsc::channel::<()>();
         let wait = std::sync::Mutex::new(wait);
         let origin = Origin::new(move |_, out| {
             out.write_all(&png(&[]))?;
@@ -91,10 +94,8 @@ fn an_idle_connection_that_its_origin_closes_or_talks_on_is_dropped() {
 #[test]
 fn bytes_after_a_body_are_never_the_next_response() {
     let smuggled = raw_response(200, &["Content-Type: image/gif"], b"GIF89a");
-    let (camod, origin) = (
-        Camod::start(&[]),
-        Origin::responding([png(&[]), smuggled].concat()),
-    );
+    let camod = Camod::start(&[]);
+    let origin = Origin::responding([png(&[]), smuggled].concat());
     for _ in 0..5 {
         camod.get(&origin.url("/")).assert_png();
     }
@@ -127,7 +128,8 @@ fn a_short_redirect_or_error_body_is_drained_and_a_long_one_is_not() {
 
 #[test]
 fn a_connection_whose_body_was_left_unread_is_closed() {
-    let (camod, origin) = (Camod::start(&["--metrics"]), Origin::trickling());
+    let camod = Camod::start(&["--metrics"]);
+    let origin = Origin::trickling();
     let mut client = camod.connect();
     send(&mut client, "GET", &sign(&origin.url("/")), &[]);
     Headers::read(&mut std::io::BufReader::new(client)).unwrap();

@@ -36,7 +36,8 @@ fn openssl_origin(scratch: &Scratch, key: &str, options: &str) -> (Daemon, Camod
         .stdin(Stdio::piped())
         .stdout(printed)
         .stderr(Stdio::null());
-    let (server, mut address) = (Daemon(server.spawn().unwrap()), None);
+    let server = Daemon(server.spawn().unwrap());
+    let mut address = None;
     eventually("openssl listens", || {
         let printed = std::fs::read_to_string(scratch.path("printed")).unwrap();
         let rest = printed
@@ -64,7 +65,9 @@ fn sessions_of_either_version_are_resumed() {
         let scratch = Scratch::new();
         let (_server, camod, url) =
             openssl_origin(&scratch, "rsa:2048", &format!("-HTTP {options}"));
-        (0..5).for_each(|_| camod.get(&url).assert_png());
+        for _ in 0..5 {
+            camod.get(&url).assert_png();
+        }
         camod.assert_metrics(&[
             r#"camo_upstream_tls_handshakes_total{kind="full"} 1"#,
             r#"camo_upstream_tls_handshakes_total{kind="resumed"} 4"#,
@@ -131,11 +134,9 @@ fn a_self_signed_authority_is_trusted_as_an_origin_for_its_own_names_and_dates()
         let key = KeyPair::generate().unwrap();
         Certificate::of(&params.self_signed(&key).unwrap(), &key)
     };
-    let (good, expired, stranger) = (
-        make("127.0.0.1", 4000),
-        make("127.0.0.1", 2000),
-        make("127.0.0.1", 4000),
-    );
+    let good = make("127.0.0.1", 4000);
+    let expired = make("127.0.0.1", 2000);
+    let stranger = make("127.0.0.1", 4000);
     let scratch = Scratch::new();
     let roots = scratch.write(
         "roots",

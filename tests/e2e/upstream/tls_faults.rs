@@ -62,7 +62,7 @@ fn a_resumption_that_is_aborted_in_any_way_costs_no_image() {
     ];
     for (version, abort) in [&TLS12, &TLS13]
         .into_iter()
-        .flat_map(|it| aborts.map(|abort| (it, abort)))
+        .flat_map(|version| aborts.map(|abort| (version, abort)))
     {
         let (camod, origin) = start(version, move |mut stream| {
             if stream.conn.handshake_kind() == Some(HandshakeKind::Resumed) {
@@ -71,7 +71,9 @@ fn a_resumption_that_is_aborted_in_any_way_costs_no_image() {
             read_request(&mut stream)?;
             stream.write_all(&png(&["Connection: close"]))
         });
-        (0..2).for_each(|_| camod.get(&origin.url("/")).assert_png());
+        for _ in 0..2 {
+            camod.get(&origin.url("/")).assert_png();
+        }
         assert_eq!(origin.connections(), 3);
         camod.assert_metrics(&[r#"camo_upstream_tls_handshakes_total{kind="full"} 2"#]);
     }
