@@ -19,7 +19,7 @@ use crate::util::{BoxError, mapped, runtime};
 /// The limit on a list, in bytes, packed or unpacked.
 pub(super) const MAX_LIST_SIZE: u64 = 128 << 20;
 /// The limit on a whole download.
-const MAX_DOWNLOAD_TIME: Duration = Duration::from_secs(60);
+const MAX_DOWNLOAD_TIME: Duration = Duration::from_mins(1);
 
 /// A copy of a list.
 pub(super) struct Download {

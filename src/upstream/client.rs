@@ -19,7 +19,10 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
 use tracing::{debug, trace};
 
-use super::connect::{AddressCheck, Connector, DialOptions, MIN_READ_SIZE, Router, request_target};
+use super::connect::{
+    AddressCheck, Connector, DEFAULT_DIAL_TIMEOUT, DialOptions, MIN_READ_SIZE, Router,
+    request_target,
+};
 use super::failure::{self, ConnectError};
 use super::origin::{FetchSite, Origin, Peer};
 use super::pool::{OriginConnection, Pool, SendError};
@@ -53,7 +56,7 @@ const MAX_DRAINED_BYTES: u64 = 64 << 10;
 const MAX_WAIT_FOR_DRAIN: Duration = Duration::from_millis(100);
 /// What is added to the limit on silences when a receive buffer shrinks. The kernel may then drop
 /// what it has invited, and an origin waits the longer to send that again, the longer a client pauses.
-const RETRANSMISSION_TIME: Duration = Duration::from_secs(60);
+const RETRANSMISSION_TIME: Duration = Duration::from_mins(1);
 
 /// The sender of one hop's request.
 pub(super) struct OriginClient {
@@ -116,7 +119,7 @@ impl OriginClient {
         // The proxy resolves the name anew for a request on an open connection too.
         let proxied = self.router.judge_proxied(hop).await?;
         let mut options = DialOptions {
-            timeout,
+            limit: timeout.unwrap_or(DEFAULT_DIAL_TIMEOUT),
             may_resume: true,
         };
         let mut may_be_pooled = true;
@@ -166,22 +169,21 @@ impl OriginClient {
                 // An origin may close an idle connection just as we reuse it, and its others too.
                 Err(error) if is_pooled && error.is_lost => {}
                 Ok(response) if is_pooled && response.status() == StatusCode::REQUEST_TIMEOUT => {}
-                // We have the last word in a resumed handshake, so a server may abort it after that.
-                Err(error)
-                    if let Some(server) = &resumed
-                        && (error.is_lost || matches!(error.cause, Refusal::Tls(_))) =>
-                {
-                    self.connector.tls.forget(server);
+                Err(SendError { cause, is_lost }) => {
+                    // We have the last word in a resumed handshake, so a server may abort it after that.
+                    let is_abort = is_lost || matches!(cause, Refusal::Tls(_));
+                    match resumed {
+                        Some(server) if is_abort => self.connector.tls.forget(&server),
+                        _ => return Err(cause.into()),
+                    }
                     options.may_resume = false;
                 }
-                Err(error) => return Err(error.cause.into()),
-                Ok(response)
-                    if proxied.is_some()
-                        && response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED =>
-                {
-                    return Err(Refusal::Egress("proxy authorization required".into()).into());
-                }
                 Ok(response) => {
+                    let wants_login =
+                        response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED;
+                    if wants_login && proxied.is_some() {
+                        return Err(Refusal::Egress("proxy authorization required".into()).into());
+                    }
                     return Ok(OriginBody::of(response, connection, &self.pool, timeout));
                 }
             }
@@ -211,12 +213,8 @@ impl OriginClient {
         let dialled = origin.clone();
         let dial = async move {
             let link = connector.dial(&route, options).await?;
-            Ok(OriginConnection::new(
-                dialled,
-                link,
-                &route,
-                &connector.memory,
-            ))
+            let memory = &connector.memory;
+            Ok(OriginConnection::new(dialled, link, &route, memory))
         };
         if may_be_pooled {
             self.pool.take_or_dial(origin, dial).await
@@ -298,6 +296,7 @@ impl OriginClient {
     ) -> Result<(), Refusal> {
         // Nothing of the client's request, or of the origin's site, goes to the issuer.
         let headers = list::only(&[VIA], &headers);
+        let verifier = &self.connector.tls.verifier;
         let mut attempts = Vec::new();
         for url in &missing.issuer_urls {
             let download = async {
@@ -305,12 +304,7 @@ impl OriginClient {
                 download.await.unwrap_or(Err(Refusal::Timeout))
             };
             attempts.push(async {
-                let fetched = self
-                    .connector
-                    .tls
-                    .verifier
-                    .fetch_issuer(url, download)
-                    .await;
+                let fetched = verifier.fetch_issuer(url, download).await;
                 fetched.inspect_err(|cause| {
                     debug!(%cause, "cannot fetch a certificate's issuer");
                     trace!(step = "tls", "that certificate cannot be fetched: {cause}");
@@ -346,10 +340,8 @@ impl OriginClient {
             headers.insert(USER_AGENT, site.user_agent_under(&self.admission.rules));
             // An issuer's host counts toward no fetch's site.
             let uncounted = FetchSite::default();
-            let response = match self
-                .exchange(&hop, || headers.clone(), site.timeout, &uncounted)
-                .await
-            {
+            let exchange = self.exchange(&hop, || headers.clone(), site.timeout, &uncounted);
+            let response = match exchange.await {
                 Ok(response) => response,
                 Err(error) if error.issuer_urls.is_empty() => return Err(error.cause),
                 Err(_) => return Err(failure::unfetched_issuer()),
@@ -503,11 +495,10 @@ impl OriginBody {
             Some(left) => (left as usize).saturating_mul(2),
             None => usize::MAX,
         };
+        let enough = self.enough_buffer;
         if let Some(connection) = &mut self.connection
             && self.length > MAX_UNWATCHED_LENGTH
-            && let Ok(true) = connection
-                .socket
-                .follow_buffer(fillable, self.enough_buffer)
+            && let Ok(true) = connection.socket.follow_buffer(fillable, enough)
             && !connection.is_retired
         {
             connection.is_retired = true;

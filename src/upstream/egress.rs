@@ -21,11 +21,11 @@ const SOCKS_PORT: u16 = 1080;
 pub(crate) struct Egress {
     http: Option<Url>,
     https: Option<Url>,
-    exempt: NoProxy,
+    exemptions: Vec<Exemption>,
 }
 
-/// The entries of `NO_PROXY`, each with the port that it is limited to.
-struct NoProxy(Vec<(HostPattern, Option<u16>)>);
+/// An entry of `NO_PROXY`: its hosts, and the port that it is limited to.
+type Exemption = (HostPattern, Option<u16>);
 
 /// The hosts that one entry of `NO_PROXY` covers.
 enum HostPattern {
@@ -68,7 +68,7 @@ impl Egress {
         Ok(Self {
             http: proxy("HTTP_PROXY")?,
             https: proxy("HTTPS_PROXY")?,
-            exempt: NoProxy::parse(&no_proxy),
+            exemptions: no_proxy.split(',').filter_map(parse_exemption).collect(),
         })
     }
 
@@ -78,7 +78,7 @@ impl Egress {
             "https" => self.https.as_ref()?,
             _ => self.http.as_ref()?,
         };
-        if self.exempt.covers(url) {
+        if self.exempts(url) {
             return None;
         }
         Some(proxy)
@@ -86,6 +86,24 @@ impl Egress {
 
     pub(crate) fn proxies(&self) -> impl Iterator<Item = &Url> {
         self.http.iter().chain(&self.https)
+    }
+
+    fn exempts(&self, url: &Url) -> bool {
+        let name = host::of(url);
+        let address = host::address_of(url);
+        if address.is_some_and(|address| address.is_loopback()) {
+            return true;
+        }
+        self.exemptions.iter().any(|(hosts, port)| {
+            let has_host = match hosts {
+                HostPattern::All => true,
+                HostPattern::Network(network) => address.is_some_and(|ip| network.contains(ip)),
+                HostPattern::Address(listed) => address == Some(*listed),
+                HostPattern::Within(domain) => host::is_within(&name, domain),
+                HostPattern::Below(domain) => host::is_within(&name, domain) && name != *domain,
+            };
+            has_host && (port.is_none() || *port == url.port_or_known_default())
+        })
     }
 }
 
@@ -105,33 +123,9 @@ fn parse_proxy(text: &str) -> Option<Url> {
     is_usable.then_some(url)
 }
 
-impl NoProxy {
-    /// An entry that means nothing to Go is skipped, as other programs share the variable.
-    fn parse(list: &str) -> Self {
-        let entries = list.split(',').map(str::trim);
-        Self(entries.filter_map(parse_exemption).collect())
-    }
-
-    fn covers(&self, url: &Url) -> bool {
-        let name = host::of(url);
-        let address = host::address_of(url);
-        if address.is_some_and(|address| address.is_loopback()) {
-            return true;
-        }
-        self.0.iter().any(|(hosts, port)| {
-            let has_host = match hosts {
-                HostPattern::All => true,
-                HostPattern::Network(network) => address.is_some_and(|ip| network.contains(ip)),
-                HostPattern::Address(listed) => address == Some(*listed),
-                HostPattern::Within(domain) => host::is_within(&name, domain),
-                HostPattern::Below(domain) => host::is_within(&name, domain) && name != *domain,
-            };
-            has_host && (port.is_none() || *port == url.port_or_known_default())
-        })
-    }
-}
-
-fn parse_exemption(entry: &str) -> Option<(HostPattern, Option<u16>)> {
+/// An entry that means nothing to Go is skipped, as other programs share the variable.
+fn parse_exemption(entry: &str) -> Option<Exemption> {
+    let entry = entry.trim();
     if entry == "*" {
         return Some((HostPattern::All, None));
     }
@@ -248,8 +242,8 @@ mod tests {
                 "192.0.2.1",
             ),
         ] {
-            let covers =
-                |host| NoProxy::parse(list).covers(&format!("http://{host}").parse().unwrap());
+            let egress = egress(&[("NO_PROXY", list)]).unwrap();
+            let covers = |host| egress.exempts(&format!("http://{host}").parse().unwrap());
             assert!(covered.split_whitespace().all(covers), "{list}");
             assert!(!not_covered.split_whitespace().any(covers), "{list}");
         }

@@ -40,7 +40,7 @@ use crate::telemetry::{FailureLog, Metrics, Trail};
 use crate::util::BoxError;
 
 /// The limit on the wait for a turn under `--timeout 0`.
-const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(120);
+const DEFAULT_MAX_WAIT: Duration = Duration::from_mins(2);
 /// The number of fetches that a worker starts before it takes in events again. A request and its
 /// response are an event each, so this is well under half of its `EVENTS_PER_BATCH`.
 const STARTS_PER_BATCH: usize = 6;
@@ -232,16 +232,14 @@ impl Fetcher {
         let (response, body, hops) = outcome
             .unwrap_or(Err(Refusal::TransferTimeout))
             .inspect_err(|refusal| self.note_failure(last_url, refusal))?;
-        let failure_log = self
-            .failure_log
-            .clone()
-            .map(|log| (log, host::of(last_url).into()));
-        let response = response.map(|start| match start {
-            Some(start) => Some(ValidatedBody::new(start, body, permit, failure_log)),
-            None => {
+        let with_host = |log| (log, host::of(last_url).into());
+        let failure_log = self.failure_log.clone().map(with_host);
+        let response = response.map(|start| {
+            let Some(start) = start else {
                 body.discard();
-                None
-            }
+                return None;
+            };
+            Some(ValidatedBody::new(start, body, permit, failure_log))
         });
         Ok(Fetched { response, hops })
     }
@@ -283,7 +281,7 @@ impl Fetcher {
         let limit = self.sites.of(wanted.url()).timeout;
         let wait = wanted.deadline.bound(wait.as_mut());
         let outcome = Box::pin(timeout(limit.unwrap_or(DEFAULT_MAX_WAIT), wait)).await;
-        outcome.ok().flatten().ok_or(Refusal::Overloaded)
+        outcome.unwrap_or(None).ok_or(Refusal::Overloaded)
     }
 
     async fn fetch_valid(

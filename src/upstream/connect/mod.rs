@@ -37,7 +37,7 @@ pub(super) use socket::{LEAN_BUFFER_SIZE, MIN_READ_SIZE, OriginSocket, OriginStr
 /// How long an address has before the next is tried beside it (RFC 8305, section 5).
 const HEAD_START: Duration = Duration::from_millis(250);
 /// The limit on a dial under `--timeout 0`.
-const DEFAULT_DIAL_TIMEOUT: Duration = Duration::from_secs(120);
+pub(super) const DEFAULT_DIAL_TIMEOUT: Duration = Duration::from_mins(2);
 
 /// The maker of connections.
 pub(crate) struct Connector {
@@ -50,8 +50,8 @@ pub(crate) struct Connector {
 /// How one dial is made.
 #[derive(Clone, Copy)]
 pub(super) struct DialOptions {
-    /// That of the origin's site.
-    pub(super) timeout: Option<Duration>,
+    /// The timeout of the origin's site.
+    pub(super) limit: Duration,
     pub(super) may_resume: bool,
 }
 
@@ -65,12 +65,6 @@ pub(super) struct Link {
 
 /// A CONNECT request and its response. Its error is the text of the cause.
 type Connect = Pin<Box<dyn Future<Output = Result<TokioIo<OriginStream>, String>> + Send>>;
-
-impl DialOptions {
-    fn limit(self) -> Duration {
-        self.timeout.unwrap_or(DEFAULT_DIAL_TIMEOUT)
-    }
-}
 
 impl Connector {
     pub(super) fn new(
@@ -92,18 +86,14 @@ impl Connector {
     pub(crate) fn for_one_task() -> Result<Self, BoxError> {
         let descriptors = DescriptorBudget::for_one_task();
         let metrics = UpstreamMetrics::new(None)?;
-        Self::new(
-            tls::load_roots()?,
-            &descriptors,
-            &Memory::default(),
-            &metrics,
-        )
+        let roots = tls::load_roots()?;
+        Self::new(roots, &descriptors, &Memory::default(), &metrics)
     }
 
     /// A stream for one request, which its caller bounds in time.
     pub(crate) async fn dial_once(&self, route: &Route) -> Result<OriginStream, Refusal> {
         let options = DialOptions {
-            timeout: None,
+            limit: DEFAULT_DIAL_TIMEOUT,
             may_resume: false,
         };
         let link = self.dial(route, options).await;
@@ -116,7 +106,7 @@ impl Connector {
         options: DialOptions,
     ) -> Result<Link, ConnectError> {
         self.metrics.dials.inc();
-        let link = timeout(options.limit(), self.open(route, options)).await;
+        let link = timeout(options.limit, self.open(route, options)).await;
         link.map_err(|_| Refusal::Timeout)?
     }
 
@@ -203,7 +193,7 @@ impl Connector {
             let (_, second) = self.shake_hands(Box::pin(open()).await?, &server, false);
             second.await
         };
-        let either = race::with_fallback(first, options.limit() / 2, afresh, &self.descriptors);
+        let either = race::with_fallback(first, options.limit / 2, afresh, &self.descriptors);
         Box::pin(either).await.map_err(|(_, cause)| cause)
     }
 

@@ -185,26 +185,30 @@ impl Route {
 
     /// The origin's server, once a connection has been made to `dialled`.
     pub(crate) fn peer(&self, dialled: IpAddr) -> Peer {
-        let choices = self.origin_addresses();
-        Peer {
-            address: self.proxy.is_none().then_some(dialled),
-            choices: (choices.len() > 1).then(|| choices.into()),
+        let mut peer = Peer {
             full_name: self.full_name.clone(),
+            ..Peer::default()
+        };
+        if self.proxy.is_none() {
+            peer.address = Some(dialled);
+            if self.addresses.len() > 1 {
+                peer.choices = Some(self.addresses.as_slice().into());
+            }
         }
+        peer
     }
 
     /// The addresses that it has missed since one family was slow.
     pub(super) async fn late_addresses(&self) -> Option<Vec<IpAddr>> {
         let (router, target) = self.partial.as_ref()?;
-        let mut whole = router.find_whole(target).await?;
+        let whole = router.find_whole(target).await?;
         // Under another name, the rules have yet to judge them.
         if whole.full_name != self.full_name {
             return None;
         }
-        whole
-            .addresses
-            .retain(|late| !self.addresses.contains(late));
-        Some(whole.addresses)
+        let mut late = whole.addresses;
+        late.retain(|address| !self.addresses.contains(address));
+        Some(late)
     }
 }
 

@@ -21,7 +21,7 @@ use crate::upstream::race;
 
 /// The shortest time that a result is kept. It is also how long a failure is.
 pub(super) const MIN_TTL: Duration = Duration::from_secs(1);
-const MAX_TTL: Duration = Duration::from_secs(3600);
+const MAX_TTL: Duration = Duration::from_hours(1);
 /// The limit on how long it is remembered that a name has no address, or none in one family.
 const MAX_NEGATIVE_TTL: Duration = Duration::from_secs(5);
 const TEMPORARY_FAILURE: &str = "Temporary failure in name resolution";
@@ -74,13 +74,6 @@ pub(super) struct Silence {
     probed_at: Mutex<Option<Instant>>,
 }
 
-/// What the servers say of a name.
-struct Reply {
-    answer: Answer,
-    /// Whether one family is missing from it.
-    is_partial: bool,
-}
-
 /// Why no server said anything of use.
 enum QueryError {
     OutOfDescriptors,
@@ -88,7 +81,7 @@ enum QueryError {
     NoReply,
 }
 
-/// How the query for one family has ended.
+/// How the queries for a name have ended.
 type Outcome = Result<Answer, QueryError>;
 
 impl<'a> Lookup<'a> {
@@ -128,12 +121,12 @@ impl<'a> Lookup<'a> {
                     return (Err(Refusal::OutOfDescriptors), Duration::ZERO);
                 }
                 Err(QueryError::NoReply) => has_failed = true,
-                Ok(Reply { answer, .. }) if answer.addresses.is_empty() => {
+                Ok(answer) if answer.addresses.is_empty() => {
                     exists |= answer.name_exists;
                     negative_ttl = negative_ttl.min(answer.ttl.unwrap_or(MAX_NEGATIVE_TTL));
                 }
-                Ok(reply) => {
-                    let (mut resolved, ttl) = self.accept(reply, has_failed);
+                Ok(answer) => {
+                    let (mut resolved, ttl) = self.accept(answer, has_failed);
                     resolved.full_name = full_name.map(Arc::from);
                     return (Ok(resolved), ttl);
                 }
@@ -176,12 +169,8 @@ impl<'a> Lookup<'a> {
         order
     }
 
-    /// The addresses in a reply, and how long they are kept.
-    fn accept(self, reply: Reply, is_after_failure: bool) -> (Resolved, Duration) {
-        let Reply {
-            mut answer,
-            is_partial,
-        } = reply;
+    /// The addresses in an answer, and how long they are kept.
+    fn accept(self, mut answer: Answer, is_after_failure: bool) -> (Resolved, Duration) {
         let is_proxied = self.kind == NameKind::Proxied;
         if is_proxied {
             // Only the first few are kept, and the proxy may pick any.
@@ -189,7 +178,7 @@ impl<'a> Lookup<'a> {
         }
         // After a failure, an earlier name may turn out to be the right one. A proxied name would
         // only be waited for again.
-        let is_in_doubt = (is_after_failure || is_partial) && !is_proxied;
+        let is_in_doubt = (is_after_failure || answer.is_partial) && !is_proxied;
         let max_ttl = if is_in_doubt {
             MAX_NEGATIVE_TTL
         } else {
@@ -197,29 +186,26 @@ impl<'a> Lookup<'a> {
         };
         let ttl = answer.ttl.unwrap_or(MIN_TTL).clamp(MIN_TTL, max_ttl);
         let mut resolved = Resolved::new(&answer.addresses, ttl);
-        resolved.is_partial = is_partial;
+        resolved.is_partial = answer.is_partial;
         (resolved, ttl)
     }
 
-    async fn ask(self, name: &str) -> Result<Reply, QueryError> {
+    async fn ask(self, name: &str) -> Outcome {
+        // What is no name does not exist.
         let Ok(name) = Name::from_labels(name.split('.').map(str::as_bytes)) else {
-            return Ok(Reply::whole(Answer {
-                addresses: Vec::new(),
-                name_exists: false,
-                ttl: None,
-            }));
+            return Ok(Answer::default());
         };
         if self.config.conf.ipv4_only {
-            return self.ask_for(&name, RecordType::A).await.map(Reply::whole);
+            return self.ask_for(&name, RecordType::A).await;
         }
         match self.ask_for_both(&name).await {
-            (Ok(ipv4), Ok(ipv6)) => Ok(Reply::whole(merge(ipv4, ipv6))),
+            (Ok(ipv4), Ok(ipv6)) => Ok(merge(ipv4, ipv6)),
             // Some servers deny a name for IPv6 alone, so only IPv4 can tell that it is missing.
-            (Ok(answer), Err(_)) if !answer.name_exists => Ok(Reply::whole(answer)),
-            (Ok(answer), Err(_)) | (Err(_), Ok(answer)) if self.has_route(&answer) => Ok(Reply {
-                answer,
-                is_partial: true,
-            }),
+            (Ok(answer), Err(_)) if !answer.name_exists => Ok(answer),
+            (Ok(mut answer), Err(_)) | (Err(_), Ok(mut answer)) if self.has_route(&answer) => {
+                answer.is_partial = true;
+                Ok(answer)
+            }
             (Err(error), _) | (_, Err(error)) => Err(error),
         }
     }
@@ -238,12 +224,7 @@ impl<'a> Lookup<'a> {
         drop(second_socket);
         let second = match timeout(MAX_WAIT_FOR_OTHER_FAMILY, &mut other).await {
             Ok(outcome) => outcome,
-            Err(_)
-                if let Ok(answer) = &first
-                    && self.will_do(answer, is_ipv4) =>
-            {
-                Err(QueryError::NoReply)
-            }
+            Err(_) if self.will_do(&first, is_ipv4) => Err(QueryError::NoReply),
             Err(_) => other.await,
         };
         if is_ipv4 {
@@ -253,13 +234,15 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    /// Whether one family's answer spares the wait for the other's.
-    fn will_do(self, answer: &Answer, is_ipv4: bool) -> bool {
-        if answer.name_exists {
-            !self.needs_both && self.kind != NameKind::Proxied && self.has_route(answer)
-        } else {
+    /// Whether one family's outcome spares the wait for the other's.
+    fn will_do(self, outcome: &Outcome, is_ipv4: bool) -> bool {
+        match outcome {
+            Ok(answer) if answer.name_exists => {
+                !self.needs_both && self.kind != NameKind::Proxied && self.has_route(answer)
+            }
             // The operator's names are mostly missing under the first search domains.
-            is_ipv4 && !self.kind.is_strangers()
+            Ok(_) => is_ipv4 && !self.kind.is_strangers(),
+            Err(_) => false,
         }
     }
 
@@ -314,15 +297,6 @@ impl<'a> Lookup<'a> {
     }
 }
 
-impl Reply {
-    fn whole(answer: Answer) -> Self {
-        Self {
-            answer,
-            is_partial: false,
-        }
-    }
-}
-
 impl Silence {
     /// Ends when a query of a look-up has been waited for long enough.
     async fn end_of_wait(&self, look_up_began: Instant) {
@@ -355,6 +329,7 @@ fn merge(ipv4: Answer, ipv6: Answer) -> Answer {
             addresses: [ipv4.addresses, ipv6.addresses].concat(),
             name_exists: ipv4.name_exists && ipv6.name_exists,
             ttl: ipv4.ttl.into_iter().chain(ipv6.ttl).min(),
+            is_partial: false,
         },
     }
 }

@@ -36,13 +36,15 @@ pub(crate) enum Response {
     Failure,
 }
 
-/// What a server knows of a name's addresses in one family.
-#[derive(Debug, PartialEq)]
+/// What the servers know of a name's addresses, in one family or in both.
+#[derive(Debug, Default, PartialEq)]
 pub(crate) struct Answer {
     pub(crate) addresses: Vec<IpAddr>,
     pub(crate) name_exists: bool,
     /// `None` if the server gave no lifetime.
     pub(crate) ttl: Option<Duration>,
+    /// Whether the other family was asked for too, and is missing.
+    pub(crate) is_partial: bool,
 }
 
 /// A resource record whose data has not been parsed.
@@ -153,6 +155,7 @@ impl Query {
             addresses,
             name_exists,
             ttl: ttls.into_iter().map(seconds).min().map(Duration::from_secs),
+            is_partial: false,
         })
     }
 
@@ -255,6 +258,7 @@ mod tests {
             addresses: lasts.iter().map(|&last| [192, 0, 2, last].into()).collect(),
             name_exists: true,
             ttl: ttl.map(Duration::from_secs),
+            is_partial: false,
         }))
     }
 

@@ -108,11 +108,9 @@ impl Resolver {
             metrics: metrics.clone(),
         });
         let weak = Arc::downgrade(&resolver);
+        let current = move || weak.upgrade()?.current.lock().clone();
         memory.reclaim_with(Use::Names, move || {
-            let current = weak
-                .upgrade()
-                .and_then(|resolver| resolver.current.lock().clone());
-            current.is_some_and(|(generation, _)| generation.names.iter().any(Memo::drop_oldest))
+            current().is_some_and(|(generation, _)| generation.names.iter().any(Memo::drop_oldest))
         });
         // This gives any warnings at the start. A failure shows again in the first look-up.
         let _ = resolver.generation();

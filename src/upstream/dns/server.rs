@@ -20,7 +20,7 @@ use crate::net::DescriptorBudget;
 const MAX_DATAGRAM_SIZE: usize = 4096;
 /// How long a server that has answered only without EDNS is asked without it first. Some firewalls
 /// drop such queries, and each look-up would wait for its retry.
-const PLAIN_TIME: Duration = Duration::from_secs(300);
+const PLAIN_TIME: Duration = Duration::from_mins(5);
 
 /// A name server, and what is known of it.
 pub(super) struct NameServer {

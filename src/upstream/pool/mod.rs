@@ -35,7 +35,7 @@ use crate::net::DescriptorBudget;
 pub(super) use connection::{OriginConnection, SendError};
 
 /// How long a connection may be idle.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_mins(1);
 /// How long a connection may be pending. A dial that needs longer has probably lost a packet.
 const MAX_PENDING_TIME: Duration = Duration::from_secs(1);
 /// The number of connections that come back before an idle one gives up its buffers. A busy

@@ -4,6 +4,7 @@ pub(crate) mod certificate;
 pub(crate) mod records;
 mod verifier;
 
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -23,7 +24,7 @@ use tokio_rustls::TlsConnector;
 use tracing::{trace, warn};
 use url::Host;
 
-use super::failure::{self, ConnectError};
+use super::failure::{ConnectError, of_handshake};
 use crate::memory::{Charge, Memory, Use};
 use crate::net;
 use crate::refusal::{Refusal, TlsFailure};
@@ -33,7 +34,7 @@ pub(super) use verifier::MAX_FETCHED_ISSUERS;
 use verifier::Verifier;
 
 /// The limit on origins whose sessions are kept.
-const MAX_ORIGINS: usize = 4096;
+const MAX_ORIGINS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
 /// The bytes that an origin's entry takes beside its sessions.
 const ENTRY_COST: usize = 256;
 /// The limit on what one session is charged. A larger one is not kept.
@@ -48,7 +49,7 @@ const MAX_TICKETS: usize = 32;
 pub(super) struct TlsClient {
     config: ClientConfig,
     pub(super) verifier: Arc<Verifier>,
-    sessions: Arc<Mutex<SessionCache>>,
+    sessions: Arc<SessionCache>,
 }
 
 /// A stream under TLS, and whether its session was resumed.
@@ -64,22 +65,22 @@ pub(crate) type SessionKey = (ServerName<'static>, u16);
 /// ticket, whose sizes are the origin's choice, so this one charges their bytes too. rustls does not
 /// tell those sizes, so a session is charged what its connection had received when it was issued.
 struct SessionCache {
-    origins: LruCache<SessionKey, OriginSessions>,
-    charge: Charge,
+    origins: Mutex<LruCache<SessionKey, OriginSessions>>,
+    memory: Memory,
 }
 
 /// The sessions of one origin, each with its charge.
-#[derive(Default)]
 struct OriginSessions {
     key_exchange: Option<NamedGroup>,
-    tls12: Option<Box<(Tls12ClientSessionValue, usize)>>,
-    tickets: Vec<(Tls13ClientSessionValue, usize)>,
+    tls12: Option<Box<(Tls12ClientSessionValue, Charge)>>,
+    tickets: Vec<(Tls13ClientSessionValue, Charge)>,
     times_run_out: usize,
+    _charge: Charge,
 }
 
 /// The view of the [`SessionCache`] that one connection has.
 struct ConnectionSessions {
-    cache: Arc<Mutex<SessionCache>>,
+    cache: Arc<SessionCache>,
     port: u16,
     may_resume: bool,
     /// The bytes that the connection has received so far.
@@ -124,12 +125,10 @@ impl TlsClient {
         let stream = RecordStream::new(stream, Arc::clone(&sessions.received));
         let mut config = self.config.clone();
         config.resumption = Resumption::store(Arc::clone(&sessions) as _);
-        let handshake =
-            Box::pin(TlsConnector::from(Arc::new(config)).connect(name.clone(), stream));
+        let connector = TlsConnector::from(Arc::new(config));
+        let handshake = Box::pin(connector.connect(name.clone(), stream));
         let secured = async {
-            let stream = handshake
-                .await
-                .map_err(|error| failure::of_handshake(&error))?;
+            let stream = handshake.await.map_err(|error| of_handshake(&error))?;
             let (_, tls) = stream.get_ref();
             trace!(
                 step = "tls",
@@ -145,7 +144,7 @@ impl TlsClient {
 
     /// Forgets the sessions of a server that has failed to resume one.
     pub(super) fn forget(&self, server: &SessionKey) {
-        self.sessions.lock().remove(server);
+        self.sessions.origins.lock().pop(server);
     }
 }
 
@@ -162,11 +161,10 @@ pub(super) fn server_name(host: &Host) -> Result<ServerName<'static>, Refusal> {
     match host {
         Host::Ipv4(address) => Ok((*address).into()),
         Host::Ipv6(address) => Ok((*address).into()),
-        Host::Domain(name) => name.clone().try_into().map_err(|_| {
-            Refusal::Tls(TlsFailure::Unsupported(
-                "a label of the host's name starts or ends with a hyphen",
-            ))
-        }),
+        Host::Domain(name) => {
+            let cause = "a label of the host's name starts or ends with a hyphen";
+            ServerName::try_from(name.clone()).or(Err(Refusal::Tls(TlsFailure::Unsupported(cause))))
+        }
     }
 }
 
@@ -177,6 +175,7 @@ pub(super) fn load_roots() -> Result<Vec<CertificateDer<'static>>, BoxError> {
         let mut errors = found.errors.iter();
         errors.find(|error| matches!(&error.kind, ErrorKind::Io { path, .. } if path == named))
     };
+    // The crate takes an empty name for a file's too, which does no harm beside a folder.
     if let Some(file) = env::var_os("SSL_CERT_FILE").map(PathBuf::from)
         && (!file.as_os_str().is_empty() || found.certs.is_empty())
     {
@@ -184,7 +183,7 @@ pub(super) fn load_roots() -> Result<Vec<CertificateDer<'static>>, BoxError> {
         if let Some(error) = error_at(&file) {
             return Err(format!("{bad_file}: {error}").into());
         }
-        // That is no error to the crate, and a folder's roots would hide it. A pipe can be read only once.
+        // The crate passes over a file that holds something else. A pipe cannot be read again.
         if file.is_file() && !CertificateDer::pem_file_iter(&file)?.any(|root| root.is_ok()) {
             return Err(format!("{bad_file}: it holds no PEM certificate").into());
         }
@@ -208,57 +207,20 @@ pub(super) fn load_roots() -> Result<Vec<CertificateDer<'static>>, BoxError> {
 }
 
 impl SessionCache {
-    fn new(memory: &Memory) -> Arc<Mutex<Self>> {
-        let cache = Arc::new(Mutex::new(Self {
-            origins: LruCache::unbounded(),
-            charge: memory.charge(Use::Sessions, 0),
-        }));
-        let weak = Arc::downgrade(&cache);
-        memory.reclaim_with(Use::Sessions, move || {
-            weak.upgrade()
-                .is_some_and(|cache| cache.lock().drop_oldest())
+    fn new(memory: &Memory) -> Arc<Self> {
+        let cache = Arc::new(Self {
+            origins: LruCache::sparse(MAX_ORIGINS).into(),
+            memory: memory.clone(),
         });
+        let weak = Arc::downgrade(&cache);
+        let drop_oldest = move || weak.upgrade()?.origins.lock().pop_lru();
+        memory.reclaim_with(Use::Sessions, move || drop_oldest().is_some());
         cache
-    }
-
-    fn remove(&mut self, key: &SessionKey) {
-        if let Some(sessions) = self.origins.pop(key) {
-            self.charge.resize(self.charge.bytes() - sessions.charge());
-        }
-    }
-
-    /// False if it is empty.
-    fn drop_oldest(&mut self) -> bool {
-        let Some((_, sessions)) = self.origins.pop_lru() else {
-            return false;
-        };
-        self.charge.resize(self.charge.bytes() - sessions.charge());
-        true
-    }
-
-    fn update<T>(&mut self, key: SessionKey, change: impl FnOnce(&mut OriginSessions) -> T) -> T {
-        let before = self.origins.peek(&key).map_or(0, OriginSessions::charge);
-        let sessions = self.origins.get_or_insert_mut(key, OriginSessions::default);
-        let outcome = change(sessions);
-        self.charge
-            .resize(self.charge.bytes() + sessions.charge() - before);
-        if self.origins.len() > MAX_ORIGINS {
-            self.drop_oldest();
-        }
-        outcome
-    }
-}
-
-impl OriginSessions {
-    fn charge(&self) -> usize {
-        let tickets = self.tickets.iter().map(|ticket| ticket.1);
-        let tls12 = self.tls12.as_ref().map(|session| session.1);
-        ENTRY_COST + tickets.chain(tls12).sum::<usize>()
     }
 }
 
 impl ConnectionSessions {
-    fn new(cache: &Arc<Mutex<SessionCache>>, port: u16, may_resume: bool) -> Self {
+    fn new(cache: &Arc<SessionCache>, port: u16, may_resume: bool) -> Self {
         Self {
             cache: Arc::clone(cache),
             port,
@@ -275,20 +237,25 @@ impl ConnectionSessions {
         change: impl FnOnce(&mut OriginSessions) -> Option<T>,
     ) -> Option<T> {
         let key = (name.to_owned(), self.port);
-        let mut cache = self.cache.lock();
-        if !cache.origins.contains(&key) {
-            return None;
-        }
-        cache.update(key, change)
+        change(self.cache.origins.lock().get_mut(&key)?)
     }
 
-    fn insert(&self, name: ServerName<'static>, add: impl FnOnce(&mut OriginSessions, usize)) {
+    fn insert(&self, name: ServerName<'static>, add: impl FnOnce(&mut OriginSessions, Charge)) {
         let received = self.received.load(Relaxed);
-        let charge = received.max(self.inherited.load(Relaxed));
-        if charge <= MAX_SESSION_BYTES {
-            let mut cache = self.cache.lock();
-            cache.update((name, self.port), |sessions| add(sessions, charge));
+        let bytes = received.max(self.inherited.load(Relaxed));
+        if bytes > MAX_SESSION_BYTES {
+            return;
         }
+        let SessionCache { origins, memory } = &*self.cache;
+        let mut origins = origins.lock();
+        let sessions = origins.get_or_insert_mut((name, self.port), || OriginSessions {
+            key_exchange: None,
+            tls12: None,
+            tickets: Vec::new(),
+            times_run_out: 0,
+            _charge: memory.charge(Use::Sessions, ENTRY_COST),
+        });
+        add(sessions, memory.charge(Use::Sessions, bytes));
     }
 
     fn offer<T>(
@@ -299,8 +266,8 @@ impl ConnectionSessions {
         if !self.may_resume {
             return None;
         }
-        let (session, charge) = self.if_known(name, take)?;
-        self.inherited.store(charge, Relaxed);
+        let (session, bytes) = self.if_known(name, take)?;
+        self.inherited.store(bytes, Relaxed);
         Some(session)
     }
 }
@@ -321,7 +288,10 @@ impl ClientSessionStore for ConnectionSessions {
     }
 
     fn tls12_session(&self, name: &ServerName<'_>) -> Option<Tls12ClientSessionValue> {
-        self.offer(name, |sessions| sessions.tls12.as_deref().cloned())
+        self.offer(name, |sessions| {
+            let (session, charge) = sessions.tls12.as_deref()?;
+            Some((session.clone(), charge.bytes()))
+        })
     }
 
     fn remove_tls12_session(&self, name: &ServerName<'static>) {
@@ -329,7 +299,7 @@ impl ClientSessionStore for ConnectionSessions {
     }
 
     fn insert_tls13_ticket(&self, name: ServerName<'static>, ticket: Tls13ClientSessionValue) {
-        let are_few = self.cache.lock().origins.len() < MAX_ORIGINS_WITH_TWO_TICKETS;
+        let are_few = self.cache.origins.lock().len() < MAX_ORIGINS_WITH_TWO_TICKETS;
         let at_first = if are_few { 2 } else { 1 };
         self.insert(name, |sessions, charge| {
             if sessions.tickets.len() >= (at_first + sessions.times_run_out).min(MAX_TICKETS) {
@@ -345,7 +315,8 @@ impl ClientSessionStore for ConnectionSessions {
             if sessions.tickets.is_empty() {
                 sessions.times_run_out += 1;
             }
-            sessions.tickets.pop()
+            let (ticket, charge) = sessions.tickets.pop()?;
+            Some((ticket, charge.bytes()))
         })
     }
 }
@@ -377,7 +348,7 @@ mod tests {
         };
         let name = |number: usize| ServerName::try_from(format!("n{number}.test")).unwrap();
         let is_kept = |number, port| at(port, 0).kx_hint(&name(number)).is_some();
-        for number in 0..=MAX_ORIGINS {
+        for number in 0..=MAX_ORIGINS.get() {
             at(443, 4000).set_kx_hint(name(number), NamedGroup::X25519);
             assert!(is_kept(0, 443));
         }
@@ -386,8 +357,8 @@ mod tests {
         at(443, MAX_SESSION_BYTES + 1).set_kx_hint(name(1), NamedGroup::X25519);
         assert!(!is_kept(1, 443));
 
-        assert_eq!(memory.used(Use::Sessions), MAX_ORIGINS * ENTRY_COST);
-        while cache.lock().drop_oldest() {}
+        assert_eq!(memory.used(Use::Sessions), MAX_ORIGINS.get() * ENTRY_COST);
+        cache.origins.lock().clear();
         assert_eq!(memory.used(Use::Sessions), 0);
     }
 }

@@ -41,7 +41,7 @@ const MAX_KEPT_URLS: usize = 512;
 /// The limit on certificates that are taken from one URL.
 const MAX_CERTIFICATES: usize = 4;
 /// How long an issuer's certificate is kept.
-const ISSUER_LIFETIME: Duration = Duration::from_secs(3600);
+const ISSUER_LIFETIME: Duration = Duration::from_hours(1);
 /// How long a URL that gave no certificate is not asked again.
 const FAILURE_LIFETIME: Duration = Duration::from_secs(10);
 /// The limit on the signatures that each algorithm remembers.
@@ -65,8 +65,9 @@ type Fetched = Result<Arc<[CertificateDer<'static>]>, Refusal>;
 
 /// An algorithm that verifies the same key, message and signature only once.
 ///
-/// Most origins share a few intermediates, and verifying a root's signature on one is a sixth of a
-/// handshake. Only that arithmetic is skipped: dates, names and constraints are checked each time.
+/// Most origins share a few intermediates, and verifying a root's signature on one is over a quarter of a
+/// new connection's cost. Only that arithmetic is skipped: dates, names and constraints are checked
+/// each time.
 #[derive(Debug)]
 struct Remembering {
     algorithm: &'static dyn SignatureVerificationAlgorithm,
@@ -81,16 +82,12 @@ impl Verifier {
         let fingerprints = certificates.iter().map(fingerprint).collect();
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates);
+        let all = algorithms.all.iter();
         Self {
             roots,
             fingerprints,
             algorithms,
-            chain_algorithms: algorithms
-                .all
-                .iter()
-                .copied()
-                .map(Remembering::new)
-                .collect(),
+            chain_algorithms: all.copied().map(Remembering::new).collect(),
             // They do not give way, since a handshake needs those that were fetched for it. So they
             // are charged to no budget, and the meter finds them.
             issuers: Memo::new(MAX_KEPT_URLS, &Memory::default()),

@@ -152,3 +152,21 @@ fn a_self_signed_authority_is_trusted_as_an_origin_for_its_own_names_and_dates()
         "no trusted authority signed it",
     );
 }
+
+#[test]
+fn a_bad_file_of_roots_stops_the_start_even_beside_a_good_folder() {
+    let folder = Scratch::new();
+    folder.write(
+        "good.pem",
+        sources(Certificate::new("127.0.0.1").file.as_ref()),
+    );
+    let good = ("SSL_CERT_DIR", &*folder.path(""));
+    for (file, cause) in [
+        (folder.path("missing"), "No such file"),
+        (folder.write("bad", "no certificate"), "no PEM certificate"),
+    ] {
+        let message = Camod::refusal_to_start(&[], &[("SSL_CERT_FILE", &file), good]);
+        assert!(message.contains(&format!("SSL_CERT_FILE={file}")) && message.contains(cause));
+    }
+    Camod::start_with(&[], &[("SSL_CERT_FILE", ""), good]);
+}
