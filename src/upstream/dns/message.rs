@@ -292,14 +292,16 @@ mod tests {
 
     #[test]
     fn an_alias_without_data_does_not_borrow_the_next_records_name() {
-        let (alias, next) = (record(ASKED, 5, 60, b""), address(CDN, 1));
+        let alias = record(ASKED, 5, 60, b"");
+        let next = address(CDN, 1);
         let found = read(RECURSIVE, [1, 2, 0, 0], &[QUESTION, &alias, &next]);
         assert_eq!(found, answer(&[], None));
     }
 
     #[test]
     fn what_is_broken_after_the_answers_spoils_none() {
-        let (good, bad_text) = (address(ASKED, 1), record(ASKED, 16, 1, b"\x09x"));
+        let good = address(ASKED, 1);
+        let bad_text = record(ASKED, 16, 1, b"\x09x");
         for rest in [&b""[..], b"\xc0\xff", b"\0\0\x29\x04", &bad_text] {
             let found = read(RECURSIVE, [1, 2, 0, 3], &[QUESTION, &bad_text, &good, rest]);
             assert_eq!(found, answer(&[1], Some(60)));
@@ -340,7 +342,8 @@ mod tests {
 
     #[test]
     fn a_server_that_trips_over_edns_has_not_understood() {
-        let (echoed, bad_version) = (record(b"\0", 41, 0, b""), record(b"\0", 41, 1 << 24, b""));
+        let echoed = record(b"\0", 41, 0, b"");
+        let bad_version = record(b"\0", 41, 1 << 24, b"");
         for (counts, records) in [
             ([1, 1, 0, 1], [echoed, address(ASKED, 1)].concat()),
             ([1, 0, 0, 1], bad_version),

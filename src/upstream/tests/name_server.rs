@@ -33,7 +33,7 @@ pub(super) enum Behaviour {
     /// Gives these addresses under another query's id.
     Forged(&'static str),
     /// Does the first if the query has EDNS, and else the second.
-    ByEdns(&'static Behaviour, &'static Behaviour),
+    ByEdns(&'static Self, &'static Self),
 }
 
 type Zone = dyn Fn(&str, RecordType) -> Behaviour + Send + Sync;
