@@ -15,6 +15,7 @@ use super::name_server::NameServer;
 use crate::admission::Admission;
 use crate::cache::{self, Asked, Cache};
 use crate::files::{ReloadTrigger, Reloadable};
+use crate::freshness;
 use crate::headers::AllowedTypes;
 use crate::memory::Memory;
 use crate::net::Capacity;
@@ -392,7 +393,7 @@ async fn a_reload_ends_the_cached_responses_of_a_listed_address_alone() {
     };
     let cache = Cache::new(
         Some(settings),
-        Default::default(),
+        freshness::Settings::default(),
         "camod",
         Arc::clone(&fetcher),
         None,
