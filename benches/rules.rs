@@ -127,7 +127,10 @@ fn rules(seed: u64) -> impl Iterator<Item = Rule> {
         let top = random
             .choice(["com", "net", "org", "io", "de"])
             .unwrap_or_default();
-        let mut word = || String::from_iter((0..random.usize(6..=14)).map(|_| random.lowercase()));
+        let mut word = || -> String {
+            let length = random.usize(6..=14);
+            (0..length).map(|_| random.lowercase()).collect()
+        };
         let domain = format!("{}.{top}", word());
         Rule {
             host: if has_subdomain {
@@ -184,10 +187,11 @@ fn load(path: &Path) -> Outcome<(f64, f64)> {
 /// Nanoseconds for each URL. Half of them are listed, and they come in no order.
 fn look_up(path: &Path, format: Format, count: usize) -> Outcome<f64> {
     let loaded = Rules::load(path)?;
-    let step = (count / (LOOK_UPS / 2)).max(1);
-    let listed = Vec::from_iter(rules(SEED).take(count).step_by(step).take(LOOK_UPS / 2));
-    let unlisted = Vec::from_iter(rules(SEED + 1).take(LOOK_UPS / 2));
-    let mut chosen = Vec::from_iter(listed.iter().cycle().take(LOOK_UPS / 2).chain(&unlisted));
+    let half = LOOK_UPS / 2;
+    let step = (count / half).max(1);
+    let listed: Vec<_> = rules(SEED).take(count).step_by(step).take(half).collect();
+    let unlisted: Vec<_> = rules(SEED + 1).take(half).collect();
+    let mut chosen: Vec<_> = listed.iter().cycle().take(half).chain(&unlisted).collect();
     Rng::with_seed(SEED).shuffle(&mut chosen);
     let url = |rule: &&Rule| Url::parse(&rule.url(format));
     let urls = chosen.iter().map(url).collect::<Result<Vec<_>, _>>()?;
@@ -198,7 +202,7 @@ fn look_up(path: &Path, format: Format, count: usize) -> Outcome<f64> {
         let refused = urls.iter().filter(|url| !loaded.accept(url)).count();
         times.push(start.elapsed().as_nanos() as f64 / LOOK_UPS as f64);
         // A few unlisted names are listed by chance.
-        if !(LOOK_UPS / 2..LOOK_UPS * 51 / 100).contains(&refused) {
+        if !(half..LOOK_UPS * 51 / 100).contains(&refused) {
             return Err(format!("{refused} of {LOOK_UPS} URLs were refused").into());
         }
     }
@@ -208,7 +212,7 @@ fn look_up(path: &Path, format: Format, count: usize) -> Outcome<f64> {
 
 /// The least, the median and the most.
 fn spread(samples: impl Iterator<Item = f64>) -> [f64; 3] {
-    let mut samples = Vec::from_iter(samples);
+    let mut samples: Vec<_> = samples.collect();
     samples.sort_by(f64::total_cmp);
     [0, ROUNDS / 2, ROUNDS - 1].map(|index| samples.get(index).copied().unwrap_or(f64::NAN))
 }

@@ -7,42 +7,7 @@ use std::sync::Arc;
 
 use strum::{Display, EnumString};
 
-use super::rule::HostScope;
-
-/// The format of a file of rules. A variant's name is the prefix that forces it.
-#[derive(Clone, Copy, Debug, PartialEq, Display, EnumString)]
-#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
-pub(crate) enum Format {
-    Camo,
-    Nutch,
-    Capek,
-    Blocklist,
-}
-
-/// A file whose rules are in a ruleset.
-pub(crate) struct LoadedFile {
-    pub(crate) name: Arc<str>,
-    pub(crate) format: Format,
-    pub(crate) rule_count: usize,
-    pub(super) allow_count: usize,
-    /// Whether it has no text at all, not even a comment.
-    pub(super) is_blank: bool,
-    /// The rules that are `@@` lines, unless it is an `except:` file.
-    pub(super) own_exceptions: usize,
-    /// The lines of a block list that are well formed, and cannot apply to an image.
-    pub(crate) not_for_images: usize,
-    /// The bare names of a block list that do not cover their subdomains.
-    pub(crate) exact_names: usize,
-    /// Each rule's line, in order, if the loader was asked to keep them.
-    pub(super) quotes: Vec<(u32, Box<str>)>,
-}
-
-impl LoadedFile {
-    pub(crate) fn quote(&self, line: u32) -> Option<&str> {
-        let index = self.quotes.binary_search_by_key(&line, |quote| quote.0);
-        Some(&self.quotes.get(index.ok()?)?.1)
-    }
-}
+use super::index::HostScope;
 
 /// A file as the operator names it: any prefixes, and then a path or a URL.
 #[derive(Clone)]
@@ -69,30 +34,37 @@ pub(crate) struct Prefixes {
     pub(crate) has_secret: bool,
 }
 
+/// The format of a file of rules. A variant's name is the prefix that forces it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Display, EnumString)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub(crate) enum Format {
+    Camo,
+    Nutch,
+    Capek,
+    #[default]
+    Blocklist,
+}
+
 impl RuleFile {
     /// What looks like a prefix is none if it is part of a file's name.
-    pub(crate) fn named(name: &Path) -> Self {
-        let (mut path, mut prefixes) = (name, Prefixes::default());
+    pub(crate) fn named(mut path: &Path) -> Self {
+        let mut prefixes = Prefixes::default();
         while !path.exists() {
             let mut parts = path.as_os_str().as_bytes().splitn(2, |&byte| byte == b':');
-            let (Some(prefix), Some(rest)) = (parts.next(), parts.next()) else {
-                break;
-            };
-            match &*String::from_utf8_lossy(prefix).to_ascii_lowercase() {
+            let prefix = String::from_utf8_lossy(parts.next().unwrap_or_default());
+            let Some(rest) = parts.next() else { break };
+            match prefix.to_ascii_lowercase().as_str() {
                 "except" => prefixes.is_except = true,
                 "report-only" => prefixes.is_trial = true,
                 "domains" => prefixes.covers_subdomains = true,
-                other
-                    if prefixes.format.is_none()
-                        && let Ok(format) = other.parse() =>
-                {
-                    prefixes.format = Some(format)
-                }
-                other => {
-                    prefixes.is_download =
-                        matches!(other, "http" | "https") && rest.starts_with(b"//");
+                "http" | "https" => {
+                    prefixes.is_download = rest.starts_with(b"//");
                     break;
                 }
+                other => match other.parse() {
+                    Ok(format) if prefixes.format.is_none() => prefixes.format = Some(format),
+                    _ => break,
+                },
             }
             path = OsStr::from_bytes(rest).as_ref();
         }
@@ -114,9 +86,10 @@ impl RuleFile {
 
 impl Prefixes {
     pub(super) fn scope_of_bare_names(self) -> HostScope {
-        match self.covers_subdomains {
-            true => HostScope::HostAndBelow,
-            false => HostScope::Host,
+        if self.covers_subdomains {
+            HostScope::HostAndBelow
+        } else {
+            HostScope::Host
         }
     }
 
@@ -138,4 +111,43 @@ impl Prefixes {
             Some(Format::Nutch | Format::Capek) => self.is_list_alone() || self.covers_subdomains,
         }
     }
+}
+
+/// A file whose rules are in a ruleset.
+#[derive(Default)]
+pub(crate) struct LoadedFile {
+    pub(crate) name: Arc<str>,
+    /// Its position among the files of the ruleset.
+    pub(super) number: u16,
+    pub(crate) format: Format,
+    pub(crate) rule_count: usize,
+    pub(super) allow_count: usize,
+    /// Whether it has any text, if only a comment.
+    pub(super) has_text: bool,
+    /// The rules that are `@@` lines, unless it is an `except:` file.
+    pub(super) own_exceptions: usize,
+    /// The lines of a block list that are well formed, and cannot apply to an image.
+    pub(crate) not_for_images: usize,
+    /// The bare names of a block list that do not cover their subdomains.
+    pub(crate) exact_names: usize,
+    /// Each rule's line, in order, if the loader was asked to keep them.
+    pub(super) quotes: Vec<(u32, Box<str>)>,
+}
+
+impl LoadedFile {
+    pub(crate) fn quote(&self, line: u32) -> Option<&str> {
+        let index = self.quotes.binary_search_by_key(&line, |quote| quote.0);
+        Some(&self.quotes.get(index.ok()?)?.1)
+    }
+
+    pub(super) fn understood_lines(&self) -> usize {
+        self.rule_count + self.not_for_images
+    }
+}
+
+/// Where a rule was written.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
+pub(crate) struct RuleLocation {
+    pub(super) file: u16,
+    pub(crate) line: u32,
 }

@@ -1,37 +1,71 @@
-//! Finds a rule that matches a host and a path.
+//! Rules for a host and a path, and the index that finds one for a URL.
 //!
 //! A rule is stored in the trie under its domain's labels, last first, and then under the literal
 //! path segments that its glob starts with. A URL is therefore tested against neither the rules for
 //! other hosts nor those for other directories. Path labels start from `/`, which no domain label
 //! can be.
 
-use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use super::java::{Clue, Pattern};
-use super::path::NormalisedPath;
-use super::rule::{Action, HostScope, PathMatcher, Rule, RuleLocation, StoredRule};
-use super::spellings::PathSpellings;
-use super::trie::{Node, ROOT, Span, Strings, Trie, TrieFull};
-use super::{glob, path};
+use super::file::RuleLocation;
+use super::java::Pattern;
+use super::path;
+use super::spellings::Query;
+use super::trie::{Node, ROOT, StoredRule, Trie, TrieFull};
 use crate::net::host;
 
 /// The allow rules or the deny rules of a ruleset, searchable by host and path.
 #[derive(Default)]
 pub(super) struct RuleIndex {
-    trie: Trie<StoredRule>,
+    trie: Trie,
     tests: Vec<PathTest>,
-    globs: Strings,
-    /// Each has its clue beside it, so that most are ruled out without being fetched from memory.
-    patterns: Vec<(Clue, Arc<Pattern>)>,
-    rule_count: usize,
+    /// The bytes of all globs among the tests.
+    glob_size: usize,
+    pub(super) rule_count: usize,
 }
 
-/// The parts of a URL that an index is searched by.
-pub(super) struct IndexQuery<'a> {
+/// A rule that allows or denies some paths of some hosts.
+pub(super) struct Rule<'a> {
+    pub(super) action: Action,
+    /// The host in its [canonical spelling](crate::net::host). Empty for the root, below which
+    /// every host lies.
     pub(super) host: &'a str,
-    pub(super) path: &'a NormalisedPath<'a>,
-    pub(super) spellings: &'a PathSpellings<'a>,
+    pub(super) scope: HostScope,
+    pub(super) paths: PathMatcher<'a>,
+}
+
+/// What a rule does to the URLs that it matches.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Action {
+    Allow,
+    Deny,
+}
+
+/// Which hosts a rule covers: the one that it names, those below it, or both.
+#[derive(Clone, Copy, Debug, PartialEq, strum::FromRepr)]
+#[repr(u8)]
+pub(super) enum HostScope {
+    Host,
+    Below,
+    HostAndBelow,
+}
+
+/// Which paths a rule covers.
+pub(super) enum PathMatcher<'a> {
+    All,
+    /// The glob is as it was typed.
+    Glob {
+        glob: &'a str,
+        ignore_case: bool,
+    },
+    Pattern(PathPattern),
+}
+
+/// A regular expression for a path, and perhaps for its query too.
+#[derive(Clone)]
+pub(super) struct PathPattern {
+    pub(super) pattern: Arc<Pattern>,
+    pub(super) with_query: bool,
 }
 
 /// The rule that a search has found, or whose pattern ran out of budget.
@@ -42,72 +76,53 @@ pub(super) struct RuleMatch {
 
 /// The test that a rule makes on a path, once the trie has led to the rule.
 enum PathTest {
-    Glob {
-        glob: Span,
-        ignore_case: bool,
-        is_lenient: bool,
-    },
-    Pattern {
-        position: usize,
-        with_query: bool,
-    },
+    Glob(PathGlob),
+    Pattern(PathPattern),
+}
+
+/// A glob in the spelling of [`path`].
+struct PathGlob {
+    glob: Box<str>,
+    ignore_case: bool,
+    /// Whether it is only for a path as a lenient origin reads it.
+    is_lenient: bool,
 }
 
 impl RuleIndex {
-    pub(super) fn rule_count(&self) -> usize {
-        self.rule_count
-    }
-
     pub(super) fn size(&self) -> usize {
-        self.trie.size()
-            + size_of_val(&*self.tests)
-            + size_of_val(&*self.patterns)
-            + self.globs.size()
+        self.trie.size() + size_of_val(&*self.tests) + self.glob_size
     }
 
     pub(super) fn add(&mut self, rule: &Rule, source: RuleLocation) -> Result<(), TrieFull> {
         self.rule_count += 1;
-        match rule.paths {
-            PathMatcher::All => self.insert(rule, source, "", None),
-            PathMatcher::Pattern {
-                ref pattern,
-                with_query,
-            } => {
-                let position = self.patterns.len();
-                self.patterns.push((pattern.clue, Arc::clone(pattern)));
-                let test = PathTest::Pattern {
-                    position,
-                    with_query,
-                };
-                self.insert(rule, source, "", Some(test))
+        let (glob, ignore_case) = match &rule.paths {
+            PathMatcher::All => return self.insert(rule, source, "", None),
+            PathMatcher::Pattern(pattern) => {
+                let test = PathTest::Pattern(pattern.clone());
+                return self.insert(rule, source, "", Some(test));
             }
-            PathMatcher::Glob { glob, ignore_case } => {
-                let glob = path::spell_pattern(glob);
-                // A path must be allowed both as sent and as a lenient origin reads it, so an allow
-                // rule for `/a%2Fb/*` also gets a twin for `/a/b/*`.
-                let twin = (rule.action == Action::Allow)
-                    .then(|| path::read_leniently(&glob))
-                    .flatten();
-                for (glob, is_lenient) in [(&*glob, false)]
-                    .into_iter()
-                    .chain(twin.as_deref().map(|twin| (twin, true)))
-                {
-                    let folded = path::fold_case(glob);
-                    let glob = self.globs.push(if ignore_case { &folded } else { glob })?;
-                    self.insert(
-                        rule,
-                        source,
-                        &folded,
-                        Some(PathTest::Glob {
-                            glob,
-                            ignore_case,
-                            is_lenient,
-                        }),
-                    )?;
-                }
-                Ok(())
-            }
+            PathMatcher::Glob { glob, ignore_case } => (path::spell_pattern(glob), *ignore_case),
+        };
+        let mut add_glob = |glob: &str, is_lenient| {
+            let folded = path::fold_case(glob);
+            let glob = Box::from(if ignore_case { &folded } else { glob });
+            self.glob_size += folded.len();
+            let test = PathTest::Glob(PathGlob {
+                glob,
+                ignore_case,
+                is_lenient,
+            });
+            self.insert(rule, source, &folded, Some(test))
+        };
+        add_glob(&glob, false)?;
+        // A path must be allowed both as sent and as a lenient origin reads it, so an allow
+        // rule for `/a%2Fb/*` also gets a twin for `/a/b/*`.
+        if rule.action == Action::Allow
+            && let Some(twin) = path::read_leniently(&glob)
+        {
+            add_glob(&twin, true)?;
         }
+        Ok(())
     }
 
     /// Makes the added rules findable. It must follow the last `add`.
@@ -117,8 +132,8 @@ impl RuleIndex {
 
     /// The first rule that matches. The host's own rules come first, then those of ever shorter
     /// domains, each in the order of writing.
-    pub(super) fn find(&self, query: &IndexQuery) -> Option<RuleMatch> {
-        self.find_from(ROOT, &mut host::labels_from_root(query.host), query)
+    pub(super) fn find(&self, query: &Query) -> Option<RuleMatch> {
+        self.find_below(ROOT, host::labels_from_root(query.host), query)
     }
 
     fn insert(
@@ -129,60 +144,49 @@ impl RuleIndex {
         test: Option<PathTest>,
     ) -> Result<(), TrieFull> {
         let domain = host::labels_from_root(rule.host).filter(|label| !label.is_empty());
-        let segments = folded_glob.split_inclusive('/');
-        let literal =
-            segments.take_while(|segment| folded_glob.starts_with('/') && !segment.contains('*'));
-        let has_test = test.is_some();
-        self.tests.extend(test);
-        let index = u32::try_from(self.tests.len()).map_err(|_| TrieFull)?;
-        let entry = StoredRule {
-            test: NonZeroU32::new(index).filter(|_| has_test),
+        let is_literal = |segment: &&str| folded_glob.starts_with('/') && !segment.contains('*');
+        let segments = folded_glob.split_inclusive('/').take_while(is_literal);
+        let stored = StoredRule {
+            test: test.is_some().then_some(self.tests.len()),
             source,
             scope: rule.scope,
         };
-        self.trie.insert(domain.chain(literal), entry)
+        self.tests.extend(test);
+        self.trie.insert(domain.chain(segments), stored)
     }
 
-    /// Searches below a node. It recurses no deeper than a rule's name has labels.
-    fn find_from<'a>(
+    /// It recurses no deeper than a rule's name has labels.
+    fn find_below<'a>(
         &self,
-        node: Node,
-        labels: &mut impl Iterator<Item = &'a str>,
-        query: &IndexQuery,
+        domain: Node,
+        mut labels: impl Iterator<Item = &'a str>,
+        query: &Query,
     ) -> Option<RuleMatch> {
-        let (closer, scopes) = match labels.next() {
-            None => (
-                self.find_in_domain(node, &[HostScope::Host], query),
-                &[HostScope::HostAndBelow][..],
-            ),
-            Some(label) => {
-                let child = self.trie.child(node, label);
-                (
-                    child.and_then(|child| self.find_from(child, labels, query)),
-                    &[HostScope::Below, HostScope::HostAndBelow][..],
-                )
-            }
+        use HostScope::{Below, Host, HostAndBelow};
+        let Some(label) = labels.next() else {
+            let own = self.find_in(domain, &[Host], query);
+            return own.or_else(|| self.find_in(domain, &[HostAndBelow], query));
         };
-        closer.or_else(|| self.find_in_domain(node, scopes, query))
+        if let Some(child) = self.trie.child(domain, label)
+            && let Some(closer) = self.find_below(child, labels, query)
+        {
+            return Some(closer);
+        }
+        self.find_in(domain, &[Below, HostAndBelow], query)
     }
 
-    fn find_in_domain(
-        &self,
-        mut node: Node,
-        scopes: &[HostScope],
-        query: &IndexQuery,
-    ) -> Option<RuleMatch> {
-        let mut segments = query.path.folded().split_inclusive('/');
+    /// Searches one domain's rules, from its node down along the path.
+    fn find_in(&self, mut node: Node, scopes: &[HostScope], query: &Query) -> Option<RuleMatch> {
+        let mut segments = query.path.text.folded().split_inclusive('/');
         loop {
-            for entry in self
-                .trie
-                .values(node)
-                .filter(|entry| scopes.contains(&entry.scope))
-            {
-                let matches = self.matches(&entry, query);
+            for rule in self.trie.rules(node) {
+                if !scopes.contains(&rule.scope) {
+                    continue;
+                }
+                let matches = self.matches(&rule, query);
                 if matches != Some(false) {
                     return Some(RuleMatch {
-                        source: entry.source,
+                        source: rule.source,
                         is_over_budget: matches.is_none(),
                     });
                 }
@@ -192,43 +196,25 @@ impl RuleIndex {
     }
 
     /// Whether a rule's path test holds. `None` if a pattern's budget ran out.
-    fn matches(
-        &self,
-        entry: &StoredRule,
-        IndexQuery {
-            path, spellings, ..
-        }: &IndexQuery,
-    ) -> Option<bool> {
-        let Some(index) = entry.test else {
+    fn matches(&self, rule: &StoredRule, query: &Query) -> Option<bool> {
+        let Some(position) = rule.test else {
             return Some(true);
         };
-        match *self.tests.get(index.get() as usize - 1)? {
-            PathTest::Glob {
-                is_lenient: true, ..
-            } if !path.is_lenient() => Some(false),
-            PathTest::Glob {
-                glob, ignore_case, ..
-            } => {
-                let text = if ignore_case {
-                    path.folded()
-                } else {
-                    path.exact()
-                };
-                Some(glob::matches(self.globs.get(glob), text))
+        match self.tests.get(position)? {
+            PathTest::Glob(test) if test.is_lenient && !query.path.is_lenient => Some(false),
+            PathTest::Glob(test) => {
+                let path = query.path.text.get(test.ignore_case);
+                Some(path::glob_matches(&test.glob, path))
             }
             // A pattern is tried on all spellings at once, the lenient ones included, when the path
             // as sent is judged.
-            PathTest::Pattern { .. } if path.is_lenient() => Some(false),
-            PathTest::Pattern {
-                position,
-                with_query,
-            } => {
-                let (clue, pattern) = self.patterns.get(position)?;
-                let suited = spellings
-                    .all()
-                    .filter(|spelling| clue.admits(spelling.text(with_query)))
-                    .filter(|spelling| spelling.is_decoded || !pattern.negates_in_unicode());
-                pattern.matches_any(suited.map(|spelling| spelling.text(with_query)))
+            PathTest::Pattern(_) if query.path.is_lenient => Some(false),
+            PathTest::Pattern(test) => {
+                let needs_decoded = test.pattern.negates_in_unicode();
+                let spellings = query.spellings.all().iter();
+                let suited = spellings.filter(|spelling| spelling.is_decoded || !needs_decoded);
+                let texts = suited.map(|spelling| spelling.text(test.with_query));
+                test.pattern.matches_any(texts)
             }
         }
     }

@@ -1,36 +1,56 @@
 //! Builds a ruleset from files, and gathers all that is wrong with them.
 
-use super::builder::{RulesetBuilder, SkippedLines, TOO_MANY, as_error};
-use super::file::{LoadedFile, Prefixes, RuleFile};
-use super::format::{Reader, Start};
+use std::mem;
+
+use super::file::{LoadedFile, Prefixes, RuleFile, RuleLocation};
+use super::format::{self, LineResult};
+use super::index::{Action, Rule};
+use super::lists::{Entry, Placement};
 use super::ruleset::Ruleset;
-use crate::files::{Diagnostics, FileDiagnostic, Line, ReadError, Source};
+use crate::files::{Diagnostic, Diagnostics, FileDiagnostic, Line, ReadError, Source};
 use crate::memory::{GrowingRules, Memory};
 
+/// The limit on a list's filters that start with no whole host. EasyPrivacy has under a tenth of it.
+const MAX_HOSTLESS_FILTERS: usize = 50_000;
+/// The error for a ruleset that has outgrown the trie.
+const TOO_MANY: &str = "there are too many rules";
 /// The warning for a block list beside `allow` rules.
 const ALLOW_MEETS_LIST: &str = "`allow` rules refuse every URL that they do not name, and lift no entry of this block list; to undo a false positive, use `except:FILE` instead";
-
 /// The error for a name that holds a URL, and does not start as one.
 const MISTYPED_URL: &str = "this is no file, and a list's URL starts with http:// or https://, after any `report-only:`, `except:` or `domains:`";
-
 /// The error for a list that has `@@` lines and no others.
 const ONLY_EXCEPTIONS: &str = "the file does nothing: its `@@` lines lift only entries of the same file, and it has none; to lift those of other lists, give it the prefix `except:`";
 
 /// A ruleset under construction, with the warnings and errors of its files.
 #[derive(Default)]
 pub(crate) struct Loader {
-    ruleset: Ruleset,
+    in_force: Ruleset,
     /// The rules of the `report-only:` files.
     trial: Ruleset,
-    only_counts: bool,
     warnings: Diagnostics,
     errors: Diagnostics,
     keeps_quotes: bool,
+    /// Whether entries are counted and not kept.
+    only_counts: bool,
     /// The name of the first file that has given a list an entry.
     first_list: Option<String>,
     /// For both rulesets, if there is a budget.
     growing: Option<GrowingRules>,
     is_out_of_memory: bool,
+    /// The file that is being read.
+    pub(super) file: LoadedFile,
+    pub(super) prefixes: Prefixes,
+    progress: FileProgress,
+}
+
+/// What is known of a file only while it is read.
+#[derive(Default)]
+struct FileProgress {
+    has_failed: bool,
+    /// The lines that were skipped, which make one warning together.
+    skipped: usize,
+    first_skipped: Option<FileDiagnostic>,
+    hostless_filters: usize,
 }
 
 impl Loader {
@@ -54,7 +74,9 @@ impl Loader {
         mut self,
         files: &[RuleFile],
     ) -> Result<(Ruleset, Diagnostics), Diagnostics> {
-        files.iter().for_each(|file| self.read_file(file));
+        for file in files {
+            self.read_file(file);
+        }
         self.finish()
     }
 
@@ -70,25 +92,26 @@ impl Loader {
         };
         loader.read(name, prefixes, content);
         let (rules, _) = loader.finish()?;
-        Ok(rules
-            .all_files()
-            .map(|(file, _)| file.rule_count - file.own_exceptions)
+        let files = rules.all_files().map(|(file, _)| file);
+        Ok(files
+            .map(|file| file.rule_count - file.own_exceptions)
             .sum())
     }
 
-    pub(crate) fn read_file(&mut self, RuleFile { path, prefixes }: &RuleFile) {
-        let name = path.to_string_lossy();
-        let problem = match prefixes.is_download {
-            true => "only the camod binary downloads lists",
-            false => MISTYPED_URL,
-        };
-        match name.split_once("://").filter(|_| !path.exists()) {
+    pub(crate) fn read_file(&mut self, file: &RuleFile) {
+        let name = file.path.to_string_lossy();
+        if let Some((start, _)) = name.split_once("://")
+            && !file.path.exists()
+        {
+            let problem = if file.prefixes.is_download {
+                "only the camod binary downloads lists"
+            } else {
+                MISTYPED_URL
+            };
             // The rest may hold a secret.
-            Some((start, _)) => self
-                .errors
-                .push(|| FileDiagnostic::about_file(&format!("{start}://…"), problem)),
-            None => self.read(&name, *prefixes, Source::open(path)),
+            return note(&mut self.errors, &format!("{start}://…"), problem);
         }
+        self.read(&name, file.prefixes, Source::open(&file.path));
     }
 
     pub(crate) fn read(
@@ -100,159 +123,231 @@ impl Loader {
         if self.is_out_of_memory {
             return;
         }
-        let Ok(number) = u16::try_from(self.rules_for(prefixes).files.len()) else {
-            return self
-                .errors
-                .push(|| FileDiagnostic::about_file(name, "there are too many files"));
+        self.prefixes = prefixes;
+        let Ok(number) = u16::try_from(self.ruleset().files.len()) else {
+            return note(&mut self.errors, name, "there are too many files");
         };
-        match content.and_then(|content| self.parse(name, number, prefixes, content)) {
-            Ok(file) => self.rules_for(prefixes).files.push(file),
-            Err(error) => self.errors.push(|| FileDiagnostic::about_file(name, error)),
+        self.file = LoadedFile {
+            name: name.into(),
+            number,
+            ..LoadedFile::default()
+        };
+        self.progress = FileProgress::default();
+        match content.and_then(|content| format::parse(content, self)) {
+            Ok(()) => self.finish_file(),
+            Err(error) => self.fail_file(&error.to_string()),
         }
-        if self.ruleset.lists.count() > 0 {
+        if self.in_force.lists.count() > 0 {
             self.first_list.get_or_insert_with(|| name.into());
         }
     }
 
     pub(crate) fn finish(mut self) -> Result<(Ruleset, Diagnostics), Diagnostics> {
-        let list = self.first_list.as_deref();
-        if self
-            .ruleset
-            .lists
-            .flush()
-            .and(self.trial.lists.flush())
-            .is_err()
-        {
-            self.errors
-                .push(|| FileDiagnostic::about_file(list.unwrap_or_default(), TOO_MANY));
+        let mut rules = self.in_force;
+        let first_list = self.first_list.as_deref();
+        if rules.lists.flush().is_err() || self.trial.lists.flush().is_err() {
+            note(&mut self.errors, first_list.unwrap_or_default(), TOO_MANY);
         }
-        if let Some(list) = list.filter(|_| self.ruleset.allow_count() > 0) {
-            self.warnings
-                .push(|| FileDiagnostic::about_file(list, ALLOW_MEETS_LIST));
+        if self.errors.len() > 0 {
+            return Err(self.errors);
+        }
+        if let Some(list) = first_list
+            && rules.allow_count() > 0
+        {
+            note(&mut self.warnings, list, ALLOW_MEETS_LIST);
         }
         if !self.trial.files.is_empty() {
-            self.ruleset.put_on_trial(self.trial);
+            rules.put_on_trial(self.trial);
         }
-        let last_file = self.ruleset.all_files().last().map(|it| it.0.name.clone());
-        if let (Some(growing), Some(last), 0) = (self.growing, last_file, self.errors.len()) {
-            match growing.finish(self.ruleset.size()) {
-                Ok(charge) => self.ruleset.charge = Some(charge),
-                Err(error) => (self.errors).push(|| FileDiagnostic::about_file(&last, error)),
+        if let Some(growing) = self.growing
+            && let Some((last_file, _)) = rules.all_files().last()
+        {
+            match growing.finish(rules.size()) {
+                Ok(charge) => rules.charge = Some(charge),
+                Err(error) => {
+                    note(&mut self.errors, &last_file.name, &error.to_string());
+                    return Err(self.errors);
+                }
             }
         }
-        match self.errors.len() {
-            0 => Ok((self.ruleset, self.warnings)),
-            _ => Err(self.errors),
-        }
+        Ok((rules, self.warnings))
     }
 
-    fn rules_for(&mut self, prefixes: Prefixes) -> &mut Ruleset {
-        match prefixes.is_trial {
-            true => &mut self.trial,
-            false => &mut self.ruleset,
+    fn finish_file(&mut self) {
+        let rules = self.ruleset();
+        if rules.allow.flush().is_err() || rules.deny.flush().is_err() {
+            self.fail_file(TOO_MANY);
         }
+        if !self.has_failed() {
+            self.check_content();
+        }
+        let file = mem::take(&mut self.file);
+        self.ruleset().files.push(file);
     }
 
-    fn parse(
-        &mut self,
-        name: &str,
-        file_number: u16,
-        prefixes: Prefixes,
-        mut content: Source,
-    ) -> Result<LoadedFile, ReadError> {
-        let start = Start::of(content.lines()?, prefixes)?;
-        let earlier_errors = self.errors.len();
-        let size_of_other =
-            self.ruleset.size() + self.trial.size() - self.rules_for(prefixes).size();
-        let mut builder = RulesetBuilder {
-            ruleset: match prefixes.is_trial {
-                true => &mut self.trial,
-                false => &mut self.ruleset,
-            },
-            errors: &mut self.errors,
-            warnings: &mut self.warnings,
-            file: LoadedFile {
-                name: name.into(),
-                format: start.format,
-                rule_count: 0,
-                allow_count: 0,
-                is_blank: true,
-                own_exceptions: 0,
-                not_for_images: 0,
-                exact_names: 0,
-                quotes: Vec::new(),
-            },
-            prefixes,
-            file_number,
-            keeps_quotes: self.keeps_quotes,
-            only_counts: self.only_counts,
-            skipped: SkippedLines::default(),
-            hostless_filters: 0,
-        };
-        if prefixes.contradict() {
-            builder.fail_file("a download, `except:` and `domains:` are only ever block lists");
-            return Ok(builder.file);
-        }
-        let mut reader = Reader::new(start, &mut content, &mut builder)?;
-        let mut lines = content.lines()?;
-        loop {
-            match lines.next_text() {
-                Ok(Some((number, text))) => reader.read(
-                    Line {
-                        number,
-                        text: &text,
-                    },
-                    &mut builder,
-                ),
-                Ok(None) => break,
-                Err(ReadError::LongLine(number)) => reader.skip_long_line(number, &mut builder)?,
-                Err(error) => return Err(error),
+    /// Fails a file of which nothing would hold, and counts the lines that were skipped.
+    fn check_content(&mut self) {
+        if let Some(first) = self.progress.first_skipped.take() {
+            let understood = self.file.understood_lines();
+            if understood == 0 {
+                let error = first.introduced_by("no line is a rule");
+                return self.errors.push(|| as_error(error, self.prefixes));
             }
-            if let Some(growing) = &mut self.growing
-                && let Err(error) = growing.step(|| size_of_other + builder.ruleset.size())
-            {
-                self.is_out_of_memory = true;
-                return Err(error.into());
+            // An error page can hold a line that looks like a name.
+            if self.prefixes.is_download && self.progress.skipped > understood {
+                return self.fail_file("most lines are no entries, so this is no list");
             }
+            let introduction = match self.progress.skipped {
+                1 => "skipped 1 line".into(),
+                many => format!("skipped {many} lines, such as this one"),
+            };
+            self.warnings.push(|| first.introduced_by(&introduction));
         }
-        if builder.errors.len() == earlier_errors {
-            reader.finish(&mut builder);
+        match self.file.rule_count {
+            0 if self.prefixes.is_download && !self.prefixes.is_except => {
+                self.fail_file("the download holds no entries");
+            }
+            0 => note(
+                &mut self.warnings,
+                &self.file.name,
+                "the file holds no rules",
+            ),
+            count if count == self.file.own_exceptions => self.fail_file(ONLY_EXCEPTIONS),
+            _ => {}
         }
-        builder.flush();
-        if builder.errors.len() == earlier_errors {
-            check_content(&mut builder);
-        }
-        Ok(builder.file)
     }
 }
 
-/// Fails a file of which nothing would hold, and counts the lines that were skipped.
-fn check_content(builder: &mut RulesetBuilder) {
-    let prefixes = builder.prefixes;
-    let SkippedLines { count, first } = std::mem::take(&mut builder.skipped);
-    let understood = builder.understood_lines();
-    if let Some(first) = first {
-        if understood == 0 {
-            let error = first.introduced_by("no line is a rule");
-            return builder.errors.push(|| as_error(error, prefixes));
+/// What a parser does with the lines of the file that is being read.
+impl Loader {
+    /// The ruleset that the file belongs to.
+    pub(super) fn ruleset(&mut self) -> &mut Ruleset {
+        if self.prefixes.is_trial {
+            &mut self.trial
+        } else {
+            &mut self.in_force
         }
-        // An error page can hold a line that looks like a name.
-        if prefixes.is_download && count > understood {
-            return builder.fail_file("most lines are no entries, so this is no list");
-        }
-        let introduction = match count {
-            1 => "skipped 1 line".into(),
-            many => format!("skipped {many} lines, such as this one"),
+    }
+
+    pub(super) fn add_rule<'a>(&mut self, line: Line<'a>, rule: &Rule) -> LineResult<'a> {
+        let source = self.count_rule(line);
+        let index = if rule.action == Action::Allow {
+            self.file.allow_count += 1;
+            &mut self.ruleset().allow
+        } else {
+            &mut self.ruleset().deny
         };
-        builder.warnings.push(|| first.introduced_by(&introduction));
+        index.add(rule, source).map_err(|_| too_many(line))
     }
-    let has_only_exceptions =
-        builder.has_rules() && builder.file.rule_count == builder.file.own_exceptions;
-    if has_only_exceptions {
-        builder.fail_file(ONLY_EXCEPTIONS);
-    } else if !builder.has_rules() && prefixes.is_download && !prefixes.is_except {
-        builder.fail_file("the download holds no entries");
-    } else if !builder.has_rules() {
-        builder.warn_of_file("the file holds no rules");
+
+    pub(super) fn add_entry<'a>(
+        &mut self,
+        line: Line<'a>,
+        placement: Placement,
+        entry: Entry,
+    ) -> LineResult<'a> {
+        if let Entry::Filter(None, _) = entry {
+            self.progress.hostless_filters += 1;
+            if self.progress.hostless_filters > MAX_HOSTLESS_FILTERS {
+                let problem =
+                    format!("the list has over {MAX_HOSTLESS_FILTERS} filters that name no host");
+                let help = "each takes about 1 KiB";
+                return Err(Diagnostic::new(line.text, problem, help));
+            }
+        }
+        let source = self.count_rule(line);
+        self.file.own_exceptions += usize::from(placement == Placement::OwnException);
+        if self.only_counts {
+            return Ok(());
+        }
+        let added = self.ruleset().lists.add(placement, entry, source);
+        added.map_err(|_| too_many(line))
     }
+
+    pub(super) fn count_rule(&mut self, line: Line) -> RuleLocation {
+        self.file.rule_count += 1;
+        if self.keeps_quotes && self.file.quote(line.number).is_none() {
+            self.file.quotes.push((line.number, line.text.into()));
+        }
+        RuleLocation {
+            file: self.file.number,
+            line: line.number,
+        }
+    }
+
+    /// Fails once the rules have outgrown the budget. It is called for each line.
+    pub(super) fn check_memory(&mut self) -> Result<(), ReadError> {
+        if let Some(growing) = &mut self.growing
+            && let Err(error) = growing.step(|| self.in_force.size() + self.trial.size())
+        {
+            self.is_out_of_memory = true;
+            return Err(error.into());
+        }
+        Ok(())
+    }
+
+    /// Records a line that camod cannot use. That fails a file, but nobody can mend a published list.
+    pub(super) fn reject(&mut self, line: Line, diagnostic: &Diagnostic) {
+        if self.prefixes.is_published() {
+            self.skip(line, diagnostic);
+        } else {
+            self.fail(line, diagnostic);
+        }
+    }
+
+    pub(super) fn skip(&mut self, line: Line, diagnostic: &Diagnostic) {
+        self.progress.skipped += 1;
+        let located = || locate(&self.file, self.prefixes, line, diagnostic);
+        self.progress.first_skipped.get_or_insert_with(located);
+    }
+
+    pub(super) fn warn(&mut self, line: Line, diagnostic: &Diagnostic) {
+        let located = || locate(&self.file, self.prefixes, line, diagnostic);
+        self.warnings.push(located);
+    }
+
+    pub(super) fn fail(&mut self, line: Line, diagnostic: &Diagnostic) {
+        self.progress.has_failed = true;
+        let located = || locate(&self.file, self.prefixes, line, diagnostic);
+        self.errors.push(|| as_error(located(), self.prefixes));
+    }
+
+    pub(super) fn fail_file(&mut self, problem: &str) {
+        self.progress.has_failed = true;
+        note(&mut self.errors, &self.file.name, problem);
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.progress.has_failed
+    }
+}
+
+/// Adds a problem that is about a whole file.
+fn note(diagnostics: &mut Diagnostics, file: &str, problem: &str) {
+    diagnostics.push(|| FileDiagnostic::about_file(file, problem));
+}
+
+/// A problem as an error. It quotes nothing of a download, whose text may repeat the URL's secret.
+fn as_error(problem: FileDiagnostic, prefixes: Prefixes) -> FileDiagnostic {
+    if prefixes.is_download {
+        return problem.without_excerpt();
+    }
+    problem
+}
+
+/// A problem at its place in a file. A line that may repeat a secret is given by its number alone.
+fn locate(
+    file: &LoadedFile,
+    prefixes: Prefixes,
+    mut line: Line,
+    diagnostic: &Diagnostic,
+) -> FileDiagnostic {
+    if prefixes.has_secret {
+        line.text = "(hidden, since the list's URL has credentials or a query)";
+    }
+    FileDiagnostic::about_line(&file.name, line, diagnostic)
+}
+
+fn too_many(line: Line<'_>) -> Diagnostic<'_> {
+    Diagnostic::new(line.text, TOO_MANY, "use fewer lists")
 }

@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
-use super::name;
-use super::parser::{LineResult, check_characters};
+use super::LineResult;
+use super::words::{check_characters, parse_scoped_host};
 use crate::files::{Diagnostic, Keywords, Line};
-use crate::rules::builder::RulesetBuilder;
-use crate::rules::rule::{Action, HostScope, PathMatcher, Rule};
+use crate::rules::index::{Action, HostScope, PathMatcher, Rule};
+use crate::rules::load::Loader;
 use crate::signature::pasted;
 
 /// The first field of a rule.
@@ -22,40 +22,33 @@ pub(super) fn is_rule(text: &str) -> bool {
 }
 
 /// Adds the rule on a line, and gives its host.
-pub(super) fn add<'a>(
-    line: Line<'a>,
-    builder: &mut RulesetBuilder,
-) -> Result<Cow<'a, str>, Diagnostic<'a>> {
+pub(super) fn add<'a>(line: Line<'a>, loader: &mut Loader) -> Result<Cow<'a, str>, Diagnostic<'a>> {
     let mut fields = without_comment(line.text).split(['|']).map(str::trim);
     let end = line.text.get(line.text.len()..).unwrap_or_default();
-    let [action, domain_flag, domain, path_flag, path] =
+    let [action, domain_flag, domain, path_flag, glob] =
         std::array::from_fn(|_| fields.next().unwrap_or(end));
     let action = KEYWORDS.parse(action)?;
     if let Some(surplus) = fields.find(|surplus| !surplus.is_empty()) {
         let help = "write it as in deny|s|example.com|i|/path/*, and a `|` in a path as %7C";
         return Err(Diagnostic::new(surplus, "a rule has five fields", help));
     }
-    let with_subdomains = flag(domain_flag, "s").ok_or_else(|| {
-        Diagnostic::new(
-            domain_flag,
-            "the domain flag is `s` or nothing",
-            "the domain is the third field, as in deny|s|example.com||",
-        )
-    })?;
-    let (host, scope) = parse_domain(domain, with_subdomains)?;
-    let ignore_case = flag(path_flag, "i").ok_or_else(|| {
-        Diagnostic::new(
-            path_flag,
-            "the path flag is `i` or nothing",
-            "the path is the fifth field, as in deny||example.com||/path/*",
-        )
-    })?;
-    let paths = match path {
-        "" | "*" => PathMatcher::All,
-        glob => {
-            check_path(glob, action)?;
-            PathMatcher::Glob { glob, ignore_case }
-        }
+    if !matches!(domain_flag, "" | "s" | "S") {
+        let problem = "the domain flag is `s` or nothing";
+        let help = "the domain is the third field, as in deny|s|example.com||";
+        return Err(Diagnostic::new(domain_flag, problem, help));
+    }
+    let (host, scope) = parse_domain(domain, !domain_flag.is_empty())?;
+    if !matches!(path_flag, "" | "i" | "I") {
+        let problem = "the path flag is `i` or nothing";
+        let help = "the path is the fifth field, as in deny||example.com||/path/*";
+        return Err(Diagnostic::new(path_flag, problem, help));
+    }
+    let paths = if matches!(glob, "" | "*") {
+        PathMatcher::All
+    } else {
+        check_path(glob, action)?;
+        let ignore_case = !path_flag.is_empty();
+        PathMatcher::Glob { glob, ignore_case }
     };
     let rule = Rule {
         action,
@@ -63,79 +56,8 @@ pub(super) fn add<'a>(
         scope,
         paths,
     };
-    builder.add(line, &rule)?;
+    loader.add_rule(line, &rule)?;
     Ok(host)
-}
-
-/// Refuses a path that would not do what it says.
-fn check_path(path: &str, action: Action) -> LineResult<'_> {
-    check_characters(path)?;
-    if !path.starts_with(['/', '*']) {
-        return Err(Diagnostic::new(
-            path,
-            "this rule never matches: a path starts with `/`",
-            format!("write `/{path}`, or `*{path}` for any folder"),
-        ));
-    }
-    if let Some(mark) = path.matches(['?', '#']).next() {
-        return Err(Diagnostic::new(
-            mark,
-            "a path is matched without its query and its fragment",
-            "for one image, put its whole URL on a line; within a path, write `?` as %3F and `#` as %23",
-        ));
-    }
-    if path.contains(char::is_whitespace) || path.ends_with([',', ';']) || path.contains("*http") {
-        return Err(Diagnostic::new(
-            path,
-            "this may be one path, or a path and something else",
-            "start a remark with `#`; within a path, write a space as %20, and any other sign as its escape",
-        ));
-    }
-    if action == Action::Deny && pasted::claimed_url(path).is_some_and(|target| !target.is_empty())
-    {
-        return Err(Diagnostic::new(
-            path,
-            "this is a signed path, and a rule would not refuse its target",
-            "put the whole signed URL on a line of its own",
-        ));
-    }
-    let has_any_text = path.contains("/.*") && !path.ends_with("*/.*");
-    let has_regex = [r"\.", "/.+", "[a-z]", "[0-9]", ".{"]
-        .iter()
-        .any(|sign| path.contains(sign));
-    if has_any_text || has_regex || path.ends_with('$') {
-        return Err(Diagnostic::new(
-            path,
-            "a path is no regular expression",
-            r"only `*` is special; to mean a sign itself, write its escape, such as %2E for `.`",
-        ));
-    }
-    Ok(())
-}
-
-/// A rule without the comment after it. That starts at a word or a field, with a comment's mark.
-fn without_comment(text: &str) -> &str {
-    let starts_comment = |index: usize| {
-        let (rule, rest) = text.split_at_checked(index)?;
-        let is_apart = rule.ends_with(char::is_whitespace);
-        let is_comment = match rest.strip_prefix("//") {
-            // A path can start with two slashes.
-            Some(after) if rule.trim_end().ends_with('|') => {
-                let has_spaced_fields = rule.trim_end().contains("| ");
-                after.starts_with(char::is_whitespace)
-                    || is_apart && (after.is_empty() || !has_spaced_fields)
-            }
-            Some(_) => is_apart,
-            None => !rest.starts_with('/') && (is_apart || rule.ends_with('|')),
-        };
-        is_comment.then_some(rule)
-    };
-    let mut marks = memchr::memchr3_iter(b'#', b';', b'/', text.as_bytes());
-    marks.find_map(starts_comment).unwrap_or(text)
-}
-
-fn flag(field: &str, letter: &str) -> Option<bool> {
-    (field.is_empty() || field.eq_ignore_ascii_case(letter)).then_some(!field.is_empty())
 }
 
 fn parse_domain(
@@ -144,15 +66,79 @@ fn parse_domain(
 ) -> Result<(Cow<'_, str>, HostScope), Diagnostic<'_>> {
     // go-camo ignores a leading dot.
     let domain = field.trim_start_matches('.');
-    match domain.strip_prefix("*.") {
-        _ if domain.is_empty() => Err(Diagnostic::new(
-            field,
-            "the domain is missing",
-            "write `*` for any host",
-        )),
-        _ if domain == "*" => Ok(("".into(), HostScope::Below)),
-        Some(parent) => name::parse(parent, HostScope::Below),
-        None if with_subdomains => name::parse(domain, HostScope::HostAndBelow),
-        None => name::parse(domain, HostScope::Host),
+    if domain.is_empty() {
+        let help = "write `*` for any host";
+        return Err(Diagnostic::new(field, "the domain is missing", help));
     }
+    if domain == "*" {
+        return Ok(("".into(), HostScope::Below));
+    }
+    match domain.strip_prefix("*.") {
+        Some(parent) => parse_scoped_host(parent, HostScope::Below),
+        None if with_subdomains => parse_scoped_host(domain, HostScope::HostAndBelow),
+        None => parse_scoped_host(domain, HostScope::Host),
+    }
+}
+
+/// Refuses a path that would not do what it says.
+fn check_path(path: &str, action: Action) -> LineResult<'_> {
+    check_characters(path)?;
+    if !path.starts_with(['/', '*']) {
+        let problem = "this rule never matches: a path starts with `/`";
+        let help = format!("write `/{path}`, or `*{path}` for any folder");
+        return Err(Diagnostic::new(path, problem, help));
+    }
+    if let Some(mark) = path.matches(['?', '#']).next() {
+        let problem = "a path is matched without its query and its fragment";
+        let help = "for one image, put its whole URL on a line; within a path, write `?` as %3F and `#` as %23";
+        return Err(Diagnostic::new(mark, problem, help));
+    }
+    if path.contains(char::is_whitespace) || path.ends_with([',', ';']) || path.contains("*http") {
+        let problem = "this may be one path, or a path and something else";
+        let help = "start a remark with `#`; within a path, write a space as %20, and any other sign as its escape";
+        return Err(Diagnostic::new(path, problem, help));
+    }
+    if action == Action::Deny && pasted::claimed_url(path).is_some_and(|target| !target.is_empty())
+    {
+        let problem = "this is a signed path, and a rule would not refuse its target";
+        let help = "put the whole signed URL on a line of its own";
+        return Err(Diagnostic::new(path, problem, help));
+    }
+    let has_any_text = path.contains("/.*") && !path.ends_with("*/.*");
+    let has_regex = [r"\.", "/.+", "[a-z]", "[0-9]", ".{"]
+        .iter()
+        .any(|sign| path.contains(sign));
+    if has_any_text || has_regex || path.ends_with('$') {
+        let problem = "a path is no regular expression";
+        let help =
+            r"only `*` is special; to mean a sign itself, write its escape, such as %2E for `.`";
+        return Err(Diagnostic::new(path, problem, help));
+    }
+    Ok(())
+}
+
+/// A rule without the comment after it.
+fn without_comment(text: &str) -> &str {
+    for mark in memchr::memchr3_iter(b'#', b';', b'/', text.as_bytes()) {
+        let (rule, rest) = text.split_at_checked(mark).unwrap_or_default();
+        if is_comment(rule, rest) {
+            return rule;
+        }
+    }
+    text
+}
+
+/// Whether `rest` is a comment on `rule`. One starts at a word or a field, with a comment's mark.
+fn is_comment(rule: &str, rest: &str) -> bool {
+    let is_apart = rule.ends_with(char::is_whitespace);
+    let Some(after_slashes) = rest.strip_prefix("//") else {
+        return !rest.starts_with('/') && (is_apart || rule.ends_with('|'));
+    };
+    if !rule.trim_end().ends_with('|') {
+        return is_apart;
+    }
+    // A path can start with two slashes.
+    let has_spaced_fields = rule.trim_end().contains("| ");
+    after_slashes.starts_with(char::is_whitespace)
+        || is_apart && (after_slashes.is_empty() || !has_spaced_fields)
 }

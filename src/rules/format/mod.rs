@@ -1,133 +1,241 @@
 //! The formats that rules are written in.
 //!
-//! The `start` of a file fixes its format. After that each line is judged alone, and is a rule, a harmless
+//! The [`Start`] of a file fixes its format. After that each line is judged alone, and is a rule, a harmless
 //! skip or an error.
 
 mod blocklist;
 mod camo;
 mod capek;
-mod name;
 mod nutch;
-mod parser;
-mod start;
+mod words;
 
-use super::builder::RulesetBuilder;
-use super::file::Format;
-use crate::files::{Diagnostic, Line, ReadError, Source};
-use blocklist::{ListParser, TableParser};
-use parser::{Parser, split_word};
-pub(super) use start::Start;
+use super::file::{Format, Prefixes};
+use super::load::Loader;
+use crate::files::{Diagnostic, Line, Lines, ReadError, Source};
+use blocklist::{Header, ListParser, Syntax, TableParser};
+use words::{check_is_one_line, names_a_host, split_word};
 
-/// The reader of one file, which gives each line from the first rule on to the parser of its format.
-pub(super) struct Reader {
-    parser: Box<dyn Parser>,
-    first_rule: u32,
-    /// Whether a line that is too long can only be a filter that camod cannot honour, or is a stranger's.
-    skips_long_lines: bool,
+/// The last line that can be a table's header. Looking for one is slow.
+const MAX_HEADER_LINE: u32 = 1000;
+
+/// The outcome of one line.
+pub(super) type LineResult<'a> = Result<(), Diagnostic<'a>>;
+
+/// The parser of one file, which is fed its lines in order.
+trait Parser {
+    /// Reads a line that is not blank.
+    fn read<'a>(&mut self, line: Line<'a>, loader: &mut Loader) -> LineResult<'a>;
+
+    /// Called at the end of a file in which no line had an error.
+    fn finish(&mut self, loader: &mut Loader);
+
+    /// Whether a line that starts with this word is no title.
+    fn has_keyword(&self, _word: &str) -> bool {
+        false
+    }
+
+    /// Whether it takes its lines untrimmed.
+    fn keeps_spaces(&self) -> bool {
+        false
+    }
 }
 
-impl Reader {
-    pub(super) fn new(
-        start: Start,
-        source: &mut Source,
-        builder: &mut RulesetBuilder,
-    ) -> Result<Self, ReadError> {
-        let parser: Box<dyn Parser> = match start.format {
-            Format::Nutch => Box::<nutch::NutchParser>::default(),
-            Format::Capek => Box::<capek::CapekParser>::default(),
-            Format::Camo | Format::Blocklist => {
-                let list = ListParser::new(source, start.is_adblock, builder)?;
-                match start.table {
-                    Some(header) => Box::new(TableParser::new(header, list)),
-                    None => Box::new(list),
-                }
+/// Gives each line of a file, from its first rule on, to the parser of its format.
+pub(super) fn parse(mut source: Source, loader: &mut Loader) -> Result<(), ReadError> {
+    let start = Start::of(source.lines()?, loader.prefixes)?;
+    loader.file.format = start.format;
+    if loader.prefixes.contradict() {
+        loader.fail_file("a download, `except:` and `domains:` are only ever block lists");
+        return Ok(());
+    }
+    let mut parser: Box<dyn Parser> = match start.format {
+        Format::Nutch => Box::new(nutch::NutchParser::default()),
+        Format::Capek => Box::new(capek::CapekParser::default()),
+        Format::Camo | Format::Blocklist => {
+            let list = ListParser::new(&mut source, start.is_adblock, loader)?;
+            match start.table {
+                Some(header) => Box::new(TableParser::new(header, list)),
+                None => Box::new(list),
             }
-        };
-        Ok(Self {
-            parser,
-            first_rule: start.first_rule,
-            skips_long_lines: start.is_adblock || builder.prefixes.is_published(),
-        })
+        }
+    };
+    // There such a line can only be a filter that camod cannot honour, or is a stranger's.
+    let skips_long_lines = start.is_adblock || loader.prefixes.is_published();
+    let mut lines = source.lines()?;
+    loop {
+        match lines.next_text() {
+            Ok(Some((number, text))) => {
+                let text = &text;
+                read_line(
+                    &mut *parser,
+                    Line { number, text },
+                    start.first_rule,
+                    loader,
+                );
+            }
+            Ok(None) => break,
+            Err(ReadError::LongLine(number)) if skips_long_lines => {
+                let text = "…";
+                let problem = "the line is longer than 64 KiB";
+                let diagnostic = Diagnostic::new(text, problem, "no entry is that long");
+                loader.skip(Line { number, text }, &diagnostic);
+            }
+            Err(error) => return Err(error),
+        }
+        loader.check_memory()?;
     }
-
-    /// Reads a line as it stands in the file.
-    pub(super) fn read(&mut self, line: Line, builder: &mut RulesetBuilder) {
-        let trimmed = Line {
-            text: line.text.trim(),
-            ..line
-        };
-        if trimmed.text.is_empty() {
-            return;
-        }
-        builder.file.is_blank = false;
-        if !builder.prefixes.is_published()
-            && let Err(diagnostic) = check_is_one_line(trimmed.text)
-        {
-            return builder.reject(trimmed, diagnostic);
-        }
-        // A line such as `Domain example` passes for a title, until the next shows the file to be Nutch's.
-        let is_read =
-            line.number >= self.first_rule || self.parser.has_keyword(split_word(trimmed.text).0);
-        let line = if self.parser.keeps_spaces() {
-            line
-        } else {
-            trimmed
-        };
-        if is_read && let Err(diagnostic) = self.parser.read(line, builder) {
-            builder.reject(line, diagnostic);
-        }
-    }
-
-    pub(super) fn skip_long_line(
-        &self,
-        number: u32,
-        builder: &mut RulesetBuilder,
-    ) -> Result<(), ReadError> {
-        if !self.skips_long_lines {
-            return Err(ReadError::LongLine(number));
-        }
-        let text = "…";
-        let problem = "the line is longer than 64 KiB";
-        let diagnostic = Diagnostic::new(text, problem, "no entry is that long");
-        builder.skip(Line { number, text }, &diagnostic);
-        Ok(())
-    }
-
-    pub(super) fn finish(self, builder: &mut RulesetBuilder) {
-        self.parser.finish(builder);
-    }
-}
-
-/// Refuses two lines in one, as `>>` makes them when a file lacks its last line end. The first would mean
-/// something else, and the second nothing.
-fn check_is_one_line(line: &str) -> Result<(), Diagnostic<'_>> {
-    for mark in memchr::memchr2_iter(b':', b'|', line.as_bytes()) {
-        let (before, after) = line.split_at_checked(mark).unwrap_or_default();
-        if let Some(first) = first_of_two(before, after) {
-            return Err(parser::two_lines(line.get(first.len()..).unwrap_or(line)));
-        }
+    if !loader.has_failed() {
+        parser.finish(loader);
     }
     Ok(())
 }
 
-/// What stands before a URL, a rule or a filter that starts in the middle of a word, around a `:` or a `|`.
-fn first_of_two<'a>(before: &'a str, after: &str) -> Option<&'a str> {
-    let ends_in_a_word = |text: &str| text.ends_with(|last: char| last.is_ascii_alphanumeric());
-    if after.starts_with("://") {
-        let first = before
-            .strip_suffix("https")
-            .or(before.strip_suffix("http"))?;
-        // A URL may hold another, after an escape such as `%3D` or a pattern's `\b`.
-        let is_escape = matches!(first.as_bytes(), [.., b'%', _, _] | [.., b'\\', _]);
-        return (ends_in_a_word(first) && !is_escape).then_some(first);
+fn read_line(parser: &mut dyn Parser, mut line: Line, first_rule: u32, loader: &mut Loader) {
+    let text = line.text.trim();
+    if text.is_empty() {
+        return;
     }
-    if !after.starts_with("||") && !after.starts_with("|s|") {
-        return None;
+    loader.file.has_text = true;
+    if !loader.prefixes.is_published()
+        && let Err(diagnostic) = check_is_one_line(text)
+    {
+        return loader.reject(Line { text, ..line }, &diagnostic);
     }
-    let Some(first) = before.strip_suffix("deny").or(before.strip_suffix("allow")) else {
-        return (ends_in_a_word(before) && after.ends_with('^')).then_some(before);
-    };
-    let is_only_a_mark = first.trim_start_matches(['#', '!', ';', '/']).is_empty();
-    let is_apart = first.ends_with(|last: char| last.is_whitespace() || "`'\"(|".contains(last));
-    (!is_only_a_mark && !is_apart).then_some(first)
+    // A line such as `Domain example` passes for a title, until the next shows the file to be Nutch's.
+    if line.number < first_rule && !parser.has_keyword(split_word(text).0) {
+        return;
+    }
+    if !parser.keeps_spaces() {
+        line.text = text;
+    }
+    if let Err(diagnostic) = parser.read(line, loader) {
+        loader.reject(line, &diagnostic);
+    }
+}
+
+/// What the start of a file, or its prefix, says about the rest: comments and titles, and then the first rule.
+struct Start {
+    format: Format,
+    /// The number of the first line that is neither a comment nor a title.
+    first_rule: u32,
+    /// Whether it says that it is an Adblock list, in which any word is a filter.
+    is_adblock: bool,
+    table: Option<Header>,
+}
+
+impl Start {
+    fn of(mut lines: Lines, prefixes: Prefixes) -> Result<Self, ReadError> {
+        let mut start = Self {
+            format: prefixes.format.unwrap_or(Format::Blocklist),
+            first_rule: u32::MAX,
+            is_adblock: false,
+            table: None,
+        };
+        let mut titles = Titles::default();
+        while let Some((number, line)) = lines.next_short_text()? {
+            let text = line.trim();
+            let syntax = Syntax::of(text);
+            if number <= MAX_HEADER_LINE
+                && let Some(header) = Header::of(&line)
+            {
+                if !header.has_one_name {
+                    start.first_rule = number;
+                    start.table = Some(header);
+                    return Ok(start);
+                }
+                titles.header = Some(header);
+            } else if text.is_empty() || syntax == Syntax::Comment {
+                continue;
+            } else if is_title(text, syntax, prefixes) {
+                titles.note(number, text);
+            } else {
+                start.begin_with(Line { number, text }, syntax, titles, prefixes);
+                return Ok(start);
+            }
+        }
+        // With no rule below it, a title is more likely a broken one.
+        start.first_rule = titles.first.unwrap_or(u32::MAX);
+        Ok(start)
+    }
+
+    fn begin_with(&mut self, rule: Line, syntax: Syntax, titles: Titles, prefixes: Prefixes) {
+        if prefixes.format.is_none() && !prefixes.is_list_alone() && !prefixes.covers_subdomains {
+            self.format = format_of(rule.text, syntax);
+        }
+        self.first_rule = rule.number;
+        self.is_adblock = matches!(syntax, Syntax::AdblockHeader | Syntax::AdblockTitle);
+        if self.format != Format::Blocklist || self.is_adblock {
+            return;
+        }
+        // Doubtful titles go to the parser, which cannot use them. An error page is mostly such lines, and
+        // entries under `allow:` would do the opposite.
+        if titles.header.is_some() {
+            self.table = titles.header;
+        } else if prefixes.is_download {
+            self.first_rule = titles.first.unwrap_or(rule.number);
+        } else if !prefixes.is_except {
+            self.first_rule = titles.about_allowing.unwrap_or(rule.number);
+        }
+    }
+}
+
+/// The titles so far, by the numbers of their lines.
+#[derive(Default)]
+struct Titles {
+    first: Option<u32>,
+    about_allowing: Option<u32>,
+    /// One such as `Domains`, which is a table's header unless another follows.
+    header: Option<Header>,
+}
+
+impl Titles {
+    fn note(&mut self, number: u32, title: &str) {
+        self.first.get_or_insert(number);
+        let words = title
+            .trim_start_matches(|first: char| !first.is_alphabetic())
+            .to_ascii_lowercase();
+        if words.starts_with("allow") || words.starts_with("whitelist") {
+            self.about_allowing = Some(number);
+        }
+    }
+}
+
+/// The format of a first rule. For a mistyped one, it is that whose error will help most.
+fn format_of(text: &str, syntax: Syntax) -> Format {
+    let (word, _) = split_word(text);
+    match syntax {
+        Syntax::Rule => Format::Camo,
+        Syntax::Other if word.contains(['.', ':']) => Format::Blocklist,
+        Syntax::Other if camo::KEYWORDS.find(word).is_some() => Format::Camo,
+        Syntax::Other if nutch::KEYWORDS.nearest(word).is_some() => Format::Nutch,
+        Syntax::Other if capek::KEYWORDS.nearest(word).is_some() => Format::Capek,
+        _ => Format::Blocklist,
+    }
+}
+
+/// Whether a line could refuse or allow nothing, however it was meant.
+fn is_title(text: &str, syntax: Syntax, prefixes: Prefixes) -> bool {
+    if !matches!(syntax, Syntax::Word | Syntax::Other) || text.contains('|') || names_a_host(text) {
+        return false;
+    }
+    let (word, rest) = split_word(text);
+    if syntax == Syntax::Word {
+        let suffix = psl::suffix(word.as_bytes());
+        if prefixes.covers_subdomains && suffix.is_some_and(|suffix| suffix.is_known()) {
+            return false;
+        }
+        let ornaments = ["==", "--", "**", "__", "~~", ","];
+        let is_ornament = ornaments.iter().any(|start| word.starts_with(start));
+        let is_a_word =
+            word.starts_with(char::is_alphanumeric) || word.starts_with(['[', '<', '"']);
+        return is_ornament || is_a_word && !word.trim_end_matches('.').contains(['.', '/', '*']);
+    }
+    if let Some(nutch::NutchKeyword::Deny { .. }) = nutch::KEYWORDS.find(word) {
+        return false;
+    }
+    let (value, _) = split_word(rest);
+    let is_date = value.starts_with(|first: char| first.is_ascii_digit());
+    let has_pattern = matches!(rest, "all" | "localhost")
+        || !is_date && value.contains(['*', '/', '\\', '[', '{', '+', '^']);
+    !has_pattern || format_of(text, syntax) == Format::Blocklist
 }

@@ -7,7 +7,8 @@ use std::cmp::Reverse;
 use std::mem;
 
 use fancy_regex::Expr;
-use regex_syntax::hir::{Class, HirKind};
+
+use super::class::set_of;
 
 /// The length below which a text rules out too little to be sought.
 const MIN_TEXT_LENGTH: usize = 2;
@@ -16,51 +17,11 @@ const MAX_CLUE_LENGTH: usize = 31;
 /// What a text must hold, in lower case, for a pattern to match it.
 pub(super) enum Prefilter {
     Text(Box<str>),
-    All(Box<[Prefilter]>),
-    Any(Box<[Prefilter]>),
-}
-
-/// The start of the longest text of a [`Prefilter`]. It has no pointer to follow, so thousands lie together.
-#[derive(Clone, Copy, Default)]
-pub(in crate::rules) struct Clue {
-    bytes: [u8; MAX_CLUE_LENGTH],
-    length: u8,
-}
-
-impl Clue {
-    /// False only if the pattern cannot match.
-    pub(in crate::rules) fn admits(&self, text: &str) -> bool {
-        let wanted = self.bytes.get(..self.length.into()).unwrap_or_default();
-        let Some(first) = wanted.first() else {
-            return true;
-        };
-        let mut starts = memchr::memchr2_iter(*first, first.to_ascii_uppercase(), text.as_bytes());
-        starts.any(|start| {
-            let found = text.as_bytes().get(start..start + wanted.len());
-            found.is_some_and(|found| found.eq_ignore_ascii_case(wanted))
-        })
-    }
+    All(Box<[Self]>),
+    Any(Box<[Self]>),
 }
 
 impl Prefilter {
-    pub(super) fn clue(&self) -> Clue {
-        let mut clue = Clue::default();
-        match self {
-            Self::Text(text) => {
-                for (place, byte) in clue.bytes.iter_mut().zip(text.bytes()) {
-                    *place = byte;
-                    clue.length += 1;
-                }
-            }
-            Self::All(parts) => {
-                let clues = parts.iter().map(Self::clue);
-                clue = clues.max_by_key(|clue| clue.length).unwrap_or_default();
-            }
-            Self::Any(_) => {}
-        }
-        clue
-    }
-
     pub(super) fn of(expr: &Expr) -> Self {
         match expr {
             Expr::Alt(branches) => Self::Any(branches.iter().map(Self::of).collect()),
@@ -68,25 +29,6 @@ impl Prefilter {
             Expr::Group(child) => Self::of(child),
             Expr::AtomicGroup(child) | Expr::Repeat { child, lo: 1.., .. } => Self::of(child),
             _ => Self::All([].into()),
-        }
-    }
-
-    /// False only if the pattern cannot match.
-    pub(super) fn admits(&self, text: &str) -> bool {
-        if text
-            .bytes()
-            .fold(false, |any, byte| any | byte.is_ascii_uppercase())
-        {
-            return self.admits_lower_case(&text.to_ascii_lowercase());
-        }
-        self.admits_lower_case(text)
-    }
-
-    fn admits_lower_case(&self, text: &str) -> bool {
-        match self {
-            Self::Text(wanted) => text.contains(&**wanted),
-            Self::All(parts) => parts.iter().all(|part| part.admits_lower_case(text)),
-            Self::Any(branches) => branches.iter().any(|branch| branch.admits_lower_case(text)),
         }
     }
 
@@ -110,32 +52,82 @@ impl Prefilter {
         let texts = texts.into_iter().map(|text| Self::Text(text.into()));
         Self::All(texts.chain(groups).collect())
     }
+
+    /// False only if the pattern cannot match.
+    pub(super) fn admits(&self, text: &str) -> bool {
+        if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            return self.admits_lower_case(&text.to_ascii_lowercase());
+        }
+        self.admits_lower_case(text)
+    }
+
+    fn admits_lower_case(&self, text: &str) -> bool {
+        match self {
+            Self::Text(wanted) => text.contains(&**wanted),
+            Self::All(parts) => parts.iter().all(|part| part.admits_lower_case(text)),
+            Self::Any(branches) => branches.iter().any(|branch| branch.admits_lower_case(text)),
+        }
+    }
+
+    pub(super) fn clue(&self) -> Clue {
+        let mut clue = Clue::default();
+        match self {
+            Self::Text(text) => {
+                for (place, byte) in clue.bytes.iter_mut().zip(text.bytes()) {
+                    *place = byte;
+                    clue.length += 1;
+                }
+            }
+            Self::All(parts) => {
+                let clues = parts.iter().map(Self::clue);
+                clue = clues.max_by_key(|clue| clue.length).unwrap_or_default();
+            }
+            Self::Any(_) => {}
+        }
+        clue
+    }
 }
 
 /// The one character that a part matches, whatever its case in ASCII.
 fn character_of(part: &Expr) -> Option<char> {
-    let mut characters: Vec<char> = match part {
-        Expr::Literal { val, casei: false } => {
-            return val.parse().ok().map(|it: char| it.to_ascii_lowercase());
-        }
+    let characters: String = match part {
+        Expr::Literal { val, casei: false } => return val.to_ascii_lowercase().parse().ok(),
         Expr::Delegate {
             inner,
             casei: false,
-        } => match regex_syntax::parse(inner).ok()?.into_kind() {
-            HirKind::Class(Class::Unicode(class)) => class
-                .iter()
-                .flat_map(|it| it.start()..=it.end())
-                .take(3)
-                .collect(),
-            _ => return None,
-        },
+        } => {
+            let set = set_of(inner)?;
+            let members = set.iter().flat_map(|range| range.start()..=range.end());
+            members.take(3).collect()
+        }
         _ => return None,
     };
-    characters.iter_mut().for_each(char::make_ascii_lowercase);
-    characters.dedup();
-    match characters[..] {
-        [only] => Some(only),
-        _ => None,
+    let first = characters.chars().next()?.to_ascii_lowercase();
+    let is_only_one = characters
+        .chars()
+        .all(|other| other.eq_ignore_ascii_case(&first));
+    is_only_one.then_some(first)
+}
+
+/// The start of the longest text of a [`Prefilter`]. It has no pointer to follow, so thousands lie together.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Clue {
+    bytes: [u8; MAX_CLUE_LENGTH],
+    length: u8,
+}
+
+impl Clue {
+    /// False only if the pattern cannot match.
+    pub(super) fn admits(&self, text: &str) -> bool {
+        let wanted = self.bytes.get(..self.length.into()).unwrap_or_default();
+        let Some(first) = wanted.first() else {
+            return true;
+        };
+        let mut starts = memchr::memchr2_iter(*first, first.to_ascii_uppercase(), text.as_bytes());
+        starts.any(|start| {
+            let found = text.as_bytes().get(start..start + wanted.len());
+            found.is_some_and(|found| found.eq_ignore_ascii_case(wanted))
+        })
     }
 }
 

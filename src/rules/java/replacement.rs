@@ -2,9 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::engine::Engine;
-use super::translate;
-use super::translate::{PercentEscapes, Translation};
+use super::Engine;
+use super::translate::{self, PercentEscapes, Translation};
 use crate::files::Diagnostic;
 
 /// The number of searches after which a replacement is timed too, since each search has a budget of
@@ -16,7 +15,7 @@ const MAX_REPLACE_TIME: Duration = Duration::from_millis(200);
 /// A pattern, and the template that replaces each of its matches.
 pub(in crate::rules) struct Replacement {
     engine: Engine,
-    pieces: Vec<TemplatePart>,
+    template: Vec<TemplatePart>,
 }
 
 /// A part of a replacement's template.
@@ -39,8 +38,8 @@ impl Replacement {
     ) -> Result<Self, Diagnostic<'a>> {
         let translation = translate::translate(pattern, PercentEscapes::AsWritten)?;
         let engine = Engine::new(pattern, &translation.text)?;
-        let pieces = parse(template, &translation, &engine.analysis.groups_unlike_java)?;
-        Ok(Self { engine, pieces })
+        let template = parse(template, &translation, &engine.analysis.groups_unlike_java)?;
+        Ok(Self { engine, template })
     }
 
     /// Replaces every match. `None` if the pattern does not occur.
@@ -52,44 +51,48 @@ impl Replacement {
         if !self.engine.prefilter.admits(text) {
             return Ok(None);
         }
-        let regex = self.engine.for_text(text).ok_or(ReplaceError::Budget)?;
-        let (mut searches, began) = (0, Instant::now());
-        let mut replaced = None;
-        let (mut copied, mut from) = (0, 0);
-        while from <= text.len()
-            && let Some(groups) = regex
-                .captures_from_pos(text, from)
-                .map_err(|_| ReplaceError::Budget)?
-            && let Some(found) = groups.get(0).map(|found| found.range())
+        let regex = self.engine.regex_for(text).ok_or(ReplaceError::Budget)?;
+        let search = |from| regex.captures_from_pos(text, from);
+        let began = Instant::now();
+        let mut replaced = String::new();
+        let mut matches = 0;
+        let mut copied = 0;
+        let mut from = 0;
+        while let Some(groups) = search(from).map_err(|_| ReplaceError::Budget)?
+            && let Some(found) = groups.get(0)
         {
-            searches += 1;
-            if searches > UNTIMED_SEARCHES && began.elapsed() > MAX_REPLACE_TIME {
+            matches += 1;
+            if matches > UNTIMED_SEARCHES && began.elapsed() > MAX_REPLACE_TIME {
                 return Err(ReplaceError::Budget);
             }
-            let replaced: &mut String = replaced.get_or_insert_default();
-            replaced.extend(text.get(copied..found.start));
-            for piece in &self.pieces {
-                match *piece {
+            replaced.extend(text.get(copied..found.start()));
+            for part in &self.template {
+                match *part {
                     TemplatePart::Character(character) => replaced.push(character),
                     TemplatePart::Group(number) => {
-                        replaced.extend(groups.get(number).map(|group| group.as_str()))
+                        replaced.extend(groups.get(number).map(|group| group.as_str()));
                     }
                 }
                 if replaced.len() > max_length {
                     return Err(ReplaceError::TooLong);
                 }
             }
-            copied = found.end;
+            copied = found.end();
             // Unlike Rust's iterators, Java allows an empty match right after another.
-            from = found.end + usize::from(found.is_empty());
-            while from < text.len() && !text.is_char_boundary(from) {
-                from += 1;
+            let next = found.end() + usize::from(found.range().is_empty());
+            if next > text.len() {
+                break;
             }
+            from = text.ceil_char_boundary(next);
         }
-        match replaced.map(|replaced| replaced + text.get(copied..).unwrap_or_default()) {
-            Some(replaced) if replaced.len() > max_length => Err(ReplaceError::TooLong),
-            replaced => Ok(replaced),
+        if matches == 0 {
+            return Ok(None);
         }
+        replaced.extend(text.get(copied..));
+        if replaced.len() > max_length {
+            return Err(ReplaceError::TooLong);
+        }
+        Ok(Some(replaced))
     }
 }
 
@@ -98,67 +101,55 @@ fn parse<'a>(
     pattern: &Translation,
     unlike_java: &[bool],
 ) -> Result<Vec<TemplatePart>, Diagnostic<'a>> {
-    let mut pieces = Vec::new();
-    let mut rest = template;
-    while let Some((character, after)) = split_first(rest) {
-        let (piece, after) = match character {
-            '$' => group(rest, after, pattern, unlike_java)?,
-            '\\' => match split_first(after) {
-                Some((escaped, after)) => (TemplatePart::Character(escaped), after),
-                None => {
-                    return Err(Diagnostic::new(
-                        rest,
-                        "the replacement ends in a backslash",
-                        r"write `\\` for a backslash",
-                    ));
-                }
-            },
-            _ => (TemplatePart::Character(character), after),
-        };
-        pieces.push(piece);
-        rest = after;
+    let mut parts = Vec::new();
+    let mut characters = template.chars();
+    loop {
+        let rest = characters.as_str();
+        match characters.next() {
+            None => return Ok(parts),
+            Some('$') => {
+                let (number, after) = parse_reference(rest, pattern, unlike_java)?;
+                parts.push(TemplatePart::Group(number));
+                characters = after.chars();
+            }
+            Some('\\') => {
+                let Some(escaped) = characters.next() else {
+                    let problem = "the replacement ends in a backslash";
+                    let help = r"write `\\` for a backslash";
+                    return Err(Diagnostic::new(rest, problem, help));
+                };
+                parts.push(TemplatePart::Character(escaped));
+            }
+            Some(character) => parts.push(TemplatePart::Character(character)),
+        }
     }
-    Ok(pieces)
 }
 
-/// Parses a reference to a group. `reference` starts with `$`, and `name` is what follows that.
-fn group<'a>(
-    reference: &'a str,
-    name: &'a str,
+/// Parses the `$1` or `${name}` that a text starts with. Gives the group's number, and the rest.
+fn parse_reference<'a>(
+    text: &'a str,
     pattern: &Translation,
     unlike_java: &[bool],
-) -> Result<(TemplatePart, &'a str), Diagnostic<'a>> {
-    let count = pattern.groups.len();
-    let (number, after) = if let Some((name, after)) =
-        name.strip_prefix('{').and_then(|name| name.split_once('}'))
-    {
+) -> Result<(usize, &'a str), Diagnostic<'a>> {
+    let mut after_dollar = text.get(1..).unwrap_or_default().chars();
+    let first = after_dollar.next().unwrap_or_default();
+    let rest = after_dollar.as_str();
+    let (number, after) = if let ('{', Some((name, after))) = (first, rest.split_once('}')) {
         (pattern.group_named(name), after)
-    } else if let Some((digit @ '0'..='9', after)) = split_first(name) {
-        let mut number = digit as usize - '0' as usize;
-        let after = after
-            .trim_start_matches(|next| translate::extend_group_number(&mut number, next, count));
-        (Some(number).filter(|&number| number <= count), after)
+    } else if let Some(digit) = first.to_digit(10) {
+        let mut number = digit as usize;
+        let after = rest.trim_start_matches(|next| pattern.extend_number(&mut number, next));
+        ((number <= pattern.groups.len()).then_some(number), after)
     } else {
-        return Err(Diagnostic::new(
-            reference,
-            "this `$` names no group",
-            r"write $1 or ${name}, or `\$` for a dollar sign",
-        ));
+        let help = r"write $1 or ${name}, or `\$` for a dollar sign";
+        return Err(Diagnostic::new(text, "this `$` names no group", help));
     };
-    let span = reference.strip_suffix(after).unwrap_or(reference);
+    let span = text.strip_suffix(after).unwrap_or(text);
     let number = number.ok_or_else(|| translate::no_such_group(span))?;
     if number > 0 && unlike_java.get(number - 1) != Some(&false) {
+        let problem = "camod cannot tell what Java would put here";
         let help = "take the group out of the look-around, or out of the repetition that can match nothing";
-        return Err(Diagnostic::new(
-            span,
-            "camod cannot tell what Java would put here",
-            help,
-        ));
+        return Err(Diagnostic::new(span, problem, help));
     }
-    Ok((TemplatePart::Group(number), after))
-}
-
-fn split_first(text: &str) -> Option<(char, &str)> {
-    let mut characters = text.chars();
-    Some((characters.next()?, characters.as_str()))
+    Ok((number, after))
 }

@@ -1,8 +1,10 @@
 //! From Java's syntax to that of `fancy_regex`. Flags and names are resolved on the way.
 
-use super::cursor::{Cursor, Token};
-use super::escape::{Case, Escaped};
-use super::{class, escape};
+use std::iter;
+
+use percent_encoding::percent_decode_str;
+
+use super::class::{self, Case, Escaped, SetParser};
 use crate::files::Diagnostic;
 
 const MAX_TRANSLATION_LENGTH: usize = 4 << 20;
@@ -17,8 +19,21 @@ pub(super) struct Translation {
 
 impl Translation {
     pub(super) fn group_named(&self, name: &str) -> Option<usize> {
-        let index = self.groups.iter().position(|known| known == name);
-        Some(index.filter(|_| !name.is_empty())? + 1)
+        let mut groups = self.groups.iter();
+        let index = groups.position(|known| !known.is_empty() && known == name)?;
+        Some(index + 1)
+    }
+
+    /// Appends a digit to the number of a group, and tells whether it did. Java takes further digits only
+    /// while they name a group.
+    pub(super) fn extend_number(&self, number: &mut usize, next: char) -> bool {
+        match next.to_digit(10).map(|digit| *number * 10 + digit as usize) {
+            Some(longer) if longer <= self.groups.len() => {
+                *number = longer;
+                true
+            }
+            _ => false,
+        }
     }
 }
 
@@ -65,47 +80,31 @@ pub(super) fn translate(
     };
     while translator.step()? {
         if translator.out.text.len() > MAX_TRANSLATION_LENGTH {
-            return Err(Diagnostic::new(
-                source,
-                "this pattern is too large",
-                "write it as several rules",
-            ));
+            let help = "write it as several rules";
+            return Err(Diagnostic::new(source, "this pattern is too large", help));
         }
     }
-    let Translator {
-        out,
-        open,
-        references,
-        ..
-    } = translator;
-    if let Some((span, _)) = open.last() {
-        return Err(Diagnostic::new(
-            span,
-            "this group is never closed",
-            r"add `)`, or write `\(` for a parenthesis",
-        ));
+    if let Some((span, _)) = translator.open.last() {
+        let help = r"add `)`, or write `\(` for a parenthesis";
+        return Err(Diagnostic::new(span, "this group is never closed", help));
     }
-    match references
-        .iter()
-        .find(|(_, group)| !(1..=out.groups.len()).contains(group))
-    {
-        Some((span, _)) => Err(no_such_group(span)),
-        None => Ok(out),
+    for (span, group) in translator.references {
+        if !(1..=translator.out.groups.len()).contains(&group) {
+            return Err(no_such_group(span));
+        }
     }
+    Ok(translator.out)
 }
 
 pub(super) fn no_such_group(span: &str) -> Diagnostic<'_> {
-    Diagnostic::new(
-        span,
-        "the pattern has no such group",
-        "groups count from 1, by their opening parentheses",
-    )
+    let help = "groups count from 1, by their opening parentheses";
+    Diagnostic::new(span, "the pattern has no such group", help)
 }
 
 impl<'a> Translator<'a> {
     /// Translates one token. False at the end of the pattern.
     fn step(&mut self) -> Result<bool, Diagnostic<'a>> {
-        let (start, case) = (self.cursor.offset(), self.case());
+        let start = self.cursor.offset();
         let Some(token) = self.cursor.next() else {
             return Ok(false);
         };
@@ -114,12 +113,9 @@ impl<'a> Translator<'a> {
             Token::Bare(same @ ('^' | '$' | '|')) => (same.into(), false),
             Token::Bare('(') => (self.open_group(start)?.into(), false),
             Token::Bare(')') => (self.close_group(start)?.into(), true),
-            Token::Bare('[') => (
-                class::spell(&class::parse(&mut self.cursor, start, case, 0)?),
-                true,
-            ),
+            Token::Bare('[') => (class::spell(&self.sets().class(start, 0)?), true),
             Token::Bare(mark @ ('*' | '+' | '?' | '{')) => (self.repetition(start, mark)?, false),
-            Token::Bare('\\') => (self.escape(start, case)?, true),
+            Token::Bare('\\') => (self.escape(start)?, true),
             Token::Bare(character) | Token::Quoted(character) => (self.literal(character), true),
         };
         self.out.text += &text;
@@ -151,14 +147,11 @@ impl<'a> Translator<'a> {
     }
 
     fn close_group(&mut self, start: usize) -> Result<&'static str, Diagnostic<'a>> {
-        let unopened = || {
-            self.cursor.diagnostic(
-                start,
-                "this closes no group",
-                r"write `\)` for a parenthesis",
-            )
+        let Some((_, outer)) = self.open.pop() else {
+            let help = r"write `\)` for a parenthesis";
+            return Err(self.cursor.error(start, "this closes no group", help));
         };
-        (_, self.flags) = self.open.pop().ok_or_else(unopened)?;
+        self.flags = outer;
         Ok(")")
     }
 
@@ -171,11 +164,9 @@ impl<'a> Translator<'a> {
         if self.cursor.eat(">") && is_new && name.starts_with(char::is_alphabetic) {
             return Ok(name);
         }
-        Err(self.cursor.diagnostic(
-            start,
-            "this is no name for a group",
-            "each name is new, and is a letter followed by letters and digits",
-        ))
+        let problem = "this is no name for a group";
+        let help = "each name is new, and is a letter followed by letters and digits";
+        Err(self.cursor.error(start, problem, help))
     }
 
     /// Reads inline flags, and stops before the `)` or `:` that follows them.
@@ -194,13 +185,10 @@ impl<'a> Translator<'a> {
                     return Err(self.cursor.unsupported(start, "leave this flag out"));
                 }
                 _ => {
+                    let problem = "Java has no such group or flag";
                     let help =
                         "write (?i), (?:…), (?=…), (?!…), (?<=…), (?<!…), (?>…) or (?<name>…)";
-                    return Err(self.cursor.diagnostic(
-                        start,
-                        "Java has no such group or flag",
-                        help,
-                    ));
+                    return Err(self.cursor.error(start, problem, help));
                 }
             }
         }
@@ -212,111 +200,223 @@ impl<'a> Translator<'a> {
         if mark == '{' {
             let counts = self
                 .cursor
-                .take_while(|next| next.is_ascii_digit() || next == ',');
+                .take_while(|next| matches!(next, '0'..='9' | ','));
             if !self.cursor.eat("}") || !are_counts(&counts) {
-                return Err(self.cursor.diagnostic(
-                    start,
-                    "this is no repetition",
-                    r"write {2}, {2,} or {2,5}, or `\{` for a brace",
-                ));
+                let help = r"write {2}, {2,} or {2,5}, or `\{` for a brace";
+                return Err(self.cursor.error(start, "this is no repetition", help));
             }
             text = format!("{{{counts}}}");
         }
         if !self.is_repeatable {
+            let problem = "there is nothing here to repeat";
             let help = r"a pattern is a regular expression: `.*` is any run of characters, and `\?` a question mark";
-            return Err(self
-                .cursor
-                .diagnostic(start, "there is nothing here to repeat", help));
+            return Err(self.cursor.error(start, problem, help));
         }
         text.extend(self.cursor.next_if(|next| matches!(next, '?' | '+')));
         Ok(text)
     }
 
-    fn escape(&mut self, start: usize, case: Case) -> Result<String, Diagnostic<'a>> {
+    fn escape(&mut self, start: usize) -> Result<String, Diagnostic<'a>> {
         if self.cursor.eat("b{") {
             return Err(self.cursor.unsupported(start, r"write `\b` alone"));
         }
-        Ok(
-            match self.cursor.next_if(|next| "AzZbBk123456789".contains(next)) {
-                Some('A') => "^".into(),
-                Some('z' | 'Z') => "$".into(),
-                Some(boundary @ ('b' | 'B')) => format!(r"\{boundary}"),
-                Some(first) => self.reference(start, first)?,
-                None => match escape::parse(&mut self.cursor, start, case)? {
-                    Escaped::Character(character) => self.literal(character),
-                    Escaped::Set(set) => class::spell(&set),
-                },
+        match self.cursor.next_if(|next| "AzZbBk123456789".contains(next)) {
+            Some('A') => Ok("^".into()),
+            Some('z' | 'Z') => Ok("$".into()),
+            Some(boundary @ ('b' | 'B')) => Ok(format!(r"\{boundary}")),
+            Some(first) => self.reference(start, first),
+            None => match self.sets().escape(start)? {
+                Escaped::Character(character) => Ok(self.literal(character)),
+                Escaped::Set(set) => Ok(class::spell(&set)),
             },
-        )
+        }
     }
 
+    /// Reads a back-reference, whose `first` is a digit or `k`. One that names nothing is to group 0.
     fn reference(&mut self, start: usize, first: char) -> Result<String, Diagnostic<'a>> {
-        let group = match first.to_digit(10) {
-            Some(digit) => group_number(&mut self.cursor, digit, self.out.groups.len()),
-            None if self.cursor.eat("<") => {
-                let name = self.cursor.take_while(|next| next.is_ascii_alphanumeric());
-                self.out
-                    .group_named(&name)
-                    .filter(|_| self.cursor.eat(">"))
-                    .unwrap_or_default()
+        let mut group = 0;
+        if let Some(digit) = first.to_digit(10) {
+            group = digit as usize;
+            self.cursor
+                .take_while(|next| self.out.extend_number(&mut group, next));
+        } else if self.cursor.eat("<") {
+            let name = self.cursor.take_while(|next| next.is_ascii_alphanumeric());
+            if let Some(named) = self.out.group_named(&name)
+                && self.cursor.eat(">")
+            {
+                group = named;
             }
-            None => 0,
-        };
+        }
         self.references.push((self.cursor.since(start), group));
+        let help = "put (?-u) before this reference";
         match self.case() {
             Case::Exact => Ok(format!(r"(?:\{group})")),
             Case::Ascii => Ok(format!(r"(?i:\{group})")),
-            Case::Unicode => Err(self
-                .cursor
-                .unsupported(start, "put (?-u) before this reference")),
+            Case::Unicode => Err(self.cursor.unsupported(start, help)),
         }
     }
 
     fn literal(&mut self, character: char) -> String {
         let case = self.case();
         let spell = |character| class::spell(&class::range(character, character, case));
-        let is_escape = character == '%' && self.escapes == PercentEscapes::AlsoDecoded;
-        match is_escape
-            .then(|| self.cursor.escape_of_unsendable())
-            .flatten()
+        if character == '%'
+            && self.escapes == PercentEscapes::AlsoDecoded
+            && let Some((written, decoded)) = self.cursor.escape_of_unsendable()
         {
-            Some((written, decoded)) => format!(
-                "(?:{}|{})",
-                String::from_iter(written.chars().map(spell)),
-                spell(decoded)
-            ),
-            None => spell(character),
+            let written: String = written.chars().map(spell).collect();
+            return format!("(?:{written}|{})", spell(decoded));
+        }
+        spell(character)
+    }
+
+    fn sets(&mut self) -> SetParser<'a, '_> {
+        SetParser {
+            case: self.case(),
+            cursor: &mut self.cursor,
         }
     }
 
     fn case(&self) -> Case {
-        match (self.flags.ignore_case, self.flags.unicode_case) {
-            (false, _) => Case::Exact,
-            (true, false) => Case::Ascii,
-            (true, true) => Case::Unicode,
+        if !self.flags.ignore_case {
+            Case::Exact
+        } else if self.flags.unicode_case {
+            Case::Unicode
+        } else {
+            Case::Ascii
         }
     }
-}
-
-/// Reads the number of a back-reference. Java takes further digits only while they name a group.
-fn group_number(cursor: &mut Cursor, first_digit: u32, group_count: usize) -> usize {
-    let mut number = first_digit as usize;
-    while cursor
-        .next_if(|next| extend_group_number(&mut number, next, group_count))
-        .is_some()
-    {}
-    number
-}
-
-pub(super) fn extend_group_number(number: &mut usize, next: char, group_count: usize) -> bool {
-    let longer = next.to_digit(10).map(|digit| *number * 10 + digit as usize);
-    let longer = longer.filter(|&longer| longer <= group_count);
-    *number = longer.unwrap_or(*number);
-    longer.is_some()
 }
 
 fn are_counts(counts: &str) -> bool {
     let (min, max) = counts.split_once(',').unwrap_or((counts, ""));
     let is_above = |min| max.is_empty() || max.parse::<u32>().is_ok_and(|max| min <= max);
     min.parse::<u32>().is_ok_and(is_above)
+}
+
+/// The position in a pattern that is being parsed. As in Java, `\Q` and `\E` are dealt with before all else.
+pub(super) struct Cursor<'a> {
+    source: &'a str,
+    /// The remaining tokens in reverse order, each with its offset.
+    ahead: Vec<(usize, Token)>,
+}
+
+/// A character of a pattern, and whether it stood between `\Q` and `\E`.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Token {
+    Bare(char),
+    Quoted(char),
+}
+
+impl<'a> Cursor<'a> {
+    fn new(source: &'a str) -> Self {
+        let mut ahead = Vec::new();
+        let mut characters = source.char_indices().peekable();
+        let mut is_quoting = false;
+        while let Some((offset, character)) = characters.next() {
+            let switch = if is_quoting { 'E' } else { 'Q' };
+            if character == '\\' && characters.next_if(|&(_, next)| next == switch).is_some() {
+                is_quoting = !is_quoting;
+            } else if is_quoting {
+                ahead.push((offset, Token::Quoted(character)));
+            } else {
+                ahead.push((offset, Token::Bare(character)));
+                if character == '\\'
+                    && let Some((offset, escaped)) = characters.next()
+                {
+                    ahead.push((offset, Token::Bare(escaped)));
+                }
+            }
+        }
+        ahead.reverse();
+        Self { source, ahead }
+    }
+
+    pub(super) fn offset(&self) -> usize {
+        self.ahead.last().map_or(self.source.len(), |next| next.0)
+    }
+
+    pub(super) fn next(&mut self) -> Option<Token> {
+        Some(self.ahead.pop()?.1)
+    }
+
+    /// The next character, if it is not quoted and is wanted.
+    pub(super) fn next_if(&mut self, is_wanted: impl FnOnce(char) -> bool) -> Option<char> {
+        match self.ahead.last() {
+            Some(&(_, Token::Bare(character))) if is_wanted(character) => {
+                self.ahead.pop();
+                Some(character)
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn take_while(&mut self, mut is_wanted: impl FnMut(char) -> bool) -> String {
+        iter::from_fn(|| self.next_if(&mut is_wanted)).collect()
+    }
+
+    pub(super) fn sees(&self, wanted: &str) -> bool {
+        let ahead = self.tokens().take(wanted.len());
+        ahead.eq(wanted.chars().map(Token::Bare))
+    }
+
+    /// Consumes some characters of ASCII, if they come next.
+    pub(super) fn eat(&mut self, wanted: &str) -> bool {
+        let is_there = self.sees(wanted);
+        if is_there {
+            self.skip(wanted.len());
+        }
+        is_there
+    }
+
+    fn has_ahead(&self, wanted: char) -> bool {
+        self.tokens().any(|next| next == Token::Bare(wanted))
+    }
+
+    fn tokens(&self) -> impl Iterator<Item = Token> {
+        self.ahead.iter().rev().map(|&(_, token)| token)
+    }
+
+    fn skip(&mut self, count: usize) {
+        self.ahead.truncate(self.ahead.len().saturating_sub(count));
+    }
+
+    /// Consumes the rest of a percent-escape whose `%` has been read, if it stands for a character
+    /// that a URL cannot hold unescaped. Gives the escape and that character.
+    fn escape_of_unsendable(&mut self) -> Option<(String, char)> {
+        let ahead = || {
+            self.tokens()
+                .map(|(Token::Bare(next) | Token::Quoted(next))| next)
+        };
+        let (written, decoded) = (1..=4).find_map(|bytes| {
+            let written: String = iter::once('%').chain(ahead()).take(3 * bytes).collect();
+            let decoded = percent_decode_str(&written).decode_utf8().ok()?;
+            let decoded: char = decoded.parse().ok()?;
+            Some((written, decoded))
+        })?;
+        let length = written.len() - 1;
+        let is_repeated = matches!(ahead().nth(length), Some('?' | '*' | '+' | '{'));
+        if is_repeated || decoded.is_ascii() && !" \"<>".contains(decoded) {
+            return None;
+        }
+        self.skip(length);
+        Some((written, decoded))
+    }
+
+    /// An error about what has been read since `start`.
+    pub(super) fn error(
+        &self,
+        start: usize,
+        problem: &'static str,
+        help: &'static str,
+    ) -> Diagnostic<'a> {
+        Diagnostic::new(self.since(start), problem, help)
+    }
+
+    pub(super) fn unsupported(&self, start: usize, help: &'static str) -> Diagnostic<'a> {
+        self.error(start, "camod cannot honour this Java syntax", help)
+    }
+
+    fn since(&self, start: usize) -> &'a str {
+        self.source.get(start..self.offset()).unwrap_or(self.source)
+    }
 }

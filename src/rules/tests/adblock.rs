@@ -185,7 +185,8 @@ fn a_doubtful_filter_needs_a_list_that_says_that_it_is_adblock() {
 #[test]
 fn a_url_or_a_dotted_name_is_an_entry_and_in_an_adblock_list_a_filter_too() {
     let list = "||f.test/1^\nhttp://a.test/1\n.b.test";
-    let (entries, filters) = ("https://a.test/1 b.test", "a.test/12 d.test/?x.b.test");
+    let entries = "https://a.test/1 b.test";
+    let filters = "a.test/12 d.test/?x.b.test";
     assert_example(list, entries, filters);
     assert_example(
         &format!("{HEADER}\n{list}"),
@@ -196,7 +197,7 @@ fn a_url_or_a_dotted_name_is_an_entry_and_in_an_adblock_list_a_filter_too() {
 
 #[test]
 fn filters_without_a_host_are_limited_in_number() {
-    let list = String::from_iter((0..50_001).map(|number| format!("/p{number}?\n")));
+    let list: String = (0..50_001).map(|number| format!("/p{number}?\n")).collect();
     let (rules, warnings) = published(list);
     assert_judges(&rules, "a.test/p49999?", "a.test/p50000?");
     assert!(warnings.contains("over 50000 filters that name no host"));
@@ -204,13 +205,17 @@ fn filters_without_a_host_are_limited_in_number() {
 
 #[test]
 fn names_with_a_star_count_as_filters_without_a_host() {
-    let list = String::from_iter((0..50_001).map(|number| format!("p{number}-*.test\n")));
+    let list: String = (0..50_001)
+        .map(|number| format!("p{number}-*.test\n"))
+        .collect();
     assert!(errors(&list).starts_with("rules.txt:50001: the list has over 50000"));
 }
 
 #[test]
 fn regular_expressions_are_limited_in_number() {
-    let list = String::from_iter((0..502).map(|number| format!("/x{number}[a-z]/$image\n")));
+    let list: String = (0..502)
+        .map(|number| format!("/x{number}[a-z]/$image\n"))
+        .collect();
     assert!(errors(&list).starts_with("rules.txt:501: the list has over 500"));
     let (rules, warnings) = published(list);
     assert_judges(&rules, "a.test/x499a", "a.test/x500a");
@@ -258,9 +263,10 @@ fn a_block_for_another_blocker_is_left_out() {
         let list = format!(
             "||z.test^\n!#if{condition}\n||a.test^\n!#if !other\n||b.test^\n!#else\n||c.test^\n!#endif\n!#else\n||d.test^\n!#endif\n||e.test^"
         );
-        match holds {
-            true => assert_example(&list, "a.test b.test e.test", "c.test d.test"),
-            false => assert_example(&list, "d.test e.test", "a.test b.test c.test"),
+        if holds {
+            assert_example(&list, "a.test b.test e.test", "c.test d.test");
+        } else {
+            assert_example(&list, "d.test e.test", "a.test b.test c.test");
         }
     }
     let lifting = "||a.test^\n||b.test^\n!#if other\n@@||a.test^\n||b.test^$badfilter\n!#include x.txt\n!#endif";

@@ -71,10 +71,8 @@ fn a_list_with_no_usable_line_is_refused() {
 #[test]
 fn bare_names_are_exact_unless_the_prefix_says_otherwise() {
     let list = "a.test\n0.0.0.0 b.test\nhttp://c.test/\n*.d.test\n192.0.2.1";
-    let (exact, below) = (
-        "a.test b.test c.test x.d.test",
-        "x.a.test x.b.test x.y.c.test",
-    );
+    let exact = "a.test b.test c.test x.d.test";
+    let below = "x.a.test x.b.test x.y.c.test";
     assert_judges(&ruleset(list), exact, below);
     assert_eq!(ruleset(list).files[0].exact_names, 1);
 
@@ -103,7 +101,8 @@ fn addresses_and_networks_are_closed_behind_any_name() {
 
 #[test]
 fn the_lines_of_other_servers() {
-    let (all, none) = ("a.test x.y.a.test", "b.test xa.test");
+    let all = "a.test x.y.a.test";
+    let none = "b.test xa.test";
     for (list, refused, accepted) in [
         (".a.test", all, none),
         ("address=/a.test/#", all, none),

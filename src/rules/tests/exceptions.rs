@@ -108,10 +108,11 @@ fn a_download_neither_allows_nor_rewrites() {
 
 #[test]
 fn allow_rules_beside_a_list_point_to_except() {
-    let (allow, list) = (&b"allow||a.test||"[..], &b"0.0.0.0 a.test"[..]);
+    let allow: &[u8] = b"allow||a.test||";
+    let list: &[u8] = b"0.0.0.0 a.test";
     let mixed = [list, allow].join(&b'\n');
     for files in [&[allow, list][..], &[list, allow], &[&mixed]] {
-        let warnings = Vec::from_iter(load_all(files).unwrap().1.lines());
+        let warnings: Vec<_> = load_all(files).unwrap().1.lines().collect();
         assert!(
             matches!(&warnings[..], [only] if only.contains("`except:FILE`")),
             "{warnings:?}"

@@ -61,7 +61,7 @@ fn files_as_people_save_them() {
     ] {
         let marked = format!("\u{feff}{text}");
         let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
-            Vec::from_iter(text.encode_utf16().flat_map(order))
+            text.encode_utf16().flat_map(order).collect::<Vec<_>>()
         };
         let (first_half, second_half) = text.as_bytes().split_at(20);
         for content in [

@@ -22,7 +22,8 @@ use crate::files::{Diagnostics, Source};
 
 /// The files are named `rules.txt`, `rules2.txt` and so on.
 fn load_all(files: &[&[u8]]) -> Result<(Ruleset, Diagnostics), Diagnostics> {
-    load_prefixed(&Vec::from_iter(files.iter().map(|content| ("", content))))
+    let files: Vec<_> = files.iter().map(|content| ("", content)).collect();
+    load_prefixed(&files)
 }
 
 /// Each file comes after the prefixes of its name, such as `except:`.
@@ -101,10 +102,10 @@ fn assert_lints(good: &str, lints: &[(&str, &str)]) {
 }
 
 fn url(typed: &str) -> Url {
-    match typed.contains(":/") {
-        true => typed.parse().unwrap(),
-        false => format!("http://{typed}").parse().unwrap(),
+    if typed.contains(":/") {
+        return typed.parse().unwrap();
     }
+    format!("http://{typed}").parse().unwrap()
 }
 
 /// The URLs have spaces between them, and may leave `http://` out.

@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::rules::{glob, path};
+use crate::rules::path;
 
 const PATTERN: &str = "[/*]([abA/*]|%E9|E|9){0,5}";
 const PATH: &str = "(/([abAE9]|%E9){1,2}){0,3}/?";
@@ -111,9 +111,13 @@ fn naive_glob(pattern: &str, path: &str, ignore_case: bool) -> bool {
             Some((byte, rest)) => path.first() == Some(byte) && backtrack(rest, &path[1..]),
         }
     }
-    let prepare = |text: &str| match (text.replace("%E9", "~"), ignore_case) {
-        (text, true) => text.to_lowercase(),
-        (text, false) => text,
+    let prepare = |text: &str| {
+        let text = text.replace("%E9", "~");
+        if ignore_case {
+            text.to_lowercase()
+        } else {
+            text
+        }
     };
     backtrack(prepare(pattern).as_bytes(), prepare(path).as_bytes())
 }
@@ -155,7 +159,7 @@ proptest! {
     #[test]
     fn globs_agree_with_backtracking(pattern in PATTERN, paths in prop::collection::vec(PATH, 30)) {
         for path in paths {
-            prop_assert_eq!(glob::matches(&pattern, &path), naive_glob(&pattern, &path, false), "{}", path);
+            prop_assert_eq!(path::glob_matches(&pattern, &path), naive_glob(&pattern, &path, false), "{}", path);
         }
     }
 
@@ -175,7 +179,8 @@ proptest! {
         (rules, shuffled) in rules().prop_flat_map(|rules| (Just(rules.clone()), Just(rules).prop_shuffle())),
         urls in urls("/([abA/]|%2F){0,4}"),
     ) {
-        let (first, second) = (compile(&rules), compile(&shuffled));
+        let first = compile(&rules);
+        let second = compile(&shuffled);
         for url in urls {
             prop_assert_eq!(first.judge(&url).is_ok(), second.judge(&url).is_ok(), "{}", url);
         }
@@ -191,7 +196,7 @@ proptest! {
         let refused = |rules: &Ruleset| {
             let urls = places.iter().flat_map(|place| paths.map(|path| format!("{place}{path}")));
             let urls = urls.flat_map(|typed| ["http", "https"].map(|scheme| url(&format!("{scheme}://{typed}"))));
-            Vec::from_iter(urls.filter(|url| rules.judge(url).is_err()))
+            urls.filter(|url| rules.judge(url).is_err()).collect::<Vec<_>>()
         };
         let mut file = start.concat();
         let mut before = load(&file).map(|(rules, _)| refused(&rules)).unwrap_or_default();

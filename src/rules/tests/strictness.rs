@@ -23,7 +23,9 @@ fn a_rule_that_is_added_to_a_list_drops_none_of_it() {
 #[test]
 fn among_any_number_of_rules_an_entry_is_an_entry() {
     for count in [1, 7, 8, 30] {
-        let rules = String::from_iter((0..count).map(|number| format!("deny||{number}.test||\n")));
+        let rules: String = (0..count)
+            .map(|number| format!("deny||{number}.test||\n"))
+            .collect();
         let entries = "name.test\nhttp://u.test/1\n0.0.0.0 a.test\n||b.test^\n*.c.test\n192.0.2.0/24\n/p.gif$image";
         for file in [format!("{rules}{entries}"), format!("{entries}\n{rules}")] {
             let refused =
@@ -260,7 +262,8 @@ fn a_line_that_was_appended_to_an_unfinished_one_is_an_error() {
         ("deny||a.test||/deny", false),
     ] {
         let errors = load(format!("deny||c.test||\n{line}")).err();
-        let is_error = errors.is_some_and(|it| format!("{it:#}").contains(":2: this is two lines"));
+        let is_error =
+            errors.is_some_and(|errors| format!("{errors:#}").contains(":2: this is two lines"));
         assert_eq!(is_error, is_joined, "{line}");
     }
 }

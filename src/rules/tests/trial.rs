@@ -17,7 +17,8 @@ fn a_trial_refuses_nothing_and_tells_what_it_would_refuse_in_force() {
             "valid .*\ninvalid .*x\nuser-agent x",
         ] {
             let load = |files: &[_]| load_prefixed(files).unwrap().0;
-            let (without, with) = (load(&[in_force]), load(&[("", tried), in_force]));
+            let without = load(&[in_force]);
+            let with = load(&[("", tried), in_force]);
             let on_trial = load(&[("report-only:", tried), in_force]);
             assert_eq!(
                 (on_trial.rule_count(), on_trial.user_agent()),
@@ -31,7 +32,7 @@ fn a_trial_refuses_nothing_and_tells_what_it_would_refuse_in_force() {
                     !is_accepted || said.is_some() == with.judge(url).is_err(),
                     "{url} {tried}"
                 );
-                assert!(said.is_none_or(|it| it.contains("rules.txt")));
+                assert!(said.is_none_or(|said| said.contains("rules.txt")));
             }
         }
     }

@@ -1,261 +1,262 @@
-//! Adblock network filters, read as a blocker reads them for a third-party image on an unknown page.
+//! What becomes of the lines of an Adblock list: an entry, an exception, or nothing.
+//!
+//! Some lines reach others: `@@`, `$badfilter`, and `!#if` with its `!#else` and `!#endif`. A condition names
+//! blockers, browsers and their abilities. camod is none of those, so each name is false.
 
-use std::borrow::Cow;
+use std::collections::HashSet;
 
-use regex::bytes::RegexBuilder;
+use super::filter::TypedFilter;
+use super::{EntryLine, is_plain, no_entry, whole_host_filter};
+use crate::files::{Diagnostic, Line, ReadError, Source};
+use crate::rules::format::LineResult;
+use crate::rules::format::words::before;
+use crate::rules::index::HostScope;
+use crate::rules::lists::{Entry, Placement};
+use crate::rules::load::Loader;
 
-use super::options::{self, Options};
-use crate::files::Diagnostic;
-use crate::net::{ParsedHost, host};
-use crate::rules::format::parser::{LineResult, check_characters, two_lines};
-use crate::rules::lists::{Anchor, Filter, FilterPattern};
-use crate::rules::rule::HostScope;
+/// The limit on a list's filters that have no literal to be found by, such as regular expressions.
+/// Every URL meets them all.
+const MAX_UNINDEXED_FILTERS: usize = 500;
+/// The limit on the nesting of a condition's parentheses and negations.
+const MAX_NESTING: u8 = 32;
 
-const MAX_COMPILED_REGEX_SIZE: usize = 256 << 10;
-/// The help for a filter that cannot be used.
-const FORMS: &str = "a filter looks like `||example.com/pixel^$third-party`";
-
-/// A filter as it was typed, in its two parts.
-#[derive(Clone, Copy)]
-pub(super) struct TypedFilter<'a> {
-    /// With any `@@`, and its anchors.
-    pub(super) pattern: &'a str,
-    options: Option<&'a str>,
-}
-
-impl<'a> TypedFilter<'a> {
-    /// `None` if a line cannot be a filter. One can hold a space only in its options or in a regular expression.
-    pub(super) fn of(line: &'a str) -> Option<Self> {
-        let comment = |(index, _): (usize, &str)| {
-            let before = line.get(..index)?;
-            before
-                .ends_with(|c: char| c.is_whitespace() || c == '^')
-                .then_some(before.trim_end())
-        };
-        let text = line
-            .match_indices(['#', '!', ';'])
-            .find_map(comment)
-            .unwrap_or(line);
-        let split = |(index, _): (usize, &str)| {
-            let (pattern, options) = (text.get(..index)?, text.get(index + 1..)?);
-            options::starts_like_one(options).then_some((pattern, Some(options)))
-        };
-        let (pattern, options) = text
-            .rmatch_indices('$')
-            .find_map(split)
-            .unwrap_or((text, None));
-        let filter = Self { pattern, options };
-        // A bar before any path is a field's end, as in a mistyped go-camo rule.
-        let before_path = filter.anchors().1.split('/').next().unwrap_or_default();
-        let has_space = pattern.contains(char::is_whitespace) && filter.regex().is_none();
-        (!has_space && !before_path.contains('|')).then_some(filter)
-    }
-
-    /// Whether it has an anchor or an option, which no title or name has.
-    pub(super) fn is_unmistakable(&self) -> bool {
-        self.is_exception()
-            || self.pattern.starts_with('|')
-            || self.options.is_some_and(options::has_known_one)
-    }
-
-    pub(super) fn is_exception(&self) -> bool {
-        self.pattern.starts_with("@@")
-    }
-
-    pub(super) fn is_bad_filter(&self) -> bool {
-        self.options
-            .is_some_and(|options| options.split(',').any(|option| option == "badfilter"))
-    }
-
-    /// Its pattern, and its options in one spelling and order, by which a `$badfilter` line names it.
-    pub(super) fn identity(&self) -> (String, String) {
-        let options = options::canonical(self.options.unwrap_or_default());
-        (self.pattern.into(), options)
-    }
-
-    /// `None` if it cannot apply to an image.
-    pub(super) fn options(&self) -> Result<Option<Options>, Diagnostic<'a>> {
-        match self.options {
-            Some(typed) => Options::parse(typed, self.is_exception()),
-            None => Ok(Some(Options::default())),
-        }
-    }
-
-    /// The expression between its slashes, if it is one.
-    pub(super) fn regex(&self) -> Option<&'a str> {
-        let pattern = self.pattern.trim_start_matches("@@");
-        pattern
-            .strip_prefix('/')?
-            .strip_suffix('/')
-            .filter(|inside| !inside.is_empty())
-    }
-
-    /// The hosts that it is for, if it names nothing else.
-    pub(super) fn hosts(&self) -> Option<(&'a str, HostScope)> {
-        if let Some(name) = self.whole_host() {
-            return Some((name, HostScope::HostAndBelow));
-        }
-        if let Some(name) = self.exact_host() {
-            return Some((name, HostScope::Host));
-        }
-        Some((self.parent_of_hosts()?, HostScope::Below))
-    }
-
-    /// The host, if the filter is for all of one. As in uBlock Origin, `||a.example` is too.
-    fn whole_host(&self) -> Option<&'a str> {
-        let (Anchor::Label, text, reaches_end) = self.anchors() else {
-            return None;
-        };
-        let is_complete = !reaches_end && text.contains('.') && !text.ends_with(['.', '-', '_']);
-        let name = text.strip_suffix('^').or(is_complete.then_some(text))?;
-        host::parse(name).map(|_| name)
-    }
-
-    /// The host of `|a.example^` or `|a.example|`. Those match no URL, and are how DNS filters name one host alone.
-    fn exact_host(&self) -> Option<&'a str> {
-        let (Anchor::Start, text, reaches_end) = self.anchors() else {
-            return None;
-        };
-        let name = text.strip_suffix('^').or(reaches_end.then_some(text))?;
-        (name.contains('.') && host::parse(name).is_some()).then_some(name)
-    }
-
-    /// The name of `||*.a.example^`, which is for the hosts below it.
-    fn parent_of_hosts(&self) -> Option<&'a str> {
-        let (_, text, _) = self.anchors();
-        let name = text.strip_prefix("*.")?.strip_suffix('^')?;
-        matches!(host::parse(name)?, ParsedHost::Name(_)).then_some(name)
-    }
-
-    /// Whether it is a name with a star, which does not run on into the path.
-    fn is_about_hosts(&self) -> bool {
-        let (anchor, text, _) = self.anchors();
-        let name = match text.strip_suffix('^') {
-            Some(name) if anchor == Anchor::Label || name.starts_with("*.") => name,
-            None if anchor == Anchor::Label && text.starts_with("*.") => text,
-            _ => return false,
-        };
-        let Some(((before, _), (_, after))) = name.split_once('*').zip(name.rsplit_once('*'))
-        else {
-            return false;
-        };
-        // In `||a.example*pixel.gif^`, the host has ended before the star.
-        let follows_a_host = before.contains('.')
-            && before.ends_with(char::is_alphanumeric)
-            && after.matches('.').count() < 2;
-        !follows_a_host
-            && name
-                .chars()
-                .all(|c| c.is_ascii_alphanumeric() || "*.-_".contains(c))
-    }
-
-    /// Refuses a pattern that would not do what it says.
-    pub(super) fn check(&self) -> LineResult<'a> {
-        check_characters(self.pattern)?;
-        if self.regex().is_some() {
-            return Ok(());
-        }
-        let (_, text, _) = self.anchors();
-        if let Some(second) = ["||", "^http://", "^https://"]
-            .iter()
-            .find_map(|it| text.matches(it).next())
+impl<'a> EntryLine<'a, '_> {
+    pub(super) fn add_filter(&mut self) -> LineResult<'a> {
+        let text = self.line.text;
+        // Nearly all filters are for a whole host, and need no more parsing.
+        if self.list.withdrawals.bad_filters.is_empty()
+            && let Some(name) = whole_host_filter(text)
         {
-            return Err(two_lines(second));
+            return self.add_host(name, HostScope::HostAndBelow);
         }
-        // Such a filter would refuse everything, which only its options can show to be meant.
-        if self.options.is_none() && !text.contains(char::is_alphanumeric) {
-            return Err(Diagnostic::new(
-                self.pattern,
-                "this filter names nothing",
-                FORMS,
-            ));
+        let typed = TypedFilter::of(text).ok_or_else(|| no_entry(text))?;
+        let options = match typed.options() {
+            Ok(Some(options)) if !self.list.withdrawals.withdraws(&typed) => options,
+            Ok(_) => return self.pass_over(),
+            Err(cannot_honour) => return self.skip(&cannot_honour),
+        };
+        self.placement = match self.placement {
+            Placement::Excepted => Placement::Excepted,
+            Placement::BlockedApart if typed.is_exception() => Placement::OwnException,
+            // The file had no exception when it was first read.
+            _ if typed.is_exception() => return Err(no_entry(text)),
+            _ if options.is_important => Placement::Blocked,
+            ordinary => ordinary,
+        };
+        if options.hosts.is_empty()
+            && let Some((name, scope)) = typed.hosts()
+        {
+            return self.add_host(name, scope);
+        }
+        typed.check()?;
+        if !self.list.is_adblock {
+            check_is_meant_as_a_filter(text, &typed)?;
+        }
+        // A regular expression is counted before it costs the time to compile it.
+        let is_regex = typed.regex().is_some();
+        if is_regex {
+            self.count_unindexed()?;
+        }
+        let (host, filter) = match typed.compile(options) {
+            Ok(compiled) => compiled,
+            Err(cannot_honour) => return self.skip(&cannot_honour),
+        };
+        if !is_regex && host.is_none() && filter.literal().is_none() {
+            self.count_unindexed()?;
+        }
+        self.add(Entry::Filter(host.as_deref(), filter))
+    }
+
+    fn count_unindexed(&mut self) -> LineResult<'a> {
+        self.list.unindexed_filters += 1;
+        if self.list.unindexed_filters > MAX_UNINDEXED_FILTERS {
+            let problem = format!("the list has over {MAX_UNINDEXED_FILTERS} regular expressions");
+            let help = "every URL has to be tried on each";
+            return Err(Diagnostic::new(self.line.text, problem, help));
         }
         Ok(())
-    }
-
-    /// Refuses an anchor that no URL has the next characters at.
-    pub(super) fn check_can_match(&self) -> LineResult<'a> {
-        let (anchor, text, _) = self.anchors();
-        let start = text.split(['/', '^', '*']).next().unwrap_or(text);
-        let never_matches = match anchor {
-            Anchor::Label => start.contains([',', ';', '"']) || matches!(start, "http:" | "https:"),
-            Anchor::Start => start.contains('.') && !start.contains(':'),
-            _ => false,
-        };
-        if text.contains("^$") || text.ends_with("^,") {
-            let problem =
-                "this filter never matches: options follow one `$`, with commas between them";
-            return Err(Diagnostic::new(text, problem, FORMS));
-        }
-        if never_matches {
-            let problem =
-                "this filter never matches: a host follows `||`, and a scheme follows `|`";
-            return Err(Diagnostic::new(start, problem, FORMS));
-        }
-        Ok(())
-    }
-
-    /// An error is about a filter that cannot apply, or that camod cannot honour.
-    pub(super) fn compile(&self, options: Options) -> Result<Filter<'a>, Diagnostic<'a>> {
-        self.check_can_match()?;
-        let (host, pattern) = match self.regex() {
-            Some(source) => {
-                let mut builder = RegexBuilder::new(source);
-                builder
-                    .unicode(false)
-                    .case_insensitive(!options.matches_case);
-                let built = builder.size_limit(MAX_COMPILED_REGEX_SIZE).build();
-                let help = "camod takes no look-around and no back-reference in a list";
-                let regex = built.map_err(|_| {
-                    Diagnostic::new(source, "this regular expression cannot be used", help)
-                })?;
-                (None, FilterPattern::Regex(regex.into()))
-            }
-            None => {
-                let (anchor, text, reaches_end) = self.anchors();
-                let (host, anchor, text) =
-                    match split_host(text).filter(|_| anchor == Anchor::Label) {
-                        Some((name, rest)) => (Some(name), Anchor::AfterHost, rest),
-                        None if self.is_about_hosts() => (None, Anchor::WithinHost, text),
-                        None => (None, anchor, text),
-                    };
-                let pattern = FilterPattern::Wildcards {
-                    text,
-                    anchor,
-                    reaches_end,
-                };
-                (host, pattern)
-            }
-        };
-        Ok(Filter {
-            host,
-            pattern,
-            matches_case: options.matches_case,
-            conditions: options.hosts,
-        })
-    }
-
-    /// Its first anchor, the text between its anchors, and whether one ends it.
-    fn anchors(&self) -> (Anchor, &'a str, bool) {
-        let pattern = self.pattern.strip_prefix("@@").unwrap_or(self.pattern);
-        let (anchor, text) = match (pattern.strip_prefix("||"), pattern.strip_prefix('|')) {
-            (Some(text), _) => (Anchor::Label, text),
-            (_, Some(text)) => (Anchor::Start, text),
-            _ => (Anchor::Anywhere, pattern),
-        };
-        let open = text.strip_suffix('|');
-        (anchor, open.unwrap_or(text), open.is_some())
     }
 }
 
-/// The whole name that a pattern starts with, and the rest.
-fn split_host(text: &str) -> Option<(Cow<'_, str>, &str)> {
-    let (typed, rest) = text.split_at_checked(text.find(['/', '^', ':'])?)?;
-    match host::parse(typed)? {
-        ParsedHost::Name(name) => Some((name, rest)),
-        ParsedHost::Address(address) if typed.split('.').count() == 4 => {
-            Some((address.to_string().into(), rest))
-        }
-        ParsedHost::Address(_) => None,
+/// Refuses a filter that has another reading outside an Adblock list.
+fn check_is_meant_as_a_filter<'a>(text: &'a str, filter: &TypedFilter<'a>) -> LineResult<'a> {
+    filter.check_can_match()?;
+    if text.strip_prefix("||").is_some_and(is_plain) {
+        let problem = "this may be a name that is cut short";
+        let help = "end a name in `^`, or the start of one in `*`";
+        return Err(Diagnostic::new(text, problem, help));
     }
+    if let Some(source) = filter.regex()
+        && !source.contains(['\\', '[', '('])
+        && !filter.is_unmistakable()
+    {
+        let problem = "to a blocker, this is a regular expression";
+        let help = "for a folder, end it in `/*`";
+        return Err(Diagnostic::new(text, problem, help));
+    }
+    Ok(())
+}
+
+/// What a file takes back of its own entries. That reaches upward too, so it is looked for first.
+#[derive(Default)]
+pub(super) struct Withdrawals {
+    pub(super) has_exceptions: bool,
+    /// The pattern and the canonical options of each `$badfilter` line.
+    bad_filters: HashSet<(String, String)>,
+}
+
+impl Withdrawals {
+    pub(super) fn find(source: &mut Source) -> Result<Self, ReadError> {
+        let mut found = Self::default();
+        if !source.lines()?.holds_either(b'@', b'$')? {
+            return Ok(found);
+        }
+        let mut lines = source.lines()?;
+        let mut conditions = Conditions::default();
+        while let Some((number, text)) = lines.next_short_text()? {
+            let text = text.trim();
+            if text.starts_with('!') {
+                // The parser reports a bad condition.
+                let _ = conditions.follow(Line { number, text });
+            } else if !conditions.leaves_out() {
+                found.note(text);
+            }
+        }
+        Ok(found)
+    }
+
+    fn note(&mut self, text: &str) {
+        self.has_exceptions |= text.starts_with("@@");
+        if text.contains('$')
+            && text.contains("badfilter")
+            && let Some(filter) = TypedFilter::of(text)
+            && filter.is_bad_filter()
+        {
+            self.bad_filters.insert(filter.identity());
+        }
+    }
+
+    fn withdraws(&self, filter: &TypedFilter) -> bool {
+        !self.bad_filters.is_empty() && self.bad_filters.contains(&filter.identity())
+    }
+}
+
+/// The blocks that a line is in.
+#[derive(Default)]
+pub(super) struct Conditions {
+    depth: usize,
+    /// The depth of the outermost block that is left out.
+    left_out_at: Option<usize>,
+    /// The number of the line that has begun the outermost block.
+    begun_at: u32,
+}
+
+impl Conditions {
+    pub(super) fn leaves_out(&self) -> bool {
+        self.left_out_at.is_some()
+    }
+
+    pub(super) fn read<'a>(&mut self, line: Line<'a>, loader: &mut Loader) -> LineResult<'a> {
+        if let Some(rest) = line.text.strip_prefix("!#include")
+            && !self.leaves_out()
+        {
+            // A query may hold the secret of the list's own URL.
+            let name = before(rest, b'?').trim();
+            let problem = format!("the included list `{name}` is not loaded");
+            let help = "give it a --filter-ruleset of its own";
+            loader.warn(line, &Diagnostic::new(line.text, problem, help));
+        }
+        self.follow(line)
+    }
+
+    pub(super) fn finish(&self, loader: &mut Loader) {
+        if self.leaves_out() {
+            let number = self.begun_at;
+            let text = "!#if";
+            let problem = "this block never ends, so all lines after it are left out";
+            let diagnostic = Diagnostic::new(text, problem, "end it with `!#endif`");
+            loader.reject(Line { number, text }, &diagnostic);
+        }
+    }
+
+    fn follow<'a>(&mut self, line: Line<'a>) -> LineResult<'a> {
+        let directive = line.text.strip_prefix("!#").unwrap_or_default();
+        let condition = directive.trim_start_matches(char::is_alphabetic);
+        let is_left_out_here = self.left_out_at == Some(self.depth);
+        match directive.strip_suffix(condition).unwrap_or_default() {
+            "if" => {
+                if self.depth == 0 {
+                    self.begun_at = line.number;
+                }
+                self.depth += 1;
+                match evaluate(condition) {
+                    _ if self.leaves_out() => {}
+                    Some(true) => {}
+                    Some(false) => self.left_out_at = Some(self.depth),
+                    None => {
+                        let problem = "this condition cannot be read";
+                        let help = "it has names, `!`, `&&` and `||`";
+                        return Err(Diagnostic::new(line.text, problem, help));
+                    }
+                }
+            }
+            "else" if is_left_out_here => self.left_out_at = None,
+            "else" if self.depth > 0 && !self.leaves_out() => self.left_out_at = Some(self.depth),
+            "endif" => {
+                if is_left_out_here {
+                    self.left_out_at = None;
+                }
+                self.depth = self.depth.saturating_sub(1);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// Whether a condition holds. `None` if it cannot be read.
+fn evaluate(mut condition: &str) -> Option<bool> {
+    let holds = either(&mut condition, 0)?;
+    condition.trim().is_empty().then_some(holds)
+}
+
+/// Reads `a || b && c` from the start of a text.
+fn either(text: &mut &str, nesting: u8) -> Option<bool> {
+    let mut any = false;
+    loop {
+        let mut all = operand(text, nesting)?;
+        while take(text, "&&") {
+            all &= operand(text, nesting)?;
+        }
+        any |= all;
+        if !take(text, "||") {
+            return Some(any);
+        }
+    }
+}
+
+fn operand(text: &mut &str, nesting: u8) -> Option<bool> {
+    if nesting == MAX_NESTING {
+        return None;
+    }
+    if take(text, "!") {
+        return Some(!operand(text, nesting + 1)?);
+    }
+    if take(text, "(") {
+        let holds = either(text, nesting + 1)?;
+        return take(text, ")").then_some(holds);
+    }
+    let start = text.trim_start();
+    *text = start.trim_start_matches(|next: char| next.is_ascii_alphanumeric() || next == '_');
+    let name = start.strip_suffix(*text).filter(|name| !name.is_empty())?;
+    Some(name == "true")
+}
+
+/// Consumes a sign, if it comes next.
+fn take(text: &mut &str, sign: &str) -> bool {
+    let Some(rest) = text.trim_start().strip_prefix(sign) else {
+        return false;
+    };
+    *text = rest;
+    true
 }

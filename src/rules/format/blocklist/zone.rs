@@ -2,15 +2,74 @@
 
 use std::borrow::Cow;
 
+use super::EntryLine;
 use crate::files::Diagnostic;
-use crate::rules::format::parser::is_address;
-use crate::rules::rule::HostScope;
-
-/// The names that a line blocks, as they were typed.
-pub(super) type Names<'a> = Vec<(&'a str, HostScope)>;
+use crate::rules::format::LineResult;
+use crate::rules::format::words::is_address;
+use crate::rules::index::HostScope;
 
 /// The types of an Unbound zone that keep its names from resolving as they would.
 const BLOCKING_ZONE_TYPES: &str = "always_deny always_nodata always_null always_nxdomain always_refuse deny inform_deny inform_redirect redirect refuse static";
+
+impl<'a> EntryLine<'a, '_> {
+    /// `address=/a.example/b.example/#`, or `server=` or `local=` with no server.
+    pub(super) fn add_dnsmasq(&mut self, word: &'a str) -> LineResult<'a> {
+        let (key, rest) = word.split_once('/').unwrap_or_default();
+        let (names, target) = rest.rsplit_once('/').ok_or_else(|| blocks_nothing(word))?;
+        if !target.is_empty() && !key.eq_ignore_ascii_case("address=") {
+            return Err(blocks_nothing(word));
+        }
+        let mut outcome = Ok(());
+        for name in names.split('/') {
+            outcome = outcome.and(self.add_host(name, HostScope::HostAndBelow));
+        }
+        outcome
+    }
+
+    /// `local-zone: "a.example" always_null`, or `local-data: "a.example A 0.0.0.0"`.
+    pub(super) fn add_unbound(&mut self) -> LineResult<'a> {
+        let text = self.line.text;
+        let (key, value) = before_comment(text).split_once(':').unwrap_or_default();
+        let unquoted = |word| str::trim_matches(word, ['"', '\'']);
+        let is_blocking = |kind| BLOCKING_ZONE_TYPES.split(' ').any(|known| known == kind);
+        let has_data =
+            || Record::parse(unquoted(value.trim())).is_some_and(|record| record.data.is_some());
+        let mut words = value.split_whitespace().map(unquoted);
+        match (key.to_ascii_lowercase().as_str(), words.next()) {
+            ("server", None) => Ok(()),
+            ("local-zone", Some(name)) if words.next().is_some_and(is_blocking) => {
+                self.add_host(name, HostScope::HostAndBelow)
+            }
+            ("local-data", Some(name)) if has_data() => self.add_host(name, HostScope::Host),
+            _ => Err(blocks_nothing(text)),
+        }
+    }
+
+    /// `a.example CNAME .`, or any other line of a zone file.
+    pub(super) fn add_record(&mut self) -> LineResult<'a> {
+        let text = self.line.text;
+        let Some((owner, data)) = self.list.zone.read(text) else {
+            return Ok(());
+        };
+        if data.eq_ignore_ascii_case("rpz-passthru.") || data.eq_ignore_ascii_case("rpz-tcp-only.")
+        {
+            return Err(blocks_nothing(text));
+        }
+        let host = self.list.zone.host_of(owner);
+        let last_label = host.rsplit('.').next().unwrap_or_default();
+        if last_label.starts_with("rpz-") {
+            let problem = "camod reads only the names of a zone";
+            let help = "list addresses as in 192.0.2.0/24";
+            return Err(Diagnostic::new(owner, problem, help));
+        }
+        let added = match host.strip_prefix("*.") {
+            Some(parent) => self.add_host(parent, HostScope::Below),
+            None => self.add_host(&host, HostScope::Host),
+        };
+        // A name that `$ORIGIN` has completed is no part of the line, so an error points at all of that.
+        added.map_err(|error| error.at(text))
+    }
+}
 
 /// A record of a zone file, without its TTL and class.
 pub(super) struct Record<'a> {
@@ -19,6 +78,30 @@ pub(super) struct Record<'a> {
     /// The address or the target that it gives. `None` for the zone's own SOA and NS.
     data: Option<&'a str>,
     is_soa: bool,
+}
+
+impl<'a> Record<'a> {
+    pub(super) fn parse(text: &'a str) -> Option<Self> {
+        let is_ttl_or_class = |word: &&str| is_ttl(word) || word.eq_ignore_ascii_case("IN");
+        let is_owner = |word: &&str| !is_ttl_or_class(word) && !matches!(*word, "NS" | "SOA");
+        let mut words = before_comment(text).split_whitespace().peekable();
+        let owner = words.next_if(is_owner).unwrap_or_default();
+        let mut words = words.skip_while(is_ttl_or_class);
+        let kind = words.next()?;
+        let data = words.next()?;
+        let is = |wanted: &str| kind.eq_ignore_ascii_case(wanted);
+        let data = match words.next() {
+            None if is("CNAME") || (is("A") || is("AAAA")) && is_address(data) => Some(data),
+            None if is("NS") => None,
+            _ if is("SOA") => None,
+            _ => return None,
+        };
+        Some(Self {
+            owner,
+            data,
+            is_soa: is("SOA"),
+        })
+    }
 }
 
 /// The state of a zone file between its lines.
@@ -32,69 +115,6 @@ pub(super) struct Zone {
     is_in_parentheses: bool,
 }
 
-/// `address=/a.example/b.example/#`, or `server=` or `local=` with no server.
-pub(super) fn dnsmasq(word: &str) -> Result<Names<'_>, Diagnostic<'_>> {
-    let (key, rest) = word.split_once(['/']).unwrap_or_default();
-    match rest.rsplit_once(['/']) {
-        Some((names, target)) if target.is_empty() || key.eq_ignore_ascii_case("address=") => {
-            Ok(Vec::from_iter(
-                names
-                    .split(['/'])
-                    .map(|name| (name, HostScope::HostAndBelow)),
-            ))
-        }
-        _ => Err(blocks_nothing(word)),
-    }
-}
-
-/// `local-zone: "a.example" always_null`, or `local-data: "a.example A 0.0.0.0"`.
-pub(super) fn unbound(text: &str) -> Result<Names<'_>, Diagnostic<'_>> {
-    let (key, value) = before_comment(text).split_once(':').unwrap_or_default();
-    let unquoted = |word| str::trim_matches(word, ['"', '\'']);
-    let mut words = value.split_whitespace().map(unquoted);
-    match (&*key.to_ascii_lowercase(), words.next(), words.next()) {
-        ("server", None, _) => Ok(Names::new()),
-        ("local-zone", Some(name), Some(kind))
-            if BLOCKING_ZONE_TYPES.split(' ').any(|known| known == kind) =>
-        {
-            Ok(vec![(name, HostScope::HostAndBelow)])
-        }
-        ("local-data", Some(name), _)
-            if Record::parse(unquoted(value.trim()))
-                .is_some_and(|record| record.data.is_some()) =>
-        {
-            Ok(vec![(name, HostScope::Host)])
-        }
-        _ => Err(blocks_nothing(text)),
-    }
-}
-
-impl<'a> Record<'a> {
-    pub(super) fn parse(text: &'a str) -> Option<Self> {
-        let is_ttl_or_class = |word: &&str| is_ttl(word) || word.eq_ignore_ascii_case("IN");
-        let mut words = before_comment(text).split_whitespace().peekable();
-        let owner = words.next_if(|word| {
-            *word == "@"
-                || word.contains('.')
-                || !is_ttl_or_class(word) && !matches!(*word, "NS" | "SOA")
-        });
-        let mut words = words.skip_while(is_ttl_or_class);
-        let (kind, data, more) = (words.next()?, words.next()?, words.next());
-        let is = |wanted: &str| kind.eq_ignore_ascii_case(wanted);
-        let data = match more {
-            None if is("CNAME") || (is("A") || is("AAAA")) && is_address(data) => Some(data),
-            None if is("NS") => None,
-            _ if is("SOA") => None,
-            _ => return None,
-        };
-        Some(Self {
-            owner: owner.unwrap_or_default(),
-            data,
-            is_soa: is("SOA"),
-        })
-    }
-}
-
 impl Zone {
     /// Whether a line has the numbers of an SOA record that began above it.
     pub(super) fn continues_soa(&mut self, text: &str) -> bool {
@@ -103,17 +123,12 @@ impl Zone {
         }
         let content = before_comment(text);
         self.is_in_parentheses = !content.contains(')');
-        let mut words = content
-            .split([' ', '\t', '(', ')'])
-            .filter(|word| !word.is_empty());
-        words.all(is_ttl)
+        let mut words = content.split([' ', '\t', '(', ')']);
+        words.all(|word| word.is_empty() || is_ttl(word))
     }
 
-    /// The host that a line blocks, unless the line is about the zone itself.
-    pub(super) fn read<'a>(
-        &mut self,
-        text: &'a str,
-    ) -> Result<Option<(Cow<'a, str>, HostScope)>, Diagnostic<'a>> {
+    /// The owner and the data of a line, unless the line is about the zone itself.
+    fn read<'a>(&mut self, text: &'a str) -> Option<(&'a str, &'a str)> {
         let content = before_comment(text);
         self.is_in_parentheses = content.contains('(') && !content.contains(')');
         if content.starts_with('$') {
@@ -123,73 +138,29 @@ impl Zone {
                     self.apex = origin.clone();
                 }
             }
-            return Ok(None);
+            return None;
         }
-        let Some(Record {
-            owner,
-            data,
-            is_soa,
-        }) = Record::parse(text)
-        else {
-            return Ok(None);
-        };
-        let Some(data) = data else {
-            if is_soa && !matches!(owner, "" | "@") {
-                self.apex = as_suffix(&self.full_name(owner));
-            }
-            return Ok(None);
-        };
-        if ["rpz-passthru.", "rpz-tcp-only."]
-            .iter()
-            .any(|action| data.eq_ignore_ascii_case(action))
-        {
-            return Err(blocks_nothing(text));
+        let record = Record::parse(text)?;
+        if record.is_soa && !matches!(record.owner, "" | "@") {
+            self.apex = as_suffix(&self.full_name(record.owner));
         }
-        let host = self.host_of(owner);
-        if host
-            .rsplit('.')
-            .next()
-            .is_some_and(|label| label.starts_with("rpz-"))
-        {
-            return Err(Diagnostic::new(
-                owner,
-                "camod reads only the names of a zone",
-                "list addresses as in 192.0.2.0/24",
-            ));
-        }
-        Ok(Some(match host {
-            Cow::Borrowed(host) if let Some(parent) = host.strip_prefix("*.") => {
-                (parent.into(), HostScope::Below)
-            }
-            _ if let Some(parent) = host.strip_prefix("*.") => {
-                (parent.to_owned().into(), HostScope::Below)
-            }
-            _ => (host, HostScope::Host),
-        }))
+        Some((record.owner, record.data?))
     }
 
     fn host_of<'a>(&self, owner: &'a str) -> Cow<'a, str> {
-        let without_apex = |name: &str| {
-            let (host, end) = name.split_at_checked(name.len().checked_sub(self.apex.len())?)?;
-            end.eq_ignore_ascii_case(&self.apex).then_some(host.len())
-        };
-        match owner.strip_suffix('.') {
-            Some(full) => without_apex(full)
-                .and_then(|end| full.get(..end))
-                .unwrap_or(full)
-                .into(),
-            None if self
-                .origin
-                .as_ref()
-                .is_none_or(|origin| *origin == self.apex) =>
-            {
-                owner.into()
-            }
-            None => {
-                let mut full = self.full_name(owner);
-                full.truncate(without_apex(&full).unwrap_or(full.len()));
-                full.into()
-            }
+        if let Some(full) = owner.strip_suffix('.') {
+            return self.without_apex(full).into();
+        }
+        if self.origin.is_none() || self.origin.as_ref() == Some(&self.apex) {
+            return owner.into();
+        }
+        self.without_apex(&self.full_name(owner)).to_owned().into()
+    }
+
+    fn without_apex<'a>(&self, name: &'a str) -> &'a str {
+        match name.split_at_checked(name.len().saturating_sub(self.apex.len())) {
+            Some((host, end)) if end.eq_ignore_ascii_case(&self.apex) => host,
+            _ => name,
         }
     }
 
@@ -220,9 +191,6 @@ fn as_suffix(name: &str) -> String {
 }
 
 fn blocks_nothing(text: &str) -> Diagnostic<'_> {
-    Diagnostic::new(
-        text,
-        "this line of a name server blocks nothing",
-        "to spare a name, put it in an `except:` file",
-    )
+    let help = "to spare a name, put it in an `except:` file";
+    Diagnostic::new(text, "this line of a name server blocks nothing", help)
 }
