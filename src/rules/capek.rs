@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use percent_encoding::percent_decode_str;
-use url::{Position, Url};
+use url::{Host, Position, Url};
 
 use super::file::RuleLocation;
 use super::java::{Pattern, ReplaceError, Replacement};
@@ -279,7 +279,9 @@ fn spell(url: &Url) -> Vec<UrlSpelling> {
     for &has_default_port in choices(url.port() != url.port_or_known_default()) {
         for &has_unicode_host in choices(unicode.is_some()) {
             let mut origin = spell_origin(url, has_default_port == Some(true));
-            if let (Some(true), Some(unicode)) = (has_unicode_host, &unicode) {
+            if has_unicode_host == Some(true)
+                && let Some(unicode) = &unicode
+            {
                 origin = origin.replacen(&*name, unicode, 1);
             }
             spellings.extend(paths.all().iter().map(|path| UrlSpelling {
@@ -309,7 +311,7 @@ fn spell_origin(url: &Url, with_default_port: bool) -> String {
         return url[..Position::BeforePath].into();
     }
     let host = match host::address_of(url) {
-        Some(IpAddr::V6(address)) => url::Host::<&str>::Ipv6(address).to_string().into(),
+        Some(IpAddr::V6(address)) => Host::<&str>::Ipv6(address).to_string().into(),
         _ => host::of(url),
     };
     match url.port_or_known_default() {

@@ -146,12 +146,15 @@ impl RuleIndex {
         let domain = host::labels_from_root(rule.host).filter(|label| !label.is_empty());
         let is_literal = |segment: &&str| folded_glob.starts_with('/') && !segment.contains('*');
         let segments = folded_glob.split_inclusive('/').take_while(is_literal);
-        let stored = StoredRule {
-            test: test.is_some().then_some(self.tests.len()),
+        let mut stored = StoredRule {
+            test: None,
             source,
             scope: rule.scope,
         };
-        self.tests.extend(test);
+        if let Some(test) = test {
+            stored.test = Some(self.tests.len());
+            self.tests.push(test);
+        }
         self.trie.insert(domain.chain(segments), stored)
     }
 

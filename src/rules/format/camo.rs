@@ -23,7 +23,7 @@ pub(super) fn is_rule(text: &str) -> bool {
 
 /// Adds the rule on a line, and gives its host.
 pub(super) fn add<'a>(line: Line<'a>, loader: &mut Loader) -> Result<Cow<'a, str>, Diagnostic<'a>> {
-    let mut fields = without_comment(line.text).split(['|']).map(str::trim);
+    let mut fields = without_comment(line.text).split('|').map(str::trim);
     let end = line.text.get(line.text.len()..).unwrap_or_default();
     let [action, domain_flag, domain, path_flag, glob] =
         std::array::from_fn(|_| fields.next().unwrap_or(end));

@@ -59,19 +59,15 @@ pub(super) fn parse(mut source: Source, loader: &mut Loader) -> Result<(), ReadE
             }
         }
     };
-    // There such a line can only be a filter that camod cannot honour, or is a stranger's.
+    // In these files, a line that is too long is a filter that camod cannot honour, or is a stranger's.
     let skips_long_lines = start.is_adblock || loader.prefixes.is_published();
     let mut lines = source.lines()?;
     loop {
         match lines.next_text() {
             Ok(Some((number, text))) => {
                 let text = &text;
-                read_line(
-                    &mut *parser,
-                    Line { number, text },
-                    start.first_rule,
-                    loader,
-                );
+                let line = Line { number, text };
+                read_line(&mut *parser, line, start.first_rule, loader);
             }
             Ok(None) => break,
             Err(ReadError::LongLine(number)) if skips_long_lines => {

@@ -44,7 +44,7 @@ impl Parser for NutchParser {
         let (value, surplus) = split_word(rest);
         let keyword = KEYWORDS.parse(word);
         if let Ok(NutchKeyword::BlockStart(_)) = keyword {
-            self.finish(loader);
+            self.reject_empty_block(loader);
         }
         self.empty_block = None;
         if !matches!(keyword, Ok(NutchKeyword::Deny { .. })) {
@@ -84,14 +84,8 @@ impl Parser for NutchParser {
         }
     }
 
-    /// Ends the last block.
     fn finish(&mut self, loader: &mut Loader) {
-        if let Some((number, text)) = &self.empty_block {
-            let help = "put `DenyPath .*` below it to refuse every path";
-            let diagnostic = Diagnostic::new(text, "this block refuses nothing", help);
-            let number = *number;
-            loader.reject(Line { number, text }, &diagnostic);
-        }
+        self.reject_empty_block(loader);
     }
 
     fn has_keyword(&self, word: &str) -> bool {
@@ -100,6 +94,14 @@ impl Parser for NutchParser {
 }
 
 impl NutchParser {
+    fn reject_empty_block(&self, loader: &mut Loader) {
+        if let Some((number, ref text)) = self.empty_block {
+            let help = "put `DenyPath .*` below it to refuse every path";
+            let diagnostic = Diagnostic::new(text, "this block refuses nothing", help);
+            loader.reject(Line { number, text }, &diagnostic);
+        }
+    }
+
     fn deny<'a>(
         &mut self,
         line: Line<'a>,

@@ -125,7 +125,7 @@ fn without_url_parts(typed: &str) -> &str {
 /// Whether an IPv4 address lacks a number or has a leading zero. A browser reads `010` as eight.
 pub(super) fn has_two_readings(address: &str) -> bool {
     let is_padded = |number: &str| matches!(number.as_bytes(), [b'0', b'0'..=b'9', ..]);
-    let mut numbers = address.trim_end_matches('.').split(['.']);
+    let mut numbers = address.trim_end_matches('.').split('.');
     let is_short = matches!(numbers.clone().count(), 2 | 3);
     !address.contains(':') && (is_short || numbers.any(is_padded))
 }
@@ -173,17 +173,22 @@ fn first_of_two<'a>(before: &'a str, after: &str) -> Option<&'a str> {
             .or(before.strip_suffix("http"))?;
         // A URL may hold another, after an escape such as `%3D` or a pattern's `\b`.
         let is_escape = matches!(first.as_bytes(), [.., b'%', _, _] | [.., b'\\', _]);
-        return (ends_in_a_word(first) && !is_escape).then_some(first);
+        if ends_in_a_word(first) && !is_escape {
+            return Some(first);
+        }
+    } else if after.starts_with("||") || after.starts_with("|s|") {
+        if let Some(first) = before.strip_suffix("deny").or(before.strip_suffix("allow")) {
+            let is_only_a_mark = first.trim_start_matches(['#', '!', ';', '/']).is_empty();
+            let is_apart =
+                first.ends_with(|last: char| last.is_whitespace() || "`'\"(|".contains(last));
+            if !is_only_a_mark && !is_apart {
+                return Some(first);
+            }
+        } else if ends_in_a_word(before) && after.ends_with('^') {
+            return Some(before);
+        }
     }
-    if !after.starts_with("||") && !after.starts_with("|s|") {
-        return None;
-    }
-    let Some(first) = before.strip_suffix("deny").or(before.strip_suffix("allow")) else {
-        return (ends_in_a_word(before) && after.ends_with('^')).then_some(before);
-    };
-    let is_only_a_mark = first.trim_start_matches(['#', '!', ';', '/']).is_empty();
-    let is_apart = first.ends_with(|last: char| last.is_whitespace() || "`'\"(|".contains(last));
-    (!is_only_a_mark && !is_apart).then_some(first)
+    None
 }
 
 pub(super) fn two_lines(second: &str) -> Diagnostic<'_> {

@@ -69,20 +69,23 @@ impl Prefilter {
         }
     }
 
+    /// The longest text that every match holds.
+    fn longest_text(&self) -> &str {
+        match self {
+            Self::Text(text) => text,
+            Self::All(parts) => {
+                let texts = parts.iter().map(Self::longest_text);
+                texts.max_by_key(|text| text.len()).unwrap_or_default()
+            }
+            Self::Any(_) => "",
+        }
+    }
+
     pub(super) fn clue(&self) -> Clue {
         let mut clue = Clue::default();
-        match self {
-            Self::Text(text) => {
-                for (place, byte) in clue.bytes.iter_mut().zip(text.bytes()) {
-                    *place = byte;
-                    clue.length += 1;
-                }
-            }
-            Self::All(parts) => {
-                let clues = parts.iter().map(Self::clue);
-                clue = clues.max_by_key(|clue| clue.length).unwrap_or_default();
-            }
-            Self::Any(_) => {}
+        for (place, byte) in clue.bytes.iter_mut().zip(self.longest_text().bytes()) {
+            *place = byte;
+            clue.length += 1;
         }
         clue
     }
@@ -90,23 +93,17 @@ impl Prefilter {
 
 /// The one character that a part matches, whatever its case in ASCII.
 fn character_of(part: &Expr) -> Option<char> {
-    let characters: String = match part {
+    let set = match part {
         Expr::Literal { val, casei: false } => return val.to_ascii_lowercase().parse().ok(),
-        Expr::Delegate {
-            inner,
-            casei: false,
-        } => {
-            let set = set_of(inner)?;
-            let members = set.iter().flat_map(|range| range.start()..=range.end());
-            members.take(3).collect()
-        }
+        Expr::Delegate { inner, casei } if !casei => set_of(inner)?,
         _ => return None,
     };
-    let first = characters.chars().next()?.to_ascii_lowercase();
-    let is_only_one = characters
-        .chars()
-        .all(|other| other.eq_ignore_ascii_case(&first));
-    is_only_one.then_some(first)
+    let mut members = set.iter().flat_map(|range| range.start()..=range.end());
+    let first = members.next()?.to_ascii_lowercase();
+    if members.any(|other| !other.eq_ignore_ascii_case(&first)) {
+        return None;
+    }
+    Some(first)
 }
 
 /// The start of the longest text of a [`Prefilter`]. It has no pointer to follow, so thousands lie together.

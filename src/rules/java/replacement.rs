@@ -131,21 +131,24 @@ fn parse_reference<'a>(
     pattern: &Translation,
     unlike_java: &[bool],
 ) -> Result<(usize, &'a str), Diagnostic<'a>> {
-    let mut after_dollar = text.get(1..).unwrap_or_default().chars();
-    let first = after_dollar.next().unwrap_or_default();
-    let rest = after_dollar.as_str();
-    let (number, after) = if let ('{', Some((name, after))) = (first, rest.split_once('}')) {
+    let name = text.strip_prefix('$').unwrap_or(text);
+    let (number, after) = if let Some(braced) = name.strip_prefix('{')
+        && let Some((name, after)) = braced.split_once('}')
+    {
         (pattern.group_named(name), after)
-    } else if let Some(digit) = first.to_digit(10) {
-        let mut number = digit as usize;
+    } else if let Some((first, rest)) = name.split_at_checked(1)
+        && let Ok(mut number) = first.parse()
+    {
         let after = rest.trim_start_matches(|next| pattern.extend_number(&mut number, next));
-        ((number <= pattern.groups.len()).then_some(number), after)
+        (Some(number), after)
     } else {
         let help = r"write $1 or ${name}, or `\$` for a dollar sign";
         return Err(Diagnostic::new(text, "this `$` names no group", help));
     };
     let span = text.strip_suffix(after).unwrap_or(text);
-    let number = number.ok_or_else(|| translate::no_such_group(span))?;
+    let Some(number) = number.filter(|&number| number <= pattern.groups.len()) else {
+        return Err(translate::no_such_group(span));
+    };
     if number > 0 && unlike_java.get(number - 1) != Some(&false) {
         let problem = "camod cannot tell what Java would put here";
         let help = "take the group out of the look-around, or out of the repetition that can match nothing";

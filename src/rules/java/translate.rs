@@ -27,13 +27,14 @@ impl Translation {
     /// Appends a digit to the number of a group, and tells whether it did. Java takes further digits only
     /// while they name a group.
     pub(super) fn extend_number(&self, number: &mut usize, next: char) -> bool {
-        match next.to_digit(10).map(|digit| *number * 10 + digit as usize) {
-            Some(longer) if longer <= self.groups.len() => {
-                *number = longer;
-                true
-            }
-            _ => false,
+        if let Some(digit) = next.to_digit(10)
+            && let longer = *number * 10 + digit as usize
+            && longer <= self.groups.len()
+        {
+            *number = longer;
+            return true;
         }
+        false
     }
 }
 

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 
 use regex::bytes::RegexBuilder;
 
+use super::is_plain;
 use crate::files::Diagnostic;
 use crate::net::{ParsedHost, host};
 use crate::rules::format::LineResult;
@@ -120,8 +121,10 @@ impl<'a> TypedFilter<'a> {
         let ends_in_separator = name != self.text;
         // `||*.a.example^` is for the hosts below a name.
         if ends_in_separator && let Some(parent) = name.strip_prefix("*.") {
-            let is_name = matches!(host::parse(parent)?, ParsedHost::Name(_));
-            return is_name.then_some((parent, HostScope::Below));
+            return match host::parse(parent)? {
+                ParsedHost::Name(_) => Some((parent, HostScope::Below)),
+                ParsedHost::Address(_) => None,
+            };
         }
         // As in uBlock Origin, `||a.example` is for all of a host too.
         let is_complete =
@@ -151,7 +154,7 @@ impl<'a> TypedFilter<'a> {
         let follows_a_host = start.contains('.')
             && start.ends_with(char::is_alphanumeric)
             && end.matches('.').count() < 2;
-        !follows_a_host && name.split('*').all(super::is_plain)
+        !follows_a_host && name.split('*').all(is_plain)
     }
 
     /// Refuses a pattern that would not do what it says.
@@ -220,14 +223,11 @@ impl<'a> TypedFilter<'a> {
                 ignore_case,
             }),
         };
-        let conditions = options.hosts.into();
-        Ok((
-            host,
-            Filter {
-                pattern,
-                conditions,
-            },
-        ))
+        let filter = Filter {
+            pattern,
+            conditions: options.hosts.into(),
+        };
+        Ok((host, filter))
     }
 
     /// The whole name that follows its `||`, and the rest.
@@ -296,38 +296,25 @@ pub(super) struct Options {
 impl Options {
     /// Takes in an option, and tells whether the filter can apply with it. `None` if camod cannot use it.
     fn note(&mut self, option: &TypedOption, is_exception: bool) -> Option<bool> {
-        let mut values = option.value.split('|').filter(|value| !value.is_empty());
-        match option.kind()? {
-            OptionKind::Type(is_image) if option.is_negated => return Some(!is_image),
-            OptionKind::Party(is_third) => return Some(is_third != option.is_negated),
-            OptionKind::Pages => return Some(values.all(|page| page.starts_with('~'))),
-            OptionKind::OneOf(ours) => {
-                let is_ours = |value: &str| value.eq_ignore_ascii_case(ours);
-                let leaves_ours =
-                    |value: &str| value.strip_prefix('~').is_some_and(|other| !is_ours(other));
-                return Some(values.clone().any(is_ours) || values.all(leaves_ours));
-            }
-            OptionKind::Redirect => return Some(!is_exception),
-            OptionKind::NotARefusal => {
-                return Some(option.name == "dnsrewrite" && is_dns_refusal(option.value));
-            }
-            OptionKind::Type(is_image) => {
+        let kind = option.kind()?;
+        match kind {
+            OptionKind::Type(is_image) if !option.is_negated => {
                 self.names_types = true;
                 self.names_images |= is_image;
             }
-            kind @ (OptionKind::Hosts | OptionKind::ExceptHosts) => {
+            OptionKind::Hosts | OptionKind::ExceptHosts => {
                 for typed in option.value.split('|') {
                     let name = typed.trim_start_matches('~');
                     let (domain, _) = parse_scoped_host(name, HostScope::Host).ok()?;
                     self.hosts.push(HostCondition {
                         domain: domain.into_owned(),
-                        is_included: kind == OptionKind::Hosts && name == typed,
+                        is_included: kind == OptionKind::Hosts && !typed.starts_with('~'),
                     });
                 }
             }
             OptionKind::Important => self.is_important = true,
             OptionKind::MatchCase => self.matches_case = true,
-            OptionKind::Remark => {}
+            _ => return Some(option.holds(kind, is_exception)),
         }
         Some(true)
     }
@@ -391,6 +378,24 @@ impl<'a> TypedOption<'a> {
             is_negated: name.starts_with('~'),
             name: full_name(name.trim_start_matches('~')),
             value,
+        }
+    }
+
+    /// Whether it holds for our request, if that can be told from it alone.
+    fn holds(&self, kind: OptionKind, is_exception: bool) -> bool {
+        let mut values = self.value.split('|').filter(|value| !value.is_empty());
+        match kind {
+            OptionKind::Type(is_ours) | OptionKind::Party(is_ours) => is_ours != self.is_negated,
+            OptionKind::Pages => values.all(|page| page.starts_with('~')),
+            OptionKind::OneOf(ours) => {
+                let is_ours = |value: &str| value.eq_ignore_ascii_case(ours);
+                let leaves_ours =
+                    |value: &str| value.strip_prefix('~').is_some_and(|other| !is_ours(other));
+                values.clone().any(is_ours) || values.all(leaves_ours)
+            }
+            OptionKind::Redirect => !is_exception,
+            OptionKind::NotARefusal => self.name == "dnsrewrite" && is_dns_refusal(self.value),
+            _ => true,
         }
     }
 

@@ -84,8 +84,11 @@ impl ListParser {
         let host = camo::add(line, loader)?;
         self.last_ruled_host.clear();
         self.last_ruled_host.push_str(&host);
-        self.check_is_no_heading(line)
-            .inspect_err(|_| self.last_name.clear())
+        let outcome = self.check_is_no_heading(line);
+        if outcome.is_err() {
+            self.last_name.clear();
+        }
+        outcome
     }
 
     /// Refuses a bare name beside a rule for it, or for a name below it.
@@ -338,7 +341,7 @@ fn has_scheme(word: &str) -> bool {
 fn is_comment(text: &str) -> bool {
     if let Some(rest) = text.strip_prefix(';') {
         // A row whose first cell is empty starts like one.
-        let cell = rest.split_once(';').map_or("", |(cell, _)| cell);
+        let (cell, _) = rest.split_once(';').unwrap_or_default();
         return cell.is_empty() || cell.contains(char::is_whitespace);
     }
     let Some(rest) = text.strip_prefix("//") else {
@@ -350,7 +353,7 @@ fn is_comment(text: &str) -> bool {
 
 /// The host of a filter that is `||host^`, with no option but one that always holds.
 fn whole_host_filter(word: &str) -> Option<&str> {
-    let (host, options) = word.strip_prefix("||")?.split_once(['^'])?;
+    let (host, options) = word.strip_prefix("||")?.split_once('^')?;
     let holds = matches!(options, "" | "$third-party" | "$3p" | "$image" | "$all");
     (holds && is_plain(host)).then_some(host)
 }

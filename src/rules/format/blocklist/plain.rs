@@ -218,17 +218,11 @@ fn parse_url(typed: &str) -> Result<Url, Diagnostic<'_>> {
         None => Url::parse(&format!("http://{typed}")),
     };
     let is_name = |name: &str| name.contains('.') && is_plain(name);
-    let url = match parsed {
-        Ok(url) if matches!(url.scheme(), "http" | "https") && url.domain().is_none_or(is_name) => {
-            url
-        }
-        _ => {
-            return Err(Diagnostic::new(
-                typed,
-                "this is no http or https URL",
-                FORMS,
-            ));
-        }
+    let is_usable =
+        |url: &Url| matches!(url.scheme(), "http" | "https") && url.domain().is_none_or(is_name);
+    let Some(url) = parsed.ok().filter(is_usable) else {
+        let problem = "this is no http or https URL";
+        return Err(Diagnostic::new(typed, problem, FORMS));
     };
     if let Some(url::Host::Ipv4(_)) = url.host() {
         let authority = before(after_scheme.unwrap_or(typed), b'/');

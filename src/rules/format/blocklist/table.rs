@@ -131,7 +131,7 @@ impl TableParser {
         if entry.is_empty() {
             return Ok(());
         }
-        let mut line = self.list.at(row, loader);
+        let mut reader = self.list.at(row, loader);
         let added = if is_mastodons && !entry.contains('/') {
             let severity = cell(cells, self.header.severity);
             let reject_media = cell(cells, self.header.reject_media);
@@ -140,14 +140,14 @@ impl TableParser {
                 let help = "write `suspend`, `silence` or `noop`";
                 return Err(Diagnostic::new(severity, problem, help));
             }
-            line.add_domain_block(entry, severity, reject_media)
+            reader.add_domain_block(entry, severity, reject_media)
         } else {
             match Syntax::with_words(entry) {
                 (Syntax::Word, word, _) => {
-                    line.line.text = entry;
-                    line.add_word(word)
+                    reader.line.text = entry;
+                    reader.add_word(word)
                 }
-                (Syntax::Network, word, _) => line.add_network(word),
+                (Syntax::Network, word, _) => reader.add_network(word),
                 _ => Err(no_entry(entry)),
             }
         };
@@ -222,8 +222,8 @@ impl Header {
         if !has_name || line.split([',', ';', '\t', ' ']).any(is_host) {
             return None;
         }
-        let delimiters = [b',', b';', b'\t'].into_iter();
-        let widest = delimiters
+        let widest = [b',', b';', b'\t']
+            .into_iter()
             .filter(|delimiter| line.as_bytes().contains(delimiter))
             .filter_map(|delimiter| Self::with(delimiter, &lower))
             .max_by_key(|header| header.width);
@@ -234,7 +234,10 @@ impl Header {
         let header = widest.filter(|header| !header.is_ambiguous)?;
         let is_sentence = line.contains(", ") || line.contains("; ");
         let is_remark = line.starts_with("# ") && header.width == 2 && header.severity.is_none();
-        (line.starts_with(['#', ';']) && !is_sentence && !is_remark).then_some(header)
+        if is_sentence || is_remark || !line.starts_with(['#', ';']) {
+            return None;
+        }
+        Some(header)
     }
 
     fn with(delimiter: u8, line: &str) -> Option<Self> {
@@ -264,13 +267,13 @@ struct RowReader(csv::Reader<Cursor<String>>);
 
 impl RowReader {
     fn new(delimiter: u8) -> Self {
-        let mut builder = ReaderBuilder::new();
-        builder
+        let reader = ReaderBuilder::new()
             .delimiter(delimiter)
             .has_headers(false)
             .flexible(true)
-            .trim(Trim::All);
-        Self(builder.from_reader(Cursor::default()))
+            .trim(Trim::All)
+            .from_reader(Cursor::default());
+        Self(reader)
     }
 
     /// The cells of a row. `None` if it ends within quotes.
@@ -304,8 +307,10 @@ impl<'a> EntryLine<'a, '_> {
             return Err(Diagnostic::new(self.line.text, problem, help));
         }
         let mut cells = self.line.text.split(',').map(str::trim);
-        let mut next = || cells.next().unwrap_or_default();
-        self.add_domain_block(next(), next(), next())
+        let domain = cells.next().unwrap_or_default();
+        let severity = cells.next().unwrap_or_default();
+        let reject_media = cells.next().unwrap_or_default();
+        self.add_domain_block(domain, severity, reject_media)
     }
 
     /// Refuses a domain and all below it, unless it is only limited. Mastodon takes no severity for a suspension.
