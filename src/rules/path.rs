@@ -17,22 +17,36 @@ use crate::net::{ParsedHost, host};
 pub(super) struct NormalisedPath<'a> {
     pub(super) text: BothCases<'a>,
     pub(super) is_lenient: bool,
+    is_plain: bool,
 }
 
 impl<'a> NormalisedPath<'a> {
     pub(super) fn as_sent(path: &'a str) -> Self {
+        let is_plain = is_plain(path);
+        let text = if is_plain {
+            BothCases {
+                exact: path.into(),
+                folded: None,
+            }
+        } else {
+            BothCases::of(spell(path))
+        };
         Self {
-            text: BothCases::of(spell(path)),
+            text,
             is_lenient: false,
+            is_plain,
         }
     }
 
     /// The path as a lenient origin reads it, if that differs.
     pub(super) fn lenient(&self) -> Option<Self> {
-        let lenient = read_leniently(&self.text.exact)?;
+        if self.is_plain {
+            return None;
+        }
         Some(Self {
-            text: BothCases::of(lenient.into()),
+            text: BothCases::of(read_leniently(&self.text.exact)?.into()),
             is_lenient: true,
+            is_plain: false,
         })
     }
 }
@@ -64,6 +78,17 @@ impl<'a> BothCases<'a> {
             &self.exact
         }
     }
+}
+
+/// Whether a path needs no normalising and no case folding, as most do not. It takes one pass.
+fn is_plain(path: &str) -> bool {
+    let is_special = |byte: u8| matches!(byte, b'%' | b'*' | b'\\' | b'A'..=b'Z' | 0x80..);
+    let pairs = path.bytes().zip(path.bytes().skip(1));
+    // With no branch in the loop, the compiler tests many bytes at once.
+    let is_tricky = pairs.fold(false, |any, (byte, next)| {
+        any | is_special(next) | (byte == b'/') & matches!(next, b'/' | b'.')
+    });
+    path.starts_with('/') && !is_tricky
 }
 
 pub(super) fn spell(path: &str) -> Cow<'_, str> {
