@@ -1,15 +1,16 @@
-//! The checks that the first URL and every redirect must pass before a fetch.
+//! The one judge of where camod may go: of a URL, a redirect, a full name and an address, for an image,
+//! for a list and for `camod check`.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use tracing::trace;
-use url::Url;
+use url::{ParseError, Url};
 
 use crate::files::Reloadable;
 use crate::net::{DescriptorBudget, Guard, guard, host, routing, urls};
 use crate::refusal::Refusal;
-use crate::rules::{Denial, Ruleset};
+use crate::rules::{Approval, Denial, Ruleset};
 use crate::target::{SignedTarget, Target};
 use crate::telemetry::{TrialOutcome, WouldRefuse};
 
@@ -29,6 +30,33 @@ pub(crate) struct Admitted {
     target: Target,
     /// `None` unless a list is on trial.
     trial: Option<TrialOutcome>,
+}
+
+/// The server that a target's host has led to, which the rules judge beside its URL.
+#[derive(Clone, Default)]
+pub(crate) struct Peer {
+    /// Behind an egress proxy, the first that the name has here, if it has any.
+    pub(crate) address: Option<IpAddr>,
+    /// All that could have been dialled, if there were several.
+    pub(crate) choices: Option<Arc<[IpAddr]>>,
+    /// The origin's name with its search domain, if it took one.
+    pub(crate) full_name: Option<Arc<str>>,
+}
+
+/// Why a [`Peer`] is refused.
+pub(crate) enum PeerRefusal {
+    Name(Refusal),
+    /// Another address of the same name may pass.
+    Address(Refusal),
+}
+
+/// What `camod check` tells of a URL.
+pub(crate) struct Review {
+    pub(crate) url: Url,
+    /// The rules judge a URL of any scheme, as a crawler's do.
+    pub(crate) verdict: Result<Approval, Denial>,
+    /// Why the proxy would refuse it, if that is not by the rules.
+    pub(crate) other_refusal: Option<Refusal>,
 }
 
 impl Admission {
@@ -54,46 +82,80 @@ impl Admission {
 
     /// Admits the `Location` of a hop's response.
     pub(crate) fn admit_redirect(&self, hop: &Admitted, to: &[u8]) -> Result<Admitted, Refusal> {
-        let next = hop.target().redirected_to(to);
-        let next = next.map_err(|cause| after_redirect(None, cause))?;
+        let next = hop
+            .target
+            .redirected_to(to)
+            .map_err(|cause| after_redirect(None, cause))?;
         next.trace("redirect");
-        let checked = self
-            .check(next.clone())
-            .map(|target| self.try_url(hop.leading_to(target)));
-        checked.map_err(|cause| after_redirect(Some(&next), cause))
+        match self.check(next.clone()) {
+            Ok(target) => Ok(self.try_url(hop.leading_to(target))),
+            Err(cause) => Err(after_redirect(Some(&next), cause)),
+        }
     }
 
     /// The target after any rewrite, if it passes every check that needs no look-up.
     pub(crate) fn check(&self, target: Target) -> Result<Target, Refusal> {
-        let target = self.check_credentials(target)?;
-        let rules = self.rules.current();
-        let verdict = rules.judge(target.url());
-        trace!(step = "rules", "{}", rules.explain(&verdict));
-        let target = match verdict.map_err(Refusal::Rules)?.rewritten {
-            Some(url) => {
-                let target = Target::from_url(url)?;
-                target.trace("rewrite");
-                self.check_credentials(target)?
-            }
-            None => target,
+        self.check_with(target, |target| apply_rules(&self.rules.current(), target))
+    }
+
+    /// Makes the checks of [`check`](Self::check), and tells what the rules say even if another one fails.
+    pub(crate) fn review(&self, typed: &str) -> Result<Review, ParseError> {
+        let url = Url::parse(typed)?;
+        let verdict = self.rules.current().judge(&url);
+        let outcome = Target::parse(typed.as_bytes())
+            .and_then(|target| self.check_with(target, |target| enforce(target, &verdict)));
+        let other_refusal = match outcome {
+            Err(Refusal::Rules(_)) if verdict.is_err() => None,
+            outcome => outcome.err(),
         };
-        self.check_host(target)
+        Ok(Review {
+            url,
+            verdict,
+            other_refusal,
+        })
+    }
+
+    fn check_with(
+        &self,
+        target: Target,
+        apply_rules: impl FnOnce(Target) -> Result<Target, Refusal>,
+    ) -> Result<Target, Refusal> {
+        self.check_credentials(&target)?;
+        let target = apply_rules(target)?;
+        // A rewrite may have added some.
+        self.check_credentials(&target)?;
+        self.check_host(&target)?;
+        Ok(target)
     }
 
     /// Admits the URL from which the certificate of a hop's origin says that its issuer can be fetched.
     pub(crate) fn admit_issuer(&self, hop: &Admitted, target: Target) -> Result<Admitted, Refusal> {
         if target.url().scheme() != "http" {
             return Err(Refusal::BadScheme);
-        } else if target.has_credentials() {
+        }
+        if target.has_credentials() {
             return Err(Refusal::Credentials);
         }
-        let rules = self.rules.current();
-        rules
-            .check_not_denied(target.url())
-            .map_err(Refusal::Rules)?;
-        let issuer = hop.leading_to(self.check_host(target)?);
-        self.try_out(&issuer, |trial, url| trial.check_not_denied(url));
+        self.check_not_denied(target.url())?;
+        self.check_host(&target)?;
+        let issuer = hop.leading_to(target);
+        self.try_out(&issuer, Ruleset::check_not_denied);
         Ok(issuer)
+    }
+
+    /// Judges a server that was dialled earlier, since the rules can change while its connection is open
+    /// or its response is stored.
+    pub(crate) fn check_peer(&self, hop: &Admitted, peer: &Peer) -> Result<(), PeerRefusal> {
+        if let Some(name) = &peer.full_name {
+            self.check_full_name(&hop.target, name)
+                .map_err(PeerRefusal::Name)?;
+        }
+        if let Some(address) = peer.address {
+            self.check_unlisted(&hop.target, address)
+                .map_err(PeerRefusal::Address)?;
+        }
+        self.try_server(hop, peer.full_name.as_deref(), peer.addresses());
+        Ok(())
     }
 
     /// Judges a target again under the name that a search domain has completed its host to.
@@ -103,10 +165,12 @@ impl Admission {
         if self.is_egress_proxy(&url) {
             return Err(Refusal::EgressAsTarget);
         }
-        self.rules
-            .current()
-            .check_not_denied(&url)
-            .map_err(Refusal::Rules)
+        self.check_not_denied(&url)
+    }
+
+    fn check_not_denied(&self, url: &Url) -> Result<(), Refusal> {
+        let rules = self.rules.current();
+        rules.check_not_denied(url).map_err(Refusal::Rules)
     }
 
     /// Those of a name's addresses that may be dialled. If none may, the error is the first one's.
@@ -116,7 +180,8 @@ impl Admission {
         addresses: &[IpAddr],
         descriptors: &DescriptorBudget,
     ) -> Result<Vec<IpAddr>, Refusal> {
-        let (mut permitted, mut first_refusal) = (Vec::new(), None);
+        let mut permitted = Vec::new();
+        let mut first_refusal = None;
         for &address in addresses {
             match self.check_destination(target, address, descriptors) {
                 Ok(()) => permitted.push(address),
@@ -129,8 +194,24 @@ impl Admission {
         }
     }
 
+    /// Judges where an egress proxy would take a target. It picks the address, so each one must pass.
+    pub(crate) fn check_proxied(
+        &self,
+        target: &Target,
+        peer: &Peer,
+        descriptors: &DescriptorBudget,
+    ) -> Result<(), Refusal> {
+        if let Some(name) = &peer.full_name {
+            self.check_full_name(target, name)?;
+        }
+        for &address in peer.addresses() {
+            self.check_destination(target, address, descriptors)?;
+        }
+        Ok(())
+    }
+
     /// Judges an address that is about to be dialled for a target, by us or by an egress proxy.
-    pub(crate) fn check_destination(
+    fn check_destination(
         &self,
         target: &Target,
         address: IpAddr,
@@ -162,18 +243,23 @@ impl Admission {
 
     /// Judges an address that a target's host leads to, by the SSRF guard and the block lists.
     fn check_address(&self, target: &Target, address: IpAddr) -> Result<(), Refusal> {
-        match self.guard.permits(address) {
-            true => self.check_unlisted(target, address),
-            false => Err(Refusal::Address(address)),
+        if !self.guard.permits(address) {
+            return Err(Refusal::Address(address));
         }
+        self.check_unlisted(target, address)
     }
 
-    /// The same by the lists alone, which can change while a connection is open.
-    pub(crate) fn check_unlisted(&self, target: &Target, address: IpAddr) -> Result<(), Refusal> {
-        let (rules, mut addresses) = (self.rules.current(), self.guard.with_embedded(address));
-        addresses
-            .try_for_each(|address| rules.check_address(target.url(), address))
+    fn check_unlisted(&self, target: &Target, address: IpAddr) -> Result<(), Refusal> {
+        self.judge_address(&self.rules.current(), target.url(), address)
             .map_err(Refusal::Rules)
+    }
+
+    /// What the block lists say of an address, and of each one that is embedded in it.
+    fn judge_address(&self, rules: &Ruleset, url: &Url, address: IpAddr) -> Result<(), Denial> {
+        for address in self.guard.with_embedded(address) {
+            rules.check_address(url, address)?;
+        }
+        Ok(())
     }
 
     /// Whether a block list names an address, whatever the exceptions.
@@ -191,11 +277,12 @@ impl Admission {
             if full_name.is_some() && completed.set_host(full_name).is_ok() {
                 trial.check_not_denied(&completed)?;
             }
-            let verdicts = addresses.iter().map(|&address| {
-                let mut embedded = self.guard.with_embedded(address);
-                embedded.try_for_each(|address| trial.check_address(url, address))
-            });
-            verdicts.reduce(Result::or).unwrap_or(Ok(()))
+            // One address that passes is enough.
+            addresses
+                .iter()
+                .map(|&address| self.judge_address(trial, url, address))
+                .reduce(Result::or)
+                .unwrap_or(Ok(()))
         });
     }
 
@@ -207,27 +294,30 @@ impl Admission {
     /// Asks the lists on trial about a hop, unless they have objected to its request already.
     fn try_out(&self, hop: &Admitted, judge: impl FnOnce(&Ruleset, &Url) -> Result<(), Denial>) {
         let url = hop.target.url();
-        if let Some(outcome) = hop.trial.as_ref().filter(|it| it.get().is_none())
+        if let Some(outcome) = &hop.trial
+            && outcome.get().is_none()
             && let Some(trial) = self.rules.current().trial()
             && let Err(denial) = judge(trial, url)
         {
-            let (cause, host) = (denial.with_file(), host::of(url).into());
+            let cause = denial.with_file();
             trace!(
                 step = "trial",
                 "a report-only list would refuse it: {cause}"
             );
+            let host = host::of(url).into();
             let _ = outcome.set(WouldRefuse { cause, host });
         }
     }
 
-    fn check_host(&self, target: Target) -> Result<Target, Refusal> {
+    fn check_host(&self, target: &Target) -> Result<(), Refusal> {
         // A name is judged by its addresses, when it is dialled.
-        if let Some(address) = host::address_of(target.url()) {
-            let verdict = self.check_address(&target, address);
-            verdict.inspect_err(|refusal| trace_address(address, Some(refusal)))?;
+        if let Some(address) = host::address_of(target.url())
+            && let Err(refusal) = self.check_address(target, address)
+        {
+            trace_address(address, Some(&refusal));
+            return Err(refusal);
         }
-        self.check_port(target.url())?;
-        Ok(target)
+        self.check_port(target.url())
     }
 
     /// Fails if a URL's port is that of an egress proxy, or one that browsers refuse.
@@ -248,34 +338,64 @@ impl Admission {
         })
     }
 
-    fn check_credentials(&self, target: Target) -> Result<Target, Refusal> {
-        match target.has_credentials() && !self.allow_credentials {
-            true => Err(Refusal::Credentials),
-            false => Ok(target),
+    fn check_credentials(&self, target: &Target) -> Result<(), Refusal> {
+        if !self.allow_credentials && target.has_credentials() {
+            return Err(Refusal::Credentials);
         }
+        Ok(())
     }
+}
+
+/// What the rules alone make of a target: itself, its rewrite, or a refusal.
+pub(crate) fn apply_rules(rules: &Ruleset, target: Target) -> Result<Target, Refusal> {
+    let verdict = rules.judge(target.url());
+    trace!(step = "rules", "{}", rules.explain(&verdict));
+    enforce(target, &verdict)
+}
+
+fn enforce(target: Target, verdict: &Result<Approval, Denial>) -> Result<Target, Refusal> {
+    let approval = verdict
+        .as_ref()
+        .map_err(|denial| Refusal::Rules(denial.clone()))?;
+    let Some(url) = &approval.rewritten else {
+        return Ok(target);
+    };
+    let rewritten = Target::from_url(url.clone())?;
+    rewritten.trace("rewrite");
+    Ok(rewritten)
 }
 
 /// The refusal of a hop after the first.
 pub(crate) fn after_redirect(to: Option<&Target>, cause: Refusal) -> Refusal {
+    let to = match to {
+        Some(target) => urls::without_secrets(target.url()),
+        None => "a bad URL".into(),
+    };
     Refusal::Redirect {
-        to: to.map_or_else(
-            || "a bad URL".into(),
-            |target| urls::without_secrets(target.url()),
-        ),
+        to,
         cause: cause.into(),
     }
 }
 
 /// Tells `camod fetch` what became of an address.
 fn trace_address(address: IpAddr, refusal: Option<&Refusal>) {
-    trace!(step = "guard", %address, permitted = refusal.is_none(), "{address} {}", match refusal {
+    let describe = || match refusal {
         None if guard::is_public(address) => "is public".into(),
         None => "is opened by --allow-network".into(),
-        Some(Refusal::Address(_)) if guard::is_public(address) => "is refused: --deny-network or --nat64-prefix closes it".into(),
+        Some(Refusal::Address(_)) if guard::is_public(address) => {
+            "is refused: --deny-network or --nat64-prefix closes it".into()
+        }
         Some(Refusal::Address(_)) => "is refused: it is not public".into(),
         Some(listed) => format!("is refused: {listed}"),
-    });
+    };
+    trace!(step = "guard", %address, permitted = refusal.is_none(), "{address} {}", describe());
+}
+
+impl Peer {
+    /// The addresses that a list would have to name for the origin to be refused.
+    pub(crate) fn addresses(&self) -> &[IpAddr] {
+        self.choices.as_deref().unwrap_or(self.address.as_slice())
+    }
 }
 
 impl Admitted {
@@ -310,8 +430,9 @@ impl Admission {
     pub(crate) fn sign_and_admit(&self, url: &str) -> Result<Admitted, Refusal> {
         use crate::signature::{Key, Keyring, Shape, SignedPath};
         let key = Key::new("test").unwrap();
-        let (path, keys) = (key.sign(url, Shape::Hex), Keyring::fixed(vec![key]));
-        let verified = keys.unwrap().verify(&SignedPath::split(&path).unwrap())?;
+        let path = key.sign(url, Shape::Hex);
+        let keys = Keyring::fixed(vec![key]).unwrap();
+        let verified = keys.verify(&SignedPath::split(&path).unwrap())?;
         self.admit(SignedTarget::of(&verified)?)
     }
 }

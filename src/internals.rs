@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 use std::path::Path;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use tokio::io::AsyncReadExt;
 use url::{Host, Url};
 
 use crate::files::Source;
-use crate::headers::{AllowedTypes, ByteRange, CacheControl, ContentRange, conditional, range};
+use crate::headers::{AllowedTypes, ByteRange, CacheControl, ContentRange, conditional};
 use crate::robots::{AgentClass, Classifier, RobotRules};
 use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::server::http2::HeaderFrameTracker;
@@ -90,15 +91,14 @@ pub fn guard_permits(address: IpAddr) -> bool {
 
 /// What would be fetched for a signed URL, and then for a redirect from it.
 pub fn targets(signed: &[u8], location: &[u8]) -> Vec<Url> {
-    let first = Target::parse(signed).ok();
-    let second = first
-        .as_ref()
-        .and_then(|first| first.redirected_to(location).ok());
-    first
-        .iter()
-        .chain(&second)
-        .map(Target::without_credentials)
-        .collect()
+    let Ok(first) = Target::parse(signed) else {
+        return Vec::new();
+    };
+    let mut urls = vec![first.without_credentials()];
+    if let Ok(second) = first.redirected_to(location) {
+        urls.push(second.without_credentials());
+    }
+    urls
 }
 
 /// The domains in a file of sites. The error is what `camod check` would print.
@@ -127,12 +127,8 @@ pub fn content_type(label: &[u8]) -> Option<Vec<u8>> {
         video: true,
         audio: false,
     };
-    Some(
-        allowed_types
-            .permit(&label.try_into().ok()?)?
-            .as_bytes()
-            .into(),
-    )
+    let permitted = allowed_types.permit(&label.try_into().ok()?)?;
+    Some(permitted.as_bytes().into())
 }
 
 /// The type that a body's first bytes show.
@@ -160,11 +156,8 @@ pub fn issuer_file(file: &[u8]) -> Vec<(Vec<u8>, Vec<String>)> {
         std::hint::black_box((fitness.is_ok(), parsed.has_short_rsa_key()));
         Some((der.to_vec(), parsed.issuer_urls()))
     };
-    Vec::from_iter(
-        certificate::parse_file(file)
-            .iter()
-            .filter_map(|der| inspect(der)),
-    )
+    let certificates = certificate::parse_file(file);
+    certificates.iter().filter_map(|der| inspect(der)).collect()
 }
 
 /// Whether `Cache-Control` has `no-store`, `no-cache` and `private`, and its `max-age` and `s-maxage`.
@@ -187,8 +180,8 @@ pub fn requested_range(
     length: u64,
 ) -> Option<(Range<u64>, Option<HeaderValue>)> {
     let range = ByteRange::of(request)?.within(length);
-    let header = range::content_range(&range, length);
-    range::if_range_holds(request, stored).then_some((range, header))
+    let header = conditional::content_range(&range, length);
+    conditional::if_range_holds(request, stored).then_some((range, header))
 }
 
 /// The first byte and the length in a `Content-Range`, and whether that is the whole file.
@@ -203,29 +196,28 @@ pub fn is_unchanged(request: &HeaderMap, stored: &HeaderMap) -> bool {
 
 /// True for each start of a request's headers in what an HTTP/2 client sends, and false for each end.
 pub fn http2_header_bounds<'a>(reads: impl Iterator<Item = &'a [u8]>) -> Vec<bool> {
-    let (mut tracker, mut bounds) = (HeaderFrameTracker::new(), Vec::new());
-    reads.for_each(|bytes| tracker.follow(bytes, |is_start| bounds.push(is_start)));
+    let mut tracker = HeaderFrameTracker::new();
+    let mut bounds = Vec::new();
+    for bytes in reads {
+        tracker.follow(bytes, |is_start| bounds.push(is_start));
+    }
     bounds
 }
 
 /// What is sent to a SOCKS proxy that replies so, and what is left unread if it makes a tunnel.
 pub fn socks<'a>(replies: &'a [u8], password: &[u8]) -> (Vec<u8>, Option<&'a [u8]>) {
-    let (login, host) = (
-        [b"me".into(), password.into()],
-        Host::Domain("a.test".into()),
-    );
+    let login = [b"me".into(), password.into()];
+    let host = Host::Domain("a.test".into());
     let mut stream = tokio::io::join(replies, Vec::new());
     let outcome = at_once(socks::handshake(&mut stream, Some(&login), &host, 443));
     let (unread, sent) = stream.into_inner();
-    (
-        sent,
-        matches!(outcome, Poll::Ready(Ok(()))).then_some(unread),
-    )
+    let has_tunnel = matches!(outcome, Poll::Ready(Ok(())));
+    (sent, has_tunnel.then_some(unread))
 }
 
 /// What rustls is given of a TLS peer's bytes that come in two reads, and whether their end is clean.
 pub fn tls_records(first: &[u8], second: &[u8]) -> (Vec<u8>, bool) {
-    let mut stream = RecordStream::new(first.chain(second), Default::default());
+    let mut stream = RecordStream::new(first.chain(second), Arc::default());
     let mut passed = Vec::new();
     let is_clean = matches!(at_once(stream.read_to_end(&mut passed)), Poll::Ready(Ok(_)));
     (passed, is_clean)

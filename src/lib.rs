@@ -22,6 +22,7 @@
 // ARCHITECTURE.md gives the job of each module, and the order in which they may import.
 mod admission;
 mod cache;
+mod config;
 mod embed;
 mod files;
 mod freshness;

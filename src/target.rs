@@ -211,7 +211,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(1024))]
+        #![proptest_config(crate::util::seeded_cases(1024))]
 
         // The URL is parsed again as a `Uri`, and by an egress proxy.
         #[test]

@@ -9,11 +9,12 @@ use clap::{Arg, Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::{command, environment, flags, url_tool};
+use super::{command, environment, url_tool};
+use crate::config::flags;
 
 /// The line in docs/configuration.md after which everything is generated.
 const START_OF_TABLES: &str =
-    "<!-- The rest of this page is generated from src/cli/flags.rs. -->\n";
+    "<!-- The rest of this page is generated from src/config/flags.rs. -->\n";
 
 const CAMOD_MAN_START: &str = r".SH SYNOPSIS
 .B camod
@@ -188,18 +189,15 @@ fn flag_row(flag: &Arg) -> String {
         .map(|letter| code(&format!("-{letter}")) + ", ");
     let aliases = flag.get_visible_aliases().into_iter().flatten();
     let aliases: String = aliases.map(|alias| format!(", `--{alias}`")).collect();
-    let default = flag
-        .get_default_values()
-        .first()
-        .filter(|_| flag.get_action().takes_values());
+    let default = match flag.get_default_values() {
+        [value, ..] if flag.get_action().takes_values() => code(&value.to_string_lossy()),
+        _ => String::new(),
+    };
     let help = flag.get_help().unwrap().to_string();
     format!(
-        "| {}{}{aliases} | {} | {} | {} |\n",
+        "| {}{}{aliases} | {default} | {} | {} |\n",
         short.unwrap_or_default(),
         code(&flag.to_string()),
-        default
-            .map(|value| code(&value.to_string_lossy()))
-            .unwrap_or_default(),
         help.split(" (also GOCAMO").next().unwrap(),
         environment::variables(flag.get_long().unwrap())
             .get(1)

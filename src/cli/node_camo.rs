@@ -1,6 +1,5 @@
 //! The variables of node camo (atmos/camo), which count when `CAMO_KEY` is the only key.
 
-use std::ffi::OsString;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroU64;
 use std::str::FromStr;
@@ -8,11 +7,12 @@ use std::time::Duration;
 
 use clap::ArgMatches;
 use clap::parser::ValueSource;
+use http::header::{STRICT_TRANSPORT_SECURITY, X_FRAME_OPTIONS};
 use http::{HeaderName, HeaderValue};
 
 use super::environment;
-use super::flags::{Flags, KeyFlags};
-use super::values::{self, HeaderList, Optional, non_empty_path};
+use crate::config::flags::{Flags, KeyFlags};
+use crate::config::values::{self, HeaderList, Optional, non_empty_path};
 
 pub(super) const KEY_VARIABLE: &str = "CAMO_KEY";
 const ONE_LINE: &str = "one line of text";
@@ -40,9 +40,8 @@ pub(super) fn apply(flags: &mut Flags, matches: &ArgMatches) -> Result<(), Strin
     };
     if flags.listen.is_none() {
         let port = read("PORT", "a port, such as 8081")?.unwrap_or(8081);
-        flags.listen = Some(Optional(Some(
-            SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into(),
-        )));
+        let address = SocketAddr::from((Ipv4Addr::UNSPECIFIED, port));
+        flags.listen = Some(Optional(Some(address.into())));
     }
     if is_unset("max_size") {
         let limit = read(
@@ -79,32 +78,30 @@ pub(super) fn apply(flags: &mut Flags, matches: &ArgMatches) -> Result<(), Strin
 }
 
 fn headers() -> Result<HeaderList, String> {
-    let fixed = |text| Some(HeaderValue::from_static(text));
-    let headers = [
-        ("x-frame-options", fixed("deny")),
+    let fixed = HeaderValue::from_static;
+    let host = read("CAMO_HOSTNAME", ONE_LINE)?.unwrap_or(fixed("unknown"));
+    let mut headers = vec![
+        (X_FRAME_OPTIONS, fixed("deny")),
         (
-            "strict-transport-security",
+            STRICT_TRANSPORT_SECURITY,
             fixed("max-age=31536000; includeSubDomains"),
         ),
-        (
-            "camo-host",
-            read("CAMO_HOSTNAME", ONE_LINE)?.or(fixed("unknown")),
-        ),
-        (
-            "timing-allow-origin",
-            read("CAMO_TIMING_ALLOW_ORIGIN", ONE_LINE)?,
-        ),
+        (HeaderName::from_static("camo-host"), host),
     ];
-    let given = |(name, value): (_, Option<_>)| Some((HeaderName::from_static(name), value?));
-    Ok(HeaderList(headers.into_iter().filter_map(given).collect()))
+    if let Some(origin) = read("CAMO_TIMING_ALLOW_ORIGIN", ONE_LINE)? {
+        headers.push((HeaderName::from_static("timing-allow-origin"), origin));
+    }
+    Ok(HeaderList(headers))
 }
 
 fn read<T: FromStr>(name: &str, expected: &str) -> Result<Option<T>, String> {
-    let parse = |value: OsString| value.to_str()?.trim().parse().ok();
-    let parsed = environment::value(name).map(|value| {
-        parse(value).ok_or_else(|| format!("invalid value in {name}: expected {expected}"))
-    });
-    parsed.transpose()
+    let Some(value) = environment::value(name) else {
+        return Ok(None);
+    };
+    match value.to_str().map(|text| text.trim().parse()) {
+        Some(Ok(parsed)) => Ok(Some(parsed)),
+        _ => Err(format!("invalid value in {name}: expected {expected}")),
+    }
 }
 
 /// A duration that is written as a bare number of seconds.

@@ -31,12 +31,12 @@ pub(super) fn print_with(
 /// Writes JSON with every invisible character escaped. JSON allows some that a terminal would obey.
 pub(super) fn write_json(value: &Value, out: &mut impl Write) -> io::Result<()> {
     for character in format!("{value:#}\n").chars() {
-        match character != '\n' && is_invisible(character) {
-            true => character
-                .encode_utf16(&mut [0; 2])
-                .iter()
-                .try_for_each(|unit| write!(out, "\\u{unit:04x}"))?,
-            false => write!(out, "{character}")?,
+        if character == '\n' || !is_invisible(character) {
+            write!(out, "{character}")?;
+            continue;
+        }
+        for unit in character.encode_utf16(&mut [0; 2]) {
+            write!(out, "\\u{unit:04x}")?;
         }
     }
     Ok(())
@@ -66,7 +66,8 @@ pub(super) fn exit_code(outcome: CliResult) -> ExitCode {
 /// The exit status of a command that says yes or no: 0 or 1, and 2 if it could not tell.
 pub(super) fn verdict_code(outcome: CliResult<bool>) -> ExitCode {
     match outcome {
-        Ok(is_yes) => u8::from(!is_yes).into(),
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
         Err(error) => {
             if !error.downcast_ref().is_some_and(is_broken_pipe) {
                 print_error(&*error);
@@ -87,17 +88,6 @@ pub(super) fn error_line(error: &dyn Error) -> String {
 /// Whether the program that reads our output has exited, as `head` does.
 pub(super) fn is_broken_pipe(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::BrokenPipe
-}
-
-/// Prints the line by which `camod check` says that a file is valid.
-pub(super) fn list_file(
-    out: &mut impl Write,
-    name: &str,
-    format: impl Display,
-    rule_count: usize,
-) -> io::Result<()> {
-    let rules = counted(rule_count, "rule");
-    writeln!(out, "{}: {format}, {rules}", Printable(name))
 }
 
 /// A number and its noun, such as `1 rule` or `2 rules`.

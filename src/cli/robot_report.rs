@@ -2,9 +2,9 @@
 
 use std::io::{self, Write};
 
-use super::flags::{LedgerFlags, RobotFlags};
 use super::output::{self, CliResult};
-use super::values::non_empty_path;
+use crate::config::flags::{LedgerFlags, RobotFlags};
+use crate::config::values::non_empty_path;
 use crate::robots::ledger::{self, AgentRecord};
 use crate::util::Printable;
 

@@ -8,9 +8,10 @@ use clap::parser::ValueSource;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::flags::KeyFlags;
 use super::output::{CliResult, is_broken_pipe};
-use super::{node_camo, parse, settings};
+use super::{command, node_camo};
+use crate::config;
+use crate::config::flags::KeyFlags;
 use crate::signature::{BadSignature, Shape, pasted};
 
 const MAX_LINE_LENGTH: u64 = 64 << 10;
@@ -83,7 +84,7 @@ enum Base {
 
 pub(super) fn run() -> CliResult {
     let words: Vec<_> = env::args_os().collect();
-    let matches = parse::matches(|prepare| UrlToolFlags::command().mut_args(prepare), &words);
+    let matches = command::parse(|prepare| UrlToolFlags::command().mut_args(prepare), &words);
     let UrlToolFlags { mut keys, command } = UrlToolFlags::from_arg_matches(&matches)?;
     node_camo::take_key(&mut keys);
     // The command line wins, so a key from the environment must not sign in the file's place.
@@ -91,7 +92,7 @@ pub(super) fn run() -> CliResult {
     if is_typed("key_file") && !is_typed("key") {
         keys.key = None;
     }
-    let keys = settings::keyring(&keys)?;
+    let keys = config::keyring(&keys)?;
     match command {
         UrlToolCommand::Encode(encode) => {
             let key = keys.first()?;

@@ -382,7 +382,7 @@ fn a_response_varies_only_by_what_can_differ_between_two_fetches() {
 }
 
 proptest! {
-    #![proptest_config(crate::util::seeded::cases(512))]
+    #![proptest_config(crate::util::seeded_cases(512))]
 
     #[test]
     fn our_cache_keeps_nothing_fresh_for_longer_than_it_tells_other_caches(

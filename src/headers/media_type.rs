@@ -326,7 +326,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(1024))]
+        #![proptest_config(crate::util::seeded_cases(1024))]
 
         #[test]
         fn writing_anew_is_idempotent(label in "image/[aA+](; ?[aB]=\"?[a ,;é\"\\\\]{0,3}\"?){0,3}") {
@@ -381,7 +381,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(512))]
+        #![proptest_config(crate::util::seeded_cases(512))]
 
         #[test]
         fn any_path_gives_one_well_formed_parameter(path in "(/|\\.|png|%[0-9a-f]{2}|[ -~]){0,40}") {

@@ -11,8 +11,6 @@ use http::header::{DATE, LOCATION, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 pub(crate) use cache_control::{Applies, CacheControl, MAX_SECONDS, Seconds};
-#[cfg(feature = "internals")]
-pub(crate) use conditional as range;
 pub(crate) use conditional::{ByteRange, ContentRange};
 pub(crate) use media_type::{AllowedTypes, FileName};
 
@@ -40,10 +38,6 @@ pub(crate) fn retry_after(response: &HeaderMap) -> Option<Duration> {
     }
     let now = date(response, &DATE).unwrap_or_else(SystemTime::now);
     date(response, &RETRY_AFTER)?.duration_since(now).ok()
-}
-
-pub(crate) mod retry_after {
-    pub(crate) use super::retry_after as delay;
 }
 
 #[cfg(test)]

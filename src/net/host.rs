@@ -228,7 +228,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(1024))]
+        #![proptest_config(crate::util::seeded_cases(1024))]
 
         #[test]
         fn spelling_is_idempotent(typed in "([aAßüÜ。_x0１-]|\\.|xn--|0x|::){1,6}") {

@@ -32,7 +32,3 @@ pub(crate) fn tls_provider() -> Arc<CryptoProvider> {
         ..aws_lc_rs::default_provider()
     })
 }
-
-pub(crate) mod tls {
-    pub(crate) use super::tls_provider as provider;
-}

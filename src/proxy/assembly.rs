@@ -6,15 +6,14 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue};
 use tracing::info;
 
+use super::Proxy;
 use super::endpoints::ServiceEndpoints;
 use super::fallback::FallbackImage;
-use super::handler::Proxy;
-use super::proxy_status::{ProxyStatus, member_name};
-use super::responder::Responder;
+use super::responder::{ProxyStatus, Responder, member_name};
 use crate::admission::Admission;
 use crate::cache::Cache;
 use crate::files::Reloadable;
-use crate::memory::{Charge, GrowingRules, Memory};
+use crate::memory::Memory;
 use crate::net::{Capacity, Guard};
 use crate::robots::Robots;
 use crate::rules::Ruleset;
@@ -55,8 +54,6 @@ pub(crate) struct Resources {
     pub(crate) rules: Reloadable<Ruleset>,
     pub(crate) capacity: Capacity,
     pub(crate) memory: Memory,
-    /// For rules that were loaded without this budget.
-    pub(crate) rules_charge: Option<Charge>,
     pub(crate) pacer: Option<Pacer>,
     pub(crate) has_metrics_listener: bool,
     pub(crate) dropped_log_lines: Option<DroppedLines>,
@@ -69,13 +66,11 @@ impl Resources {
         rules: Reloadable<Ruleset>,
         memory: Memory,
     ) -> Result<Self, BoxError> {
-        let rules_charge = GrowingRules::new(&memory).finish(rules.current().size())?;
         Ok(Self {
             keys,
             rules,
             capacity: Capacity::embedded(rlimit::Resource::NOFILE.get_soft()?),
             memory,
-            rules_charge: Some(rules_charge),
             // Pacing is tuned to the binary's workers, and relies on every request being polled.
             pacer: None,
             has_metrics_listener: false,
@@ -95,12 +90,13 @@ impl Proxy {
         if system.egress.proxies().next().is_some() {
             info!("Using an egress proxy");
         }
-        let metrics = (settings.metrics || resources.has_metrics_listener)
-            .then(|| Metrics::new(resources.dropped_log_lines, resources.memory))
-            .transpose()?;
-        if let Some(metrics) = &metrics {
+        let metrics = if settings.metrics || resources.has_metrics_listener {
+            let metrics = Metrics::new(resources.dropped_log_lines, resources.memory)?;
             metrics.reloads.set_rule_count(rules.current().rule_count());
-        }
+            Some(metrics)
+        } else {
+            None
+        };
         let admission = Arc::new(Admission {
             rules,
             guard: Arc::new(settings.guard),
@@ -108,8 +104,8 @@ impl Proxy {
             allow_credentials: settings.allow_credentials,
         });
         let sites = Sites::load(settings.sites)?;
-        if let count @ 1.. = sites.count() {
-            info!(domains = count, "Loaded sites");
+        if sites.count() > 0 {
+            info!(domains = sites.count(), "Loaded sites");
         }
         let keys = Arc::new(keys);
         let (name, via) = match settings.server_name {
@@ -157,7 +153,6 @@ impl Proxy {
                 metrics,
                 access_log: settings.access_log,
             }),
-            _rules_charge: resources.rules_charge,
         })
     }
 }
@@ -166,7 +161,6 @@ fn server_header(name: &HeaderValue, with_version: bool) -> Result<HeaderValue, 
     if !with_version {
         return Ok(name.clone());
     }
-    Ok([name.as_bytes(), b" ", VERSION.as_bytes()]
-        .concat()
-        .try_into()?)
+    let text = [name.as_bytes(), b" ", VERSION.as_bytes()].concat();
+    Ok(text.try_into()?)
 }

@@ -91,9 +91,10 @@ impl TimedBody {
     }
 
     pub(crate) fn poll_chunk(&mut self, cx: &mut Context) -> Poll<Result<Option<Bytes>, Refusal>> {
-        let has_passed = |timer: &mut Pin<Box<Sleep>>| timer.as_mut().poll(cx).is_ready();
-        let is_streaming = matches!(self.body.content, Content::Image(_));
-        if is_streaming && self.timer.take_if(has_passed).is_some() {
+        if let Content::Image(_) = self.body.content
+            && let Some(timer) = &mut self.timer
+            && timer.as_mut().poll(cx).is_ready()
+        {
             self.body.abort(Refusal::TransferTimeout);
         }
         self.body.poll_chunk(cx, ChunkLimit::ANY)

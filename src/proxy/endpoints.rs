@@ -8,7 +8,7 @@ use http::{Response, StatusCode};
 use super::body::Content;
 use super::responder;
 use crate::telemetry::Telemetry;
-use crate::util::path::{is_route, segments};
+use crate::util::path::segments;
 
 /// The handler of `/healthcheck`, `/status`, `/metrics` and `/debug/vars`.
 pub(crate) struct ServiceEndpoints {
@@ -19,26 +19,50 @@ pub(crate) struct ServiceEndpoints {
     pub(crate) is_draining: AtomicBool,
 }
 
+/// A path at which no image is served.
+enum Endpoint {
+    Healthcheck,
+    /// The health check of node camo.
+    Status,
+    Metrics,
+    DebugVars,
+}
+
 /// Whether a path is that of one of the [`ServiceEndpoints`].
 pub(crate) fn is_service_path(path: &str) -> bool {
-    let routes = ["/healthcheck", "/status", "/metrics", "/debug/vars"];
-    routes.iter().any(|route| is_route(path, route))
+    Endpoint::of(path).is_some()
+}
+
+impl Endpoint {
+    fn of(path: &str) -> Option<Self> {
+        let mut segments = segments(path);
+        let endpoint = match segments.next()? {
+            "healthcheck" => Self::Healthcheck,
+            "status" => Self::Status,
+            "metrics" => Self::Metrics,
+            "debug" if segments.next() == Some("vars") => Self::DebugVars,
+            _ => return None,
+        };
+        match segments.next() {
+            None => Some(endpoint),
+            Some(_) => None,
+        }
+    }
 }
 
 impl ServiceEndpoints {
     pub(super) fn health(&self, request: &Parts) -> Option<Response<Content>> {
-        let mut segments = segments(request.uri.path());
-        let name = segments
-            .next()
-            .filter(|name| matches!(*name, "healthcheck" | "status"))?;
-        segments.next().is_none().then(|| match name {
+        let response = match Endpoint::of(request.uri.path())? {
+            Endpoint::Metrics | Endpoint::DebugVars => return None,
             _ if self.is_draining.load(Ordering::Relaxed) => {
                 responder::empty(StatusCode::SERVICE_UNAVAILABLE)
             }
-            // The health check of node camo.
-            "status" => responder::fixed(StatusCode::OK, "text/plain; charset=utf-8", "ok".into()),
-            _ => responder::empty(StatusCode::OK),
-        })
+            Endpoint::Status => {
+                responder::fixed(StatusCode::OK, responder::PLAIN_TEXT, "ok".into())
+            }
+            Endpoint::Healthcheck => responder::empty(StatusCode::OK),
+        };
+        Some(response)
     }
 
     pub(super) fn scrape(
@@ -47,12 +71,12 @@ impl ServiceEndpoints {
         telemetry: &Telemetry,
     ) -> Option<Response<Content>> {
         let metrics = telemetry.metrics.as_ref()?;
-        let (content_type, page) = match request.uri.path() {
-            path if is_route(path, "/metrics") => (
+        let (content_type, page) = match Endpoint::of(request.uri.path())? {
+            Endpoint::Metrics => (
                 "text/plain; version=0.0.4; charset=utf-8",
                 metrics.as_text(),
             ),
-            path if is_route(path, "/debug/vars") && self.debug_vars => {
+            Endpoint::DebugVars if self.debug_vars => {
                 ("application/json; charset=utf-8", metrics.as_json())
             }
             _ => return None,

@@ -41,11 +41,13 @@ impl FallbackImage {
         if content.len() > MAX_FALLBACK_SIZE {
             return Err(FallbackError::TooLarge);
         }
-        let content_type = sniff::media_type(&content)
-            .filter(|found| found.starts_with("image/"))
-            .or_else(|| is_svg(&content).then_some("image/svg+xml"));
+        let content_type = match sniff::media_type(&content) {
+            Some(found) if found.starts_with("image/") => found,
+            _ if is_svg(&content) => "image/svg+xml",
+            _ => return Err(FallbackError::NoImage),
+        };
         Ok(Self {
-            content_type: content_type.ok_or(FallbackError::NoImage)?,
+            content_type,
             content: content.into(),
         })
     }
@@ -63,9 +65,8 @@ fn is_svg(content: &[u8]) -> bool {
             [b'<', b'?' | b'!', ..] | [b']', ..] => ">",
             _ => break,
         };
-        rest = rest
-            .split_once(end)
-            .map_or("", |(_, after)| after.trim_start());
+        let (_, after) = rest.split_once(end).unwrap_or_default();
+        rest = after.trim_start();
     }
     let (tag, _) = rest.split_once('>').unwrap_or_default();
     tag.starts_with("<svg") && tag.contains("xmlns") && text.contains(SVG_NAMESPACE)

@@ -16,25 +16,24 @@ pub(super) fn loggable(path: &str) -> String {
         return format!("/{TRAP_FOLDER}/…");
     }
     let mut end = path.floor_char_boundary(MAX_PATH_LENGTH);
-    if may_hold_credentials(&Vec::from_iter(percent_decode_str(path))) {
+    let decoded: Vec<u8> = percent_decode_str(path).collect();
+    if may_hold_credentials(&decoded) {
         let colons = [":", "%3A", "%3a"]
             .iter()
             .filter_map(|colon| path.find(colon));
         end = end.min(colons.min().unwrap_or(0));
     }
-    let mut slashes = path
-        .match_indices('/')
-        .map(|(index, _)| index)
-        .take_while(|&index| index < end);
-    let is_before_credentials = |&index: &usize| {
-        let segment = path
-            .get(index + 1..)
-            .and_then(|rest| rest.split('/').next());
-        segment
-            .and_then(start_of_url)
-            .is_some_and(|url| may_hold_credentials(&url))
-    };
-    let end = slashes.find(is_before_credentials).unwrap_or(end);
+    let mut offset = 0;
+    for segment in path.split('/') {
+        // The cut is made at the slash before the segment.
+        if (1..=end).contains(&offset)
+            && start_of_url(segment).is_some_and(|url| may_hold_credentials(&url))
+        {
+            end = offset - 1;
+            break;
+        }
+        offset += segment.len() + 1;
+    }
     match path.split_at_checked(end) {
         Some((start, rest)) if !rest.is_empty() => format!("{start}…"),
         _ => path.into(),

@@ -6,8 +6,6 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::body::Content;
 use super::fallback::FallbackImage;
-use super::proxy_status;
-use super::proxy_status::ProxyStatus;
 use crate::headers::{FileName, media_type};
 use crate::refusal::Refusal;
 
@@ -18,13 +16,9 @@ const RETRY_AFTER_SECONDS: u16 = 1;
 const MAX_HEADERS_SIZE: usize = 8 << 10;
 /// The bytes that each header counts for besides its value.
 const HEADER_OVERHEAD: usize = 128;
+pub(super) const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
+const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
-
-/// The security headers of every response, besides its policy.
-static DEFAULTS: [(HeaderName, &str); 2] = [
-    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-    (header::X_XSS_PROTECTION, "1; mode=block"),
-];
 
 /// A `Content-Security-Policy` that keeps a file which is opened in a tab of its own from running
 /// scripts or loading anything, with what one type needs beyond that.
@@ -40,7 +34,7 @@ macro_rules! policy {
 }
 
 /// The maker of error responses, which also adds the default headers to every response.
-pub(crate) struct Responder {
+pub(super) struct Responder {
     default_headers: HeaderMap,
     /// The policy of `-H`, which replaces ours except on a document.
     added_policy: Option<HeaderValue>,
@@ -53,18 +47,26 @@ pub(crate) struct Responder {
 
 impl Responder {
     /// Of two added headers with one name, the later wins.
-    pub(crate) fn new(
+    pub(super) fn new(
         server: HeaderValue,
         added: impl IntoIterator<Item = (HeaderName, HeaderValue)>,
         too_large_redirect: Option<HeaderValue>,
         fallback_image: Option<FallbackImage>,
         explanations: Option<ProxyStatus>,
     ) -> Self {
-        let defaults = DEFAULTS
-            .iter()
-            .map(|(name, value)| (name.clone(), HeaderValue::from_static(value)));
+        let defaults = [
+            (
+                header::X_CONTENT_TYPE_OPTIONS,
+                HeaderValue::from_static("nosniff"),
+            ),
+            (
+                header::X_XSS_PROTECTION,
+                HeaderValue::from_static("1; mode=block"),
+            ),
+            (header::SERVER, server),
+        ];
         let mut default_headers = HeaderMap::new();
-        for (name, value) in defaults.chain([(header::SERVER, server)]).chain(added) {
+        for (name, value) in defaults.into_iter().chain(added) {
             default_headers.insert(name, value);
         }
         Self {
@@ -78,44 +80,50 @@ impl Responder {
     }
 
     pub(super) fn refuse(&self, refusal: &Refusal) -> Response<Content> {
+        let mut response = self.error_page(refusal);
+        if response.status() == StatusCode::SERVICE_UNAVAILABLE {
+            response
+                .headers_mut()
+                .insert(header::RETRY_AFTER, RETRY_AFTER_SECONDS.into());
+        }
+        if let Refusal::Method = refusal {
+            response
+                .headers_mut()
+                .insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
+        }
+        if let Some(explanations) = &self.explanations
+            && let Some(explanation) = explanations.explain(refusal)
+        {
+            response.headers_mut().insert(PROXY_STATUS, explanation);
+        }
+        response
+    }
+
+    fn error_page(&self, refusal: &Refusal) -> Response<Content> {
         let (status, text) = refusal.status_and_text();
-        let error = || match &self.fallback_image {
-            Some(image) if refusal.follows_signature() => {
-                let mut response = fixed(status, image.content_type, image.content.clone());
-                if media_type::is_document(image.content_type.as_bytes()) {
-                    self.describe_file(&FileName::of("/"), response.headers_mut());
-                }
-                response
-            }
-            _ => fixed(status, "text/plain; charset=utf-8", text.into()),
-        };
-        let response = match (refusal, &self.too_large_redirect) {
-            (Refusal::TooLarge(_), Some(location)) => {
-                with_header(empty(StatusCode::FOUND), header::LOCATION, location.clone())
-            }
-            (Refusal::RobotChallenge(page), _) => with_header(
-                fixed(status, "text/html; charset=utf-8", page.html.clone().into()),
+        if let Refusal::TooLarge(_) = refusal
+            && let Some(location) = &self.too_large_redirect
+        {
+            return with_header(empty(StatusCode::FOUND), header::LOCATION, location.clone());
+        }
+        if let Refusal::RobotChallenge(page) = refusal {
+            let response = fixed(status, "text/html; charset=utf-8", page.html.clone().into());
+            return with_header(
+                response,
                 header::CONTENT_SECURITY_POLICY,
                 page.policy.clone(),
-            ),
-            _ if status == StatusCode::SERVICE_UNAVAILABLE => {
-                with_header(error(), header::RETRY_AFTER, RETRY_AFTER_SECONDS.into())
-            }
-            (Refusal::Method, _) => with_header(
-                error(),
-                header::ALLOW,
-                HeaderValue::from_static("GET, HEAD"),
-            ),
-            _ => error(),
-        };
-        match self
-            .explanations
-            .as_ref()
-            .and_then(|status| status.explain(refusal))
-        {
-            Some(explanation) => with_header(response, proxy_status::NAME, explanation),
-            None => response,
+            );
         }
+        if let Some(image) = &self.fallback_image
+            && refusal.follows_signature()
+        {
+            let mut response = fixed(status, image.content_type, image.content.clone());
+            if media_type::is_document(image.content_type.as_bytes()) {
+                self.describe_file(&FileName::of("/"), response.headers_mut());
+            }
+            return response;
+        }
+        fixed(status, PLAIN_TEXT, text.into())
     }
 
     /// Adds what depends on the type of a file: its name, and its policy.
@@ -196,19 +204,10 @@ pub(super) fn detach(headers: &mut HeaderMap) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn new(status: StatusCode, headers: HeaderMap, body: Content) -> Response<Content> {
-    let mut response = Response::new(body);
-    *response.status_mut() = status;
-    *response.headers_mut() = headers;
-    response
-}
-
 pub(super) fn empty(status: StatusCode) -> Response<Content> {
-    with_header(
-        new(status, HeaderMap::new(), Content::Empty),
-        header::CONTENT_LENGTH,
-        0.into(),
-    )
+    let mut response = Response::new(Content::Empty);
+    *response.status_mut() = status;
+    with_header(response, header::CONTENT_LENGTH, 0.into())
 }
 
 pub(super) fn fixed(
@@ -216,16 +215,18 @@ pub(super) fn fixed(
     content_type: &'static str,
     content: Bytes,
 ) -> Response<Content> {
-    let headers = HeaderMap::from_iter([
-        (header::CONTENT_TYPE, HeaderValue::from_static(content_type)),
-        (header::CONTENT_LENGTH, content.len().into()),
-    ]);
-    new(status, headers, Content::Fixed(content))
+    let length = content.len();
+    let mut response = Response::new(Content::Fixed(content));
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    headers.insert(header::CONTENT_LENGTH, length.into());
+    response
 }
 
 /// The response for `/robots.txt`. No cache may keep it, since it depends on the client's address.
 pub(super) fn robots_txt(text: String) -> Response<Content> {
-    let page = fixed(StatusCode::OK, "text/plain; charset=utf-8", text.into());
+    let page = fixed(StatusCode::OK, PLAIN_TEXT, text.into());
     let page = with_header(page, header::VARY, HeaderValue::from_static("User-Agent"));
     with_header(page, header::CACHE_CONTROL, NO_STORE)
 }
@@ -237,4 +238,63 @@ fn with_header(
 ) -> Response<Content> {
     response.headers_mut().insert(name, value);
     response
+}
+
+/// The writer of `Proxy-Status` (RFC 9209), which tells a client why an image is broken.
+pub(super) struct ProxyStatus {
+    member: String,
+}
+
+impl ProxyStatus {
+    pub(super) fn new(server_name: &HeaderValue) -> Self {
+        Self {
+            member: member_name(server_name),
+        }
+    }
+
+    fn explain(&self, refusal: &Refusal) -> Option<HeaderValue> {
+        let mut value = self.member.clone();
+        if let Some(error) = refusal.proxy_error() {
+            value.extend(["; error=", error]);
+        }
+        if let Refusal::OriginStatus { status, .. } = refusal {
+            value.extend(["; received-status=", status.as_str()]);
+        }
+        value.extend(["; details=", &quoted(&refusal.public_cause())]);
+        value.try_into().ok()
+    }
+}
+
+/// The server's name as a member of a structured list (RFC 9651): a token, or else a string.
+pub(super) fn member_name(server_name: &HeaderValue) -> String {
+    let name = String::from_utf8_lossy(server_name.as_bytes());
+    let is_token = name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+    if is_token {
+        name.into_owned()
+    } else {
+        quoted(&name)
+    }
+}
+
+fn quoted(text: &str) -> String {
+    let printable = text.replace(|c| !matches!(c, ' '..='~'), "?");
+    format!(
+        "\"{}\"",
+        printable.replace('\\', "\\\\").replace('"', "\\\"")
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_odd_name_stays_one_string() {
+        let status = ProxyStatus::new(&HeaderValue::from_bytes("a\", b\\é".as_bytes()).unwrap());
+        let wanted = r#""a\", b\\?"; error=http_request_error; details="no such route""#;
+        assert_eq!(status.explain(&Refusal::NoRoute).unwrap(), wanted);
+    }
 }

@@ -20,7 +20,7 @@ mod trie;
 pub(crate) use file::{LoadedFile, Prefixes, RuleFile};
 pub(crate) use load::Loader;
 pub(crate) use path::TargetGlob;
-pub(crate) use ruleset::{Denial, Ruleset};
+pub(crate) use ruleset::{Approval, Denial, Ruleset};
 
 #[cfg(test)]
 mod tests;

@@ -350,7 +350,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(200))]
+        #![proptest_config(crate::util::seeded_cases(200))]
 
         #[test]
         fn every_edge_survives_growth_and_collisions(

@@ -12,13 +12,6 @@ mod listeners;
 mod runtime;
 mod serve;
 
-mod error {
-    pub(super) use super::StartError;
-}
-mod state {
-    pub(super) use super::{Server, Settings};
-}
-
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,7 +21,6 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::proxy::Proxy;
-use crate::subscriptions::RuleSources;
 pub(crate) use connections::Timeouts;
 use connections::{ConnectionLimiter, Lobby};
 pub(crate) use listeners::{ListenAddress, ListenSettings, ServerCertificate, socket_address};
@@ -43,7 +35,6 @@ pub(crate) struct Settings {
     pub(crate) max_connections: Option<usize>,
     pub(crate) timeouts: Timeouts,
     pub(crate) reload_interval: Option<Duration>,
-    pub(crate) list_refresh: Option<Duration>,
     pub(crate) shutdown_delay: Duration,
     pub(crate) shutdown_timeout: Duration,
 }
@@ -51,7 +42,6 @@ pub(crate) struct Settings {
 /// What all connections share.
 pub(crate) struct Server {
     proxy: Proxy,
-    rule_sources: Arc<RuleSources>,
     settings: Settings,
     limiter: ConnectionLimiter,
     lobby: Lobby,

@@ -111,7 +111,7 @@ fn a_tag_holds_for_its_own_key_and_fields_alone() {
 }
 
 proptest! {
-    #![proptest_config(crate::util::seeded::cases(256))]
+    #![proptest_config(crate::util::seeded_cases(256))]
 
     #[test]
     fn only_the_signing_key_verifies(

@@ -37,7 +37,7 @@ const MAX_COPY_SIZE: u64 = MAX_LIST_SIZE + (1 << 20);
 /// The start of the name of a file that is being written.
 const PART_PREFIX: &str = ".camod-part-";
 /// The age at which such a file has been left by a process that was killed.
-const MAX_PART_AGE: Duration = Duration::from_secs(3600);
+const MAX_PART_AGE: Duration = Duration::from_hours(1);
 const DAMAGED: &str = "it is cut short or damaged";
 
 /// The place of one list's copy.
@@ -65,7 +65,7 @@ pub(super) fn check_folder(folder: &Path) -> io::Result<()> {
     let folder = std::path::absolute(folder)?;
     let is_missing = |path: &&Path| {
         path.symlink_metadata()
-            .is_err_and(|it| it.kind() == io::ErrorKind::NotFound)
+            .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
     };
     let nearest = folder.ancestors().find(|path| !is_missing(path));
     check_writable_folder(nearest.unwrap_or(&folder))
@@ -105,16 +105,17 @@ impl CopyFile {
         let nonce = Nonce::from(before.last_chunk::<NONCE_LEN>().ok_or(DAMAGED)?);
         let opened = self.key.open_in_place(nonce, Aad::from(&self.head), sealed);
         let opened = opened.or(Err(DAMAGED))?;
-        let (mut parts, mut conditions) =
-            (opened.splitn(3, |&byte| byte == b'\n'), HeaderMap::new());
+        let mut parts = opened.splitn(3, |&byte| byte == b'\n');
+        let mut conditions = HeaderMap::new();
         for (name, value) in CONDITIONS.into_iter().zip(&mut parts) {
             if !value.is_empty() {
                 conditions.insert(name, HeaderValue::from_bytes(value)?);
             }
         }
-        let (length, end) = (parts.next().ok_or(DAMAGED)?.len(), start + opened.len());
+        let body_length = parts.next().ok_or(DAMAGED)?.len();
+        let end = start + opened.len();
         bytes.truncate(end);
-        bytes.drain(..end - length);
+        bytes.drain(..end - body_length);
         Ok(Some(Download {
             body: bytes,
             conditions,
@@ -133,24 +134,23 @@ impl CopyFile {
         let _charge = GrowingRules::new(memory).finish(download.body.len())?;
         let mut sealed = Vec::new();
         for name in CONDITIONS {
-            sealed.extend(
-                download
-                    .conditions
-                    .get(name)
-                    .map_or(&[][..], HeaderValue::as_bytes),
-            );
+            if let Some(value) = download.conditions.get(name) {
+                sealed.extend(value.as_bytes());
+            }
             sealed.push(b'\n');
         }
         mapped::reserve(&mut sealed, download.body.len());
         sealed.extend_from_slice(&download.body);
-        let (nonce, tag) =
-            (self.key).seal_in_place_separate_tag(Aad::from(&self.head), &mut sealed)?;
+        let (nonce, tag) = self
+            .key
+            .seal_in_place_separate_tag(Aad::from(&self.head), &mut sealed)?;
         let mut part = new_part(self.path.parent().ok_or("it has no folder")?)?;
         for piece in [self.head.as_bytes(), nonce.as_ref(), &sealed, tag.as_ref()] {
             part.write_all(piece)?;
         }
         part.as_file().sync_all()?;
-        Ok(part.persist(&self.path).map(drop)?)
+        part.persist(&self.path)?;
+        Ok(())
     }
 }
 

@@ -14,7 +14,7 @@ use super::hops::{ListClient, next_chunk};
 use crate::files::ReadError;
 use crate::headers::list;
 use crate::memory::{Charge, GrowingRules, Memory};
-use crate::util::{BoxError, mapped, runtime};
+use crate::util::{BoxError, block_on, mapped};
 
 /// The limit on a list, in bytes, packed or unpacked.
 pub(super) const MAX_LIST_SIZE: u64 = 128 << 20;
@@ -38,8 +38,7 @@ pub(super) fn download(
     memory: &Memory,
     old: Option<&Download>,
 ) -> Result<Option<Download>, BoxError> {
-    let outcome =
-        runtime::block_on(async { timeout(MAX_DOWNLOAD_TIME, get(client, memory, old)).await })?;
+    let outcome = block_on(async { timeout(MAX_DOWNLOAD_TIME, get(client, memory, old)).await })?;
     outcome.map_err(|_| format!("it takes over {MAX_DOWNLOAD_TIME:?}"))?
 }
 

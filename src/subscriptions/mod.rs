@@ -3,10 +3,12 @@
 mod copies;
 mod download;
 mod hops;
+mod schedule;
 mod subscription;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{io, thread};
 
 use crate::files::Diagnostics;
@@ -16,11 +18,14 @@ use crate::rules::{Loader, RuleFile, Ruleset};
 use crate::util::BoxError;
 use subscription::Subscription;
 
+pub(crate) use schedule::RuleUpdater;
+
 /// The operator's choices for the sources.
 pub(crate) struct Settings {
     pub(crate) files: Vec<RuleFile>,
     pub(crate) guard: Guard,
     pub(crate) list_dir: Option<PathBuf>,
+    pub(crate) refresh_interval: Option<Duration>,
     pub(crate) memory: Memory,
 }
 
@@ -28,8 +33,9 @@ pub(crate) struct Settings {
 pub(crate) struct RuleSources {
     sources: Vec<RuleSource>,
     memory: Memory,
+    refresh_interval: Option<Duration>,
     /// Whether a list began with its copy in the folder, and so has yet to be downloaded.
-    pub(crate) began_with_copy: bool,
+    began_with_copy: bool,
 }
 
 /// One value of `--filter-ruleset`.
@@ -40,40 +46,37 @@ enum RuleSource {
 
 /// What a round of downloads has brought.
 #[derive(Default)]
-pub(crate) struct Refresh {
+struct Round {
     /// Whether a list has changed, so that the rules need loading again.
-    pub(crate) has_news: bool,
+    has_news: bool,
     /// Why each list that failed did. Its old copy stays.
-    pub(crate) failures: Vec<String>,
-    /// Why each copy that is not in the folder could not be written.
-    pub(crate) unsaved: Vec<String>,
+    failures: Vec<String>,
 }
 
 impl RuleSources {
     /// Makes the first download of each list that has no copy, and blocks meanwhile.
     pub(crate) fn open(settings: Settings) -> Result<Self, BoxError> {
-        let sources = Self::download_missing(settings, copies::prepare_folder)?;
-        let unsaved = sources.subscriptions().filter(|it| !it.is_saved());
-        fail_on_any(&Vec::from_iter(save_all(unsaved)))?;
+        if let Some(folder) = &settings.list_dir {
+            copies::prepare_folder(folder).map_err(|cause| unwritable(folder, &cause))?;
+        }
+        let sources = Self::download_missing(settings)?;
+        fail_on_any(&save_all(
+            sources.subscriptions().filter(|list| !list.is_saved()),
+        ))?;
         Ok(sources)
     }
 
     /// Fails where [`open`](Self::open) would, and writes nothing.
     pub(crate) fn open_dry(settings: Settings) -> Result<Self, BoxError> {
-        Self::download_missing(settings, copies::check_folder)
+        if let Some(folder) = &settings.list_dir {
+            copies::check_folder(folder).map_err(|cause| unwritable(folder, &cause))?;
+        }
+        Self::download_missing(settings)
     }
 
-    fn download_missing(
-        settings: Settings,
-        prepare: fn(&Path) -> io::Result<()>,
-    ) -> Result<Self, BoxError> {
-        if let Some(folder) = &settings.list_dir {
-            let failure =
-                |cause| format!("cannot write to --list-dir {}: {cause}", folder.display());
-            prepare(folder).map_err(failure)?;
-        }
+    fn download_missing(settings: Settings) -> Result<Self, BoxError> {
         let sources = Self::with_copies(settings)?;
-        let missing = sources.subscriptions().filter(|it| !it.has_copy());
+        let missing = sources.subscriptions().filter(|list| !list.has_copy());
         fail_on_any(&download_all(missing).failures)?;
         Ok(sources)
     }
@@ -83,54 +86,43 @@ impl RuleSources {
     pub(crate) fn open_once(settings: Settings) -> Result<(Self, Vec<String>), BoxError> {
         let sources = Self::with_copies(settings)?;
         let failures = download_all(sources.subscriptions()).failures;
-        let is_complete = sources.subscriptions().all(Subscription::has_copy);
-        match is_complete {
-            true => Ok((sources, failures)),
-            false => Err(failures.join("\n").into()),
+        if !sources.subscriptions().all(Subscription::has_copy) {
+            return Err(failures.join("\n").into());
         }
+        Ok((sources, failures))
     }
 
-    fn with_copies(
-        Settings {
-            files,
-            guard,
-            list_dir,
-            memory,
-        }: Settings,
-    ) -> Result<Self, BoxError> {
-        let (guard, mut began_with_copy) = (Arc::new(guard), false);
-        let source = |file: RuleFile| {
-            if !file.prefixes.is_download {
-                return Ok::<_, BoxError>(RuleSource::File(file));
+    fn with_copies(settings: Settings) -> Result<Self, BoxError> {
+        let guard = Arc::new(settings.guard);
+        let folder = settings.list_dir.as_deref();
+        let mut sources = Vec::new();
+        let mut began_with_copy = false;
+        for file in settings.files {
+            if file.prefixes.is_download {
+                let list = Subscription::new(&file, Arc::clone(&guard), folder, &settings.memory)?;
+                list.restore();
+                began_with_copy |= list.has_copy();
+                sources.push(RuleSource::Download(list.into()));
+            } else {
+                sources.push(RuleSource::File(file));
             }
-            let list = Subscription::new(&file, Arc::clone(&guard), list_dir.as_deref(), &memory)?;
-            list.restore();
-            began_with_copy |= list.has_copy();
-            Ok(RuleSource::Download(list.into()))
-        };
-        let sources = files.into_iter().map(source).collect::<Result<_, _>>()?;
+        }
         Ok(Self {
             sources,
-            memory,
+            memory: settings.memory,
+            refresh_interval: settings.refresh_interval,
             began_with_copy,
         })
     }
 
     pub(crate) fn paths(&self) -> Vec<PathBuf> {
-        let path = |source: &RuleSource| match source {
-            RuleSource::File(file) => Some(file.path.clone()),
-            RuleSource::Download(_) => None,
-        };
-        self.sources.iter().filter_map(path).collect()
-    }
-
-    pub(crate) fn has_subscriptions(&self) -> bool {
-        self.subscriptions().next().is_some()
-    }
-
-    /// Whether the latest download of any list has failed.
-    pub(crate) fn is_stale(&self) -> bool {
-        self.subscriptions().any(Subscription::is_stale)
+        self.sources
+            .iter()
+            .filter_map(|source| match source {
+                RuleSource::File(file) => Some(file.path.clone()),
+                RuleSource::Download(_) => None,
+            })
+            .collect()
     }
 
     /// Builds the rules from the files, and from the copy of each list that is at hand.
@@ -145,19 +137,16 @@ impl RuleSources {
         loader.finish()
     }
 
-    /// Downloads all lists at once, and blocks meanwhile.
-    pub(crate) fn refresh(&self) -> Refresh {
-        let mut refresh = download_all(self.subscriptions());
-        refresh.unsaved = save_all(self.subscriptions()).collect();
-        refresh
-    }
-
     fn subscriptions(&self) -> impl Iterator<Item = &Subscription> {
         self.sources.iter().filter_map(|source| match source {
             RuleSource::Download(list) => Some(&**list),
             RuleSource::File(_) => None,
         })
     }
+}
+
+fn unwritable(folder: &Path, cause: &io::Error) -> String {
+    format!("cannot write to --list-dir {}: {cause}", folder.display())
 }
 
 fn fail_on_any(failures: &[String]) -> Result<(), BoxError> {
@@ -168,22 +157,26 @@ fn fail_on_any(failures: &[String]) -> Result<(), BoxError> {
 }
 
 /// Brings the folder up to date. Gives why each copy that could not be written was not.
-fn save_all<'a>(lists: impl Iterator<Item = &'a Subscription>) -> impl Iterator<Item = String> {
-    lists.filter_map(|list| list.save().err())
+fn save_all<'a>(lists: impl Iterator<Item = &'a Subscription>) -> Vec<String> {
+    lists.filter_map(|list| list.save().err()).collect()
 }
 
-fn download_all<'a>(lists: impl Iterator<Item = &'a Subscription>) -> Refresh {
-    let mut refresh = Refresh::default();
+/// Downloads lists all at once, and blocks meanwhile.
+fn download_all<'a>(lists: impl Iterator<Item = &'a Subscription>) -> Round {
+    let mut round = Round::default();
     thread::scope(|scope| {
-        let start =
-            |list| thread::Builder::new().spawn_scoped(scope, move || Subscription::refresh(list));
-        for download in Vec::from_iter(lists.map(start)) {
-            let outcome = download.ok().and_then(|download| download.join().ok());
-            match outcome.unwrap_or_else(|| Err("no thread could download a list".into())) {
-                Ok(is_new) => refresh.has_news |= is_new,
-                Err(failure) => refresh.failures.push(failure),
+        let threads: Vec<_> = lists
+            .map(|list| thread::Builder::new().spawn_scoped(scope, || list.refresh()))
+            .collect();
+        for thread in threads {
+            match thread.ok().and_then(|thread| thread.join().ok()) {
+                Some(Ok(is_new)) => round.has_news |= is_new,
+                Some(Err(failure)) => round.failures.push(failure),
+                None => round
+                    .failures
+                    .push("no thread could download a list".into()),
             }
         }
     });
-    refresh
+    round
 }

@@ -55,9 +55,8 @@ impl Subscription {
         {
             return Err("a URL in --filter-ruleset holds a space or another URL; give the flag once for each".into());
         }
-        let url = Url::parse(&typed);
-        let url =
-            url.map_err(|cause| format!("a URL in --filter-ruleset cannot be parsed: {cause}"))?;
+        let url = Url::parse(&typed)
+            .map_err(|cause| format!("a URL in --filter-ruleset cannot be parsed: {cause}"))?;
         let name = format!(
             "{}://{}",
             url.scheme(),
@@ -103,23 +102,23 @@ impl Subscription {
         let Some(file) = &self.file else {
             return;
         };
-        let checked = |copy: Download| Ok(self.count_entries(&copy).map(|_| copy)?);
-        match file
-            .read(&self.memory)
-            .and_then(|copy| copy.map(checked).transpose())
-        {
-            Ok(None) => {}
-            Ok(Some(copy)) => {
-                info!(list = self.name, file = %file.path.display(), "Starting from a copy");
-                self.copy.store(Some(copy.into()));
-                self.is_saved.store(true, Relaxed);
-            }
-            Err(cause) => warn!(
+        if let Err(cause) = self.restore_from(file) {
+            warn!(
                 "{} is not used for {}: {cause}",
                 file.path.display(),
                 self.name
-            ),
+            );
         }
+    }
+
+    fn restore_from(&self, file: &CopyFile) -> Result<(), BoxError> {
+        if let Some(copy) = file.read(&self.memory)? {
+            self.count_entries(&copy)?;
+            info!(list = self.name, file = %file.path.display(), "Starting from a copy");
+            self.copy.store(Some(copy.into()));
+            self.is_saved.store(true, Relaxed);
+        }
+        Ok(())
     }
 
     /// Writes the copy to the folder, unless it is there.
@@ -157,11 +156,13 @@ impl Subscription {
             return Err(failure("the body is empty".into()));
         }
         let is_new = old.as_ref().is_none_or(|old| new.body != old.body);
-        match &old {
-            Some(old) if is_new => self.check_successor(old, &new)?,
+        if let Some(old) = &old {
+            if is_new {
+                self.check_successor(old, &new)?;
+            }
+        } else if self.file.is_some() {
             // A first copy is about to be loaded, and so needs a check of its own only if it is saved.
-            None if self.file.is_some() => _ = self.count_entries(&new)?,
-            _ => {}
+            self.count_entries(&new)?;
         }
         if is_new || old.is_some_and(|old| old.conditions != new.conditions) {
             self.is_saved.store(false, Relaxed);
@@ -184,7 +185,8 @@ impl Subscription {
 
     /// Fails unless a new copy loads, and seems whole. It is tried alone, so that it holds up no other list.
     fn check_successor(&self, old: &Download, new: &Download) -> Result<(), String> {
-        let [before, after] = [self.count_entries(old)?, self.count_entries(new)?];
+        let before = self.count_entries(old)?;
+        let after = self.count_entries(new)?;
         let has_no_exceptions = self.prefixes.is_except && after == 0;
         let doubt = if new.may_be_cut {
             MAY_BE_CUT.into()
@@ -193,11 +195,10 @@ impl Subscription {
         } else {
             return Ok(());
         };
-        let first_step = self
-            .file
-            .as_ref()
-            .map(|it| format!("delete {} and ", it.path.display()));
-        let first_step = first_step.unwrap_or_default();
+        let first_step = match &self.file {
+            Some(file) => format!("delete {} and ", file.path.display()),
+            None => String::new(),
+        };
         Err(format!(
             "{}: {doubt}; to accept it, {first_step}restart camod",
             self.name

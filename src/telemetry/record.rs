@@ -8,14 +8,15 @@ use http::header::REFERER;
 use http::request::Parts;
 use http::{Method, StatusCode};
 use strum::{EnumString, IntoStaticStr};
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 use url::Url;
 
-use super::Metrics;
+use super::{Metrics, ReloadKind};
 use crate::net::{host, urls};
 use crate::refusal::Refusal;
 use crate::signature::KeyId;
 use crate::target::Target;
+use crate::util::BoxError;
 
 /// The status that is recorded for a client that left before the response, as in nginx.
 const CLIENT_CLOSED_REQUEST: u16 = 499;
@@ -29,6 +30,26 @@ pub(crate) struct Telemetry {
 }
 
 impl Telemetry {
+    /// Counts and logs the outcome of a reload, if there was one. True if something new is in force.
+    pub(crate) fn record_reload(
+        &self,
+        what: ReloadKind,
+        outcome: Option<Result<(), BoxError>>,
+    ) -> bool {
+        let Some(outcome) = outcome else {
+            return false;
+        };
+        if let Some(metrics) = &self.metrics {
+            metrics.reloads.record(what, outcome.is_err());
+        }
+        if let Err(failure) = &outcome {
+            for cause in format!("{failure:#}").lines() {
+                warn!("Reload failed, keeping the old {what}: {cause}");
+            }
+        }
+        outcome.is_ok()
+    }
+
     pub(crate) fn begin(self: &Arc<Self>, request: &Parts) -> RequestRecord {
         if self.metrics.is_none() && !self.access_log {
             return RequestRecord::default();

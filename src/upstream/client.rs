@@ -24,12 +24,12 @@ use super::connect::{
     request_target,
 };
 use super::failure::{self, ConnectError};
-use super::origin::{FetchSite, Origin, Peer};
+use super::origin::{FetchSite, Origin};
 use super::pool::{OriginConnection, Pool, SendError};
 use super::race;
 use super::tls::MAX_FETCHED_ISSUERS;
 use super::turns::Turn;
-use crate::admission::{Admission, Admitted};
+use crate::admission::{Admission, Admitted, Peer, PeerRefusal};
 use crate::headers::list;
 use crate::refusal::Refusal;
 use crate::sites::Sites;
@@ -137,26 +137,19 @@ impl OriginClient {
             if let Some(peer) = &proxied {
                 connection.peer = peer.clone();
             }
-            if let Some(name) = &connection.peer.full_name
-                && let Err(denial) = self.admission.check_full_name(hop.target(), name)
-            {
-                self.pool.release(connection);
-                return Err(denial.into());
-            }
-            if let Some(address) = connection.peer.address
-                && let Err(denial) = self.admission.check_unlisted(hop.target(), address)
-            {
+            match self.admission.check_peer(hop, &connection.peer) {
+                Ok(()) => site.note(&origin, connection.peer.address),
+                Err(PeerRefusal::Name(refusal)) => {
+                    self.pool.release(connection);
+                    return Err(refusal.into());
+                }
                 // The name may have other addresses, which a new dial will find.
-                if may_be_pooled {
+                Err(PeerRefusal::Address(_)) if may_be_pooled => {
                     may_be_pooled = false;
                     continue;
                 }
-                return Err(denial.into());
+                Err(PeerRefusal::Address(refusal)) => return Err(refusal.into()),
             }
-            let peer = &connection.peer;
-            self.admission
-                .try_server(hop, peer.full_name.as_deref(), peer.addresses());
-            site.note(&origin, peer.address);
 
             let request = self.request(hop, &origin, headers())?;
             let outcome = if is_pooled {

@@ -8,8 +8,7 @@ use tracing::trace;
 use url::Url;
 
 use super::dns::Resolved;
-use super::origin::Peer;
-use crate::admission::Admission;
+use crate::admission::{Admission, Peer};
 use crate::net::{DescriptorBudget, Network, ParsedHost, host};
 use crate::refusal::Refusal;
 use crate::target::Target;
@@ -179,12 +178,7 @@ pub(crate) async fn judge_destination<'a, F: Future<Output = Result<Resolved, Re
     } else {
         peer.address = host::address_of(url);
     }
-    if let Some(name) = &peer.full_name {
-        admission.check_full_name(target, name)?;
-    }
-    for &address in peer.addresses() {
-        admission.check_destination(target, address, descriptors)?;
-    }
+    admission.check_proxied(target, &peer, descriptors)?;
     Ok(peer)
 }
 

@@ -9,6 +9,7 @@ mod client;
 pub(crate) mod connect;
 pub(crate) mod dns;
 pub(crate) mod egress;
+mod etag;
 mod failure;
 mod fetcher;
 mod limiter;
@@ -29,10 +30,8 @@ pub(crate) use dns::{NameKind, look_up};
 pub(crate) use failure::{root_cause, untrusted};
 pub(crate) use fetcher::{Fetched, Fetcher, Hop, Hops, Pacer, Settings, System, Versions};
 pub(crate) use limiter::{ChunkLimit, Permit, SEND_COST};
-pub(crate) use origin::Peer;
 pub(crate) use validation::ValidatedBody;
 pub(crate) use wanted::{Extent, ForwardedFor, Via, Wanted};
-use {fetcher as hops, fetcher as settings, origin as site};
 
 /// What fetching counts. Clones share their counters.
 #[derive(Clone)]

@@ -1,8 +1,6 @@
-//! Where a fetch goes: its origin, the server that was dialled, and the site that it counts toward when
-//! the slots are shared out.
+//! Where a fetch goes: its origin, and the site that it counts toward when the slots are shared out.
 
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::Arc;
 
 use http::HeaderValue;
 use parking_lot::Mutex;
@@ -17,17 +15,6 @@ pub(super) struct Origin {
     pub(super) is_https: bool,
     /// The host, and the port unless it is the scheme's default: the value of `Host`.
     pub(super) authority: HeaderValue,
-}
-
-/// What was dialled for an origin, which the rules judge beside its URL.
-#[derive(Clone, Default)]
-pub(crate) struct Peer {
-    /// Behind an egress proxy, the first that the name has here, if it has any.
-    pub(crate) address: Option<IpAddr>,
-    /// All that could have been dialled, if there were several.
-    pub(crate) choices: Option<Arc<[IpAddr]>>,
-    /// The origin's name with its search domain, if it took one.
-    pub(crate) full_name: Option<Arc<str>>,
 }
 
 /// One thing that fetches can have in common.
@@ -70,13 +57,6 @@ impl Origin {
             None => (authority, ':'),
         };
         host.split(end).next().unwrap_or(host)
-    }
-}
-
-impl Peer {
-    /// The addresses that a list would have to name for the origin to be refused.
-    pub(crate) fn addresses(&self) -> &[IpAddr] {
-        self.choices.as_deref().unwrap_or(self.address.as_slice())
     }
 }
 

@@ -16,15 +16,20 @@ impl Deadline {
 
     /// The same limit, counted from now.
     pub(crate) fn restarted(self) -> Self {
-        Self::after(self.0.map(|(_, limit)| limit))
+        Self::after(self.limit())
     }
 
     /// This deadline if it has that limit, and else one that counts from now.
     pub(crate) fn with_limit(self, limit: Option<Duration>) -> Self {
-        match self.0.map(|(_, own)| own) == limit {
-            true => self,
-            false => Self::after(limit),
+        if self.limit() == limit {
+            self
+        } else {
+            Self::after(limit)
         }
+    }
+
+    fn limit(self) -> Option<Duration> {
+        self.0.map(|(_, limit)| limit)
     }
 
     pub(crate) fn end(self) -> Option<Instant> {

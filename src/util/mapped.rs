@@ -11,7 +11,8 @@ const MAPPED_SIZE: usize = 128 << 20;
 
 /// Reserves room for `more` items. If that makes the array large, it gets a mapping.
 pub(crate) fn reserve<T>(array: &mut Vec<T>, more: usize) {
-    let (wanted, size) = (array.len() + more, size_of::<T>());
+    let wanted = array.len() + more;
+    let size = size_of::<T>();
     if wanted > array.capacity() && 2 * wanted * size >= LARGE_SIZE {
         // Under a limit on virtual memory, it grows as any other does.
         let _ = array.try_reserve(wanted.max(MAPPED_SIZE / size) - array.len());

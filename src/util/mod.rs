@@ -4,13 +4,31 @@ mod deadline;
 pub(crate) mod mapped;
 pub(crate) mod path;
 mod printable;
-pub(crate) mod runtime;
-#[cfg(test)]
-pub(crate) mod seeded;
 pub(crate) mod values;
+
+use std::io;
+
+use tokio::runtime::Builder;
 
 pub(crate) use deadline::Deadline;
 pub(crate) use printable::{Printable, is_invisible};
 
 /// An error of any type, for a failure that is only ever shown to the operator.
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Runs `work` to its end on a runtime of its own, for a caller that is in none.
+pub(crate) fn block_on<W: Future>(work: W) -> io::Result<W::Output> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    Ok(runtime.block_on(work))
+}
+
+/// Has a property test try the same cases on every run, so that a failure can be repeated.
+#[cfg(test)]
+pub(crate) fn seeded_cases(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(0xCA40D),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

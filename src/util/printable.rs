@@ -10,11 +10,16 @@ impl fmt::Display for Printable<'_> {
         if !self.0.chars().any(is_invisible) {
             return f.write_str(self.0);
         }
-        self.0.chars().try_for_each(|character| match character {
-            '\t' => f.write_char(' '),
-            _ if is_invisible(character) => write!(f, "{}", character.escape_unicode()),
-            _ => f.write_char(character),
-        })
+        for character in self.0.chars() {
+            if character == '\t' {
+                f.write_char(' ')?;
+            } else if is_invisible(character) {
+                write!(f, "{}", character.escape_unicode())?;
+            } else {
+                f.write_char(character)?;
+            }
+        }
+        Ok(())
     }
 }
 

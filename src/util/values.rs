@@ -11,25 +11,29 @@ const MAX_NANOSECONDS: u128 = i64::MAX as u128;
 /// The digits of a fraction that are read. Further ones are worth less than a nanosecond.
 const MAX_FRACTION_DIGITS: usize = 15;
 
-/// A timeout, or `None` for zero, as in Go.
-pub(crate) fn limit(timeout: Duration) -> Option<Duration> {
-    Some(timeout).filter(|timeout| !timeout.is_zero())
+/// A limit, or `None` for zero, as in Go.
+pub(crate) fn limit<T: Default + PartialEq>(value: T) -> Option<T> {
+    if value == T::default() {
+        None
+    } else {
+        Some(value)
+    }
 }
 
 /// Parses a size into bytes. A bare number is of KiB, as in go-camo.
 pub(crate) fn max_size(text: &str) -> Result<u64, &'static str> {
+    const EXPECTED: &str = "expected a size such as 20MiB, or a whole number of KiB";
     let text = text.trim();
-    let bytes = if text.ends_with(char::is_alphabetic) {
-        // Less than a byte must not become 0, which is no limit.
-        let is_zero = !text.contains(['1', '2', '3', '4', '5', '6', '7', '8', '9']);
-        let size = text.parse().ok().map(|ByteSize(bytes)| bytes);
-        size.filter(|&bytes| bytes > 0 || is_zero)
-    } else {
-        text.parse::<u64>()
-            .ok()
-            .and_then(|size| size.checked_mul(1024))
-    };
-    bytes.ok_or("expected a size such as 20MiB, or a whole number of KiB")
+    if !text.ends_with(char::is_alphabetic) {
+        let kibibytes: u64 = text.parse().map_err(|_| EXPECTED)?;
+        return kibibytes.checked_mul(1024).ok_or(EXPECTED);
+    }
+    let ByteSize(bytes) = text.parse().map_err(|_| EXPECTED)?;
+    // Less than a byte must not become 0, which is no limit.
+    if bytes == 0 && text.contains(|c| matches!(c, '1'..='9')) {
+        return Err(EXPECTED);
+    }
+    Ok(bytes)
 }
 
 pub(crate) fn header_text(text: &str) -> Result<HeaderValue, &'static str> {
@@ -53,8 +57,10 @@ fn parse(text: &str) -> Option<Duration> {
         let (number, after) = rest.split_at_checked(rest.find(|c| !is_numeric(c))?)?;
         let (unit, after) =
             after.split_at_checked(after.find(is_numeric).unwrap_or(after.len()))?;
-        total =
-            Some(total + nanoseconds(number, unit)?).filter(|&total| total <= MAX_NANOSECONDS)?;
+        total = nanoseconds(number, unit)?.checked_add(total)?;
+        if total > MAX_NANOSECONDS {
+            return None;
+        }
         if after.is_empty() {
             return total.try_into().ok().map(Duration::from_nanos);
         }
@@ -74,13 +80,12 @@ fn nanoseconds(number: &str, unit: &str) -> Option<u128> {
         _ => return None,
     };
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    if fraction.contains('.') {
+        return None;
+    }
     let kept = fraction.get(..MAX_FRACTION_DIGITS).unwrap_or(fraction);
-    let digits: u128 = format!("{whole}{kept}")
-        .parse()
-        .ok()
-        .filter(|_| !fraction.contains('.'))?;
+    let digits: u128 = format!("{whole}{kept}").parse().ok()?;
     Some(digits.checked_mul(unit)? / 10_u128.pow(kept.len() as u32))
-        .filter(|&sum| sum <= MAX_NANOSECONDS)
 }
 
 #[cfg(test)]

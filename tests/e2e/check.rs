@@ -109,7 +109,7 @@ fn the_variable_names_several_files_unless_it_is_the_name_of_one() {
         )
         .unwrap();
         let names = listed.lines().map(|line| line.split(':').next().unwrap());
-        assert_eq!(Vec::from_iter(names), wanted);
+        assert_eq!(names.collect::<Vec<_>>(), wanted);
     }
 }
 

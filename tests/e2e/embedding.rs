@@ -28,7 +28,8 @@ impl Site {
         let (printed, out) = io::pipe().unwrap();
         thread::spawn(move || {
             let runtime = tokio::runtime::Runtime::new().unwrap();
-            let outcome = runtime.block_on(example::run(KEY, &Vec::from_iter(words.lines()), out));
+            let words: Vec<_> = words.lines().collect();
+            let outcome = runtime.block_on(example::run(KEY, &words, out));
             outcome.unwrap();
         });
         let first_line = BufReader::new(printed).lines().next().unwrap().unwrap();
@@ -94,7 +95,8 @@ fn a_service_aborts_a_cut_body() {
 
 #[test]
 fn a_service_ends_a_response_at_the_transfer_timeout() {
-    let (trickling, silent) = (Origin::trickling(), Origin::silent());
+    let trickling = Origin::trickling();
+    let silent = Origin::silent();
     let flags = [&OPEN[..], &["--transfer-timeout=500ms", "--timeout=0"]].concat();
     let site = Site::start(RULES, &trickling.url("/"), &flags);
     let response = site.get(site.0.path());
@@ -105,10 +107,8 @@ fn a_service_ends_a_response_at_the_transfer_timeout() {
 
 #[test]
 fn a_service_outlives_a_runtime_and_takes_its_connections_to_the_next() {
-    let (origin, service) = (
-        Origin::responding(raw_response(404, &[], b"")),
-        service(&[KEY], &OPEN).unwrap(),
-    );
+    let origin = Origin::responding(raw_response(404, &[], b""));
+    let service = service(&[KEY], &OPEN).unwrap();
     let runtimes = [Builder::new_multi_thread, Builder::new_current_thread];
     let start = |number: usize| runtimes[number % 2]().enable_all().build().unwrap();
     let lasting = start(0);
@@ -123,7 +123,8 @@ fn a_service_outlives_a_runtime_and_takes_its_connections_to_the_next() {
 
 #[tokio::test]
 async fn a_service_takes_each_of_its_keys_and_needs_one() {
-    let (origin, service_of_two) = (Origin::with_png(), service(&["new", "old"], &OPEN).unwrap());
+    let origin = Origin::with_png();
+    let service_of_two = service(&["new", "old"], &OPEN).unwrap();
     for (key, wanted) in [("new", 200), ("old", 200), ("other", 403)] {
         let request = Request::get(sign_with(key, &origin.url("/")));
         assert_eq!(status(&service_of_two, request).await, wanted, "{key}");
@@ -134,14 +135,14 @@ async fn a_service_takes_each_of_its_keys_and_needs_one() {
 
 #[tokio::test]
 async fn a_peer_of_unknown_address_is_no_trusted_proxy() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let rules = scratch.write("robots", "allow address 192.0.2.1");
     let robots = ["--robot-restrict=*", "--robot-rules", &rules];
     let flags = [&OPEN[..], &robots, &["--trusted-proxy=127.0.0.1"]].concat();
     let unknown = service(&[KEY], &flags).unwrap();
-    let trusted = [ProxyService::for_client, ProxyService::for_reader]
-        .map(|bind| (bind(&unknown, [127, 0, 0, 1].into()), 200));
-    for (service, wanted) in trusted.into_iter().chain([(unknown, 403)]) {
+    let trusted = unknown.for_client([127, 0, 0, 1].into());
+    for (service, wanted) in [(trusted, 200), (unknown, 403)] {
         let request = Request::get(sign(&origin.url("/")))
             .header("user-agent", "Googlebot/2.1")
             .header("x-forwarded-for", "192.0.2.1");
@@ -223,7 +224,8 @@ fn a_shared_fetch_that_the_proxy_cancels_is_not_the_origins_fault() {
 
 #[test]
 fn a_service_takes_a_file_of_sites() {
-    let (origin, scratch) = (Origin::with_png(), Scratch::new());
+    let origin = Origin::with_png();
+    let scratch = Scratch::new();
     let sites = scratch.write("sites.toml", site("127.0.0.1", "user-agent = 'own'"));
     let site = Site::start(
         RULES,

@@ -436,3 +436,12 @@ fn a_size_for_a_body_of_unknown_length_is_called_a_guess() {
         ],
     );
 }
+
+#[test]
+fn the_download_of_a_list_is_no_step_of_the_fetch() {
+    let list = Origin::responding(raw_response(200, &[], b"0.0.0.0 blocked.test\n"));
+    let origin = Origin::with_png();
+    let (code, said) = fetch(&["--filter-ruleset", &list.url("/hosts"), &origin.url("/")]);
+    assert_eq!(code, 0, "{said}");
+    assert_eq!(said.matches(" connect ").count(), 1, "{said}");
+}

@@ -60,10 +60,12 @@ fn the_fetch_example_prints_what_it_shows() {
     }
     let transcript = &code_blocks("docs/troubleshooting.md", "console")[0];
     let transcript = with_own_addresses(transcript);
-    let [origin, fetch, wanted] = Vec::from_iter(transcript.splitn(3, '\n'))[..] else {
+    let parts: Vec<_> = transcript.splitn(3, '\n').collect();
+    let [origin, fetch, wanted] = parts[..] else {
         panic!("{transcript}");
     };
-    let [origin, fetch] = [origin, fetch].map(|line| line.strip_prefix("$ ").unwrap());
+    let origin = origin.strip_prefix("$ ").unwrap();
+    let fetch = fetch.strip_prefix("$ ").unwrap();
     let url = fetch.rsplit(' ').next().unwrap();
     let wait = format!("curl -s -o /dev/null --retry 15 --retry-delay 1 --retry-all-errors {url}");
     let script = format!("{{ {origin} }} >/dev/null; {wait}; {fetch}; kill $!");
@@ -80,7 +82,8 @@ fn the_walk_through_serves_its_image() {
     if !installed(&["python3", "curl"]) {
         return;
     }
-    let (scratch, blocks) = (Scratch::new(), code_blocks("docs/start.md", "sh"));
+    let scratch = Scratch::new();
+    let blocks = code_blocks("docs/start.md", "sh");
     let script = blocks
         .iter()
         .find(|block| block.contains("http.server"))
@@ -154,7 +157,9 @@ fn pages() -> Vec<PathBuf> {
     let folders = ["", "docs", "docs/how-to", "docs/contributors"];
     let files = folders.map(|folder| fs::read_dir(root.join(folder)).unwrap());
     let paths = files.into_iter().flatten().map(|file| file.unwrap().path());
-    Vec::from_iter(paths.filter(|path| path.extension().is_some_and(|ending| ending == "md")))
+    paths
+        .filter(|path| path.extension().is_some_and(|ending| ending == "md"))
+        .collect()
 }
 
 #[test]
@@ -212,7 +217,9 @@ fn each_test_that_the_audit_guide_names_exists() {
     let code = sources(&root.join("src")) + &sources(&root.join("tests"));
     let page = fs::read_to_string(root.join("docs/contributors/audit.md")).unwrap();
     let cells = page.lines().filter_map(|row| row.rsplit('|').nth(1));
-    let names = Vec::from_iter(cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)));
+    let names: Vec<_> = cells
+        .flat_map(|cell| cell.split('`').skip(1).step_by(2))
+        .collect();
     assert!(names.len() > 50);
     for name in names {
         assert!(code.contains(&format!(" {name}(")), "{name}");
@@ -232,7 +239,7 @@ fn help_leads_with_five_flags_and_shows_a_command_only_its_own() {
         .split_whitespace()
         .filter(|word| word.starts_with("--"));
     assert_eq!(
-        Vec::from_iter(flags),
+        flags.collect::<Vec<_>>(),
         [
             "--key",
             "--key-file",

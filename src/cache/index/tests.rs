@@ -332,9 +332,12 @@ fn under_a_floor_no_order_of_events_earns_a_second_fetch() {
 }
 
 fn check_every_order(floor: Duration) {
-    let runtime = crate::util::runtime::builder().start_paused(true).build();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build();
     let runtime = runtime.unwrap();
-    proptest!(crate::util::seeded::cases(1024), |(events in prop::collection::vec(event(), 0..80))| {
+    proptest!(crate::util::seeded_cases(1024), |(events in prop::collection::vec(event(), 0..80))| {
         runtime.block_on(tokio::task::unconstrained(async {
             let mut world = World::new(floor);
             for event in events {

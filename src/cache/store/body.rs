@@ -342,7 +342,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(64))]
+        #![proptest_config(crate::util::seeded_cases(64))]
 
         #[test]
         fn readers_get_their_bytes_however_the_body_is_cut_into_chunks(

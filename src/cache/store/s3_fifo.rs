@@ -233,7 +233,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(256))]
+        #![proptest_config(crate::util::seeded_cases(256))]
 
         #[test]
         fn every_value_comes_out_once_and_its_weight_with_it(

@@ -8,10 +8,10 @@ use http::header::LOCATION;
 use tokio::time::Instant;
 
 use super::body::{ALLOCATION_COST, StoredBody};
-use crate::admission::Admitted;
+use crate::admission::{Admitted, Peer};
 use crate::sites::SiteSettings;
 use crate::target::Target;
-use crate::upstream::{Fetcher, Hop, Hops, Peer, Versions};
+use crate::upstream::{Fetcher, Hop, Hops, Versions};
 
 /// The fetch that an entry came from.
 pub(crate) struct Source {
@@ -34,19 +34,15 @@ struct Server {
 
 impl Source {
     pub(crate) fn new(hops: &Hops, requested_at: Instant, versions: Versions) -> Self {
-        let server = |hop: &Hop| Server {
-            peer: hop.peer.clone(),
-            site: Arc::clone(&hop.site),
-        };
         let redirector = |hop: &Hop| {
             let location = hop.headers.get(LOCATION).map(HeaderValue::as_bytes);
-            (server(hop), location.unwrap_or_default().into())
+            (Server::of(hop), location.unwrap_or_default().into())
         };
         Self {
             requested_at,
             redirects: hops.locations.clone(),
             redirectors: hops.redirects.iter().map(redirector).collect(),
-            last: server(&hops.last),
+            last: Server::of(&hops.last),
             admitted_by: (versions.rules ^ versions.sites).into(),
         }
     }
@@ -63,55 +59,69 @@ impl Source {
         if self.admitted_by.load(Relaxed) == rules ^ sites && first.trial().is_none() {
             return true;
         }
-        let fits = |site: Arc<SiteSettings>| {
-            let is_within = |max| body.length().is_some_and(|length| length <= max);
-            site.max_size == self.last.site.max_size || site.max_size.is_none_or(is_within)
+        let Some(site) = self.retrace(first, fetcher) else {
+            return false;
         };
-        let is_admitted = self.retrace(first.clone(), fetcher).is_some_and(fits);
-        if is_admitted {
-            self.admitted_by.store(rules ^ sites, Relaxed);
+        if let Some(max) = site.max_size
+            && site.max_size != self.last.site.max_size
+            && body.length().is_none_or(|length| length > max)
+        {
+            return false;
         }
-        is_admitted
+        self.admitted_by.store(rules ^ sites, Relaxed);
+        true
     }
 
-    /// Makes each check of the fetch again, with no request. Gives the settings of its last hop.
-    fn retrace(&self, mut hop: Admitted, fetcher: &Fetcher) -> Option<Arc<SiteSettings>> {
-        let admission = &fetcher.admission;
-        let check = |hop: &Admitted, Server { peer, site }: &Server| {
-            if let Some(name) = &peer.full_name {
-                admission.check_full_name(hop.target(), name).ok()?;
-            }
-            if let Some(address) = peer.address {
-                admission.check_unlisted(hop.target(), address).ok()?;
-            }
-            admission.try_server(hop, peer.full_name.as_deref(), peer.addresses());
-            Some(fetcher.sites.of(hop.target().url())).filter(|new| site.fetches_like(new))
-        };
+    /// Takes the way of the fetch through `Admission` again, with no request. Gives the settings of its
+    /// last hop.
+    fn retrace(&self, first: &Admitted, fetcher: &Fetcher) -> Option<Arc<SiteSettings>> {
+        let mut hop = first.clone();
         for ((server, location), followed) in self.redirectors.iter().zip(&self.redirects) {
-            check(&hop, server)?;
-            let next = admission.admit_redirect(&hop, location).ok();
-            hop = next.filter(|next| next.target().url() == followed.url())?;
+            server.revisit(&hop, fetcher)?;
+            hop = fetcher.admission.admit_redirect(&hop, location).ok()?;
+            if hop.target().url() != followed.url() {
+                return None;
+            }
         }
-        check(&hop, &self.last)
+        self.last.revisit(&hop, fetcher)
     }
 
     /// The bytes that it holds outside itself.
     pub(super) fn cost(&self) -> usize {
-        let of_server = |Server { peer, .. }: &Server| {
-            let name = peer.full_name.as_ref();
-            let choices = peer.choices.as_deref().map(size_of_val);
-            let sizes = name.map(|name| name.len()).into_iter().chain(choices);
-            sizes.map(|size| size + ALLOCATION_COST).sum::<usize>()
-        };
-        let each = self.redirectors.iter().zip(&self.redirects);
-        let each = each.map(|(redirector @ (server, location), target)| {
+        let mut cost = self.last.cost();
+        for (redirector, target) in self.redirectors.iter().zip(&self.redirects) {
+            let (server, location) = redirector;
             let texts = location.len() + target.url().as_str().len();
-            size_of_val(redirector)
-                + size_of_val(target)
-                + of_server(server)
-                + texts
-                + 4 * ALLOCATION_COST
-        });
-        of_server(&self.last) + each.sum::<usize>()
+            cost += size_of_val(redirector) + size_of_val(target) + texts;
+            cost += server.cost() + 4 * ALLOCATION_COST;
+        }
+        cost
+    }
+}
+
+impl Server {
+    fn of(hop: &Hop) -> Self {
+        Self {
+            peer: hop.peer.clone(),
+            site: Arc::clone(&hop.site),
+        }
+    }
+
+    /// Today's settings for a hop, if it would still be sent here, and with the same headers.
+    fn revisit(&self, hop: &Admitted, fetcher: &Fetcher) -> Option<Arc<SiteSettings>> {
+        fetcher.admission.check_peer(hop, &self.peer).ok()?;
+        let site = fetcher.sites.of(hop.target().url());
+        self.site.fetches_like(&site).then_some(site)
+    }
+
+    fn cost(&self) -> usize {
+        let mut cost = 0;
+        if let Some(name) = &self.peer.full_name {
+            cost += name.len() + ALLOCATION_COST;
+        }
+        if let Some(choices) = self.peer.choices.as_deref() {
+            cost += size_of_val(choices) + ALLOCATION_COST;
+        }
+        cost
     }
 }

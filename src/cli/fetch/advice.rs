@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use serde_json::{Map, Value};
 
-use crate::cli::flags::Flags;
-use crate::cli::{environment, settings};
+use crate::cli::environment;
+use crate::config;
+use crate::config::flags::Flags;
 use crate::net::{Guard, host};
 use crate::refusal::{Refusal, TlsFailure};
 use crate::upstream::untrusted;
@@ -184,7 +185,7 @@ fn about_address(address: IpAddr, flags: &Flags) -> String {
     }
     let opened = Guard {
         allowed: address.to_string().parse().into_iter().collect(),
-        ..settings::guard(&flags.origins)
+        ..config::guard(&flags.origins)
     };
     if !opened.permits(address) {
         return "--deny-network closes it, or the IPv4 address inside it is refused.".into();

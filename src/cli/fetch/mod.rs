@@ -19,10 +19,11 @@ use tempfile::TempPath;
 use tracing::trace;
 use url::{ParseError, Url};
 
-use super::flags::{FetchFlags, Flags};
 use super::output::CliResult;
-use super::values::value;
-use super::{settings, warnings};
+use super::{check, environment};
+use crate::config;
+use crate::config::flags::{FetchFlags, Flags};
+use crate::config::values::value;
 use crate::memory::Memory;
 use crate::net::{MAX_URL_LENGTH, urls};
 use crate::proxy::{self, Proxy, Resources, TimedBody};
@@ -33,8 +34,8 @@ use crate::target::Target;
 use crate::upstream::Via;
 use crate::upstream::validation::sniff;
 use crate::util::BoxError;
+use crate::util::block_on;
 use crate::util::path::{join, segments, strip_prefix};
-use crate::util::runtime::block_on;
 use report::{Outcome, Report};
 
 /// The error for an argument that is neither a URL nor a path.
@@ -44,7 +45,7 @@ const NO_URL: &str =
 /// True if the image would be served.
 pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> CliResult<bool> {
     let report = Report::start(fetch.json)?;
-    warnings::warn_of_settings(flags, matches);
+    environment::warn_of_unread(flags, matches);
     // The signature is verified by the operator's keys. This one only carries a target into the proxy.
     let key = Key::new("camod fetch")?;
     let proxy = build_proxy(flags, &key)?;
@@ -82,20 +83,20 @@ pub(super) fn run(flags: &Flags, fetch: &FetchFlags, matches: &ArgMatches) -> Cl
 fn build_proxy(flags: &Flags, key: &Key) -> CliResult<Proxy> {
     let resources = Resources::without_server(
         Keyring::fixed(vec![key.clone()]).ok_or("no key")?,
-        settings::fixed_rules(&settings::rule_names(flags)?, flags, true)?,
+        check::load_rules(&environment::rule_names(flags)?, flags, true)?,
         // It keeps the text of each rule, which the server does not need room for.
         Memory::default(),
     )?;
     let mut settings = proxy::Settings {
         robots: robots::Settings::default(),
         cache: None,
-        ..settings::proxy(flags)?
+        ..config::proxy(flags)?
     };
     // The server's limit could earn a warning here, where the limit on open files is not raised.
     settings.upstream.max_requests = None;
     settings.upstream.logs_failures = false;
     // Origins see the `Via` of the operator's keys, so that a loop shows as it would in the server.
-    if let (None, Ok(keys)) = (&settings.server_name, settings::keyring(&flags.keys)) {
+    if let (None, Ok(keys)) = (&settings.server_name, config::keyring(&flags.keys)) {
         settings.server_name = Via::Keyed(keys.into()).value();
     }
     Proxy::new(settings, resources)
@@ -115,7 +116,7 @@ fn target(typed: &[u8], flags: &Flags) -> CliResult<Result<Vec<u8>, Refusal>> {
         format!("/{text}")
     };
     let known_prefix = value(&flags.clients.path_prefix).unwrap_or_default();
-    let keys = settings::keyring(&flags.keys);
+    let keys = config::keyring(&flags.keys);
 
     if let Ok(keys) = &keys
         && let Ok((url, before)) = pasted::verify(keys, &as_path)

@@ -17,9 +17,9 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, registry};
 
 use super::advice;
-use crate::cli::flags::Flags;
 use crate::cli::output::CliResult;
-use crate::cli::values::value;
+use crate::config::flags::Flags;
+use crate::config::values::value;
 use crate::refusal::Refusal;
 use crate::util::Printable;
 
@@ -41,7 +41,8 @@ pub(super) enum Outcome {
 #[derive(Clone)]
 pub(super) struct Report {
     is_json: bool,
-    progress: Arc<Mutex<Progress>>,
+    /// `None` before the request begins.
+    progress: Arc<Mutex<Option<Progress>>>,
 }
 
 /// The steps so far, and their clock.
@@ -52,11 +53,11 @@ struct Progress {
 }
 
 impl Report {
-    /// Begins to print the steps, and the warnings on standard error.
+    /// Begins to print the warnings, on standard error.
     pub(super) fn start(is_json: bool) -> CliResult<Self> {
         let report = Self {
             is_json,
-            progress: Arc::new(Progress::new().into()),
+            progress: Arc::default(),
         };
         // Only our own events are known to hold no credentials.
         let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), Level::TRACE);
@@ -64,15 +65,15 @@ impl Report {
         Ok(report)
     }
 
-    /// Leaves the time so far, such as that of loading the rules, out of the first step.
+    /// Begins the request. What came before, such as the download of a list, is no step of it.
     pub(super) fn start_clock(&self) {
-        *self.progress.lock() = Progress::new();
+        *self.progress.lock() = Some(Progress::new());
     }
 
     /// Prints the verdict and any advice.
     pub(super) fn end(&self, outcome: &Outcome, flags: &Flags) -> io::Result<()> {
         let Progress { steps, began, .. } =
-            mem::replace(&mut *self.progress.lock(), Progress::new());
+            self.progress.lock().take().unwrap_or_else(Progress::new);
         let refusal = outcome.refusal();
         let (status, client_gets) = outcome.response(flags);
         let cause = refusal.map(|refusal| safe(&refusal.to_string()));
@@ -108,7 +109,10 @@ impl Report {
         } else {
             writeln!(out, "Served in {time}: {}", safe(&client_gets))?;
         }
-        advice.iter().try_for_each(|line| writeln!(out, "{line}"))
+        for line in advice {
+            writeln!(out, "{line}")?;
+        }
+        Ok(())
     }
 }
 
@@ -164,8 +168,9 @@ impl<S: Subscriber> Layer<S> for Report {
         let message = text("message").unwrap_or_default();
         if *event.metadata().level() <= Level::WARN {
             let _ = writeln!(io::stderr(), "warning: {message}");
-        } else if let Some(step) = text("step") {
-            let mut progress = self.progress.lock();
+        } else if let Some(step) = text("step")
+            && let Some(progress) = &mut *self.progress.lock()
+        {
             let last_step_at = mem::replace(&mut progress.last_step_at, Instant::now());
             let seconds = last_step_at.elapsed().as_secs_f64();
             if !self.is_json {

@@ -12,8 +12,8 @@ use std::io::{self, IsTerminal, Read};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use super::flags::ReportFlags;
 use super::output::{self, CliResult};
+use crate::config::flags::ReportFlags;
 use crate::files::{Lines, ReadError};
 use crate::net::host;
 use crate::refusal::{Reason, Refusal};

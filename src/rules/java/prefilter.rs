@@ -159,7 +159,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(500))]
+        #![proptest_config(crate::util::seeded_cases(500))]
 
         #[test]
         fn no_match_is_ruled_out(

@@ -290,7 +290,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::util::seeded::cases(300))]
+        #![proptest_config(crate::util::seeded_cases(300))]
 
         #[test]
         fn a_pattern_agrees_with_its_regular_expression(

@@ -154,7 +154,7 @@ fn compile(rules: &[NaiveRule]) -> Ruleset {
 }
 
 proptest! {
-    #![proptest_config(crate::util::seeded::cases(300))]
+    #![proptest_config(crate::util::seeded_cases(300))]
 
     #[test]
     fn globs_agree_with_backtracking(pattern in PATTERN, paths in prop::collection::vec(PATH, 30)) {

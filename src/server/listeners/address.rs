@@ -13,7 +13,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::files::check_can_create;
 use crate::upstream::{NameKind, look_up};
-use crate::util::runtime::block_on;
+use crate::util::block_on;
 
 /// The length of a listener's queue. The kernel lowers it to its own limit.
 const BACKLOG: i32 = 65535;

@@ -15,7 +15,7 @@ use x509_cert::certificate::{CertificateInner, Raw};
 use x509_cert::der::{Decode, Encode};
 
 use crate::files::{ReloadTrigger, Reloadable};
-use crate::net::tls;
+use crate::net::tls_provider;
 use crate::util::BoxError;
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
@@ -38,7 +38,7 @@ impl ServerCertificate {
         self: &Arc<Self>,
         protocols: &[&[u8]],
     ) -> Result<ServerConfig, rustls::Error> {
-        let mut config = ServerConfig::builder_with_provider(tls::provider())
+        let mut config = ServerConfig::builder_with_provider(tls_provider())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_cert_resolver(Arc::clone(self) as _);
@@ -85,7 +85,7 @@ fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>, BoxError> {
 fn read_key(path: &Path) -> Result<Arc<dyn SigningKey>, BoxError> {
     // The parser's own errors are not shown, since they quote the key's file.
     match PrivateKeyDer::from_pem_slice(&read(path)?) {
-        Ok(secret) => Ok(tls::provider().key_provider.load_private_key(secret)?),
+        Ok(secret) => Ok(tls_provider().key_provider.load_private_key(secret)?),
         Err(pem::Error::NoItemsFound) => Err("it holds no unencrypted PEM private key".into()),
         Err(_) => Err("its PEM is encrypted, cut short or damaged".into()),
     }

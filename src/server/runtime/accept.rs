@@ -12,18 +12,18 @@ use tracing::{debug, info, warn};
 use super::workers::Workers;
 use crate::net::is_out_of_descriptors;
 use crate::server::connections::ClientStream;
-use crate::server::error::StartError;
+#[cfg(feature = "quic")]
+use crate::server::http3;
 use crate::server::listeners::{Listeners, Role, ServerCertificate, Socket};
-use crate::server::serve;
-use crate::server::serve::Protocol;
-use crate::server::state::Server;
+use crate::server::serve::{self, Protocol};
+use crate::server::{Server, StartError};
 
 /// How long to wait for a descriptor to come free, instead of spinning.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(20);
 /// The shortest time between two warnings that accepting has failed.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-pub(crate) fn start(
+pub(super) fn start(
     listeners: Listeners,
     server: &Arc<Server>,
     workers: &Arc<Workers>,
@@ -64,12 +64,8 @@ fn start_stream(
         Socket::Tcp(listener) => {
             listener.set_nonblocking(true)?;
             let address = format!("tcp:{}", listener.local_addr()?);
-            tasks.spawn(accept_all(
-                TcpListener::from_std(listener)?,
-                protocol,
-                server,
-                workers,
-            ));
+            let listener = TcpListener::from_std(listener)?;
+            tasks.spawn(accept_all(listener, protocol, server, workers));
             Ok(address)
         }
         Socket::Unix(listener, file) => {
@@ -95,11 +91,31 @@ fn start_quic(
     server: &Arc<Server>,
     workers: &Arc<Workers>,
 ) -> Result<(), StartError> {
-    let endpoint = crate::server::http3::endpoint(socket, certificate(server)?)?;
-    let accepting =
-        super::accept_quic::accept_all(endpoint, Arc::clone(server), Arc::clone(workers));
+    let endpoint = http3::endpoint(socket, certificate(server)?)?;
+    let accepting = accept_quic(endpoint, Arc::clone(server), Arc::clone(workers));
     server.tasks.spawn(accepting);
     Ok(())
+}
+
+#[cfg(feature = "quic")]
+async fn accept_quic(endpoint: quinn::Endpoint, server: Arc<Server>, workers: Arc<Workers>) {
+    while let Some(Some(incoming)) = server.stop.run_until_cancelled(endpoint.accept()).await {
+        // Under load, a client must prove its address first, so that forged ones cannot evict real
+        // clients.
+        if server.limiter.is_half_full() && !incoming.remote_address_validated() {
+            let _ = incoming.retry();
+        } else if let Some(permit) = server.limiter.acquire(&server.stop).await {
+            permit.activity.note_handshake();
+            let connection = http3::serve(incoming, permit, Arc::clone(&server));
+            workers.spawn(server.tasks.track_future(connection));
+        }
+    }
+    endpoint.set_server_config(None);
+    // The endpoint must outlive its connections, which send their close through it.
+    let closed = server.abort.run_until_cancelled(endpoint.wait_idle()).await;
+    if closed.is_none() {
+        endpoint.close(http3::H3_NO_ERROR.into(), b"");
+    }
 }
 
 #[cfg(not(feature = "quic"))]
@@ -108,13 +124,9 @@ fn start_quic(_: std::net::UdpSocket, _: &Arc<Server>, _: &Arc<Workers>) -> Resu
 }
 
 fn certificate(server: &Server) -> Result<&Arc<ServerCertificate>, StartError> {
-    server
-        .settings
-        .certificate
-        .as_ref()
-        .ok_or(StartError::Flags(
-            "HTTP/3 needs --ssl-listen, --ssl-cert and --ssl-key",
-        ))
+    const MISSING: &str = "HTTP/3 needs --ssl-listen, --ssl-cert and --ssl-key";
+    let certificate = server.settings.certificate.as_ref();
+    certificate.ok_or(StartError::Flags(MISSING))
 }
 
 async fn accept_all<L: Accept>(
@@ -123,7 +135,8 @@ async fn accept_all<L: Accept>(
     server: Arc<Server>,
     workers: Arc<Workers>,
 ) {
-    let (descriptors, mut quiet_until) = (&server.proxy.fetcher.descriptors, Instant::now());
+    let descriptors = &server.proxy.fetcher.descriptors;
+    let mut quiet_until = Instant::now();
     let limiter = match protocol {
         Protocol::Metrics => &server.private_limiter,
         Protocol::Plain | Protocol::Tls(_) => &server.limiter,
@@ -132,21 +145,23 @@ async fn accept_all<L: Accept>(
         match accepted {
             Ok((stream, client)) => {
                 let descriptor = descriptors.take();
-                if let Some(permit) = limiter.acquire(&server.stop).await {
-                    if let Protocol::Tls(_) = protocol {
-                        permit.activity.note_handshake();
-                    }
-                    let (protocol, shared) = (protocol.clone(), Arc::clone(&server));
-                    workers.spawn(server.tasks.track_future(async move {
-                        match L::attach(stream) {
-                            Ok(stream) => {
-                                serve::connection(stream, client, protocol, permit, shared).await
-                            }
-                            Err(error) => debug!(%error, "cannot watch a new connection"),
-                        }
-                        drop(descriptor);
-                    }));
+                let Some(permit) = limiter.acquire(&server.stop).await else {
+                    continue;
+                };
+                if let Protocol::Tls(_) = protocol {
+                    permit.activity.note_handshake();
                 }
+                let protocol = protocol.clone();
+                let shared = Arc::clone(&server);
+                workers.spawn(server.tasks.track_future(async move {
+                    match L::attach(stream) {
+                        Ok(stream) => {
+                            serve::connection(stream, client, protocol, permit, shared).await;
+                        }
+                        Err(error) => debug!(%error, "cannot watch a new connection"),
+                    }
+                    drop(descriptor);
+                }));
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) if is_out_of_descriptors(&error) && descriptors.reclaim() => {}

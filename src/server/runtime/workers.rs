@@ -7,10 +7,8 @@ use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use tokio::runtime::{Handle, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
-
-use crate::util;
 
 /// The number of I/O events that a worker takes at once. Finishing a small batch before taking more
 /// keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
@@ -19,7 +17,7 @@ const EVENTS_PER_BATCH: usize = 20;
 const TASKS_PER_BATCH: u32 = 127;
 
 /// The workers that connections are handed to.
-pub(crate) struct Workers(Vec<Worker>);
+pub(super) struct Workers(Vec<Worker>);
 
 /// A handle to one worker's runtime.
 struct Worker {
@@ -30,24 +28,26 @@ struct Worker {
 
 /// The threads of all workers but the first, which runs on the thread that started them.
 #[derive(Default)]
-pub(crate) struct Threads {
+pub(super) struct Threads {
     running: Vec<JoinHandle<Runtime>>,
     end: CancellationToken,
 }
 
-pub(crate) fn runtime() -> io::Result<Runtime> {
-    util::runtime::builder()
+pub(super) fn runtime() -> io::Result<Runtime> {
+    Builder::new_current_thread()
         .max_io_events_per_tick(EVENTS_PER_BATCH)
         .event_interval(TASKS_PER_BATCH)
-        .enable_io()
+        .enable_all()
         .build()
 }
 
 impl Workers {
-    pub(crate) fn start(first: &Runtime, count: usize) -> io::Result<(Self, Threads)> {
-        let (mut workers, mut threads) = (vec![Worker::of(first)], Threads::default());
+    pub(super) fn start(first: &Runtime, count: usize) -> io::Result<(Self, Threads)> {
+        let mut workers = vec![Worker::of(first)];
+        let mut threads = Threads::default();
         for number in 1..count {
-            let (runtime, end) = (runtime()?, threads.end.clone());
+            let runtime = runtime()?;
+            let end = threads.end.clone();
             workers.push(Worker::of(&runtime));
             let thread = thread::Builder::new().name(format!("worker-{number}"));
             threads.running.push(thread.spawn(move || {
@@ -60,11 +60,12 @@ impl Workers {
 
     /// Hands a connection to the worker that has the fewest. A tie goes to the first, so a
     /// quiet proxy seldom moves a connection to an origin between workers.
-    pub(crate) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
+    pub(super) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
         let load = |worker: &&Worker| Arc::strong_count(&worker.load);
         if let Some(worker) = self.0.iter().min_by_key(load) {
             // Boxed, or the task would take the future's size twice.
-            let (connection, share) = (Box::pin(connection), Arc::clone(&worker.load));
+            let connection = Box::pin(connection);
+            let share = Arc::clone(&worker.load);
             worker.runtime.spawn(async move {
                 connection.await;
                 drop(share);
@@ -84,11 +85,15 @@ impl Worker {
 
 impl Threads {
     /// Drops what is still running, and does not wait for a reload that is stuck.
-    pub(crate) fn end(self, first: Runtime) {
+    pub(super) fn end(self, first: Runtime) {
         self.end.cancel();
         // All halt before any is dropped, as a shared fetch can hold another worker's timer.
-        let halted = self.running.into_iter().flat_map(JoinHandle::join);
-        for runtime in Vec::from_iter(halted).into_iter().chain([first]) {
+        let halted: Vec<_> = self
+            .running
+            .into_iter()
+            .flat_map(JoinHandle::join)
+            .collect();
+        for runtime in halted.into_iter().chain([first]) {
             runtime.shutdown_background();
         }
     }
@@ -108,16 +113,20 @@ mod tests {
             let (tell, told) = oneshot::channel();
             workers.spawn(async {
                 tell.send(thread::current().id()).unwrap();
-                std::future::pending().await
+                std::future::pending::<()>().await;
             });
             first.block_on(told).unwrap()
         };
-        let [a, b, c, d, e, f] = [(); 6].map(|()| open_one());
-        assert_eq!(a, thread::current().id());
-        assert!(a != b && b != c && a != c);
-        assert_eq!([d, e, f], [a, b, c]);
+        let homes: Vec<_> = (0..6).map(|_| open_one()).collect();
+        assert_eq!(homes[0], thread::current().id());
+        assert!(homes[0] != homes[1] && homes[1] != homes[2] && homes[0] != homes[2]);
+        assert_eq!(homes[3..], homes[..3]);
 
-        let loads = Vec::from_iter(workers.0.iter().map(|one| Arc::downgrade(&one.load)));
+        let loads: Vec<_> = workers
+            .0
+            .iter()
+            .map(|one| Arc::downgrade(&one.load))
+            .collect();
         threads.end(first);
         assert!(loads.iter().all(|load| load.strong_count() == 1));
     }

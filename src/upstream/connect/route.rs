@@ -11,12 +11,11 @@ use tokio::time::{Instant, timeout};
 use tracing::trace;
 use url::{Host, Url};
 
-use crate::admission::{Admission, Admitted};
+use crate::admission::{Admission, Admitted, Peer};
 use crate::net::DescriptorBudget;
 use crate::refusal::Refusal;
 use crate::upstream::dns::{NameKind, Resolver};
 use crate::upstream::egress::{Egress, judge_destination};
-use crate::upstream::origin::Peer;
 
 /// The limit on the addresses of each family that one dial tries.
 const MAX_TRIED_PER_FAMILY: usize = 4;

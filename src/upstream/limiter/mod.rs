@@ -21,7 +21,7 @@ use tokio::sync::{Mutex as FairMutex, Notify, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::origin::Origin;
-use super::site::SiteKey;
+use super::origin::SiteKey;
 use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
 use slot::FetchSlot;

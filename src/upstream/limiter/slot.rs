@@ -13,7 +13,7 @@ use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
 use crate::upstream::client::OriginBody;
 use crate::upstream::connect::LEAN_BUFFER_SIZE;
-use crate::upstream::site::FetchSite;
+use crate::upstream::origin::FetchSite;
 
 /// The bytes that a fetch takes with the smallest buffers, and those that TLS adds.
 const FETCH_COST: usize = 20 << 10;

@@ -20,11 +20,12 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::runtime::{self, Handle};
 use tokio::time::Instant;
 
+use crate::admission::Peer;
 use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
 use crate::upstream::connect::{Link, MIN_READ_SIZE, OriginSocket, OriginStream, Route};
 use crate::upstream::failure;
-use crate::upstream::origin::{Origin, Peer};
+use crate::upstream::origin::Origin;
 use crate::upstream::tls::SessionKey;
 
 /// The limit on the size of a read. Twice as much would save up to a tenth of the CPU on large bodies,

@@ -219,13 +219,13 @@ fn event() -> impl Strategy<Value = Event> {
 }
 
 proptest! {
-    #![proptest_config(crate::util::seeded::cases(192))]
+    #![proptest_config(crate::util::seeded_cases(192))]
 
     #[test]
     fn no_connection_is_handed_out_twice_and_no_request_or_descriptor_is_lost(
         events in prop::collection::vec(event(), 0..60),
     ) {
-        let runtime = crate::util::runtime::builder().enable_io().start_paused(true).build();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().enable_io().start_paused(true).build();
         runtime.unwrap().block_on(async {
             let mut world = World::new();
             for event in events {

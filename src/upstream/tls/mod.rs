@@ -18,7 +18,7 @@ use rustls::client::{
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, HandshakeKind, NamedGroup, RootCertStore};
-use rustls_native_certs::ErrorKind;
+use rustls_native_certs::{ErrorKind, load_certs_from_paths, load_native_certs};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tracing::{trace, warn};
@@ -94,7 +94,7 @@ impl TlsClient {
         roots: Vec<CertificateDer<'static>>,
         memory: &Memory,
     ) -> Result<Self, rustls::Error> {
-        let provider = net::tls::provider();
+        let provider = net::tls_provider();
         let algorithms = provider.signature_verification_algorithms;
         let verifier = Arc::new(Verifier::new(roots, algorithms));
         let mut config = ClientConfig::builder_with_provider(provider)
@@ -170,15 +170,24 @@ pub(super) fn server_name(host: &Host) -> Result<ServerName<'static>, Refusal> {
 
 /// The certificate authorities that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or else the system's.
 pub(super) fn load_roots() -> Result<Vec<CertificateDer<'static>>, BoxError> {
-    let found = rustls_native_certs::load_native_certs();
+    let file = env::var_os("SSL_CERT_FILE").map(PathBuf::from);
+    let folders = env::var_os("SSL_CERT_DIR").unwrap_or_default();
+    let is_empty = |path: &PathBuf| path.as_os_str().is_empty();
+    // An empty variable counts as unset, but the crate would take it for the name of the only file.
+    let found = if file.as_ref().is_some_and(is_empty) && folders.is_empty() {
+        let system = openssl_probe::probe();
+        load_certs_from_paths(
+            system.cert_file.as_deref(),
+            system.cert_dir.first().map(PathBuf::as_path),
+        )
+    } else {
+        load_native_certs()
+    };
     let error_at = |named: &Path| {
         let mut errors = found.errors.iter();
         errors.find(|error| matches!(&error.kind, ErrorKind::Io { path, .. } if path == named))
     };
-    // The crate takes an empty name for a file's too, which does no harm beside a folder.
-    if let Some(file) = env::var_os("SSL_CERT_FILE").map(PathBuf::from)
-        && (!file.as_os_str().is_empty() || found.certs.is_empty())
-    {
+    if let Some(file) = file.filter(|file| !is_empty(file)) {
         let bad_file = format!("cannot use SSL_CERT_FILE={}", file.display());
         if let Some(error) = error_at(&file) {
             return Err(format!("{bad_file}: {error}").into());
@@ -188,8 +197,7 @@ pub(super) fn load_roots() -> Result<Vec<CertificateDer<'static>>, BoxError> {
             return Err(format!("{bad_file}: it holds no PEM certificate").into());
         }
     }
-    let folders = env::var_os("SSL_CERT_DIR").unwrap_or_default();
-    for folder in env::split_paths(&folders).filter(|folder| !folder.as_os_str().is_empty()) {
+    for folder in env::split_paths(&folders).filter(|folder| !is_empty(folder)) {
         if let Some(error) = error_at(&folder) {
             let message = format!("cannot use SSL_CERT_DIR={}: {error}", folder.display());
             if found.certs.is_empty() {

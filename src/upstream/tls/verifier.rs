@@ -329,7 +329,7 @@ mod tests {
 
     #[test]
     fn a_good_signature_vouches_for_no_other_key_message_or_split() {
-        let mapping = crate::net::tls::provider()
+        let mapping = crate::net::tls_provider()
             .signature_verification_algorithms
             .mapping;
         let p256 = mapping

@@ -17,9 +17,8 @@ use tokio::time::timeout;
 use tracing::{Level, enabled, trace};
 
 use super::client::OriginBody;
-use super::hops::Hop;
+use super::fetcher::{Hop, Settings};
 use super::limiter::{ChunkLimit, Permit};
-use super::settings::Settings;
 use super::wanted::Extent;
 use crate::headers::{ContentRange, list, media_type, retry_after};
 use crate::refusal::Refusal;
@@ -108,7 +107,7 @@ impl Validation<'_> {
                 }
                 return Err(Refusal::OriginStatus {
                     status,
-                    retry_after: retry_after::delay(from_origin),
+                    retry_after: retry_after(from_origin),
                 });
             }
         }

@@ -170,3 +170,24 @@ fn a_bad_file_of_roots_stops_the_start_even_beside_a_good_folder() {
     }
     Camod::start_with(&[], &[("SSL_CERT_FILE", ""), good]);
 }
+
+#[test]
+fn an_empty_variable_for_the_roots_counts_as_unset() {
+    let validate = |variables: &[(&str, &str)]| {
+        let mut command = clean_command(CAMOD);
+        command.args([
+            "validate",
+            "--key",
+            KEY,
+            "--listen=127.0.0.1:0",
+            "--no-log-ts",
+        ]);
+        run(command.envs(variables.iter().copied()), b"")
+    };
+    let unset = validate(&[]);
+    assert_eq!(validate(&[("SSL_CERT_FILE", "")]), unset);
+    assert_eq!(
+        validate(&[("SSL_CERT_FILE", ""), ("SSL_CERT_DIR", "")]),
+        unset
+    );
+}

@@ -11,11 +11,11 @@ use http::Response;
 use http::header::{CONTENT_TYPE, ETAG, LAST_MODIFIED};
 use sha2::{Digest, Sha256};
 
+use super::client::OriginBody;
+use super::validation::BodyStart;
 use crate::headers::{ContentRange, media_type};
 use crate::refusal::Refusal;
 use crate::target::Target;
-use crate::upstream::client::OriginBody;
-use crate::upstream::validation::BodyStart;
 
 /// The limit on an image that is known by its content. Two larger files are not alike in name, length
 /// and validator by chance.
@@ -24,7 +24,7 @@ const MAX_HASHED_LENGTH: u64 = 64 << 10;
 const TAG_SIZE: usize = 12;
 
 /// Replaces the `ETag` of the response from `last`, if it has any validator.
-pub(in crate::upstream) async fn bind_to_file(
+pub(super) async fn bind_to_file(
     response: &mut Response<Option<BodyStart>>,
     last: &Target,
     body: &mut OriginBody,

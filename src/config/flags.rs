@@ -7,8 +7,7 @@ use std::time::Duration;
 use clap::{ArgAction, Args, Parser, Subcommand};
 use http::HeaderValue;
 
-use super::values;
-use super::values::{HeaderList, Optional};
+use super::values::{self, HeaderList, Optional};
 use crate::net::{Nat64Prefix, Network};
 use crate::robots::Restriction;
 use crate::server::ListenAddress;
@@ -30,45 +29,45 @@ const ABOUT_HEADING: &str = "About camod";
     after_help = "Every flag also reads a variable: --max-size reads CAMOD_MAX_SIZE, or else go-camo's \
                   GOCAMO_MAX_SIZE. Durations look like 1.5s, 1m30s or 7d, and a limit of 0 is none."
 )]
-pub(super) struct Flags {
+pub(crate) struct Flags {
     #[command(subcommand)]
-    pub(super) subcommand: Option<CamodCommand>,
+    pub(crate) subcommand: Option<CamodCommand>,
 
     #[command(flatten)]
-    pub(super) keys: KeyFlags,
+    pub(crate) keys: KeyFlags,
 
     /// Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty
     #[arg(long, value_name = "HOST:PORT", global = true)]
-    pub(super) listen: Option<Optional<ListenAddress>>,
+    pub(crate) listen: Option<Optional<ListenAddress>>,
 
     /// A file of go-camo, Nutch or Capek rules, or a block list's file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) filter_ruleset: Vec<PathBuf>,
+    pub(crate) filter_ruleset: Vec<PathBuf>,
 
     /// Refuse bodies larger than this, such as 20MiB; a bare number is of KiB, and 0 is no limit
     #[arg(long, value_name = "SIZE", default_value = "0", value_parser = values::max_size)]
-    pub(super) max_size: u64,
+    pub(crate) max_size: u64,
 
     #[command(flatten, next_help_heading = "More listeners")]
-    pub(super) listeners: ListenerFlags,
+    pub(crate) listeners: ListenerFlags,
     #[command(flatten, next_help_heading = CONTENT_HEADING)]
-    pub(super) content: ContentFlags,
+    pub(crate) content: ContentFlags,
     #[command(flatten, next_help_heading = ORIGINS_HEADING)]
-    pub(super) origins: OriginFlags,
+    pub(crate) origins: OriginFlags,
     #[command(flatten, next_help_heading = "Clients")]
-    pub(super) clients: ClientFlags,
+    pub(crate) clients: ClientFlags,
     #[command(flatten, next_help_heading = CACHE_HEADING)]
-    pub(super) cache: CacheFlags,
+    pub(crate) cache: CacheFlags,
     #[command(flatten, next_help_heading = ROBOTS_HEADING)]
-    pub(super) robots: RobotFlags,
+    pub(crate) robots: RobotFlags,
     #[command(flatten, next_help_heading = "Logs and metrics")]
-    pub(super) telemetry: TelemetryFlags,
+    pub(crate) telemetry: TelemetryFlags,
     #[command(flatten, next_help_heading = "The process")]
-    pub(super) process: ProcessFlags,
+    pub(crate) process: ProcessFlags,
 
     /// Print the version; twice, the licence too
     #[arg(short = 'V', long, action = ArgAction::Count, help_heading = ABOUT_HEADING)]
-    pub(super) version: u8,
+    pub(crate) version: u8,
 
     /// Print help
     #[arg(short, long, action = ArgAction::Help, global = true, help_heading = ABOUT_HEADING)]
@@ -77,7 +76,7 @@ pub(super) struct Flags {
 
 /// A subcommand of `camod`.
 #[derive(Subcommand)]
-pub(super) enum CamodCommand {
+pub(crate) enum CamodCommand {
     /// Fetch one image as the proxy would, print each step, and say why if it would not be served
     Fetch(FetchFlags),
     /// Do all that a start does but listen or write, and fail if it would
@@ -102,17 +101,17 @@ pub(super) enum CamodCommand {
     after_help = "It takes all of the proxy's flags and variables, and in a container those of the main process. \
                   Exits with 0 if the image would be served, 1 if not, and 2 for a bad call."
 )]
-pub(super) struct FetchFlags {
+pub(crate) struct FetchFlags {
     /// Save the body in this file, if it is whole
     #[arg(short, long, value_name = "FILE")]
-    pub(super) output: Option<PathBuf>,
+    pub(crate) output: Option<PathBuf>,
 
     /// Print one JSON object at the end, in place of the lines
     #[arg(long)]
-    pub(super) json: bool,
+    pub(crate) json: bool,
 
     /// The image's URL, which needs no key; or a signed URL or path, under any host and prefix
-    pub(super) url: OsString,
+    pub(crate) url: OsString,
 }
 
 /// The arguments of `camod check`.
@@ -121,341 +120,341 @@ pub(super) struct FetchFlags {
     after_help = "Prints `INPUT FINAL` for each URL: FINAL is the URL after any rewrites, or `null` if it is \
                   refused. Exits with 0 if all are accepted, 1 if any is refused, and 2 for a bad ruleset."
 )]
-pub(super) struct CheckFlags {
+pub(crate) struct CheckFlags {
     /// A file of rules, or the URL of a list; repeatable. It takes except:, domains: and report-only:, and the prefix camo:, nutch:, capek: or blocklist: forces a format
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) filter_ruleset: Vec<PathBuf>,
+    pub(crate) filter_ruleset: Vec<PathBuf>,
 
     /// Add the deciding rule, and say if the proxy would refuse the URL for another reason
     #[arg(long)]
-    pub(super) explain: bool,
+    pub(crate) explain: bool,
 
     /// Validate this file of settings for sites
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) sites: Option<PathBuf>,
+    pub(crate) sites: Option<PathBuf>,
 
     /// Validate this file of keys, and print the id that each has in the log
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) key_file: Option<PathBuf>,
+    pub(crate) key_file: Option<PathBuf>,
 
     #[command(flatten)]
-    pub(super) robot_files: RobotFileFlags,
+    pub(crate) robot_files: RobotFileFlags,
 
     /// Say whether this User-Agent is a robot, and which of --robot-rules it meets; repeatable
     #[arg(long, value_name = "TEXT")]
-    pub(super) agent: Vec<OsString>,
+    pub(crate) agent: Vec<OsString>,
 
     /// By default, the lines of standard input unless that is a terminal
     #[arg(value_name = "URL")]
-    pub(super) urls: Vec<OsString>,
+    pub(crate) urls: Vec<OsString>,
 }
 
 /// The arguments of `camod report`.
 #[derive(Args)]
-pub(super) struct ReportFlags {
+pub(crate) struct ReportFlags {
     /// Print one JSON object in place of the tables
     #[arg(long)]
-    pub(super) json: bool,
+    pub(crate) json: bool,
 
     /// camod's logs: text or JSON, plain or gzipped, or what journalctl prints. By default, standard input
     #[arg(value_name = "FILE")]
-    pub(super) files: Vec<PathBuf>,
+    pub(crate) files: Vec<PathBuf>,
 }
 
 /// The flags that give the keys, which `url-tool` has too.
 #[derive(Args)]
-pub(super) struct KeyFlags {
+pub(crate) struct KeyFlags {
     /// The secret that URLs are signed with (also GOCAMO_HMAC)
     #[arg(short, long)]
-    pub(super) key: Option<OsString>,
+    pub(crate) key: Option<OsString>,
 
     /// A file with one key on each line, all of them accepted; "# " starts a comment
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) key_file: Option<PathBuf>,
+    pub(crate) key_file: Option<PathBuf>,
 }
 
 /// The flags for listeners other than `--listen`.
 #[derive(Args)]
-pub(super) struct ListenerFlags {
+pub(crate) struct ListenerFlags {
     /// Serve HTTP on this Unix socket
     #[arg(long, value_name = "PATH", value_parser = values::path(), global = true)]
-    pub(super) socket_listen: Option<PathBuf>,
+    pub(crate) socket_listen: Option<PathBuf>,
 
     /// Serve HTTP/1.1 and HTTP/2 over TLS here
     #[arg(long, value_name = "HOST:PORT", global = true)]
-    pub(super) ssl_listen: Option<Optional<ListenAddress>>,
+    pub(crate) ssl_listen: Option<Optional<ListenAddress>>,
 
     /// The certificate chain for --ssl-listen, as PEM
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) ssl_cert: Option<PathBuf>,
+    pub(crate) ssl_cert: Option<PathBuf>,
 
     /// The private key for --ssl-listen, as PEM
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) ssl_key: Option<PathBuf>,
+    pub(crate) ssl_key: Option<PathBuf>,
 
     /// Serve HTTP/3 too, on the UDP port of --ssl-listen
     #[arg(long)]
-    pub(super) quic: bool,
+    pub(crate) quic: bool,
 }
 
 /// The flags for which content is served.
 #[derive(Args)]
-pub(super) struct ContentFlags {
+pub(crate) struct ContentFlags {
     /// Serve video/* too
     #[arg(long)]
-    pub(super) allow_content_video: bool,
+    pub(crate) allow_content_video: bool,
 
     /// Serve audio/* too
     #[arg(long)]
-    pub(super) allow_content_audio: bool,
+    pub(crate) allow_content_audio: bool,
 
     /// Refuse a mislabelled file instead of recognising it by its first bytes
     #[arg(long)]
-    pub(super) no_sniff: bool,
+    pub(crate) no_sniff: bool,
 
     /// Redirect here when a declared length is over --max-size
     #[arg(long, value_name = "URL", value_parser = values::location)]
-    pub(super) max_size_redirect: Option<Optional<HeaderValue>>,
+    pub(crate) max_size_redirect: Option<Optional<HeaderValue>>,
 
     /// Send this image, of up to 256 KiB, as the body of each failure that follows a good signature
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) fallback_image: Option<PathBuf>,
+    pub(crate) fallback_image: Option<PathBuf>,
 
     /// The lifetime of a response that states none, in Cache-Control and in the cache; 0 for none
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
-    pub(super) default_max_age: Duration,
+    pub(crate) default_max_age: Duration,
 }
 
 /// The flags for fetching from origins.
 #[derive(Args)]
-pub(super) struct OriginFlags {
+pub(crate) struct OriginFlags {
     /// Networks that may be dialled although they are not public, or are this machine's own
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
-    pub(super) allow_network: Vec<Optional<Network>>,
+    pub(crate) allow_network: Vec<Optional<Network>>,
 
     /// Networks that are never dialled; wins over --allow-network
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
-    pub(super) deny_network: Vec<Optional<Network>>,
+    pub(crate) deny_network: Vec<Optional<Network>>,
 
     /// Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
-    pub(super) nat64_prefix: Vec<Optional<Nat64Prefix>>,
+    pub(crate) nat64_prefix: Vec<Optional<Nat64Prefix>>,
 
     /// Accept user:password@ in URLs, and send it to that host as Basic auth
     #[arg(long, global = true)]
-    pub(super) allow_credential_urls: bool,
+    pub(crate) allow_credential_urls: bool,
 
     /// Limit on the wait for an origin's final headers, on each silence after them, and on a wait for memory
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
-    pub(super) timeout: Duration,
+    pub(crate) timeout: Duration,
 
     /// How many redirects to follow
     #[arg(long, value_name = "N", default_value = "10", value_parser = values::count)]
-    pub(super) max_redirects: u32,
+    pub(crate) max_redirects: u32,
 
     /// The User-Agent that origins see: by default what a Capek file says, or else camod
     #[arg(long, value_name = "TEXT", value_parser = values::header_text)]
-    pub(super) user_agent: Option<HeaderValue>,
+    pub(crate) user_agent: Option<HeaderValue>,
 
     /// A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) sites: Option<PathBuf>,
+    pub(crate) sites: Option<PathBuf>,
 
     /// Pass on X-Forwarded-For, or else a client's public address (also GOCAMO_XFWD_FOR)
     #[arg(long, visible_alias = "enable-xfwd4")]
-    pub(super) xfwd4: bool,
+    pub(crate) xfwd4: bool,
 
     /// No keep-alive to origins
     #[arg(long)]
-    pub(super) no_bk: bool,
+    pub(crate) no_bk: bool,
 }
 
 /// The flags for serving clients.
 #[derive(Args)]
-pub(super) struct ClientFlags {
+pub(crate) struct ClientFlags {
     /// Serve signed paths under this prefix too, such as /camo, for a front that does not strip it
     #[arg(long, value_name = "PATH", value_parser = values::path_prefix)]
-    pub(super) path_prefix: Option<Optional<String>>,
+    pub(crate) path_prefix: Option<Optional<String>>,
 
     /// Add 'Name: value' to every response, or replace a default; repeatable
     #[arg(short = 'H', long, value_name = "HEADER")]
-    pub(super) header: Vec<HeaderList>,
+    pub(crate) header: Vec<HeaderList>,
 
     /// The name in Server and Via, by which a request loop is recognised: by default camod, in Via with the key's id
     #[arg(long, value_name = "NAME", value_parser = values::header_text)]
-    pub(super) server_name: Option<HeaderValue>,
+    pub(crate) server_name: Option<HeaderValue>,
 
     /// Append the version to Server
     #[arg(long)]
-    pub(super) expose_server_version: bool,
+    pub(crate) expose_server_version: bool,
 
     /// Limit on receiving a request's headers
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
-    pub(super) readtimeout: Duration,
+    pub(crate) readtimeout: Duration,
 
     /// Limit on the wait for a connection's next request; 0 for the same as --readtimeout
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
-    pub(super) idletimeout: Duration,
+    pub(crate) idletimeout: Duration,
 
     /// Limit on the wait for a client that takes nothing
     #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = values::duration)]
-    pub(super) write_timeout: Duration,
+    pub(crate) write_timeout: Duration,
 
     /// Limit on a whole response
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = values::duration)]
-    pub(super) transfer_timeout: Duration,
+    pub(crate) transfer_timeout: Duration,
 
     /// A cap: respond with 503 while this many are being fetched; 0 for none but memory and open files
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
-    pub(super) max_requests: u32,
+    pub(crate) max_requests: u32,
 
     /// A cap on the client connections that are open; 0 for none but memory and open files
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
-    pub(super) max_connections: u32,
+    pub(crate) max_connections: u32,
 
     /// No keep-alive to clients
     #[arg(long)]
-    pub(super) no_fk: bool,
+    pub(crate) no_fk: bool,
 }
 
 /// The flags of the cache.
 #[derive(Args)]
-pub(super) struct CacheFlags {
+pub(crate) struct CacheFlags {
     /// A cap on the part of --memory that keeps responses: by default half; 0 for no cache and no floor
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
-    pub(super) cache_size: Option<usize>,
+    pub(crate) cache_size: Option<usize>,
 
     /// Larger bodies stream past the cache, as do those over a quarter of it
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = values::size)]
-    pub(super) cache_max_object: usize,
+    pub(crate) cache_max_object: usize,
 
     /// While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
-    pub(super) cache_stale: Duration,
+    pub(crate) cache_stale: Duration,
 
     /// The floor: ask an origin for a URL once in this time, whatever it says; by default 1m, and 0 leaves lifetimes to the origin
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
-    pub(super) cache_min_ttl: Option<Duration>,
+    pub(crate) cache_min_ttl: Option<Duration>,
 }
 
 /// The flags of the robot defence.
 #[derive(Args)]
 #[group(id = "robots")]
-pub(super) struct RobotFlags {
+pub(crate) struct RobotFlags {
     /// What robots may not have: globs over host/path, * for everything, video, audio
     #[arg(long, value_name = "GLOB,...", value_delimiter = ',')]
-    pub(super) robot_restrict: Vec<Optional<Restriction>>,
+    pub(crate) robot_restrict: Vec<Optional<Restriction>>,
 
     #[command(flatten)]
-    pub(super) files: RobotFileFlags,
+    pub(crate) files: RobotFileFlags,
 
     /// Refuse a public address for this long once it fetches the trap in its robots.txt; 0 for never
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
-    pub(super) robot_ban: Duration,
+    pub(crate) robot_ban: Duration,
 
     /// Keep bans, and a ledger of what robots do, in this SQLite file
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) robot_db: Option<PathBuf>,
+    pub(crate) robot_db: Option<PathBuf>,
 
     /// Test a browser for JavaScript when it opens a restricted target outside a page
     #[arg(long)]
-    pub(super) robot_challenge: bool,
+    pub(crate) robot_challenge: bool,
 
     /// How long that test waits before it reloads
     #[arg(long, value_name = "DURATION", default_value = "10ms", value_parser = values::duration)]
-    pub(super) robot_challenge_delay: Duration,
+    pub(crate) robot_challenge_delay: Duration,
 
     /// Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',')]
-    pub(super) trusted_proxy: Vec<Optional<Network>>,
+    pub(crate) trusted_proxy: Vec<Optional<Network>>,
 }
 
 /// The flags that name the robot defence's files, which `camod check` has too.
 #[derive(Args)]
-pub(super) struct RobotFileFlags {
+pub(crate) struct RobotFileFlags {
     /// A file of regular expressions for restricted URLs that robots may have after all
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) robot_exception: Option<PathBuf>,
+    pub(crate) robot_exception: Option<PathBuf>,
 
     /// A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) robot_rules: Option<PathBuf>,
+    pub(crate) robot_rules: Option<PathBuf>,
 }
 
 /// The arguments of `camod robots`.
 #[derive(Args)]
-pub(super) struct LedgerFlags {
+pub(crate) struct LedgerFlags {
     /// The ledger; by default, the proxy's CAMOD_ROBOT_DB
     #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub(super) robot_db: Option<PathBuf>,
+    pub(crate) robot_db: Option<PathBuf>,
 
     /// Print JSON, with the counts for each address
     #[arg(long)]
-    pub(super) json: bool,
+    pub(crate) json: bool,
 }
 
 /// The flags for logs and metrics.
 #[derive(Args)]
-pub(super) struct TelemetryFlags {
+pub(crate) struct TelemetryFlags {
     /// Serve /metrics and /debug/vars
     #[arg(long)]
-    pub(super) metrics: bool,
+    pub(crate) metrics: bool,
 
     /// Serve /metrics, /debug/vars and PURGE here, and nowhere else
     #[arg(long, value_name = "HOST:PORT")]
-    pub(super) metrics_listen: Option<Optional<ListenAddress>>,
+    pub(crate) metrics_listen: Option<Optional<ListenAddress>>,
 
     /// Leave out /debug/vars
     #[arg(long)]
-    pub(super) no_debug_vars: bool,
+    pub(crate) no_debug_vars: bool,
 
     /// Log one line for each request, with its URL and the cause of a refusal, in place of the hosts of failed fetches
     #[arg(long)]
-    pub(super) access_log: bool,
+    pub(crate) access_log: bool,
 
     /// Tell clients the cause of a refusal, in a Proxy-Status header
     #[arg(long)]
-    pub(super) explain_errors: bool,
+    pub(crate) explain_errors: bool,
 
     /// Log each step of each request
     #[arg(short, long)]
-    pub(super) verbose: bool,
+    pub(crate) verbose: bool,
 
     /// Leave the time out of log lines
     #[arg(long)]
-    pub(super) no_log_ts: bool,
+    pub(crate) no_log_ts: bool,
 
     /// Write log lines as JSON
     #[arg(long)]
-    pub(super) log_json: bool,
+    pub(crate) log_json: bool,
 }
 
 /// The flags for memory, reloading and stopping.
 #[derive(Args)]
-pub(super) struct ProcessFlags {
+pub(crate) struct ProcessFlags {
     /// The memory for everything, with the kernel's socket queues: by default 95% of the cgroup's limit, or else a quarter of the machine's, up to 1GiB
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
-    pub(super) memory: Option<usize>,
+    pub(crate) memory: Option<usize>,
 
     /// Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
-    pub(super) reload_interval: Duration,
+    pub(crate) reload_interval: Duration,
 
     /// Download the block lists that are given as URLs this often; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = values::duration)]
-    pub(super) list_refresh: Duration,
+    pub(crate) list_refresh: Duration,
 
     /// Keep the last good copy of each downloaded list in this folder, and start from it
     #[arg(long, value_name = "DIR", value_parser = values::path(), global = true)]
-    pub(super) list_dir: Option<PathBuf>,
+    pub(crate) list_dir: Option<PathBuf>,
 
     /// After SIGTERM, keep serving for this long while /healthcheck gives 503
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
-    pub(super) shutdown_delay: Duration,
+    pub(crate) shutdown_delay: Duration,
 
     /// After that, wait this long for downloads to finish; 0 cuts them at once
     #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = values::duration)]
-    pub(super) shutdown_timeout: Duration,
+    pub(crate) shutdown_timeout: Duration,
 
     /// Accepted for go-camo's sake: the workers always follow the CPU quota
     #[arg(long)]
@@ -463,5 +462,5 @@ pub(super) struct ProcessFlags {
 
     /// Accepted for go-camo's sake, with a warning: there is no built-in profiler
     #[arg(long)]
-    pub(super) prof: bool,
+    pub(crate) prof: bool,
 }

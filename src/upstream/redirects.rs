@@ -1,7 +1,5 @@
 //! Following an origin's redirects, and what one hop hands on to the next.
 
-pub(super) mod etag;
-
 use std::mem;
 use std::pin::pin;
 
@@ -12,8 +10,8 @@ use tracing::{debug, trace};
 use url::Url;
 
 use super::client::{OriginBody, OriginClient};
-use super::hops::{Hop, Hops};
-use super::site::FetchSite;
+use super::fetcher::{Hop, Hops};
+use super::origin::FetchSite;
 use super::turns::Turns;
 use crate::admission::{Admitted, after_redirect};
 use crate::headers::redirect_location;
