@@ -176,7 +176,8 @@ fn load(path: &Path) -> Outcome<(f64, f64)> {
     writeln!(check.stdin.as_mut().ok_or("no input")?, "http://a.example/")?;
     BufReader::new(check.stdout.take().ok_or("no output")?).read_line(&mut String::new())?;
     let process = Process::new(check.id().try_into()?)?;
-    let (times, peak_kib) = (process.stat()?, process.status()?.vmhwm);
+    let times = process.stat()?;
+    let peak_kib = process.status()?.vmhwm;
     if !check.wait()?.success() {
         return Err("camod check failed".into());
     }

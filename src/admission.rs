@@ -118,10 +118,10 @@ impl Admission {
     fn check_with(
         &self,
         target: Target,
-        apply_rules: impl FnOnce(Target) -> Result<Target, Refusal>,
+        by_rules: impl FnOnce(Target) -> Result<Target, Refusal>,
     ) -> Result<Target, Refusal> {
         self.check_credentials(&target)?;
-        let target = apply_rules(target)?;
+        let target = by_rules(target)?;
         // A rewrite may have added some.
         self.check_credentials(&target)?;
         self.check_host(&target)?;

@@ -134,7 +134,7 @@ impl<B> Service<Request<B>> for ProxyService {
         }
         Box::pin(async move {
             let deadline = proxy.deadline();
-            let response = proxy.handle(&request, client.as_ref(), deadline).await;
+            let response = proxy.handle(&request, client, deadline).await;
             Ok(response.map(|body| ProxyBody(TimedBody::new(body, deadline))))
         })
     }

@@ -87,7 +87,7 @@ impl Flight {
             deadline: wanted.deadline.restarted(),
             stale: stale.filter(|entry| entry.has_validator()),
             versions: cache.fetcher.versions(),
-            floor: cache.fetcher.sites.floor(wanted.url()),
+            floor: cache.fetcher.sites.of(wanted.url()).floor,
             outlasts_clients: true,
             is_refresh: false,
             facts: SharedFailure::default(),
@@ -143,7 +143,7 @@ impl Flight {
             () = self.cancellation() => Err(Refusal::Cancelled),
         };
         for hop in &trail.redirects {
-            self.floor = self.floor.max(self.cache.fetcher.sites.floor(hop.url()));
+            self.floor = self.floor.max(self.cache.fetcher.sites.of(hop.url()).floor);
         }
         self.facts = SharedFailure::of(&trail, self.target.trial());
         if let Some((entry, body)) = self.settle(fetched, trail) {
@@ -179,6 +179,7 @@ impl Flight {
         };
         // An empty body is whole with its headers, so it is stored before a client has those.
         let filling = if body.length() == Some(0) {
+            drop(body);
             self.complete(&entry, &[]);
             None
         } else {
@@ -225,6 +226,7 @@ impl Flight {
             }
             permit = fetcher.permit_for(self.wanted()).await?;
         }
+        // This has no condition, so a 304 to it is a failure.
         fetcher.fetch_with(permit, self.wanted(), Some(trail)).await
     }
 

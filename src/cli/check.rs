@@ -111,17 +111,17 @@ pub(super) fn load_rules(
 /// overrules the proxy's own.
 fn read_robot_files(
     own: &RobotFileFlags,
-    proxys: &RobotFileFlags,
+    of_proxy: &RobotFileFlags,
     lines: &mut Vec<String>,
 ) -> CliResult<Option<(PathBuf, RobotRules)>> {
     let mut robot_rules = None;
-    if let Some(path) = non_empty_path(&own.robot_rules).or(non_empty_path(&proxys.robot_rules)) {
+    if let Some(path) = non_empty_path(&own.robot_rules).or(non_empty_path(&of_proxy.robot_rules)) {
         let rules = RobotRules::read(&path)?;
         lines.push(describe(path.display(), "robot rules", rules.count()));
         robot_rules = Some((path, rules));
     }
     if let Some(path) =
-        non_empty_path(&own.robot_exception).or(non_empty_path(&proxys.robot_exception))
+        non_empty_path(&own.robot_exception).or(non_empty_path(&of_proxy.robot_exception))
     {
         let exceptions = Exceptions::read(&path)?;
         lines.push(describe(

@@ -21,6 +21,7 @@ use super::output::CliResult;
 use crate::config::{self, flags::Flags};
 use crate::net::tls_provider;
 use crate::server::{ListenSettings, socket_address};
+use crate::upstream::root_cause;
 use crate::util::block_on;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -42,7 +43,7 @@ pub(super) fn run(flags: &Flags) -> CliResult {
     match block_on(async { timeout(TIMEOUT, ask(listener)).await })? {
         Ok(Ok(StatusCode::OK)) => Ok(()),
         Ok(Ok(status)) => Err(format!("{url} answered {status}").into()),
-        Ok(Err(cause)) => Err(format!("no answer from {url}: {cause}").into()),
+        Ok(Err(error)) => Err(format!("no answer from {url}: {}", root_cause(&*error)).into()),
         Err(_) => Err(format!("no answer from {url}: operation timed out").into()),
     }
 }

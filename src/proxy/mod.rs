@@ -64,11 +64,10 @@ impl Proxy {
     }
 
     /// Responds to a request. `client` is the peer's address, which a Unix socket does not have.
-    /// Passed by value, it makes the compiler copy this whole future twice.
     pub(crate) async fn handle(
         &self,
         request: &Parts,
-        client: Option<&IpAddr>,
+        client: Option<IpAddr>,
         deadline: Deadline,
     ) -> Response<ResponseBody> {
         if self.endpoints.metrics_are_public
@@ -107,11 +106,10 @@ impl Proxy {
     async fn route(
         &self,
         request: &Parts,
-        client: Option<&IpAddr>,
+        client: Option<IpAddr>,
         deadline: Deadline,
         record: &mut RequestRecord,
     ) -> ProxyResult {
-        let client = client.copied();
         if request.method != Method::GET && request.method != Method::HEAD {
             return Err(Refusal::Method);
         }

@@ -23,16 +23,16 @@ pub(super) fn loggable(path: &str) -> String {
             .filter_map(|colon| path.find(colon));
         end = end.min(colons.min().unwrap_or(0));
     }
-    let mut offset = 0;
-    for segment in path.split('/') {
-        // The cut is made at the slash before the segment.
-        if (1..=end).contains(&offset)
-            && start_of_url(segment).is_some_and(|url| may_hold_credentials(&url))
+    for (slash, _) in path.match_indices('/') {
+        if slash < end
+            && let Some(segment) = path
+                .get(slash + 1..)
+                .and_then(|rest| rest.split('/').next())
+            && let Some(url) = start_of_url(segment)
+            && may_hold_credentials(&url)
         {
-            end = offset - 1;
-            break;
+            end = slash;
         }
-        offset += segment.len() + 1;
     }
     match path.split_at_checked(end) {
         Some((start, rest)) if !rest.is_empty() => format!("{start}…"),

@@ -60,11 +60,8 @@ impl Exceptions {
     fn matches(&self, target: &Target) -> bool {
         let url = target.without_credentials();
         let is_in = |text: &[u8]| self.0.iter().any(|pattern| pattern.is_match(text));
-        if is_in(url.as_str().as_bytes()) {
-            return true;
-        }
         let decoded = Cow::from(percent_decode_str(url.as_str()));
-        *decoded != *url.as_str().as_bytes() && is_in(&decoded)
+        is_in(url.as_str().as_bytes()) || is_in(&decoded)
     }
 }
 

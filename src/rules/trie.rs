@@ -187,6 +187,7 @@ impl Records {
         }
         let id = offset(self.bytes.len())?;
         if self.bytes.len() == parent.end + 1 {
+            // The parent is the last record, so its first child follows it and needs no edge.
             self.bytes.pop();
             self.bytes.push(END_BEFORE_CHILD);
         } else {

@@ -165,8 +165,7 @@ impl Connection {
         let mut response = if matches!(self.protocol, Protocol::Metrics) {
             server.proxy.handle_private(&request)
         } else {
-            let client = self.client.as_ref();
-            server.proxy.handle(&request, client, deadline).await
+            server.proxy.handle(&request, self.client, deadline).await
         };
         let headers = response.headers_mut();
         if self.permit.evict_if_needed() && request.version != Version::HTTP_2 {

@@ -3,7 +3,6 @@
 //! They go through a queue to a thread that writes them, so that a stuck log stalls neither a request
 //! nor the exit.
 
-use std::cell::Cell;
 use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, BufWriter, Write as _};
@@ -26,6 +25,7 @@ use crate::util::is_invisible;
 
 /// The limit on a logged value, in characters.
 const MAX_VALUE_LENGTH: usize = 2048;
+const USUAL_LINE_SIZE: usize = 512;
 /// The limit on lines that wait for the thread. Further ones are dropped.
 const MAX_QUEUED_LINES: usize = 8192;
 /// The pause after each batch of lines. Waking the thread for every line would cost half as much CPU
@@ -92,22 +92,16 @@ pub(crate) fn start(settings: Settings) -> io::Result<Log> {
     Ok(Log(queue))
 }
 
-/// The layer that makes a line of each event. With an access log it runs for every request, so it
-/// allocates nothing.
+/// The layer that makes a line of each event.
 struct Formatter {
     settings: Settings,
     queue: Arc<LogQueue>,
 }
 
-thread_local! {
-    /// The memory of this thread's last line.
-    static BUFFER: Cell<String> = const { Cell::new(String::new()) };
-}
-
 impl<S: Subscriber> Layer<S> for Formatter {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut line = Line {
-            text: BUFFER.try_with(Cell::take).unwrap_or_default(),
+            text: String::with_capacity(USUAL_LINE_SIZE),
             is_json: self.settings.json,
             has_extra: false,
         };
@@ -116,7 +110,6 @@ impl<S: Subscriber> Layer<S> for Formatter {
         event.record(&mut line);
         line.end();
         self.queue.push(&line.text);
-        let _ = BUFFER.try_with(|buffer| buffer.set(line.text));
     }
 }
 
@@ -136,7 +129,6 @@ impl Line {
     }
 
     fn begin(&mut self, has_time: bool, level: Level) {
-        self.text.clear();
         self.punctuate("{", "");
         if has_time {
             self.punctuate(r#""time": ""#, r#"time=""#);

@@ -1,6 +1,5 @@
 //! Prometheus metrics. go-camo's names stay, misspellings included, for its dashboards.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{env, fs};
 
@@ -31,9 +30,6 @@ pub(crate) struct Metrics {
     pub(super) truncated: IntCounter,
     pub(super) would_refuse: IntCounter,
     responses: IntCounterVec,
-    /// The counter of GETs with status 200, which is nearly every request. Finding it by its labels
-    /// would take a lock.
-    successful_gets: OnceLock<Option<IntCounter>>,
     refusals: IntCounterVec,
     length_exceeded: IntCounter,
     dropped_log_lines: DroppedLines,
@@ -80,7 +76,6 @@ impl Metrics {
                 "Requests, scrapes aside.",
                 &["code", "method"],
             )?,
-            successful_gets: OnceLock::new(),
             refusals: add.counters(
                 "camo_proxy_refusals_total",
                 "Requests refused, by reason.",
@@ -141,15 +136,8 @@ impl Metrics {
     }
 
     pub(super) fn count_response(&self, method: &Method, status: u16) {
-        let find = || {
-            let labels = [&status.to_string(), method_label(method)];
-            self.responses.get_metric_with_label_values(&labels).ok()
-        };
-        if status == 200 && method == Method::GET {
-            if let Some(counter) = self.successful_gets.get_or_init(find) {
-                counter.inc();
-            }
-        } else if let Some(counter) = find() {
+        let labels = [&status.to_string(), method_label(method)];
+        if let Ok(counter) = self.responses.get_metric_with_label_values(&labels) {
             counter.inc();
         }
     }

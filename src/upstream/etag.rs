@@ -11,7 +11,7 @@ use http::Response;
 use http::header::{CONTENT_TYPE, ETAG, LAST_MODIFIED};
 use sha2::{Digest, Sha256};
 
-use super::client::OriginBody;
+use super::body::OriginBody;
 use super::validation::BodyStart;
 use crate::headers::{ContentRange, media_type};
 use crate::refusal::Refusal;

@@ -17,7 +17,8 @@ use tracing::warn;
 use url::Url;
 
 use super::UpstreamMetrics;
-use super::client::{OriginBody, OriginClient};
+use super::body::OriginBody;
+use super::client::OriginClient;
 use super::connect::{Connector, Router};
 use super::dns::{ConfigFiles, Resolver};
 use super::egress::Egress;

@@ -5,6 +5,7 @@
 //! sends it on a connection from the `pool`. `connect` makes a new one, with `dns` and `tls`: to an
 //! address that the SSRF guard permits, or through an `egress` proxy.
 
+mod body;
 mod client;
 pub(crate) mod connect;
 pub(crate) mod dns;

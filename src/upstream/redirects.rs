@@ -9,7 +9,8 @@ use prometheus::IntCounter;
 use tracing::{debug, trace};
 use url::Url;
 
-use super::client::{OriginBody, OriginClient};
+use super::body::OriginBody;
+use super::client::OriginClient;
 use super::fetcher::{Hop, Hops};
 use super::origin::FetchSite;
 use super::turns::Turns;

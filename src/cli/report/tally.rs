@@ -91,13 +91,15 @@ impl Tally {
         // Of those that tie with the median, only enough go to make half.
         let mut ties = 1 + lighter.iter().filter(|&&rank| rank == median).count();
         self.rows.retain(|name, row| {
-            if row.rank == median && ties > 0 {
+            let is_tie = row.rank == median && ties > 0;
+            if is_tie {
                 ties -= 1;
-            } else if row.rank >= median {
-                return true;
             }
-            self.size -= ROW_COST + name.len() + row.note.capacity();
-            false
+            let is_evicted = is_tie || row.rank < median;
+            if is_evicted {
+                self.size -= ROW_COST + name.len() + row.note.capacity();
+            }
+            !is_evicted
         });
         self.evicted_rank = self.evicted_rank.max(median).max(1);
     }

@@ -11,7 +11,6 @@ mod properties;
 mod strictness;
 mod tables;
 mod takedowns;
-mod trial;
 
 use url::Url;
 

@@ -166,7 +166,7 @@ async fn serve_request(
 
     let client = quic.remote_address().ip();
     let (request, ()) = request.into_parts();
-    let response = server.proxy.handle(&request, Some(&client), deadline).await;
+    let response = server.proxy.handle(&request, Some(client), deadline).await;
     drop(request);
     let (mut head, mut body) = response.into_parts();
     adapt_headers(&mut head.headers);

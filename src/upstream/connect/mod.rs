@@ -50,7 +50,7 @@ pub(crate) struct Connector {
 /// How one dial is made.
 #[derive(Clone, Copy)]
 pub(super) struct DialOptions {
-    /// The timeout of the origin's site.
+    /// The limit on the whole dial.
     pub(super) limit: Duration,
     pub(super) may_resume: bool,
 }

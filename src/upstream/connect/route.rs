@@ -1,7 +1,8 @@
 //! The way to an origin: directly or through an egress proxy, and by which addresses.
 //!
 //! This is where the SSRF guard and the listed addresses meet names. A [`Router`] puts only addresses
-//! that both permit into a [`Route`], and nothing but a route can be dialled.
+//! that both permit into a [`Route`], and nothing but a route can be dialled. Only the download of a
+//! list makes its own, since its host may be private.
 
 use std::net::IpAddr;
 use std::sync::Arc;

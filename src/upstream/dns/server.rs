@@ -80,8 +80,14 @@ impl NameServer {
         // Connected, it hears only this server, and learns at once if nothing listens there.
         socket.connect(&self.address_for(&socket)?.into())?;
         let socket = UdpSocket::from_std(socket.into())?;
-        let is_plain_first = *self.plain_until.lock() > Some(Instant::now());
-        let mut has_edns = is_plain_first == (attempt.number % 2 == 1);
+        let plain_until = *self.plain_until.lock();
+        let is_plain_first = plain_until.is_some_and(|end| end > Instant::now());
+        let is_odd_attempt = attempt.number % 2 == 1;
+        let mut has_edns = if is_plain_first {
+            is_odd_attempt
+        } else {
+            !is_odd_attempt
+        };
         let mut sent = Vec::new();
         let mut datagram = Vec::with_capacity(MAX_DATAGRAM_SIZE);
         let mut may_use_edns = true;

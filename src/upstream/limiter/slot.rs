@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use crate::memory::{Charge, Memory, Use};
 use crate::refusal::Refusal;
-use crate::upstream::client::OriginBody;
+use crate::upstream::body::OriginBody;
 use crate::upstream::connect::LEAN_BUFFER_SIZE;
 use crate::upstream::origin::FetchSite;
 
@@ -352,7 +352,8 @@ mod tests {
     #[test]
     fn an_origin_is_not_blamed_for_the_time_that_its_client_took() {
         let began = Instant::now();
-        let (mut pace, later) = (Pace::new(began), began + Duration::from_secs(9));
+        let mut pace = Pace::new(began);
+        let later = began + Duration::from_secs(9);
         pace.hand_over(1 << 20, began);
         pace.wait_for_origin(later);
         assert_eq!(pace.stalls_at(), later + MAX_ORIGIN_CREDIT);

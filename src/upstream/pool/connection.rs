@@ -248,7 +248,7 @@ impl OriginConnection {
         let runtime = Handle::current().id();
         let has_moved = self.runtime != runtime;
         self.runtime = runtime;
-        if has_moved || self.buffers.bytes() > 0 && !self.buffers.memory().is_roomy() {
+        if has_moved || (self.buffers.bytes() > 0 && !self.buffers.memory().is_roomy()) {
             self.shrink();
         }
         if has_moved && self.socket.move_here().is_err() {

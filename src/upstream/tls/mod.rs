@@ -1,49 +1,35 @@
-//! TLS toward origins and egress proxies: whom to trust, and which sessions to resume.
+//! TLS toward origins and egress proxies: the handshake, and whom to trust.
 
 pub(crate) mod certificate;
 pub(crate) mod records;
+mod sessions;
 mod verifier;
 
-use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
+use std::env;
+use std::fmt::Display;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::{env, fmt};
 
-use lru::LruCache;
-use parking_lot::Mutex;
-use rustls::client::{
-    ClientSessionStore, Resumption, Tls12ClientSessionValue, Tls13ClientSessionValue,
-};
-use rustls::pki_types::pem::PemObject;
+use rustls::client::Resumption;
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, ClientConnection, HandshakeKind, NamedGroup, RootCertStore};
-use rustls_native_certs::{ErrorKind, load_certs_from_paths, load_native_certs};
+use rustls::{ClientConfig, ClientConnection, HandshakeKind, RootCertStore};
+use rustls_native_certs::{CertificateResult, ErrorKind, load_certs_from_paths, load_native_certs};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tracing::{trace, warn};
 use url::Host;
 
 use super::failure::{ConnectError, of_handshake};
-use crate::memory::{Charge, Memory, Use};
+use crate::memory::Memory;
 use crate::net;
 use crate::refusal::{Refusal, TlsFailure};
 use crate::util::BoxError;
 use records::{LeanTlsStream, RecordStream};
+pub(super) use sessions::SessionKey;
+use sessions::{ConnectionSessions, SessionCache};
 pub(super) use verifier::MAX_FETCHED_ISSUERS;
 use verifier::Verifier;
-
-/// The limit on origins whose sessions are kept.
-const MAX_ORIGINS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
-/// The bytes that an origin's entry takes beside its sessions.
-const ENTRY_COST: usize = 256;
-/// The limit on what one session is charged. A larger one is not kept.
-const MAX_SESSION_BYTES: usize = 64 << 10;
-/// Up to so many origins, each may have two TLS 1.3 tickets at first, and beyond that one.
-const MAX_ORIGINS_WITH_TWO_TICKETS: usize = 1024;
-/// The limit on an origin's tickets. A ticket is used once, so an origin may have one more each time
-/// that it has run out.
-const MAX_TICKETS: usize = 32;
 
 /// The client's side of TLS.
 pub(super) struct TlsClient {
@@ -54,40 +40,6 @@ pub(super) struct TlsClient {
 
 /// A stream under TLS, and whether its session was resumed.
 type Secured<S> = (Box<LeanTlsStream<RecordStream<S>>>, bool);
-
-/// The host and the port that a session is for.
-pub(crate) type SessionKey = (ServerName<'static>, u16);
-
-/// The sessions that later connections resume, which saves verifying a certificate. The least recently
-/// used origin is dropped first.
-///
-/// rustls's own store bounds only the number of sessions. Each holds a certificate chain and a
-/// ticket, whose sizes are the origin's choice, so this one charges their bytes too. rustls does not
-/// tell those sizes, so a session is charged what its connection had received when it was issued.
-struct SessionCache {
-    origins: Mutex<LruCache<SessionKey, OriginSessions>>,
-    memory: Memory,
-}
-
-/// The sessions of one origin, each with its charge.
-struct OriginSessions {
-    key_exchange: Option<NamedGroup>,
-    tls12: Option<Box<(Tls12ClientSessionValue, Charge)>>,
-    tickets: Vec<(Tls13ClientSessionValue, Charge)>,
-    times_run_out: usize,
-    _charge: Charge,
-}
-
-/// The view of the [`SessionCache`] that one connection has.
-struct ConnectionSessions {
-    cache: Arc<SessionCache>,
-    port: u16,
-    may_resume: bool,
-    /// The bytes that the connection has received so far.
-    received: Arc<AtomicUsize>,
-    /// The charge of the session that it has offered to resume, whose chain a new one inherits.
-    inherited: AtomicUsize,
-}
 
 impl TlsClient {
     pub(super) fn new(
@@ -138,13 +90,12 @@ impl TlsClient {
             let is_resumed = tls.handshake_kind() == Some(HandshakeKind::Resumed);
             Ok((Box::new(LeanTlsStream(stream)), is_resumed))
         };
-        let is_offered = sessions.inherited.load(Relaxed) > 0;
-        (is_offered, secured)
+        (sessions.has_offered(), secured)
     }
 
     /// Forgets the sessions of a server that has failed to resume one.
     pub(super) fn forget(&self, server: &SessionKey) {
-        self.sessions.origins.lock().pop(server);
+        self.sessions.forget(server);
     }
 }
 
@@ -170,35 +121,27 @@ pub(super) fn server_name(host: &Host) -> Result<ServerName<'static>, Refusal> {
 
 /// The certificate authorities that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or else the system's.
 pub(super) fn load_roots() -> Result<Vec<CertificateDer<'static>>, BoxError> {
-    let file = env::var_os("SSL_CERT_FILE").map(PathBuf::from);
+    let file = env::var_os("SSL_CERT_FILE");
     let folders = env::var_os("SSL_CERT_DIR").unwrap_or_default();
-    let is_empty = |path: &PathBuf| path.as_os_str().is_empty();
-    // An empty variable counts as unset, but the crate would take it for the name of the only file.
-    let found = if file.as_ref().is_some_and(is_empty) && folders.is_empty() {
-        let system = openssl_probe::probe();
-        load_certs_from_paths(
-            system.cert_file.as_deref(),
-            system.cert_dir.first().map(PathBuf::as_path),
-        )
-    } else {
-        load_native_certs()
-    };
-    let error_at = |named: &Path| {
-        let mut errors = found.errors.iter();
-        errors.find(|error| matches!(&error.kind, ErrorKind::Io { path, .. } if path == named))
-    };
-    if let Some(file) = file.filter(|file| !is_empty(file)) {
-        let bad_file = format!("cannot use SSL_CERT_FILE={}", file.display());
-        if let Some(error) = error_at(&file) {
-            return Err(format!("{bad_file}: {error}").into());
+    let mut found = load_native_certs();
+    match file {
+        Some(file) if !file.is_empty() => check_file_of_roots(file.as_ref(), &found)?,
+        // An empty variable counts as unset, but the crate has taken it for the name of the only file.
+        Some(_) if folders.is_empty() => {
+            let system = openssl_probe::probe();
+            found = load_certs_from_paths(system.cert_file.as_deref(), None);
+            for folder in &system.cert_dir {
+                found
+                    .certs
+                    .extend(load_certs_from_paths(None, Some(folder)).certs);
+            }
         }
-        // The crate passes over a file that holds something else. A pipe cannot be read again.
-        if file.is_file() && !CertificateDer::pem_file_iter(&file)?.any(|root| root.is_ok()) {
-            return Err(format!("{bad_file}: it holds no PEM certificate").into());
-        }
+        _ => {}
     }
-    for folder in env::split_paths(&folders).filter(|folder| !is_empty(folder)) {
-        if let Some(error) = error_at(&folder) {
+    for folder in env::split_paths(&folders) {
+        if let Some(error) = error_at(&folder, &found)
+            && !folder.as_os_str().is_empty()
+        {
             let message = format!("cannot use SSL_CERT_DIR={}: {error}", folder.display());
             if found.certs.is_empty() {
                 return Err(message.into());
@@ -214,125 +157,34 @@ pub(super) fn load_roots() -> Result<Vec<CertificateDer<'static>>, BoxError> {
     Ok(found.certs)
 }
 
-impl SessionCache {
-    fn new(memory: &Memory) -> Arc<Self> {
-        let cache = Arc::new(Self {
-            origins: LruCache::sparse(MAX_ORIGINS).into(),
-            memory: memory.clone(),
-        });
-        let weak = Arc::downgrade(&cache);
-        let drop_oldest = move || weak.upgrade()?.origins.lock().pop_lru();
-        memory.reclaim_with(Use::Sessions, move || drop_oldest().is_some());
-        cache
+/// Fails if `SSL_CERT_FILE` has given no certificate, which the crate passes over.
+fn check_file_of_roots(file: &Path, found: &CertificateResult) -> Result<(), String> {
+    let bad_file =
+        |cause: &dyn Display| format!("cannot use SSL_CERT_FILE={}: {cause}", file.display());
+    if let Some(error) = error_at(file, found) {
+        return Err(bad_file(error));
+    }
+    // A pipe cannot be read again.
+    if file
+        .metadata()
+        .is_ok_and(|about| about.file_type().is_fifo())
+    {
+        return Ok(());
+    }
+    let again = load_certs_from_paths(Some(file), None);
+    match again.errors.first() {
+        _ if !again.certs.is_empty() => Ok(()),
+        Some(error) => Err(bad_file(error)),
+        None => Err(bad_file(&"it holds no PEM certificate")),
     }
 }
 
-impl ConnectionSessions {
-    fn new(cache: &Arc<SessionCache>, port: u16, may_resume: bool) -> Self {
-        Self {
-            cache: Arc::clone(cache),
-            port,
-            may_resume,
-            received: Arc::default(),
-            inherited: 0.into(),
-        }
-    }
-
-    /// Changes an origin's sessions, if it has any. A failed handshake thus takes no entry.
-    fn if_known<T>(
-        &self,
-        name: &ServerName<'_>,
-        change: impl FnOnce(&mut OriginSessions) -> Option<T>,
-    ) -> Option<T> {
-        let key = (name.to_owned(), self.port);
-        change(self.cache.origins.lock().get_mut(&key)?)
-    }
-
-    fn insert(&self, name: ServerName<'static>, add: impl FnOnce(&mut OriginSessions, Charge)) {
-        let received = self.received.load(Relaxed);
-        let bytes = received.max(self.inherited.load(Relaxed));
-        if bytes > MAX_SESSION_BYTES {
-            return;
-        }
-        let SessionCache { origins, memory } = &*self.cache;
-        let mut origins = origins.lock();
-        let sessions = origins.get_or_insert_mut((name, self.port), || OriginSessions {
-            key_exchange: None,
-            tls12: None,
-            tickets: Vec::new(),
-            times_run_out: 0,
-            _charge: memory.charge(Use::Sessions, ENTRY_COST),
-        });
-        add(sessions, memory.charge(Use::Sessions, bytes));
-    }
-
-    fn offer<T>(
-        &self,
-        name: &ServerName<'_>,
-        take: impl FnOnce(&mut OriginSessions) -> Option<(T, usize)>,
-    ) -> Option<T> {
-        if !self.may_resume {
-            return None;
-        }
-        let (session, bytes) = self.if_known(name, take)?;
-        self.inherited.store(bytes, Relaxed);
-        Some(session)
-    }
-}
-
-impl ClientSessionStore for ConnectionSessions {
-    fn set_kx_hint(&self, name: ServerName<'static>, group: NamedGroup) {
-        self.insert(name, |sessions, _| sessions.key_exchange = Some(group));
-    }
-
-    fn kx_hint(&self, name: &ServerName<'_>) -> Option<NamedGroup> {
-        self.if_known(name, |sessions| sessions.key_exchange)
-    }
-
-    fn set_tls12_session(&self, name: ServerName<'static>, session: Tls12ClientSessionValue) {
-        self.insert(name, |sessions, charge| {
-            sessions.tls12 = Some((session, charge).into());
-        });
-    }
-
-    fn tls12_session(&self, name: &ServerName<'_>) -> Option<Tls12ClientSessionValue> {
-        self.offer(name, |sessions| {
-            let (session, charge) = sessions.tls12.as_deref()?;
-            Some((session.clone(), charge.bytes()))
-        })
-    }
-
-    fn remove_tls12_session(&self, name: &ServerName<'static>) {
-        self.if_known(name, |sessions| sessions.tls12.take());
-    }
-
-    fn insert_tls13_ticket(&self, name: ServerName<'static>, ticket: Tls13ClientSessionValue) {
-        let are_few = self.cache.origins.lock().len() < MAX_ORIGINS_WITH_TWO_TICKETS;
-        let at_first = if are_few { 2 } else { 1 };
-        self.insert(name, |sessions, charge| {
-            if sessions.tickets.len() >= (at_first + sessions.times_run_out).min(MAX_TICKETS) {
-                sessions.tickets.remove(0);
-            }
-            sessions.tickets.reserve_exact(1);
-            sessions.tickets.push((ticket, charge));
-        });
-    }
-
-    fn take_tls13_ticket(&self, name: &ServerName<'static>) -> Option<Tls13ClientSessionValue> {
-        self.offer(name, |sessions| {
-            if sessions.tickets.is_empty() {
-                sessions.times_run_out += 1;
-            }
-            let (ticket, charge) = sessions.tickets.pop()?;
-            Some((ticket, charge.bytes()))
-        })
-    }
-}
-
-impl fmt::Debug for ConnectionSessions {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("ConnectionSessions(..)")
-    }
+fn error_at<'a>(
+    named: &Path,
+    found: &'a CertificateResult,
+) -> Option<&'a rustls_native_certs::Error> {
+    let mut errors = found.errors.iter();
+    errors.find(|error| matches!(&error.kind, ErrorKind::Io { path, .. } if path == named))
 }
 
 #[cfg(test)]
@@ -344,29 +196,5 @@ mod tests {
         let name = |host| server_name(&Host::parse(host).unwrap());
         assert!(name("a_b.test").is_ok() && name("[2001:db8::1]").is_ok());
         assert!(name("a-.test").unwrap_err().to_string().contains("hyphen"));
-    }
-
-    #[test]
-    fn sessions_are_bounded_in_number_and_size_and_kept_apart_by_port() {
-        let memory = Memory::default();
-        let cache = SessionCache::new(&memory);
-        let at = |port, received: usize| ConnectionSessions {
-            received: Arc::new(received.into()),
-            ..ConnectionSessions::new(&cache, port, true)
-        };
-        let name = |number: usize| ServerName::try_from(format!("n{number}.test")).unwrap();
-        let is_kept = |number, port| at(port, 0).kx_hint(&name(number)).is_some();
-        for number in 0..=MAX_ORIGINS.get() {
-            at(443, 4000).set_kx_hint(name(number), NamedGroup::X25519);
-            assert!(is_kept(0, 443));
-        }
-        assert!(!is_kept(1, 443) && is_kept(2, 443) && !is_kept(2, 8443));
-
-        at(443, MAX_SESSION_BYTES + 1).set_kx_hint(name(1), NamedGroup::X25519);
-        assert!(!is_kept(1, 443));
-
-        assert_eq!(memory.used(Use::Sessions), MAX_ORIGINS.get() * ENTRY_COST);
-        cache.origins.lock().clear();
-        assert_eq!(memory.used(Use::Sessions), 0);
     }
 }

@@ -16,7 +16,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use tokio::time::timeout;
 use tracing::{Level, enabled, trace};
 
-use super::client::OriginBody;
+use super::body::OriginBody;
 use super::fetcher::{Hop, Settings};
 use super::limiter::{ChunkLimit, Permit};
 use super::wanted::Extent;
