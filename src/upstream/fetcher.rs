@@ -43,8 +43,7 @@ use crate::util::BoxError;
 
 /// The limit on the wait for a turn under `--timeout 0`.
 const DEFAULT_MAX_WAIT: Duration = Duration::from_mins(2);
-/// The number of fetches that a worker starts before it takes in events again. A request and its
-/// response are an event each, so this is well under half of its `EVENTS_PER_BATCH`.
+/// The number of fetches that a worker starts before it takes in events again.
 const STARTS_PER_BATCH: usize = 6;
 
 /// The last stage of the proxy: it turns an admitted target into a validated response.

@@ -8,7 +8,7 @@ pub(crate) mod values;
 
 use std::io;
 
-use tokio::runtime::Builder;
+use tokio::runtime::{Builder, Runtime};
 
 pub(crate) use deadline::Deadline;
 pub(crate) use printable::{Printable, is_invisible};
@@ -16,10 +16,14 @@ pub(crate) use printable::{Printable, is_invisible};
 /// An error of any type, for a failure that is only ever shown to the operator.
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
+/// A runtime that runs on the thread which drives it.
+pub(crate) fn runtime() -> io::Result<Runtime> {
+    Builder::new_current_thread().enable_all().build()
+}
+
 /// Runs `work` to its end on a runtime of its own, for a caller that is in none.
 pub(crate) fn block_on<W: Future>(work: W) -> io::Result<W::Output> {
-    let runtime = Builder::new_current_thread().enable_all().build()?;
-    Ok(runtime.block_on(work))
+    Ok(runtime()?.block_on(work))
 }
 
 /// Has a property test try the same cases on every run, so that a failure can be repeated.

@@ -106,7 +106,8 @@ fn character_of(part: &Expr) -> Option<char> {
     Some(first)
 }
 
-/// The start of the longest text of a [`Prefilter`]. It has no pointer to follow, so thousands lie together.
+/// The start of the longest text of a [`Prefilter`]. It lies in the pattern itself, so reading it follows
+/// no further pointer.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Clue {
     bytes: [u8; MAX_CLUE_LENGTH],

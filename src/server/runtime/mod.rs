@@ -28,7 +28,7 @@ use crate::server::listeners::{Listeners, Role, inherited, socket_address};
 use crate::server::{Server, Settings, StartError};
 use crate::subscriptions::{RuleSources, RuleUpdater};
 use crate::telemetry::ReloadKind;
-use crate::util::Deadline;
+use crate::util::{Deadline, runtime};
 use workers::Workers;
 
 /// How long aborted connections get to close properly, at the very end.
@@ -58,7 +58,7 @@ impl Process {
     pub(crate) fn new() -> Result<Self, StartError> {
         let inherited = inherited()?;
         let (open_files, capacity) = Self::claim_capacity()?;
-        let runtime = workers::runtime()?;
+        let runtime = runtime()?;
         let (hang_up, stop) = runtime.block_on(async {
             // With a handler, a write beyond `ulimit -f` fails instead of killing the process.
             drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);

@@ -7,14 +7,10 @@ use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
-/// The number of I/O events that a worker takes at once. Finishing a small batch before taking more
-/// keeps its data in the CPU's cache, and bounds how many read buffers wait to be sent on.
-const EVENTS_PER_BATCH: usize = 20;
-/// The number of tasks that a busy worker runs before it looks for I/O events again.
-const TASKS_PER_BATCH: u32 = 127;
+use crate::util::runtime;
 
 /// The workers that connections are handed to.
 pub(super) struct Workers(Vec<Worker>);
@@ -31,14 +27,6 @@ struct Worker {
 pub(super) struct Threads {
     running: Vec<JoinHandle<Runtime>>,
     end: CancellationToken,
-}
-
-pub(super) fn runtime() -> io::Result<Runtime> {
-    Builder::new_current_thread()
-        .max_io_events_per_tick(EVENTS_PER_BATCH)
-        .event_interval(TASKS_PER_BATCH)
-        .enable_all()
-        .build()
 }
 
 impl Workers {
