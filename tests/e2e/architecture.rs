@@ -17,7 +17,8 @@ fn found(pattern: &str, text: &str) -> Vec<String> {
 
 /// The files of a module, apart from its tests.
 fn files_of(module: &Path) -> Vec<PathBuf> {
-    if module.file_stem().unwrap() == "tests" {
+    let is_other_language = module.extension().is_some_and(|ending| ending != "rs");
+    if is_other_language || module.file_stem().unwrap() == "tests" {
         Vec::new()
     } else if module.is_dir() {
         let entries = fs::read_dir(module).unwrap();
