@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONNECTION, HOST, LOCATION, USER_AGENT, VIA};
+use http::header::{CONNECTION, HOST, USER_AGENT, VIA};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri};
 use hyper::body::Incoming;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -24,7 +24,7 @@ use super::pool::{OriginConnection, Pool, SendError};
 use super::race;
 use super::tls::MAX_FETCHED_ISSUERS;
 use crate::admission::{Admission, Admitted, PeerRefusal};
-use crate::headers::list;
+use crate::headers::{list, redirect_location};
 use crate::refusal::Refusal;
 use crate::sites::Sites;
 use crate::target::Target;
@@ -303,13 +303,14 @@ impl OriginClient {
                 Err(error) if error.issuer_urls.is_empty() => return Err(error.cause),
                 Err(_) => return Err(failure::unfetched_issuer()),
             };
-            match (response.status(), response.headers().get(LOCATION)) {
-                (status, Some(next)) if status.is_redirection() => {
-                    target = hop.target().redirected_to(next.as_bytes())?;
-                }
-                (StatusCode::OK, _) => return read_issuer(response.into_body()).await,
-                (status, _) => return Err(Refusal::origin_status(status)),
+            let status = response.status();
+            if status == StatusCode::OK {
+                return read_issuer(response.into_body()).await;
             }
+            let Some(location) = redirect_location(status, response.headers()) else {
+                return Err(Refusal::origin_status(status));
+            };
+            target = hop.target().redirected_to(location.as_bytes())?;
         }
         Err(Refusal::TooManyRedirects)
     }

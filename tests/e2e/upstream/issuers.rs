@@ -149,6 +149,20 @@ fn an_issuer_may_be_pem_or_pkcs_7_or_behind_a_redirect() {
 }
 
 #[test]
+fn a_status_that_redirects_no_image_redirects_no_issuer() {
+    let (camod, _, intermediate) = start(&[]);
+    let published = publish(intermediate.der());
+    let location = format!("Location: {}", published.url("/"));
+    for status in [300, 304, 305] {
+        let pointer = Origin::responding(raw_response(status, &[&location], b""));
+        let origin = origin_under(&intermediate, &pointer.url("/"));
+        assert_cause(&camod.get(&origin.url("/")), UNFETCHED);
+        assert_eq!(pointer.requests().len(), 1);
+    }
+    assert_eq!(published.connections(), 0);
+}
+
+#[test]
 fn three_missing_issuers_are_fetched_and_a_fourth_is_not() {
     let (camod, _, mut issuer) = start(&[]);
     for depth in 1..=4 {
