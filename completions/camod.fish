@@ -27,7 +27,7 @@ end
 complete -c camod -n "__fish_camod_needs_command" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
 complete -c camod -n "__fish_camod_needs_command" -l key-file -d 'A file with one key on each line, all of them accepted; "# " starts a comment' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
-complete -c camod -n "__fish_camod_needs_command" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse' -r -F
+complete -c camod -n "__fish_camod_needs_command" -l filter-ruleset -d 'A file of rules, or a block list\'s file or URL; repeatable. camod-filtering(5) has the formats, and prefixes such as except: and report-only:' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l max-size -d 'Refuse bodies larger than this, such as 20MiB; a bare number is of KiB, and 0 is no limit' -r
 complete -c camod -n "__fish_camod_needs_command" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_needs_command" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -90,7 +90,7 @@ complete -c camod -n "__fish_camod_needs_command" -l log-json -d 'Write log line
 complete -c camod -n "__fish_camod_needs_command" -l automaxprocs -d 'Accepted for go-camo\'s sake: the workers always follow the CPU quota'
 complete -c camod -n "__fish_camod_needs_command" -l prof -d 'Accepted for go-camo\'s sake, with a warning: there is no built-in profiler'
 complete -c camod -n "__fish_camod_needs_command" -s V -l version -d 'Print the version; twice, the licence too'
-complete -c camod -n "__fish_camod_needs_command" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_needs_command" -s h -l help -d 'Print help; -h keeps to one screen'
 complete -c camod -n "__fish_camod_needs_command" -f -a "fetch" -d 'Fetch one image as the proxy would, print each step, and say why if it would not be served'
 complete -c camod -n "__fish_camod_needs_command" -f -a "validate" -d 'Do all that a start does but listen or write, and fail if it would'
 complete -c camod -n "__fish_camod_needs_command" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'
@@ -102,7 +102,7 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -s o -l output -d 'Sa
 complete -c camod -n "__fish_camod_using_subcommand fetch" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l key-file -d 'A file with one key on each line, all of them accepted; "# " starts a comment' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
-complete -c camod -n "__fish_camod_using_subcommand fetch" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse' -r -F
+complete -c camod -n "__fish_camod_using_subcommand fetch" -l filter-ruleset -d 'A file of rules, or a block list\'s file or URL; repeatable. camod-filtering(5) has the formats, and prefixes such as except: and report-only:' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l max-size -d 'Refuse bodies larger than this, such as 20MiB; a bare number is of KiB, and 0 is no limit' -r
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -166,11 +166,11 @@ complete -c camod -n "__fish_camod_using_subcommand fetch" -l log-json -d 'Write
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l automaxprocs -d 'Accepted for go-camo\'s sake: the workers always follow the CPU quota'
 complete -c camod -n "__fish_camod_using_subcommand fetch" -l prof -d 'Accepted for go-camo\'s sake, with a warning: there is no built-in profiler'
 complete -c camod -n "__fish_camod_using_subcommand fetch" -s V -l version -d 'Print the version; twice, the licence too'
-complete -c camod -n "__fish_camod_using_subcommand fetch" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_using_subcommand fetch" -s h -l help -d 'Print help; -h keeps to one screen'
 complete -c camod -n "__fish_camod_using_subcommand validate" -s k -l key -d 'The secret that URLs are signed with (also GOCAMO_HMAC)' -r
 complete -c camod -n "__fish_camod_using_subcommand validate" -l key-file -d 'A file with one key on each line, all of them accepted; "# " starts a comment' -r -F
 complete -c camod -n "__fish_camod_using_subcommand validate" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
-complete -c camod -n "__fish_camod_using_subcommand validate" -l filter-ruleset -d 'A file of go-camo, Nutch or Capek rules, or a block list\'s file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse' -r -F
+complete -c camod -n "__fish_camod_using_subcommand validate" -l filter-ruleset -d 'A file of rules, or a block list\'s file or URL; repeatable. camod-filtering(5) has the formats, and prefixes such as except: and report-only:' -r -F
 complete -c camod -n "__fish_camod_using_subcommand validate" -l max-size -d 'Refuse bodies larger than this, such as 20MiB; a bare number is of KiB, and 0 is no limit' -r
 complete -c camod -n "__fish_camod_using_subcommand validate" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand validate" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -233,7 +233,7 @@ complete -c camod -n "__fish_camod_using_subcommand validate" -l log-json -d 'Wr
 complete -c camod -n "__fish_camod_using_subcommand validate" -l automaxprocs -d 'Accepted for go-camo\'s sake: the workers always follow the CPU quota'
 complete -c camod -n "__fish_camod_using_subcommand validate" -l prof -d 'Accepted for go-camo\'s sake, with a warning: there is no built-in profiler'
 complete -c camod -n "__fish_camod_using_subcommand validate" -s V -l version -d 'Print the version; twice, the licence too'
-complete -c camod -n "__fish_camod_using_subcommand validate" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_using_subcommand validate" -s h -l help -d 'Print help; -h keeps to one screen'
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -242,7 +242,7 @@ complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l deny-network
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l nat64-prefix -d 'Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too' -r
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand healthcheck" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
-complete -c camod -n "__fish_camod_using_subcommand healthcheck" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_using_subcommand healthcheck" -s h -l help -d 'Print help; -h keeps to one screen'
 complete -c camod -n "__fish_camod_using_subcommand check" -l filter-ruleset -d 'A file of rules, or the URL of a list; repeatable. It takes except:, domains: and report-only:, and the prefix camo:, nutch:, capek: or blocklist: forces a format' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l sites -d 'Validate this file of settings for sites' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l key-file -d 'Validate this file of keys, and print the id that each has in the log' -r -F
@@ -258,7 +258,7 @@ complete -c camod -n "__fish_camod_using_subcommand check" -l nat64-prefix -d 'P
 complete -c camod -n "__fish_camod_using_subcommand check" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand check" -l explain -d 'Add the deciding rule, and say if the proxy would refuse the URL for another reason'
 complete -c camod -n "__fish_camod_using_subcommand check" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
-complete -c camod -n "__fish_camod_using_subcommand check" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_using_subcommand check" -s h -l help -d 'Print help; -h keeps to one screen'
 complete -c camod -n "__fish_camod_using_subcommand report" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand report" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
 complete -c camod -n "__fish_camod_using_subcommand report" -l ssl-listen -d 'Serve HTTP/1.1 and HTTP/2 over TLS here' -r
@@ -268,7 +268,7 @@ complete -c camod -n "__fish_camod_using_subcommand report" -l nat64-prefix -d '
 complete -c camod -n "__fish_camod_using_subcommand report" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand report" -l json -d 'Print one JSON object in place of the tables'
 complete -c camod -n "__fish_camod_using_subcommand report" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
-complete -c camod -n "__fish_camod_using_subcommand report" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_using_subcommand report" -s h -l help -d 'Print help; -h keeps to one screen'
 complete -c camod -n "__fish_camod_using_subcommand robots" -l robot-db -d 'The ledger; by default, the proxy\'s CAMOD_ROBOT_DB' -r -F
 complete -c camod -n "__fish_camod_using_subcommand robots" -l listen -d 'Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty' -r
 complete -c camod -n "__fish_camod_using_subcommand robots" -l socket-listen -d 'Serve HTTP on this Unix socket' -r -F
@@ -279,7 +279,7 @@ complete -c camod -n "__fish_camod_using_subcommand robots" -l nat64-prefix -d '
 complete -c camod -n "__fish_camod_using_subcommand robots" -l list-dir -d 'Keep the last good copy of each downloaded list in this folder, and start from it' -r -F
 complete -c camod -n "__fish_camod_using_subcommand robots" -l json -d 'Print JSON, with the counts for each address'
 complete -c camod -n "__fish_camod_using_subcommand robots" -l allow-credential-urls -d 'Accept user:password@ in URLs, and send it to that host as Basic auth'
-complete -c camod -n "__fish_camod_using_subcommand robots" -s h -l help -d 'Print help'
+complete -c camod -n "__fish_camod_using_subcommand robots" -s h -l help -d 'Print help; -h keeps to one screen'
 complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch validate healthcheck check report robots help" -f -a "fetch" -d 'Fetch one image as the proxy would, print each step, and say why if it would not be served'
 complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch validate healthcheck check report robots help" -f -a "validate" -d 'Do all that a start does but listen or write, and fail if it would'
 complete -c camod -n "__fish_camod_using_subcommand help; and not __fish_seen_subcommand_from fetch validate healthcheck check report robots help" -f -a "healthcheck" -d 'Ask the camod that these flags and variables describe for /healthcheck; exit 0 if it is well'

@@ -10,6 +10,32 @@ use super::environment::read_environment;
 use crate::config::flags::Flags;
 use crate::config::values::accept_boolean_value;
 
+/// What `camod -h` prints. It fits a screen of 80 by 24.
+const SHORT_HELP: &str = "\
+An image proxy for signed URLs. A key is all that it needs.
+
+Usage: camod --key-file FILE [FLAG...]    Serve
+       camod COMMAND [FLAG...]
+
+Flags that you may need:
+  --key-file FILE             The secret that URLs are signed with
+  --listen HOST:PORT          Serve HTTP here, by default on 0.0.0.0:8080
+  --allow-content-video       Serve video too
+  --filter-ruleset FILE       Rules, or a block list's file or URL; repeatable
+  --metrics-listen HOST:PORT  Serve /metrics and PURGE at a private address
+  --access-log                Log each request
+
+Commands:
+  fetch URL    Fetch one image, and say why if it would not be served
+  validate     Tell whether camod would start with these flags
+  check URL    Print what the rules make of a URL
+  report FILE  Read a log, and print what fails and what costs the most
+  healthcheck  Ask the running camod whether it is well
+  robots       Print the robots in a ledger
+
+`camod --help` has every flag, and `camod COMMAND --help` those of a command.
+";
+
 /// A change that is made to each of a program's own flags.
 pub(super) type Prepare = fn(Arg) -> Arg;
 
@@ -70,17 +96,35 @@ pub(super) fn parse(build: fn(Prepare) -> Command, words: &[OsString]) -> ArgMat
         Ok(matches) => return matches,
         Err(error) => error,
     };
-    // The plain definitions give help without `[=<BOOL>]`, and without the key.
-    if error.kind() == ErrorKind::DisplayHelp
-        && let Err(plain) = build(|flag| flag).try_get_matches_from(words)
-        && plain.kind() == ErrorKind::DisplayHelp
-    {
-        plain.exit();
+    if error.kind() == ErrorKind::DisplayHelp {
+        // The plain definitions give help without `[=<BOOL>]`, and without the key.
+        if command.get_name() == "camod" {
+            exit_for_help(with_short_help(build(|flag| flag)), words);
+            exit_for_help(with_short_help(build(accept_boolean_value)), words);
+        }
+        exit_for_help(build(|flag| flag), words);
     }
     match explain_unknown_word(&error, &command) {
         Some(message) => command.error(ErrorKind::UnknownArgument, message).exit(),
         None => name_the_variable(error, &command).exit(),
     }
+}
+
+/// Prints help and ends the process, if the words ask this command for that.
+fn exit_for_help(command: Command, words: &[OsString]) {
+    if let Err(help) = command.try_get_matches_from(words)
+        && help.kind() == ErrorKind::DisplayHelp
+    {
+        help.exit();
+    }
+}
+
+/// The command, which now knows `-h` and neither `--help` nor `help`.
+fn with_short_help(command: Command) -> Command {
+    command
+        .override_help(SHORT_HELP)
+        .disable_help_subcommand(true)
+        .mut_arg("help", |help| help.long(None))
 }
 
 /// A message for a word that is not known, where clap's would mislead, or could show a key.

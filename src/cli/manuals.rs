@@ -13,7 +13,7 @@ use super::{command, environment, url_tool};
 use crate::config::flags;
 
 /// The line in docs/configuration.md after which everything is generated.
-const START_OF_TABLES: &str =
+const START_OF_LISTS: &str =
     "<!-- The rest of this page is generated from src/config/flags.rs. -->\n";
 
 const CAMOD_MAN_START: &str = r".SH SYNOPSIS
@@ -165,9 +165,9 @@ fn man_page(command: Command, start: &str, ending: &str) -> String {
     page.replace(r"\*(Aq", r"\(aq") + ending
 }
 
-fn flag_tables(mut command: Command) -> String {
+fn flag_lists(mut command: Command) -> String {
     command.build();
-    let mut tables = String::new();
+    let mut lists = String::new();
     let mut heading = None;
     for flag in command
         .get_arguments()
@@ -175,35 +175,32 @@ fn flag_tables(mut command: Command) -> String {
     {
         let group = flag.get_help_heading().unwrap();
         if heading.replace(group) != Some(group) {
-            write!(tables, "\n## {group}\n\n| Flag | Default | Meaning | go-camo's variable |\n| --- | --- | --- | --- |\n").unwrap();
+            write!(lists, "\n## {group}\n\n").unwrap();
         }
-        tables += &flag_row(flag);
+        lists += &flag_item(flag);
     }
-    tables
+    lists
 }
 
-fn flag_row(flag: &Arg) -> String {
-    let code = |text: &str| format!("`{text}`");
-    let short = flag
-        .get_short()
-        .map(|letter| code(&format!("-{letter}")) + ", ");
-    let aliases = flag.get_visible_aliases().into_iter().flatten();
-    let aliases: String = aliases.map(|alias| format!(", `--{alias}`")).collect();
-    let default = match flag.get_default_values() {
-        [value, ..] if flag.get_action().takes_values() => code(&value.to_string_lossy()),
-        _ => String::new(),
-    };
-    let help = flag.get_help().unwrap().to_string();
-    format!(
-        "| {}{}{aliases} | {default} | {} | {} |\n",
-        short.unwrap_or_default(),
-        code(&flag.to_string()),
-        help.split(" (also GOCAMO").next().unwrap(),
-        environment::variables(flag.get_long().unwrap())
-            .get(1)
-            .map(|name| code(name))
-            .unwrap_or_default(),
-    )
+fn flag_item(flag: &Arg) -> String {
+    let long = flag.get_long().unwrap();
+    let mut item = String::from("- ");
+    if let Some(letter) = flag.get_short() {
+        write!(item, "`-{letter}`, ").unwrap();
+    }
+    for alias in flag.get_visible_aliases().into_iter().flatten() {
+        write!(item, "`--{alias}`, ").unwrap();
+    }
+    match (flag.get_default_values(), flag.get_value_names()) {
+        _ if !flag.get_action().takes_values() => write!(item, "`--{long}`"),
+        ([default, ..], _) => write!(item, "`--{long}={}`", default.display()),
+        (_, names) => write!(item, "`--{long}={}`", names.unwrap()[0]),
+    }
+    .unwrap();
+    if environment::variables(long).len() > 1 {
+        item.push('†');
+    }
+    format!("{item}: {}\n", flag.get_help().unwrap())
 }
 
 #[test]
@@ -247,12 +244,12 @@ fn completions_are_current() {
 #[test]
 fn the_flag_reference_is_current() {
     let (introduction, _) = include_str!("../../docs/configuration.md")
-        .split_once(START_OF_TABLES)
+        .split_once(START_OF_LISTS)
         .unwrap();
     let page = [
         introduction,
-        START_OF_TABLES,
-        &flag_tables(flags::Flags::command()),
+        START_OF_LISTS,
+        &flag_lists(flags::Flags::command()),
     ]
     .concat();
     keep_current("docs/configuration.md", &page);

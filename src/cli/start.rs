@@ -69,7 +69,7 @@ fn prepare(
 ) -> CliResult<(Prepared, subscriptions::Settings)> {
     environment::warn_of_unread(flags, matches);
     if flags.process.prof {
-        warn!("--prof does nothing: docs/performance.md tells how to profile camod");
+        warn!("--prof does nothing: docs/monitoring.md tells how to profile camod");
     }
     let server = config::server(flags, inherits_tls)?;
     let keys = config::keyring(&flags.keys)?;

@@ -40,7 +40,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "HOST:PORT", global = true)]
     pub(crate) listen: Option<Optional<ListenAddress>>,
 
-    /// A file of go-camo, Nutch or Capek rules, or a block list's file or URL; repeatable. With the prefix except: it names what no list refuses, with domains: its bare names cover their subdomains, and with report-only: it only logs what it would refuse
+    /// A file of rules, or a block list's file or URL; repeatable. camod-filtering(5) has the formats, and prefixes such as except: and report-only:
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(crate) filter_ruleset: Vec<PathBuf>,
 
@@ -69,7 +69,7 @@ pub(crate) struct Flags {
     #[arg(short = 'V', long, action = ArgAction::Count, help_heading = ABOUT_HEADING)]
     pub(crate) version: u8,
 
-    /// Print help
+    /// Print help; -h keeps to one screen
     #[arg(short, long, action = ArgAction::Help, global = true, help_heading = ABOUT_HEADING)]
     help: Option<bool>,
 }

@@ -29,6 +29,9 @@ use values::{given, non_empty_path, value};
 
 const DEFAULT_PORT: u16 = 8080;
 const DEFAULT_FLOOR: Duration = Duration::from_mins(1);
+/// How long a failing list is left alone under systemd, which repeats a failed start every second. Docker
+/// and Kubernetes slow down by themselves, and a person who starts camod again has mended something.
+const MIN_PAUSE_OF_A_SERVICE: Duration = Duration::from_mins(1);
 
 pub(crate) fn log(flags: &Flags) -> log::Settings {
     log::Settings {
@@ -77,9 +80,13 @@ pub(crate) fn rule_sources(
         .collect();
     subscriptions::Settings {
         files,
-        guard: guard(&flags.origins),
+        guard: guard(&flags.origins).into(),
         list_dir: non_empty_path(&flags.process.list_dir),
         refresh_interval: limit(flags.process.list_refresh),
+        min_pause: match server::service_manager() {
+            Some(_) => MIN_PAUSE_OF_A_SERVICE,
+            None => Duration::ZERO,
+        },
         memory,
     }
 }

@@ -24,7 +24,7 @@ use crate::proxy::Proxy;
 pub(crate) use connections::Timeouts;
 use connections::{ConnectionLimiter, Lobby};
 pub(crate) use listeners::{ListenAddress, ListenSettings, ServerCertificate, socket_address};
-pub(crate) use runtime::Process;
+pub(crate) use runtime::{Process, service_manager};
 
 /// The operator's choices for the server.
 pub(crate) struct Settings {

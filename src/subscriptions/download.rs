@@ -1,5 +1,6 @@
 //! Downloading a list, whole and within its limits.
 
+use std::fmt;
 use std::time::Duration;
 
 use http::header::{
@@ -12,7 +13,7 @@ use tokio::time::timeout;
 
 use super::hops::{ListClient, next_chunk};
 use crate::files::ReadError;
-use crate::headers::list;
+use crate::headers::{list, retry_after};
 use crate::memory::{Charge, GrowingRules, Memory};
 use crate::util::{BoxError, block_on, mapped};
 
@@ -31,6 +32,21 @@ pub(super) struct Download {
     pub(super) may_be_cut: bool,
     pub(super) charge: Charge,
 }
+
+/// A response that brings no list.
+#[derive(Debug)]
+pub(super) struct BadStatus {
+    status: StatusCode,
+    pub(super) retry_after: Option<Duration>,
+}
+
+impl fmt::Display for BadStatus {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "the server answered {}", self.status.as_u16())
+    }
+}
+
+impl std::error::Error for BadStatus {}
 
 /// A new copy, or `None` if the server says that `old` still holds. It runs a runtime of its own.
 pub(super) fn download(
@@ -54,7 +70,10 @@ async fn get(
     match response.status() {
         StatusCode::OK => Ok(Some(read(response, memory).await?)),
         StatusCode::NOT_MODIFIED if is_conditional => Ok(None),
-        other => Err(format!("the server answered {}", other.as_u16()).into()),
+        status => Err(Box::new(BadStatus {
+            status,
+            retry_after: retry_after(response.headers()),
+        })),
     }
 }
 

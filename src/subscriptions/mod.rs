@@ -3,6 +3,7 @@
 mod copies;
 mod download;
 mod hops;
+mod pause;
 mod schedule;
 mod subscription;
 
@@ -23,9 +24,11 @@ pub(crate) use schedule::RuleUpdater;
 /// The operator's choices for the sources.
 pub(crate) struct Settings {
     pub(crate) files: Vec<RuleFile>,
-    pub(crate) guard: Guard,
+    pub(crate) guard: Arc<Guard>,
     pub(crate) list_dir: Option<PathBuf>,
     pub(crate) refresh_interval: Option<Duration>,
+    /// The least time for which a list that has failed is not asked for again.
+    pub(crate) min_pause: Duration,
     pub(crate) memory: Memory,
 }
 
@@ -59,10 +62,17 @@ impl RuleSources {
         if let Some(folder) = &settings.list_dir {
             copies::prepare_folder(folder).map_err(|cause| unwritable(folder, &cause))?;
         }
-        let sources = Self::download_missing(settings)?;
-        fail_on_any(&save_all(
-            sources.subscriptions().filter(|list| !list.is_saved()),
-        ))?;
+        let sources = Self::with_copies(settings)?;
+        let mut failures = sources.download_missing();
+        // This comes before any failure, so that the next start asks no host that it need not.
+        for list in sources.subscriptions().filter(|list| !list.is_saved()) {
+            if let Err(cause) = list.save() {
+                list.pause(&cause, None);
+                failures.push(cause);
+            }
+            list.save_pause();
+        }
+        fail_on_any(&failures)?;
         Ok(sources)
     }
 
@@ -71,14 +81,14 @@ impl RuleSources {
         if let Some(folder) = &settings.list_dir {
             copies::check_folder(folder).map_err(|cause| unwritable(folder, &cause))?;
         }
-        Self::download_missing(settings)
+        let sources = Self::with_copies(settings)?;
+        fail_on_any(&sources.download_missing())?;
+        Ok(sources)
     }
 
-    fn download_missing(settings: Settings) -> Result<Self, BoxError> {
-        let sources = Self::with_copies(settings)?;
-        let missing = sources.subscriptions().filter(|list| !list.has_copy());
-        fail_on_any(&download_all(missing).failures)?;
-        Ok(sources)
+    /// Gives why each list that still has no copy has none.
+    fn download_missing(&self) -> Vec<String> {
+        download_all(self.subscriptions().filter(|list| !list.has_copy())).failures
     }
 
     /// Downloads every list for a command that runs once, and saves none. Gives the failures that a copy
@@ -93,18 +103,16 @@ impl RuleSources {
     }
 
     fn with_copies(settings: Settings) -> Result<Self, BoxError> {
-        let guard = Arc::new(settings.guard);
-        let folder = settings.list_dir.as_deref();
         let mut sources = Vec::new();
         let mut began_with_copy = false;
-        for file in settings.files {
+        for file in &settings.files {
             if file.prefixes.is_download {
-                let list = Subscription::new(&file, Arc::clone(&guard), folder, &settings.memory)?;
+                let list = Subscription::new(file, &settings)?;
                 list.restore();
                 began_with_copy |= list.has_copy();
                 sources.push(RuleSource::Download(list.into()));
             } else {
-                sources.push(RuleSource::File(file));
+                sources.push(RuleSource::File(file.clone()));
             }
         }
         Ok(Self {
@@ -154,11 +162,6 @@ fn fail_on_any(failures: &[String]) -> Result<(), BoxError> {
         return Ok(());
     }
     Err(failures.join("\n").into())
-}
-
-/// Brings the folder up to date. Gives why each copy that could not be written was not.
-fn save_all<'a>(lists: impl Iterator<Item = &'a Subscription>) -> Vec<String> {
-    lists.filter_map(|list| list.save().err()).collect()
 }
 
 /// Downloads lists all at once, and blocks meanwhile.

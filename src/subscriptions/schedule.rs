@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
-use super::{RuleSources, Subscription, download_all, save_all};
+use super::{RuleSources, Subscription, download_all};
 use crate::files::ReloadTrigger;
 use crate::telemetry::{ReloadKind, Telemetry};
 use crate::upstream::Fetcher;
@@ -97,7 +97,11 @@ impl RuleUpdater {
 
     fn refresh_lists(&self) {
         let round = download_all(self.sources.subscriptions());
-        let unsaved = save_all(self.sources.subscriptions());
+        let mut unsaved = Vec::new();
+        for list in self.sources.subscriptions() {
+            list.save_pause();
+            unsaved.extend(list.save().err());
+        }
         for cause in round.failures.iter().flat_map(|failure| failure.lines()) {
             warn!("Reload failed for one list, whose last good copy stays in force: {cause}");
         }

@@ -1,19 +1,23 @@
 //! One block list at a URL, and its latest good copy.
 
-use std::path::Path;
+use std::fs;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use tracing::{info, warn};
 use url::{Position, Url};
 
+use super::Settings;
 use super::copies::CopyFile;
-use super::download::{Download, MAX_LIST_SIZE, download};
+use super::download::{BadStatus, Download, MAX_LIST_SIZE, download};
 use super::hops::ListClient;
+use super::pause::Pause;
 use crate::files::Source;
 use crate::memory::Memory;
-use crate::net::{Guard, urls};
+use crate::net::urls;
 use crate::rules::{Loader, Prefixes, RuleFile};
 use crate::util::BoxError;
 
@@ -35,15 +39,28 @@ pub(super) struct Subscription {
     /// Whether the file holds that copy.
     is_saved: AtomicBool,
     is_stale: AtomicBool,
+    /// The latest pause, which may be over.
+    pause: ArcSwapOption<Pause>,
+    min_pause: Duration,
+}
+
+/// Why a download has brought no good copy.
+struct Failure {
+    cause: String,
+    retry_after: Option<Duration>,
+}
+
+impl From<String> for Failure {
+    fn from(cause: String) -> Self {
+        Self {
+            cause,
+            retry_after: None,
+        }
+    }
 }
 
 impl Subscription {
-    pub(super) fn new(
-        file: &RuleFile,
-        guard: Arc<Guard>,
-        folder: Option<&Path>,
-        memory: &Memory,
-    ) -> Result<Self, BoxError> {
+    pub(super) fn new(file: &RuleFile, settings: &Settings) -> Result<Self, BoxError> {
         let typed = file.path.to_string_lossy();
         let before_query = typed.split('?').next().unwrap_or_default();
         // The secret of a second URL would be shown, and sent, as a part of the first.
@@ -64,17 +81,20 @@ impl Subscription {
         );
         let mut prefixes = file.prefixes;
         prefixes.has_secret = urls::has_credentials(&url) || url.query().is_some();
+        let folder = settings.list_dir.as_deref();
         Ok(Self {
             file: folder
                 .map(|folder| CopyFile::new(folder, &url, &name))
                 .transpose()?,
             name,
             prefixes,
-            client: ListClient::new(url, guard)?,
-            memory: memory.clone(),
+            client: ListClient::new(url, Arc::clone(&settings.guard))?,
+            memory: settings.memory.clone(),
             copy: ArcSwapOption::empty(),
             is_saved: false.into(),
             is_stale: false.into(),
+            pause: ArcSwapOption::empty(),
+            min_pause: settings.min_pause,
         })
     }
 
@@ -97,8 +117,10 @@ impl Subscription {
         }
     }
 
-    /// Takes the copy in the folder, if there is a good one.
+    /// Takes the pause in the folder, and the copy if there is a good one.
     pub(super) fn restore(&self) {
+        let pause = self.pause_file().and_then(|path| Pause::read(&path).ok());
+        self.pause.store(pause.map(Arc::new));
         let Some(file) = &self.file else {
             return;
         };
@@ -136,9 +158,48 @@ impl Subscription {
             .map_err(|cause| format!("cannot keep a copy of {} in --list-dir: {cause}", self.name))
     }
 
-    /// Downloads the list, and keeps it if it is good. True if it has changed.
+    /// Leaves the host alone for as long as it has asked, and no less than the least pause.
+    pub(super) fn pause(&self, cause: &str, retry_after: Option<Duration>) {
+        let length = retry_after.unwrap_or_default().max(self.min_pause);
+        self.pause.store(Some(Pause::new(length, cause).into()));
+    }
+
+    /// Writes the pause to the folder, or removes one that is over.
+    pub(super) fn save_pause(&self) {
+        let (Some(path), Some(pause)) = (self.pause_file(), self.pause.load_full()) else {
+            return;
+        };
+        if pause.remaining().is_none() {
+            let _ = fs::remove_file(path);
+        } else if let Err(cause) = pause.write(&path) {
+            warn!("cannot write {}: {cause}", path.display());
+        }
+    }
+
+    fn pause_file(&self) -> Option<PathBuf> {
+        Some(self.file.as_ref()?.path.with_extension("pause"))
+    }
+
+    /// Why the list is not asked for now, if it is not.
+    fn explain_pause(&self) -> Option<String> {
+        let pause = self.pause.load_full()?;
+        let seconds = pause.remaining()?.as_secs() + 1;
+        Some(format!(
+            "{}; its host is left alone for {seconds} s more; to ask now, {}",
+            pause.cause(),
+            restart_without(self.pause_file())
+        ))
+    }
+
+    /// Downloads the list unless it is paused, and keeps it if it is good. True if it has changed.
     pub(super) fn refresh(&self) -> Result<bool, String> {
-        let outcome = self.replace_copy();
+        let outcome = match self.explain_pause() {
+            Some(reason) => Err(reason),
+            None => self.replace_copy().map_err(|failure| {
+                self.pause(&failure.cause, failure.retry_after);
+                failure.cause
+            }),
+        };
         let was_stale = self.is_stale.swap(outcome.is_err(), Relaxed);
         if was_stale && outcome.is_ok() {
             info!(list = self.name, "The list is being downloaded again");
@@ -146,9 +207,14 @@ impl Subscription {
         outcome
     }
 
-    fn replace_copy(&self) -> Result<bool, String> {
+    fn replace_copy(&self) -> Result<bool, Failure> {
         let old = self.copy.load_full();
-        let failure = |cause| format!("cannot download {}: {cause}", self.name);
+        let failure = |cause: BoxError| Failure {
+            cause: format!("cannot download {}: {cause}", self.name),
+            retry_after: cause
+                .downcast_ref()
+                .and_then(|refusal: &BadStatus| refusal.retry_after),
+        };
         let Some(new) = self.download(old.as_deref()).map_err(failure)? else {
             return Ok(false);
         };
@@ -195,19 +261,21 @@ impl Subscription {
         } else {
             return Ok(());
         };
-        let first_step = match &self.file {
-            Some(file) => format!("delete {} and ", file.path.display()),
-            None => String::new(),
-        };
-        Err(format!(
-            "{}: {doubt}; to accept it, {first_step}restart camod",
-            self.name
-        ))
+        let remedy = restart_without(self.file.as_ref().map(|file| file.path.clone()));
+        Err(format!("{}: {doubt}; to accept it, {remedy}", self.name))
     }
 
     fn count_entries(&self, copy: &Download) -> Result<usize, String> {
         let content = Source::from_bytes(&copy.body, MAX_LIST_SIZE);
         Loader::count_entries(&self.name, self.prefixes, content)
             .map_err(|errors| format!("{errors:#}"))
+    }
+}
+
+/// How the operator makes camod forget what it keeps in memory, and perhaps in a file.
+fn restart_without(file: Option<PathBuf>) -> String {
+    match file {
+        Some(path) => format!("delete {} and restart camod", path.display()),
+        None => "restart camod".into(),
     }
 }

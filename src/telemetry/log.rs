@@ -16,7 +16,7 @@ use jiff::Timestamp;
 use jiff::fmt::temporal::DateTimePrinter;
 use parking_lot::{Condvar, Mutex};
 use tracing::field::{Field, Visit};
-use tracing::{Event, Level, Subscriber};
+use tracing::{Event, Level, Subscriber, warn};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::prelude::*;
@@ -39,6 +39,9 @@ const MAX_FILE_WRITE_SIZE: usize = 64 << 10;
 const MAX_KEPT_SIZE: usize = 256 << 10;
 /// The limit on the wait for the last lines to be written.
 const MAX_FLUSH_TIME: Duration = Duration::from_secs(1);
+
+/// The message of the line that follows a gap in the log, and counts the lines that are missing.
+pub(crate) const LINES_DROPPED: &str = "log lines were dropped";
 
 /// The count of lines that have found the queue full.
 pub(crate) type DroppedLines = Arc<AtomicU64>;
@@ -254,8 +257,14 @@ impl LogQueue {
         thread::Builder::new().name("log".into()).spawn(move || {
             let mut log = BufWriter::with_capacity(write_size, io::stderr());
             let mut batch = String::new();
+            let mut told = 0;
             loop {
                 own.write_batch(&mut batch, &mut log);
+                let count = own.dropped.load(Relaxed) - told;
+                if count > 0 {
+                    told += count;
+                    warn!(count, "{LINES_DROPPED}");
+                }
                 thread::sleep(BATCH_INTERVAL);
             }
         })?;

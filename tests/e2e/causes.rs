@@ -1,5 +1,7 @@
 //! "Why is my image broken?": the logs, and `Proxy-Status`.
 
+use std::io::{BufRead, BufReader, PipeReader};
+
 use serde_json::Value;
 
 use crate::support::*;
@@ -237,16 +239,15 @@ fn json_lines_have_go_camos_keys_and_messages() {
             "response to client"
         ]
     );
-    assert!(messages("W").concat().contains("docs/performance.md"));
+    assert!(messages("W").concat().contains("docs/monitoring.md"));
 
     let mut keyless = Camod::spawn(&["--log-json"], &[("GOCAMO_HMAC", "")]);
     assert_eq!(keyless.exit_code(), Some(1));
     assert_eq!(json_lines(&keyless)[0]["level"], "F");
 }
 
-#[test]
-fn a_log_that_nobody_reads_stalls_neither_a_request_nor_the_exit() {
-    let scratch = Scratch::new();
+/// A camod whose log has not been read until lines were dropped, that log, and their number.
+fn with_an_overflowing_log(scratch: &Scratch) -> (Daemon, PipeReader, f64) {
     let socket = scratch.path("socket");
     let mut command = clean_command(CAMOD);
     command.args([
@@ -259,9 +260,9 @@ fn a_log_that_nobody_reads_stalls_neither_a_request_nor_the_exit() {
         "--access-log",
         "--metrics",
     ]);
-    let (_unread, pipe) = std::io::pipe().unwrap();
+    let (unread, pipe) = std::io::pipe().unwrap();
     command.stdout(pipe.try_clone().unwrap()).stderr(pipe);
-    let mut camod = Daemon(command.spawn().unwrap());
+    let camod = Daemon(command.spawn().unwrap());
     let connect = || std::os::unix::net::UnixStream::connect(&socket);
     eventually("the socket", || connect().is_ok());
 
@@ -271,11 +272,28 @@ fn a_log_that_nobody_reads_stalls_neither_a_request_nor_the_exit() {
         assert_eq!(Response::request(&stream, "GET", "/", &[]).status, 404);
     }
     let page = Response::request(&stream, "GET", "/debug/vars", &[]).text();
-    assert!(
-        serde_json::from_str::<Value>(&page).unwrap()["camo_log_lines_dropped_total"].as_f64()
-            > Some(0.0)
-    );
+    let totals: Value = page.parse().unwrap();
+    let dropped = totals["camo_log_lines_dropped_total"].as_f64().unwrap();
+    assert!(dropped > 0.0);
+    (camod, unread, dropped)
+}
 
+#[test]
+fn a_log_tells_the_report_of_the_lines_that_it_has_dropped() {
+    let scratch = Scratch::new();
+    let (_camod, log, dropped) = with_an_overflowing_log(&scratch);
+    let mut lines = BufReader::new(log).lines().map(Result::unwrap);
+    let notice = lines.find(|line| line.contains("dropped")).unwrap();
+    let mut report = clean_command(CAMOD);
+    let report = run(report.args(["report", "--json"]), notice.as_bytes()).unwrap();
+    let report: Value = report.parse().unwrap();
+    assert!(report["lost_lines"].as_f64() >= Some(dropped), "{report}");
+}
+
+#[test]
+fn a_log_that_nobody_reads_stalls_neither_a_request_nor_the_exit() {
+    let scratch = Scratch::new();
+    let (mut camod, _unread, _) = with_an_overflowing_log(&scratch);
     send_signal(&camod.0, "TERM");
     eventually("the exit", || camod.0.try_wait().unwrap().is_some());
     assert!(camod.0.wait().unwrap().success());

@@ -258,3 +258,26 @@ fn help_leads_with_five_flags_and_shows_a_command_only_its_own() {
         assert!(page.contains(shown) && !page.contains(hidden), "{page}");
     }
 }
+
+#[test]
+fn short_help_fits_one_screen_and_names_every_command_and_only_real_flags() {
+    let help = |words: &[&str]| run(clean_command(CAMOD).args(words), b"").unwrap();
+    let short = help(&["-h"]);
+    assert!(short.lines().count() < 24, "{short}");
+    assert!(short.lines().all(|line| line.len() <= 80), "{short}");
+    assert_eq!(help(&["--no-fk=false", "-h"]), short);
+    assert!(help(&["fetch", "-h"]).contains("--output"));
+
+    let whole = help(&["--help"]);
+    assert_eq!(help(&["help"]), whole);
+    for flag in short
+        .split([' ', '`'])
+        .filter(|word| word.starts_with("--"))
+    {
+        assert!(whole.contains(&format!("{flag} ")), "{flag}");
+    }
+    let commands = Regex::new(r"(?m)^  ([a-z]+) ").unwrap();
+    for command in commands.captures_iter(&whole) {
+        assert!(&command[1] == "help" || short.contains(&command[0]));
+    }
+}

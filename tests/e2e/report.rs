@@ -143,3 +143,42 @@ fn odd_lines_are_skipped_and_text_from_a_log_stays_text() {
         "{complaint}"
     );
 }
+
+#[test]
+fn the_report_says_when_the_journal_has_suppressed_lines() {
+    let request = r#"msg="request" bytes="5" url="http://a.test/" outcome="served""#;
+    let notice = "Suppressed 1200 messages from camod.service";
+    for layout in [
+        notice.into(),
+        format!("2026-12-25T11:00:00+0100 host systemd-journald[17]: {notice}"),
+        json!({"N_DROPPED": "1200", "MESSAGE": notice}).to_string(),
+    ] {
+        let log = format!("{request}\n{layout}\n{layout}\n");
+        let found = report_as_json(&[], log.as_bytes());
+        assert_eq!([&found["requests"], &found["lost_lines"]], [1, 2400]);
+        assert_eq!(found["exact"], false);
+        let said = report(&[], log.as_bytes()).unwrap();
+        assert!(
+            said.contains("2400 lines that journald suppressed"),
+            "{said}"
+        );
+    }
+    assert_eq!(report_as_json(&[], request.as_bytes())["exact"], true);
+}
+
+#[test]
+fn a_report_of_no_request_names_the_likely_cause() {
+    let scratch = Scratch::new();
+    for (log, cause, not_the_cause) in [
+        ("", "docker logs camod 2>&1", "--access-log"),
+        (r#"msg="Loaded 0 rules""#, "--access-log", "2>&1"),
+    ] {
+        let input = std::fs::File::open(scratch.write("log", log)).unwrap();
+        let output = clean_command(CAMOD).arg("report").stdin(input).output();
+        let note = String::from_utf8(output.unwrap().stderr).unwrap();
+        assert!(
+            note.contains(cause) && !note.contains(not_the_cause),
+            "{note}"
+        );
+    }
+}

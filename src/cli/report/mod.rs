@@ -50,9 +50,7 @@ pub(super) fn run(report: &ReportFlags) -> CliResult {
         }
     }
     if summary.all.requests == 0 && failures.is_empty() {
-        output::note(format_args!(
-            "camod logs failed fetches by default, and all requests only with --access-log"
-        ));
+        output::note(format_args!("{}", summary.why_no_request()));
     }
     if has_lines && summary.period.is_none() {
         output::note(format_args!(
@@ -73,6 +71,8 @@ struct Summary {
     failed: u64,
     bad_signatures: u64,
     other_lines: u64,
+    /// Those that the log says are missing from it.
+    lost_lines: u64,
     /// The earliest and the latest time.
     period: Option<(String, String)>,
     sites: Tally,
@@ -113,7 +113,22 @@ impl Summary {
         }
     }
 
+    fn why_no_request(&self) -> &'static str {
+        if self.lost_lines > 0 {
+            "the log has no request, but it has lost lines"
+        } else if self.other_lines == 0 && self.failed == 0 {
+            "the input is empty. camod logs to standard error, so a pipe needs 2>&1: \
+             docker logs camod 2>&1 | camod report"
+        } else {
+            "camod logs failed fetches by default, and all requests only with --access-log"
+        }
+    }
+
     fn add(&mut self, request: &LoggedRequest) {
+        if let Some(count) = request.lost_lines {
+            self.lost_lines = self.lost_lines.saturating_add(count);
+            return;
+        }
         let LoggedRequest { time, url, .. } = request;
         self.extend_period(time);
         if let Some(count) = request.failed_fetches {

@@ -1,4 +1,4 @@
-//! Finding the request or the failed fetches in a line of a log, whatever stands around it.
+//! Finding a request, failed fetches or a gap in a line of a log, whatever stands around it.
 //!
 //! Every value that camod logs is a JSON string, after `name=` or after `"name":`. So one pass from
 //! quote to quote reads both layouts, and a value can never pass for a field.
@@ -7,6 +7,8 @@ use std::borrow::Cow;
 
 use jiff::Timestamp;
 use memchr::memchr2;
+
+use crate::telemetry::log::LINES_DROPPED;
 
 /// The limit on a value in bytes. camod writes none that is longer.
 const MAX_VALUE_SIZE: usize = 32 << 10;
@@ -29,6 +31,8 @@ pub(crate) struct LoggedRequest<'a> {
     /// How many fetches failed, if the line is about those and not about a request.
     pub(super) failed_fetches: Option<u64>,
     pub(super) host: Cow<'a, str>,
+    /// How many lines are missing from the log, if the line is about those.
+    pub(super) lost_lines: Option<u64>,
 }
 
 /// What one line holds.
@@ -52,7 +56,7 @@ pub(crate) fn with_request<T>(line: &str, visit: impl FnOnce(&LoggedRequest) -> 
     };
     let mut request = fields.request;
     let is_request = fields.message == "request" && fields.has_bytes && !request.outcome.is_empty();
-    if !is_request && request.failed_fetches.is_none() {
+    if !is_request && request.failed_fetches.is_none() && request.lost_lines.is_none() {
         return None;
     }
     let first_word = || line.split(' ').next()?.parse().ok();
@@ -94,10 +98,12 @@ fn read(line: &str) -> Option<Fields<'_>> {
         };
         match field_name(before, previous) {
             "MESSAGE" | "log" if has_escapes => fields.inner = Some(value()?),
+            "MESSAGE" => request.lost_lines = suppressed(inside),
             "msg" => fields.message = inside,
             "count" if fields.message == "fetch failed" => {
                 request.failed_fetches = Some(inside.parse().ok()?);
             }
+            "count" if fields.message == LINES_DROPPED => request.lost_lines = inside.parse().ok(),
             "host" => request.host = value()?,
             "bytes" => {
                 request.bytes = inside.parse().ok()?;
@@ -119,7 +125,17 @@ fn read(line: &str) -> Option<Fields<'_>> {
         rest = after;
         previous = inside;
     }
+    // Only a line with no value in it is the journal's own, so that a client cannot forge one.
+    if rest.len() == line.len() {
+        request.lost_lines = suppressed(line);
+    }
     Some(fields)
+}
+
+/// The number in journald's notice of the lines that its rate limit has dropped.
+fn suppressed(text: &str) -> Option<u64> {
+    let (_, rest) = text.split_once("Suppressed ")?;
+    rest.split_once(" messages from ")?.0.parse().ok()
 }
 
 /// The name of the string that follows `before`, which in JSON is the `previous` string. Empty if it is
@@ -218,6 +234,7 @@ mod tests {
             &TEXT.replace("\"7\"", "\"-7\""),
             TEXT.split_at(TEXT.len() - 1).0,
             &format!(r#"level="W" msg={}"#, json!(TEXT)),
+            r#"level="D" msg="origin" cause="Suppressed 5 messages from camod.service""#,
             r#"127.0.0.1 - - "GET / HTTP/1.1" 200 7 "-" "request""#,
         ] {
             assert_eq!(with_request(line, |_| ()), None, "{line}");

@@ -32,7 +32,14 @@ pub(super) fn write_tables(summary: &Summary, out: &mut impl Write) -> io::Resul
         counted(summary.bad_signatures, "request"),
         counted(summary.other_lines, "other line"),
     )?;
-    if !is_exact(summary) {
+    if summary.lost_lines > 0 {
+        writeln!(
+            out,
+            "The log tells of {} that journald suppressed or camod dropped, so these counts are too low.",
+            counted(summary.lost_lines, "line")
+        )?;
+    }
+    if !has_all_names(summary) {
         writeln!(
             out,
             "There were too many names to keep all, so a count may be a little low."
@@ -162,7 +169,8 @@ pub(super) fn as_json(summary: &Summary) -> Value {
         "other_lines": summary.other_lines,
         "from": summary.period.as_ref().map(|(first, _)| first),
         "to": summary.period.as_ref().map(|(_, last)| last),
-        "exact": is_exact(summary),
+        "lost_lines": summary.lost_lines,
+        "exact": has_all_names(summary) && summary.lost_lines == 0,
         "sites": by_bytes("site", &summary.sites),
         "images": by_bytes("url", &summary.images),
         "failures": failures,
@@ -243,7 +251,7 @@ fn share(part: u64, whole: u64) -> f64 {
     part as f64 / whole.max(1) as f64
 }
 
-fn is_exact(summary: &Summary) -> bool {
+fn has_all_names(summary: &Summary) -> bool {
     let tables = [
         &summary.sites,
         &summary.images,

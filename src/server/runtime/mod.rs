@@ -3,6 +3,7 @@
 mod accept;
 mod workers;
 
+use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -256,10 +257,15 @@ async fn drain(server: &Server) {
     }
 }
 
-/// Sends a line such as `READY=1` to `NOTIFY_SOCKET`, if that is set. The `sd-notify` crate cannot
-/// reach an abstract socket.
+/// The socket of the service manager that has started camod, if one has.
+pub(crate) fn service_manager() -> Option<OsString> {
+    env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty())
+}
+
+/// Sends a line such as `READY=1` to the service manager. The `sd-notify` crate cannot reach an abstract
+/// socket.
 fn notify(state: &str) {
-    let Some(name) = env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else {
+    let Some(name) = service_manager() else {
         return;
     };
     let send = || {

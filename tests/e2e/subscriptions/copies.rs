@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use super::*;
 
@@ -175,4 +176,78 @@ fn a_first_download_that_may_be_cut_is_used_only_if_a_second_agrees() {
     });
     let complaint = Camod::refusal_to_start(&["--filter-ruleset", &unsteady.url("/")], &[]);
     assert!(complaint.contains("in the middle of a line"), "{complaint}");
+}
+
+/// The files of the folder that hold a pause.
+fn pauses(scratch: &Scratch) -> Vec<PathBuf> {
+    let files = fs::read_dir(scratch.path("lists")).unwrap();
+    files
+        .map(|file| file.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|ending| ending == "pause"))
+        .collect()
+}
+
+/// The whole minutes, rounded up, for which a message says that a host is left alone.
+fn minutes_of_pause(message: &str) -> u64 {
+    let (_, rest) = message.split_once("left alone for ").expect(message);
+    let seconds: u64 = rest.split(' ').next().unwrap().parse().unwrap();
+    seconds.div_ceil(60)
+}
+
+#[test]
+fn the_starts_of_a_service_ask_a_failing_list_once_a_minute_and_a_good_one_once() {
+    let scratch = Scratch::new();
+    let good = Publisher::new(None, list_of("/b", &[]));
+    let list = Publisher::new(None, raw_response(500, &[], b""));
+    let flags = flags(&scratch, &list);
+    let good_url = good.server.url("/list");
+    let flags = [&flags[0], &flags[1], "--filter-ruleset", &good_url];
+    let manager = scratch.path("manager");
+    let as_service = [("NOTIFY_SOCKET", manager.as_str())];
+    Camod::refusal_to_start(&flags, &as_service);
+    list.publish(list_of("/a", &[]));
+    let complaint = Camod::refusal_to_start(&flags, &as_service);
+    assert!(complaint.contains("answered 500"), "{complaint}");
+    assert_eq!(minutes_of_pause(&complaint), 1);
+    assert_eq!(list.server.requests().len(), 1);
+    assert_eq!(good.server.requests().len(), 1);
+
+    let [pause] = pauses(&scratch).try_into().unwrap();
+    assert!(!fs::read_to_string(&pause).unwrap().contains("secret"));
+    let file = fs::File::options().write(true).open(pause).unwrap();
+    file.set_modified(SystemTime::now()).unwrap();
+    let camod = Camod::start_with(&flags, &as_service);
+    assert_eq!(statuses(&camod, &Origin::with_png()), [404, 404]);
+    assert_eq!(pauses(&scratch).len(), 0);
+}
+
+#[test]
+fn a_lists_retry_after_holds_for_a_day_at_most_through_reloads_and_restarts() {
+    for (status, header, minutes) in [
+        (429, "Retry-After: 3600", 60),
+        (403, "Retry-After: Fri, 01 Jan 2100 00:00:00 GMT", 24 * 60),
+    ] {
+        let scratch = Scratch::new();
+        let list = Publisher::new(None, list_of("/a", &[]));
+        let flags = flags(&scratch, &list);
+        let flags = flags.each_ref().map(String::as_str);
+        let camod = Camod::start(&flags);
+        list.publish(raw_response(status, &[header], b""));
+        camod.reload("the server answered");
+        camod.reload("left alone");
+        assert_eq!(minutes_of_pause(&camod.log()), minutes);
+
+        list.publish(list_of("/b", &[]));
+        let camod = Camod::start(&flags);
+        camod.assert_metrics(&[STALE]);
+        let origin = Origin::with_png();
+        assert_eq!(statuses(&camod, &origin), [404, 200]);
+        assert_eq!(list.server.requests().len(), 2);
+
+        let [pause] = pauses(&scratch).try_into().unwrap();
+        camod.logged_after(&format!("to ask now, delete {}", pause.display()));
+        fs::remove_file(pause).unwrap();
+        let camod = Camod::start(&flags);
+        eventually("the new list", || statuses(&camod, &origin) == [200, 404]);
+    }
 }
