@@ -15,8 +15,9 @@ from workloads import Workload
 
 TICKS_PER_SECOND = os.sysconf("SC_CLK_TCK")
 MILLISECONDS = {"us": 0.001, "ms": 1.0, "s": 1000.0, "m": 60_000.0}
-# The paths that wrk is given for each second. A proxy that used them up would stop the run.
-MAX_REQUESTS_PER_SECOND = 20_000
+# These bound the paths that wrk is given. A proxy that used them up would stop the run.
+MAX_REQUESTS_PER_SECOND = 100_000
+MAX_KIBIBYTES_PER_SECOND = 5_000_000
 # The script by which wrk asks for each path in a file in turn.
 IN_TURN = """
 function init(arguments) next_path = io.lines(arguments[1]) end
@@ -34,11 +35,12 @@ class Rig:
     def sample(self, proxy: Server, workload: Workload) -> Sample:
         with running(proxy, self.proxy_cores) as pid:
             self.check_the_image(proxy, workload)
-            hosts = workload.hosts()
+            urls = workload.urls()
             # The first second fills the pools.
-            self.wrk(proxy, workload, hosts, 1)
+            self.wrk(workload, self.write_paths(proxy, workload, urls, 1), 1)
+            paths = self.write_paths(proxy, workload, urls, self.seconds)
             cpu, stolen = cpu_seconds(pid), stolen_seconds()
-            report = self.wrk(proxy, workload, hosts, self.seconds)
+            report = self.wrk(workload, paths, self.seconds)
             cpu, stolen = cpu_seconds(pid) - cpu, stolen_seconds() - stolen
             peak = peak_mebibytes(pid)
         served = int(re.findall(r"(\d+) requests in", report)[0])
@@ -57,7 +59,7 @@ class Rig:
         """wrk looks at no body, and a proxy that sent a wrong one could look cheap."""
         client = HTTPConnection("127.0.0.1", PROXY_PORT, timeout=10)
         try:
-            client.request("GET", proxy.path(next(workload.hosts())))
+            client.request("GET", proxy.path(*next(workload.urls())))
             response = client.getresponse()
             if response.read() != (self.folder / workload.file).read_bytes():
                 raise Trouble(f"{proxy.command[0]} responds with {response.status}, and not with the image")
@@ -66,21 +68,24 @@ class Rig:
         finally:
             client.close()
 
-    def wrk(self, proxy: Server, workload: Workload, hosts: Iterator[str], seconds: int) -> str:
+    def write_paths(
+        self, proxy: Server, workload: Workload, urls: Iterator[tuple[str, int]], seconds: int
+    ) -> Path:
+        count = seconds * min(MAX_REQUESTS_PER_SECOND, MAX_KIBIBYTES_PER_SECOND // workload.kibibytes)
+        paths = self.folder / "paths"
+        with paths.open("w") as file:
+            file.writelines(proxy.path(*url) + "\n" for url in itertools.islice(urls, count))
+        return paths
+
+    def wrk(self, workload: Workload, paths: Path, seconds: int) -> str:
+        script = self.folder / "in-turn.lua"
+        script.write_text(IN_TURN)
         load = ["wrk", "-t1", f"-c{workload.clients}", f"-d{seconds}s", "--timeout", "5s", "--latency"]
         command = ["taskset", "-c", self.load_cores, *load]
-        url = f"http://127.0.0.1:{PROXY_PORT}"
-        if workload.has_many_origins:
-            script, paths = self.folder / "in-turn.lua", self.folder / "paths"
-            script.write_text(IN_TURN)
-            some = itertools.islice(hosts, seconds * MAX_REQUESTS_PER_SECOND)
-            paths.write_text("\n".join(map(proxy.path, some)))
-            command += ["--script", str(script), url, str(paths)]
-        else:
-            command.append(url + proxy.path(next(workload.hosts())))
+        command += ["--script", str(script), f"http://127.0.0.1:{PROXY_PORT}", str(paths)]
         done = subprocess.run(command, check=False, capture_output=True, text=True)
         if done.returncode != 0:
-            raise Trouble(f"wrk failed against {proxy.command[0]}: {done.stderr!r}")
+            raise Trouble(f"wrk failed: {done.stderr!r}")
         return done.stdout
 
 

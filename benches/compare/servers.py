@@ -29,8 +29,8 @@ class Trouble(Exception):
 class Server:
     command: list[str]
     variables: dict[str, str] = field(default_factory=dict)
-    # Where a proxy serves the workload's image, given the origin's host.
-    path: Callable[[str], str] = str
+    # Where a proxy serves the workload's image, given the origin's host and a number for the URL.
+    path: Callable[[str, int], str] = lambda host, number: "/"
 
 
 def origin(folder: Path) -> Server:
@@ -70,9 +70,8 @@ def baseline(folder: Path, workload: Workload) -> Server:
                 proxy_buffering off; proxy_buffer_size 128k; proxy_buffers 4 128k;
             }}
         }}"""
-    return Server(
-        nginx(folder / "baseline", configuration), path=lambda host: f"/{workload.file}?host={host}"
-    )
+    command = nginx(folder / "baseline", configuration)
+    return Server(command, path=lambda host, number: f"/{workload.file}?host={host}&n={number}")
 
 
 def camo(folder: Path, command: list[str], workload: Workload) -> Server:
@@ -81,13 +80,11 @@ def camo(folder: Path, command: list[str], workload: Workload) -> Server:
         "GOCAMO_HMAC": KEY,
         "GOCAMO_LISTEN": f"127.0.0.1:{PROXY_PORT}",
         "CAMOD_ALLOW_NETWORK": ORIGIN_ADDRESS,
-        # A hit would flatter it beside proxies that store nothing.
-        "CAMOD_CACHE_SIZE": "0",
         "SSL_CERT_FILE": str(folder / "authority.pem"),
     }
 
-    def signed(host: str) -> str:
-        url = f"{workload.scheme}://{host}/{workload.file}".encode()
+    def signed(host: str, number: int) -> str:
+        url = f"{workload.scheme}://{host}/{workload.file}?n={number}".encode()
         return f"/{hmac.digest(KEY.encode(), url, 'sha1').hex()}/{url.hex()}"
 
     return Server(command, variables, signed)

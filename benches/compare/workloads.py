@@ -17,10 +17,16 @@ class Workload:
     has_many_origins: bool = False
     # After how many new hosts each rare one is asked for again.
     returns_after: tuple[int, ...] = ()
+    # Otherwise every URL is new, since a hit would flatter a cache beside proxies that store nothing.
+    has_one_url: bool = False
 
     @property
     def file(self) -> str:
         return f"{self.kibibytes}k.png"
+
+    def urls(self) -> Iterator[tuple[str, int]]:
+        """The host of each request in turn, and the number of its URL."""
+        return zip(self.hosts(), itertools.repeat(0) if self.has_one_url else itertools.count())
 
     def hosts(self) -> Iterator[str]:
         """The host of each request in turn.
@@ -29,8 +35,7 @@ class Workload:
         same however far a proxy gets. The others are for busy hosts, the nth in proportion to 1/n.
         """
         if not self.has_many_origins:
-            yield f"img.{DOMAIN}"
-            return
+            yield from itertools.repeat(f"img.{DOMAIN}")
         chance, weights = random.Random(1), [1 / rank for rank in range(1, BUSY_HOSTS + 1)]
         for number in itertools.count():
             yield from (f"busy{rank}.{DOMAIN}" for rank in chance.choices(range(BUSY_HOSTS), weights, k=5))
@@ -51,4 +56,5 @@ WORKLOADS = {
 # connection is open, and again when only its session is left.
 EXTRA_WORKLOADS = {
     "returning-origins": Workload("https", 100, 64, has_many_origins=True, returns_after=(100, 3500)),
+    "4k-hit": Workload("http", 4, 64, has_one_url=True),
 }

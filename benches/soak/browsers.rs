@@ -25,17 +25,15 @@ use super::origin::{self, Manner, POOL_SIZE};
 use super::proxy::{Proxy, TIMEOUT};
 use super::{Outcome, require, tls};
 
-const WATCHED: &str = "--access-log --metrics-listen=127.0.0.1:0 --max-size=10240 --sites=../sites";
-/// The flags of each set-up. The files are those of [`write_files`].
-const SET_UPS: [&[&str]; 5] = [
+const WATCHED: &str = "--access-log --metrics-listen=127.0.0.1:0 --sites=../sites";
+/// The flags of each set-up. The files are those of [`write_files`]. Most keep the defaults, as operators do.
+const SET_UPS: [&[&str]; 6] = [
     &[],
-    &["--metrics --max-size=10240 --cache-size=0"],
-    &[
-        WATCHED,
-        "--filter-ruleset=../list --robot-restrict=*.gif --cache-size=0",
-    ],
-    &[WATCHED, "--log-json --cache-size=32MiB --cache-stale=1h"],
+    &["--allow-content-video --metrics-listen=127.0.0.1:0"],
+    &[WATCHED, "--filter-ruleset=../list --robot-restrict=*.gif"],
+    &[WATCHED, "--log-json --memory=256MiB --cache-stale=1h"],
     &["--ssl-listen=127.0.0.1:0 --ssl-cert=../certificate --ssl-key=../key"],
+    &["--metrics --max-size=10240 --cache-size=0"],
 ];
 const BROWSER_HEADERS: [(&str, &str); 7] = [
     (
