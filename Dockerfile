@@ -1,12 +1,12 @@
-# buildah and podman may want the three bases by their full names.
+# The bases have full names, since buildah and podman assume no registry.
 # BUILD_IMAGE needs bash, cargo, a C compiler, make, glibc's static library and CA certificates.
-ARG BUILD_IMAGE=rust:1.95-bookworm
+ARG BUILD_IMAGE=docker.io/library/rust:1.95-bookworm
 # The binaries are static, so any base will do, scratch included. go-camo's is Alpine,
 # whose shell and wget deployments use in probes and hooks.
-ARG RUN_IMAGE=alpine:3
+ARG RUN_IMAGE=docker.io/library/alpine:3
 # Where the authorities for https origins come from. Alpine's follow Mozilla's, while those of
 # Rust's image are as old as its release of Debian.
-ARG CA_IMAGE=alpine:3
+ARG CA_IMAGE=docker.io/library/alpine:3
 
 FROM ${CA_IMAGE} AS authorities
 

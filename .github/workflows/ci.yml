@@ -16,7 +16,7 @@ jobs:
     runs-on: ubuntu-24.04
     timeout-minutes: 90
     container:
-      image: rust:1.95-bookworm
+      image: docker.io/library/rust:1.95-bookworm
       # The checks make namespaces, and boot systemd in one.
       options: --privileged --init
     env:
@@ -25,7 +25,7 @@ jobs:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
-      - uses: actions/cache@v4
+      - uses: actions/cache@v5
         with:
           # The dependencies' builds. camod's own are made again, since a checkout gives its files new times.
           path: |

@@ -15,7 +15,7 @@ jobs:
     runs-on: ${{ matrix.runner }}
     timeout-minutes: 90
     container:
-      image: rust:1.95-bookworm
+      image: docker.io/library/rust:1.95-bookworm
       # The training and the checks make namespaces.
       options: --privileged --init
     env:
@@ -30,7 +30,7 @@ jobs:
       - run: packaging/build --pgo
       - run: .ci/check-deploy
       - run: packaging/release build "$GITHUB_REF_NAME"
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         with:
           name: ${{ matrix.runner }}
           # The next job writes one SHA256SUMS for all.
@@ -50,7 +50,7 @@ jobs:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
-      - uses: actions/download-artifact@v5
+      - uses: actions/download-artifact@v7
         with:
           path: target/dist
           merge-multiple: true

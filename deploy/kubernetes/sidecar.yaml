@@ -28,6 +28,8 @@ spec:
             - {name: CAMOD_LIST_DIR, value: /var/lib/camod/lists}
             - {name: CAMOD_RELOAD_INTERVAL, value: 10s}
             - {name: CAMOD_PATH_PREFIX, value: /camo}
+            # /metrics and PURGE, for the pod and `kubectl port-forward`.
+            - {name: CAMOD_METRICS_LISTEN, value: "127.0.0.1:9180"}
           startupProbe:
             exec: {command: [/bin/camod, healthcheck]}
             periodSeconds: 1
@@ -51,7 +53,7 @@ spec:
       containers:
         # Stands for your app, which passes /camo/ on to 127.0.0.1:8080.
         - name: app
-          image: busybox:stable
+          image: docker.io/library/busybox:stable
           command: [httpd, -f, -p, "8000", -h, /var/www]
           ports:
             - {name: http, containerPort: 8000}

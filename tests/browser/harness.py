@@ -1,6 +1,5 @@
 """camod's release binary, a site, and a tab of headless Chromium, for the tests to build on."""
 
-import base64
 import hmac
 import os
 import shutil
@@ -8,6 +7,7 @@ import subprocess
 import unittest
 from pathlib import Path
 
+from media import pixel_at
 from origin import SIDE, Site
 from playwright.sync_api import Browser, sync_playwright
 
@@ -19,7 +19,6 @@ ONLY_LOOPBACK = [
     "--no-proxy-server",
     "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
-GREEN, BLUE, BLACK, WHITE = [0, 255, 0], [0, 0, 255], [0, 0, 0], [255, 255, 255]
 
 SHOW_IMAGE = """src => new Promise(done => {
     const image = document.body.appendChild(new Image());
@@ -33,14 +32,6 @@ SEEK_VIDEO = """([src, time]) => new Promise((done, fail) => {
     video.onseeked = () => requestAnimationFrame(() => requestAnimationFrame(done));
     video.src = src;
 })"""
-READ_PIXEL = """async ([screenshot, x, y]) => {
-    const image = new Image();
-    image.src = "data:image/png;base64," + screenshot;
-    await image.decode();
-    const canvas = new OffscreenCanvas(image.width, image.height).getContext("2d");
-    canvas.drawImage(image, 0, 0);
-    return [...canvas.getImageData(x, y, 1, 1).data.slice(0, 3)];
-}"""
 
 
 class InChromium(unittest.TestCase):
@@ -77,11 +68,7 @@ class InChromium(unittest.TestCase):
         url = self.site.url(path).encode()
         return f"http://{self.address}/{hmac.new(KEY.encode(), url, 'sha1').hexdigest()}/{url.hex()}"
 
-    def pixel(self, x: int, y: int) -> object:
-        """From a screenshot, as a script may not read another origin's image."""
-        return self.page.evaluate(READ_PIXEL, [base64.b64encode(self.page.screenshot()).decode(), x, y])
-
     def last_pixel_of(self, path: str) -> object:
         self.open_a_tab()
         self.page.evaluate(SHOW_IMAGE, self.proxied(path))
-        return self.pixel(SIDE - 1, SIDE - 1)
+        return pixel_at(self.page, SIDE - 1, SIDE - 1)

@@ -2,19 +2,14 @@
 
 import base64
 import re
-import struct
-import subprocess
-import tempfile
 import threading
-import zlib
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from random import Random
+
+from media import green_png, webm
 
 SIDE = 64
-VIDEO_SIDE = 320
-VIDEO_SECONDS = 60
 SVG = f"""<svg xmlns="http://www.w3.org/2000/svg" width="{SIDE}" height="{SIDE}">
 <rect width="{SIDE}" height="{SIDE}" fill="#00f"/>
 </svg>""".encode()
@@ -31,41 +26,10 @@ def svg_with_a_font() -> bytes:
     return FONT_SVG.format(base64.b64encode(font.read_bytes()).decode()).encode()
 
 
-def green_png() -> bytes:
-    def chunk(kind: bytes, content: bytes) -> bytes:
-        return struct.pack(f">I4s{len(content)}sI", len(content), kind, content, zlib.crc32(kind + content))
-
-    rows = (b"\0" + b"\0\xff\0" * SIDE) * SIDE
-    return (
-        b"\x89PNG\r\n\x1a\n"
-        + chunk(b"IHDR", struct.pack(">IIBBBBB", SIDE, SIDE, 8, 2, 0, 0, 0))
-        + chunk(b"IDAT", zlib.compress(rows, 0))
-        + chunk(b"IEND", b"")
-    )
-
-
-def webm() -> bytes:
-    """Noise, too much to be fetched at once. Its top is black in the first half, and then white."""
-    noise, area = Random(1), VIDEO_SIDE**2
-    frames = b"".join(
-        bytes([16 if number < VIDEO_SECONDS else 235]) * (area // 8)
-        + noise.randbytes(area - area // 8)
-        + b"\x80" * (area // 2)
-        for number in range(2 * VIDEO_SECONDS)
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        video = Path(folder, "video.webm")
-        size = [f"--width={VIDEO_SIDE}", f"--height={VIDEO_SIDE}", "--fps=2/1"]
-        quality = ["--rt", "--max-q=4", "--min-q=4", "--kf-max-dist=4"]
-        encoder = ["vpxenc", "--quiet", "--disable-warning-prompt", "--codec=vp8", *size, *quality]
-        subprocess.run([*encoder, "-o", video, "-"], input=frames, check=True, capture_output=True)
-        return video.read_bytes()
-
-
 class Site(ThreadingHTTPServer):
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), Handler)
-        png, video = green_png(), webm()
+        png, video = green_png(SIDE), webm(320)
         self.files = {
             "/": ("text/html; charset=utf-8", b"<!doctype html><title>page</title><body style='margin: 0'>"),
             "/green.png": ("image/png", png),

@@ -1,6 +1,7 @@
 """The robot challenge, as Chromium meets it."""
 
-from harness import AGENT, GREEN, SEEK_VIDEO, InChromium
+from harness import AGENT, SEEK_VIDEO, InChromium
+from media import GREEN
 from origin import SIDE
 from playwright.sync_api import expect
 

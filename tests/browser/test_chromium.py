@@ -1,7 +1,7 @@
 """What is served, as Chromium sees it: python3 -m unittest discover tests/browser"""
 
-from harness import BLACK, BLUE, GREEN, SEEK_VIDEO, SHOW_IMAGE, WHITE, InChromium
-from origin import VIDEO_SECONDS
+from harness import SEEK_VIDEO, SHOW_IMAGE, InChromium
+from media import BLACK, BLUE, GREEN, VIDEO_SECONDS, WHITE, pixel_at
 
 PLAY_VIDEO = """() => {
     const video = document.querySelector("video");
@@ -21,7 +21,7 @@ class Player(InChromium):
             self.page.evaluate("document.body.style.background = 'red'")
             self.page.evaluate(SEEK_VIDEO, [self.proxied(path), time])
             self.assertEqual(self.page.evaluate("document.querySelector('video').currentTime"), time)
-            self.assertEqual(self.pixel(100, 10), colour)
+            self.assertEqual(pixel_at(self.page, 100, 10), colour)
 
 
 class Media(Player):

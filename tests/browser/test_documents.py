@@ -7,7 +7,8 @@ import socket
 import tempfile
 import urllib.request
 
-from harness import BLUE, ONLY_LOOPBACK, SHOW_IMAGE, InChromium
+from harness import ONLY_LOOPBACK, SHOW_IMAGE, InChromium
+from media import BLUE
 from origin import SIDE
 from playwright.sync_api import Error
 

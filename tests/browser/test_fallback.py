@@ -3,12 +3,13 @@
 import tempfile
 from pathlib import Path
 
-from harness import BLUE, GREEN, InChromium
-from origin import SVG, green_png
+from harness import InChromium
+from media import BLUE, GREEN, green_png
+from origin import SIDE
 
 
 class PngFallback(InChromium):
-    image, colour = green_png(), GREEN
+    image, colour = green_png(SIDE), GREEN
 
     @classmethod
     def setUpClass(cls) -> None:

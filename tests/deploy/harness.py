@@ -5,6 +5,8 @@ import hmac
 import http.client
 import http.server
 import os
+import re
+import signal
 import socket
 import ssl
 import subprocess
@@ -67,6 +69,11 @@ def eventually(what: str, holds: Callable[[], object]) -> None:
     raise AssertionError(f"never happened: {what}")
 
 
+def code_blocks(page: Path) -> list[tuple[str, str]]:
+    """The language and the text of each."""
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
 def sign(url: str, key: str = KEY) -> str:
     return f"/{hmac.new(key.encode(), url.encode(), 'sha1').hexdigest()}/{url.encode().hex()}"
 
@@ -88,14 +95,19 @@ def camod(address: str, *flags: str, variables: dict[str, str]) -> Iterator[None
 
 
 class Origin(http.server.BaseHTTPRequestHandler):
-    """Serves the lists, and a PNG at any other path. At /slow, that trickles. One host wants a Referer."""
+    """Serves the lists, and a PNG at any other path. At /slow, that trickles, and at /tagged it has a
+    long header. One host wants a Referer."""
 
     paths: ClassVar[list[str]] = []
+    down: ClassVar[set[str]] = set()
 
     def do_GET(self) -> None:
         self.paths.append(self.path)
         if self.headers["Host"] == "pictures.example" and "Referer" not in self.headers:
             self.send_error(403)
+            return
+        if self.path in self.down:
+            self.send_error(503)
             return
         body = LISTS.get(self.path, PNG)
         seconds = SLOW_SECONDS if self.path == "/slow" else 0
@@ -103,6 +115,8 @@ class Origin(http.server.BaseHTTPRequestHandler):
         self.send_header("Content-Type", "image/png")
         self.send_header("Content-Length", str(len(body) + seconds))
         self.send_header("Cache-Control", "no-store" if self.path == "/pixel.gif" else "max-age=600")
+        if self.path == "/tagged":
+            self.send_header("ETag", f'"{"a" * 60_000}"')
         self.end_headers()
         if self.command == "HEAD":
             return
@@ -133,14 +147,10 @@ class Sealed(unittest.TestCase):
         self.certificate, key = self.scratch / "origin.pem", self.scratch / "origin.key"
         names = ["-subj", "/CN=origin.example", "-addext", "subjectAltName=DNS:" + ",DNS:".join(TLS_NAMES)]
         run("openssl", "req", "-x509", "-noenc", *names, "-keyout", key, "-out", self.certificate)
-        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        tls.load_cert_chain(self.certificate, key)
+        self.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self.tls.load_cert_chain(self.certificate, key)
         for port in 80, 443:
-            origin = self.enterContext(http.server.ThreadingHTTPServer((ORIGIN_ADDRESS, port), Origin))
-            if port == 443:
-                origin.socket = tls.wrap_socket(origin.socket, server_side=True)
-            threading.Thread(target=origin.serve_forever, args=[0.05], daemon=True).start()
-            self.addCleanup(origin.shutdown)
+            self.serve(http.server.ThreadingHTTPServer((ORIGIN_ADDRESS, port), Origin))
 
         self.hosts = self.scratch / "hosts"
         self.hosts.touch()
@@ -159,6 +169,24 @@ class Sealed(unittest.TestCase):
         run("mount", "--bind", self.resolv_conf, "/etc/resolv.conf")
         self.addCleanup(run, "umount", "/etc/resolv.conf")
         eventually("names resolve", lambda: socket.gethostbyname("origin.example"))
+
+    def serve(self, server: http.server.ThreadingHTTPServer) -> None:
+        """Until the test ends. On port 443, it speaks TLS."""
+        self.enterContext(server)
+        if server.server_port == 443:
+            server.socket = self.tls.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        self.addCleanup(server.shutdown)
+
+    def add_public_addresses(self, *networks: str) -> None:
+        """The guard takes these for public. In the sealed network they lead to this machine alone."""
+        self.addCleanup(run, "ip", "address", "flush", "dev", "lo", "scope", "global")
+        for network in networks:
+            run("ip", "address", "add", network, "dev", "lo")
+
+    def set_hosts(self, text: str) -> None:
+        self.hosts.write_text(text)
+        self.name_server.send_signal(signal.SIGHUP)
 
     def assert_serves(self, address: str, path: str) -> None:
         self.assertEqual(get(address, path), (200, PNG))

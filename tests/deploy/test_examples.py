@@ -5,14 +5,14 @@ import ipaddress
 import itertools
 import re
 import shlex
-import signal
+import shutil
 import unittest
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import yaml
-from harness import FRONT, KEY, PNG, ROOT, Sealed, camod, eventually, get, sign
+from harness import FRONT, KEY, PNG, ROOT, Sealed, camod, code_blocks, eventually, get, run, sign
 
 IMAGE = "http://origin.example/a.png"
 
@@ -131,11 +131,28 @@ class Settings(Sealed):
     def assert_works_with(self, variables: dict[str, str], probed: str, prefix: str) -> None:
         moved = self.in_scratch(variables)
         self.assertTrue(Path(moved["CAMOD_LIST_DIR"]).parent.is_dir(), "a volume holds the copies")
+        private = "127.0.0.1:" + moved["CAMOD_METRICS_LISTEN"].split(":")[1]
+        image = prefix + sign(IMAGE)
         with camod(probed, variables=moved):
-            self.assert_serves("127.0.0.1:8080", prefix + sign(IMAGE))
+            self.assert_serves("127.0.0.1:8080", image)
             self.assertEqual(get("127.0.0.1:8080", prefix + sign("http://tracker.example/"))[0], 404)
+            with open(moved["CAMOD_FILTER_RULESET"], "a") as rules:
+                print(f"https://{FRONT}{image}", file=rules)
+            eventually("the image is down", lambda: get("127.0.0.1:8080", image)[0] == 404)
+            run("curl", "--fail", "--request", "PURGE", private + image)
+            self.assertIn(b"\ncamo_cache_entries 0\n", get(private, "/metrics")[1])
 
-    def test_a_replica_passes_its_probe_serves_an_image_and_obeys_its_rules(self) -> None:
+    def compose_variables(self) -> dict[str, str]:
+        """Lays out its volumes too."""
+        for volume in COMPOSE["volumes"]:
+            source, target = volume.split(":")[:2]
+            folder = self.scratch / target.lstrip("/")
+            folder.mkdir(parents=True, exist_ok=True)
+            if source.startswith("./"):
+                shutil.copytree(ROOT / "deploy/compose" / source, folder, dirs_exist_ok=True)
+        return dict(COMPOSE["environment"], CAMOD_KEY=KEY)
+
+    def test_a_replica_passes_its_probe_serves_an_image_and_takes_it_down_as_it_runs(self) -> None:
         self.mount(REPLICA_POD, REPLICA)
         ports = {port["name"]: port["containerPort"] for port in REPLICA["ports"]}
         probed = ports[REPLICA["readinessProbe"]["httpGet"]["port"]]
@@ -145,11 +162,25 @@ class Settings(Sealed):
         self.mount(SIDECAR_POD, SIDECAR)
         self.assert_works_with(SIDECAR_VARIABLES, "127.0.0.1:8080", "/camo")
 
-    def test_each_nginx_file_passes_the_longest_target_and_no_metrics(self) -> None:
-        self.hosts.write_text("127.0.0.1 camod\n")
-        self.name_server.send_signal(signal.SIGHUP)
+    def test_so_does_compose(self) -> None:
+        self.assertEqual(
+            COMPOSE["ports"], [f"127.0.0.1:9180{COMPOSE['environment']['CAMOD_METRICS_LISTEN']}"]
+        )
+        self.assert_works_with(self.compose_variables(), "127.0.0.1:8080", "/camo")
+
+    def test_so_does_the_manuals_container(self) -> None:
+        blocks = (text for _, text in code_blocks(ROOT / "docs/deployment.md"))
+        command = next(text for text in blocks if "docker run" in text)
+        variables = dict(re.findall(r"--env (\w+)=(\S+)", command), CAMOD_KEY=KEY)
+        self.assertIn('--volume "$PWD/deploy/compose/rules:/etc/camod:ro"', command)
+        self.compose_variables()
+        self.assert_works_with(variables, "127.0.0.1:8080", "")
+
+    def test_each_nginx_file_passes_the_longest_target_and_long_headers_and_no_metrics(self) -> None:
+        self.set_hosts("127.0.0.1 camod\n")
         longest = f"{IMAGE}?".ljust(8192, "/")
         paths = [sign(longest), f"/{sign(longest).split('/')[1]}?url={quote(longest, safe='')}"]
+        paths.append(sign("http://origin.example/tagged"))
         private = ["/metrics", "//metrics/", "/%6detrics", "/debug/vars", "/debug//vars/", "/a/../metrics"]
         with camod("127.0.0.1:8080", "--metrics", "--path-prefix=/camo", variables={"CAMOD_KEY": KEY}):
             for site, prefix in ("nginx/camod.conf", ""), ("compose/app.conf", "/camo"):
@@ -170,9 +201,8 @@ class Settings(Sealed):
         self.assertNotIn("network_mode", COMPOSE)
 
         def camod_at(host: str) -> contextlib.AbstractContextManager[None]:
-            self.hosts.write_text(f"{host} camod\n")
-            self.name_server.send_signal(signal.SIGHUP)
-            variables = self.in_scratch(COMPOSE["environment"]) | {"CAMOD_KEY": KEY}
+            self.set_hosts(f"{host} camod\n")
+            variables = self.in_scratch(self.compose_variables())
             return camod(f"{host}:8080", f"--listen={host}:8080", variables=variables)
 
         def wait_for_image() -> None:

@@ -1,7 +1,6 @@
-"""The how-tos, with their commands run as they are written, and a real Gitea."""
+"""The how-tos, with their commands run as they are written."""
 
 import contextlib
-import json
 import os
 import re
 import select
@@ -9,36 +8,14 @@ import shutil
 import signal
 import subprocess
 import time
-import unittest
-import urllib.request
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import (
-    CAMOD,
-    FRONT,
-    KEY,
-    ORIGIN_ADDRESS,
-    ROOT,
-    TIMEOUT,
-    Origin,
-    Sealed,
-    camod,
-    daemon,
-    eventually,
-    get,
-    run,
-    sign,
-)
+from harness import CAMOD, KEY, ORIGIN_ADDRESS, ROOT, TIMEOUT, Sealed, code_blocks, eventually, get, run, sign
 
 HOW_TO = ROOT / "docs/how-to"
 # What the shell prints after each command, before its status.
 END = "\x1e"
-
-
-def code_blocks(page: Path) -> list[tuple[str, str]]:
-    """The language and the text of each."""
-    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 def as_pattern(shown: str) -> str:
@@ -123,9 +100,10 @@ class HowTo(Sealed):
             self.assertLess(time.monotonic(), deadline, f"$ {command}\n{printed}")
             time.sleep(0.1)
 
-    def test_each_page_has_a_test(self) -> None:
+    def test_each_page_with_commands_has_a_test(self) -> None:
         for page in HOW_TO.iterdir():
-            self.assertIn(f'"{page.name}"', Path(__file__).read_text())
+            if "sh" in dict(code_blocks(page)):
+                self.assertIn(f'"{page.name}"', Path(__file__).read_text())
 
     def test_move_from_go_camo(self) -> None:
         shutil.copy(ROOT / "rulesets/example.txt", self.scratch / "go-camo.rules")
@@ -162,41 +140,3 @@ class HowTo(Sealed):
         with self.nginx("nginx/camod.conf", replicas=2):
             generations = {(self.scratch / "8081.pid").read_text() for _ in self.steps("upgrade.md")}
         self.assertEqual(len(generations), 2)
-
-
-@unittest.skipUnless(shutil.which("gitea"), "gitea is not installed")
-class Gitea(Sealed):
-    def test_camod_serves_what_it_signs_in_markdown(self) -> None:
-        camo = dict(code_blocks(HOW_TO / "connect-a-site.md"))["ini"].replace("= KEY", f"= {KEY}")
-        config = self.scratch / "app.ini"
-        config.write_text(
-            "I_AM_BEING_UNSAFE_RUNNING_AS_ROOT = true\n"
-            "[server]\nHTTP_ADDR = 127.0.0.1\nDISABLE_SSH = true\n"
-            "[database]\nDB_TYPE = sqlite3\n"
-            f"[security]\nINSTALL_LOCK = true\n{camo}"
-        )
-        gitea = ["env", f"HOME={self.scratch}", "gitea", f"--work-path={self.scratch}", f"--config={config}"]
-        run(*gitea, "migrate")
-        user = ["--username=writer", "--email=writer@example.com", "--random-password", "--access-token"]
-        token = run(*gitea, "admin", "user", "create", *user, "--must-change-password=false").split()[-1]
-        markdown = """
-![plain](http://origin.example/a.png)
-![secure, with a query](https://origin.example/a.png?w=1&h=2)
-![unicode](https://origin.example/büro.png)
-<img src="https://origin.example/a.png?w=1&amp;h=3">
-"""
-        variables = {"CAMOD_KEY": KEY, "SSL_CERT_FILE": str(self.certificate)}
-        with daemon(*gitea, "web"), camod("127.0.0.1:8080", variables=variables):
-            eventually("Gitea is well", lambda: get("127.0.0.1:3000", "/api/healthz")[0] == 200)
-            request = urllib.request.Request(
-                "http://127.0.0.1:3000/api/v1/markdown",
-                json.dumps({"Mode": "gfm", "Text": markdown}).encode(),
-                {"Content-Type": "application/json", "Authorization": f"token {token}"},
-            )
-            with urllib.request.urlopen(request, timeout=TIMEOUT) as response:
-                html = response.read().decode()
-            paths = re.findall(f'<img src="https://{FRONT}(/[^"]+)"', html)
-            self.assertEqual(len(paths), 4, html)
-            for path in paths:
-                self.assert_serves("127.0.0.1:8080", path)
-        self.assertEqual(Origin.paths[-4:], ["/a.png", "/a.png?w=1&h=2", "/b%C3%BCro.png", "/a.png?w=1&h=3"])

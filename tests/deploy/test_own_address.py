@@ -2,12 +2,11 @@
 
 import http.server
 import socket
-import threading
 
-from harness import KEY, Origin, Sealed, camod, get, run, sign
+from harness import KEY, Origin, Sealed, camod, get, sign
 
 PROXY = "127.0.0.1:8080"
-# The guard takes these for public. The second is not its interface's first.
+# The second is not its interface's first.
 IPV4, SECONDARY, IPV6 = "192.175.48.7", "192.175.48.8", "2620:4f:8000::7"
 
 
@@ -18,13 +17,9 @@ class DualStack(http.server.ThreadingHTTPServer):
 class OwnAddress(Sealed):
     def setUp(self) -> None:
         super().setUp()
-        for address in f"{IPV4}/24", f"{SECONDARY}/24", f"{IPV6}/128":
-            run("ip", "address", "add", address, "dev", "lo")
-        self.addCleanup(run, "ip", "address", "flush", "dev", "lo", "scope", "global")
-        for server in DualStack(("::", 3000), Origin), http.server.ThreadingHTTPServer((IPV4, 80), Origin):
-            self.enterContext(server)
-            threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
-            self.addCleanup(server.shutdown)
+        self.add_public_addresses(f"{IPV4}/24", f"{SECONDARY}/24", f"{IPV6}/128")
+        self.serve(DualStack(("::", 3000), Origin))
+        self.serve(http.server.ThreadingHTTPServer((IPV4, 80), Origin))
 
     def test_only_its_web_ports_are_open_unless_it_is_named(self) -> None:
         hosts = IPV4, SECONDARY, f"[{IPV6}]", f"[::ffff:{IPV4}]"

@@ -1,11 +1,27 @@
 """The tarball, and the .deb in a bare Debian root."""
 
 import http.client
+import json
 import shutil
 import subprocess
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
-from harness import KEY, ORIGIN_ADDRESS, ROOT, TIMEOUT, Sealed, camod, daemon, eventually, get, run, sign
+from harness import (
+    KEY,
+    ORIGIN_ADDRESS,
+    ROOT,
+    TIMEOUT,
+    Origin,
+    Sealed,
+    camod,
+    daemon,
+    eventually,
+    get,
+    run,
+    sign,
+)
 
 DIST = ROOT / "target/dist"
 ADDRESS = "127.0.0.1:8080"
@@ -109,24 +125,57 @@ class Deb(Sealed):
         self.assertEqual(get("127.0.0.1:9000", "/healthcheck")[0], 200)
         self.assertRaises(ConnectionRefusedError, get, ADDRESS, "/healthcheck")
 
-    def test_it_keeps_trying_to_start_and_then_outlasts_its_lists_host(self) -> None:
+    def test_it_keeps_trying_to_start_asks_once_a_minute_and_then_outlasts_its_lists_host(self) -> None:
+        def state(name: str) -> str:
+            return self.shell(f"systemctl show -P {name} camod")
+
         self.boot()
         self.shell("dpkg --install /camod.deb")
         settings = f"CAMOD_ALLOW_NETWORK={ORIGIN_ADDRESS}\nCAMOD_FILTER_RULESET=http://lists.example/list"
         self.shell(f"echo '{settings}' >>/etc/camod/environment")
+        Origin.paths.clear()
+        with mock.patch.object(Origin, "down", {"/list"}):
+            self.shell("systemctl restart camod || true")
+            eventually("many starts", lambda: int(state("NRestarts")) > 6)
+        self.assertEqual(Origin.paths, ["/list"])
+        # The minute is over.
+        self.shell("touch /var/lib/camod/lists/*.pause")
+        eventually("a start", lambda: state("ActiveState") == "active")
 
-        def put_the_host_at(address: str) -> None:
-            (self.root / "etc/hosts").write_text(f"{address} lists.example\n")
+        with mock.patch.object(Origin, "down", {"/list"}):
+            for _ in range(2):
+                restarts = int(state("NRestarts"))
+                self.shell(f"kill -KILL {state('MainPID')}")
+                self.assert_serves(ADDRESS, self.signed("http://origin.example/a.png"))
+                self.assertEqual(get(ADDRESS, self.signed("http://listed.example/a.png"))[0], 404)
+                self.assertEqual((int(state("NRestarts")), state("RestartUSec")), (restarts + 1, "1s"))
+                eventually("a pause", lambda: self.shell("find /var/lib/camod -name '*.pause'"))
+        self.assertEqual(Origin.paths.count("/list"), 3)
 
-        put_the_host_at("127.0.0.9")
-        self.shell("systemctl restart camod || true")
-        eventually("many starts", lambda: int(self.shell("systemctl show -P NRestarts camod")) > 6)
-        put_the_host_at(ORIGIN_ADDRESS)
-        eventually("a start", lambda: self.shell("systemctl show -P ActiveState camod") == "active")
-        put_the_host_at("127.0.0.9")
-        self.shell("systemctl restart camod")
-        self.assert_serves(ADDRESS, self.signed("http://origin.example/a.png"))
-        self.assertEqual(get(ADDRESS, self.signed("http://listed.example/a.png"))[0], 404)
+    def test_the_journal_keeps_every_line_and_the_report_tells_when_it_has_not(self) -> None:
+        # The limit is scaled down, so that a few requests pass it.
+        with (self.root / "etc/systemd/journald.conf").open("a") as settings:
+            settings.write("RateLimitIntervalSec=2s\nRateLimitBurst=20\n")
+        self.boot()
+        self.shell("dpkg --install /camod.deb")
+        self.shell("echo CAMOD_ACCESS_LOG=true >>/etc/camod/environment; systemctl restart camod")
+
+        def report(layout: str = "short-iso") -> Any:
+            return json.loads(self.shell(f"journalctl -u camod -o {layout} | camod report --json"))
+
+        def flood() -> None:
+            run("curl", "--silent", f"{ADDRESS}/status?[1-500]")
+
+        flood()
+        eventually("every line", lambda: report()["requests"] == 500)
+        self.assertTrue(report()["exact"])
+
+        self.shell("sed -i /^LogRateLimit/d /lib/systemd/system/camod.service")
+        self.shell("systemctl daemon-reload; systemctl restart camod")
+        flood()
+        # journald gives its notice with the next line that it takes.
+        eventually("the notice", lambda: get(ADDRESS, "/status") and report()["lost_lines"] > 0)
+        self.assertEqual([report(layout)["exact"] for layout in ("short", "json", "cat")], [False] * 3)
 
     def test_it_can_be_scraped_and_purged_and_keeps_its_rules_beside_those_of_a_flag(self) -> None:
         self.boot()
@@ -149,7 +198,7 @@ class Deb(Sealed):
     def test_the_manuals_command_validates_the_units_settings(self) -> None:
         self.boot()
         self.shell("dpkg --install /camod.deb")
-        cells = (ROOT / "docs/start.md").read_text().split("`")
+        cells = (ROOT / "docs/deployment.md").read_text().split("`")
         command = next(cell for cell in cells if "systemd-run" in cell).removeprefix("sudo ")
         self.assertIn("would start", self.shell(f"{command} 2>&1"))
         self.shell("echo 'deny a.example' >>/etc/camod/rules.txt")
