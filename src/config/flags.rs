@@ -36,15 +36,15 @@ pub(crate) struct Flags {
     #[command(flatten)]
     pub(crate) keys: KeyFlags,
 
-    /// Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if this is empty
+    /// Serve HTTP here: by default on 0.0.0.0:8080, or nowhere if empty
     #[arg(long, value_name = "HOST:PORT", global = true)]
     pub(crate) listen: Option<Optional<ListenAddress>>,
 
-    /// A file of rules, or a block list's file or URL; repeatable. camod-filtering(5) has the formats, and prefixes such as except: and report-only:
+    /// Rules, or a block list's file or URL, as in camod-filtering(5); repeatable
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(crate) filter_ruleset: Vec<PathBuf>,
 
-    /// Refuse bodies larger than this, such as 20MiB; a bare number is of KiB, and 0 is no limit
+    /// Refuse larger bodies: 20MiB, or a bare number of KiB
     #[arg(long, value_name = "SIZE", default_value = "0", value_parser = values::max_size)]
     pub(crate) max_size: u64,
 
@@ -168,7 +168,7 @@ pub(crate) struct KeyFlags {
     #[arg(short, long)]
     pub(crate) key: Option<OsString>,
 
-    /// A file with one key on each line, all of them accepted; "# " starts a comment
+    /// One key on each line, all of them accepted
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(crate) key_file: Option<PathBuf>,
 }
@@ -216,11 +216,11 @@ pub(crate) struct ContentFlags {
     #[arg(long, value_name = "URL", value_parser = values::location)]
     pub(crate) max_size_redirect: Option<Optional<HeaderValue>>,
 
-    /// Send this image, of up to 256 KiB, as the body of each failure that follows a good signature
+    /// Send this image, of up to 256 KiB, with each failure after a good signature
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(crate) fallback_image: Option<PathBuf>,
 
-    /// The lifetime of a response that states none, in Cache-Control and in the cache; 0 for none
+    /// The lifetime of a response that states none, for clients and the cache
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(crate) default_max_age: Duration,
 }
@@ -228,15 +228,15 @@ pub(crate) struct ContentFlags {
 /// The flags for fetching from origins.
 #[derive(Args)]
 pub(crate) struct OriginFlags {
-    /// Networks that may be dialled although they are not public, or are this machine's own
+    /// Dial these although they are private, or this machine's own
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
     pub(crate) allow_network: Vec<Optional<Network>>,
 
-    /// Networks that are never dialled; wins over --allow-network
+    /// Never dial these; wins over --allow-network
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
     pub(crate) deny_network: Vec<Optional<Network>>,
 
-    /// Prefixes of your NAT64 gateways, so that the IPv4 address inside is judged too
+    /// Your NAT64 gateways' prefixes, so that the IPv4 address inside is judged
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', global = true)]
     pub(crate) nat64_prefix: Vec<Optional<Nat64Prefix>>,
 
@@ -244,7 +244,7 @@ pub(crate) struct OriginFlags {
     #[arg(long, global = true)]
     pub(crate) allow_credential_urls: bool,
 
-    /// Limit on the wait for an origin's final headers, on each silence after them, and on a wait for memory
+    /// Limit on the wait for an origin's headers, each silence after them, and a wait for memory
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
     pub(crate) timeout: Duration,
 
@@ -252,11 +252,11 @@ pub(crate) struct OriginFlags {
     #[arg(long, value_name = "N", default_value = "10", value_parser = values::count)]
     pub(crate) max_redirects: u32,
 
-    /// The User-Agent that origins see: by default what a Capek file says, or else camod
+    /// What origins see: by default a Capek file's, or else camod
     #[arg(long, value_name = "TEXT", value_parser = values::header_text)]
     pub(crate) user_agent: Option<HeaderValue>,
 
-    /// A TOML file that gives some domains their own Referer, User-Agent, timeout, size limit or cache floor
+    /// A TOML file of settings for single sites
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(crate) sites: Option<PathBuf>,
 
@@ -272,7 +272,7 @@ pub(crate) struct OriginFlags {
 /// The flags for serving clients.
 #[derive(Args)]
 pub(crate) struct ClientFlags {
-    /// Serve signed paths under this prefix too, such as /camo, for a front that does not strip it
+    /// Serve signed paths under a prefix too, such as /camo, if the front does not strip it
     #[arg(long, value_name = "PATH", value_parser = values::path_prefix)]
     pub(crate) path_prefix: Option<Optional<String>>,
 
@@ -280,7 +280,7 @@ pub(crate) struct ClientFlags {
     #[arg(short = 'H', long, value_name = "HEADER")]
     pub(crate) header: Vec<HeaderList>,
 
-    /// The name in Server and Via, by which a request loop is recognised: by default camod, in Via with the key's id
+    /// The name in Server and Via, which marks a request loop: by default camod, in Via with the key's id
     #[arg(long, value_name = "NAME", value_parser = values::header_text)]
     pub(crate) server_name: Option<HeaderValue>,
 
@@ -292,7 +292,7 @@ pub(crate) struct ClientFlags {
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
     pub(crate) readtimeout: Duration,
 
-    /// Limit on the wait for a connection's next request; 0 for the same as --readtimeout
+    /// Limit on the wait for a next request; 0 for --readtimeout
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
     pub(crate) idletimeout: Duration,
 
@@ -304,11 +304,11 @@ pub(crate) struct ClientFlags {
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = values::duration)]
     pub(crate) transfer_timeout: Duration,
 
-    /// A cap: respond with 503 while this many are being fetched; 0 for none but memory and open files
+    /// Respond with 503 while this many are being fetched
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
     pub(crate) max_requests: u32,
 
-    /// A cap on the client connections that are open; 0 for none but memory and open files
+    /// Limit on clients' connections
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::count)]
     pub(crate) max_connections: u32,
 
@@ -320,7 +320,7 @@ pub(crate) struct ClientFlags {
 /// The flags of the cache.
 #[derive(Args)]
 pub(crate) struct CacheFlags {
-    /// A cap on the part of --memory that keeps responses: by default half; 0 for no cache and no floor
+    /// The cache's part of --memory: by default half; 0 for no cache and no floor
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub(crate) cache_size: Option<usize>,
 
@@ -328,11 +328,11 @@ pub(crate) struct CacheFlags {
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = values::size)]
     pub(crate) cache_max_object: usize,
 
-    /// While its origin fails, serve a response for this long after it has expired, unless it says otherwise; 0 for never
+    /// While its origin fails, serve a response this long past its expiry, unless it says otherwise
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(crate) cache_stale: Duration,
 
-    /// The floor: ask an origin for a URL once in this time, whatever it says; by default 1m, and 0 leaves lifetimes to the origin
+    /// The floor: ask an origin for a URL once in this time; by default 1m, and 0 leaves lifetimes to origins
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     pub(crate) cache_min_ttl: Option<Duration>,
 }
@@ -348,7 +348,7 @@ pub(crate) struct RobotFlags {
     #[command(flatten)]
     pub(crate) files: RobotFileFlags,
 
-    /// Refuse a public address for this long once it fetches the trap in its robots.txt; 0 for never
+    /// Refuse a public address this long once it fetches the trap in robots.txt
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(crate) robot_ban: Duration,
 
@@ -364,7 +364,7 @@ pub(crate) struct RobotFlags {
     #[arg(long, value_name = "DURATION", default_value = "10ms", value_parser = values::duration)]
     pub(crate) robot_challenge_delay: Duration,
 
-    /// Load balancers whose X-Forwarded-For gives the address that is judged, banned and recorded
+    /// Load balancers whose X-Forwarded-For names the client
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',')]
     pub(crate) trusted_proxy: Vec<Optional<Network>>,
 }
@@ -372,11 +372,11 @@ pub(crate) struct RobotFlags {
 /// The flags that name the robot defence's files, which `camod check` has too.
 #[derive(Args)]
 pub(crate) struct RobotFileFlags {
-    /// A file of regular expressions for restricted URLs that robots may have after all
+    /// Regular expressions for URLs that robots may have after all
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(crate) robot_exception: Option<PathBuf>,
 
-    /// A file that allows or disallows agents and addresses, or a robots.txt that disallows / for named agents
+    /// Rules for agents and addresses, or a robots.txt
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub(crate) robot_rules: Option<PathBuf>,
 }
@@ -408,7 +408,7 @@ pub(crate) struct TelemetryFlags {
     #[arg(long)]
     pub(crate) no_debug_vars: bool,
 
-    /// Log one line for each request, with its URL and the cause of a refusal, in place of the hosts of failed fetches
+    /// Log each request, with its URL and the cause of a refusal
     #[arg(long)]
     pub(crate) access_log: bool,
 
@@ -432,19 +432,19 @@ pub(crate) struct TelemetryFlags {
 /// The flags for memory, reloading and stopping.
 #[derive(Args)]
 pub(crate) struct ProcessFlags {
-    /// The memory for everything, with the kernel's socket queues: by default 95% of the cgroup's limit, or else a quarter of the machine's, up to 1GiB
+    /// The memory for everything: by default 95% of the cgroup's limit, or else a quarter of the machine's, up to 1GiB
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub(crate) memory: Option<usize>,
 
-    /// Look this often for changes to the rules, the sites, the key file and the certificate; 0 for SIGHUP only
+    /// Look this often for changed files; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "0", value_parser = values::duration)]
     pub(crate) reload_interval: Duration,
 
-    /// Download the block lists that are given as URLs this often; 0 for SIGHUP only
+    /// Download lists this often; 0 for SIGHUP only
     #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = values::duration)]
     pub(crate) list_refresh: Duration,
 
-    /// Keep the last good copy of each downloaded list in this folder, and start from it
+    /// Keep each list's last good copy here, and start from it
     #[arg(long, value_name = "DIR", value_parser = values::path(), global = true)]
     pub(crate) list_dir: Option<PathBuf>,
 

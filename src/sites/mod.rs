@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use http::HeaderValue;
-use tracing::{trace, warn};
+use tracing::{info, trace, warn};
 use url::Url;
 
 use crate::files::{Diagnostics, ReloadTrigger, Reloadable};
@@ -60,6 +60,12 @@ struct SiteTable {
 impl Sites {
     pub(crate) fn load(settings: Settings) -> Result<Self, BoxError> {
         let flags = Arc::new(settings.flags);
+        if !settings.lacks_cache && !flags.floor.is_zero() {
+            info!(
+                "A response or a failure is reused for {:?}; --cache-min-ttl 0 leaves that to origins",
+                flags.floor
+            );
+        }
         let Some(path) = settings.file else {
             return Ok(Self { flags, table: None });
         };

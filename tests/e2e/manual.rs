@@ -88,22 +88,25 @@ fn the_walk_through_serves_its_image() {
         .iter()
         .find(|block| block.contains("http.server"))
         .unwrap();
-    let mut shell = shell(&with_own_addresses(script));
+    // camod would remember a failure to reach an origin that starts late.
+    let late = r#"python3() { sleep 1; exec env python3 "$@"; };"#;
+    let mut shell = shell(&format!("{late} {}", with_own_addresses(script)));
     let output = shell.env("TMPDIR", scratch.path("")).output().unwrap();
 
     let printed = String::from_utf8_lossy(&output.stdout);
+    let log = String::from_utf8_lossy(&output.stderr);
     for wanted in [
         "200 OK",
         "Server: camod",
         "Content-Type: image/svg+xml",
         "<circle",
     ] {
-        assert!(
-            printed.contains(wanted),
-            "{printed}{}",
-            String::from_utf8_lossy(&output.stderr)
-        );
+        assert!(printed.contains(wanted), "{printed}{log}");
     }
+    assert!(
+        log.contains("is reused for 60s; --cache-min-ttl 0"),
+        "{log}"
+    );
 }
 
 #[test]
