@@ -8,7 +8,7 @@ use super::{Outcome, origin, require};
 
 const COUNT: usize = 10_000;
 const AT_ONCE: usize = 50;
-/// The least room for connections that were used once, by docs/limits.md.
+/// The least room for connections that were used once in the pool.
 const MIN_ROOM: usize = 256;
 const IMAGE_SIZE: usize = 4096;
 

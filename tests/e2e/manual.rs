@@ -58,7 +58,7 @@ fn the_fetch_example_prints_what_it_shows() {
     if !installed(&["python3", "curl"]) {
         return;
     }
-    let transcript = &code_blocks("docs/troubleshooting.md", "console")[0];
+    let transcript = &code_blocks("docs/monitoring.md", "console")[0];
     let transcript = with_own_addresses(transcript);
     let parts: Vec<_> = transcript.splitn(3, '\n').collect();
     let [origin, fetch, wanted] = parts[..] else {
@@ -70,11 +70,10 @@ fn the_fetch_example_prints_what_it_shows() {
     let wait = format!("curl -s -o /dev/null --retry 15 --retry-delay 1 --retry-all-errors {url}");
     let script = format!("{{ {origin} }} >/dev/null; {wait}; {fetch}; kill $!");
     let printed = run(&mut shell(&script), b"");
-    let times = Regex::new(r" *[\d.]+ ms").unwrap();
-    assert_eq!(
-        times.replace_all(&printed.unwrap(), ""),
-        times.replace_all(wanted, "")
-    );
+    let printed = printed.unwrap();
+    let pattern = regex::escape(wanted).replace("\\.\\.\\.\n", "(.*\n)+");
+    let pattern = Regex::new(&format!("^{pattern}$")).unwrap();
+    assert!(pattern.is_match(&printed), "{printed}");
 }
 
 #[test]
@@ -83,7 +82,7 @@ fn the_walk_through_serves_its_image() {
         return;
     }
     let scratch = Scratch::new();
-    let blocks = code_blocks("docs/start.md", "sh");
+    let blocks = code_blocks("docs/deployment.md", "sh");
     let script = blocks
         .iter()
         .find(|block| block.contains("http.server"))
