@@ -5,7 +5,7 @@ from pathlib import Path
 
 from harness import InChromium
 from media import BLUE, GREEN, green_png
-from origin import SIDE
+from origin import SIDE, SVG
 
 
 class PngFallback(InChromium):
