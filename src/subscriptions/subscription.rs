@@ -44,21 +44,6 @@ pub(super) struct Subscription {
     min_pause: Duration,
 }
 
-/// Why a download has brought no good copy.
-struct Failure {
-    cause: String,
-    retry_after: Option<Duration>,
-}
-
-impl From<String> for Failure {
-    fn from(cause: String) -> Self {
-        Self {
-            cause,
-            retry_after: None,
-        }
-    }
-}
-
 impl Subscription {
     pub(super) fn new(file: &RuleFile, settings: &Settings) -> Result<Self, BoxError> {
         let typed = file.path.to_string_lossy();
@@ -195,10 +180,7 @@ impl Subscription {
     pub(super) fn refresh(&self) -> Result<bool, String> {
         let outcome = match self.explain_pause() {
             Some(reason) => Err(reason),
-            None => self.replace_copy().map_err(|failure| {
-                self.pause(&failure.cause, failure.retry_after);
-                failure.cause
-            }),
+            None => self.replace_copy(),
         };
         let was_stale = self.is_stale.swap(outcome.is_err(), Relaxed);
         if was_stale && outcome.is_ok() {
@@ -207,13 +189,14 @@ impl Subscription {
         outcome
     }
 
-    fn replace_copy(&self) -> Result<bool, Failure> {
+    /// Every failure pauses the list, but for a doubtful successor, which the operator may accept at once.
+    fn replace_copy(&self) -> Result<bool, String> {
         let old = self.copy.load_full();
-        let failure = |cause: BoxError| Failure {
-            cause: format!("cannot download {}: {cause}", self.name),
-            retry_after: cause
-                .downcast_ref()
-                .and_then(|refusal: &BadStatus| refusal.retry_after),
+        let failure = |cause: BoxError| {
+            let message = format!("cannot download {}: {cause}", self.name);
+            let status: Option<&BadStatus> = cause.downcast_ref();
+            self.pause(&message, status.and_then(|status| status.retry_after));
+            message
         };
         let Some(new) = self.download(old.as_deref()).map_err(failure)? else {
             return Ok(false);
@@ -228,7 +211,8 @@ impl Subscription {
             }
         } else if self.file.is_some() {
             // A first copy is about to be loaded, and so needs a check of its own only if it is saved.
-            self.count_entries(&new)?;
+            self.count_entries(&new)
+                .inspect_err(|cause| self.pause(cause, None))?;
         }
         if is_new || old.is_some_and(|old| old.conditions != new.conditions) {
             self.is_saved.store(false, Relaxed);

@@ -88,8 +88,9 @@ fn a_damaged_copy_is_no_shorter_list_and_a_bad_download_is_no_copy() {
     list.publish(long_list_of("/a", 100));
     drop(Camod::start(&flags));
     list.publish(list_of("/b", &[]));
+    let manager = scratch.path("manager");
     for _restart in 0..2 {
-        let camod = Camod::start(&flags);
+        let camod = Camod::start_with(&flags, &[("NOTIFY_SOCKET", &manager)]);
         camod.logged_after(&format!(
             "to accept it, delete {} and restart",
             path.display()
@@ -196,9 +197,14 @@ fn minutes_of_pause(message: &str) -> u64 {
 
 #[test]
 fn the_starts_of_a_service_ask_a_failing_list_once_a_minute_and_a_good_one_once() {
+    fails_once_a_minute(raw_response(500, &[], b""), "answered 500");
+    fails_once_a_minute(raw_response(200, &[], b"<html>"), "web page");
+}
+
+fn fails_once_a_minute(response: Vec<u8>, cause: &str) {
     let scratch = Scratch::new();
     let good = Publisher::new(None, list_of("/b", &[]));
-    let list = Publisher::new(None, raw_response(500, &[], b""));
+    let list = Publisher::new(None, response);
     let flags = flags(&scratch, &list);
     let good_url = good.server.url("/list");
     let flags = [&flags[0], &flags[1], "--filter-ruleset", &good_url];
@@ -207,7 +213,7 @@ fn the_starts_of_a_service_ask_a_failing_list_once_a_minute_and_a_good_one_once(
     Camod::refusal_to_start(&flags, &as_service);
     list.publish(list_of("/a", &[]));
     let complaint = Camod::refusal_to_start(&flags, &as_service);
-    assert!(complaint.contains("answered 500"), "{complaint}");
+    assert!(complaint.contains(cause), "{complaint}");
     assert_eq!(minutes_of_pause(&complaint), 1);
     assert_eq!(list.server.requests().len(), 1);
     assert_eq!(good.server.requests().len(), 1);
