@@ -97,8 +97,7 @@ fn read(line: &str) -> Option<Fields<'_>> {
             }
         };
         match field_name(before, previous) {
-            "MESSAGE" | "log" if has_escapes => fields.inner = Some(value()?),
-            "MESSAGE" => request.lost_lines = suppressed(inside),
+            "MESSAGE" | "log" => fields.inner = Some(value()?),
             "msg" => fields.message = inside,
             "count" if fields.message == "fetch failed" => {
                 request.failed_fetches = Some(inside.parse().ok()?);
