@@ -41,6 +41,8 @@ pub(super) struct Subscription {
     is_stale: AtomicBool,
     /// The latest pause, which may be over.
     pause: ArcSwapOption<Pause>,
+    /// Whether that began in this process, and has yet to be written.
+    has_new_pause: AtomicBool,
     min_pause: Duration,
 }
 
@@ -79,6 +81,7 @@ impl Subscription {
             is_saved: false.into(),
             is_stale: false.into(),
             pause: ArcSwapOption::empty(),
+            has_new_pause: false.into(),
             min_pause: settings.min_pause,
         })
     }
@@ -147,16 +150,19 @@ impl Subscription {
     pub(super) fn pause(&self, cause: &str, retry_after: Option<Duration>) {
         let length = retry_after.unwrap_or_default().max(self.min_pause);
         self.pause.store(Some(Pause::new(length, cause).into()));
+        self.has_new_pause.store(true, Relaxed);
     }
 
-    /// Writes the pause to the folder, or removes one that is over.
+    /// Writes a new pause to the folder, or removes one that is over.
     pub(super) fn save_pause(&self) {
         let (Some(path), Some(pause)) = (self.pause_file(), self.pause.load_full()) else {
             return;
         };
         if pause.remaining().is_none() {
             let _ = fs::remove_file(path);
-        } else if let Err(cause) = pause.write(&path) {
+        } else if self.has_new_pause.swap(false, Relaxed)
+            && let Err(cause) = pause.write(&path)
+        {
             warn!("cannot write {}: {cause}", path.display());
         }
     }
