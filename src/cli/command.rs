@@ -100,6 +100,7 @@ pub(super) fn parse(build: fn(Prepare) -> Command, words: &[OsString]) -> ArgMat
         // The plain definitions give help without `[=<BOOL>]`, and without the key.
         if command.get_name() == "camod" {
             exit_for_help(with_short_help(build(|flag| flag)), words);
+            // Only these can read a switch with a value, such as `--no-fk=false`.
             exit_for_help(with_short_help(build(accept_boolean_value)), words);
         }
         exit_for_help(build(|flag| flag), words);

@@ -1,6 +1,7 @@
 """A new user's first hour: the README's command, a real Gitea, and its page in Chromium."""
 
 import contextlib
+import html
 import http.server
 import json
 import os
@@ -33,6 +34,7 @@ IMAGES = {
     "https://images.example/slow.png": GREEN,
     "http://images.example/hops/5": GREEN,
     OF_OTHER_SITE: GREEN,
+    "https://images.example/büro.png?w=1&h=2": GREEN,
 }
 SEEK = """(video, time) => new Promise((done, fail) => {
     if (video.error) fail(video.error.message);
@@ -143,7 +145,7 @@ class Gitea(Sealed):
 
     def test_with_a_key_and_the_flag_for_video_a_page_shows_all_that_people_post(self) -> None:
         self.make_the_web()
-        images = "".join(f'<img src="{url}" width="200">\n\n' for url in list(IMAGES)[:3])
+        images = "".join(f'<img src="{html.escape(url)}" width="200">\n\n' for url in list(IMAGES)[:3])
         images += "".join(f"![image]({url})\n\n" for url in list(IMAGES)[3:])
         video = '<video src="https://images.example/film.webm" width="432"></video>'
         address = self.post(self.follow_the_readme(), images + video)
@@ -167,4 +169,6 @@ class Gitea(Sealed):
         self.assertEqual({headers["user-agent"] for _, headers in Stranger.asked}, {"camod"})
         names = {name for _, headers in Stranger.asked for name in headers}
         self.assertEqual(names, {"host", "accept", "user-agent", "via", "range"})
-        self.assertEqual(sum(path.startswith("/hops/") for path, _ in Stranger.asked), 6)
+        paths = [path for path, _ in Stranger.asked]
+        self.assertEqual(sum(path.startswith("/hops/") for path in paths), 6)
+        self.assertIn("/b%C3%BCro.png?w=1&h=2", paths)

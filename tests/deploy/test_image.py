@@ -17,7 +17,7 @@ RUST = f"library/rust:{RUST_VERSION}-bookworm"
 
 
 class Registry(http.server.SimpleHTTPRequestHandler):
-    """Serves each image from the folder that `buildah push` has made under its name."""
+    """Serves each image from the folder that `buildah commit` has made under its name."""
 
     def translate_path(self, path: str) -> str:
         if pull := re.fullmatch(r"/v2/(.+)/manifests/(.+)", path):

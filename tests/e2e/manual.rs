@@ -70,10 +70,11 @@ fn the_fetch_example_prints_what_it_shows() {
     let wait = format!("curl -s -o /dev/null --retry 15 --retry-delay 1 --retry-all-errors {url}");
     let script = format!("{{ {origin} }} >/dev/null; {wait}; {fetch}; kill $!");
     let printed = run(&mut shell(&script), b"");
-    let printed = printed.unwrap();
-    let pattern = regex::escape(wanted).replace("\\.\\.\\.\n", "(.*\n)+");
-    let pattern = Regex::new(&format!("^{pattern}$")).unwrap();
-    assert!(pattern.is_match(&printed), "{printed}");
+    let times = Regex::new(r" *[\d.]+ ms").unwrap();
+    assert_eq!(
+        times.replace_all(&printed.unwrap(), ""),
+        times.replace_all(wanted, "")
+    );
 }
 
 #[test]
